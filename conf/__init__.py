@@ -1,0 +1,1 @@
+"""Hydra settings, installed as unfold.conf."""

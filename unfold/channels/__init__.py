@@ -1,0 +1,1 @@
+"""Sources of channels: fading scenarios and ray tracing."""

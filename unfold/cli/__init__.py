@@ -1,0 +1,1 @@
+"""The command line: verbs, Hydra, messages and exit codes."""

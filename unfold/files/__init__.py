@@ -1,0 +1,1 @@
+"""Problem files as users save them."""

@@ -1,0 +1,1 @@
+"""The unfolded network: its layer, model files and compiled kernel."""

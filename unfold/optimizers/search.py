@@ -1,0 +1,164 @@
+"""Multi-start quasi-Newton search on the reduced problem, and the baselines built on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfold.errors import require
+from unfold.optimizers.lbfgs import minimise
+from unfold.optimizers.reduced import Penalty, unpack
+from unfold.optimizers.starts import start_beam, start_powers
+from unfold.system.designs import allocate, finish
+from unfold.system.problem import Problem, without_ris
+from unfold.system.scaling import Instance, project_phases, scale
+from unfold.system.solution import Solution
+from unfold.system.threads import run_each, thread_count
+
+_ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
+_FINALISTS = 3
+
+
+def beam_basis(instance: Instance) -> np.ndarray:
+    """Return (I + p H_s H_s^H)^(-1/2) at the least probing power p, which evens out curvature."""
+    si = instance.direct[:, len(instance.weights) :]
+    least = min(instance.floors[-1] / (np.vdot(instance.h_T, instance.h_T).real + 1e-300), 1.0)
+    gains, vectors = np.linalg.eigh(si.conj().T @ si)
+    return (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
+
+
+def pack(theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return the reduced variables of a start. Full power is a stationary point, so stay below."""
+    b = np.linalg.solve(basis, v)
+    b /= np.linalg.norm(b)
+    return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag])
+
+
+def instance_generator(seed: int, problem: Problem) -> np.random.Generator:
+    """Return random numbers that follow from one instance's channels, not from its batch."""
+    signs = np.concatenate([problem.h_BU.ravel(), problem.h_RU.ravel()[:64]]).view(float) > 0
+    return np.random.default_rng([seed, *np.packbits(signs).tolist()])
+
+
+class _Run:
+    """One start: its variables, its multipliers and the design that they complete to."""
+
+    def __init__(self, problem: Problem, instance: Instance, z: np.ndarray, penalty: Penalty) -> None:
+        self.problem, self.instance, self.z, self.penalty = problem, instance, z, penalty
+        self.design = allocate(problem.sizes)
+        self.M = problem.sizes.M
+        self.metric = np.ones(len(z))
+        self.metric[: self.M] = max(self.M, 1)
+        self.score = -np.inf
+
+    def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
+        """Run the method of multipliers, and keep the design if it is the best so far."""
+        for _ in range(rounds):
+            penalty = self.penalty
+            try:
+                self.z, violations = minimise(
+                    self.z, self.instance, penalty, self.metric, iterations, tolerance
+                )
+            except np.linalg.LinAlgError:  # gains past float64: the start itself is finished
+                violations = np.zeros(len(penalty.multipliers))
+                break
+            prices = np.maximum(penalty.multipliers + penalty.stiffness * violations, 0)
+            gap = np.abs(prices - penalty.multipliers).max() / penalty.stiffness
+            if not gap > np.sqrt(tolerance):
+                break
+            self.penalty = penalty._replace(
+                multipliers=prices, stiffness=min(2 * penalty.stiffness, 1e4)
+            )
+        phi, amplitude, v = unpack(self.z, self.instance, penalty.basis)
+        powers = np.append(amplitude**2, np.exp(violations[-1]))
+        design = allocate(self.problem.sizes)
+        finish(self.problem._arrays, 0, self.instance, phi, v, powers, design)
+        miss = np.nan_to_num(np.maximum(violations, 0).sum(), nan=1e9)
+        score = -1 - miss if design.faults[0] else design.sum_rate[0]
+        if score > self.score:
+            self.design, self.score = design, score
+
+    def quantise(self, iterations: int) -> None:
+        """Draw the phases to their alphabet ever harder, then fix them and refit the rest."""
+        for pull in np.geomspace(0.03, 30, 9) / self.M:
+            self.penalty = self.penalty._replace(pull=pull)
+            self.descend(min(iterations, 40), _ROUGH, 1)
+        phi = project_phases(np.exp(1j * self.z[: self.M]), self.instance.phase_bits)
+        self.z[: self.M] = np.angle(phi)
+        self.penalty = self.penalty._replace(free_phases=False)
+        self.descend(iterations, _FINE, 8)
+
+
+@dataclass(frozen=True)
+class Search:
+    """L-BFGS from `starts` starts over whom to serve; the best few are run to convergence.
+
+    By default there are 24 starts, and more where users outnumber the antennas.
+    """
+
+    starts: int | None = None
+    iterations: int = 500
+    seed: int = 0
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        require(self.starts is None or self.starts > 0, f"starts is {self.starts}; expected 1+")
+        require(self.iterations > 0, f"iterations is {self.iterations}; expected 1 or more")
+
+    def __call__(self, problem: Problem) -> Solution:
+        return self.fit(problem, None)
+
+    def fit(self, problem: Problem, phases: np.ndarray | None) -> Solution:
+        """Solve every instance; given `phases` (n, M), optimise everything else."""
+        out = allocate(problem.sizes)
+
+        def solve(index: int) -> None:
+            best = self._best_run(problem[index], None if phases is None else phases[index])
+            for array, value in zip(out, best.design, strict=True):
+                array[index] = value[0]
+
+        run_each(solve, range(len(problem)), thread_count(self.threads))
+        return Solution(out)
+
+    def _best_run(self, problem: Problem, phases: np.ndarray | None) -> _Run:
+        _, M, K, Nt, Nr = problem.sizes
+        instance, random = scale(problem._arrays, 0), instance_generator(self.seed, problem)
+        starts = self.starts or min(24 + 12 * max(K - Nr, 0), 96)
+        sets, beam, basis = start_powers(instance, starts), start_beam(instance), beam_basis(instance)
+        penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, phases is None)
+        runs = []
+        for start in range(starts):
+            v, theta = beam, np.zeros(M)
+            if start >= len(sets):
+                theta = random.uniform(0, 2 * np.pi, M)
+                noise = basis @ random.standard_normal((Nt, 2)).view(complex)[:, 0]
+                v = beam + random.uniform(0, 1.5) * noise / np.linalg.norm(noise)
+            if phases is not None:
+                theta = np.angle(phases)
+            run = _Run(problem, instance, pack(theta, sets[start % len(sets)], v, basis), penalty)
+            run.descend(self.iterations, _ROUGH, 3)
+            runs.append(run)
+        finalists = sorted(runs, key=lambda run: -run.score)[:_FINALISTS]
+        for run in finalists:
+            run.descend(self.iterations, _FINE, 8)
+            if instance.phase_bits and phases is None:
+                run.quantise(self.iterations)
+        return max(finalists, key=lambda run: run.score)
+
+
+class RandomRis(Search):
+    """Uniformly random phases, with everything else optimised."""
+
+    def __call__(self, problem: Problem) -> Solution:
+        phases = np.empty((len(problem), problem.sizes.M), complex)
+        for index in range(len(problem)):
+            turns = instance_generator(self.seed + 1, problem[index]).random(problem.sizes.M)
+            bits = int(problem.phase_bits[index])
+            phases[index] = project_phases(np.exp(2j * np.pi * turns), bits)
+        return self.fit(problem, phases)
+
+
+class NoRis(Search):
+    """The best design once the surface is taken away. Its `phi` is all ones and means nothing."""
+
+    def __call__(self, problem: Problem) -> Solution:
+        return self.fit(without_ris(problem), np.ones((len(problem), problem.sizes.M), complex))

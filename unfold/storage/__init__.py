@@ -1,0 +1,1 @@
+"""Named arrays on disk: atomic writes and the .npz and .mat containers."""

@@ -1,0 +1,1 @@
+"""The system model: problems, solutions, scaling, SINRs and feasibility."""

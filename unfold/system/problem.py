@@ -1,0 +1,135 @@
+"""A batch of design problems."""
+
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from unfold.errors import require
+from unfold.storage.containers import write_arrays
+from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, Layout, Sizes
+from unfold.system.variables import RIS_LINKS, Arrays, as_numbers, convert, frozen, to_decibels
+
+
+class Problem:
+    """Channels and limits of n instances of the paper's problem (P0), in SI units.
+
+    Takes NumPy arrays, torch tensors or numbers by keyword, and copies them. Each has the
+    instance axis first, or lacks it and then holds for all instances:
+
+        G_t (M, Nt), G_r (M, Nr), h_BU (Nr, K), h_RU (M, K), h_T (Nt), h_R (Nr), H_s (Nt, Nr)
+        P_BS, noise_power, P_U (scalar or K) in watts, or the same names with _dBm
+        Gamma_r, or Gamma_r_dB; 0 is communication only
+        optional: rcs, weights (K), min_rate (scalar or K), phase_bits, csi_nmse
+
+    Every variable reads back as an attribute of shape (n, ...), linear and read-only.
+    """
+
+    __slots__ = ("_arrays", "sizes")
+    _arrays: Arrays
+    sizes: Sizes
+
+    def __init__(
+        self, *, users_as_rows: bool = False, instance_axis: str = "first", **variables: Any
+    ) -> None:
+        require(instance_axis in ("first", "last"), "instance_axis must be first or last")
+        copies = {
+            name: as_numbers(name, value).copy()
+            for name, value in variables.items()
+            if value is not None
+        }
+        self.sizes, self._arrays = convert(copies, Layout(instance_axis == "last", users_as_rows))
+
+    def __len__(self) -> int:
+        return self.sizes.n
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in AXES:
+            raise AttributeError(name)
+        array = getattr(self._arrays, name)
+        return np.broadcast_to(array, (len(self), *array.shape[1:]))
+
+    def __getitem__(self, index: Any) -> "Problem":
+        """Return the instances that an integer, slice, index array or mask selects."""
+        if isinstance(index, int | np.integer):
+            start = range(len(self))[index]
+            index = slice(start, start + 1)
+        if isinstance(index, slice) and index.step is None:
+            n = len(range(len(self))[index])
+            arrays = [array if len(array) == 1 else array[index] for array in self._arrays]
+        else:
+            rows = np.arange(len(self))[index]
+            n = len(rows)
+            arrays = [array if len(array) == 1 else frozen(array[rows]) for array in self._arrays]
+        return assemble(Sizes(n, *self.sizes[1:]), Arrays(*arrays))
+
+    def __reduce__(self) -> tuple:
+        return _thaw, (self.sizes, self._arrays)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
+        return f"Problem({sizes})"
+
+    def replace(self, **variables: Any) -> "Problem":
+        """Return the problem with some variables replaced, such as `Gamma_r_dB=10`."""
+        replaced = {LINEAR_NAMES.get(name, name) for name in variables}
+        kept = {name: array for name, array in stored(self).items() if name not in replaced}
+        return Problem(**kept, **variables)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` or `.mat` problem file."""
+        write_arrays(path, stored(self))
+
+
+def assemble(sizes: Sizes, arrays: Arrays) -> Problem:
+    """Return a Problem around arrays that are already checked."""
+    problem = object.__new__(Problem)
+    problem.sizes, problem._arrays = sizes, arrays
+    return problem
+
+
+def _thaw(sizes: Sizes, arrays: Arrays) -> Problem:
+    return assemble(sizes, Arrays(*map(frozen, arrays)))
+
+
+def stored(problem: Problem) -> dict[str, np.ndarray]:
+    """Return every variable with its instance axis."""
+    return {name: getattr(problem, name) for name in Arrays._fields}
+
+
+def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem:
+    """Join problems of equal sizes that hold `n` instances in all, one part at a time."""
+    arrays: dict[str, np.ndarray] = {}
+    start = 0
+    for part in parts:
+        for name, array in stored(part).items():
+            if name not in arrays:
+                arrays[name] = np.empty((n, *array.shape[1:]), array.dtype)
+            arrays[name][start : start + len(part)] = array
+        start += len(part)
+    return _thaw(part.sizes._replace(n=n), Arrays(**arrays))
+
+
+def without_ris(problem: Problem) -> Problem:
+    """Return the problem with its three RIS links at zero."""
+    zeros = {name: frozen(np.zeros_like(getattr(problem._arrays, name)[:1])) for name in RIS_LINKS}
+    return assemble(problem.sizes, problem._arrays._replace(**zeros))
+
+
+def describe(problem: Problem) -> str:
+    """Return the sizes, mean link gains and limits, for a user to check against their data."""
+
+    def level(name: str) -> float:
+        array = getattr(problem._arrays, name)
+        total = np.vdot(array, array).real if name in CHANNELS else array.sum()
+        return to_decibels(total / max(array.size, 1))
+
+    gains = ", ".join(f"{name} {level(name):.1f}" for name in CHANNELS)
+    powers = ", ".join(
+        f"{name} {level(name) + 30:.1f} dBm" for name in ("P_BS", "P_U", "noise_power")
+    )
+    return (
+        f"{problem}\nmean gain per entry [dB]: {gains}\n"
+        f"mean limits: {powers}, Gamma_r {level('Gamma_r'):.1f} dB"
+    )

@@ -1,0 +1,75 @@
+"""A batch of designs with their rates and verdicts."""
+
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from unfold.storage.containers import write_arrays
+from unfold.system import designs
+from unfold.system.designs import Designs
+from unfold.system.variables import to_decibels
+
+FIELDS = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr", "feasible", "status")
+
+
+class Solution:
+    """The designs for a Problem, as NumPy arrays with the instance axis first.
+
+    phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K) and
+    u_0 (n, Nr), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
+    radar_sinr (n). An infeasible design has sum_rate 0, and `status` says why.
+    `history` has one record per instance from the exact optimizer, and is otherwise empty.
+    """
+
+    def __init__(self, arrays: Designs, history: tuple[Any, ...] = ()) -> None:
+        self._arrays, self.history = arrays, history
+        self.phi, self.W, self.q, self.U, self.u_0 = arrays[:5]
+        self.rates, self.sum_rate, self.radar_sinr = arrays[5:8]
+
+    def __len__(self) -> int:
+        return len(self.sum_rate)
+
+    def __repr__(self) -> str:
+        return f"Solution(n={len(self)}, feasible={self.feasible.sum()})"
+
+    @cached_property
+    def feasible(self) -> np.ndarray:
+        """Whether every constraint holds to 1e-6 relative in float64, shape (n)."""
+        return self._arrays.faults == 0
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        """The text "ok", or the reason why the design is infeasible, shape (n)."""
+        faults, short = self._arrays.faults, self._arrays.short
+        texts = ["ok"] * len(self)
+        for index in np.flatnonzero(faults):
+            texts[index] = _explain(faults[index], self.radar_sinr[index], short[index])
+        return np.array(texts, str)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` or `.mat` solution file."""
+        write_arrays(path, stored_designs(self))
+
+
+def stored_designs(solution: Solution) -> dict[str, np.ndarray]:
+    """Return the variables of a solution file."""
+    return {name: getattr(solution, name) for name in FIELDS}
+
+
+def _explain(faults: int, radar_sinr: float, short: np.ndarray) -> str:
+    best = f"best radar SINR found {to_decibels(radar_sinr):.2f} dB"
+    if faults & designs.UNREACHABLE:
+        return f"radar floor provably unreachable, even without interference; {best}"
+    if faults & designs.NOT_FINITE:
+        return "the method gave numbers that are not finite"
+    users = ", ".join(map(str, np.flatnonzero(short)))
+    reasons = {
+        designs.RADAR_FLOOR: f"radar floor not reached, though not proved unreachable; {best}",
+        designs.MIN_RATE: f"min_rate not met for users {users} (counting from 0)",
+        designs.BUDGET: "a power budget is exceeded",
+        designs.PHASES: "phases are outside their allowed set",
+        designs.OUTAGE: f"radar outage target not reached with this csi_nmse; {best}",
+    }
+    return "; ".join(text for fault, text in reasons.items() if faults & fault)

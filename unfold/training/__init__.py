@@ -1,0 +1,1 @@
+"""Training: data, teacher sets, losses and the Lightning module."""
