@@ -27,7 +27,9 @@ SHARED_FEATURES, STREAM_FEATURES, HIDDEN = 10, 9, 12
 TINY = 1e-30
 MAX_EXPONENT = 12.0  # bounds every learned logarithm, whatever the weights
 LOWEST_SNR = 1e-3  # a user that is off stays this far below the noise, so it can come back
-SHORTFALL_COST = 0.3  # merit lost per unit of ln(floor / SINR)
+EXCESS_COST = 0.5  # merit lost per unit of ln(power / budget)
+SHORTFALL_COST = 0.15  # merit lost per unit of ln(floor / SINR)
+WARM_LAYERS = 3  # powers start slowly, or users are dropped before the phases can serve them
 SETTLING_LAYERS = 3  # the last layers keep few-bit phases fixed, and refit everything else
 
 
@@ -35,44 +37,44 @@ SETTLING_LAYERS = 3  # the last layers keep few-bit phases fixed, and refit ever
 class Architecture:
     """Depth and branching. A branch is a run of the layers from one choice of served users.
 
-    `extra_layers` run only on instances with minimum rates or few-bit phases. `prune` holds
-    [layer, kept] pairs: after that many layers, only the best `kept` branches go on.
+    `prune` holds [layer, kept] pairs: after that many layers, the best `kept` branches go on.
+    Instances with minimum rates or few-bit phases take longer to settle, so they run a second
+    stack with its own weights: `constrained_layers`, pruned by `constrained_prune`.
     """
 
     layers: int = 8
-    extra_layers: int = 8
     branches: int = 4
-    prune: list[list[int]] = field(default_factory=lambda: [[2, 2], [4, 1]])
+    prune: list[list[int]] = field(default_factory=lambda: [[3, 2], [5, 1]])
+    constrained_layers: int = 24
+    constrained_prune: list[list[int]] = field(default_factory=lambda: [[12, 2]])
     dual: bool = True
     layer: str = BUILT_IN_LAYER
 
     def __post_init__(self) -> None:
-        for name, least in (("layers", 1), ("extra_layers", 0), ("branches", 1)):
+        for name in ("layers", "constrained_layers", "branches"):
             value = getattr(self, name)
             require(
-                isinstance(value, int) and least <= value <= 1000,
-                f"model.{name} is {value}; expected {least} to 1000",
+                isinstance(value, int) and 1 <= value <= 1000,
+                f"model.{name} is {value}; expected 1 to 1000",
             )
-        require(
-            all(len(pair) == 2 and min(pair) >= 1 for pair in self.prune),
-            f"model.prune is {self.prune}; expected pairs [layer,kept] of 1 or more",
-        )
+        for name in ("prune", "constrained_prune"):
+            require(
+                all(len(pair) == 2 and min(pair) >= 1 for pair in getattr(self, name)),
+                f"model.{name} is {getattr(self, name)}; expected pairs [layer,kept] of 1 or more",
+            )
 
-    @property
-    def depth(self) -> int:
-        """The number of layers that have weights."""
-        return self.layers + self.extra_layers
-
-    def widths(self, K: int, Nr: int) -> list[int]:
-        """Return the most branches that run in each layer.
+    def widths(self, K: int, Nr: int, constrained: bool) -> list[int]:
+        """Return the most branches that run in each layer of a stack.
 
         More users than the Nr − 1 that fit beside the echo mean more choices. The branches
         grow with that surplus up to a cap, so the cost stays polynomial in K.
         """
         surplus = min(max(K - Nr + 1, 1), 4) if self.branches > 1 else 1
-        width, widths, kept = self.branches * surplus**2, [], {a: b for a, b in self.prune}  # noqa: C416
-        for layer in range(self.depth):
-            if layer in kept:
-                width = min(width, kept[layer] * surplus if kept[layer] > 1 else 1)
+        prune = self.constrained_prune if constrained else self.prune
+        width, widths = self.branches * surplus, []
+        for layer in range(self.constrained_layers if constrained else self.layers):
+            for after, kept in prune:
+                if after == layer:
+                    width = min(width, kept * surplus if kept > 1 else 1)
             widths.append(width)
         return widths

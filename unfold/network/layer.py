@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.network import architecture as spec
-from unfold.network.architecture import TINY, Architecture
+from unfold.network.architecture import TINY
 from unfold.network.receiver import View, inverse, power
 from unfold.network.schedule import Schedule
 from unfold.network.state import Batch, State
@@ -47,17 +47,20 @@ def _mean(x: Tensor) -> Tensor:
 
 
 class PddLayer(nn.Module):
-    """All layers of a network: `forward` runs the one with the given number.
+    """A stack of `depth` layers: `forward` runs the one with the given number.
 
     To try an idea, subclass this and override `update_streams`, `update_phases` or
     `update_beam`, or all of `forward`.
     """
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, depth: int, dual: bool) -> None:
         super().__init__()
-        self.architecture, depth = architecture, architecture.depth
+        self.depth, self.dual = depth, dual
         self.shared = Schedule(spec.SHARED_STEPS, spec.SHARED_FEATURES, depth)
         self.stream = Schedule(spec.STREAM_STEPS, spec.STREAM_FEATURES, depth)
+        with torch.no_grad():
+            early = (spec.WARM_LAYERS - torch.arange(depth)).clamp_min(0)
+            self.stream.table["power_step"] -= 1.5 * early
         rise = torch.arange(depth) / max(depth - spec.SETTLING_LAYERS, 1)
         self.hardness = nn.Parameter(-7 + 7 * rise)
 
@@ -185,13 +188,13 @@ class PddLayer(nn.Module):
         psi = unit(phi + kappa * rho * state.dual)
         if batch.quantised:
             bits = batch.phase_bits[..., None]
-            if index < self.architecture.depth - spec.SETTLING_LAYERS:
+            if index < self.depth - spec.SETTLING_LAYERS:
                 hardness = self.hardness[index].clamp_max(spec.MAX_EXPONENT).exp().to(real)
                 drawn = unit(psi + hardness * nearest_phase(psi, bits))
             else:
                 drawn = nearest_phase(state.psi, bits)
             psi = torch.where(bits > 0, drawn, psi)
-        dual = state.dual + tau / rho * (phi - psi) if self.architecture.dual else state.dual
+        dual = state.dual + tau / rho * (phi - psi) if self.dual else state.dual
         return state._replace(psi=psi, psi_move=psi - state.psi, dual=dual)
 
     def update_beam(

@@ -37,37 +37,52 @@ def best(state: State, view: View, kept: int = 1) -> tuple[State, View]:
     return _take(state, chosen), _take(view, chosen)
 
 
+class _LimitGradient(torch.autograd.Function):
+    """The identity on a state, whose backward pass caps the gradient norm of each branch."""
+
+    @staticmethod
+    def forward(ctx: Any, limit: float, *fields: Tensor) -> tuple[Tensor, ...]:
+        ctx.limit = limit
+        return tuple(field.view_as(field) for field in fields)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        norms = [torch.linalg.vector_norm(gradient, dim=-1) for gradient in gradients]
+        norm = torch.linalg.vector_norm(torch.stack(norms), dim=0)[..., None]
+        share, finite = (ctx.limit / norm).clamp_max(1), norm.isfinite()
+        return None, *(torch.where(finite, g * share.to(g.real.dtype), 0) for g in gradients)
+
+
 class Network(nn.Module):
     """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = architecture
-        self.layer = _layer_class(architecture.layer)(architecture)
+        layer = _layer_class(architecture.layer)
+        self.plain = layer(architecture.layers, architecture.dual)
+        self.constrained = layer(architecture.constrained_layers, architecture.dual)
 
     def prepare(self, problem: Problem, most_branches: int | None = None) -> Batch:
         """Return the problem as a batch, with this network's starts."""
-        branches = self.architecture.widths(problem.sizes.K, problem.sizes.Nr)[0]
+        branches = self.architecture.widths(problem.sizes.K, problem.sizes.Nr, False)[0]
         return make_batch(problem, min(branches, most_branches or branches))
 
-    def unroll(self, batch: Batch) -> Iterator[tuple[State, View]]:
-        """Yield the surviving branches at the start and after each layer."""
-        spec = self.architecture
-        widths = spec.widths(batch.weights.shape[-1], batch.h_R.shape[-1])
-        extra = (batch.phase_bits > 0) | (batch.floors[..., :-1] > 0).any(-1)
+    def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
+        """Yield the surviving branches at the start and after each layer.
+
+        A few instances bounce between layers, and their exact gradients explode. `limit` caps
+        the gradient that a branch passes back through each layer.
+        """
+        K, Nr = batch.weights.shape[-1], batch.h_R.shape[-1]
+        stack = self.constrained if batch.constrained else self.plain
         state = first_state(batch)
         view = observe(batch, state)
         yield state, view
-        for index in range(spec.depth if batch.constrained else spec.layers):
-            before, view = best(state, view, widths[index])
-            state = self.layer(index, batch, before, view)
-            if index >= spec.layers:
-                state = State(
-                    *(
-                        torch.where(extra if new.dim() == 2 else extra[..., None], new, old)
-                        for new, old in zip(state, before, strict=True)
-                    )
-                )
+        for index, width in enumerate(self.architecture.widths(K, Nr, batch.constrained)):
+            state = stack(index, batch, *best(state, view, width))
+            if limit is not None:
+                state = State._make([*_LimitGradient.apply(limit, *state[:-1]), state.merit])
             view = observe(batch, state)
             yield state, view
 

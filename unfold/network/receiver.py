@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.network.architecture import SHORTFALL_COST, TINY
+from unfold.network.architecture import EXCESS_COST, SHORTFALL_COST, TINY
 from unfold.network.state import Batch, State
 from unfold.optimizers.reduced import MAX_PROBING
 
@@ -77,7 +77,7 @@ def observe(batch: Batch, state: State) -> View:
     need = torch.cat([state.log_q + shortfall, p.log()[..., None]], -1)
     merit = (
         ((batch.weights * rates).sum(-1) + TINY).log()
-        - need.relu().sum(-1)
+        - EXCESS_COST * need.relu().sum(-1)
         - SHORTFALL_COST * shortfall.relu().sum(-1)
     )
     return View(H, X * stretch[..., None, :], E, p, shortfall, need, rates, merit)

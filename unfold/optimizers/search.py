@@ -7,9 +7,9 @@ import numpy as np
 from unfold.errors import require
 from unfold.optimizers.lbfgs import minimise
 from unfold.optimizers.reduced import Penalty, unpack
-from unfold.optimizers.starts import start_beam, start_powers
+from unfold.optimizers.starts import instance_generator, start_beam, start_powers
 from unfold.system.designs import allocate, finish
-from unfold.system.problem import Problem, without_ris
+from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, project_phases, scale
 from unfold.system.solution import Solution
 from unfold.system.threads import run_each, thread_count
@@ -31,12 +31,6 @@ def pack(theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray
     b = np.linalg.solve(basis, v)
     b /= np.linalg.norm(b)
     return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag])
-
-
-def instance_generator(seed: int, problem: Problem) -> np.random.Generator:
-    """Return random numbers that follow from one instance's channels, not from its batch."""
-    signs = np.concatenate([problem.h_BU.ravel(), problem.h_RU.ravel()[:64]]).view(float) > 0
-    return np.random.default_rng([seed, *np.packbits(signs).tolist()])
 
 
 class _Run:
@@ -158,7 +152,7 @@ class RandomRis(Search):
 
 
 class NoRis(Search):
-    """The best design once the surface is taken away. Its `phi` is all ones and means nothing."""
+    """The best design for a problem `without_ris`. Its `phi` is all ones and means nothing."""
 
     def __call__(self, problem: Problem) -> Solution:
-        return self.fit(without_ris(problem), np.ones((len(problem), problem.sizes.M), complex))
+        return self.fit(problem, np.ones((len(problem), problem.sizes.M), complex))

@@ -4,6 +4,7 @@ import numpy as np
 
 from unfold.system.floors import unit_beam
 from unfold.system.jit import compiled, internal
+from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, energy, power, times
 
 _UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
@@ -95,13 +96,13 @@ def start_powers(instance: Instance, count: int) -> np.ndarray:
     """Return up to `count` distinct starting powers (starts, K), the most promising first.
 
     Nr antennas separate Nr streams, and the echo is one of them. Sets that fill those seats
-    come first, then sets with one user fewer, then everyone.
+    come first, then ever smaller sets, then everyone.
     """
     K, Nr = len(instance.weights), len(instance.direct)
     seats = max(1, min(K, Nr - (instance.floors[K] > 0)))
     powers = np.ones((count, K))
     filled = 0
-    for size in range(seats, max(seats - 2, 0), -1):
+    for size in range(seats, 0, -1):
         if filled == count:
             break
         sets = _ranked_sets(instance, size, max(count - filled, 4))
@@ -145,3 +146,9 @@ def start_beam(instance: Instance) -> np.ndarray:
     for i in range(Nt):
         v[i] = times(v[i], 1 / system[i, i].real)
     return unit_beam(v).reshape(Nt)
+
+
+def instance_generator(seed: int, problem: Problem) -> np.random.Generator:
+    """Return random numbers that follow from one instance's channels, not from its batch."""
+    signs = np.concatenate([problem.h_BU.ravel(), problem.h_RU.ravel()[:64]]).view(float) > 0
+    return np.random.default_rng([seed, *np.packbits(signs).tolist()])

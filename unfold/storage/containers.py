@@ -7,27 +7,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.storage.atomic import atomic_path
+from unfold.storage.entry import Entry
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
-
-
-class Entry(NamedTuple):
-    """A stored variable: its shape from the header, and a function that reads it.
-
-    A MATLAB cell array of `cells` equal arrays reads as one array with the cell axes last.
-    """
-
-    shape: tuple[int, ...]
-    read: Callable[[], np.ndarray]
-    cells: tuple[int, ...] = ()
 
 
 def check_suffix(path: str | PathLike[str]) -> str:

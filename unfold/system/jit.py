@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
-import inspect
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -24,10 +24,24 @@ _OPTIONS: dict[str, Any] = {
 
 
 @functools.cache
-def source_digest(*folders: Path) -> str:
-    """Return a hash of the Python files in `folders`."""
-    files = sorted(path for folder in set(folders) for path in folder.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """Return a module's source, and the modules of this package that it may import."""
+    path = PACKAGE.parent / f"{module.replace('.', '/')}.py"
+    source = path.read_bytes() if path.is_file() else b""
+    imports = re.findall(r"^from (unfold[\w.]+) import ([\w, ]*)", source.decode(), re.MULTILINE)
+    inner = [f"{base}.{name}" for base, names in imports for name in names.split(", ")]
+    return source, [base for base, _ in imports] + [x for x in inner if "kernel" in x]
+
+
+@functools.cache
+def source_digest(*modules: str) -> str:
+    """Return a hash of the source of `modules`, and of all that they import from this package."""
+    seen, pending = set(), list(modules)
+    while pending:
+        if (module := pending.pop()) not in seen:
+            seen.add(module)
+            pending += _read(module)[1]
+    return hashlib.sha256(b"".join(_read(module)[0] for module in sorted(seen))).hexdigest()[:16]
 
 
 @functools.cache
@@ -50,16 +64,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk.
 
     Numba only watches the function's own file, so the cache folder is named after all the
-    source that it can call: its own package and those below.
+    source that it can call.
     """
     root = _cache_root()
     if root is None:
         return numba.njit(**_OPTIONS)(function)
-    folders = [Path(inspect.getfile(function)).parent, PACKAGE / "system"]
-    if folders[0].name == "kernel":
-        folders.append(PACKAGE / "optimizers")
     config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(*folders))
+    before, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(function.__module__))
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:

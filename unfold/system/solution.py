@@ -1,5 +1,6 @@
 """A batch of designs with their rates and verdicts."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -48,14 +49,38 @@ class Solution:
             texts[index] = _explain(faults[index], self.radar_sinr[index], short[index])
         return np.array(texts, str)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.npz` or `.mat` solution file."""
-        write_arrays(path, stored_designs(self))
+    def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
+        """Write a `.npz` or `.mat` solution file. `mat_version` is "5", "7" or "7.3"."""
+        write_arrays(path, stored_designs(self), mat_version)
 
 
 def stored_designs(solution: Solution) -> dict[str, np.ndarray]:
     """Return the variables of a solution file."""
     return {name: getattr(solution, name) for name in FIELDS}
+
+
+def from_stored(arrays: Mapping[str, np.ndarray]) -> Solution:
+    """Return the Solution with the variables of a solution file."""
+    feasible = arrays["feasible"].astype(bool)
+    fields = [arrays[name] for name in FIELDS[:8]]
+    solution = Solution(Designs._make([*fields, ~feasible, np.zeros(arrays["q"].shape, bool)]))
+    solution.status = np.char.rstrip(arrays["status"])
+    return solution
+
+
+def join(parts: Iterable[Solution], n: int) -> Solution:
+    """Join solutions that hold `n` instances in all, one part at a time."""
+    arrays: dict[str, np.ndarray] = {}
+    statuses, start = [], 0
+    for part in parts:
+        for name in FIELDS[:-1]:
+            array = getattr(part, name)
+            if name not in arrays:
+                arrays[name] = np.empty((n, *array.shape[1:]), array.dtype)
+            arrays[name][start : start + len(part)] = array
+        statuses.append(part.status)
+        start += len(part)
+    return from_stored({**arrays, "status": np.concatenate(statuses)})
 
 
 def _explain(faults: int, radar_sinr: float, short: np.ndarray) -> str:

@@ -11,6 +11,7 @@ from unfold.system.layout import (
     CHANNELS,
     DECIBEL_NAMES,
     LINEAR_NAMES,
+    MATRICES,
     NAMES,
     PER_USER,
     Layout,
@@ -54,6 +55,21 @@ def to_decibels(ratio: Any) -> Any:
     """Return 10 log10(ratio), which is -inf at 0."""
     with np.errstate(divide="ignore"):
         return 10 * np.log10(ratio)
+
+
+def error_variances(arrays: Arrays, n: int) -> dict[str, np.ndarray]:
+    """Return each estimated link's error variance per entry, (n, 1, K) or (n, 1, 1).
+
+    It is csi_nmse times the link's mean entry power, taken per user on the users' links.
+    """
+    variances = {}
+    for name in MATRICES:
+        power = np.abs(getattr(arrays, name)) ** 2
+        mean = power.sum(1, keepdims=True) / max(power.shape[1], 1)
+        if AXES[name][1] != "K":
+            mean = mean.mean(2, keepdims=True)
+        variances[name] = mean * np.broadcast_to(arrays.csi_nmse, n)[:, None, None]
+    return variances
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

@@ -1,0 +1,90 @@
+"""Every method by name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+from unfold.errors import require
+from unfold.network.architecture import BUILT_IN_LAYER
+from unfold.network.weights import SHIPPED, Model, load_model
+from unfold.optimizers.robust import Robust
+from unfold.system.problem import Problem, without_ris
+from unfold.system.solution import Solution
+
+Solver = Callable[[Problem], Solution]
+METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")
+
+
+def solver(
+    method: str = "unfolded",
+    model: str | PathLike[str] | Model | None = None,
+    *,
+    threads: int | None = None,
+    outage: float = 0.05,
+    **options: Any,
+) -> Solver:
+    """Return a function from a Problem to its Solution.
+
+    `method` is unfolded, unfolded_fast, exact, exact_cvxpy, search, random_ris or no_ris.
+    `model` replaces the shipped network. `threads` defaults to all cores. `outage` is the
+    radar's outage probability for problems with `csi_nmse`. Options by method:
+
+        unfolded, unfolded_fast: device (runs PyTorch there), layer (a custom layer's class)
+        exact, exact_cvxpy: iterations, tolerance, seed and the pdd_* settings of `Exact`
+        search, random_ris, no_ris: starts, iterations, seed
+    """
+    require(method in METHODS, f"method is {method}; expected one of {', '.join(METHODS)}")
+    require(0 < outage < 1, f"outage is {outage}; expected a probability such as 0.05")
+    require(model is None or method in SHIPPED, f"method {method} takes no model")
+    build: Any
+    if method in SHIPPED:
+        build, fixed = _network, {"model": model or method}
+    elif method.startswith("exact"):
+        from unfold.optimizers.exact import Exact
+
+        build, fixed = Exact, {"subproblems": "direct" if method == "exact" else "cvxpy"}
+    else:
+        from unfold.optimizers.search import NoRis, RandomRis, Search
+
+        build, fixed = {"search": Search, "random_ris": RandomRis, "no_ris": NoRis}[method], {}
+    known = [name for name in inspect.signature(build).parameters if name not in fixed]
+    for name in options:
+        require(name in known, f"method {method} has no option {name}; it has {', '.join(known)}")
+    solve = build(threads=threads, **fixed, **options)
+    if method.startswith("exact"):
+        return solve
+    robust = Robust(solve, outage)
+    return (lambda problem: robust(without_ris(problem))) if method == "no_ris" else robust
+
+
+def trusted_model(name: str | PathLike[str] | Model, layer: str | None) -> Model:
+    """Load a model. A file cannot make us import code: the caller must name a custom layer."""
+    if isinstance(name, Model):
+        return name
+    model = load_model(name)
+    stored = model.architecture.layer
+    require(
+        layer is not None or stored == BUILT_IN_LAYER,
+        f"{name} uses the custom layer {stored}; to import and run it, pass layer={stored}",
+    )
+    if stored != BUILT_IN_LAYER and layer is not None:
+        model.architecture = replace(model.architecture, layer=layer)
+    return model
+
+
+def _network(
+    model: str | PathLike[str] | Model,
+    threads: int | None,
+    device: str | None = None,
+    layer: str | None = None,
+) -> Solver:
+    loaded = trusted_model(model, layer)
+    if device is None and loaded.architecture.layer == BUILT_IN_LAYER:
+        from unfold.network.kernel.solver import KernelSolver
+
+        return KernelSolver(loaded, threads)
+    from unfold.network.eager import EagerSolver, to_network  # PyTorch is slow to import
+
+    return EagerSolver(to_network(loaded), device or "cpu")

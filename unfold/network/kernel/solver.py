@@ -1,0 +1,72 @@
+"""A model as a solver on the compiled kernel."""
+
+import numpy as np
+
+from unfold.errors import require
+from unfold.network import architecture as spec
+from unfold.network.kernel.run import solve
+from unfold.network.kernel.workspace import LANES
+from unfold.network.weights import Model
+from unfold.system.designs import allocate
+from unfold.system.problem import Problem, constrained
+from unfold.system.solution import Solution
+from unfold.system.threads import run_each, thread_count
+
+_CHUNK = 64 * LANES  # instances that a thread takes at a time, at the most
+_FIRST = np.zeros(1, np.int64)
+
+
+def _pack(model: Model, stack: str, depth: int) -> np.ndarray:
+    """Return a stack's weights as one array, in the order that the kernel unpacks."""
+
+    def weight(name: str, *shape: int) -> np.ndarray:
+        array = model.weights.get(f"{stack}.{name}", np.zeros(0))
+        require(array.shape == shape, f"the model has no weight {stack}.{name} of shape {shape}")
+        return array.real.astype(float)
+
+    parts = []
+    for name, steps, features in (
+        ("shared", spec.SHARED_STEPS, spec.SHARED_FEATURES),
+        ("stream", spec.STREAM_STEPS, spec.STREAM_FEATURES),
+    ):
+        parts += [
+            np.stack([weight(f"{name}.table.{step}", depth) for step in steps], 1),
+            weight(f"{name}.w_in", features, spec.HIDDEN),
+            weight(f"{name}.bias", depth, spec.HIDDEN),
+            weight(f"{name}.w_out", spec.HIDDEN, len(steps)),
+        ]
+    hardness = np.exp(np.minimum(weight("hardness", depth), spec.MAX_EXPONENT))
+    hardness[-spec.SETTLING_LAYERS :] = np.inf
+    return np.concatenate([part.ravel() for part in (*parts, hardness)])
+
+
+class KernelSolver:
+    """Runs the built-in layer on the CPU. One solver may be called from several threads."""
+
+    def __init__(self, model: Model, threads: int | None = None) -> None:
+        self.architecture, self.threads = model.architecture, thread_count(threads)
+        self._packed = (
+            _pack(model, "plain", self.architecture.layers),
+            _pack(model, "constrained", self.architecture.constrained_layers),
+        )
+        self._stacks: dict[tuple[int, int, bool], tuple] = {}
+
+    def _stack(self, K: int, Nr: int, second: bool) -> tuple:
+        if (K, Nr, second) not in self._stacks:
+            widths = np.array(self.architecture.widths(K, Nr, second))
+            self._stacks[K, Nr, second] = self._packed[second], widths, bool(self.architecture.dual)
+        return self._stacks[K, Nr, second]
+
+    def __call__(self, problem: Problem) -> Solution:
+        n, _, K, _, Nr = problem.sizes
+        arrays, out, second = problem._arrays, allocate(problem.sizes), constrained(problem)
+        if n == 1:
+            solve(arrays, _FIRST, *self._stack(K, Nr, bool(second[0])), out)
+            return Solution(out)
+        size = min(_CHUNK, LANES * (n // (4 * LANES * self.threads) + 1))
+        jobs = []
+        for flag in (False, True):
+            indices, stack = np.flatnonzero(second == flag), self._stack(K, Nr, flag)
+            jobs += [(indices[at : at + size], *stack) for at in range(0, len(indices), size)]
+        run_each(lambda job: solve(arrays, *job, out), jobs, self.threads)
+        return Solution(out)

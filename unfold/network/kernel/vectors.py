@@ -1,0 +1,256 @@
+"""SIMD vectors as Numba values, real or complex, with the usual operators.
+
+LLVM does not vectorise across the small matrices of a layer by itself, and keeps complex
+numbers interleaved. These types are 512 bits wide, with real and imaginary parts apart; LLVM
+splits them on narrower CPUs. Scalars mix freely with vectors.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+FLAGS = ("contract", "nsz")
+INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """512 bits of floats with `bits` each; a complex vector is two of those."""
+
+    def __init__(self, bits: int, parts: int) -> None:
+        self.bits, self.parts, self.width = bits, parts, 512 // bits
+        super().__init__(f"Vector({bits}, {parts})")
+
+    @property
+    def part(self) -> ir.VectorType:
+        """The LLVM type of the real part."""
+        return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.width)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.part, kind.parts))
+
+
+def result_type(*operands: Any) -> Vector | None:
+    """Return the type that operands combine to, or None if they are not for this module."""
+    vectors = [x for x in operands if isinstance(x, Vector)]
+    if not vectors or not all(isinstance(x, Vector | types.Number) for x in operands):
+        return None
+    parts = max(getattr(x, "parts", 1 + isinstance(x, types.Complex)) for x in operands)
+    return Vector(vectors[0].bits, parts)
+
+
+def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    """Return the entries `order` of a followed by b."""
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT, len(order)), order))
+
+
+def split(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> list[Any]:
+    """Return the LLVM vectors of a value's real part, and imaginary part if it has one."""
+    if isinstance(kind, Vector):
+        return [builder.extract_value(value, i) for i in range(kind.parts)]
+    scalars = [value]
+    if isinstance(kind, types.Complex):
+        scalars, kind = [builder.extract_value(value, i) for i in (0, 1)], kind.underlying_float
+    blank, parts = ir.Constant(like.part, ir.Undefined), []
+    for scalar in scalars:
+        cast = context.cast(builder, scalar, kind, getattr(types, f"float{like.bits}"))
+        first = builder.insert_element(blank, cast, INT(0))
+        parts.append(shuffle(builder, first, blank, [0] * like.width))
+    return parts
+
+
+def call(builder: Any, name: str, *operands: Any) -> Any:
+    """Call the LLVM intrinsic `name` on vectors."""
+    kind = operands[0].type
+    suffix = f"v{kind.count}f{512 // kind.count}"
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, operands)
+
+
+def _codegen(build: Callable[..., list[Any]]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = zip(values, signature.args, strict=True)
+        parts = [split(context, builder, x, kind, signature.return_type) for x, kind in operands]
+        return cgutils.pack_array(builder, build(builder, *parts))
+
+    return generate
+
+
+def _function(build: Callable[..., list[Any]], real: bool = False) -> Any:
+    """Return a compiled-only function of 1 to 3 vectors, from code on their LLVM parts."""
+
+    def typed(*operands: Any) -> Any:
+        kind = result_type(*operands)
+        return kind and ((Vector(kind.bits, 1) if real else kind)(*operands), _codegen(build))
+
+    arities = (lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c))
+    return intrinsic(arities[build.__code__.co_argcount - 2])
+
+
+def _add(builder: Any, a: list, b: list) -> list:
+    both = [builder.fadd(x, y, flags=FLAGS) for x, y in zip(a, b, strict=False)]
+    return both + a[len(both) :] + b[len(both) :]
+
+
+def _negate(builder: Any, a: list) -> list:
+    return [builder.fneg(x) for x in a]
+
+
+def _multiply_add(builder: Any, total: list, a: list, b: list) -> list:
+    total = list(total)
+    for i, x in enumerate(a):
+        for j, y in enumerate(b):
+            factor, part = builder.fneg(x) if i + j == 2 else x, (i + j) % 2
+            if part < len(total):
+                total[part] = call(builder, "fmuladd", factor, y, total[part])
+            else:
+                total.append(builder.fmul(factor, y, flags=FLAGS))
+    return total
+
+
+def _divide(builder: Any, a: list, b: list) -> list:
+    (divisor,) = b
+    return [builder.fdiv(x, divisor) for x in a]
+
+
+def _power(builder: Any, a: list) -> list:
+    return _multiply_add(builder, _multiply_add(builder, [], a[1:], a[1:]), a[:1], a[:1])
+
+
+def _where_positive(builder: Any, test: list, a: list, b: list) -> list:
+    positive = builder.fcmp_ordered(">", test[0], ir.Constant(test[0].type, None))
+    return [builder.select(positive, x, y) for x, y in zip(a, b, strict=True)]
+
+
+def _limit(comparison: str) -> Callable[..., list]:
+    """A NaN in the first operand passes, as in PyTorch's clamp."""
+    return lambda builder, a, b: [
+        builder.select(builder.fcmp_ordered(comparison, a[0], b[0]), b[0], a[0])
+    ]
+
+
+def _constant(value: float, like: Any) -> Any:
+    return ir.Constant(like, [value] * like.count)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _constant(coefficients[-1], x.type)
+    for coefficient in coefficients[-2::-1]:
+        total = call(builder, "fmuladd", total, x, _constant(coefficient, x.type))
+    return total
+
+
+_WORDS = ir.VectorType(ir.IntType(64), 8)
+_LN2 = 0.6931471805599453
+_ROOT_HALF = 0x3FE6A09E667F3BCD
+
+
+def _log(builder: Any, a: list) -> list:
+    """ln x = k ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^k m, to 1e-10. x is normal float64."""
+    (x,) = a
+    word, one = builder.bitcast(x, _WORDS), _constant(1.0, x.type)
+    k = builder.ashr(builder.sub(word, _constant(_ROOT_HALF, _WORDS)), _constant(52, _WORDS))
+    m = builder.bitcast(builder.sub(word, builder.shl(k, _constant(52, _WORDS))), x.type)
+    s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+    series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * i + 1) for i in range(6)])
+    whole = builder.fmul(builder.sitofp(k, x.type), _constant(_LN2, x.type))
+    keeps_nan = builder.fadd(whole, builder.fsub(x, x))
+    return [call(builder, "fmuladd", s, series, keeps_nan)]
+
+
+def _exp(builder: Any, a: list) -> list:
+    """e^x = 2^k e^r with |r| ≤ ln 2 / 2, to 1e-9. x is float64, and at most 700."""
+    kind = a[0].type
+    (x,) = _limit("<")(builder, a, [_constant(-700.0, kind)])
+    magic = _constant(1.5 * 2**52, kind)  # adding it leaves round(x) in the low bits
+    shifted = call(builder, "fmuladd", x, _constant(1 / _LN2, kind), magic)
+    r = call(builder, "fmuladd", builder.fsub(shifted, magic), _constant(-_LN2, kind), x)
+    exponent = builder.add(builder.bitcast(shifted, _WORDS), _constant(1023, _WORDS))
+    scale = builder.bitcast(builder.shl(exponent, _constant(52, _WORDS)), kind)
+    terms = [1 / factorial for factorial in (1, 1, 2, 6, 24, 120, 720, 5040, 40320)]
+    return [builder.fmul(_polynomial(builder, r, terms), scale)]
+
+
+mul_add = _function(_multiply_add)
+conj = _function(lambda builder, a: a[:1] + _negate(builder, a[1:]))
+real = _function(lambda builder, a: a[:1], real=True)
+imag = _function(lambda builder, a: a[1:], real=True)
+power = _function(_power, real=True)
+sqrt = _function(lambda builder, a: [call(builder, "sqrt", *a)])
+squash = _function(
+    lambda builder, a: _divide(
+        builder, a, _add(builder, [call(builder, "fabs", *a)], [_constant(1.0, a[0].type)])
+    )
+)
+at_least, at_most = _function(_limit("<")), _function(_limit(">"))
+where_positive = _function(_where_positive)
+log, exp = _function(_log), _function(_exp)
+
+
+def _constructor(bits: int) -> Any:
+    def typed(_: Any, scalar: Any) -> Any:
+        kind = Vector(bits, 1 + isinstance(scalar, types.Complex))
+        return kind(scalar), _codegen(lambda builder, a: a)
+
+    return intrinsic(typed)
+
+
+lanes, block = _constructor(64), _constructor(32)  # a scalar in 8 doubles, or in 16 singles
+
+
+@intrinsic
+def total(_: Any, vector: Vector) -> Any:
+    """Return the sum of a real vector's entries."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x = builder.extract_value(values[0], 0)
+        while (half := x.type.count // 2) > 0:
+            halves = (shuffle(builder, x, x, list(range(s, s + half))) for s in (0, half))
+            x = builder.fadd(*halves)
+        return builder.extract_element(x, INT(0))
+
+    return getattr(types, f"float{vector.bits}")(vector), generate
+
+
+@intrinsic
+def totals(_: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> Any:
+    """Return the sums of four complex single-precision vectors, sharing the shuffles."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [builder.extract_value(value, i) for value in values for i in (0, 1)]
+        for span in (8, 4, 2, 1):
+            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
+            low = [i for i in range(32) if not i & span]
+            high = [i + span for i in low]
+            parts = [
+                builder.fadd(shuffle(builder, x, y, low), shuffle(builder, x, y, high))
+                for x, y in pairs
+            ]
+        sums = [builder.extract_element(parts[0], INT(i)) for i in range(8)]
+        numbers = [cgutils.make_anonymous_struct(builder, sums[i : i + 2]) for i in (0, 2, 4, 6)]
+        return context.make_tuple(builder, signature.return_type, numbers)
+
+    return types.UniTuple(types.complex64, 4)(a, b, c, d), generate
+
+
+def _register(symbols: tuple[Any, ...], build: Callable[..., list]) -> None:
+    for symbol in symbols:
+        type_callable(symbol)(lambda context: lambda a, b: result_type(a, b))
+        for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(symbol, *pair)(_codegen(build))
+
+
+_register((operator.add, operator.iadd), _add)
+_register((operator.sub, operator.isub), lambda to, a, b: _add(to, a, _negate(to, b)))
+_register((operator.mul, operator.imul), lambda to, a, b: _multiply_add(to, [], a, b))
+_register((operator.truediv,), _divide)
+type_callable(operator.neg)(lambda context: lambda a: result_type(a))
+lower_builtin(operator.neg, Vector)(_codegen(_negate))

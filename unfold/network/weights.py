@@ -1,0 +1,60 @@
+"""A trained network as plain arrays, and its file. Nothing here needs PyTorch or pickle."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfold.errors import InputError, require
+from unfold.network.architecture import Architecture
+from unfold.storage.containers import read_arrays, write_arrays
+
+SHIPPED = ("unfolded", "unfolded_fast")
+_NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
+
+
+@dataclass
+class Model:
+    """An architecture, its weights by PyTorch name, and the settings that it was trained with."""
+
+    architecture: Architecture
+    weights: dict[str, np.ndarray]
+    trained_with: dict[str, Any] = field(default_factory=dict)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` model file."""
+        texts = {"architecture": asdict(self.architecture), "trained_with": self.trained_with}
+        write_arrays(path, self.weights | {k: np.array(json.dumps(v)) for k, v in texts.items()})
+
+
+def model_path(name: str | PathLike[str]) -> Path:
+    """Return the file of a shipped model's name, a run's folder or a file's path."""
+    if name in SHIPPED:
+        return Path(__file__).parents[1] / "models" / f"{name}.npz"
+    return Path(name) / "model.npz" if Path(name).is_dir() else Path(name)
+
+
+def load_model(name: str | PathLike[str]) -> Model:
+    """Read a model file, a run's `model.npz`, or a shipped model by name."""
+    path = model_path(name)
+    require(
+        path.suffix.lower() == ".npz",
+        f"model {name}: expected {' or '.join(SHIPPED)}, a run's folder, or its model.npz",
+    )
+    arrays = read_arrays(path)
+    require("architecture" in arrays, f"{path} is not a model: it has {', '.join(arrays)}")
+    try:
+        architecture = Architecture(**json.loads(str(arrays["architecture"])))
+        trained_with = dict(json.loads(str(arrays.get("trained_with", "{}"))))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path} has a damaged description ({error})") from None
+    weights = {key: array for key, array in arrays.items() if key not in _NOT_WEIGHTS}
+    for key, array in weights.items():
+        require(
+            array.dtype.kind in "biufc" and np.isfinite(array).all(),
+            f"{path}: weight {key} is not finite",
+        )
+    return Model(architecture, weights, trained_with)

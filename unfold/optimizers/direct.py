@@ -1,0 +1,181 @@
+"""(P3), (P4) and (P14) by a search over their multipliers. Nothing M×M is formed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.optimizers.pdd import PddSettings, make_pdd
+from unfold.optimizers.surrogate import BeamProblem, PhaseProblem, PowerProblem
+from unfold.system.jit import compiled, internal, jitable
+from unfold.system.scaling import energy, power, times
+
+_HALVINGS = 48  # of a bracket on the logarithm of a multiplier
+
+
+@internal
+def _beam_at(
+    gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float, nu: float, w: np.ndarray
+) -> None:
+    """Set w ∝ (diag(gains) + μ g g^H + ν I)⁻¹ t, with the least μ that meets the constraint."""
+    a, e, cross = 0.0, 0.0, 0j
+    for i in range(len(t)):
+        share = 1 / (gains[i] + nu)
+        a, e = a + power(t[i]) * share, e + power(g[i]) * share
+        cross += times(g[i].conjugate() * t[i], share)
+    low, high = 1e-20 / a, 1e20 / a
+    for _ in range(_HALVINGS):
+        mu = np.sqrt(low * high)
+        nulled = mu / (1 + mu * e)
+        if power(cross) * nulled * (nulled + 2 * mu) - 2 * mu * a + c > 0:
+            low = mu
+        else:
+            high = mu
+    for i in range(len(t)):
+        w[i] = times(t[i] - times(g[i] * cross, high / (1 + high * e)), high / (gains[i] + nu))
+
+
+@compiled
+def _beam(gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float) -> np.ndarray:
+    """Return the w of min Σ gains |w|² with |g^H w|² − 2 Re(t^H w) + c ≤ 0 and ‖w‖ ≤ 1."""
+    w = np.empty_like(t)
+    low = 1e-10 * gains.max() + 1e-30
+    high = 1e24 * low
+    _beam_at(gains, g, t, c, low, w)
+    if energy(w) > 1:
+        for _ in range(_HALVINGS):
+            nu = np.sqrt(low * high)
+            _beam_at(gains, g, t, c, nu, w)
+            low, high = (nu, high) if energy(w) > 1 else (low, nu)
+        _beam_at(gains, g, t, c, high, w)
+    return w
+
+
+@compiled
+def _amplitudes(problem: PowerProblem) -> np.ndarray:
+    """Return x = clip(−b / 2(a + μ d), 0, 1) at the least μ that meets the constraint."""
+    a, b, d, c = problem
+    x = np.empty(len(a))
+    low, high, mu = 1e-30, 1e30, 0.0
+    for step in range(_HALVINGS + 2):
+        load = 0.0
+        for k in range(len(a)):
+            x[k] = min(-b[k] / (2 * (a[k] + mu * d[k])), 1.0) if b[k] < 0 else 0.0
+            load += d[k] * x[k] ** 2
+        if step == 0 and load <= c:
+            break
+        if step > 0:
+            low, high = (mu, high) if load > c else (low, mu)
+        mu = high if step == _HALVINGS else np.sqrt(low * high)
+    return x
+
+
+class _Factored(NamedTuple):
+    """(P11) with the rows of A rotated to be orthogonal, and stacked on those of A_0.
+
+    `gains` are their squared norms, `cross` is A_0 A^H and `own` is A_0 A_0^H. The last three
+    fields cache, for one ρ, the eigenpairs of A_0 (A^H A + I/2ρ)⁻¹ A_0^H.
+    """
+
+    rows: np.ndarray
+    adjoint: np.ndarray
+    offsets: np.ndarray
+    gains: np.ndarray
+    cross: np.ndarray
+    own: np.ndarray
+    c: float
+    rho: np.ndarray
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+def _factor(problem: PhaseProblem) -> _Factored:
+    A, a, A_0, a_0, c = problem
+    if len(A) <= A.shape[1]:
+        gains, left = np.linalg.eigh(A @ A.conj().T)
+    else:
+        left, sizes, _ = np.linalg.svd(A, full_matrices=False)
+        gains = sizes**2
+    rotated = left.conj().T @ A
+    rows, own = np.concatenate([rotated, A_0]), A_0 @ A_0.conj().T
+    offsets = np.concatenate([left.conj().T @ a, a_0])
+    cache = np.zeros(1), np.zeros(len(own)), np.zeros_like(own)
+    cross, adjoint = A_0 @ rotated.conj().T, np.ascontiguousarray(rows.conj())
+    return _Factored(rows, adjoint, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
+
+
+@internal
+def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
+    """Return the μ with Σ |residual / (1 + μ values)|² = c, by Newton's method on 1/√Σ."""
+    mu = 0.0
+    for _ in range(50):
+        total, slope = 0.0, 0.0
+        for i in range(len(values)):
+            term = power(residual[i]) / (1 + mu * values[i]) ** 2
+            total, slope = total + term, slope + term * values[i] / (1 + mu * values[i])
+        if total <= c * (1 + 1e-12) or not mu * slope + (mu == 0) * slope > 1e-14 * total:
+            break
+        mu += total / slope * (np.sqrt(total / max(c, 1e-300)) - 1)
+    return mu
+
+
+@jitable
+def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
+    """Return the φ of min ‖A φ + a‖² + ‖φ − z‖²/2ρ with ‖A_0 φ + a_0‖² ≤ c."""
+    r, shares = len(data.gains), 1 / (data.gains + 0.5 / rho)
+    pulls = data.rows @ z + data.offsets
+    for i in range(r):
+        pulls[i] *= shares[i]
+    residual = pulls[r:] - data.cross @ pulls[:r]
+    pulls[r:] = 0
+    if energy(residual) > data.c:
+        if data.rho[0] != rho:
+            reduced = data.own - (data.cross * shares) @ np.conj(data.cross).T
+            values, vectors = np.linalg.eigh(reduced)
+            data.rho[0] = rho
+            for i in range(len(values)):
+                data.values[i] = 2 * rho * max(values[i], 0.0)
+                for j in range(len(values)):
+                    data.vectors[i, j] = vectors[i, j]
+        residual = np.conj(np.conj(residual) @ data.vectors)
+        mu = _multiplier(data.values, residual, data.c)
+        push = data.vectors @ (residual * (2 * rho * mu / (1 + mu * data.values)))
+        back = np.conj(push) @ data.cross
+        for i in range(len(pulls)):
+            pulls[i] = pulls[i] - np.conj(back[i]) * shares[i] if i < r else push[i - r]
+    return z - pulls @ data.adjoint
+
+
+_pdd = jitable(make_pdd(_phases))
+
+
+@compiled
+def _compiled_pdd(
+    data: _Factored, start: np.ndarray, bits: int, settings: PddSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    return _pdd(data, start, bits, settings)
+
+
+class DirectSolver:
+    """The subproblems in closed form, up to one or two multipliers."""
+
+    def beam(self, problem: BeamProblem, s: np.ndarray) -> np.ndarray:
+        """Return the optimal W of (P3). It has rank one."""
+        gains, basis = np.linalg.eigh(problem.F.conj().T @ problem.F)
+        size, rotate = np.linalg.norm(s), basis.conj().T
+        g, t = rotate @ problem.g, rotate @ problem.t * size
+        w = _beam(np.maximum(gains, 0), g, t, problem.c + size**2)
+        return np.outer(basis @ w, s.conj() / size)
+
+    def amplitudes(self, problem: PowerProblem) -> np.ndarray:
+        """Return the optimal √q of (P4)."""
+        return _amplitudes(problem)
+
+    def phases(self, problem: PhaseProblem, z: np.ndarray, rho: float) -> np.ndarray:
+        """Return the optimal φ of (P14), for z = ψ − ρλ."""
+        return _phases(_factor(problem), z, rho)
+
+    def pdd(
+        self, problem: PhaseProblem, start: np.ndarray, bits: int, settings: PddSettings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run Algorithm 1, compiled."""
+        return _compiled_pdd(_factor(problem), start, bits, settings)

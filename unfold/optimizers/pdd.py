@@ -1,0 +1,53 @@
+"""Algorithm 1: penalty dual decomposition for the phases."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unfold.system.scaling import energy, project_phases
+
+
+class PddSettings(NamedTuple):
+    """The first ρ, its shrink factor c, the stopping tolerance on ‖φ − ψ‖, and loop limits."""
+
+    rho: float
+    shrink: float
+    tolerance: float
+    outer: int
+    inner: int
+
+
+def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[..., Any]:
+    """Return Algorithm 1 around solve(data, ψ − ρλ, ρ), a solver of (P14).
+
+    The result runs as Python, and compiles if `solve` does.
+    """
+
+    def pdd(
+        data: Any, start: np.ndarray, bits: int, settings: PddSettings
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return ψ, and ‖φ − ψ‖ and the change in φ after each outer iteration (its, 2)."""
+        phi, psi, dual = start, start, np.zeros_like(start)
+        rho, threshold, residual = settings.rho, np.inf, np.inf
+        residuals = np.empty((settings.outer, 2))
+        done = 0
+        while done < settings.outer and residual > settings.tolerance:
+            before, shift = phi, rho * dual
+            for _ in range(settings.inner):
+                phi, last = solve(data, psi - shift, rho), psi
+                psi = project_phases(phi + shift, bits)
+                residual = np.sqrt(energy(phi - psi))
+                if np.sqrt(energy(psi - last)) <= 0.1 * residual:
+                    break
+            largest = np.abs(phi - psi).max()
+            if largest <= threshold:
+                dual = dual + (phi - psi) / rho
+            else:
+                rho *= settings.shrink
+            threshold = 0.7 * largest
+            residuals[done, 0], residuals[done, 1] = residual, np.sqrt(energy(phi - before))
+            done += 1
+        return psi, residuals[:done]
+
+    return pdd
