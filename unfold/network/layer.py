@@ -154,7 +154,7 @@ class PddLayer(nn.Module):
         turn, moved = (d * state.psi.conj()).imag, (state.psi_move * state.psi.conj()).imag
         turning, moving = (_mean(turn**2) + 1e-8).sqrt(), (_mean(moved**2) + 1e-8).sqrt()
         pull = _apply(A, state.v)
-        cost = _dot(state.v, pull).real + TINY
+        cost = _dot(state.v, pull).real.clamp_min(0) + TINY
         toward = _dot(state.v, batch.h_T)
         along = _dot(move, batch.h_T) * toward.conj() / (power(toward) + TINY)
         slope = cost * along.real - _dot(move, pull).real
@@ -214,8 +214,8 @@ class PddLayer(nn.Module):
         A, v, price = slopes.A, state.v, state.prices[..., -1:]
         pull = _apply(A, v)
         trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) + TINY
-        ridge = damping * _dot(v, pull).real[..., None].clamp_min(0) + 1e-10 * curvature * trace
-        ridge = ridge + (1 - curvature).relu() * price
+        cost = _dot(v, pull).real[..., None].clamp_min(0) + TINY
+        ridge = damping * cost + 1e-10 * curvature * trace + (1 - curvature).relu() * price
         identity = torch.eye(v.shape[-1], device=v.device)
         Q = inverse((curvature[..., None] * A + ridge[..., None] * identity) / trace[..., None])
         descent, lit = _apply(Q, pull / trace), _apply(Q, batch.h_T)

@@ -82,6 +82,11 @@ def internal(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """Like `internal`, for a function that makes no arrays: it counts no references."""
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def jitable(function: Callable[..., Any]) -> Any:
     """Leave a function as NumPy code for Python callers, and compile it for compiled ones."""
     return numba.extending.register_jitable(**_OPTIONS)(function)

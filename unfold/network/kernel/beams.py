@@ -15,10 +15,10 @@ from unfold.network.kernel.vectors import (
     squash,
 )
 from unfold.network.kernel.workspace import Weights, Workspace
-from unfold.system.jit import internal
+from unfold.system.jit import leaf
 
 
-@internal
+@leaf
 def slopes(w: Workspace, p: Lanes) -> Lanes:
     """Fill A, and D with the gradient in H* at unit norm; return that norm."""
     K, E, U = w.K, w.E, w.U
@@ -61,7 +61,7 @@ def slopes(w: Workspace, p: Lanes) -> Lanes:
     return norm
 
 
-@internal
+@leaf
 def _apply(matrix: Lanes, vector: Lanes, size: int, result: Lanes) -> Lanes:
     """Set result = matrix · vector from a lower triangle; return vector^H result."""
     form = lanes(0.0)
@@ -74,7 +74,7 @@ def _apply(matrix: Lanes, vector: Lanes, size: int, result: Lanes) -> Lanes:
     return form
 
 
-@internal
+@leaf
 def _dot(a: Lanes, b: Lanes, size: int) -> Lanes:
     total = lanes(0j)
     for t in range(size):
@@ -82,7 +82,7 @@ def _dot(a: Lanes, b: Lanes, size: int) -> Lanes:
     return total
 
 
-@internal
+@leaf
 def steer(
     w: Workspace, weights: Weights, layer: int, norm: Lanes, activity: Lanes, progress: Lanes
 ) -> None:

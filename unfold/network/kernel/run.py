@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.network import architecture as spec
 from unfold.network.kernel import beams, streams, surface
-from unfold.network.kernel.vectors import block, lanes, squash
+from unfold.network.kernel.vectors import block, lanes, narrowed, squash
 from unfold.network.kernel.workspace import (
     BLOCK,
     DUAL,
@@ -20,7 +20,7 @@ from unfold.network.kernel.workspace import (
 )
 from unfold.optimizers.starts import start_beam, start_powers
 from unfold.system.designs import Designs, finish
-from unfold.system.jit import compiled, internal
+from unfold.system.jit import compiled, internal, leaf
 from unfold.system.scaling import Instance, scale
 from unfold.system.variables import Arrays
 
@@ -54,7 +54,7 @@ def _unpack(packed: np.ndarray, depth: int, steps: int, features: int) -> tuple:
     ), packed[d:]
 
 
-@internal
+@leaf
 def _first_link(w: Workspace, owner: int) -> int:
     return owner * (fours(w.Nr) + fours(w.K + w.Nt))
 
@@ -66,8 +66,11 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
     for source, row in ((instance.reflect, first), (instance.incident, first + fours(w.Nr))):
         for j in range(len(source)):
             for b in range(w.blocks):
-                for i in range(min(BLOCK, w.M - b * BLOCK)):
-                    w.links[row + j, b, i] = source[j, b * BLOCK + i]
+                if (b + 1) * BLOCK <= w.M:
+                    w.links[row + j, b] = narrowed(source, j * w.M + b * BLOCK)
+                else:
+                    for i in range(w.M - b * BLOCK):
+                        w.links[row + j, b, i] = source[j, b * BLOCK + i]
     for field in range(w.fields):
         w.record[field] = 0.0
     for r in range(w.Nr):
@@ -94,7 +97,7 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
     return count + len(powers)
 
 
-@internal
+@leaf
 def _advance(
     w: Workspace, runs: Runs, start: int, used: int, first: int, last: int, model: tuple
 ) -> None:
@@ -134,7 +137,7 @@ def _advance(
             runs.records[run, field] = w.record[field, 0, lane]
 
 
-@internal
+@leaf
 def _prune(runs: Runs, count: int, kept: int) -> int:
     """Keep each instance's best `kept` runs, best first; return how many are alive."""
     alive, owners = runs.alive, runs.owners
@@ -161,7 +164,7 @@ def solve(
     widths: np.ndarray,
     dual: bool,
     out: Designs,
-) -> None:
+) -> int:
     """Solve the instances `indices` with one stack's `packed` weights and branch `widths`."""
     (_, Nr, K), (_, M, Nt), depth = arrays.h_BU.shape, arrays.G_t.shape, len(widths)
     shared, rest = _unpack(packed, depth, *_SHARED)
@@ -177,9 +180,11 @@ def solve(
     psi, v, powers = np.empty(M, np.complex128), np.empty(Nt, np.complex128), np.empty(K + 1)
 
     for start in range(0, len(indices), LANES):
-        instances = [scale(arrays, index) for index in indices[start : start + LANES]]
+        # No comprehension: Numba would then drop writes to grids as dead code.
+        instances = []
         count = first = np.int64(0)
-        for owner in range(len(instances)):
+        for owner in range(min(LANES, len(indices) - start)):
+            instances.append(scale(arrays, indices[start + owner]))
             count = _load(w, instances[owner], owner, runs, count, widths[0])
         for last in range(1, depth + 1):
             if last == depth or widths[last] < widths[first]:
@@ -199,4 +204,4 @@ def solve(
                 powers[k] = np.exp(w.log_q[k, 0, 0])
             powers[K] = runs.probing[run]
             finish(arrays, indices[start + owner], instances[owner], psi, v, powers, out)
-    memory[0] = 0  # the grids hold bare addresses, so this keeps their memory alive until here
+    return memory[0]  # the grids hold bare addresses: this use keeps their memory alive

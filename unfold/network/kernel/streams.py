@@ -20,18 +20,18 @@ from unfold.network.kernel.vectors import (
 )
 from unfold.network.kernel.workspace import Weights, Workspace
 from unfold.optimizers.reduced import MAX_PROBING
-from unfold.system.jit import internal
+from unfold.system.jit import leaf
 
 Lanes = Any  # a vector of 8 doubles, real or complex
 
 
-@internal
+@leaf
 def clamp(x: Lanes, low: float, high: float) -> Lanes:
     """Return x within [low, high]."""
     return at_most(at_least(x, low), high)
 
 
-@internal
+@leaf
 def sweep(matrix: Any, turn: Any, size: int, first: int, last: int) -> None:
     """Sweep a Hermitian matrix, given by its lower triangle, on the pivots first to last.
 
@@ -54,7 +54,7 @@ def sweep(matrix: Any, turn: Any, size: int, first: int, last: int) -> None:
         matrix[k, k] = -pivot
 
 
-@internal
+@leaf
 def control(w: Workspace, weights: Weights, layer: int) -> None:
     """Turn `features` into raw `steps`, as `Schedule.forward` does before its exponential."""
     for h in range(spec.HIDDEN // 4):
@@ -74,7 +74,7 @@ def control(w: Workspace, weights: Weights, layer: int) -> None:
         w.steps[s] = clamp(step, -spec.MAX_EXPONENT, spec.MAX_EXPONENT)
 
 
-@internal
+@leaf
 def observe(w: Workspace) -> tuple[Lanes, Lanes]:
     """Add the direct links to H, fill X, E, errors, shortfall and need; return p and the merit."""
     K, X, E = w.K, w.X, w.E
@@ -133,7 +133,7 @@ def observe(w: Workspace) -> tuple[Lanes, Lanes]:
     return p, log(rate) - cost
 
 
-@internal
+@leaf
 def _harm(w: Workspace) -> None:
     for j in range(w.K + 1):
         harm = lanes(0.0)
@@ -142,12 +142,12 @@ def _harm(w: Workspace) -> None:
         w.harm[j] = harm
 
 
-@internal
+@leaf
 def _balance(w: Workspace, j: int) -> Lanes:
     return 4.0 * squash(log((w.weights[j] * w.own[j] + TINY) / (w.harm[j] + TINY)) * 0.25)
 
 
-@internal
+@leaf
 def update_streams(
     w: Workspace, weights: Weights, layer: int, activity: Lanes, progress: Lanes
 ) -> None:

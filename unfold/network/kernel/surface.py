@@ -15,13 +15,13 @@ from unfold.network.kernel.vectors import (
     where_positive,
 )
 from unfold.network.kernel.workspace import DUAL, MOVE, PSI, SLOPE, Workspace, fours
-from unfold.system.jit import internal
+from unfold.system.jit import leaf
 from unfold.system.variables import MAX_PHASE_BITS
 
 _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))
 
 
-@internal
+@leaf
 def reflect(w: Workspace, lane: int, links: int, phases: int) -> None:
     """Set the lane's H to G_r^H diag(ψ) [h_RU, G_t]. `links` and `phases` are first rows."""
     incident = links + fours(w.Nr)
@@ -42,7 +42,7 @@ def reflect(w: Workspace, lane: int, links: int, phases: int) -> None:
             w.H[r, j + 2, lane], w.H[r, j + 3, lane] = sums[2], sums[3]
 
 
-@internal
+@leaf
 def slope(w: Workspace, lane: int, links: int, phases: int) -> None:
     """Carry the gradient D in H* back to ψ*, and sum what the controller wants to know of it."""
     incident, sources = links + fours(w.Nr), w.K + w.Nt
@@ -75,7 +75,7 @@ def slope(w: Workspace, lane: int, links: int, phases: int) -> None:
     w.sums[2, 0, lane], w.sums[3, 0, lane] = total(moving), total(agreeing)
 
 
-@internal
+@leaf
 def _nearest(psi: complex, bits: int) -> complex:
     """Return the nearest multiples of 2π/2^bits, by bisection on the circle."""
     target, found = psi * _TURNS[bits + 1], block(1 + 0j)
@@ -86,12 +86,12 @@ def _nearest(psi: complex, bits: int) -> complex:
     return found
 
 
-@internal
+@leaf
 def _unit(z: complex) -> complex:
     return z * (1.0 / sqrt(power(z) + TINY))
 
 
-@internal
+@leaf
 def step_phases(w: Workspace, lane: int, phases: int, bits: int, hardness: float, dual: bool) -> None:
     """The PDD step of `PddLayer.update_phases`. An infinite hardness keeps ψ on its alphabet."""
     rho, tau, kappa = w.steps[0, 0, lane], w.steps[1, 0, lane], w.steps[2, 0, lane]

@@ -170,10 +170,10 @@ def _exp(builder: Any, a: list) -> list:
     """e^x = 2^k e^r with |r| ≤ ln 2 / 2, to 1e-9. x is float64, and at most 700."""
     kind = a[0].type
     (x,) = _limit("<")(builder, a, [_constant(-700.0, kind)])
-    magic = _constant(1.5 * 2**52, kind)  # adding it leaves round(x) in the low bits
-    shifted = call(builder, "fmuladd", x, _constant(1 / _LN2, kind), magic)
-    r = call(builder, "fmuladd", builder.fsub(shifted, magic), _constant(-_LN2, kind), x)
-    exponent = builder.add(builder.bitcast(shifted, _WORDS), _constant(1023, _WORDS))
+    k = call(builder, "rint", builder.fmul(x, _constant(1 / _LN2, kind)))
+    r = call(builder, "fmuladd", k, _constant(-_LN2, kind), x)
+    whole = builder.select(builder.fcmp_ordered("==", k, k), k, _constant(0.0, kind))
+    exponent = builder.add(builder.fptosi(whole, _WORDS), _constant(1023, _WORDS))
     scale = builder.bitcast(builder.shl(exponent, _constant(52, _WORDS)), kind)
     terms = [1 / factorial for factorial in (1, 1, 2, 6, 24, 120, 720, 5040, 40320)]
     return [builder.fmul(_polynomial(builder, r, terms), scale)]
@@ -239,6 +239,22 @@ def totals(_: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> Any:
         return context.make_tuple(builder, signature.return_type, numbers)
 
     return types.UniTuple(types.complex64, 4)(a, b, c, d), generate
+
+
+@intrinsic
+def narrowed(_: Any, array: Any, offset: Any) -> Any:
+    """Return 16 entries of a contiguous complex128 array, from `offset` on, in single precision."""
+    kind = Vector(32, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        wide = ir.VectorType(ir.DoubleType(), 32)
+        loaded = builder.load(builder.bitcast(builder.gep(data, values[1:]), wide.as_pointer()), align=8)
+        both = builder.fptrunc(loaded, ir.VectorType(ir.FloatType(), 32))
+        parts = [shuffle(builder, both, both, list(range(part, 32, 2))) for part in (0, 1)]
+        return cgutils.pack_array(builder, parts)
+
+    return kind(array, types.int64), generate
 
 
 def _register(symbols: tuple[Any, ...], build: Callable[..., list]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.network import architecture as spec
 from unfold.network.kernel.grids import complex_blocks, complex_lanes, real_lanes
-from unfold.system.jit import internal
+from unfold.system.jit import leaf
 
 LANES, BLOCK = 8, 16
 PSI, MOVE, DUAL, SLOPE = range(4)  # the rows of a run in `phases`
@@ -31,13 +31,13 @@ Workspace = NamedTuple(  # type: ignore[misc]
 )
 
 
-@internal
+@leaf
 def fours(count: int) -> int:
     """Return the next multiple of 4."""
     return (count + 3) // 4 * 4
 
 
-@internal
+@leaf
 def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: int) -> tuple:
     """Return the grids from address `start` on, and the first address past them."""
     blocks, streams, rows, sources = (M + BLOCK - 1) // BLOCK, K + 1, fours(Nr), fours(K + Nt)
