@@ -44,7 +44,9 @@ def check_device(name: str) -> torch.device:
 def complete(problem: Problem, rows: np.ndarray, state: State, view: View, out: Designs) -> None:
     """Finish the first branch of each instance in float64, into `rows` of `out`."""
     powers = torch.cat([state.log_q.exp(), view.probing[..., None]], -1)
-    psi, v, x = (field[:, 0].detach().cpu().numpy().copy() for field in (state.psi, state.v, powers))
+    psi, v, x = (
+        field[:, 0].detach().cpu().numpy().copy() for field in (state.psi, state.v, powers)
+    )
     for i, row in enumerate(rows):
         instance = scale(problem._arrays, row)
         finish(problem._arrays, row, instance, psi[i].astype(complex), v[i], x[i], out)

@@ -89,7 +89,9 @@ class Exact:
         for name in ("iterations", "pdd_rho", "pdd_iterations", "pdd_inner_iterations"):
             require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected above 0")
         for name in ("tolerance", "pdd_tolerance", "seed"):
-            require(getattr(self, name) >= 0, f"{name} is {getattr(self, name)}; expected 0 or more")
+            require(
+                getattr(self, name) >= 0, f"{name} is {getattr(self, name)}; expected 0 or more"
+            )
         require(0 < self.pdd_shrink < 1, f"pdd_shrink is {self.pdd_shrink}; expected 0 to 1")
         require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
 
@@ -122,7 +124,9 @@ class Exact:
 
         return Solution(out, tuple(run_each(solve, range(len(problem)), threads)))
 
-    def _start(self, instance: Instance, random: np.random.Generator, solver: Any) -> Iterate | None:
+    def _start(
+        self, instance: Instance, random: np.random.Generator, solver: Any
+    ) -> Iterate | None:
         """Start at random phases; with few bits, at the rounded continuous solution.
 
         The surrogate is too narrow to carry a phase across a coarse alphabet, so a random
@@ -143,7 +147,9 @@ class Exact:
         return rounded if _holds(instance, rounded) else feasible_start(instance, phases)
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
-    def _alternate(self, instance: Instance, point: Iterate, solver: Any) -> tuple[Iterate, History]:
+    def _alternate(
+        self, instance: Instance, point: Iterate, solver: Any
+    ) -> tuple[Iterate, History]:
         sinr = stream_sinrs(instance, point)
         rates, radar, residuals = [weighted_rate(instance, sinr)], [sinr[-1]], []
         stop = "iteration limit"
@@ -159,7 +165,9 @@ class Exact:
         history = History(np.array(rates), np.array(radar), residuals, stop)
         return _with_filters(instance, point), history
 
-    def _iterate(self, instance: Instance, point: Iterate, solver: Any) -> tuple[Iterate, np.ndarray]:
+    def _iterate(
+        self, instance: Instance, point: Iterate, solver: Any
+    ) -> tuple[Iterate, np.ndarray]:
         """Update every block once. A block that comes out infeasible or worse is not taken."""
         beta, omega = surrogate.auxiliaries(instance, point)
 
@@ -195,4 +203,6 @@ class Exact:
         )
         phases = phases._replace(c=phases.c * (1 - _PHASE_MARGIN))
         psi, residuals = solver.pdd(phases, point.phi, instance.phase_bits, settings)
-        return better(point, point._replace(phi=psi, H=effective_channels(instance, psi))), residuals
+        return better(
+            point, point._replace(phi=psi, H=effective_channels(instance, psi))
+        ), residuals

@@ -36,7 +36,9 @@ def pack(theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray
 class _Run:
     """One start: its variables, its multipliers and the design that they complete to."""
 
-    def __init__(self, problem: Problem, instance: Instance, z: np.ndarray, penalty: Penalty) -> None:
+    def __init__(
+        self, problem: Problem, instance: Instance, z: np.ndarray, penalty: Penalty
+    ) -> None:
         self.problem, self.instance, self.z, self.penalty = problem, instance, z, penalty
         self.design = allocate(problem.sizes)
         self.M = problem.sizes.M
@@ -117,7 +119,11 @@ class Search:
         _, M, K, Nt, Nr = problem.sizes
         instance, random = scale(problem._arrays, 0), instance_generator(self.seed, problem)
         starts = self.starts or min(24 + 12 * max(K - Nr, 0), 96)
-        sets, beam, basis = start_powers(instance, starts), start_beam(instance), beam_basis(instance)
+        sets, beam, basis = (
+            start_powers(instance, starts),
+            start_beam(instance),
+            beam_basis(instance),
+        )
         penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, phases is None)
         runs = []
         for start in range(starts):

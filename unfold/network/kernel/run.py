@@ -132,7 +132,10 @@ def _advance(
     w.steps[0], w.steps[1] = p, merit
     for lane in range(used):
         run, score = runs.alive[start + lane], w.steps[1, 0, lane]
-        runs.probing[run], runs.merits[run] = w.steps[0, 0, lane], -np.inf if score != score else score
+        runs.probing[run], runs.merits[run] = (
+            w.steps[0, 0, lane],
+            -np.inf if score != score else score,
+        )
         for field in range(w.fields):
             runs.records[run, field] = w.record[field, 0, lane]
 

@@ -92,7 +92,9 @@ def _unit(z: complex) -> complex:
 
 
 @leaf
-def step_phases(w: Workspace, lane: int, phases: int, bits: int, hardness: float, dual: bool) -> None:
+def step_phases(
+    w: Workspace, lane: int, phases: int, bits: int, hardness: float, dual: bool
+) -> None:
     """The PDD step of `PddLayer.update_phases`. An infinite hardness keeps ψ on its alphabet."""
     rho, tau, kappa = w.steps[0, 0, lane], w.steps[1, 0, lane], w.steps[2, 0, lane]
     momentum, gain = block(w.steps[3, 0, lane]), block(rho * w.sums[0, 0, lane])

@@ -91,7 +91,11 @@ def _function(build: Callable[..., list[Any]], real: bool = False) -> Any:
         kind = result_type(*operands)
         return kind and ((Vector(kind.bits, 1) if real else kind)(*operands), _codegen(build))
 
-    arities = (lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c))
+    arities = (
+        lambda _, a: typed(a),
+        lambda _, a, b: typed(a, b),
+        lambda _, a, b, c: typed(a, b, c),
+    )
     return intrinsic(arities[build.__code__.co_argcount - 2])
 
 
@@ -249,7 +253,9 @@ def narrowed(_: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, values[0]).data
         wide = ir.VectorType(ir.DoubleType(), 32)
-        loaded = builder.load(builder.bitcast(builder.gep(data, values[1:]), wide.as_pointer()), align=8)
+        loaded = builder.load(
+            builder.bitcast(builder.gep(data, values[1:]), wide.as_pointer()), align=8
+        )
         both = builder.fptrunc(loaded, ir.VectorType(ir.FloatType(), 32))
         parts = [shuffle(builder, both, both, list(range(part, 32, 2))) for part in (0, 1)]
         return cgutils.pack_array(builder, parts)
