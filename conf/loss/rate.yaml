@@ -1,0 +1,5 @@
+defaults:
+  - both
+  - _self_
+
+imitation_share: 0.0

@@ -1,0 +1,5 @@
+defaults:
+  - paper
+  - _self_
+
+Gamma_r_dB: null

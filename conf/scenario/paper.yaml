@@ -1,0 +1,31 @@
+M: 100  # RIS elements
+K: 4  # users
+Nt: 4  # transmit antennas
+Nr: 4  # receive antennas
+bs_position: [0.0, 0.0, 4.5]  # m
+ris_position: [0.0, -100.0, 2.5]
+target_position: [0.0, 6.0, 12.5]
+user_radius: 10.0  # m; users are uniform on a half disc around the RIS
+user_height: 1.5
+array_axis: [0.0, 1.0, 0.0]  # every array is a line along this axis
+element_spacing: 0.5  # wavelengths
+reference_gain_dB: -30.0  # path gain at 1 m
+exponent_bs_user: 3.6
+exponent_bs_ris: 2.7
+exponent_ris_user: 2.4
+exponent_bs_target: 2.2
+direct_blockage_dB: 0.0  # extra loss from the users to the BS
+rician_bs_ris_dB: 4.0
+rician_si_dB: 5.0
+rician_users_dB: null  # null is Rayleigh
+si_dB: -110.0  # gain of the self-interference
+si_los_phase_step: 0.0  # radians per antenna in its line-of-sight part
+P_BS_dBm: 30.0
+P_U_dBm: 20.0  # one value, or one per user
+noise_power_dBm: -90.0
+Gamma_r_dB: 5.0  # radar SINR floor; null is communication only
+rcs: 1.0
+weights: 1.0
+min_rate: 0.0  # bit/s/Hz
+phase_bits: 0
+csi_nmse: 0.0

@@ -1,0 +1,5 @@
+defaults:
+  - paper
+  - _self_
+
+si_dB: -90.0

@@ -1,0 +1,2 @@
+method: exact
+options: {}  # of the method, as in teacher.options.iterations=50

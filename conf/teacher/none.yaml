@@ -1,0 +1,2 @@
+method: none
+options: {}

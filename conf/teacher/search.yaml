@@ -1,0 +1,2 @@
+method: search
+options: {}

@@ -1,0 +1,25 @@
+# Examples:
+#   unfold train
+#   unfold train experiment=smoke
+#   unfold train scenario.M=64 model.layers=12
+#   unfold train experiment=finetune input=channels.mat
+#   unfold train resume=runs/my-run
+#   unfold train -m optimizer.lr=0.01,0.02 hydra/launcher=joblib
+defaults:
+  - _self_
+  - inputs
+  - cache
+  - scenario: paper
+  - model: default
+  - loss: both
+  - optimizer: adam
+  - trainer: default
+  - teacher: exact
+  - experiment: null
+
+output: null  # the run's folder; null makes a new one under runs/
+resume: null  # a run's folder to go on with
+init: null  # a model to fine-tune: unfolded, unfolded_fast, a run's folder or a file
+mixture: null  # all: the wide mix of scenarios; plain: the same without min_rate and phase_bits
+seed: 0
+device: cpu  # a PyTorch device, such as cuda

@@ -1,0 +1,141 @@
+"""From a command line to checked settings, through Hydra."""
+
+import difflib
+import re
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfold.errors import InputError, require
+
+Settings = TypeVar("Settings")
+_PACKAGE = Path(__file__).parents[1]
+FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
+_OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
+
+
+def as_override(verb: str, word: str, sweep: bool) -> str:
+    """Return a word in Hydra's grammar, so that paths need no quotes and tables no plus sign."""
+    key, equals, value = word.partition("=")
+    require(equals and key, f"{word} is not a setting; expected key=value")
+    if key == "model" and verb != "train":
+        key = "model_file"  # Hydra would take `model` for the group of architectures
+    if key.startswith(_OPEN_TABLES):
+        key = f"++{key}"
+    if key in _PATHS and value != "null" and not value.startswith(("'", '"')):
+        if key == "model_file" and value.startswith("[") and value.endswith("]"):
+            value = f"[{','.join(_quoted(x.strip(' ').strip(chr(39))) for x in value[1:-1].split(','))}]"
+        else:
+            value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+    return f"{key}={value}"
+
+
+def _quoted(path: str) -> str:
+    path = str(Path(path).expanduser()) if path.startswith("~/") else path
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + "\\'" * len(m[2]), path) + "'"
+
+
+@contextmanager
+def _one_message(verb: str) -> Iterator[None]:
+    try:
+        yield
+    except HydraException as error:
+        raise InputError(_explain(verb, str(error) or str(error.__cause__))) from None
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+
+
+def _explain(verb: str, text: str) -> str:
+    if unknown := re.match(r"Could not override '([^']*)'", text):
+        key = "model" if unknown[1] == "model_file" else unknown[1]
+        keys = list(_keys(OmegaConf.to_container(compose(verb, []))))
+        close = [k for k in keys if k.rpartition(".")[2].lower() == key.lower()]
+        close = close or difflib.get_close_matches(key, keys, 1)
+        hint = f"did you mean {close[0]}?" if close else f"see `unfold {verb} --help`"
+        return f"{verb} has no setting {key}; {hint}"
+    if missing := re.search(r"Could not find '([\w/]+)/([^']*)'", text):
+        listed = re.search(r"Available options in '[^']*':\n((?:\t.*\n)*)", text)
+        options = ", ".join(listed[1].split()) if listed else "an installed one"
+        return f"{missing[1]} is {missing[2]}; expected one of {options}"
+    return " ".join(text.split("See https:")[0].split("\n\n")[0].split())
+
+
+def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in tree.items():
+        yield f"{prefix}{key}".replace("model_file", "model")
+        if isinstance(value, dict):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def compose(verb: str, overrides: list[str]) -> DictConfig:
+    """Return a verb's configuration."""
+    try:
+        with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
+            return hydra.compose(verb, overrides)
+    except (HydraException, OmegaConfBaseException) as error:
+        failure = error
+    with _one_message(verb):
+        raise failure
+
+
+def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[str]], None]) -> None:
+    """Run `job` for each combination of the swept values, through Hydra's launcher."""
+
+    def task(settings: DictConfig) -> None:
+        runtime = HydraConfig.get()
+        if settings.output is None and verb != "generate":
+            settings.output = runtime.runtime.output_dir
+        job(settings, list(runtime.overrides.task))
+
+    plain = [re.sub(r"^([^=]*=)([^,\[({'\"]*),.*", r"\1\2", word) for word in overrides]
+    compose(verb, [word for word in plain if "(" not in word])  # misspelt keys fail here, once
+    folder = f"hydra.sweep.dir={_quoted(str(new_folder(f'{verb}-sweep')))}"
+    before, sys.argv = sys.argv, [f"unfold-{verb}", "--multirun", folder, *overrides]
+    try:
+        hydra.main(str(FOLDER), verb, version_base="1.3")(task)()
+    finally:
+        sys.argv = before
+
+
+def checked(schema: type[Settings], settings: DictConfig) -> Settings:
+    """Return the configuration as a dataclass, with its types and ranges checked."""
+    with _one_message(""):
+        merged = OmegaConf.merge(OmegaConf.structured(schema), settings)
+        return cast(Settings, OmegaConf.to_object(merged))
+
+
+def new_folder(kind: str) -> Path:
+    """Return a name under runs/ that no other run has."""
+    return Path("runs", f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+
+
+def help_text(verb: str, summary: str) -> str:
+    """Return a verb's help: its commented configuration files are the one list of settings."""
+    head, _, rest = (FOLDER / f"{verb}.yaml").read_text("utf-8").partition("defaults:\n")
+    defaults, _, body = rest.partition("\n\n")
+    parts = [
+        f"usage: unfold {verb} [key=value ...]\n\n{summary[0].upper()}{summary[1:]}.",
+        re.sub(r"(?m)^# ?", "", head).rstrip(),
+        f"Settings and their defaults:\n\n{body.rstrip().replace('model_file:', 'model:')}",
+    ]
+    for name, choice in re.findall(r"- (\w+)(?:: (\w+))?", defaults):
+        if choice:
+            options = ", ".join(sorted(path.stem for path in (FOLDER / name).glob("*.yaml")))
+            parts.append(f"{name}={choice}  # one of {options}")
+            if choice != "null":
+                text = (FOLDER / name / f"{choice}.yaml").read_text("utf-8").rstrip()
+                parts[-1] += "\n" + re.sub(r"(?m)^(?=\w)", f"{name}.", text)
+        elif name != "_self_":
+            parts.append((FOLDER / f"{name}.yaml").read_text("utf-8").rstrip())
+    return "\n\n".join(parts)

@@ -1,0 +1,98 @@
+"""The `unfold` command: picks a verb, and turns bad input into one message and status 2."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from unfold.cli import config
+from unfold.errors import InputError, require
+
+VERBS = {
+    "solve": "design beams, powers and phases for the channels in a file",
+    "generate": "write channels from a scenario, with teacher solutions on request",
+    "train": "train or fine-tune a network, logging to TensorBoard",
+    "evaluate": "compare networks with the exact optimizer and the baselines; write a report",
+    "figures": "reproduce the paper's figures, and plot the trade-offs",
+    "trace": "ray-trace a Sionna RT scene into a channel file",
+    "benchmark": "measure speed and memory on this machine",
+    "ablate": "measure what each part of the network buys",
+}
+_SWEEPABLE = ("train", "evaluate", "generate")
+_USAGE = """usage: unfold VERB [key=value ...]
+
+Sum-rate designs for a full-duplex base station that senses a target while it
+receives users through a reconfigurable intelligent surface.
+
+{verbs}
+
+`unfold VERB --help` lists a verb's settings.
+Exit status: 0 done; 2 bad input; 3 output written, but an instance is infeasible."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not words or words[0] in ("-h", "--help", "help"):
+        print(_USAGE.format(verbs="\n".join(f"  {k:<10} {v}" for k, v in VERBS.items())))
+        return 0
+    if words[0] == "--version":
+        from importlib.metadata import version
+
+        print(version("ris-unfold"))
+        return 0
+    return _guarded(lambda: _dispatch(words[0], words[1:]))
+
+
+def _guarded(job: Callable[[], int]) -> int:
+    log, handler = logging.getLogger("unfold"), logging.StreamHandler(sys.stderr)
+    before = log.handlers, log.level, log.propagate
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    try:
+        return job()
+    except InputError as error:
+        message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except MemoryError as error:
+        message = f"out of memory; use fewer or smaller instances ({error})"
+    except KeyboardInterrupt:
+        print("unfold: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        log.handlers, log.propagate = before[0], before[2]
+        log.setLevel(before[1])
+    print(f"unfold: error: {message}", file=sys.stderr)
+    return 2
+
+
+def _dispatch(verb: str, words: list[str]) -> int:
+    require(verb in VERBS, f"unknown verb {verb}; expected one of {', '.join(VERBS)}")
+    if "-h" in words or "--help" in words:
+        print(config.help_text(verb, VERBS[verb]))
+        return 0
+    flags = [word for word in words if word.startswith("-")]
+    sweep = bool(flags)
+    for flag in flags:
+        require(flag in ("-m", "--multirun"), f"unknown flag {flag}; settings are key=value")
+        require(verb in _SWEEPABLE, f"{flag} works with {', '.join(_SWEEPABLE)}")
+    overrides = [config.as_override(verb, word, sweep) for word in words if word not in flags]
+    if sweep:
+        config.multirun(verb, overrides, lambda *job: _sweep_job(verb, *job))
+        return 0
+    return _run(verb, config.compose(verb, overrides), overrides)
+
+
+def _run(verb: str, settings: Any, overrides: list[str]) -> int:
+    if os.getcwd() not in sys.path and any("layer=" in word for word in overrides):
+        sys.path.append(os.getcwd())  # where a user's own layer lives
+    return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
+
+
+def _sweep_job(verb: str, settings: Any, overrides: list[str]) -> None:
+    status = _guarded(lambda: _run(verb, settings, overrides))
+    if status not in (0, 3):
+        raise SystemExit(status)

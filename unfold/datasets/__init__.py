@@ -1,0 +1,1 @@
+"""Where instances come from, and the cache of their slow solutions."""

@@ -1,0 +1,91 @@
+"""The network as a LightningModule."""
+
+import math
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from unfold.errors import require
+from unfold.network.model import Network
+from unfold.training.lessons import Lesson, Lessons
+from unfold.training.losses import network_loss
+
+_CONTROLLER_LR_SHARE = 0.25  # one output weight moves a step in every layer at once
+
+
+class Unfolding(lightning.LightningModule):
+    """Each step is a function of the weights, Adam's state and the step number.
+
+    A resumed run therefore ends with the same weights as an unbroken one.
+    """
+
+    def __init__(self, network: Network, lessons: Lessons) -> None:
+        super().__init__()
+        self.network, self.lessons, self.settings = network, lessons, lessons.settings
+        self.skipped = self.skipped_in_a_row = 0
+        self.finite_loss = True
+        patterns, names = self.settings.optimizer.learn, dict(network.named_parameters())
+        require(patterns, "optimizer.learn is empty; expected patterns such as ['*']")
+        for pattern in patterns:
+            require(
+                any(fnmatchcase(name, pattern) for name in names),
+                f"optimizer.learn: {pattern} matches no weight; they are {', '.join(names)}",
+            )
+        for name, weight in names.items():
+            weight.requires_grad_(any(fnmatchcase(name, pattern) for pattern in patterns))
+
+    def train_dataloader(self) -> Iterator[Lesson]:
+        ranks = self.trainer.world_size
+        return self.lessons.stream(self.network, self.global_step, self.global_rank, ranks)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        groups = [
+            {"params": [weight], "share": _CONTROLLER_LR_SHARE if "w_out" in name else 1.0}
+            for name, weight in self.network.named_parameters()
+            if weight.requires_grad
+        ]
+        return torch.optim.Adam(groups, betas=(0.9, 0.98))
+
+    def learning_rate(self) -> float:
+        """Return the rate at this step: a linear warm-up times a half cosine."""
+        optimizer, steps = self.settings.optimizer, self.settings.trainer.steps
+        warm = min((self.global_step + 1) / max(optimizer.warmup_share * steps, 1), 1)
+        return optimizer.lr * warm * (1 + math.cos(math.pi * self.global_step / steps)) / 2
+
+    def training_step(self, lesson: Lesson, _: int) -> Tensor:
+        limit = self.settings.optimizer.layer_clip / len(lesson.batch.weights)
+        layers = list(self.network.unroll(lesson.batch, limit))
+        loss = network_loss(layers, lesson.target, self.settings.loss.earlier_layers)
+        require(loss.requires_grad, "optimizer.learn selects no weight that these instances use")
+        return loss
+
+    def on_before_backward(self, loss: Tensor) -> None:
+        broken = not loss.isfinite().item()
+        self.finite_loss = not self.trainer.strategy.reduce_boolean_decision(broken, all=False)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate() * group["share"]
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.optimizer.clip)
+        if self.finite_loss and norm.isfinite():
+            self.skipped_in_a_row = 0
+            return
+        optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments alone
+        self.skipped += 1
+        self.skipped_in_a_row += 1
+        require(
+            self.skipped_in_a_row < self.settings.trainer.most_skipped,
+            f"training stopped at step {self.global_step + 1}: {self.skipped_in_a_row} steps in a "
+            "row had a loss or gradient that is not finite. The saved model is intact; "
+            "check the layer, or lower optimizer.lr",
+        )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["skipped"] = [self.skipped, self.skipped_in_a_row]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped, self.skipped_in_a_row = checkpoint["skipped"]

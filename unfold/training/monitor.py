@@ -1,0 +1,116 @@
+"""Validation, TensorBoard, checkpoints and progress during a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+
+from unfold.charts import Chart, Curve, Style, draw
+from unfold.network.eager import EagerSolver, to_model
+from unfold.network.model import Network
+from unfold.progress import progress
+from unfold.system.problem import Problem
+from unfold.system.solution import Solution
+from unfold.system.variables import to_decibels
+from unfold.training.schedules import schedule_charts
+
+
+def validate(
+    solver: EagerSolver, problems: Sequence[Problem], references: Sequence[Solution]
+) -> tuple[dict[str, float], list[float]]:
+    """Return the validation scores, and the first batch's mean sum rate at each layer.
+
+    Designs pass the float64 check, and infeasible ones count as rate 0.
+    """
+    by_layer = solver.solutions(problems[0], every_layer=True)
+    solutions = [by_layer[-1], *map(solver, problems[1:])]
+    rates = np.array([solution.sum_rate.mean() for solution in solutions])
+    scores = {
+        "val/sum_rate": rates.mean(),
+        "val/feasible": np.concatenate([solution.feasible for solution in solutions]).mean(),
+    }
+    floors = np.concatenate([problem.Gamma_r for problem in problems])
+    if floors.any():
+        sinrs = np.concatenate([solution.radar_sinr for solution in solutions])
+        scores["val/radar_margin_dB"] = np.median(
+            to_decibels(sinrs[floors > 0] / floors[floors > 0])
+        )
+    taught = np.array([reference.sum_rate.mean() for reference in references])
+    if taught.any():
+        scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
+    return {k: float(v) for k, v in scores.items()}, [s.sum_rate.mean() for s in by_layer]
+
+
+class Monitor(lightning.Callback):
+    """Validates at the start, at intervals and at the end. `model.npz` is the best so far."""
+
+    def __init__(self, folder: Path, trained_with: dict[str, Any]) -> None:
+        self.folder, self.trained_with = folder, trained_with
+        self.best: float | None = None
+        self.bar: Any = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        if trainer.is_global_zero:
+            self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
+        if self.best is None:
+            self._check(trainer, module)
+
+    def on_train_batch_end(
+        self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        step, phase = trainer.global_step, "rate" if batch.target is None else "imitation"
+        if trainer.is_global_zero:
+            self.bar.update()
+            scalars = {
+                f"loss/{phase}": outputs["loss"].item(),
+                "train/lr": trainer.optimizers[0].param_groups[0]["lr"],
+                "train/skipped_steps": module.skipped,
+            }
+            trainer.logger.log_metrics(scalars, step)
+        if step % module.settings.trainer.validate_every == 0 or step == trainer.max_steps:
+            self._check(trainer, module)
+
+    def teardown(self, trainer: Any, module: Any, stage: str) -> None:
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+    def _check(self, trainer: Any, module: Any) -> None:
+        scores = self._log(trainer, module) if trainer.is_global_zero else {}
+        scores = trainer.strategy.broadcast(scores)
+        score = scores.get("val/share_of_teacher", scores["val/sum_rate"])
+        if self.best is None or score > self.best:
+            self.best = score
+            trainer.save_checkpoint(self.folder / "best.ckpt")
+            if trainer.is_global_zero:
+                facts = {"step": trainer.global_step, "validation": scores}
+                to_model(module.network, self.trained_with | facts).save(self.folder / "model.npz")
+        # Last, so that a run killed in between repeats this check.
+        trainer.save_checkpoint(self.folder / "last.ckpt")
+
+    def _log(self, trainer: Any, module: Any) -> dict[str, float]:
+        network: Network = module.network
+        lessons, step = module.lessons, trainer.global_step
+        solver = EagerSolver(network, str(module.device))
+        scores, by_layer = validate(solver, lessons.validation, lessons.references)
+        if step == 0:
+            trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
+        layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
+        trainer.logger.log_metrics(layers | (scores if step else {}), step)
+        curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
+        rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
+        for chart in (rate, *schedule_charts(network, lessons.validation[0])):
+            figure = draw(chart, Style(dpi=130))
+            trainer.logger.experiment.add_figure(f"figures/{chart.name}", figure, step, close=False)
+        trainer.logger.experiment.flush()
+        text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
+        self.bar.write(f"step {step}: {text}, skipped {module.skipped}")
+        return scores

@@ -1,0 +1,99 @@
+"""The settings of a training run. conf/train.yaml and its groups hold the values."""
+
+import math
+from dataclasses import dataclass
+
+from unfold.datasets.cache import Cache, Teacher
+from unfold.datasets.sources import SourceSettings
+from unfold.errors import require
+from unfold.network.architecture import Architecture
+
+
+def _check(group: str, settings: object, names: str, low: float, high: float = math.inf) -> None:
+    for name in names.split():
+        value = getattr(settings, name)
+        expected = f"{low:g} or more" if high == math.inf else f"{low:g} to {high:g}"
+        require(
+            low <= value <= high and math.isfinite(value),
+            f"{group}.{name} is {value}; expected {expected}",
+        )
+
+
+@dataclass
+class LossSettings:
+    """The keys of conf/loss."""
+
+    imitation_share: float
+    teacher_instances: int
+    earlier_layers: float
+
+    def __post_init__(self) -> None:
+        _check("loss", self, "imitation_share", 0, 1)
+        _check("loss", self, "teacher_instances", 1)
+        _check("loss", self, "earlier_layers", 0)
+
+
+@dataclass
+class OptimizerSettings:
+    """The keys of conf/optimizer."""
+
+    lr: float
+    warmup_share: float
+    clip: float
+    layer_clip: float
+    learn: list[str]
+
+    def __post_init__(self) -> None:
+        _check("optimizer", self, "lr clip layer_clip", 1e-12)
+        _check("optimizer", self, "warmup_share", 0, 1)
+
+
+@dataclass
+class TrainerSettings:
+    """The keys of conf/trainer."""
+
+    steps: int
+    batch_size: int
+    most_branches: int
+    validate_every: int
+    validation_instances: int
+    most_skipped: int
+    threads: int
+    devices: int
+    nodes: int
+
+    def __post_init__(self) -> None:
+        _check("trainer", self, " ".join(vars(self)), 1)
+
+
+@dataclass(kw_only=True)
+class TrainSettings(SourceSettings):
+    """The keys of conf/train.yaml."""
+
+    model: Architecture
+    loss: LossSettings
+    optimizer: OptimizerSettings
+    trainer: TrainerSettings
+    teacher: Teacher
+    cache: Cache
+    mixture: str | None
+    init: str | None
+    device: str
+    output: str | None
+    resume: str | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.mixture in (None, "all", "plain"),
+            f"mixture is {self.mixture}; expected all, plain or null",
+        )
+        require(
+            self.teacher.method != "none" or not self.loss.imitation_share,
+            "this loss imitates a teacher, but teacher=none; add loss=rate",
+        )
+
+    @property
+    def imitation_steps(self) -> int:
+        """How many steps imitate the teacher before the rate takes over."""
+        return round(self.loss.imitation_share * self.trainer.steps)
