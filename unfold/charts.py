@@ -25,6 +25,7 @@ _METHODS = {
     "search": ("#000000", "^"),
     "random_ris": ("#009E73", "D"),
     "no_ris": ("#7F7F7F", "v"),
+    "guide": ("#B0B0B0", ""),
 }
 _OTHERS = [
     ("#332288", "<"),
@@ -41,8 +42,8 @@ _OTHERS = [
 class Curve:
     """Points, with an interval from `low` to `high` if given.
 
-    `style` is a method's name, or a number for a series that is no method. `line` is a
-    Matplotlib line style.
+    `style` is a method's name, "guide" for a line to read against, or a number for any other
+    series. `line` is a Matplotlib line style.
     """
 
     label: str

@@ -73,7 +73,7 @@ def draw_mixture(index: int, count: int, seed: int, split: str) -> Problem:
         scene = _scene(random, sizes)
         if index % 4 == 3:
             kind = random.choice(3, p=[0.4, 0.45, 0.15])
-            if kind != 0 and sizes.K <= sizes.Nr + 1:
+            if kind != 0 and sizes.Nr + 1 >= sizes.K:
                 # Floors that most draws can meet: the paper's links, or stronger.
                 scene = replace(
                     sizes,

@@ -55,12 +55,17 @@ class Scenario:
     def __post_init__(self) -> None:
         for name, most in MAX_SIZES.items():
             size, least = getattr(self, name), int(name != "M")
-            require(least <= size <= most, f"scenario.{name} is {size}; expected {least} to {most}")
+            require(
+                isinstance(size, int) and least <= size <= most,
+                f"scenario.{name} is {size}; expected a whole number, {least} to {most}",
+            )
         for name in ("bs_position", "ris_position", "target_position", "array_axis"):
-            require(len(getattr(self, name)) == 3, f"scenario.{name} must be [x,y,z]")
+            require(np.shape(getattr(self, name)) == (3,), f"scenario.{name} must be [x,y,z]")
         for setting in fields(self):
             value = getattr(self, setting.name)
-            numbers = value if isinstance(value, list) else [0 if value is None else value]
+            optional = value is None and setting.name in ("rician_users_dB", "Gamma_r_dB")
+            listed = isinstance(value, list) and setting.type not in (float, int, float | None)
+            numbers = value if listed else [0 if optional else value]
             require(
                 all(isinstance(x, int | float) and math.isfinite(x) for x in numbers),
                 f"scenario.{setting.name} is {value}; expected finite numbers",

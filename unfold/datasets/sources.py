@@ -35,7 +35,7 @@ class SourceSettings(InputSettings):
             "names, users_as_rows and instance_axis describe a file, but input=FILE is missing",
         )
 
-    def draws(self, indices: range, split: str) -> Problem:
+    def drawn(self, indices: range, split: str) -> Problem:
         """Return draws of the scenario, under the limits that the user has set."""
         problem = draw(self.scenario, indices, self.seed, split)
         return problem.replace(**self.limits()) if self.limits() else problem
@@ -73,7 +73,7 @@ class Source:
 
     def batch(self, split: str, index: int, size: int) -> Problem:
         """Return one batch."""
-        return self.settings.draws(range(index * size, (index + 1) * size), split)
+        return self.settings.drawn(range(index * size, (index + 1) * size), split)
 
     def batches(self, split: str, instances: int, size: int) -> list[Problem]:
         """Return the first batches of a split, enough for that many instances."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.optimizers import surrogate
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
@@ -17,7 +17,7 @@ from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, effective_channels, energy, project_phases, scale
 from unfold.system.sinr import mmse_filters, signatures, weighted_rate
 from unfold.system.solution import Solution
-from unfold.system.threads import run_each, thread_count
+from unfold.system.threads import run_instances, thread_count
 
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
 _PHASE_MARGIN = 1e-5  # of the radar's room, left for the gap between φ and ψ
@@ -66,6 +66,14 @@ def feasible_start(instance: Instance, phases: np.ndarray) -> Iterate | None:
     return None
 
 
+def refusal(problem: Problem) -> str | None:
+    """Return why Algorithm 2 cannot take the problem, if it cannot."""
+    for name in ("min_rate", "csi_nmse"):
+        if getattr(problem, name).any():
+            return f"the exact optimizer does not support {name}; use unfolded or search"
+    return None
+
+
 @dataclass(frozen=True)
 class Exact:
     """Algorithm 2 from one random start, until the rate grows by less than `tolerance` of itself.
@@ -96,11 +104,8 @@ class Exact:
         require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
 
     def __call__(self, problem: Problem) -> Solution:
-        for name in ("min_rate", "csi_nmse"):
-            require(
-                not getattr(problem._arrays, name).any(),
-                f"the exact optimizer does not support {name}; use unfolded or search",
-            )
+        if reason := refusal(problem):
+            raise InputError(reason)
         solver: Any = DirectSolver()
         threads = thread_count(self.threads)
         if self.subproblems == "cvxpy":
@@ -122,7 +127,7 @@ class Exact:
             bits_per_nat = problem.weights[index].mean() / np.log(2)
             return history._replace(sum_rates=history.sum_rates * bits_per_nat)
 
-        return Solution(out, tuple(run_each(solve, range(len(problem)), threads)))
+        return Solution(out, tuple(run_instances(solve, len(problem), threads)))
 
     def _start(
         self, instance: Instance, random: np.random.Generator, solver: Any

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.system.designs import OUTAGE, Designs, allocate, record
+from unfold.system.designs import OUTAGE, Designs, allocate
 from unfold.system.problem import Problem
-from unfold.system.scaling import effective_channels, scale
+from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
 from unfold.system.variables import error_variances
 
@@ -66,19 +66,6 @@ def _quantile(leak: _Leak, trim: np.ndarray, outage: float) -> np.ndarray:
     return size * np.maximum(1 + _energy(m) + width * (gammainccinv(shape, outage) - shape), 0)
 
 
-def _trimmed(problem: Problem, design: Designs, trim: np.ndarray) -> Designs:
-    """Return the designs with their probing power scaled, checked on the estimates."""
-    out, arrays = allocate(problem.sizes), problem._arrays
-    budgets = np.concatenate([problem.P_U, problem.P_BS[:, None]], 1) + 1e-300
-    x = np.concatenate([design.q, trim[:, None]], 1) / budgets
-    filters = np.concatenate([design.U.swapaxes(1, 2), design.u_0[:, None]], 1)
-    for i, phi in enumerate(design.phi):
-        instance, W = scale(arrays, i), design.W[i] * np.sqrt(x[i, -1])
-        H, powers = effective_channels(instance, phi), np.append(x[i, :-1], 1.0)
-        record(arrays, i, instance, phi, H, W, powers, np.ascontiguousarray(filters[i]), out)
-    return out
-
-
 class Robust:
     """Wraps a solver so that it honours `csi_nmse`.
 
@@ -132,6 +119,6 @@ class Robust:
             with np.errstate(over="ignore"):
                 needed = per_watt * (problem.noise_power + _quantile(leak, trim, self.outage))
             tried, trim = trim, np.minimum(1.001 * needed, 1e6)
-        checked = _trimmed(problem, design, tried)
+        checked = rescore(problem, design._replace(W=design.W * np.sqrt(tried)[:, None, None]))
         checked.faults[~(tried >= needed)] |= OUTAGE
         return checked

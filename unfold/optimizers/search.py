@@ -12,7 +12,7 @@ from unfold.system.designs import allocate, finish
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, project_phases, scale
 from unfold.system.solution import Solution
-from unfold.system.threads import run_each, thread_count
+from unfold.system.threads import run_instances, thread_count
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
 _FINALISTS = 3
@@ -112,7 +112,7 @@ class Search:
             for array, value in zip(out, best.design, strict=True):
                 array[index] = value[0]
 
-        run_each(solve, range(len(problem)), thread_count(self.threads))
+        run_instances(solve, len(problem), thread_count(self.threads))
         return Solution(out)
 
     def _best_run(self, problem: Problem, phases: np.ndarray | None) -> _Run:

@@ -114,7 +114,7 @@ def start_powers(instance: Instance, count: int) -> np.ndarray:
                         strength += power(instance.direct[r, k])
                     powers[filled, k] = _UNSERVED_SNR / (1 + strength)
             filled += 1
-    return powers[: max(1, min(count, filled + (K > seats)))]
+    return powers[: max(1, min(count, filled + (seats < K)))]
 
 
 @compiled

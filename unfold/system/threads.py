@@ -1,9 +1,10 @@
 """Work on many instances, spread over threads. Compiled code releases the GIL."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from unfold.errors import require
 
@@ -30,3 +31,17 @@ def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int)
         return [job(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(job, items))
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def run_instances(job: Callable[[int], Result], n: int, threads: int) -> list[Result]:
+    """Like `run_each` over range(n), with BLAS kept from starting threads of its own."""
+    with _blas().limit(limits=1, user_api="blas"):
+        return run_each(job, range(n), threads)

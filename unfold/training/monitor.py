@@ -1,5 +1,6 @@
 """Validation, TensorBoard, checkpoints and progress during a run."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -112,5 +113,5 @@ class Monitor(lightning.Callback):
             trainer.logger.experiment.add_figure(f"figures/{chart.name}", figure, step, close=False)
         trainer.logger.experiment.flush()
         text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
-        self.bar.write(f"step {step}: {text}, skipped {module.skipped}")
+        self.bar.write(f"step {step}: {text}, skipped {module.skipped}", sys.stderr)
         return scores

@@ -1,0 +1,24 @@
+# Examples:
+#   unfold evaluate
+#   unfold evaluate "model=[unfolded,runs/my-run]" scenario=strong_si
+#   unfold evaluate input=channels.mat
+#   unfold evaluate "sweep.M=[16,64,256]"
+#   unfold evaluate csi_nmse=0.01
+defaults:
+  - _self_
+  - inputs
+  - cache
+  - style
+  - scenario: paper
+
+model_file: null  # a model or a list; null is the newest under runs/, else the shipped one
+layer: null  # the class of a model's custom layer
+device: null  # a PyTorch device, such as cuda; null is the compiled kernel
+output: null  # the report's folder; null makes a new one under runs/
+draws: 128  # test instances; from a file, at most this many
+seed: 0
+timed_draws: 16
+baselines: [exact, search, random_ris, no_ris]
+budgets: true  # also run each method at other budgets, for rate against time
+outage: 0.05  # probability that the radar misses its floor, with csi_nmse
+sweep: {}  # lists of values for scenario settings or limits, each swept on its own

@@ -1,0 +1,24 @@
+"""`unfold ablate`."""
+
+from omegaconf import DictConfig
+
+from unfold.cli.config import checked, compose
+from unfold.evaluation.ablation import AblateSettings, ablate
+from unfold.training.settings import TrainSettings
+
+
+def run(config: DictConfig, overrides: list[str]) -> int:
+    """Compose each variant as `unfold train` would, then train and compare them."""
+    settings = checked(AblateSettings, config)
+
+    def training(changes: list[str], seed: int) -> TrainSettings:
+        composed = compose("train", [*settings.base, *changes, f"seed={seed}"])
+        composed.cache = config.cache
+        return checked(TrainSettings, composed)
+
+    runs = {
+        name: [training(changes, seed) for seed in settings.seeds]
+        for name, changes in settings.variants.items()
+    }
+    ablate(settings, runs)
+    return 0

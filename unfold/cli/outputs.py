@@ -1,0 +1,59 @@
+"""What the verbs that write one file of arrays share."""
+
+import logging
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from unfold.errors import require
+from unfold.progress import progress
+from unfold.storage.containers import check_suffix
+from unfold.system.solution import Solution
+
+log = logging.getLogger(__name__)
+_MOST_LISTED = 10
+_CHUNK_ENTRIES = 2**17  # instances × RIS elements
+
+
+def check_output(output: str | None, mat_version: str | None, *inputs: str | None) -> str:
+    """Refuse, before the work starts, an output that cannot or must not be written."""
+    require(output, "output=FILE is missing: a .npz or .mat file to write")
+    path = Path(str(output))
+    check_suffix(path)
+    require(mat_version in (None, "5", "7", "7.3"), "mat_version must be 5, 7 or 7.3")
+    require(not path.is_dir(), f"output {path} is a folder; expected a file")
+    for name in inputs:
+        same = name and path.exists() and Path(name).exists() and path.samefile(name)
+        require(not same, f"output {path} is also an input; choose another file")
+    above = next(parent for parent in path.absolute().parents if parent.exists())
+    require(above.is_dir() and os.access(above, os.W_OK), f"output {path}: cannot write in {above}")
+    return str(path)
+
+
+def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range]:
+    """Yield ranges of instances that bound the working memory, and show the progress."""
+    require(size is None or size > 0, f"chunk is {size}; expected 1 or more")
+    size = size or max(16, _CHUNK_ENTRIES // max(M, 64))
+    with progress(description, n) as bar:
+        for start in range(0, n, size):
+            rows = range(start, min(start + size, n))
+            yield rows
+            bar.update(len(rows))
+
+
+def summarise(solution: Solution) -> int:
+    """Print the mean rate and what failed; return the exit status."""
+    failed = np.flatnonzero(~solution.feasible)
+    print(
+        f"{len(solution) - len(failed)} of {len(solution)} feasible; "
+        f"mean sum rate {solution.sum_rate.mean():.4f} bit/s/Hz"
+        + ", with the others as 0"
+        * bool(len(failed))
+    )
+    for index in failed[:_MOST_LISTED]:
+        log.warning("instance %d: %s", index, solution.status[index])
+    if len(failed) > _MOST_LISTED:
+        log.warning("and %d more; see `status` in the output", len(failed) - _MOST_LISTED)
+    return 3 if len(failed) else 0

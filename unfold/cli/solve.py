@@ -1,0 +1,53 @@
+"""`unfold solve`."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from omegaconf import DictConfig
+
+from unfold.cli.config import checked
+from unfold.cli.outputs import check_output, chunks, summarise
+from unfold.datasets.inputs import InputSettings
+from unfold.errors import require
+from unfold.methods import solver
+from unfold.network.weights import SHIPPED, model_path
+from unfold.system.problem import describe
+from unfold.system.solution import join
+
+log = logging.getLogger(__name__)
+_SLOW_CHUNK = 16
+
+
+@dataclass(kw_only=True)
+class SolveSettings(InputSettings):
+    """The keys of conf/solve.yaml."""
+
+    output: str | None
+    method: str
+    model_file: str | None
+    layer: str | None
+    device: str | None
+    threads: int | None
+    outage: float
+    options: dict[str, Any]
+    chunk: int | None
+    mat_version: str | None
+
+
+def run(config: DictConfig, overrides: list[str]) -> int:
+    """Solve a file, one chunk at a time."""
+    s = checked(SolveSettings, config)
+    model = s.model_file and str(model_path(s.model_file))
+    output = check_output(s.output, s.mat_version, s.input, model)
+    for name in ("method", "model", "threads", "outage"):
+        require(name not in s.options, f"options.{name}: set it as {name}=, without the prefix")
+    named = {name: getattr(s, name) for name in ("layer", "device") if getattr(s, name)}
+    solve = solver(s.method, s.model_file, threads=s.threads, outage=s.outage, **named | s.options)
+    problem = s.read()
+    log.info("%s", describe(problem))
+    size = _SLOW_CHUNK if s.chunk is None and s.method not in SHIPPED else s.chunk
+    parts = chunks(s.method, len(problem), problem.sizes.M, size)
+    solution = join((solve(problem[rows.start : rows.stop]) for rows in parts), len(problem))
+    solution.save(output, s.mat_version)
+    return summarise(solution)

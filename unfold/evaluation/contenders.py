@@ -1,0 +1,83 @@
+"""The methods in a comparison, each under one setting of its options."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from unfold.datasets.cache import Cache, Teacher
+from unfold.evaluation.timing import durations
+from unfold.methods import Solver, solver
+from unfold.network.architecture import Architecture
+from unfold.network.eager import to_model
+from unfold.network.model import Network
+from unfold.network.weights import Model
+from unfold.optimizers.exact import refusal
+from unfold.system.problem import Problem
+from unfold.system.solution import Solution
+
+CLASSICAL = ("exact", "search", "random_ris", "no_ris")
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`method` and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
+
+    Contenders of one `family` differ only in their budget. One that is `trusting` takes
+    estimated channels for true ones.
+    """
+
+    label: str
+    method: str
+    style: str | int
+    options: dict[str, Any] = field(default_factory=dict)
+    model: Model | None = None
+    line: str = "-"
+    family: str = ""
+    trusting: bool = False
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Return why the method cannot take the problem, if it cannot."""
+        return refusal(problem) if self.method.startswith("exact") else None
+
+    def build(self, threads: int | None) -> Solver:
+        """Return the solver."""
+        solve = solver(self.method, self.model, threads=threads, **self.options)
+        return (lambda problem: solve(problem.replace(csi_nmse=0))) if self.trusting else solve
+
+    def solve(self, problem: Problem, cache: Cache) -> Solution:
+        """Return the designs; those of a classical method go through the cache."""
+        if self.model is None:
+            return cache.solve([problem], Teacher(self.method, self.options))[0]
+        return self.build(cache.threads)(problem)
+
+    def seconds(self, problem: Problem) -> float:
+        """Return the median time per instance on one thread, after a warm-up call."""
+        solve = self.build(1)
+        solve(problem[:1])
+        return float(np.median(durations(lambda: solve(problem), 0.2))) / len(problem)
+
+
+def classical(method: str, label: str = "", line: str = "-", **options: Any) -> Contender:
+    """Return a classical method."""
+    return Contender(label or method, method, method, options, line=line, family=method)
+
+
+def untrained(architecture: Architecture) -> Model:
+    """Return the layers at their initial steps: a plain iteration."""
+    return to_model(Network(architecture))
+
+
+def stretched(architecture: Architecture, factor: float) -> Architecture:
+    """Return the architecture with its depths and pruning points scaled."""
+
+    def scaled(layers: int) -> int:
+        return min(max(round(layers * factor), 1), 1000)
+
+    return replace(
+        architecture,
+        layers=scaled(architecture.layers),
+        prune=[[scaled(after), kept] for after, kept in architecture.prune],
+        constrained_layers=scaled(architecture.constrained_layers),
+        constrained_prune=[[scaled(after), kept] for after, kept in architecture.constrained_prune],
+    )

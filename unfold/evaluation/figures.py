@@ -1,0 +1,82 @@
+"""Runs the studies behind the figures, keeps their data, and draws them."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+from unfold.charts import Chart, Curve
+from unfold.errors import require
+from unfold.evaluation import paper_figures, tables, tradeoffs
+from unfold.evaluation.report import write_json, write_report
+from unfold.evaluation.studies import Bench, FigureSettings, Study
+from unfold.evaluation.timing import machine
+from unfold.storage.atomic import write_text
+from unfold.system.jit import source_digest
+
+log = logging.getLogger(__name__)
+STUDIES: dict[str, Callable[[Bench], Study]] = {
+    "layout": paper_figures.layout,
+    "convergence": paper_figures.convergence,
+    "M": paper_figures.surface_size,
+    "si": paper_figures.self_interference,
+    "radar_floor": tradeoffs.radar_floor,
+    "min_rate": tradeoffs.minimum_rates,
+    "phase_bits": tradeoffs.few_bits,
+    "csi_nmse": tradeoffs.channel_errors,
+}
+_NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
+_SOURCES = ("unfold.evaluation.paper_figures", "unfold.evaluation.tradeoffs")
+_SOLVERS = ("unfold.network.kernel.solver", "unfold.network.layer")
+
+
+def _identity(bench: Bench) -> str:
+    """Return a hash of everything that the figures' data depends on."""
+    settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
+    described = [settings, asdict(bench.model.architecture), source_digest(*_SOURCES, *_SOLVERS)]
+    weights = b"".join(array.tobytes() for array in bench.model.weights.values())
+    return hashlib.sha256(json.dumps(described).encode() + weights).hexdigest()
+
+
+def _stored(path: Path, identity: str) -> Study | None:
+    try:
+        data = json.loads(path.read_text("utf-8"))
+        charts = [
+            Chart(**chart | {"curves": [Curve(**curve) for curve in chart["curves"]]})
+            for chart in data["charts"]
+        ]
+        return Study(charts, data["findings"]) if data["identity"] == identity else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def make_figures(settings: FigureSettings) -> None:
+    """Write the figures, the table of claims and a page with both."""
+    names = settings.only or list(STUDIES)
+    for name in names:
+        require(name in STUDIES, f"only has {name}; expected some of {', '.join(STUDIES)}")
+    require(settings.cache.shard is None, "cache.shard works with train, generate and evaluate")
+    bench, folder = Bench(settings), Path(settings.output)
+    identity, charts, rows = _identity(bench), [], [["claim", "verdict", "measured"]]
+    for number, name in enumerate(names, 1):
+        path = folder / "data" / f"{name}.json"
+        study = _stored(path, identity)
+        log.info("[%d/%d] %s%s", number, len(names), name, " (from stored data)" * bool(study))
+        if study is None:
+            study = STUDIES[name](bench)
+            write_json(path, {"identity": identity, **asdict(study)})
+        charts += study.charts
+        rows += study.findings
+    note = (
+        f"{settings.draws} test draws per point ({settings.outage_draws} for channel errors), seed "
+        f"{settings.seed}. Bands are 95% intervals of the mean, unless a caption says otherwise; "
+        "verdicts use paired differences. The paper's claims are judged on `exact`."
+    )
+    provenance = {"machine": machine(), "settings": asdict(settings)}
+    write_text(folder / "claims.md", tables.markdown(rows))
+    write_report(folder, "Figures", [note], rows, charts, settings.style, provenance)
+    for claim, verdict, measured in rows[1:]:
+        print(f"{claim}: {verdict}\n    {measured}")
+    print(f"figures: {folder / 'report.html'}")

@@ -1,0 +1,38 @@
+"""Designing on estimated channels, and scoring on the true ones."""
+
+import numpy as np
+
+from unfold.channels.scenario import complex_normal, generator
+from unfold.system.designs import TOLERANCE
+from unfold.system.problem import Problem
+from unfold.system.scoring import rescore
+from unfold.system.solution import Solution
+from unfold.system.variables import error_variances
+
+
+def estimated(truth: Problem, seed: int) -> Problem:
+    """Return the channels plus Gaussian errors of relative variance `csi_nmse`."""
+    if not truth.csi_nmse.any():
+        return truth
+    variances = error_variances(truth._arrays, len(truth))
+    links = {name: getattr(truth, name).copy() for name in variances}
+    for index in range(len(truth)):
+        random = generator(seed, "test", index, purpose=2)
+        for name, link in links.items():
+            link[index] += np.sqrt(variances[name][index]) * complex_normal(random, link.shape[1:])
+    return truth.replace(**links)
+
+
+def on_truth(truth: Problem, solution: Solution) -> Solution:
+    """Return the same designs on the true channels. One that was flagged stays infeasible."""
+    if not truth.csi_nmse.any():
+        return solution
+    scored = rescore(truth, solution._arrays)
+    scored.faults[:] |= solution._arrays.faults
+    scored.sum_rate[~solution.feasible] = 0.0
+    return Solution(scored)
+
+
+def in_outage(truth: Problem, scored: Solution) -> np.ndarray:
+    """Return which designs miss the radar floor, shape (n)."""
+    return scored.radar_sinr < truth.Gamma_r * (1 - TOLERANCE)

@@ -1,0 +1,70 @@
+"""The settings of an evaluation, and the instances that they select."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from unfold.channels.scenario import Scenario
+from unfold.charts import Style
+from unfold.datasets.cache import Cache
+from unfold.datasets.sources import SourceSettings, digest, file_rows
+from unfold.errors import require
+from unfold.evaluation.contenders import CLASSICAL
+from unfold.network.weights import Model
+from unfold.system.layout import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.system.problem import Problem
+
+
+@dataclass(kw_only=True)
+class EvaluateSettings(SourceSettings):
+    """The keys of conf/evaluate.yaml."""
+
+    model_file: Any
+    layer: str | None
+    device: str | None
+    draws: int
+    timed_draws: int
+    baselines: list[str]
+    budgets: bool
+    outage: float
+    sweep: dict[str, Any]
+    output: str | None
+    style: Style
+    cache: Cache
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("draws", "timed_draws"):
+            require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected 1 or more")
+        for name in self.baselines:
+            require(name in CLASSICAL, f"baselines has {name}; expected {', '.join(CLASSICAL)}")
+        self.sweep = self.sweep.pop("scenario", {}) | self.sweep
+        for key, values in self.sweep.items():
+            require(
+                isinstance(values, list) and values,
+                f"sweep.{key} is {values}; expected a list such as [16,32,64]",
+            )
+
+    def at(self, key: str, value: Any) -> "EvaluateSettings":
+        """Return the settings at one point of a sweep."""
+        twin = DECIBEL_NAMES.get(key) or LINEAR_NAMES.get(key, key)
+        cleared: dict[str, Any] = {name: None for name in (key, twin) if name in NAMES}
+        require(key not in CHANNELS, f"sweep.{key}: a channel cannot be swept")
+        if self.input is None and key in (setting.name for setting in fields(Scenario)):
+            scenario = replace(self.scenario, **{key: value})
+            return replace(self, sweep={}, scenario=scenario, **cleared)
+        require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
+        return replace(self, sweep={}, **cleared | {key: value})
+
+    def instances(self, models: Iterable[Model]) -> tuple[Problem, str]:
+        """Return the test instances, and in words where they come from."""
+        if self.input is None:
+            return self.drawn(range(self.draws), "test"), f"{self.draws} test draws of the scenario"
+        problem = self.read()
+        rows, kind = np.arange(len(problem)), ""
+        if any(digest(problem) in model.trained_with.get("files", []) for model in models):
+            rows, kind = file_rows(len(problem), "test"), "held-out "
+        text = f"{min(self.draws, len(rows))} of the {len(rows)} {kind}instances of {self.input}"
+        return problem[rows[: self.draws]], text

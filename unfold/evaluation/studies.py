@@ -1,0 +1,106 @@
+"""What the figures share: their settings, their draws, and the verdict on a claim."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from unfold.channels.scenario import Scenario, draw
+from unfold.charts import Chart, Curve, Style
+from unfold.datasets.cache import Cache
+from unfold.errors import require
+from unfold.evaluation.contenders import Contender, classical
+from unfold.evaluation.statistics import curve, mean
+from unfold.methods import trusted_model
+from unfold.network.weights import SHIPPED
+from unfold.system.problem import Problem
+from unfold.system.solution import Solution
+
+
+@dataclass
+class FigureSettings:
+    """The keys of conf/figures.yaml."""
+
+    output: str
+    only: list[str] | None
+    draws: int
+    outage_draws: int
+    seed: int
+    model_file: str
+    layer: str | None
+    outage: float
+    grids: dict[str, list[Any]]
+    scenario: Scenario
+    style: Style
+    cache: Cache
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 2), ("outage_draws", 2), ("seed", 0)):
+            value = getattr(self, name)
+            require(value >= least, f"{name} is {value}; expected {least} or more")
+        s = self.scenario
+        require(
+            s.Gamma_r_dB is not None and not (np.any(s.min_rate) or s.phase_bits or s.csi_nmse),
+            "the figures need a radar floor, and set min_rate, phase_bits and csi_nmse themselves",
+        )
+        for name, values in self.grids.items():
+            numbers = all(isinstance(x, int | float) for x in values)
+            require(
+                numbers and len(values) > 1 and values == sorted(set(values)),
+                f"grids.{name} is {values}; expected two or more rising numbers",
+            )
+
+
+@dataclass
+class Study:
+    """Charts, and rows of (statement, verdict, measurement)."""
+
+    charts: list[Chart]
+    findings: list[list[str]] = field(default_factory=list)
+
+
+class Bench:
+    """Draws and solves for the figures. Every point of a curve has the same users."""
+
+    def __init__(self, settings: FigureSettings) -> None:
+        self.settings, name = settings, settings.model_file
+        self.model = trusted_model(name, settings.layer)
+        style = name if name in SHIPPED else "unfolded"
+        self.network = Contender(style, "unfolded", style, {"outage": settings.outage}, self.model)
+
+    def problem(self, draws: int | None = None, **changes: Any) -> Problem:
+        """Return the test draws of the scenario with some settings changed."""
+        s = self.settings
+        return draw(replace(s.scenario, **changes), range(draws or s.draws), s.seed)
+
+    def solve(self, method: str, problem: Problem) -> Solution:
+        """Return a method's designs; "unfolded" is the chosen network."""
+        contender = self.network if method == "unfolded" else classical(method)
+        return contender.solve(problem, self.settings.cache)
+
+    def rates(self, methods: Sequence[str], problems: Sequence[Problem]) -> dict[str, np.ndarray]:
+        """Return each method's sum rates, shape (points, draws)."""
+        return {m: np.array([self.solve(m, p).sum_rate for p in problems]) for m in methods}
+
+
+def rate_curves(
+    x: Sequence[float], rates: Mapping[str, np.ndarray], suffix: str = "", line: str = "-"
+) -> list[Curve]:
+    """Return a curve of mean rates for each method."""
+    return [curve(m + suffix, x, map(mean, rows), m, line) for m, rows in rates.items()]
+
+
+def verdict(gaps: np.ndarray) -> str:
+    """Judge the claim that every row of paired differences (comparisons, draws) is above 0."""
+    estimates = [mean(row) for row in gaps]
+    if any((x.high or 0) < 0 for x in estimates):
+        return "does not hold"
+    if all((x.low or 0) > 0 for x in estimates):
+        return "holds"
+    return "holds in the mean only" if all(x.value > 0 for x in estimates) else "not resolved"
+
+
+def smallest(gaps: np.ndarray) -> str:
+    """Return the smallest mean of rows of paired differences, with its interval."""
+    return f"{min(map(mean, gaps)).text()} bit/s/Hz"

@@ -1,0 +1,161 @@
+"""What the radar floor, minimum rates, few-bit phases and channel errors cost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from unfold.charts import Chart, Curve
+from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.evaluation.statistics import curve, mean, proportion, share
+from unfold.evaluation.studies import Bench, Study, rate_curves, smallest, verdict
+from unfold.evaluation.views import SUM_RATE
+from unfold.methods import Solver
+from unfold.optimizers.search import Search
+from unfold.system.problem import Problem
+from unfold.system.scaling import project_phases
+from unfold.system.solution import Solution
+from unfold.system.variables import from_decibels
+
+_MARGINS_DB = np.arange(0, 24.1, 1.0)
+
+
+def radar_floor(bench: Bench) -> Study:
+    """Sum rate against the radar floor."""
+    floors = bench.settings.grids["Gamma_r_dB"]
+    problems = [bench.problem(Gamma_r_dB=floor) for floor in floors]
+    curves = rate_curves(floors, bench.rates(("unfolded", "search", "exact", "no_ris"), problems))
+    caption = "Sum rate against the radar SINR floor."
+    return Study([Chart("rate_against_radar_floor", caption, "Radar floor (dB)", SUM_RATE, curves)])
+
+
+def minimum_rates(bench: Bench) -> Study:
+    """Sum rate and feasibility against the rate that each user must get."""
+    floors, xlabel = bench.settings.grids["min_rate"], "Minimum rate per user (bit/s/Hz)"
+    problems = [bench.problem(min_rate=floor) for floor in floors]
+    rates, feasible = [], []
+    for method in ("unfolded", "search"):
+        solutions = [bench.solve(method, problem) for problem in problems]
+        rates.append(curve(method, floors, (mean(s.sum_rate) for s in solutions), method))
+        feasible.append(curve(method, floors, (proportion(s.feasible) for s in solutions), method))
+    caption = "Sum rate against the users' minimum rate. Infeasible designs count as 0."
+    return Study(
+        [
+            Chart("rate_against_min_rate", caption, xlabel, SUM_RATE, rates),
+            Chart(
+                "feasible_against_min_rate", "Feasible designs.", xlabel, "Share of draws", feasible
+            ),
+        ]
+    )
+
+
+def rounded_and_refitted(problem: Problem, continuous: Solution, threads: int | None) -> Solution:
+    """Round the phases to the problem's alphabet, and let `search` optimise everything else."""
+    pairs = zip(continuous.phi, problem.phase_bits, strict=True)
+    phases = np.array([project_phases(phi.copy(), int(bits)) for phi, bits in pairs])
+    return Search(threads=threads).fit(problem, phases)
+
+
+def few_bits(bench: Bench) -> Study:
+    """Sum rate against the phase resolution."""
+    bits, threads = bench.settings.grids["phase_bits"], bench.settings.cache.threads
+    problems = [bench.problem(phase_bits=b) for b in bits]
+    rates = bench.rates(("unfolded", "search", "exact"), problems)
+    continuous = bench.solve("unfolded", bench.problem())
+    rounded = np.array([rounded_and_refitted(p, continuous, threads).sum_rate for p in problems])
+    curves = [
+        *rate_curves(bits, rates),
+        curve("unfolded, rounded after", bits, map(mean, rounded), "unfolded", "--"),
+        Curve(
+            "unfolded, continuous", bits, [continuous.sum_rate.mean()] * len(bits), style="guide"
+        ),
+    ]
+    gains = rates["unfolded"] - rounded
+    kept = [share(row, continuous.sum_rate) for row in rates["unfolded"]]
+    finding = [
+        "Ours: quantising in the layers beats rounding after them",
+        verdict(gains),
+        f"by {smallest(gains)} at the least. It keeps "
+        + ", ".join(f"{x.value:.1%} at {b} bit" for b, x in zip(bits, kept, strict=True) if x),
+    ]
+    caption = "Sum rate against the bits per phase."
+    return Study([Chart("rate_against_bits", caption, "Phase bits", SUM_RATE, curves)], [finding])
+
+
+def best_fixed_margin(
+    solve: Solver, truth: Problem, seen: Problem, outage: float
+) -> Solution | None:
+    """Return the designs at the least fixed margin on the floor whose outage is at most `outage`.
+
+    The margin is tuned to 0.03 dB on the very draws that score it, which favours this baseline.
+    """
+
+    def attempt(margin_dB: float) -> Solution | None:
+        raised = seen.replace(csi_nmse=0, Gamma_r=seen.Gamma_r * from_decibels(margin_dB))
+        scored = on_truth(truth, solve(raised))
+        return scored if in_outage(truth, scored).mean() <= outage else None
+
+    for margin in _MARGINS_DB:
+        if best := attempt(margin):
+            for step in 0.5 ** np.arange(1, 6):
+                if lower := attempt(margin - step):
+                    best, margin = lower, margin - step
+            return best
+    return None
+
+
+def channel_errors(bench: Bench) -> Study:
+    """Rate and radar outage on the true channels, against the estimation error."""
+    s, network = bench.settings, bench.network
+    solve, trusting = (c.build(s.cache.threads) for c in (network, replace(network, trusting=True)))
+    labels = {"unfolded": "-", "best fixed margin": "--", "ignoring the error": ":"}
+    points: dict[str, list] = {label: [] for label in labels}
+    gains = []
+    for level in s.grids["csi_nmse_dB"]:
+        truth = bench.problem(s.outage_draws, csi_nmse=float(from_decibels(level)))
+        seen = estimated(truth, s.seed)
+        robust = on_truth(truth, solve(seen))
+        fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, robust).mean())
+        for label, scored in zip(
+            labels, (robust, fixed, on_truth(truth, trusting(seen))), strict=True
+        ):
+            if scored:
+                points[label].append(
+                    (level, mean(scored.sum_rate), proportion(in_outage(truth, scored)))
+                )
+        if fixed:
+            gains.append(robust.sum_rate - fixed.sum_rate)
+    rates, outages = [], []
+    for number, (label, line) in enumerate(labels.items()):
+        if points[label]:
+            x, rate, outage = zip(*points[label], strict=True)
+            rates.append(curve(label, x, rate, number or "unfolded", line))
+            outages.append(curve(label, x, outage, number or "unfolded", line))
+    levels, _, measured = zip(*points["unfolded"], strict=True)
+    outages.append(Curve("target", levels, [s.outage] * len(levels), style="guide"))
+    findings = [
+        [
+            f"Ours: the radar's outage is at most {s.outage:.0%}",
+            "holds" if all(x.low <= s.outage for x in measured) else "does not hold",
+            ", ".join(
+                f"{x.value:.1%} at {at:g} dB" for at, x in zip(levels, measured, strict=True)
+            ),
+        ]
+    ]
+    if gains:
+        text = (
+            f"by {smallest(np.array(gains))} at the least, {max(map(mean, gains)).text()} at most"
+        )
+        findings.append(["Ours: it beats the best fixed margin", verdict(np.array(gains)), text])
+    xlabel, caption = "Channel estimation error (dB)", "On the true channels; an outage is rate 0."
+    charts = [
+        Chart("rate_against_csi", caption, xlabel, SUM_RATE, rates),
+        Chart(
+            "outage_against_csi",
+            "Radar outage.",
+            xlabel,
+            "Outage probability",
+            outages,
+            {"yscale": "log"},
+        ),
+    ]
+    return Study(charts, findings)

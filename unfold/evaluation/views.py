@@ -1,0 +1,154 @@
+"""The charts of an evaluation."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from unfold.channels.scenario import Scenario
+from unfold.charts import Chart, Curve
+from unfold.evaluation.comparison import UNSERVED_RATE, Result
+from unfold.evaluation.statistics import curve, mean, proportion
+from unfold.network.eager import EagerSolver, to_network
+from unfold.system.problem import Problem
+from unfold.system.variables import to_decibels
+
+SUM_RATE = "Sum rate (bit/s/Hz)"
+_UNITS = (("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m"))
+_UNITS += (("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W"))
+
+
+def rate_against_time(results: list[Result]) -> list[Chart]:
+    """Return the rate at each budget, and the gap to the best method on a log scale."""
+    families = defaultdict(list)
+    for result in sorted(results, key=lambda result: result.seconds):
+        families[result.contender.family].append(result)
+    order = dict.fromkeys(result.contender.family for result in results)
+    best = max(results, key=lambda result: result.solution.sum_rate.mean())
+
+    def curves(values: Callable[[Result], np.ndarray], keep: Callable[[Any], bool]) -> list[Curve]:
+        drawn = []
+        for family in order:
+            points = [(1e3 * r.seconds, mean(values(r))) for r in families[family]]
+            first = next(r.contender for r in results if r.contender.family == family)
+            if points := [point for point in points if keep(point[1])]:
+                times, estimates = zip(*points, strict=True)
+                drawn.append(curve(family, times, estimates, first.style, first.line))
+        return drawn
+
+    top, xlabel = best.solution.sum_rate, "Time per instance, one thread (ms)"
+    rates = curves(lambda r: r.solution.sum_rate, lambda _: True)
+    shares = curves(
+        lambda r: 100 + 100 * (r.solution.sum_rate - top) / (top.mean() or 1),
+        lambda point: point.value > 90,
+    )
+    caption = (
+        "Each classical method at several budgets, and the untrained layer at several depths. "
+        "The distance from it to the classical methods is what the layer's design and compiling "
+        "buy; the distance to the trained network is what learning buys."
+    )
+    close = "The methods above 90% of the best one, with paired intervals."
+    ylabel = f"Sum rate (% of {best.contender.label[-24:]})"
+    return [
+        Chart("rate_against_time", caption, xlabel, SUM_RATE, rates, {"xscale": "log"}),
+        Chart("share_against_time", close, xlabel, ylabel, shares, {"xscale": "log"}),
+    ]
+
+
+def rate_by_layer(results: list[Result], problem: Problem, device: str) -> Chart:
+    """Return the rate of the design that each network would give if cut after a layer."""
+    curves = []
+    for contender in (result.contender for result in results):
+        if contender.model is not None and not contender.trusting:
+            solver = EagerSolver(to_network(contender.model), device)
+            points = [mean(s.sum_rate) for s in solver.solutions(problem, every_layer=True)]
+            layers = range(len(points))
+            curves.append(curve(contender.label, layers, points, contender.style, contender.line))
+    caption = "The rate after each layer, with perfect channel knowledge; layer 0 is the start."
+    return Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)
+
+
+def distributions(results: list[Result], problem: Problem) -> list[Chart]:
+    """Return the distributions of sum rate, user rate, radar margin and unserved users."""
+
+    def cdf(name: str, xlabel: str, caption: str, samples: Callable[[Any], np.ndarray]) -> Chart:
+        curves, levels = [], np.linspace(0, 1, 201)
+        for result in results:
+            x, c = (
+                np.quantile(samples(result.solution), levels, method="inverted_cdf"),
+                result.contender,
+            )
+            curves.append(Curve(c.label, x, levels, style=c.style, line=c.line))
+        return Chart(name, caption, xlabel, "Cumulative probability", curves)
+
+    senses, zero = problem.Gamma_r > 0, "Infeasible designs count as rate 0."
+    charts = [
+        cdf("sum_rate_cdf", SUM_RATE, f"Sum rates. {zero}", lambda s: s.sum_rate),
+        cdf(
+            "user_rate_cdf",
+            "User rate (bit/s/Hz)",
+            f"Rates of single users. {zero}",
+            lambda s: s.rates * s.feasible[:, None],
+        ),
+    ]
+    if senses.any():
+        margins = cdf(
+            "radar_margin_cdf",
+            "Radar SINR above its floor (dB)",
+            "Radar margins. A design that wastes no probing power sits at 0 dB.",
+            lambda s: to_decibels((s.radar_sinr[senses] / problem.Gamma_r[senses]).clip(1e-6)),
+        )
+        reach = [x for c in margins.curves for x in c.x]
+        margins.axes["xlim"] = (min(reach) - 0.5, max(reach) + 0.5)
+        charts.append(margins)
+    counts, curves = range(problem.sizes.K + 1), []
+    for result in results:
+        points, c = [proportion(result.unserved == k) for k in counts], result.contender
+        curves.append(curve(c.label, counts, points, c.style, c.line))
+    caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
+    return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
+
+
+def beampatterns(results: list[Result], scenario: Scenario) -> list[Chart]:
+    """Return ‖a(θ)^H W‖² and |u_0^H a(θ)|² of the first instance, for steering vectors a."""
+    degrees = np.linspace(0, 180, 361)
+    cosine = np.cos(np.radians(degrees))
+    offset = np.subtract(scenario.target_position, scenario.bs_position)
+    target = np.degrees(np.arccos(np.clip(scenario.cosine(offset), -1, 1)))
+    shown = results[:1] + [r for r in results if r.contender.label in ("exact", "search")]
+    charts = []
+    for name, ylabel, pick in (
+        ("transmit", "Probing power × array gain (dBm)", lambda s: s.W[0] * np.sqrt(1e3)),
+        ("receive", "Radar filter gain (dB)", lambda s: s.u_0[0][:, None]),
+    ):
+        curves = []
+        for result in shown:
+            beams, c = pick(result.solution), result.contender
+            gains = np.abs(scenario.steering(len(beams), cosine).conj() @ beams) ** 2
+            levels = to_decibels(gains.sum(1).clip(1e-30))
+            curves.append(Curve(c.label, degrees, levels, style=c.style))
+        top = max(max(c.y) for c in curves) + 3
+        curves.append(Curve("target", [target] * 2, [top - 45, top], style="guide"))
+        axes = {"ylim": (top - 45, top), "xticks": range(0, 181, 30)}
+        caption = f"The {name} beampattern of the first instance's design."
+        xlabel = "Angle from the array's axis (degrees)"
+        charts.append(Chart(f"{name}_beampattern", caption, xlabel, ylabel, curves, axes))
+    return charts
+
+
+def sweep_chart(key: str, values: list[Any], points: list[list[Result]]) -> Chart:
+    """Return the rate against a setting. A method is drawn where it supports the problem."""
+    numeric = all(isinstance(value, int | float) for value in values)
+    series = defaultdict(list)
+    for x, results in zip(values if numeric else range(len(values)), points, strict=True):
+        for result in results:
+            series[result.contender.label].append((x, result))
+    curves = []
+    for label, pairs in series.items():
+        x, results = map(list, zip(*sorted(pairs, key=lambda pair: pair[0]), strict=True))
+        rates, c = [mean(r.solution.sum_rate) for r in results], results[0].contender
+        curves.append(curve(label, x, rates, c.style, c.line))
+    axes = {} if numeric else {"xticks": range(len(values)), "xticklabels": list(map(str, values))}
+    unit = next((f" ({unit})" for ending, unit in _UNITS if key.endswith(ending)), "")
+    return Chart(f"sweep_{key}", f"Sum rate against {key}.", key + unit, SUM_RATE, curves, axes)
