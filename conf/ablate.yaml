@@ -23,5 +23,5 @@ variants:  # further settings
 tests:  # changes to the paper's scenario
   paper: {}
   strong_si: {si_dB: -90.0}
-  tight_radar: {Gamma_r_dB: 24.0}
   six_users: {K: 6}
+  large_ris: {M: 400}

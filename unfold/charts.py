@@ -43,7 +43,8 @@ class Curve:
     """Points, with an interval from `low` to `high` if given.
 
     `style` is a method's name, "guide" for a line to read against, or a number for any other
-    series. `line` is a Matplotlib line style.
+    series. `line` is a Matplotlib line style. Counts set `beside`: their points are not joined,
+    and are drawn that far to the side.
     """
 
     label: str
@@ -53,6 +54,7 @@ class Curve:
     high: Any = None
     style: str | int = 0
     line: str = "-"
+    beside: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("x", "y", "low", "high"):
@@ -144,20 +146,21 @@ def _draw_curve(axes: Any, curve: Curve, number: int) -> None:
         if isinstance(curve.style, str)
         else _OTHERS[curve.style % len(_OTHERS)]
     )
-    dense = len(curve.x) > 14 and curve.line != "none"
+    line = curve.line if curve.beside is None else "none"
+    x, dense = np.add(curve.x, curve.beside or 0), len(curve.x) > 14 and line != "none"
     axes.plot(
-        curve.x,
+        x,
         curve.y,
         color=colour,
         marker=marker,
-        linestyle=curve.line,
+        linestyle=line,
         markerfacecolor=colour if curve.line in ("-", "none") else "white",
         markevery=(0.03 * (number % 5), 0.15) if dense else None,
     )
-    if curve.low is not None and len(curve.x) > 1 and curve.line != "none":
-        axes.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=0.15, linewidth=0)
+    if curve.low is not None and dense:
+        axes.fill_between(x, curve.low, curve.high, color=colour, alpha=0.15, linewidth=0)
     elif curve.low is not None:
-        axes.vlines(curve.x, curve.low, curve.high, color=colour, linewidth=0.8)
+        axes.vlines(x, curve.low, curve.high, color=colour, linewidth=0.7, alpha=0.7)
 
 
 def _power_of_ten(value: float, _: Any) -> str:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from unfold.errors import require
 from unfold.network.architecture import BUILT_IN_LAYER
 from unfold.network.weights import SHIPPED, Model, load_model
@@ -49,14 +51,26 @@ def solver(
         from unfold.optimizers.search import NoRis, RandomRis, Search
 
         build, fixed = {"search": Search, "random_ris": RandomRis, "no_ris": NoRis}[method], {}
-    known = [name for name in inspect.signature(build).parameters if name not in fixed]
-    for name in options:
-        require(name in known, f"method {method} has no option {name}; it has {', '.join(known)}")
+    _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
     if method.startswith("exact"):
         return solve
     robust = Robust(solve, outage)
     return (lambda problem: robust(without_ris(problem))) if method == "no_ris" else robust
+
+
+def _check_options(method: str, build: Any, fixed: dict[str, Any], options: dict[str, Any]) -> None:
+    known = {
+        k: p.annotation for k, p in inspect.signature(build).parameters.items() if k not in fixed
+    }
+    for name, value in options.items():
+        require(name in known, f"method {method} has no option {name}; it has {', '.join(known)}")
+        plain = value.item() if isinstance(value, np.generic) else value
+        kind = known[name]
+        require(
+            name == "device" or isinstance(plain, int | float if kind is float else kind),
+            f"option {name} is {value!r}; expected {getattr(kind, '__name__', kind)}",
+        )
 
 
 def trusted_model(name: str | PathLike[str] | Model, layer: str | None) -> Model:

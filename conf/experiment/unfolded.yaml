@@ -8,5 +8,5 @@ defaults:
 mixture: all
 trainer:
   steps: 2400
-  validate_every: 200
+  validate_every: 600
   validation_instances: 960

@@ -7,6 +7,6 @@ defaults:
 
 mixture: all
 trainer:
-  steps: 4000
-  validate_every: 400
+  steps: 2400
+  validate_every: 600
   validation_instances: 960

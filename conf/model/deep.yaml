@@ -2,8 +2,8 @@ defaults:
   - default
   - _self_
 
-layers: 20
+layers: 17
 branches: 8
-prune: [[3, 3], [6, 2], [9, 1]]
-constrained_layers: 36
-constrained_prune: [[12, 4], [20, 2]]
+prune: [[2, 4], [4, 2], [8, 1]]
+constrained_layers: 32
+constrained_prune: [[10, 4], [18, 2]]

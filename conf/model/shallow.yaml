@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 layers: 5
-branches: 4
-prune: [[1, 2], [2, 1]]
+branches: 2
+prune: [[2, 1]]
 constrained_layers: 14
-constrained_prune: [[6, 2]]
+constrained_prune: [[8, 1]]

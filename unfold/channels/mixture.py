@@ -20,7 +20,7 @@ def _sizes(random: np.random.Generator) -> Scenario:
     return Scenario(M=M, K=K, Nt=int(random.choice([2, 3, 4, 4, 6, 8])), Nr=Nr)
 
 
-def _scene(random: np.random.Generator, sizes: Scenario) -> Scenario:
+def _scene(random: np.random.Generator, sizes: Scenario, tight: bool) -> Scenario:
     """Return the paper's scene with each of several aspects changed at random."""
     s, uniform = sizes, random.uniform
 
@@ -56,34 +56,44 @@ def _scene(random: np.random.Generator, sizes: Scenario) -> Scenario:
     offset = np.array(s.target_position) - np.array(s.bs_position)
     echo = to_decibels(s.amplitude(offset, s.exponent_bs_target) ** 4 * s.Nt * s.Nr)
     bound = float(echo + s.P_BS_dBm - s.noise_power_dBm)
-    floors = (5.0, bound - uniform(2.5, 7), uniform(-5, bound - 7), None)
-    return replace(s, Gamma_r_dB=floors[random.choice(4, p=[0.45, 0.25, 0.22, 0.08])])
+    if tight:
+        return replace(s, Gamma_r_dB=bound - uniform(2.5, 6 if sometimes(0.7) else 10))
+    floors = (5.0, uniform(-5, bound - 10), None)
+    return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.55, 0.35, 0.1])])
+
+
+def _constrained_scene(random: np.random.Generator, sizes: Scenario) -> Scenario:
+    """Return a scene with a tight radar floor, minimum rates or few-bit phases, or two of them."""
+    kind = random.choice(["tight", "rates", "bits"], p=[0.45, 0.35, 0.2])
+    tight = kind == "tight" or (kind == "rates" and sizes.Nr + 1 < sizes.K)
+    scene = _scene(random, sizes, tight)
+    if kind == "rates" and not tight:
+        # Floors that most draws can meet: the paper's links, or stronger.
+        scene = replace(
+            sizes,
+            min_rate=random.uniform(0.3, 1.8) * min(1.0, (sizes.Nr / sizes.K) ** 2),
+            P_U_dBm=random.uniform(17, 26),
+            si_dB=min(scene.si_dB, -100.0),
+            exponent_ris_user=scene.exponent_ris_user,
+            weights=scene.weights,
+        )
+    if kind == "bits" or random.random() < 0.15:
+        scene = replace(scene, phase_bits=int(random.integers(1, 4)))
+    return scene
 
 
 def draw_mixture(index: int, count: int, seed: int, split: str) -> Problem:
     """Return batch number `index`: `count` instances of one size, from many scenes.
 
-    Every fourth batch has minimum rates, few-bit phases or both.
+    Every third batch is for the network's constrained stack.
     """
     random = generator(seed, split, index, purpose=1)
     sizes = _sizes(random)
     draws = range(index * count, (index + 1) * count)
     parts = []
     for start in range(0, count, _DRAWS_PER_SCENE):
-        scene = _scene(random, sizes)
-        if index % 4 == 3:
-            kind = random.choice(3, p=[0.4, 0.45, 0.15])
-            if kind != 0 and sizes.Nr + 1 >= sizes.K:
-                # Floors that most draws can meet: the paper's links, or stronger.
-                scene = replace(
-                    sizes,
-                    min_rate=random.uniform(0.3, 1.5) * min(1.0, (sizes.Nr / sizes.K) ** 2),
-                    P_U_dBm=random.uniform(17, 26),
-                    si_dB=min(scene.si_dB, -100.0),
-                    exponent_ris_user=scene.exponent_ris_user,
-                    weights=scene.weights,
-                )
-            if kind != 1 or not scene.min_rate:
-                scene = replace(scene, phase_bits=int(random.integers(1, 4)))
+        scene = (
+            _constrained_scene(random, sizes) if index % 3 == 2 else _scene(random, sizes, False)
+        )
         parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
     return concatenate(parts, count)

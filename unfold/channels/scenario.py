@@ -160,7 +160,7 @@ def draw(scenario: Scenario, indices: Sequence[int], seed: int = 0, split: str =
     )
 
 
-def sensing_links(scenario: Scenario, scattered: np.ndarray) -> dict[str, np.ndarray]:
+def sensing_links(scenario: Scenario, scattered: np.ndarray) -> dict[str, Any]:
     """Return the line-of-sight h_T and h_R, and the Rician H_s around `scattered` (n, Nt, Nr)."""
     s = scenario
     offset = np.array(s.target_position) - np.array(s.bs_position)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -35,7 +35,8 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
         key = f"++{key}"
     if key in _PATHS and value != "null" and not value.startswith(("'", '"')):
         if key == "model_file" and value.startswith("[") and value.endswith("]"):
-            value = f"[{','.join(_quoted(x.strip(' ').strip(chr(39))) for x in value[1:-1].split(','))}]"
+            paths = (path.strip(" '\"") for path in value[1:-1].split(",") if path)
+            value = f"[{','.join(map(_quoted, paths))}]"
         else:
             value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
     return f"{key}={value}"
@@ -83,6 +84,8 @@ def compose(verb: str, overrides: list[str]) -> DictConfig:
     try:
         with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
             return hydra.compose(verb, overrides)
+    except OverrideParseException as error:
+        raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
     except (HydraException, OmegaConfBaseException) as error:
         failure = error
     with _one_message(verb):

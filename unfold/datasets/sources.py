@@ -81,7 +81,7 @@ class Source:
 
 
 class MixtureSource(Source):
-    """Batches of the wide mix; unless `constrained`, without minimum rates or few-bit phases."""
+    """Batches of the wide mix; unless `constrained`, only those of the plain stack."""
 
     def __init__(self, settings: SourceSettings, constrained: bool) -> None:
         require(
@@ -92,7 +92,7 @@ class MixtureSource(Source):
         self.constrained = constrained
 
     def batch(self, split: str, index: int, size: int) -> Problem:
-        number = index if self.constrained else index + index // 3
+        number = index if self.constrained else index + index // 2
         return draw_mixture(number, size, self.settings.seed, split)
 
 

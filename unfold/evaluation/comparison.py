@@ -13,9 +13,9 @@ from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text
+from unfold.network.routing import stack_rows
 from unfold.network.weights import SHIPPED, Model
 from unfold.progress import progress
-from unfold.system.problem import constrained
 from unfold.system.solution import Solution
 
 UNSERVED_RATE = 0.05  # bit/s/Hz
@@ -77,13 +77,13 @@ class Comparison:
         self.table.append(contender)
         if method == "exact":
             spec = model.architecture
-            depth = spec.constrained_layers if constrained(self.seen).any() else spec.layers
+            depth = spec.constrained_layers if True in stack_rows(self.seen) else spec.layers
             self.table.append(classical(method, f"exact, {depth} its", "--", iterations=depth))
             self.budgets += [classical(method, f"exact, {n} its", iterations=n) for n in (1, 3, 50)]
             return
         for starts, iterations in _SEARCH_BUDGETS:
             label = f"{method}, {starts} starts, {iterations} its"
-            options = self._robust | {"starts": starts, "iterations": iterations}
+            options: Any = self._robust | {"starts": starts, "iterations": iterations}
             self.budgets.append(classical(method, label, **options))
 
     def run(self, contenders: list[Contender], timed: bool) -> list[Result]:
@@ -154,7 +154,7 @@ def text_rows(records: list[dict[str, Any]]) -> list[list[str]]:
 
 def flat(record: dict[str, Any]) -> dict[str, Any]:
     """Return a record with each estimate as three numbers."""
-    numbers = {}
+    numbers: dict[str, Any] = {}
     for key, value in record.items():
         is_estimate = isinstance(value, Estimate) or value is None
         ends = zip(("", "_low", "_high"), value or (None,) * 3, strict=True) if is_estimate else ()

@@ -72,7 +72,7 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     }
     content = {"table": numbers[:shown], "budgets": numbers[shown:], "sweeps": sweeps}
     write_json(folder / "results.json", content | {"notes": notes} | provenance)
-    table = [numbers[0].keys(), *(row.values() for row in numbers[:shown])]
+    table: list[Any] = [numbers[0].keys(), *(row.values() for row in numbers[:shown])]
     write_text(folder / "results.csv", csv_text(table))
     write_text(folder / "results.tex", tables.latex(rows))
     write_report(folder, "Evaluation", notes, rows, figures, settings.style, provenance)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from unfold.system.problem import Problem
 from unfold.system.variables import to_decibels
 
 SUM_RATE = "Sum rate (bit/s/Hz)"
-_UNITS = (("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m"))
-_UNITS += (("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W"))
+_UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m")]
+_UNITS += [("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W")]
 
 
 def rate_against_time(results: list[Result]) -> list[Chart]:
@@ -103,9 +104,9 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
         margins.axes["xlim"] = (min(reach) - 0.5, max(reach) + 0.5)
         charts.append(margins)
     counts, curves = range(problem.sizes.K + 1), []
-    for result in results:
+    for result, shift in zip(results, np.linspace(-0.3, 0.3, len(results)), strict=True):
         points, c = [proportion(result.unserved == k) for k in counts], result.contender
-        curves.append(curve(c.label, counts, points, c.style, c.line))
+        curves.append(replace(curve(c.label, counts, points, c.style, c.line), beside=shift))
     caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
     return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
 

@@ -38,8 +38,8 @@ class Architecture:
     """Depth and branching. A branch is a run of the layers from one choice of served users.
 
     `prune` holds [layer, kept] pairs: after that many layers, the best `kept` branches go on.
-    Instances with minimum rates or few-bit phases take longer to settle, so they run a second
-    stack with its own weights: `constrained_layers`, pruned by `constrained_prune`.
+    Instances with minimum rates, few-bit phases or a tight radar floor take longer to settle, so
+    they run a second stack with its own weights: `constrained_layers` and `constrained_prune`.
     """
 
     layers: int = 8

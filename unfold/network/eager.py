@@ -6,10 +6,11 @@ import torch
 from unfold.errors import InputError
 from unfold.network.model import Network, best
 from unfold.network.receiver import View
+from unfold.network.routing import stack_rows
 from unfold.network.state import State
 from unfold.network.weights import Model
 from unfold.system.designs import Designs, allocate, finish
-from unfold.system.problem import Problem, constrained
+from unfold.system.problem import Problem
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
@@ -65,13 +66,13 @@ class EagerSolver:
     @torch.no_grad()
     def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
         """Return the final solution, or one for the start and for each layer."""
-        spec, second = self.network.architecture, constrained(problem)
-        depths = {flag: spec.constrained_layers if flag else spec.layers for flag in set(second)}
+        spec, stacks = self.network.architecture, stack_rows(problem)
+        depths = {flag: spec.constrained_layers if flag else spec.layers for flag in stacks}
         count = 1 + max(depths.values(), default=0) if every_layer else 1
         outs = [allocate(problem.sizes) for _ in range(count)]
         size = max(1, _CHUNK_ENTRIES // max(problem.sizes.M, 64))
         for flag, depth in depths.items():
-            indices = np.flatnonzero(second == flag)
+            indices = stacks[flag]
             for rows in np.split(indices, range(size, len(indices), size)):
                 batch = self.network.prepare(problem[rows]).to(self.device)
                 for layer, branches in enumerate(self.network.unroll(batch)):

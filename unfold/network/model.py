@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from unfold.errors import InputError
+from unfold.errors import InputError, require
 from unfold.network.architecture import Architecture
 from unfold.network.receiver import View, observe
 from unfold.network.state import Batch, State, first_state, make_batch
@@ -17,9 +17,12 @@ from unfold.system.problem import Problem
 def _layer_class(name: str) -> Any:
     module, _, attribute = name.rpartition(".")
     try:
-        return getattr(importlib.import_module(module), attribute)
+        layer = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"layer {name} cannot be imported ({error})") from None
+    is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
+    require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
+    return layer
 
 
 def _take(fields: Any, chosen: Tensor) -> Any:

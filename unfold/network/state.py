@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.network.routing import stack_rows
 from unfold.optimizers.starts import start_beam, start_powers
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, scale
@@ -15,7 +16,7 @@ class Batch(NamedTuple):
     """The fields of `Instance` behind two axes (n, 1), the second for branches, and the starts.
 
     The starts are user powers (n, branches, K) and a unit beam (n, 1, Nt). The two flags say
-    whether any instance has few-bit phases, or those or minimum rates; they live on the host.
+    whether any instance has few-bit phases, or needs the constrained stack; they live on the host.
     """
 
     direct: Tensor
@@ -74,7 +75,7 @@ def make_batch(problem: Problem, branches: int, double: bool = False) -> Batch:
         start_powers=torch.from_numpy(np.stack(padded)),
         start_beam=torch.from_numpy(np.stack([start_beam(i) for i in instances])[:, None]),
         quantised=bool(fields["phase_bits"].any()),
-        constrained=bool(fields["phase_bits"].any() or fields["floors"][..., :-1].any()),
+        constrained=True in stack_rows(problem),
     )
 
 

@@ -99,6 +99,7 @@ class Search:
     def __post_init__(self) -> None:
         require(self.starts is None or self.starts > 0, f"starts is {self.starts}; expected 1+")
         require(self.iterations > 0, f"iterations is {self.iterations}; expected 1 or more")
+        require(self.seed >= 0, f"seed is {self.seed}; expected 0 or more")
 
     def __call__(self, problem: Problem) -> Solution:
         return self.fit(problem, None)

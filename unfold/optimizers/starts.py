@@ -61,7 +61,7 @@ def _ranked_sets(instance: Instance, size: int, width: int) -> np.ndarray:
                 offers[s, k] = scores[old, s] + gain if usable else -np.inf
         kept = 0
         while kept < width:
-            s, k = divmod(np.argmax(offers[:count]), K)
+            s, k = divmod(int(np.argmax(offers[:count])), K)
             score, offers[s, k] = offers[s, k], -np.inf
             if score == -np.inf:
                 break

@@ -33,7 +33,7 @@ def entries(path: Path, stack: ExitStack) -> dict[str, Entry]:
         stream.seek(0)
         return _dense(scipy.io.loadmat(stream, variable_names=[name])[name])
 
-    found = {}
+    found: dict[str, Entry] = {}
     for name, shape, kind in scipy.io.whosmat(stream):
         if kind in ("struct", "cell") and math.prod(shape) < 2**24:
             found |= _nested(name, read(name))  # SciPy cannot list what these hold
@@ -162,7 +162,9 @@ def _write_hdf5(stream: Any, variables: Mapping[str, np.ndarray]) -> None:
             data = np.ascontiguousarray(array.T, np.uint8 if kind == "b" else None)
             if kind == "c":
                 data = data.view([("real", float), ("imag", float)])
-            item = file.create_dataset(name, data=data if data.size else np.uint64(array.shape))
+            item = file.create_dataset(
+                name, data=data if data.size else np.array(array.shape, np.uint64)
+            )
             item.attrs["MATLAB_class"] = np.bytes_(_CLASSES[kind])
             if not data.size:
                 item.attrs["MATLAB_empty"] = np.uint8(1)

@@ -98,7 +98,7 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
     sizes: dict[str, int] = {}
     origins: dict[str, str] = {}
     placements: dict[str, Placement] = {}
-    for name in sorted(shapes, key=lambda name: list(AXES).index(LINEAR_NAMES.get(name, name))):
+    for name in sorted(shapes, key=lambda name: list(AXES).index(LINEAR_NAMES.get(name) or name)):
         stored, axes = shapes[name], AXES[LINEAR_NAMES.get(name, name)]
         placement = _place_variable(name, stored, sizes, layout)
         found = dict(zip(("n", *axes), placement.shape, strict=True))

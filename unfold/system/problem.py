@@ -75,7 +75,7 @@ class Problem:
         """Return the problem with some variables replaced, such as `Gamma_r_dB=10`."""
         replaced = {LINEAR_NAMES.get(name, name) for name in variables}
         kept = {name: array for name, array in stored(self).items() if name not in replaced}
-        return Problem(**kept, **variables)
+        return Problem(**variables | kept)
 
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
         """Write a `.npz` or `.mat` problem file. `mat_version` is "5", "7" or "7.3"."""
@@ -115,14 +115,6 @@ def without_ris(problem: Problem) -> Problem:
     """Return the problem with its three RIS links at zero."""
     zeros = {name: frozen(np.zeros_like(getattr(problem._arrays, name)[:1])) for name in RIS_LINKS}
     return assemble(problem.sizes, problem._arrays._replace(**zeros))
-
-
-def constrained(problem: Problem) -> np.ndarray:
-    """Return which instances have minimum rates or few-bit phases, shape (n)."""
-    arrays = problem._arrays
-    if not (np.count_nonzero(arrays.min_rate) or np.count_nonzero(arrays.phase_bits)):
-        return np.zeros(len(problem), bool)
-    return problem.min_rate.any(1) | ((problem.phase_bits > 0) & (problem.sizes.M > 0))
 
 
 def describe(problem: Problem) -> str:

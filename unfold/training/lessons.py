@@ -10,7 +10,9 @@ from torch import Tensor
 
 from unfold.datasets.sources import FileSource, MixtureSource, Source
 from unfold.errors import require
+from unfold.methods import solver
 from unfold.network.model import Network
+from unfold.network.routing import stack_rows
 from unfold.network.state import Batch
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
@@ -26,7 +28,7 @@ class Target(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """A batch, with the teacher's designs while the network imitates."""
+    """A step's instances for one stack, with the teacher's designs while the network imitates."""
 
     batch: Batch
     target: Target | None
@@ -48,6 +50,8 @@ class Lessons:
         self.taught = self.source.batches("teacher", taught * bool(settings.imitation_steps), size)
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
+        if settings.teacher.method != "none":
+            solver(settings.teacher.method, **settings.teacher.options)  # checks the options
         for problem in self.validation + self.taught:
             require(
                 not problem.csi_nmse.any(),
@@ -66,26 +70,31 @@ class Lessons:
             self.references = solutions[: len(self.validation)]
             self.targets = solutions[len(self.validation) :]
 
-    def stream(self, network: Network, first: int, rank: int, ranks: int) -> Iterator[Lesson]:
+    def stream(self, network: Network, first: int, rank: int, ranks: int) -> Iterator[list[Lesson]]:
         """Yield one rank's lessons from step `first` on."""
         trainer = self.settings.trainer
         for step in itertools.count(first):
             index = step * ranks + rank
             if step < self.settings.imitation_steps:
                 index %= len(self.taught)
-                yield _imitation(network, self.taught[index], self.targets[index])
+                problem, teacher = self.taught[index], self.targets[index]
+                parts = stack_rows(problem).values()
+                yield [_imitation(network, problem[rows], teacher, rows) for rows in parts]
             else:
                 problem = self.source.batch("train", index, trainer.batch_size)
-                yield Lesson(network.prepare(problem, trainer.most_branches), None)
+                parts, most = stack_rows(problem).values(), trainer.most_branches
+                yield [Lesson(network.prepare(problem[rows], most), None) for rows in parts]
 
 
-def _imitation(network: Network, problem: Problem, teacher: Solution) -> Lesson:
+def _imitation(network: Network, problem: Problem, teacher: Solution, rows: np.ndarray) -> Lesson:
     """Keep only the branch that starts nearest to the teacher's choice of users."""
     batch = network.prepare(problem)
-    amplitudes = torch.tensor(np.sqrt(teacher.q / (problem.P_U + 1e-300)))
+    amplitudes = torch.tensor(np.sqrt(teacher.q[rows] / (problem.P_U + 1e-300)))
     nearest = (batch.start_powers.sqrt() - amplitudes[:, None]).square().sum(-1).argmin(1)
     start = batch.start_powers[torch.arange(len(problem)), nearest][:, None]
     target = Target(
-        torch.tensor(teacher.rates * np.log(2)), amplitudes, torch.tensor(teacher.feasible)
+        torch.tensor(teacher.rates[rows] * np.log(2)),
+        amplitudes,
+        torch.tensor(teacher.feasible[rows]),
     )
     return Lesson(batch._replace(start_powers=start), target)

@@ -4,11 +4,15 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
+from torch.nn.functional import smooth_l1_loss, softplus
 
+from unfold.network.model import best
 from unfold.network.receiver import View
 from unfold.network.state import State
 from unfold.training.lessons import Target
+
+_BUDGET_REPAIR, _FLOOR_REPAIR = 4.0, 0.8  # loss per unit of ln(power / budget), ln(floor / SINR)
+_BUDGET_SOFTNESS = 0.005
 
 
 def imitation_loss(state: State, view: View, target: Target) -> Tensor:
@@ -29,6 +33,18 @@ def rate_loss(view: View) -> Tensor:
     return -view.merit.amax(1).mean()
 
 
+def repair_loss(state: State, view: View) -> Tensor:
+    """Return what the best branch's broken limits cost once no layer is left to mend them.
+
+    Mending with powers and beam alone costs far more than the merit charges: a budget passed
+    by 1% can lose a fifth of the rate.
+    """
+    view = best(state, view)[1]
+    excess = softplus(view.need, 1 / _BUDGET_SOFTNESS).sum(-1)
+    cost = _BUDGET_REPAIR * excess + _FLOOR_REPAIR * view.shortfall.relu().sum(-1)
+    return cost.log1p().mean()
+
+
 def network_loss(
     layers: Sequence[tuple[State, View]], target: Target | None, earlier_layers: float
 ) -> Tensor:
@@ -39,4 +55,5 @@ def network_loss(
             for state, view in layers[max(len(layers) // 3, 1) :]
         ]
     )
-    return losses[-1] + earlier_layers * losses.mean()
+    loss = losses[-1] + earlier_layers * losses.mean()
+    return loss + repair_loss(*layers[-1]) if target is None else loss

@@ -38,7 +38,7 @@ class Unfolding(lightning.LightningModule):
         for name, weight in names.items():
             weight.requires_grad_(any(fnmatchcase(name, pattern) for pattern in patterns))
 
-    def train_dataloader(self) -> Iterator[Lesson]:
+    def train_dataloader(self) -> Iterator[list[Lesson]]:
         ranks = self.trainer.world_size
         return self.lessons.stream(self.network, self.global_step, self.global_rank, ranks)
 
@@ -56,10 +56,13 @@ class Unfolding(lightning.LightningModule):
         warm = min((self.global_step + 1) / max(optimizer.warmup_share * steps, 1), 1)
         return optimizer.lr * warm * (1 + math.cos(math.pi * self.global_step / steps)) / 2
 
-    def training_step(self, lesson: Lesson, _: int) -> Tensor:
-        limit = self.settings.optimizer.layer_clip / len(lesson.batch.weights)
-        layers = list(self.network.unroll(lesson.batch, limit))
-        loss = network_loss(layers, lesson.target, self.settings.loss.earlier_layers)
+    def training_step(self, lessons: list[Lesson], _: int) -> Tensor:
+        size = sum(len(lesson.batch.weights) for lesson in lessons)
+        loss = torch.zeros((), device=self.device)
+        for batch, target in lessons:
+            layers = list(self.network.unroll(batch, self.settings.optimizer.layer_clip / size))
+            part = network_loss(layers, target, self.settings.loss.earlier_layers)
+            loss = loss + part * len(batch.weights) / size
         require(loss.requires_grad, "optimizer.learn selects no weight that these instances use")
         return loss
 

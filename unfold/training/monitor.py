@@ -67,7 +67,7 @@ class Monitor(lightning.Callback):
     def on_train_batch_end(
         self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        step, phase = trainer.global_step, "rate" if batch.target is None else "imitation"
+        step, phase = trainer.global_step, "rate" if batch[0].target is None else "imitation"
         if trainer.is_global_zero:
             self.bar.update()
             scalars = {

@@ -33,6 +33,12 @@ def measured_steps(network: Network, problem: Problem) -> dict[str, np.ndarray]:
     return {name: np.array(rows) for name, rows in quartiles.items()}
 
 
+def _scale(curves: list[Curve]) -> dict[str, str]:
+    """Return a log scale where the values are positive and span decades."""
+    low, high = min(min(c.low) for c in curves), max(max(c.high) for c in curves)
+    return {"yscale": "log"} if 0 < low < high / 100 else {}
+
+
 def schedule_charts(network: Network, problem: Problem) -> list[Chart]:
     """Return the PDD schedule, the momenta and the other steps, layer by layer."""
     groups: dict[str, list[Curve]] = defaultdict(list)
@@ -48,7 +54,7 @@ def schedule_charts(network: Network, problem: Problem) -> list[Chart]:
             "Layer",
             "Value (dimensionless)",
             curves,
-            {"yscale": "log"} if all(min(curve.low) > 0 for curve in curves) else {},
+            _scale(curves),
         )
         for group, curves in groups.items()
     ]

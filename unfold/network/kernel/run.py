@@ -185,7 +185,7 @@ def solve(
     for start in range(0, len(indices), LANES):
         # No comprehension: Numba would then drop writes to grids as dead code.
         instances = []
-        count = first = np.int64(0)
+        count = first = start - start  # a literal 0 would compile the callees twice
         for owner in range(min(LANES, len(indices) - start)):
             instances.append(scale(arrays, indices[start + owner]))
             count = _load(w, instances[owner], owner, runs, count, widths[0])

@@ -6,9 +6,10 @@ from unfold.errors import require
 from unfold.network import architecture as spec
 from unfold.network.kernel.run import solve
 from unfold.network.kernel.workspace import LANES
+from unfold.network.routing import is_constrained, stack_rows
 from unfold.network.weights import Model
 from unfold.system.designs import allocate
-from unfold.system.problem import Problem, constrained
+from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.system.threads import run_each, thread_count
 
@@ -59,14 +60,14 @@ class KernelSolver:
 
     def __call__(self, problem: Problem) -> Solution:
         n, _, K, _, Nr = problem.sizes
-        arrays, out, second = problem._arrays, allocate(problem.sizes), constrained(problem)
+        arrays, out = problem._arrays, allocate(problem.sizes)
         if n == 1:
-            solve(arrays, _FIRST, *self._stack(K, Nr, bool(second[0])), out)
+            solve(arrays, _FIRST, *self._stack(K, Nr, is_constrained(arrays, 0)), out)
             return Solution(out)
         size = min(_CHUNK, LANES * (n // (4 * LANES * self.threads) + 1))
         jobs = []
-        for flag in (False, True):
-            indices, stack = np.flatnonzero(second == flag), self._stack(K, Nr, flag)
+        for flag, indices in stack_rows(problem).items():
+            stack = self._stack(K, Nr, flag)
             jobs += [(indices[at : at + size], *stack) for at in range(0, len(indices), size)]
         run_each(lambda job: solve(arrays, *job, out), jobs, self.threads)
         return Solution(out)

@@ -16,6 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
+_intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context
 
 
 class Vector(types.Type):
@@ -210,7 +211,7 @@ def _constructor(bits: int) -> Any:
 lanes, block = _constructor(64), _constructor(32)  # a scalar in 8 doubles, or in 16 singles
 
 
-@intrinsic
+@_intrinsic
 def total(_: Any, vector: Vector) -> Any:
     """Return the sum of a real vector's entries."""
 
@@ -224,7 +225,7 @@ def total(_: Any, vector: Vector) -> Any:
     return getattr(types, f"float{vector.bits}")(vector), generate
 
 
-@intrinsic
+@_intrinsic
 def totals(_: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> Any:
     """Return the sums of four complex single-precision vectors, sharing the shuffles."""
 
@@ -245,7 +246,7 @@ def totals(_: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> Any:
     return types.UniTuple(types.complex64, 4)(a, b, c, d), generate
 
 
-@intrinsic
+@_intrinsic
 def narrowed(_: Any, array: Any, offset: Any) -> Any:
     """Return 16 entries of a contiguous complex128 array, from `offset` on, in single precision."""
     kind = Vector(32, 2)

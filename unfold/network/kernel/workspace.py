@@ -1,6 +1,6 @@
 """The kernel's memory. Eight runs (branches of any instances) share the lanes of each vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,60 @@ class Weights(NamedTuple):
     w_out: np.ndarray
 
 
-_Grids = """record direct h_T h_R weights floors log_q log_q_move v v_move prices c merit
-    H X E U D A turn pull lit descent amplitude errors rates power_steps own leak harm need shortfall gate
-    features hidden steps sums links phases temporary coefficients"""
-# `record` spans the fields from `direct` to `merit`: all that a run keeps between stages.
-# `links` has each instance's reflect, then incident rows, both padded to fours with zeros.
-Workspace = NamedTuple(  # type: ignore[misc]
-    "Workspace", [(name, object) for name in f"M K Nt Nr blocks fields {_Grids}".split()]
-)
+class Workspace(NamedTuple):
+    """Sizes, then grids.
+
+    `record` spans the `fields` vectors from `direct` to `merit`: all that a run keeps between
+    stages. `links` has each instance's reflect, then incident rows, padded to fours with zeros.
+    """
+
+    M: int
+    K: int
+    Nt: int
+    Nr: int
+    blocks: int
+    fields: int
+    record: Any
+    direct: Any
+    h_T: Any
+    h_R: Any
+    weights: Any
+    floors: Any
+    log_q: Any
+    log_q_move: Any
+    v: Any
+    v_move: Any
+    prices: Any
+    c: Any
+    merit: Any
+    H: Any
+    X: Any
+    E: Any
+    U: Any
+    D: Any
+    A: Any
+    turn: Any
+    pull: Any
+    lit: Any
+    descent: Any
+    amplitude: Any
+    errors: Any
+    rates: Any
+    power_steps: Any
+    own: Any
+    leak: Any
+    harm: Any
+    need: Any
+    shortfall: Any
+    gate: Any
+    features: Any
+    hidden: Any
+    steps: Any
+    sums: Any
+    links: Any
+    phases: Any
+    temporary: Any
+    coefficients: Any
 
 
 @leaf
@@ -85,10 +131,10 @@ def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: 
     temporary, at = complex_blocks(at, blocks, 1)
     coefficients, at = complex_blocks(at, rows, sources)
     # fmt: off
-    return Workspace(  # type: ignore[call-arg]
+    return Workspace(
         M, K, Nt, Nr, blocks, fields, record, direct, h_T, h_R, weights, floors, log_q, log_q_move,
         v, v_move, prices, c, merit, H, X, E, U, D, A, turn, pull, lit, descent, amplitude,
-        errors, rates, power_steps, own, leak, harm, need, shortfall, gate, features, hidden, steps, sums, links,
-        phases, temporary, coefficients,
+        errors, rates, power_steps, own, leak, harm, need, shortfall, gate, features, hidden,
+        steps, sums, links, phases, temporary, coefficients,
     ), at
     # fmt: on

@@ -1,0 +1,71 @@
+"""Install from a wheel and from a git URL into new environments, and run every verb elsewhere.
+
+Dependencies come from the calling environment, unless --isolated installs them too.
+"""
+
+import os
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+SMALL = ["scenario.M=6", "draws=2"]
+VERBS = [
+    ["--help"],
+    ["generate", "output=a.mat", *SMALL],
+    ["solve", "input=a.mat", "output=b.mat"],
+    ["solve", "input=a.mat", "output=b.npz", "method=unfolded_fast"],
+    ["train", "experiment=smoke", "trainer.steps=2", "loss=rate", "teacher=none"],
+    ["evaluate", *SMALL, "baselines=[]", "budgets=false", "style.dpi=30"],
+    ["figures", "only=[layout]"],
+    ["benchmark", "only=[files]", "instances=1"],
+    ["ablate", "--help"],
+    ["trace", "--help"],
+]
+
+
+def run(*command: object, folder: Path = ROOT) -> str:
+    """Return a command's output, or stop with it."""
+    words = [str(word) for word in command]
+    result = subprocess.run(words, cwd=folder, capture_output=True, text=True)
+    if result.returncode:
+        sys.exit(f"{' '.join(words)} failed:\n{result.stdout}{result.stderr}")
+    return result.stdout
+
+
+def check(source: str, place: Path, verbs: list[list[str]]) -> None:
+    """Install `source` under `place`, make the package read-only, and run the verbs."""
+    venv.create(place / "env")
+    python = place / "env/bin/python"
+    site = next(place.glob("env/lib/python*/site-packages"))
+    pip = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile", source]
+    if "--isolated" in sys.argv:
+        run(*pip, "-c", ROOT / "constraints.txt")
+    else:
+        run(*pip, "--no-deps")
+        (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    run("chmod", "-R", "a-w", site / "unfold")
+    files = set((site / "unfold").rglob("*"))
+    found = run(python, "-c", "import unfold; print(unfold.__file__)", folder=place)
+    assert Path(found.strip()).is_relative_to(site), found
+    for words in verbs:
+        run(place / "env/bin/unfold", *words, folder=place)
+    assert set((site / "unfold").rglob("*")) == files, "something wrote into the package"
+    print(f"{len(verbs)} commands work when installed from {source}")
+
+
+if __name__ == "__main__":
+    os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name).resolve()
+        os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
+        run(sys.executable, "-m", "build", "--outdir", scratch)
+        check(str(next(scratch.glob("*.whl"))), scratch / "wheel", VERBS)
+        check(
+            f"git+{ROOT.as_uri()}",
+            scratch / "git",
+            VERBS if "--isolated" in sys.argv else VERBS[:2],
+        )

@@ -1,0 +1,9 @@
+# Takes about six minutes. Keep the machine idle meanwhile.
+defaults:
+  - _self_
+
+output: runs/benchmark
+only: null  # some of [methods,kernel,cvxpy,sizes,files,processes]
+seconds: 2.0  # spent on each measurement, at the least
+draws: 64  # of the paper's setting
+instances: 2000  # in the smaller file; the larger has ten times as many

@@ -1,0 +1,48 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from unfold.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+pytest.register_assert_rewrite("plain", "helpers")
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line, check its exit status, and return all that it printed."""
+
+    def run(*words, status=0):
+        capsys.readouterr()
+        result = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert result == status, out + err
+        return out + err
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Run a command line that must fail, and return its one message."""
+
+    def run(*words):
+        text = cli(*words, status=2)
+        assert text.count("unfold: error: ") == 1 and "Traceback" not in text
+        return text.partition("unfold: error: ")[2]
+
+    return run

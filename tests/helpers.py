@@ -1,0 +1,54 @@
+"""Problems and command lines that several test files use."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from unfold.channels.scenario import Scenario, draw
+from unfold.system.problem import stored
+
+ROOT = Path(__file__).parents[1]
+TINY_RUN = (
+    "scenario.M=8",
+    "model.layers=3",
+    "trainer.steps=6",
+    "trainer.batch_size=4",
+    "trainer.validate_every=3",
+    "trainer.validation_instances=4",
+)
+NO_TEACHER = ("loss=rate", "teacher=none")
+
+
+def drawn(n=4, seed=0, **settings):
+    return draw(Scenario(**settings), range(n), seed)
+
+
+def variables(problem):
+    return {name: np.array(value) for name, value in stored(problem).items()}
+
+
+def assert_same_problem(a, b, rtol=1e-12):
+    assert a.sizes == b.sizes
+    for name, value in stored(a).items():
+        np.testing.assert_allclose(value, getattr(b, name), rtol=rtol, err_msg=name)
+
+
+def assert_same_weights(a, b):
+    assert a.weights.keys() == b.weights.keys()
+    for name, value in a.weights.items():
+        np.testing.assert_array_equal(value, b.weights[name], err_msg=name)
+
+
+def start(*words, **options):
+    """Start `unfold` as a process of its own."""
+    command = [sys.executable, "-m", "unfold", *map(str, words)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(command, text=True, **pipes, **options)
+
+
+def finish(process, status=0):
+    output = process.communicate(timeout=400)[0]
+    assert process.returncode == status, output
+    return output

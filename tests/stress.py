@@ -1,0 +1,71 @@
+"""Seeded random instances over extreme ranges. `python tests/stress.py 100000` runs many."""
+
+import sys
+
+import numpy as np
+from plain import assert_honest
+from tqdm import trange
+
+import unfold
+
+BATCH = 50
+
+
+def extreme_problem(seed, n=BATCH, extras=True):
+    """Amplitudes 1e-12 to 1e6, SNRs -30 to 70 dB, SI up to 60 dB, and degenerate links."""
+    random = np.random.default_rng(seed)
+    M, K = random.choice([0, 1, 7, 16, 33, 100]), random.choice([1, 2, 3, 4, 6, 16])
+    Nt, Nr = random.choice([1, 2, 4, 6]), random.choice([1, 2, 4, 8])
+
+    def normal(*shape):
+        return random.standard_normal((n, *shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+    def decibels(low, high, *shape):
+        return 10 ** (random.uniform(low, high, (n, *shape)) / 20)
+
+    def sometimes(chance=0.08):
+        return random.random(n) < chance
+
+    unit, split = decibels(-210, 50, 1, 1), decibels(-60, 60, 1, 1)
+    users = unit * decibels(-30, 70, 1, 1) * decibels(-10, 0, 1, K)
+    si, echo = unit * decibels(-30, 60, 1, 1), np.sqrt(unit * decibels(-5, 45, 1, 1))[:, 0]
+    h_BU, h_RU = users * normal(Nr, K), users * decibels(-30, 0, 1, 1) * normal(M, K) / split
+    G_r, G_t = split * normal(M, Nr), si * decibels(-50, -10, 1, 1) * normal(M, Nt) / split
+    rank_one, silent, twins = sometimes(), sometimes(), sometimes()
+    G_r[rank_one] = (G_r[:, :, :1] * normal(1, Nr))[rank_one]
+    h_BU[sometimes()], G_r[sometimes()] = 0, 0
+    h_BU[silent, :, 0] = h_RU[silent, :, 0] = 0
+    h_BU[twins, :, -1], h_RU[twins, :, -1] = h_BU[twins, :, 0], h_RU[twins, :, 0]
+    return unfold.Problem(
+        G_t=G_t,
+        G_r=G_r,
+        h_BU=h_BU,
+        h_RU=h_RU,
+        h_T=echo * normal(Nt),
+        h_R=echo * normal(Nr),
+        H_s=si * normal(Nt, Nr),
+        P_BS=1.0,
+        P_U=(random.random((n, K)) > 0.05) * 1.0,
+        noise_power=unit.ravel() ** 2,
+        Gamma_r=decibels(-10, 25) ** 2 * ~sometimes(),
+        weights=random.uniform(0, 2, (n, K)) * (random.random((n, K)) > 0.05),
+        min_rate=random.uniform(0, 1, (n, K)) * sometimes(0.15 * extras)[:, None],
+        phase_bits=random.integers(1, 4, n) * sometimes(0.15),
+        csi_nmse=decibels(-40, -10) ** 2 * sometimes(0.05 * extras),
+    )
+
+
+def stress(method, instances):
+    """Check every design against the plain evaluation; return the share that is feasible."""
+    solve, feasible = unfold.solver(method), []
+    for seed in trange(instances // BATCH, desc=method, delay=5, mininterval=5):
+        problem = extreme_problem(seed)
+        solution = solve(problem)
+        assert_honest(problem, solution)
+        feasible.append(solution.feasible)
+    return np.mean(feasible)
+
+
+if __name__ == "__main__":
+    for name in ("unfolded", "unfolded_fast"):
+        print(f"{name}: all honest, {stress(name, int(sys.argv[1])):.1%} feasible")

@@ -1,0 +1,83 @@
+"""Minimum rates, few-bit phases and estimated channels."""
+
+import itertools
+
+import numpy as np
+import pytest
+from helpers import drawn
+from plain import assert_feasible, assert_honest, sinrs
+
+import unfold
+from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.evaluation.statistics import proportion
+from unfold.evaluation.tradeoffs import best_fixed_margin, rounded_and_refitted
+
+SOLVERS = [
+    (name, {"device": device}) for name in ("unfolded", "unfolded_fast") for device in (None, "cpu")
+] + [("search", {"starts": 4})]
+EXTRAS = {"min_rate": 0.5, "phase_bits": 2, "csi_nmse": 1e-3}
+COMBINATIONS = [names for size in (1, 2, 3) for names in itertools.combinations(EXTRAS, size)]
+
+
+@pytest.mark.parametrize("names", COMBINATIONS, ids="+".join)
+@pytest.mark.parametrize(("method", "options"), SOLVERS, ids=str)
+def test_the_variables_work_alone_and_together(method, options, names):
+    problem = drawn(3, M=32, K=3, **{name: EXTRAS[name] for name in names})
+    assert_feasible(problem, unfold.solver(method, **options)(problem))
+
+
+@pytest.mark.parametrize("method", ["exact", "exact_cvxpy"])
+@pytest.mark.parametrize("name", ["min_rate", "csi_nmse"])
+def test_the_exact_optimizer_refuses_what_it_cannot_honour(method, name):
+    with pytest.raises(unfold.InputError, match=f"does not support {name}"):
+        unfold.solver(method)(drawn(1, M=4, **{name: EXTRAS[name]}))
+
+
+@pytest.mark.parametrize("method", ["unfolded", "search"])
+def test_floors_out_of_reach_name_their_users(method):
+    problem = drawn(2, M=16).replace(min_rate=[[0.1, 0.1, 0.1, 0.1], [0, 0.1, 40, 0]])
+    solution = unfold.solver(method)(problem)
+    assert_honest(problem, solution)
+    assert solution.feasible.tolist() == [True, False]
+    assert "min_rate not met for users 2 " in solution.status[1]
+
+
+def test_minimum_rates_cost_about_what_they_cost_search():
+    problem = drawn(24, min_rate=1.0)
+    ours, best = unfold.solver()(problem), unfold.solver("search")(problem)
+    assert ours.feasible[best.feasible].all()
+    assert ours.sum_rate.mean() > 0.98 * best.sum_rate.mean()
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+def test_quantising_in_the_layers_beats_rounding_after_them(bits):
+    problem, solve = drawn(48, phase_bits=bits), unfold.solver()
+    ours, continuous = solve(problem), solve(problem.replace(phase_bits=0))
+    assert_feasible(problem, ours)
+    assert ours.sum_rate.mean() > rounded_and_refitted(problem, continuous, None).sum_rate.mean()
+
+
+def test_estimates_have_the_stated_error():
+    truth = drawn(400, M=16, csi_nmse=0.01)
+    seen = estimated(truth, 0)
+    for name in ("G_t", "G_r", "h_BU", "h_RU", "H_s"):
+        link, axes = getattr(truth, name), 1 if name.startswith("h") else (1, 2)
+        error = np.mean(np.abs(getattr(seen, name) - link) ** 2, axes)
+        assert np.mean(error / np.mean(np.abs(link) ** 2, axes)) == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.parametrize(("nmse", "outage"), [(1e-3, 0.05), (1e-2, 0.05), (1e-2, 0.2)])
+def test_the_outage_is_on_its_target(nmse, outage):
+    truth = drawn(2000, csi_nmse=nmse)
+    design = unfold.solver(outage=outage)(estimated(truth, 0))
+    missed = sinrs(truth, design)[1] < truth.Gamma_r * (1 - 5e-7)
+    np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
+    assert outage / 2 < missed.mean() and proportion(missed).low <= outage
+
+
+def test_the_robust_design_beats_the_best_fixed_margin():
+    truth, solve = drawn(500, csi_nmse=0.01), unfold.solver()
+    seen = estimated(truth, 0)
+    ours = on_truth(truth, solve(seen))
+    fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
+    assert ours.sum_rate.mean() > fixed.sum_rate.mean()

@@ -1,0 +1,131 @@
+"""Algorithm 2 block by block, and the quasi-Newton search."""
+
+import numpy as np
+import pytest
+from helpers import drawn
+from plain import assert_feasible
+from scipy.optimize import approx_fprime
+
+import unfold
+from unfold.channels.scenario import complex_normal
+from unfold.evaluation.reference import scipy_lbfgs
+from unfold.optimizers import surrogate
+from unfold.optimizers.cones import ConeSolver
+from unfold.optimizers.direct import DirectSolver
+from unfold.optimizers.exact import feasible_start
+from unfold.optimizers.reduced import Penalty, objective
+from unfold.optimizers.search import beam_basis
+from unfold.system.scaling import effective_channels, scale
+
+SCENES = [{}, {"si_dB": -90.0}, {"Gamma_r_dB": 24.0}, {"K": 3, "weights": [0.3, 1.0, 2.0]}]
+
+
+def squared(array):
+    return np.vdot(array, array).real
+
+
+@pytest.fixture(params=SCENES, ids=str)
+def state(request):
+    """An instance, a feasible point, and β and ω there."""
+    instance = scale(drawn(1, M=10, **request.param)._arrays, 0)
+    point = feasible_start(instance, complex_normal(np.random.default_rng(1), (10,)))
+    return instance, point, *surrogate.auxiliaries(instance, point)
+
+
+def test_the_surrogate_equals_the_rate_and_bounds_it_elsewhere(state):
+    instance, point, beta, omega = state
+    rate = instance.weights @ np.log1p(surrogate.stream_sinrs(instance, point)[:-1])
+    assert surrogate.surrogate(*state) == pytest.approx(rate, rel=1e-9)
+    assert surrogate.surrogate(instance, point, 1.1 * beta, omega) < rate
+    assert surrogate.surrogate(instance, point, beta, 0.9 * omega) < rate
+
+
+def test_the_quadratic_forms_in_phi_equal_the_surrogate(state):
+    instance, point, beta, omega = state
+    A, a, A_0, a_0, c = surrogate.phase_problem(*state)
+    constant = surrogate.surrogate(*state) + squared(A @ point.phi + a)
+    echo = abs(point.U[-1].conj() @ instance.h_R) ** 2 * squared(instance.h_T.conj() @ point.W)
+    for phi in complex_normal(np.random.default_rng(2), (5, 10)):
+        moved = point._replace(phi=phi, H=effective_channels(instance, phi))
+        value = surrogate.surrogate(instance, moved, beta, omega)
+        assert value == pytest.approx(constant - squared(A @ phi + a), rel=1e-8)
+        sinr = surrogate.stream_sinrs(instance, moved)[-1]
+        assert squared(A_0 @ phi + a_0) == pytest.approx(echo / sinr - 1, rel=1e-8)
+    assert c == pytest.approx(echo / instance.floors[-1] - 1)
+
+
+def test_direct_and_cvxpy_optima_agree(state):
+    point, solvers = state[1], (DirectSolver(), ConeSolver())
+    beam = surrogate.beam_problem(*state)
+    ours, theirs = (squared(beam.F @ s.beam(beam, point.W.conj().T @ beam.t)) for s in solvers)
+    assert ours == pytest.approx(theirs, rel=1e-5)
+
+    power = surrogate.power_problem(*state)
+    ours, theirs = (power.a @ x**2 + power.b @ x for x in (s.amplitudes(power) for s in solvers))
+    assert ours == pytest.approx(theirs, rel=1e-5)
+
+    phases = surrogate.phase_problem(*state)
+    z = point.phi + complex_normal(np.random.default_rng(3), (10,))
+    for rho in (0.01, 1.0):
+        for room in (phases.c, 0.2 * squared(phases.A_0 @ z + phases.a_0)):
+            ours, theirs = (
+                squared(phases.A @ phi + phases.a) + squared(phi - z) / (2 * rho)
+                for phi in (s.phases(phases._replace(c=room), z, rho) for s in solvers)
+            )
+            assert ours == pytest.approx(theirs, rel=1e-5)
+
+
+@pytest.mark.parametrize("scene", [{}, {"Gamma_r_dB": None}], ids=str)
+def test_both_subproblem_solvers_give_the_same_iterations(scene):
+    problem, options = drawn(1, M=6, K=2, **scene), {"iterations": 2, "pdd_iterations": 8}
+    direct, cones = (unfold.solver(name, **options)(problem) for name in ("exact", "exact_cvxpy"))
+    assert_feasible(problem, cones)
+    np.testing.assert_allclose(cones.history[0].sum_rates, direct.history[0].sum_rates, rtol=1e-3)
+
+
+@pytest.mark.parametrize("scene", [*SCENES, {"Gamma_r_dB": None}, {"phase_bits": 2}], ids=str)
+def test_every_iteration_is_feasible_and_never_lowers_the_rate(scene):
+    problem = drawn(2, M=12, **scene)
+    for iterations in (1, 2, 3, 30):
+        solution = unfold.solver("exact", iterations=iterations)(problem)
+        assert_feasible(problem, solution)
+    for history, rate in zip(solution.history, solution.sum_rate, strict=True):
+        assert (np.diff(history.sum_rates) > -1e-9).all()
+        assert (history.radar_sinrs >= problem.Gamma_r[0] * (1 - 1e-6)).all()
+        assert history.sum_rates[-1] == pytest.approx(rate, rel=1e-3)
+
+
+def test_the_optimizer_says_why_it_stopped():
+    problem = drawn(1, M=8)
+    history = unfold.solver("exact")(problem).history[0]
+    assert history.stop == "converged" and history.pdd_residuals[0][-1, 0] < 1e-6
+    assert unfold.solver("exact", iterations=1)(problem).history[0].stop == "iteration limit"
+    hopeless = problem.replace(Gamma_r_dB=60)
+    assert unfold.solver("exact")(hopeless).history[0].stop == "no feasible start"
+
+
+@pytest.mark.parametrize("scene", [*SCENES, {"min_rate": 2.0, "phase_bits": 2}], ids=str)
+def test_the_reduced_gradient_matches_finite_differences(scene):
+    problem = drawn(1, M=6, **scene)
+    instance, K = scale(problem._arrays, 0), problem.sizes.K
+    penalty = Penalty(beam_basis(instance), np.full(K + 1, 0.3), 2.0, 0.1, True)
+    z = np.random.default_rng(0).uniform(0.3, 1.2, 6 + K + 8)
+    numeric = approx_fprime(z, lambda z: objective(z, instance, penalty)[0], 1e-7)
+    np.testing.assert_allclose(objective(z, instance, penalty)[1], numeric, rtol=1e-3, atol=1e-4)
+
+
+def test_search_leads_the_classical_methods():
+    problem = drawn(6, M=32)
+    rate = {m: unfold.solver(m)(problem).sum_rate for m in ("search", "exact", "random_ris")}
+    reference = scipy_lbfgs(problem)
+    assert_feasible(problem, reference)
+    for other in (rate["exact"], rate["random_ris"], reference.sum_rate):
+        assert (rate["search"] > other * (1 - 1e-4)).all()
+    assert rate["exact"].mean() > rate["random_ris"].mean()
+
+
+@pytest.mark.parametrize("method", ["exact", "search", "random_ris"])
+def test_batch_and_threads_do_not_change_a_design(method):
+    problem = drawn(3, M=8)
+    together = unfold.solver(method, threads=2)(problem).sum_rate
+    assert unfold.solver(method, threads=1)(problem[2]).sum_rate[0] == together[2]

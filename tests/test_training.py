@@ -1,0 +1,156 @@
+"""Training runs: losses, logs, fine-tuning, custom layers and DDP."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import NO_TEACHER, ROOT, TINY_RUN, assert_same_weights, drawn, finish, start
+from plain import assert_feasible
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import unfold
+from unfold.datasets.sources import FileSource, SourceSettings
+from unfold.network.weights import load_model
+from unfold.training import module
+
+QUICK = ("train", *TINY_RUN, *NO_TEACHER)
+
+
+def events(run):
+    return EventAccumulator(f"{run}/tensorboard").Reload()
+
+
+def series(run, tag):
+    return [event.value for event in events(run).Scalars(tag)]
+
+
+def last_weights(run):
+    return torch.load(f"{run}/last.ckpt", weights_only=True)["state_dict"]
+
+
+def test_the_smoke_run_learns_and_logs(cli):
+    cli("train", "experiment=smoke", "output=run")
+    shares = series("run", "val/share_of_teacher")
+    assert len(shares) == 3 and shares[-1] > shares[0]
+    assert len(series("run", "loss/imitation")) == 4 and len(series("run", "loss/rate")) == 16
+    tags = events("run").Tags()
+    assert {"val/feasible", "val/radar_margin_dB", "rate_by_layer/04"} <= set(tags["scalars"])
+    assert {"figures/penalty_schedule", "figures/rate_by_layer"} <= set(tags["images"])
+    assert events("run").PluginTagToContent("hparams")
+    assert Path("run/best.ckpt").exists()
+    problem = drawn(4, M=50, K=6, Nt=2, Nr=5)
+    assert_feasible(problem, unfold.solver(model="run")(problem))
+
+
+@pytest.mark.parametrize("teacher", ["exact", "search"])
+def test_imitation_alone_moves_toward_the_teacher(cli, teacher):
+    options = ["loss=teacher", "loss.teacher_instances=4", "trainer.steps=15"]
+    cli(
+        "train",
+        *TINY_RUN,
+        *options,
+        "trainer.validate_every=15",
+        f"teacher={teacher}",
+        "output=run",
+    )
+    losses = series("run", "loss/imitation")
+    assert len(losses) == 15 and losses[-1] < 0.8 * losses[0]
+
+
+def test_the_mixture_trains_both_stacks(cli):
+    small = ["model.constrained_layers=5", "mixture=all"]
+    cli(*(word for word in QUICK if not word.startswith("scenario")), *small, "output=run")
+    for stack in ("plain", "constrained"):
+        assert last_weights("run")[f"network.{stack}.shared.w_out"].any()
+
+
+def test_only_the_chosen_weights_learn(cli):
+    cli(*QUICK, "optimizer.learn=[*.rho]", "output=run")
+    weights = last_weights("run")
+    assert weights["network.plain.shared.table.rho"].std() > 0
+    assert weights["network.plain.shared.table.tau"].std() == 0
+
+
+def test_a_file_is_split_without_overlap():
+    drawn(40, M=2).save("a.npz")
+    source = FileSource(SourceSettings(input="a.npz", seed=3))
+
+    def marks(problems):
+        return {value for problem in problems for value in problem.h_BU[:, 0, 0]}
+
+    train = marks(source.batch("train", step, 8) for step in range(60))
+    test, validation, taught = (
+        marks(source.batches(split, 99, 8)) for split in ("test", "validation", "teacher")
+    )
+    assert (len(train), len(validation), len(test)) == (32, 4, 4)
+    assert taught == train and len(train | validation | test) == 40
+
+
+def test_fine_tuning_on_a_file_keeps_its_test_rows_apart(cli):
+    drawn(30, M=8).save("a.mat")
+    short = [word for word in TINY_RUN if word.startswith("trainer")]
+    tune = ("train", "experiment=finetune", "teacher=none", *short)
+    cli(*tune, "init=unfolded_fast", "input=a.mat", "output=run")
+    before = load_model("unfolded_fast").weights["plain.shared.w_in"]
+    change = np.abs(last_weights("run")["network.plain.shared.w_in"].numpy() - before).max()
+    assert 0 < change < 0.05
+    cli(*tune, "init=run", "output=again")
+    quick = ("input=a.mat", "Gamma_r_dB=3", "baselines=[]", "budgets=false", "style.dpi=30")
+    assert "3 of the 3 held-out instances" in cli("evaluate", "model=again", *quick)
+
+
+def test_a_run_is_not_overwritten(cli, refused):
+    cli(*QUICK, "output=run")
+    model = load_model("run")
+    assert "resume=run" in refused(*QUICK, "output=run")
+    assert "seed cannot change" in refused("train", "resume=run", "seed=1")
+    cli("train", "resume=run")
+    assert_same_weights(load_model("run"), model)
+    cli("train", "resume=run", "trainer.steps=8")
+    assert len(series("run", "loss/rate")) == 8
+
+
+@pytest.mark.parametrize(
+    "spoil", [lambda x: x * np.nan, lambda x: x + np.inf, lambda x: (x - x).sqrt()]
+)
+def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch, spoil):
+    real, bad = module.network_loss, [False, True, False, True, True, False] + [True] * 9
+
+    def loss(*arguments):
+        return spoil(real(*arguments)) if bad.pop(0) else real(*arguments)
+
+    monkeypatch.setattr(module, "network_loss", loss)
+    cli(*QUICK, "trainer.most_skipped=3", "output=run")
+    assert series("run", "train/skipped_steps") == [0, 1, 1, 2, 3, 3]
+    assert all(weight.isfinite().all() for weight in last_weights("run").values())
+    assert "3 steps in a row" in refused(*QUICK, "trainer.most_skipped=3", "output=stopped")
+    assert load_model("stopped").trained_with["step"] == 0
+
+
+def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    shutil.copy(ROOT / "docs/example_layer.py", ".")
+    layer = "layer=example_layer.PulledLayer"
+    cli(*QUICK, f"model.{layer}", "output=run")
+    assert last_weights("run")["network.plain.pull"].any()
+    assert f"add model.{layer}" in refused("train", "resume=run")
+    quick = ("draws=4", "scenario.M=8", "baselines=[]", "budgets=false", "style.dpi=30")
+    assert "run, untrained" in cli("evaluate", "model=run", layer, *quick)
+    drawn(2, M=8).save("a.npz")
+    assert "2 of 2 feasible" in cli("solve", "input=a.npz", "output=b.npz", "model=run", layer)
+
+
+def test_two_ranks_equal_one_with_twice_the_batch(cli):
+    """That holds only if the ranks see different draws and average their gradients."""
+    common = ("train", *TINY_RUN, "loss=rate", "optimizer.lr=0.002")
+    finish(start(*common, "trainer.devices=2", "output=two"))
+    assert len(list(Path("data/teacher/exact").glob("*.npz"))) == 1
+    cli(*common, "trainer.batch_size=8", "output=one")
+    cli(*common, "output=half")
+    one, two, half = (
+        torch.cat([w.ravel() for w in last_weights(run).values()]) for run in ("one", "two", "half")
+    )
+    assert (two - one).norm() < 0.05 * (half - one).norm()

@@ -1,0 +1,231 @@
+"""Speed and memory, measured side by side through the public interface."""
+
+import contextlib
+import functools
+import io
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from unfold.channels.scenario import Scenario, draw
+from unfold.errors import require
+from unfold.evaluation import reference, tables
+from unfold.evaluation.report import write_json
+from unfold.evaluation.timing import duration_text, durations, machine
+from unfold.methods import Solver, solver
+from unfold.network.weights import SHIPPED, load_model
+from unfold.storage.atomic import write_text
+from unfold.system.problem import Problem
+
+log = logging.getLogger(__name__)
+Row = list[str]  # measure, result, ratio
+
+
+@dataclass
+class BenchmarkSettings:
+    """The keys of conf/benchmark.yaml."""
+
+    output: str
+    only: list[str] | None
+    seconds: float
+    draws: int
+    instances: int
+
+    def __post_init__(self) -> None:
+        for name in ("seconds", "draws", "instances"):
+            require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected above 0")
+        for name in self.only or ():
+            require(name in PARTS, f"only has {name}; expected some of {', '.join(PARTS)}")
+
+
+def _peak_bytes(job: Callable[[], object]) -> int:
+    tracemalloc.start()
+    try:
+        job()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _times(ratio: float) -> str:
+    return f"{float(f'{ratio:.3g}'):,g}×"
+
+
+class Benchmark:
+    """Each part yields rows. `command` runs an `unfold` command line in this process."""
+
+    def __init__(
+        self, settings: BenchmarkSettings, command: Callable[..., int], scratch: Path
+    ) -> None:
+        self.settings, self.command, self.scratch = settings, command, scratch
+        self.problem = draw(Scenario(), range(settings.draws))
+
+    def each(self, solve: Solver, problem: Problem) -> float:
+        """Return the median seconds per instance, after a warm-up."""
+        solve(problem[:1])
+        times = durations(lambda: solve(problem), self.settings.seconds)
+        return float(np.median(times)) / len(problem)
+
+    def single(self, solve: Solver, count: int) -> np.ndarray:
+        """Return the seconds of many calls, each on one of `count` instances."""
+        solve(self.problem[:1])
+        problems = [self.problem[index] for index in range(min(count, len(self.problem)))]
+        calls: list[float] = []
+        while sum(calls) < self.settings.seconds:
+            calls += [durations(functools.partial(solve, one), 0)[0] for one in problems]
+        return np.array(calls)
+
+    def methods(self) -> Iterator[Row]:
+        """Every method against SciPy, on the same draws."""
+        problem = self.problem
+        base = self.each(reference.scipy_lbfgs, problem)
+        rate = reference.scipy_lbfgs(problem).sum_rate.mean()
+        yield ["L-BFGS-B, one start", f"{duration_text(base)}, {rate:.2f} bit/s/Hz", ""]
+        for name in (*SHIPPED, "search", "exact"):
+            solve = solver(name, threads=1)
+            seconds, rate = self.each(solve, problem), solve(problem).sum_rate.mean()
+            result = f"{duration_text(seconds)}, {rate:.2f} bit/s/Hz"
+            yield [f"`{name}`, in a batch", result, f"{_times(base / seconds)} L-BFGS-B's speed"]
+            if name in SHIPPED:
+                median, p99 = np.quantile(self.single(solve, len(problem)), [0.5, 0.99])
+                result = f"median {duration_text(median)}, p99 {duration_text(p99)}"
+                yield [
+                    f"`{name}`, one per call",
+                    result,
+                    f"{_times(base / median)} L-BFGS-B's speed",
+                ]
+
+    def kernel(self) -> Iterator[Row]:
+        """The kernel against PyTorch, a second thread and the core's peak."""
+        kernel, eager = solver(threads=1), solver(device="cpu")
+        batch, large = draw(Scenario(), range(256)), draw(Scenario(), range(4096))
+        pairs = {
+            "1": [float(np.median(self.single(solve, 8))) for solve in (kernel, eager)],
+            "256": [self.each(solve, batch) for solve in (kernel, eager)],
+        }
+        for size, (ours, theirs) in pairs.items():
+            ratio = f"the kernel is {_times(theirs / ours)} as fast"
+            yield [f"eager PyTorch, batch {size}", duration_text(theirs), ratio]
+        one, two = (self.each(solver(threads=threads), large) for threads in (1, 2))
+        yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
+        peak, spec = (
+            reference.peak_flops(self.settings.seconds),
+            load_model("unfolded").architecture,
+        )
+        for problem in (batch, draw(Scenario(M=1000), range(64))):
+            rate = reference.kernel_flops(spec, problem.sizes) / self.each(kernel, problem)
+            share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"
+            yield [f"float32 rate, M = {problem.sizes.M}", f"{rate / 1e9:.1f} Gflop/s", share]
+
+    def cvxpy(self) -> Iterator[Row]:
+        """The two subproblem solvers under the same two outer iterations."""
+        direct, cones = (solver(name, threads=1, iterations=2) for name in ("exact", "exact_cvxpy"))
+        solver("exact_cvxpy", iterations=1, pdd_iterations=1)(self.problem[:1])
+        slow = durations(lambda: cones(self.problem[:1]), 0)[0]
+        ratio = f"`exact` is {_times(slow / self.each(direct, self.problem[:1]))} as fast"
+        yield ["`exact_cvxpy`, 2 iterations", duration_text(slow), ratio]
+
+    def sizes(self) -> Iterator[Row]:
+        """Growth in M, K and Nr."""
+        layers = load_model("unfolded").architecture.layers
+        for name, step, steps, solve in (
+            ("unfolded", "layer", layers, solver(threads=1)),
+            ("exact", "iteration", 3, solver("exact", threads=1, iterations=3, tolerance=0)),
+        ):
+            before: tuple[float, int] | None = None
+            for M in (100, 1000, 10000):
+                problem = draw(Scenario(M=M), range(8 if name in SHIPPED else 2))
+                seconds = self.each(solve, problem) / steps
+                memory = _peak_bytes(functools.partial(solve, problem[:1]))
+                growth = before and f"{_times(seconds / before[0])}, {_times(memory / before[1])}"
+                result = f"{duration_text(seconds)} per {step}, {memory / 1e6:.2f} MB"
+                yield [f"`{name}`, M = {M}", result, growth or ""]
+                before = seconds, memory
+        for K, Nr in ((8, 8), (16, 4), (16, 8), (16, 16), (4, 64), (16, 64)):
+            seconds = self.each(solver(threads=1), draw(Scenario(K=K, Nr=Nr), range(32)))
+            yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
+
+    def files(self) -> Iterator[Row]:
+        """`generate` and `solve` on ten times the instances."""
+        channels, designs = self.scratch / "channels.npz", self.scratch / "designs.npz"
+        before: dict[str, float] = {}
+        for n in (self.settings.instances, 10 * self.settings.instances):
+            for verb, words, paths in (
+                ("generate", [f"output={channels}", f"draws={n}"], [channels]),
+                (
+                    "solve",
+                    [f"input={channels}", f"output={designs}", "threads=1"],
+                    [channels, designs],
+                ),
+            ):
+                job = functools.partial(self._quietly, verb, *words)
+                seconds = durations(job, 0, 3).min()
+                extra = _peak_bytes(job) - sum(path.stat().st_size for path in paths)
+                result = f"{duration_text(seconds)}, {extra / 1e6:.0f} MB beyond its arrays"
+                growth = f"{_times(seconds / before[verb])} the time" if verb in before else ""
+                yield [f"`{verb}`, {n} instances", result, growth]
+                before[verb] = seconds
+
+    def _quietly(self, *words: str) -> None:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            status = self.command(words)
+        require(status == 0, f"`unfold {' '.join(words)}` failed with status {status}")
+
+    def processes(self) -> Iterator[Row]:
+        """Whole commands: the first and the second `solve`, and training."""
+
+        def seconds(*words: str, repeats: int = 1) -> float:
+            cache = {"NUMBA_CACHE_DIR": str(self.scratch / "cache")}
+            run: Any = functools.partial(subprocess.run, check=True, capture_output=True)
+            job = functools.partial(run, [sys.executable, *words], env=os.environ | cache)
+            return float(np.median(durations(job, 0, repeats)))
+
+        self.problem[:1].save(one := self.scratch / "one.npz")
+        solve = ("-m", "unfold", "solve", f"input={one}", f"output={self.scratch / 'design.npz'}")
+        yield ["`unfold solve`, first run (compiles)", duration_text(seconds(*solve)), ""]
+        ours, theirs = seconds(*solve, repeats=7), seconds("-c", "import torch", repeats=7)
+        yield [
+            "`unfold solve`, later runs",
+            duration_text(ours),
+            f"{_times(ours / theirs)} the time of `import torch`",
+        ]
+        train = ("-m", "unfold", "train", "loss=rate", "teacher=none", "trainer.validate_every=999")
+        _, short, long = (
+            seconds(*train, f"trainer.steps={steps}", f"output={self.scratch / str(steps)}")
+            for steps in (1, 10, 110)
+        )
+        yield ["training, default settings", f"{100 / (long - short):.1f} steps/s", ""]
+
+
+PARTS = ("methods", "kernel", "cvxpy", "sizes", "files", "processes")
+
+
+def benchmark(settings: BenchmarkSettings, command: Callable[..., int]) -> None:
+    """Run the parts on one thread, and print and save the table."""
+    rows, threads = [["measure", "result", "ratio"]], torch.get_num_threads()
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(threadpool_limits(1))
+        stack.callback(torch.set_num_threads, threads)
+        torch.set_num_threads(1)
+        bench = Benchmark(settings, command, scratch)
+        for part in settings.only or PARTS:
+            for row in getattr(bench, part)():
+                log.info("%s", "; ".join(filter(None, row)))
+                rows.append(row)
+    folder = Path(settings.output)
+    write_text(folder / "benchmark.md", tables.markdown(rows))
+    content = {"rows": rows, "machine": machine(), "settings": asdict(settings)}
+    write_json(folder / "benchmark.json", content)
+    print(f"{tables.console(rows)}\n{machine()['cpu']}; saved in {folder}")

@@ -1,0 +1,74 @@
+"""The yardsticks of the benchmark: SciPy's L-BFGS-B, and the core's float32 peak."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from unfold.evaluation.timing import durations
+from unfold.network.architecture import Architecture
+from unfold.network.kernel.vectors import block, total
+from unfold.network.kernel.workspace import BLOCK
+from unfold.optimizers.reduced import Penalty, objective, unpack
+from unfold.optimizers.search import beam_basis, pack
+from unfold.optimizers.starts import start_beam, start_powers
+from unfold.system.designs import allocate, finish
+from unfold.system.jit import compiled
+from unfold.system.layout import Sizes
+from unfold.system.problem import Problem
+from unfold.system.scaling import scale
+from unfold.system.solution import Solution
+
+
+def scipy_lbfgs(problem: Problem) -> Solution:
+    """One start of L-BFGS-B on the reduced problem in NumPy, to SciPy's default tolerances.
+
+    It has the start, the analytic gradient and the preconditioning of `search`.
+    """
+    (_, M, K, _, _), out = problem.sizes, allocate(problem.sizes)
+    for index in range(len(problem)):
+        instance = scale(problem._arrays, index)
+        basis = beam_basis(instance)
+        penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, True)
+        start = pack(np.zeros(M), start_powers(instance, 1)[0], start_beam(instance), basis)
+        units = np.where(np.arange(len(start)) < M, np.sqrt(M), 1.0)
+
+        def scaled(y: np.ndarray, units: np.ndarray, *data: object) -> tuple[float, np.ndarray]:
+            value, gradient, _ = objective(y * units, *data)
+            return value, gradient * units
+
+        z = units * minimize(scaled, start, (units, instance, penalty), "L-BFGS-B", jac=True).x
+        phi, amplitudes, v = unpack(z, instance, basis)
+        powers = np.append(amplitudes**2, np.exp(objective(z, instance, penalty)[2][-1]))
+        finish(problem._arrays, index, instance, phi, v, powers, out)
+    return Solution(out)
+
+
+@compiled
+def _multiply_adds(rounds: int, x: float) -> float:
+    """Twelve independent chains of vector multiply-adds, which keep every unit busy."""
+    s, t = block(x), block(1 - x)
+    a, b, c, d = block(1.0), block(2.0), block(3.0), block(4.0)
+    e, f, g, h = block(5.0), block(6.0), block(7.0), block(8.0)
+    i, j, k, m = block(9.0), block(10.0), block(11.0), block(12.0)
+    for _ in range(rounds):
+        a, b, c, d = a * s + t, b * s + t, c * s + t, d * s + t
+        e, f, g, h = e * s + t, f * s + t, g * s + t, h * s + t
+        i, j, k, m = i * s + t, j * s + t, k * s + t, m * s + t
+    return total(a * b + c * d + e * f + g * h + i * j + k * m)
+
+
+def peak_flops(seconds: float) -> float:
+    """Return the float32 flop per second of one core."""
+    rounds = 10**6
+    return (
+        2 * 12 * BLOCK * rounds / durations(lambda: _multiply_adds(rounds, 0.5), seconds, 3).min()
+    )
+
+
+def kernel_flops(architecture: Architecture, sizes: Sizes) -> int:
+    """Return the float32 flop of one instance. Padding and the float64 algebra do not count.
+
+    Per RIS element, a pass to the channel takes Nr (8 (K + Nt) + 6) flop, the pass back
+    Nr (8 (K + Nt) + 8), and the PDD step with its statistics about 50.
+    """
+    _, M, K, Nt, Nr = sizes
+    return sum(architecture.widths(K, Nr, False)) * M * (Nr * (16 * (K + Nt) + 14) + 50)
