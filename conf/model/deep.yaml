@@ -2,7 +2,7 @@ defaults:
   - default
   - _self_
 
-layers: 17
+layers: 20
 branches: 8
 prune: [[2, 4], [4, 2], [8, 1]]
 constrained_layers: 32

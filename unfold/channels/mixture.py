@@ -12,7 +12,7 @@ _DRAWS_PER_SCENE = 4
 
 
 def _sizes(random: np.random.Generator) -> Scenario:
-    M = int(random.choice([16, 32, 48, 64, 100, 100, 100, 144, 256]))
+    M = int(random.choice([16, 32, 48, 64, 100, 100, 100, 144, 256, 400]))
     if random.random() < 0.5:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))

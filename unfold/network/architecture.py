@@ -30,7 +30,18 @@ LOWEST_SNR = 1e-3  # a user that is off stays this far below the noise, so it ca
 EXCESS_COST = 0.5  # merit lost per unit of ln(power / budget)
 SHORTFALL_COST = 0.15  # merit lost per unit of ln(floor / SINR)
 WARM_LAYERS = 3  # powers start slowly, or users are dropped before the phases can serve them
-SETTLING_LAYERS = 3  # the last layers keep few-bit phases fixed, and refit everything else
+ROUNDING_STEP = 1.0  # a larger step flips so many few-bit phases that minimum rates suffer
+
+
+def rounding_steps(depth: int) -> list[float]:
+    """Return each layer's step for few-bit phases; it is negative while they are continuous.
+
+    The last 3/8 of the layers round. Their step falls to 0 for the last two, in which powers
+    and beam fit themselves to the final phases.
+    """
+    count = max(depth * 3 // 8, 1)
+    falling = [ROUNDING_STEP * max(left - 2, 0) / max(count - 2, 1) for left in range(count, 0, -1)]
+    return [-1.0] * (depth - count) + falling
 
 
 @dataclass

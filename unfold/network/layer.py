@@ -61,8 +61,7 @@ class PddLayer(nn.Module):
         with torch.no_grad():
             early = (spec.WARM_LAYERS - torch.arange(depth)).clamp_min(0)
             self.stream.table["power_step"] -= 1.5 * early
-        rise = torch.arange(depth) / max(depth - spec.SETTLING_LAYERS, 1)
-        self.hardness = nn.Parameter(-7 + 7 * rise)
+        self.rounding = spec.rounding_steps(depth)
 
     def forward(self, index: int, batch: Batch, state: State, view: View) -> State:
         """Return the state after layer `index`, given the view of the state before it."""
@@ -74,6 +73,8 @@ class PddLayer(nn.Module):
             features = self.features(batch, after, view, slopes, activity)
         steps = [step[..., None] for step in self.shared(index, [*features, progress])]
         after = self.update_phases(index, batch, after, slopes, *steps[:4])
+        if batch.quantised and self.rounding[index] >= 0:
+            after = self.round_phases(index, batch, state, after, slopes)
         after = self.update_beam(batch, after, slopes, *steps[4:])
         return after._replace(merit=view.merit)
 
@@ -186,16 +187,22 @@ class PddLayer(nn.Module):
         rho, tau, kappa, momentum = (step.to(real) for step in (rho, tau, kappa, momentum))
         phi = state.psi + rho * (slopes.d - state.dual) + momentum * state.psi_move
         psi = unit(phi + kappa * rho * state.dual)
-        if batch.quantised:
-            bits = batch.phase_bits[..., None]
-            if index < self.depth - spec.SETTLING_LAYERS:
-                hardness = self.hardness[index].clamp_max(spec.MAX_EXPONENT).exp().to(real)
-                drawn = unit(psi + hardness * nearest_phase(psi, bits))
-            else:
-                drawn = nearest_phase(state.psi, bits)
-            psi = torch.where(bits > 0, drawn, psi)
         dual = state.dual + tau / rho * (phi - psi) if self.dual else state.dual
         return state._replace(psi=psi, psi_move=psi - state.psi, dual=dual)
+
+    def round_phases(
+        self, index: int, batch: Batch, before: State, after: State, slopes: Slopes
+    ) -> State:
+        """Replace the PDD step of few-bit instances by one whose (P16) lands on the alphabet.
+
+        The scaled dual carries what rounding left over, so small slopes add up to a flip.
+        """
+        bits = batch.phase_bits[..., None]
+        carried = before.dual if index and self.rounding[index - 1] >= 0 else 0
+        phi = unit(before.psi + carried + self.rounding[index] * slopes.d)
+        psi = torch.where(bits > 0, nearest_phase(phi, bits), after.psi)
+        dual = torch.where(bits > 0, phi - psi, after.dual)
+        return after._replace(psi=psi, psi_move=psi - before.psi, dual=dual)
 
     def update_beam(
         self,

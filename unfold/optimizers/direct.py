@@ -103,7 +103,7 @@ def _factor(problem: PhaseProblem) -> _Factored:
     return _Factored(rows, adjoint, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
 
 
-@internal
+@compiled
 def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
     """Return the μ with Σ |residual / (1 + μ values)|² = c, by Newton's method on 1/√Σ."""
     mu = 0.0

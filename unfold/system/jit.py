@@ -22,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 _INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_LEAF: dict[str, Any] = _INTERNAL | {"_nrt": False}
 
 
 @functools.cache
@@ -85,7 +86,7 @@ def internal(function: Callable[..., Any]) -> Any:
 
 def leaf(function: Callable[..., Any]) -> Any:
     """Like `internal`, for a function that makes no arrays: it counts no references."""
-    return numba.njit(**_INTERNAL | {"_nrt": False})(function)
+    return numba.njit(**_LEAF)(function)
 
 
 def jitable(function: Callable[..., Any]) -> Any:

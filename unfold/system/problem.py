@@ -75,7 +75,7 @@ class Problem:
         """Return the problem with some variables replaced, such as `Gamma_r_dB=10`."""
         replaced = {LINEAR_NAMES.get(name, name) for name in variables}
         kept = {name: array for name, array in stored(self).items() if name not in replaced}
-        return Problem(**variables | kept)
+        return Problem(**dict[str, Any](kept), **variables)
 
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
         """Write a `.npz` or `.mat` problem file. `mat_version` is "5", "7" or "7.3"."""

@@ -102,7 +102,7 @@ def _advance(
     w: Workspace, runs: Runs, start: int, used: int, first: int, last: int, model: tuple
 ) -> None:
     """Take `used` runs from alive[start] on through the layers first to last, and score them."""
-    shared, stream, hardness, dual = model
+    shared, stream, rounding, dual = model
     for lane in range(LANES):
         run = runs.alive[start + min(lane, used - 1)]
         for field in range(w.fields):
@@ -128,7 +128,11 @@ def _advance(
         beams.steer(w, shared, layer, norm, activity, progress)
         for lane in range(used):
             run = runs.alive[start + lane]
-            surface.step_phases(w, lane, 4 * run, runs.bits[run], hardness[layer], dual)
+            if runs.bits[run] and rounding[layer] >= 0:
+                carry = layer > 0 and rounding[layer - 1] >= 0
+                surface.round_phases(w, lane, 4 * run, runs.bits[run], rounding[layer], carry)
+            else:
+                surface.step_phases(w, lane, 4 * run, dual)
     w.steps[0], w.steps[1] = p, merit
     for lane in range(used):
         run, score = runs.alive[start + lane], w.steps[1, 0, lane]
@@ -171,7 +175,7 @@ def solve(
     """Solve the instances `indices` with one stack's `packed` weights and branch `widths`."""
     (_, Nr, K), (_, M, Nt), depth = arrays.h_BU.shape, arrays.G_t.shape, len(widths)
     shared, rest = _unpack(packed, depth, *_SHARED)
-    stream, hardness = _unpack(rest, depth, *_STREAM)
+    stream, rounding = _unpack(rest, depth, *_STREAM)
     group = min(len(indices), LANES)
     most = group * widths[0]
     memory = np.zeros(lay_out(0, M, K, Nt, Nr, group, most)[1] + 64, np.uint8)
@@ -193,7 +197,7 @@ def solve(
             if last == depth or widths[last] < widths[first]:
                 for at in range(0, count, LANES):
                     used = min(LANES, count - at)
-                    _advance(w, runs, at, used, first, last, (shared, stream, hardness, dual))
+                    _advance(w, runs, at, used, first, last, (shared, stream, rounding, dual))
                 count, first = _prune(runs, count, widths[last] if last < depth else 1), last
         for owner in range(len(instances)):
             run = runs.alive[owner]

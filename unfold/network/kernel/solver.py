@@ -36,9 +36,7 @@ def _pack(model: Model, stack: str, depth: int) -> np.ndarray:
             weight(f"{name}.bias", depth, spec.HIDDEN),
             weight(f"{name}.w_out", spec.HIDDEN, len(steps)),
         ]
-    hardness = np.exp(np.minimum(weight("hardness", depth), spec.MAX_EXPONENT))
-    hardness[-spec.SETTLING_LAYERS :] = np.inf
-    return np.concatenate([part.ravel() for part in (*parts, hardness)])
+    return np.concatenate([*(part.ravel() for part in parts), spec.rounding_steps(depth)])
 
 
 class KernelSolver:

@@ -92,10 +92,8 @@ def _unit(z: complex) -> complex:
 
 
 @leaf
-def step_phases(
-    w: Workspace, lane: int, phases: int, bits: int, hardness: float, dual: bool
-) -> None:
-    """The PDD step of `PddLayer.update_phases`. An infinite hardness keeps ψ on its alphabet."""
+def step_phases(w: Workspace, lane: int, phases: int, dual: bool) -> None:
+    """The PDD step of `PddLayer.update_phases`."""
     rho, tau, kappa = w.steps[0, 0, lane], w.steps[1, 0, lane], w.steps[2, 0, lane]
     momentum, gain = block(w.steps[3, 0, lane]), block(rho * w.sums[0, 0, lane])
     penalty, shift, ascent = block(rho), block(kappa * rho), block(tau / rho if dual else 0.0)
@@ -104,9 +102,18 @@ def step_phases(
         phi = before + gain * w.phases[phases + SLOPE, m] - penalty * price
         phi += momentum * w.phases[phases + MOVE, m]
         psi = _unit(phi + shift * price)
-        if bits and hardness == np.inf:
-            psi = _nearest(before, bits)
-        elif bits:
-            psi = _unit(psi + hardness * _nearest(psi, bits))
         w.phases[phases + PSI, m], w.phases[phases + MOVE, m] = psi, psi - before
         w.phases[phases + DUAL, m] = price + ascent * (phi - psi)
+
+
+@leaf
+def round_phases(w: Workspace, lane: int, phases: int, bits: int, step: float, carry: bool) -> None:
+    """The step of `PddLayer.round_phases`."""
+    gain = block(step * w.sums[0, 0, lane])
+    for m in range(w.blocks):
+        before = w.phases[phases + PSI, m]
+        carried = w.phases[phases + DUAL, m] if carry else block(0j)
+        phi = _unit(before + carried + gain * w.phases[phases + SLOPE, m])
+        psi = _nearest(phi, bits)
+        w.phases[phases + PSI, m], w.phases[phases + MOVE, m] = psi, psi - before
+        w.phases[phases + DUAL, m] = phi - psi
