@@ -48,6 +48,7 @@ def test_the_smoke_run_learns_and_logs(cli):
 @pytest.mark.parametrize("teacher", ["exact", "search"])
 def test_imitation_alone_moves_toward_the_teacher(cli, teacher):
     options = ["loss=teacher", "loss.teacher_instances=4", "trainer.steps=15"]
+    options += ["scenario.M=64", "scenario.K=2", "optimizer.lr=0.1"]
     cli(
         "train",
         *TINY_RUN,

@@ -27,6 +27,8 @@ _OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
 
 def as_override(verb: str, word: str, sweep: bool) -> str:
     """Return a word in Hydra's grammar, so that paths need no quotes and tables no plus sign."""
+    if word.startswith("~"):
+        return word
     key, equals, value = word.partition("=")
     require(equals and key, f"{word} is not a setting; expected key=value")
     if key == "model" and verb != "train":

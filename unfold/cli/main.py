@@ -4,6 +4,7 @@ import importlib
 import logging
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -49,6 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _guarded(job: Callable[[], int]) -> int:
     log, handler = logging.getLogger("unfold"), logging.StreamHandler(sys.stderr)
     before = log.handlers, log.level, log.propagate
+    hook = threading.excepthook
+    # TensorBoard's thread prints a failed write, and then raises it again in ours.
+    threading.excepthook = lambda x: None if issubclass(x.exc_type, OSError) else hook(x)
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
     try:
@@ -65,6 +69,7 @@ def _guarded(job: Callable[[], int]) -> int:
     finally:
         log.handlers, log.propagate = before[0], before[2]
         log.setLevel(before[1])
+        threading.excepthook = hook
     print(f"unfold: error: {message}", file=sys.stderr)
     return 2
 

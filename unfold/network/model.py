@@ -52,8 +52,8 @@ class _LimitGradient(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         norms = [torch.linalg.vector_norm(gradient, dim=-1) for gradient in gradients]
         norm = torch.linalg.vector_norm(torch.stack(norms), dim=0)[..., None]
-        share, finite = (ctx.limit / norm).clamp_max(1), norm.isfinite()
-        return None, *(torch.where(finite, g * share.to(g.real.dtype), 0) for g in gradients)
+        share = (ctx.limit / norm).clamp_max(1)
+        return None, *(gradient * share.to(gradient.real.dtype) for gradient in gradients)
 
 
 class Network(nn.Module):
