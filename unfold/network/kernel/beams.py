@@ -20,7 +20,7 @@ from unfold.system.jit import leaf
 
 @leaf
 def slopes(w: Workspace, p: Lanes) -> Lanes:
-    """Fill A, and D with the gradient in H* at unit norm; return that norm."""
+    """Fill A, and D with the gradient in [h_U, G v]* at unit norm; return that norm."""
     K, E, U = w.K, w.E, w.U
     for j in range(K + 1):
         w.harm[j] = w.c[j] / w.errors[j]  # free by now, so it holds c ω
@@ -37,13 +37,10 @@ def slopes(w: Workspace, p: Lanes) -> Lanes:
                 entry = mul_add(entry, w.turn[i], E[i, j if j < K else K + 1])
             entry *= w.amplitude[j]
             norm += power(entry)
-            if j < K:
-                w.D[r, j] = entry
-        for t in range(w.Nt):
-            w.D[r, K + t] = entry * conj(w.v[t])
+            w.D[r, j] = entry
     norm = sqrt(norm)
     shrink = 1.0 / norm
-    for j in range(w.Nr * (K + w.Nt)):
+    for j in range(w.Nr * (K + 1)):
         w.D[j] *= shrink
 
     for s in range(w.Nt):

@@ -88,11 +88,14 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
         run = count + branch
         for k in range(K):
             w.log_q[k] = np.log(powers[branch, k]) if powers[branch, k] < 1 else 0.0
-        for field in range(w.fields):
-            runs.records[run, field] = w.record[field, 0, 0]
         for m in range(w.blocks):
             w.phases[4 * run + PSI, m] = 1.0
             w.phases[4 * run + MOVE, m] = w.phases[4 * run + DUAL, m] = block(0j)
+        if branch == 0:  # all branches start at the same phases
+            surface.reflect(w, branch, first, 4 * run)
+            surface.add_direct(w)
+        for field in range(w.fields):
+            runs.records[run, field] = w.record[field, 0, 0]
         runs.owners[run], runs.bits[run], runs.alive[run] = owner, instance.phase_bits, run
     return count + len(powers)
 
@@ -108,11 +111,6 @@ def _advance(
         for field in range(w.fields):
             w.record[field, 0, lane] = runs.records[run, field]
     for layer in range(first, last + 1):
-        for j in range(w.Nr * fours(w.K + w.Nt) if used < LANES else 0):
-            w.H[j] = 0.0
-        for lane in range(used):
-            run = runs.alive[start + lane]
-            surface.reflect(w, lane, _first_link(w, runs.owners[run]), 4 * run)
         p, merit = streams.observe(w)
         if layer == last:
             break
@@ -126,6 +124,8 @@ def _advance(
             run = runs.alive[start + lane]
             surface.slope(w, lane, _first_link(w, runs.owners[run]), 4 * run)
         beams.steer(w, shared, layer, norm, activity, progress)
+        for j in range(w.Nr * fours(w.K + w.Nt) if used < LANES else 0):
+            w.H[j] = 0.0
         for lane in range(used):
             run = runs.alive[start + lane]
             if runs.bits[run] and rounding[layer] >= 0:
@@ -133,6 +133,8 @@ def _advance(
                 surface.round_phases(w, lane, 4 * run, runs.bits[run], rounding[layer], carry)
             else:
                 surface.step_phases(w, lane, 4 * run, dual)
+            surface.reflect(w, lane, _first_link(w, runs.owners[run]), 4 * run)
+        surface.add_direct(w)
     w.steps[0], w.steps[1] = p, merit
     for lane in range(used):
         run, score = runs.alive[start + lane], w.steps[1, 0, lane]

@@ -76,7 +76,7 @@ def control(w: Workspace, weights: Weights, layer: int) -> None:
 
 @leaf
 def observe(w: Workspace) -> tuple[Lanes, Lanes]:
-    """Add the direct links to H, fill X, E, errors, shortfall and need; return p and the merit."""
+    """Fill X, E, errors, shortfall and need; return p and the merit."""
     K, X, E = w.K, w.X, w.E
     toward = lanes(0j)
     for t in range(w.Nt):
@@ -85,11 +85,9 @@ def observe(w: Workspace) -> tuple[Lanes, Lanes]:
         w.amplitude[k] = exp(w.log_q[k] * 0.5)
     for r in range(w.Nr):
         for k in range(K):
-            w.H[r, k] += w.direct[r, k]
             X[r, k] = w.H[r, k] * w.amplitude[k]
         si = lanes(0j)
         for t in range(w.Nt):
-            w.H[r, K + t] += w.direct[r, K + t]
             si = mul_add(si, w.H[r, K + t], w.v[t])
         X[r, K], X[r, K + 1] = w.h_R[r] * toward, si
     for i in range(K + 2):

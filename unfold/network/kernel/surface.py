@@ -44,19 +44,24 @@ def reflect(w: Workspace, lane: int, links: int, phases: int) -> None:
 
 @leaf
 def slope(w: Workspace, lane: int, links: int, phases: int) -> None:
-    """Carry the gradient D in H* back to ψ*, and sum what the controller wants to know of it."""
-    incident, sources = links + fours(w.Nr), w.K + w.Nt
+    """Carry the gradient D back to ψ*, and sum what the controller wants to know of it."""
+    K, rows = w.K, fours(w.Nr)
+    incident = links + rows
     for r in range(w.Nr):
-        for j in range(sources):
+        for j in range(K + 1):
             w.coefficients[r, j, 0] = w.D[r, j, lane]
+    for t in range(w.Nt):
+        w.coefficients[rows, t, 0] = w.v[t, 0, lane]
     size = turning = moving = agreeing = block(0.0)
     for m in range(w.blocks):
-        back = block(0j)
-        for group in range(fours(w.Nr) // 4):
+        back = beam = block(0j)
+        for t in range(w.Nt):
+            beam = mul_add(beam, w.links[incident + K + t, m], w.coefficients[rows, t, 0])
+        for group in range(rows // 4):
             r = 4 * group
             a = b = c = d = block(0j)
-            for j in range(sources):
-                x = conj(w.links[incident + j, m])
+            for j in range(K + 1):
+                x = conj(w.links[incident + j, m] if j < K else beam)
                 a = mul_add(a, x, w.coefficients[r, j, 0])
                 b = mul_add(b, x, w.coefficients[r + 1, j, 0])
                 c = mul_add(c, x, w.coefficients[r + 2, j, 0])
@@ -117,3 +122,11 @@ def round_phases(w: Workspace, lane: int, phases: int, bits: int, step: float, c
         psi = _nearest(phi, bits)
         w.phases[phases + PSI, m], w.phases[phases + MOVE, m] = psi, psi - before
         w.phases[phases + DUAL, m] = phi - psi
+
+
+@leaf
+def add_direct(w: Workspace) -> None:
+    """Complete every lane's H with the direct links."""
+    for r in range(w.Nr):
+        for j in range(w.K + w.Nt):
+            w.H[r, j] += w.direct[r, j]

@@ -24,7 +24,7 @@ class Weights(NamedTuple):
 class Workspace(NamedTuple):
     """Sizes, then grids.
 
-    `record` spans the `fields` vectors from `direct` to `merit`: all that a run keeps between
+    `record` spans the `fields` vectors from `direct` to `H`: all that a run keeps between
     stages. `links` has each instance's reflect, then incident rows, padded to fours with zeros.
     """
 
@@ -100,13 +100,13 @@ def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: 
     prices, at = real_lanes(at, streams, 1)
     c, at = real_lanes(at, streams, 1)
     merit, at = real_lanes(at, 1, 1)
+    H, at = complex_lanes(at, rows, sources)
     fields = (at - start) // 64
 
-    H, at = complex_lanes(at, rows, sources)
     X, at = complex_lanes(at, Nr, K + 2)
     E, at = complex_lanes(at, K + 2, K + 2)
     U, at = complex_lanes(at, Nr, streams)
-    D, at = complex_lanes(at, Nr, K + Nt)
+    D, at = complex_lanes(at, Nr, streams)
     A, at = complex_lanes(at, Nt, Nt)
     turn, at = complex_lanes(at, max(K + 2, Nt), 1)
     pull, at = complex_lanes(at, Nt, 1)
@@ -129,7 +129,7 @@ def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: 
     links, at = complex_blocks(at, instances * (rows + sources), blocks)
     phases, at = complex_blocks(at, runs * 4, blocks)
     temporary, at = complex_blocks(at, blocks, 1)
-    coefficients, at = complex_blocks(at, rows, sources)
+    coefficients, at = complex_blocks(at, rows + 1, sources)
     # fmt: off
     return Workspace(
         M, K, Nt, Nr, blocks, fields, record, direct, h_T, h_R, weights, floors, log_q, log_q_move,
