@@ -22,7 +22,7 @@ from unfold.channels.scenario import Scenario, draw
 from unfold.errors import require
 from unfold.evaluation import reference, tables
 from unfold.evaluation.report import write_json
-from unfold.evaluation.timing import duration_text, durations, machine
+from unfold.evaluation.timing import duration_text, durations, in_turns, machine
 from unfold.methods import Solver, solver
 from unfold.network.weights import SHIPPED, load_model
 from unfold.storage.atomic import write_text
@@ -77,52 +77,57 @@ class Benchmark:
         times = durations(lambda: solve(problem), self.settings.seconds)
         return float(np.median(times)) / len(problem)
 
-    def single(self, solve: Solver, count: int) -> np.ndarray:
-        """Return the seconds of many calls, each on one of `count` instances."""
-        solve(self.problem[:1])
-        problems = [self.problem[index] for index in range(min(count, len(self.problem)))]
-        calls: list[float] = []
-        while sum(calls) < self.settings.seconds:
-            calls += [durations(functools.partial(solve, one), 0)[0] for one in problems]
-        return np.array(calls)
+    def compare(self, *entries: tuple[Solver, Problem, int]) -> list[np.ndarray]:
+        """Return the seconds per instance of each (solver, problem, batch size), call by call."""
+        jobs = [
+            [
+                functools.partial(solve, problem[at : at + size])
+                for at in range(0, len(problem), size)
+            ]
+            for solve, problem, size in entries
+        ]
+        times = in_turns(jobs, self.settings.seconds)
+        return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
 
     def methods(self) -> Iterator[Row]:
         """Every method against SciPy, on the same draws."""
-        problem = self.problem
-        base = self.each(reference.scipy_lbfgs, problem)
-        rate = reference.scipy_lbfgs(problem).sum_rate.mean()
-        yield ["L-BFGS-B, one start", f"{duration_text(base)}, {rate:.2f} bit/s/Hz", ""]
-        for name in (*SHIPPED, "search", "exact"):
-            solve = solver(name, threads=1)
-            seconds, rate = self.each(solve, problem), solve(problem).sum_rate.mean()
-            result = f"{duration_text(seconds)}, {rate:.2f} bit/s/Hz"
-            yield [f"`{name}`, in a batch", result, f"{_times(base / seconds)} L-BFGS-B's speed"]
-            if name in SHIPPED:
-                median, p99 = np.quantile(self.single(solve, len(problem)), [0.5, 0.99])
-                result = f"median {duration_text(median)}, p99 {duration_text(p99)}"
-                yield [
-                    f"`{name}`, one per call",
-                    result,
-                    f"{_times(base / median)} L-BFGS-B's speed",
-                ]
+        problem, n = self.problem, len(self.problem)
+        networks = {name: solver(name, threads=1) for name in SHIPPED}
+        entries = [(solve, problem, size) for solve in networks.values() for size in (n, 1)]
+        scipy, *times = self.compare((reference.scipy_lbfgs, problem, n), *entries)
+
+        def row(measure: str, solve: Solver, seconds: float, result: str = "") -> Row:
+            result = result or f"{solve(problem).sum_rate.mean():.2f} bit/s/Hz"
+            ratio = f"{_times(float(np.median(scipy)) / seconds)} L-BFGS-B's speed"
+            return [measure, f"{duration_text(seconds)}, {result}", ratio]
+
+        yield [*row("L-BFGS-B, one start", reference.scipy_lbfgs, np.median(scipy))[:2], ""]
+        for (name, solve), batch, single in zip(
+            networks.items(), times[::2], times[1::2], strict=True
+        ):
+            yield row(f"`{name}`, in a batch", solve, np.median(batch))
+            p99 = f"p99 {duration_text(np.quantile(single, 0.99))}"
+            yield row(f"`{name}`, one per call", solve, np.median(single), p99)
+        for name in ("search", "exact"):
+            yield row(
+                f"`{name}`", solver(name, threads=1), self.each(solver(name, threads=1), problem)
+            )
 
     def kernel(self) -> Iterator[Row]:
         """The kernel against PyTorch, a second thread and the core's peak."""
         kernel, eager = solver(threads=1), solver(device="cpu")
         batch, large = draw(Scenario(), range(256)), draw(Scenario(), range(4096))
-        pairs = {
-            "1": [float(np.median(self.single(solve, 8))) for solve in (kernel, eager)],
-            "256": [self.each(solve, batch) for solve in (kernel, eager)],
-        }
-        for size, (ours, theirs) in pairs.items():
+        for problem, size in ((batch[:8], 1), (batch, 256)):
+            ours, theirs = map(
+                np.median, self.compare((kernel, problem, size), (eager, problem, size))
+            )
             ratio = f"the kernel is {_times(theirs / ours)} as fast"
             yield [f"eager PyTorch, batch {size}", duration_text(theirs), ratio]
-        one, two = (self.each(solver(threads=threads), large) for threads in (1, 2))
+        pair = ((solver(threads=threads), large, len(large)) for threads in (1, 2))
+        one, two = map(np.median, self.compare(*pair))
         yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
-        peak, spec = (
-            reference.peak_flops(self.settings.seconds),
-            load_model("unfolded").architecture,
-        )
+        peak = reference.peak_flops(self.settings.seconds)
+        spec = load_model("unfolded").architecture
         for problem in (batch, draw(Scenario(M=1000), range(64))):
             rate = reference.kernel_flops(spec, problem.sizes) / self.each(kernel, problem)
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"

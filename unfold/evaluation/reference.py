@@ -68,7 +68,7 @@ def kernel_flops(architecture: Architecture, sizes: Sizes) -> int:
     """Return the float32 flop of one instance. Padding and the float64 algebra do not count.
 
     Per RIS element, a pass to the channel takes Nr (8 (K + Nt) + 6) flop, the pass back
-    Nr (8 (K + Nt) + 8), and the PDD step with its statistics about 50.
+    8 Nt + Nr (8 (K + 1) + 8), and the PDD step with its statistics about 50.
     """
     _, M, K, Nt, Nr = sizes
-    return sum(architecture.widths(K, Nr, False)) * M * (Nr * (16 * (K + Nt) + 14) + 50)
+    return sum(architecture.widths(K, Nr, False)) * M * (8 * Nt + Nr * (16 * K + 8 * Nt + 22) + 50)

@@ -3,7 +3,7 @@
 import platform
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from unfold.system.threads import thread_count
 
+_TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")
 
 
@@ -23,6 +24,23 @@ def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.n
         job()
         times.append(time.perf_counter() - start)
     return np.array(times)
+
+
+def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> list[np.ndarray]:
+    """Return the seconds of each job's calls. A job is a list of calls, warmed up by its first.
+
+    The jobs take turns, so that a slow spell of the machine hits them all alike.
+    """
+    times: list[list[float]] = [[] for _ in jobs]
+    for turn in range(1, _TURNS + 1):
+        for calls, taken in zip(jobs, times, strict=True):
+            if turn == 1:
+                calls[0]()
+            spent = 0.0
+            while spent < seconds / _TURNS:
+                taken += (latest := [durations(call, 0)[0] for call in calls])
+                spent += sum(latest)
+    return [np.array(taken) for taken in times]
 
 
 def duration_text(seconds: float) -> str:

@@ -38,4 +38,5 @@ def _flags(arrays: Arrays, n: int) -> np.ndarray:
 def stack_rows(problem: Problem) -> dict[bool, np.ndarray]:
     """Return the rows of the plain (False) and the constrained (True) stack, where it has any."""
     flags = _flags(problem._arrays, len(problem))
-    return {flag: np.flatnonzero(flags == flag) for flag in (False, True) if flag in flags}
+    stacks = {False: (~flags).nonzero()[0], True: flags.nonzero()[0]}
+    return {flag: rows for flag, rows in stacks.items() if len(rows)}

@@ -47,6 +47,9 @@ def _ranked_sets(instance: Instance, size: int, width: int) -> np.ndarray:
     scores, keys = np.zeros((2, width)), np.zeros((2, width), np.int64)
     offers = np.empty((width, K))
     residuals = np.empty((width, K))
+    log_gains = np.empty(K)
+    for k in range(K):
+        log_gains[k] = np.log(gram[k, k].real)
     count = 1
     for level in range(size):
         old, new = level % 2, 1 - level % 2
@@ -56,9 +59,10 @@ def _ranked_sets(instance: Instance, size: int, width: int) -> np.ndarray:
                 for done in range(level):
                     residual -= power(factor[old, s, done, k])
                 residuals[s, k] = residual = max(residual, 1.0)
-                gain = instance.weights[k] * np.log(residual) + np.log(residual / gram[k, k].real)
-                usable = not members[old, s, k] and np.isfinite(gain)
-                offers[s, k] = scores[old, s] + gain if usable else -np.inf
+                offers[s, k] = -np.inf
+                if not members[old, s, k]:
+                    gain = (instance.weights[k] + 1) * np.log(residual) - log_gains[k]
+                    offers[s, k] = scores[old, s] + gain if np.isfinite(gain) else -np.inf
         kept = 0
         while kept < width:
             s, k = divmod(int(np.argmax(offers[:count])), K)

@@ -17,6 +17,8 @@ from unfold.network.kernel.workspace import (
     Workspace,
     fours,
     lay_out,
+    restore,
+    save,
 )
 from unfold.optimizers.starts import start_beam, start_powers
 from unfold.system.designs import Designs, finish
@@ -31,7 +33,6 @@ _STREAM = (len(spec.STREAM_STEPS), spec.STREAM_FEATURES)
 class Runs(NamedTuple):
     """The branches of a group. `alive` lists their numbers, those of one instance together."""
 
-    records: np.ndarray
     owners: np.ndarray
     bits: np.ndarray
     merits: np.ndarray
@@ -71,7 +72,7 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
                 else:
                     for i in range(w.M - b * BLOCK):
                         w.links[row + j, b, i] = source[j, b * BLOCK + i]
-    for field in range(w.fields):
+    for field in range(LANES * w.eights):
         w.record[field] = 0.0
     for r in range(w.Nr):
         w.h_R[r] = instance.h_R[r]
@@ -86,18 +87,28 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
     powers = start_powers(instance, width)
     for branch in range(len(powers)):
         run = count + branch
-        for k in range(K):
-            w.log_q[k] = np.log(powers[branch, k]) if powers[branch, k] < 1 else 0.0
         for m in range(w.blocks):
             w.phases[4 * run + PSI, m] = 1.0
             w.phases[4 * run + MOVE, m] = w.phases[4 * run + DUAL, m] = block(0j)
         if branch == 0:  # all branches start at the same phases
             surface.reflect(w, branch, first, 4 * run)
             surface.add_direct(w)
-        for field in range(w.fields):
-            runs.records[run, field] = w.record[field, 0, 0]
+            save(w, (run, run, run, run, run, run, run, run), branch + 1)
+        for i in range(w.eights if branch else 0):
+            w.saved[run, i] = w.saved[count, i]
+        for k in range(K):
+            log_q = np.log(powers[branch, k]) if powers[branch, k] < 1 else 0.0
+            w.saved[run, k // LANES, k % LANES] = log_q
         runs.owners[run], runs.bits[run], runs.alive[run] = owner, instance.phase_bits, run
     return count + len(powers)
+
+
+@leaf
+def _group(alive: np.ndarray, first: int, last: int) -> tuple:
+    """Return 8 runs from alive[first] on; spare lanes repeat alive[last]."""
+    a, b, c = alive[first], alive[min(first + 1, last)], alive[min(first + 2, last)]
+    d, e, f = alive[min(first + 3, last)], alive[min(first + 4, last)], alive[min(first + 5, last)]
+    return a, b, c, d, e, f, alive[min(first + 6, last)], alive[last]
 
 
 @leaf
@@ -106,10 +117,8 @@ def _advance(
 ) -> None:
     """Take `used` runs from alive[start] on through the layers first to last, and score them."""
     shared, stream, rounding, dual = model
-    for lane in range(LANES):
-        run = runs.alive[start + min(lane, used - 1)]
-        for field in range(w.fields):
-            w.record[field, 0, lane] = runs.records[run, field]
+    group = _group(runs.alive, start, start + used - 1)
+    restore(w, group)
     for layer in range(first, last + 1):
         p, merit = streams.observe(w)
         if layer == last:
@@ -142,8 +151,7 @@ def _advance(
             w.steps[0, 0, lane],
             -np.inf if score != score else score,
         )
-        for field in range(w.fields):
-            runs.records[run, field] = w.record[field, 0, lane]
+    save(w, group, used)
 
 
 @leaf
@@ -183,9 +191,7 @@ def solve(
     memory = np.zeros(lay_out(0, M, K, Nt, Nr, group, most)[1] + 64, np.uint8)
     w = lay_out((np.int64(memory.ctypes.data) + 63) // 64 * 64, M, K, Nt, Nr, group, most)[0]
     integers, scores = np.empty((3, most), np.int64), np.empty((2, most))
-    runs = Runs(
-        np.empty((most, w.fields)), integers[0], integers[1], scores[0], scores[1], integers[2]
-    )
+    runs = Runs(integers[0], integers[1], scores[0], scores[1], integers[2])
     psi, v, powers = np.empty(M, np.complex128), np.empty(Nt, np.complex128), np.empty(K + 1)
 
     for start in range(0, len(indices), LANES):
@@ -203,8 +209,8 @@ def solve(
                 count, first = _prune(runs, count, widths[last] if last < depth else 1), last
         for owner in range(len(instances)):
             run = runs.alive[owner]
-            for field in range(w.fields):
-                w.record[field] = runs.records[run, field]
+            for field in range(K + 1 + 2 * Nt):  # log_q and v
+                w.record[field] = w.saved[run, field // LANES, field % LANES]
             for m in range(M):
                 psi[m] = w.phases[4 * run + PSI, m // BLOCK, m % BLOCK]
             for t in range(Nt):

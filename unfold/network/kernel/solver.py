@@ -62,7 +62,8 @@ class KernelSolver:
         if n == 1:
             solve(arrays, _FIRST, *self._stack(K, Nr, is_constrained(arrays, 0)), out)
             return Solution(out)
-        size = min(_CHUNK, LANES * (n // (4 * LANES * self.threads) + 1))
+        shares = 4 * self.threads if self.threads > 1 else 1
+        size = min(_CHUNK, LANES * (n // (LANES * shares) + 1))
         jobs = []
         for flag, indices in stack_rows(problem).items():
             stack = self._stack(K, Nr, flag)
