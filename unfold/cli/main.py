@@ -10,6 +10,7 @@ from typing import Any
 
 from unfold.cli import config
 from unfold.errors import InputError, require
+from unfold.network.architecture import BUILT_IN_LAYER
 
 VERBS = {
     "solve": "design beams, powers and phases for the channels in a file",
@@ -92,7 +93,8 @@ def _dispatch(verb: str, words: list[str]) -> int:
 
 
 def _run(verb: str, settings: Any, overrides: list[str]) -> int:
-    if os.getcwd() not in sys.path and any("layer=" in word for word in overrides):
+    layer = settings.get("layer") or settings.get("model", {}).get("layer")
+    if layer not in (None, BUILT_IN_LAYER) and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # where a user's own layer lives
     return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
 

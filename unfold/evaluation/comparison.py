@@ -118,6 +118,9 @@ class Comparison:
             record["sum_rate"] = statistics.mean(solution.sum_rate)
             for name in (name for name in _REFERENCES if name in rates):
                 record[f"share_of_{name}"] = statistics.share(solution.sum_rate, rates[name])
+            if "search" in rates:
+                short = solution.sum_rate < 0.97 * rates["search"]
+                record["below_97_percent_of_search"] = statistics.proportion(short)
             record["feasible"] = statistics.proportion(solution.feasible)
             if self.noisy:
                 record["outage"] = statistics.proportion(in_outage(self.truth, solution))
@@ -148,8 +151,9 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
 
 def text_rows(records: list[dict[str, Any]]) -> list[list[str]]:
     """Return the records as a table for people."""
-    head = [_COLUMNS[key][0] for key in records[0]]
-    return [head, *([_COLUMNS[key][1](x) for key, x in record.items()] for record in records)]
+    keys = [key for key in _COLUMNS if key in records[0]]
+    body = ([_COLUMNS[key][1](record[key]) for key in keys] for record in records)
+    return [[_COLUMNS[key][0] for key in keys], *body]
 
 
 def flat(record: dict[str, Any]) -> dict[str, Any]:

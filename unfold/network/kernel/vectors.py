@@ -197,8 +197,12 @@ squash = _function(
 )
 at_least, at_most = _function(_limit("<")), _function(_limit(">"))
 where_positive = _function(_where_positive)
-zip_low = _function(lambda builder, a, b: [shuffle(builder, *a, *b, [0, 8, 1, 9, 2, 10, 3, 11])])
-zip_high = _function(lambda builder, a, b: [shuffle(builder, *a, *b, [4, 12, 5, 13, 6, 14, 7, 15])])
+zip_low = _function(
+    lambda builder, a, b: [shuffle(builder, a[0], b[0], [0, 8, 1, 9, 2, 10, 3, 11])]
+)
+zip_high = _function(
+    lambda builder, a, b: [shuffle(builder, a[0], b[0], [4, 12, 5, 13, 6, 14, 7, 15])]
+)
 log, exp = _function(_log), _function(_exp)
 
 
