@@ -68,7 +68,7 @@ class Scenario:
             numbers = value if listed else [0 if optional else value]
             require(
                 all(isinstance(x, int | float) and math.isfinite(x) for x in numbers),
-                f"scenario.{setting.name} is {value}; expected finite numbers",
+                f"scenario.{setting.name} is {value!r}; expected finite numbers",
             )
             if setting.name.startswith(("exponent", "user_radius", "element_spacing")):
                 require(value >= 0, f"scenario.{setting.name} is {value}; expected 0 or more")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import hydra
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
@@ -86,6 +87,9 @@ def compose(verb: str, overrides: list[str]) -> DictConfig:
     try:
         with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
             return hydra.compose(verb, overrides)
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        detail = " ".join(str(error).split())
+        raise InputError(f"a file in {FOLDER} is not YAML in UTF-8: {detail}") from None
     except OverrideParseException as error:
         raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
     except (HydraException, OmegaConfBaseException) as error:

@@ -60,6 +60,8 @@ def _guarded(job: Callable[[], int]) -> int:
         return job()
     except InputError as error:
         message = str(error)
+    except BrokenPipeError:  # the reader of our output has left, as `head` does
+        return 141
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except MemoryError as error:

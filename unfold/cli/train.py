@@ -63,8 +63,9 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
     path = Path(config.resume, "config.yaml")
     require(path.is_file(), f"resume={config.resume}: expected a run's folder, with config.yaml")
     try:
-        values = yaml.safe_load(path.read_text("utf-8"))
-        version = values.pop("format_version")
+        values = yaml.safe_load(path.read_bytes())
+        require("format_version" in (values or ()), "it has no format_version")
+        version = int(values.pop("format_version"))
         stored = OmegaConf.merge(config, values)
         newer, layer = version > FORMAT_VERSION, stored.model.layer
     except Exception as error:
