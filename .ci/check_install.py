@@ -13,16 +13,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 SMALL = ["scenario.M=6", "draws=2"]
+SHORT_RUN = ["experiment=smoke", "trainer.steps=2", "loss=rate", "teacher=none"]
 VERBS = [
     ["--help"],
     ["generate", "output=a.mat", *SMALL],
     ["solve", "input=a.mat", "output=b.mat"],
     ["solve", "input=a.mat", "output=b.npz", "method=unfolded_fast"],
-    ["train", "experiment=smoke", "trainer.steps=2", "loss=rate", "teacher=none"],
+    ["train", *SHORT_RUN],
     ["evaluate", *SMALL, "baselines=[]", "budgets=false", "style.dpi=30"],
     ["figures", "only=[layout]"],
     ["benchmark", "only=[files]", "instances=1"],
-    ["ablate", "--help"],
+    ["ablate", "only=[full]", "seeds=[0]", "draws=1", f"base={SHORT_RUN}"],
     ["trace", "--help"],
 ]
 

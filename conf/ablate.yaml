@@ -4,6 +4,7 @@ defaults:
   - cache
 
 output: runs/ablation
+only: null  # some of the variants
 seeds: [0, 1, 2]
 draws: 128  # test draws of each scenario
 base: [mixture=plain, trainer.steps=200, trainer.validate_every=200]  # settings of `unfold train`
@@ -13,8 +14,7 @@ variants:  # further settings
   teacher_loss_only: [loss=teacher]
   step_sizes_only: ["optimizer.learn=[*_step,*momentum,*.curvature,*.damping,*.margin]"]
   penalty_schedule_only: ["optimizer.learn=[*.rho,*.tau,*.kappa]"]
-  no_stream_controller: ["optimizer.learn=[*.table.*,*.shared.*]"]
-  no_shared_controller: ["optimizer.learn=[*.table.*,*.stream.*]"]
+  no_controller: ["optimizer.learn=[*.table.*]"]
   no_dual: [model.dual=false]
   layers_4: [model.layers=4, "model.prune=[[2,2],[3,1]]"]
   layers_16: [model.layers=16]

@@ -137,10 +137,7 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
 
 def test_the_ablation_trains_each_variant_once(cli):
     base = json.dumps([*TINY_RUN, *NO_TEACHER, "trainer.steps=1"])
-    dropped = "teacher_loss_only rate_loss_only step_sizes_only penalty_schedule_only layers_4"
-    dropped += " no_stream_controller no_shared_controller layers_16 branches_1 no_pruning"
-    job = ["ablate", f"base={base}", "seeds=[0]", "draws=1"]
-    job += [f"~variants.{name}" for name in dropped.split()]
+    job = ["ablate", f"base={base}", "seeds=[0]", "draws=1", "only=[full,no_dual]"]
     assert cli(*job).count("training runs") == 2
     assert "training runs" not in cli(*job)
     rows = Path("runs/ablation/ablation.md").read_text().splitlines()[2:]

@@ -7,6 +7,6 @@ defaults:
 
 mixture: all
 trainer:
-  steps: 2400
-  validate_every: 600
+  steps: 1600
+  validate_every: 800
   validation_instances: 960

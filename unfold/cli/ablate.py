@@ -17,8 +17,8 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         return checked(TrainSettings, composed)
 
     runs = {
-        name: [training(changes, seed) for seed in settings.seeds]
-        for name, changes in settings.variants.items()
+        name: [training(settings.variants[name], seed) for seed in settings.seeds]
+        for name in settings.only or settings.variants
     }
     ablate(settings, runs)
     return 0

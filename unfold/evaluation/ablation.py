@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from unfold.channels.scenario import Scenario, draw
 from unfold.charts import csv_text
@@ -15,6 +16,7 @@ from unfold.evaluation import tables
 from unfold.evaluation.contenders import Contender, classical, untrained
 from unfold.evaluation.statistics import mean
 from unfold.evaluation.timing import duration_text
+from unfold.network.eager import to_model
 from unfold.network.weights import Model, load_model
 from unfold.storage.atomic import write_text
 from unfold.training.run import Run
@@ -28,6 +30,7 @@ class AblateSettings:
     """The keys of conf/ablate.yaml."""
 
     output: str
+    only: list[str] | None
     seeds: list[int]
     draws: int
     base: list[str]
@@ -38,16 +41,24 @@ class AblateSettings:
     def __post_init__(self) -> None:
         for name in ("seeds", "variants", "tests"):
             require(getattr(self, name), f"{name} is empty")
+        for name in self.only or ():
+            require(name in self.variants, f"only has {name}; expected {', '.join(self.variants)}")
         require(self.draws > 0, f"draws is {self.draws}; expected 1 or more")
 
 
 def _trained(settings: TrainSettings, folder: Path) -> Model:
-    """Train, unless a finished run with these settings is there."""
+    """Return the last weights of a run, training it unless it has finished.
+
+    The best on validation would hide a variant that does harm behind its untrained start.
+    """
     job, done = Run(settings), folder / "finished.npz"
-    if not done.exists():
-        log.info("training %s", folder)
-        job.fit(folder)
-        (folder / "model.npz").replace(done)  # so that `evaluate` does not take it as the newest
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".lock"):
+        if not done.exists():
+            log.info("training %s", folder)
+            job.fit(folder)
+            (folder / "model.npz").unlink(missing_ok=True)  # or `evaluate` takes it as the newest
+            to_model(job.module.network, job.trained_with).save(done)
     model = load_model(done)
     require(
         model.trained_with["settings"] == job.trained_with["settings"],

@@ -6,7 +6,8 @@ from unfold.errors import require
 
 BUILT_IN_LAYER = "unfold.network.layer.PddLayer"
 
-# What each controller sets, with the untrained value. Rows marked True are logarithms.
+# The learned steps, with their untrained values. Rows marked True are learned as logarithms.
+# A controller corrects the shared steps per instance; on the stream steps one gains nothing.
 SHARED_STEPS = {
     "rho": (0.7, True),
     "tau": (0.3, False),
@@ -22,7 +23,7 @@ STREAM_STEPS = {
     "price_step": (0.05, True),
     "margin": (0.02, False),
 }
-SHARED_FEATURES, STREAM_FEATURES, HIDDEN = 10, 9, 12
+SHARED_FEATURES, HIDDEN = 10, 12
 
 TINY = 1e-30
 MAX_EXPONENT = 12.0  # bounds every learned logarithm, whatever the weights

@@ -57,7 +57,7 @@ class PddLayer(nn.Module):
         super().__init__()
         self.depth, self.dual = depth, dual
         self.shared = Schedule(spec.SHARED_STEPS, spec.SHARED_FEATURES, depth)
-        self.stream = Schedule(spec.STREAM_STEPS, spec.STREAM_FEATURES, depth)
+        self.stream = Schedule(spec.STREAM_STEPS, 0, depth)
         with torch.no_grad():
             early = (spec.WARM_LAYERS - torch.arange(depth)).clamp_min(0)
             self.stream.table["power_step"] -= 1.5 * early
@@ -67,7 +67,7 @@ class PddLayer(nn.Module):
         """Return the state after layer `index`, given the view of the state before it."""
         progress = squash(100 * (view.merit - state.merit).detach()) * (index > 0)
         activity = (batch.weights * (1 - (-view.rates).exp())).sum(-1) + TINY
-        after = self.update_streams(index, batch, state, view, activity, progress)
+        after = self.update_streams(index, batch, state, view, activity)
         slopes = self.slopes(batch, state._replace(c=after.c, prices=after.prices), view)
         with torch.no_grad():
             features = self.features(batch, after, view, slopes, activity)
@@ -79,7 +79,7 @@ class PddLayer(nn.Module):
         return after._replace(merit=view.merit)
 
     def update_streams(
-        self, index: int, batch: Batch, state: State, view: View, activity: Tensor, progress: Tensor
+        self, index: int, batch: Batch, state: State, view: View, activity: Tensor
     ) -> State:
         """Update the prices, the stream weights c and the user powers.
 
@@ -97,31 +97,16 @@ class PddLayer(nn.Module):
         pad = nn.functional.pad
         weights, c = pad(batch.weights, (0, 1)), state.c
 
-        def balance(c: Tensor) -> Tensor:
-            return 4 * squash(((weights * own + TINY) / (_apply(leak.mT, c) + TINY)).log() / 4)
-
         activity, need = activity[..., None], view.need.clamp(-2, 2)
-        with torch.no_grad():
-            features = [
-                balance(state.c) / 2,
-                own,
-                errors.log() / 5,
-                squash(pad(state.log_q, (0, 1)) / 3),
-                squash(pad(state.log_q_move, (0, 1))),
-                squash(3 * need),
-                squash(5 * state.prices / activity),
-                others[K, :-1].to(own.dtype),
-                progress[..., None],
-            ]
-        step, momentum, price_step, margin = self.stream(index, features)
-
+        step, momentum, price_step, margin = self.stream(index)
         prices = (state.prices + price_step * activity * (need + margin)).relu()
         prices = prices * (batch.floors > 0)
         gate = pad((2 * view.shortfall.clamp_max(0)).exp(), (0, 1), value=1.0) * (batch.floors > 0)
         for _ in range(2):
             c = weights + gate * ((_apply(leak.mT, c) + prices) / own - weights).relu()
 
-        log_q = state.log_q + (step * balance(c))[..., :K] + momentum[..., :K] * state.log_q_move
+        balance = 4 * squash(((weights * own + TINY) / (_apply(leak.mT, c) + TINY)).log() / 4)
+        log_q = state.log_q + step * balance[..., :K] + momentum * state.log_q_move
         lowest = (spec.LOWEST_SNR / (1 + power(view.H[..., :K]).sum(-2))).log().detach()
         log_q = torch.maximum(log_q, torch.maximum(lowest, view.need[..., :K])).clamp_max(0)
         return state._replace(log_q=log_q, log_q_move=log_q - state.log_q, prices=prices, c=c)

@@ -1,7 +1,8 @@
 """Slopes, the shared controller and the beam for eight runs at once, as in `PddLayer`."""
 
+from unfold.network import architecture as spec
 from unfold.network.architecture import TINY
-from unfold.network.kernel.streams import Lanes, control, sweep
+from unfold.network.kernel.streams import Lanes, clamp, sweep
 from unfold.network.kernel.vectors import (
     at_least,
     conj,
@@ -77,6 +78,26 @@ def _dot(a: Lanes, b: Lanes, size: int) -> Lanes:
     for t in range(size):
         total = mul_add(total, conj(a[t]), b[t])
     return total
+
+
+@leaf
+def control(w: Workspace, weights: Weights, layer: int) -> None:
+    """Turn `features` into raw `steps`, as `Schedule.forward` does before its exponential."""
+    for h in range(spec.HIDDEN // 4):
+        u = 4 * h
+        a, b = lanes(weights.bias[layer, u]), lanes(weights.bias[layer, u + 1])
+        c, d = lanes(weights.bias[layer, u + 2]), lanes(weights.bias[layer, u + 3])
+        for f in range(len(weights.w_in)):
+            x = w.features[f]
+            a, b = a + x * weights.w_in[f, u], b + x * weights.w_in[f, u + 1]
+            c, d = c + x * weights.w_in[f, u + 2], d + x * weights.w_in[f, u + 3]
+        w.hidden[u], w.hidden[u + 1] = at_least(a, 0.0), at_least(b, 0.0)
+        w.hidden[u + 2], w.hidden[u + 3] = at_least(c, 0.0), at_least(d, 0.0)
+    for s in range(weights.table.shape[1]):
+        step = lanes(weights.table[layer, s])
+        for u in range(spec.HIDDEN):
+            step += w.hidden[u] * weights.w_out[u, s]
+        w.steps[s] = clamp(step, -spec.MAX_EXPONENT, spec.MAX_EXPONENT)
 
 
 @leaf

@@ -27,7 +27,7 @@ from unfold.system.scaling import Instance, scale
 from unfold.system.variables import Arrays
 
 _SHARED = (len(spec.SHARED_STEPS), spec.SHARED_FEATURES)
-_STREAM = (len(spec.STREAM_STEPS), spec.STREAM_FEATURES)
+_STREAM_STEPS = len(spec.STREAM_STEPS)
 
 
 class Runs(NamedTuple):
@@ -127,7 +127,7 @@ def _advance(
         w.merit[0], activity = merit, lanes(spec.TINY)
         for k in range(w.K):
             activity += w.weights[k] * (1.0 - w.errors[k])
-        streams.update_streams(w, stream, layer, activity, progress)
+        streams.update_streams(w, stream, layer, activity)
         norm = beams.slopes(w, p)
         for lane in range(used):
             run = runs.alive[start + lane]
@@ -185,7 +185,7 @@ def solve(
     """Solve the instances `indices` with one stack's `packed` weights and branch `widths`."""
     (_, Nr, K), (_, M, Nt), depth = arrays.h_BU.shape, arrays.G_t.shape, len(widths)
     shared, rest = _unpack(packed, depth, *_SHARED)
-    stream, rounding = _unpack(rest, depth, *_STREAM)
+    rounding, stream = rest[:depth], rest[depth:].reshape(depth, _STREAM_STEPS)
     group = min(len(indices), LANES)
     most = group * widths[0]
     memory = np.zeros(lay_out(0, M, K, Nt, Nr, group, most)[1] + 64, np.uint8)

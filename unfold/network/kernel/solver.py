@@ -1,5 +1,7 @@
 """A model as a solver on the compiled kernel."""
 
+from typing import Any
+
 import numpy as np
 
 from unfold.errors import require
@@ -25,18 +27,19 @@ def _pack(model: Model, stack: str, depth: int) -> np.ndarray:
         require(array.shape == shape, f"the model has no weight {stack}.{name} of shape {shape}")
         return array.real.astype(float)
 
-    parts = []
-    for name, steps, features in (
-        ("shared", spec.SHARED_STEPS, spec.SHARED_FEATURES),
-        ("stream", spec.STREAM_STEPS, spec.STREAM_FEATURES),
-    ):
-        parts += [
-            np.stack([weight(f"{name}.table.{step}", depth) for step in steps], 1),
-            weight(f"{name}.w_in", features, spec.HIDDEN),
-            weight(f"{name}.bias", depth, spec.HIDDEN),
-            weight(f"{name}.w_out", spec.HIDDEN, len(steps)),
-        ]
-    return np.concatenate([*(part.ravel() for part in parts), spec.rounding_steps(depth)])
+    def table(name: str, steps: dict[str, Any]) -> np.ndarray:
+        return np.stack([weight(f"{name}.table.{step}", depth) for step in steps], 1)
+
+    stream = table("stream", spec.STREAM_STEPS).clip(-spec.MAX_EXPONENT, spec.MAX_EXPONENT)
+    parts = [
+        table("shared", spec.SHARED_STEPS),
+        weight("shared.w_in", spec.SHARED_FEATURES, spec.HIDDEN),
+        weight("shared.bias", depth, spec.HIDDEN),
+        weight("shared.w_out", spec.HIDDEN, len(spec.SHARED_STEPS)),
+        np.array(spec.rounding_steps(depth)),
+        np.where([log for _, log in spec.STREAM_STEPS.values()], np.exp(stream), stream),
+    ]
+    return np.concatenate([part.ravel() for part in parts])
 
 
 class KernelSolver:

@@ -18,7 +18,7 @@ from unfold.network.kernel.vectors import (
     squash,
     where_positive,
 )
-from unfold.network.kernel.workspace import Weights, Workspace
+from unfold.network.kernel.workspace import Workspace
 from unfold.optimizers.reduced import MAX_PROBING
 from unfold.system.jit import leaf
 
@@ -52,26 +52,6 @@ def sweep(matrix: Any, turn: Any, size: int, first: int, last: int) -> None:
             else:
                 matrix[k, i] = conj(turn[i]) * pivot
         matrix[k, k] = -pivot
-
-
-@leaf
-def control(w: Workspace, weights: Weights, layer: int) -> None:
-    """Turn `features` into raw `steps`, as `Schedule.forward` does before its exponential."""
-    for h in range(spec.HIDDEN // 4):
-        u = 4 * h
-        a, b = lanes(weights.bias[layer, u]), lanes(weights.bias[layer, u + 1])
-        c, d = lanes(weights.bias[layer, u + 2]), lanes(weights.bias[layer, u + 3])
-        for f in range(len(weights.w_in)):
-            x = w.features[f]
-            a, b = a + x * weights.w_in[f, u], b + x * weights.w_in[f, u + 1]
-            c, d = c + x * weights.w_in[f, u + 2], d + x * weights.w_in[f, u + 3]
-        w.hidden[u], w.hidden[u + 1] = at_least(a, 0.0), at_least(b, 0.0)
-        w.hidden[u + 2], w.hidden[u + 3] = at_least(c, 0.0), at_least(d, 0.0)
-    for s in range(weights.table.shape[1]):
-        step = lanes(weights.table[layer, s])
-        for u in range(spec.HIDDEN):
-            step += w.hidden[u] * weights.w_out[u, s]
-        w.steps[s] = clamp(step, -spec.MAX_EXPONENT, spec.MAX_EXPONENT)
 
 
 @leaf
@@ -121,11 +101,10 @@ def observe(w: Workspace) -> tuple[Lanes, Lanes]:
     rate, cost = lanes(TINY), spec.EXCESS_COST * at_least(w.need[K], 0.0)
     for k in range(K + 1):
         w.errors[k] = error = clamp(real(E[k, k]), TINY, 1 - 1e-15)
-        w.rates[k] = -log(error)
         if k < K:
             w.shortfall[k] = shortfall = log(at_least(w.floors[k] * error / (1.0 - error), TINY))
             w.need[k] = w.log_q[k] + shortfall
-            rate += w.weights[k] * w.rates[k]
+            rate -= w.weights[k] * log(error)
             cost += spec.EXCESS_COST * at_least(w.need[k], 0.0)
             cost += spec.SHORTFALL_COST * at_least(shortfall, 0.0)
     return p, log(rate) - cost
@@ -141,15 +120,10 @@ def _harm(w: Workspace) -> None:
 
 
 @leaf
-def _balance(w: Workspace, j: int) -> Lanes:
-    return 4.0 * squash(log((w.weights[j] * w.own[j] + TINY) / (w.harm[j] + TINY)) * 0.25)
-
-
-@leaf
-def update_streams(
-    w: Workspace, weights: Weights, layer: int, activity: Lanes, progress: Lanes
-) -> None:
-    """Update the prices, the stream weights c and the user powers."""
+def update_streams(w: Workspace, steps: Any, layer: int, activity: Lanes) -> None:
+    """Update the prices, the stream weights c and the user powers. `steps` is (layers, 4)."""
+    step, momentum = steps[layer, 0], steps[layer, 1]
+    price_step, margin = steps[layer, 2], steps[layer, 3]
     K = w.K
     for i in range(K + 1):
         omega = 1.0 / w.errors[i]
@@ -160,17 +134,8 @@ def update_streams(
         w.own[i] = at_least(1.0 - w.errors[i] - w.leak[i, i], 1e-12)
         w.leak[i, i] = 0.0
     _harm(w)
-    per_activity = 5.0 / activity
     for j in range(K + 1):
-        need = clamp(w.need[j], -2.0, 2.0)
-        w.features[0], w.features[1] = _balance(w, j) * 0.5, w.own[j]
-        w.features[2], w.features[3] = w.rates[j] * -0.2, squash(w.log_q[j] * (1 / 3))
-        w.features[4], w.features[5] = squash(w.log_q_move[j]), squash(3.0 * need)
-        w.features[6], w.features[7] = squash(w.prices[j] * per_activity), 1.0 if j < K else 0.0
-        w.features[8] = progress
-        control(w, weights, layer)
-        w.power_steps[j, 0], w.power_steps[j, 1] = exp(w.steps[0]), w.steps[1]
-        price = w.prices[j] + exp(w.steps[2]) * activity * (need + w.steps[3])
+        price = w.prices[j] + price_step * activity * (clamp(w.need[j], -2.0, 2.0) + margin)
         w.prices[j] = where_positive(w.floors[j], at_least(price, 0.0), 0.0)
         gate = exp(2.0 * at_most(w.shortfall[j], 0.0)) if j < K else lanes(1.0)
         w.gate[j] = where_positive(w.floors[j], gate, 0.0)
@@ -183,7 +148,7 @@ def update_streams(
         strength = lanes(1.0)
         for r in range(w.Nr):
             strength += power(w.H[r, k])
-        log_q = w.log_q[k] + w.power_steps[k, 0] * _balance(w, k)
-        log_q += w.power_steps[k, 1] * w.log_q_move[k]
+        balance = 4.0 * squash(log((w.weights[k] * w.own[k] + TINY) / (w.harm[k] + TINY)) * 0.25)
+        log_q = w.log_q[k] + step * balance + momentum * w.log_q_move[k]
         log_q = at_most(at_least(log_q, at_least(log(spec.LOWEST_SNR / strength), w.need[k])), 0.0)
         w.log_q[k], w.log_q_move[k] = log_q, log_q - w.log_q[k]

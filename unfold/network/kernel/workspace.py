@@ -62,8 +62,6 @@ class Workspace(NamedTuple):
     descent: Any
     amplitude: Any
     errors: Any
-    rates: Any
-    power_steps: Any
     own: Any
     leak: Any
     harm: Any
@@ -118,15 +116,13 @@ def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: 
     descent, at = complex_lanes(at, Nt, 1)
     amplitude, at = real_lanes(at, streams, 1)
     errors, at = real_lanes(at, streams, 1)
-    rates, at = real_lanes(at, streams, 1)
-    power_steps, at = real_lanes(at, streams, 2)
     own, at = real_lanes(at, streams, 1)
     leak, at = real_lanes(at, streams, streams)
     harm, at = real_lanes(at, streams, 1)
     need, at = real_lanes(at, streams, 1)
     shortfall, at = real_lanes(at, streams, 1)
     gate, at = real_lanes(at, streams, 1)
-    features, at = real_lanes(at, max(spec.SHARED_FEATURES, spec.STREAM_FEATURES), 1)
+    features, at = real_lanes(at, spec.SHARED_FEATURES, 1)
     hidden, at = real_lanes(at, spec.HIDDEN, 1)
     steps, at = real_lanes(at, 8, 1)
     sums, at = real_lanes(at, 4, 1)
@@ -138,8 +134,8 @@ def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: 
     return Workspace(
         M, K, Nt, Nr, blocks, eights, saved, record, direct, h_T, h_R, weights, floors, log_q,
         log_q_move, v, v_move, prices, c, merit, H, X, E, U, D, A, turn, pull, lit, descent,
-        amplitude, errors, rates, power_steps, own, leak, harm, need, shortfall, gate, features,
-        hidden, steps, sums, links, phases, temporary, coefficients,
+        amplitude, errors, own, leak, harm, need, shortfall, gate, features, hidden, steps, sums,
+        links, phases, temporary, coefficients,
     ), at
     # fmt: on
 
