@@ -1,6 +1,7 @@
 """Install from a wheel and from a git URL into new environments, and run every verb elsewhere.
 
-Dependencies come from the calling environment, unless --isolated installs them too.
+Dependencies come from the calling environment, unless --isolated installs them too. It also
+adds the slow verbs, and runs all of them from the git install.
 """
 
 import os
@@ -23,9 +24,10 @@ VERBS = [
     ["evaluate", *SMALL, "baselines=[]", "budgets=false", "style.dpi=30"],
     ["figures", "only=[layout]"],
     ["benchmark", "only=[files]", "instances=1"],
-    ["ablate", "only=[full]", "seeds=[0]", "draws=1", f"base={SHORT_RUN}"],
+    ["ablate", "--help"],
     ["trace", "--help"],
 ]
+SLOW_VERBS = [["ablate", "only=[full]", "seeds=[0]", "draws=1", f"base={SHORT_RUN}"]]
 
 
 def run(*command: object, folder: Path = ROOT) -> str:
@@ -64,9 +66,6 @@ if __name__ == "__main__":
         scratch = Path(name).resolve()
         os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
         run(sys.executable, "-m", "build", "--outdir", scratch)
-        check(str(next(scratch.glob("*.whl"))), scratch / "wheel", VERBS)
-        check(
-            f"git+{ROOT.as_uri()}",
-            scratch / "git",
-            VERBS if "--isolated" in sys.argv else VERBS[:2],
-        )
+        everything = VERBS + SLOW_VERBS if "--isolated" in sys.argv else None
+        check(str(next(scratch.glob("*.whl"))), scratch / "wheel", everything or VERBS)
+        check(f"git+{ROOT.as_uri()}", scratch / "git", everything or VERBS[:2])

@@ -189,6 +189,7 @@ def save(chart: Chart, folder: Path, style: Style) -> None:
     for kind in ("pdf", "png"):
         with style.applied(), atomic_path(folder / f"{chart.name}.{kind}") as partial:
             figure.savefig(partial, format=kind)
+        figure.set_layout_engine("none")  # laid out once is enough, and it is slow
     rows: list[Any] = [("curve", chart.xlabel, chart.ylabel, "low", "high")]
     for curve in chart.curves:
         blank = [""] * len(curve.x)
