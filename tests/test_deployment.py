@@ -80,4 +80,5 @@ def test_the_robust_design_beats_the_best_fixed_margin():
     seen = estimated(truth, 0)
     ours = on_truth(truth, solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
+    assert in_outage(truth, ours).sum() == in_outage(truth, fixed).sum()
     assert ours.sum_rate.mean() > fixed.sum_rate.mean()

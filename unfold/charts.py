@@ -112,9 +112,13 @@ class Style:
 
 
 def draw(chart: Chart, style: Style) -> Figure:
-    """Return the chart as a figure, with the legend below the axes."""
+    """Return the chart as a figure, with the legend below the axes. A long one adds height."""
+    labels = [_shortened(curve.label) for curve in chart.curves]
+    room = 150 * style.width / style.font_size  # in letters; a legend's key takes 6
+    columns = max(1, min(3, int(room / (6 + max(map(len, labels), default=0)))))
+    height = style.height + max(-(-len(labels) // columns) - 3, 0) * style.font_size / 55
     with style.applied():
-        figure = Figure((style.width, style.height), dpi=style.dpi, layout="constrained")
+        figure = Figure((style.width, height), dpi=style.dpi, layout="constrained")
         axes = figure.subplots()
         for number, curve in enumerate(chart.curves):
             _draw_curve(axes, curve, number)
@@ -126,13 +130,12 @@ def draw(chart: Chart, style: Style) -> Figure:
             if axis.get_scale() == "log":
                 axis.set_major_formatter(_power_of_ten)
                 axis.set_minor_formatter(lambda *_: "")
-        labels = [_shortened(curve.label) for curve in chart.curves]
         if len(labels) > 1:
             figure.legend(
                 axes.lines,
                 labels,
                 loc="outside lower center",
-                ncols=max(1, min(3, int(16 * style.width / (6 + max(map(len, labels)))))),
+                ncols=columns,
                 frameon=False,
                 columnspacing=1.0,
                 handlelength=2.6,

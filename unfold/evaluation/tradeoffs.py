@@ -86,7 +86,7 @@ def best_fixed_margin(
 ) -> Solution | None:
     """Return the designs at the least fixed margin on the floor whose outage is at most `outage`.
 
-    The margin is tuned to 0.03 dB on the very draws that score it, which favours this baseline.
+    The margin is tuned to 0.0001 dB on the very draws that score it, which favours this baseline.
     """
 
     def attempt(margin_dB: float) -> Solution | None:
@@ -96,11 +96,19 @@ def best_fixed_margin(
 
     for margin in _MARGINS_DB:
         if best := attempt(margin):
-            for step in 0.5 ** np.arange(1, 6):
+            for step in 0.5 ** np.arange(1, 14):
                 if lower := attempt(margin - step):
                     best, margin = lower, margin - step
             return best
     return None
+
+
+def uplink_rate(truth: Problem, scored: Solution) -> np.ndarray:
+    """Return the sum rate whether or not the radar is in outage, shape (n).
+
+    Two designs of equal outage differ only in this; which draws they miss is noise.
+    """
+    return (truth.weights * scored.rates).sum(1)
 
 
 def channel_errors(bench: Bench) -> Study:
@@ -123,7 +131,7 @@ def channel_errors(bench: Bench) -> Study:
                     (level, mean(scored.sum_rate), proportion(in_outage(truth, scored)))
                 )
         if fixed:
-            gains.append(robust.sum_rate - fixed.sum_rate)
+            gains.append(uplink_rate(truth, robust) - uplink_rate(truth, fixed))
     rates, outages = [], []
     for number, (label, line) in enumerate(labels.items()):
         if points[label]:
@@ -142,10 +150,10 @@ def channel_errors(bench: Bench) -> Study:
         ]
     ]
     if gains:
-        text = (
-            f"by {smallest(np.array(gains))} at the least, {max(map(mean, gains)).text()} at most"
+        text = f"by {', '.join(mean(gain).text(3) for gain in gains)} bit/s/Hz, level by level"
+        findings.append(
+            ["Ours: at equal outage it beats the best fixed margin", verdict(np.array(gains)), text]
         )
-        findings.append(["Ours: it beats the best fixed margin", verdict(np.array(gains)), text])
     xlabel, caption = "Channel estimation error (dB)", "On the true channels; an outage is rate 0."
     charts = [
         Chart("rate_against_csi", caption, xlabel, SUM_RATE, rates),
