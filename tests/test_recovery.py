@@ -39,9 +39,20 @@ def disk_full_after(size):
     return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    """Code loaded from the cache may round otherwise than in the process that compiled it.
+
+    So compile here, and compare bit for bit between processes that all load it.
+    """
+    for method in ("exact", "no_ris", "unfolded_fast"):
+        unfold.solver(method)(drawn(2, M=4))
+
+
 def assert_teacher_file(path):
-    expected = unfold.solver("exact", iterations=10)(unfold.load_problem(path))
-    np.testing.assert_array_equal(unfold.load_solution(path).phi, expected.phi)
+    options = ("method=exact", "options.iterations=10")
+    finish(start("solve", f"input={path}", "output=expected.npz", *options))
+    np.testing.assert_array_equal(np.load(path)["phi"], np.load("expected.npz")["phi"])
 
 
 def assert_same_run(a, b):
@@ -51,11 +62,11 @@ def assert_same_run(a, b):
     torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
 
 
-def test_the_teacher_resumes_from_its_shards(cli):
+def test_the_teacher_resumes_from_its_shards():
     kill_when(start(*TEACH, "draws=80", "output=a.npz"), shards)
     finished = shards()
     assert 0 < len(finished) < 5 and not Path("a.npz").exists()
-    cli(*TEACH, "draws=80", "output=a.npz")
+    finish(start(*TEACH, "draws=80", "output=a.npz"))
     assert finished.items() < shards().items()
     assert_teacher_file("a.npz")
 
@@ -124,14 +135,14 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
     assert_teacher_file("a.npz")
 
 
-def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
+def test_an_evaluation_sweep_in_shards_equals_one_process():
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     job = ("evaluate", "model=unfolded_fast", "draws=20", "scenario.M=4", "sweep.K=[1,2]")
     job += ("baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
     finish(start(*job, "-m", "hydra/launcher=joblib", "cache.shards=2", "cache.shard=0,1"))
     filled = shards()
-    cli(*job, "output=merged")
-    cli(*job, "output=single", "cache.folder=other")
+    for run in (start(*job, "output=merged"), start(*job, "output=single", "cache.folder=other")):
+        finish(run)
     merged, single = (json.loads(Path(x, "results.json").read_text()) for x in ("merged", "single"))
     assert shards() == filled and merged["sweeps"] == single["sweeps"]
 

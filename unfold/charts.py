@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -113,12 +114,8 @@ class Style:
 
 def draw(chart: Chart, style: Style) -> Figure:
     """Return the chart as a figure, with the legend below the axes. A long one adds height."""
-    labels = [_shortened(curve.label) for curve in chart.curves]
-    room = 150 * style.width / style.font_size  # in letters; a legend's key takes 6
-    columns = max(1, min(3, int(room / (6 + max(map(len, labels), default=0)))))
-    height = style.height + max(-(-len(labels) // columns) - 3, 0) * style.font_size / 55
     with style.applied():
-        figure = Figure((style.width, height), dpi=style.dpi, layout="constrained")
+        figure = Figure((style.width, style.height), dpi=style.dpi, layout="constrained")
         axes = figure.subplots()
         for number, curve in enumerate(chart.curves):
             _draw_curve(axes, curve, number)
@@ -130,17 +127,30 @@ def draw(chart: Chart, style: Style) -> Figure:
             if axis.get_scale() == "log":
                 axis.set_major_formatter(_power_of_ten)
                 axis.set_minor_formatter(lambda *_: "")
-        if len(labels) > 1:
-            figure.legend(
-                axes.lines,
-                labels,
-                loc="outside lower center",
-                ncols=columns,
-                frameon=False,
-                columnspacing=1.0,
-                handlelength=2.6,
-            )
+        if len(chart.curves) > 1:
+            labels = [_shortened(curve.label) for curve in chart.curves]
+            rows = _add_legend(figure, list(axes.lines), labels)
+            figure.set_figheight(style.height + max(rows - 3, 0) * style.font_size / 55)
     return figure
+
+
+def _add_legend(figure: Figure, lines: list[Any], labels: list[str]) -> int:
+    """Add a legend with as many columns as fit; return its number of rows."""
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    for columns in (3, 2, 1):
+        legend = figure.legend(
+            lines,
+            labels,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            columnspacing=1.0,
+            handlelength=2.6,
+        )
+        if columns == 1 or legend.get_window_extent(renderer).width <= figure.bbox.width:
+            break
+        legend.remove()
+    return -(-len(labels) // columns)
 
 
 def _draw_curve(axes: Any, curve: Curve, number: int) -> None:
