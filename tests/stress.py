@@ -57,10 +57,10 @@ def extreme_problem(seed, n=BATCH, extras=True):
 
 def stress(method, instances):
     """Check every design against the plain evaluation; return the share that is feasible."""
-    solve, feasible = unfold.solver(method), []
+    solvers, feasible = [unfold.solver(method, min_rate_outage=x) for x in (None, 0.05)], []
     for seed in trange(instances // BATCH, desc=method, delay=5, mininterval=5):
         problem = extreme_problem(seed)
-        solution = solve(problem)
+        solution = solvers[seed % 2](problem)
         assert_honest(problem, solution)
         feasible.append(solution.feasible)
     return np.mean(feasible)

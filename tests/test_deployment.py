@@ -1,16 +1,13 @@
-"""Minimum rates, few-bit phases and estimated channels."""
+"""Minimum rates and few-bit phases, alone and with estimated channels."""
 
 import itertools
 
-import numpy as np
 import pytest
 from helpers import drawn
-from plain import assert_feasible, assert_honest, sinrs
+from plain import assert_feasible, assert_honest
 
 import unfold
-from unfold.evaluation.noisy import estimated, in_outage, on_truth
-from unfold.evaluation.statistics import proportion
-from unfold.evaluation.tradeoffs import best_fixed_margin, rounded_and_refitted
+from unfold.evaluation.tradeoffs import rounded_and_refitted
 
 SOLVERS = [
     (name, {"device": device}) for name in ("unfolded", "unfolded_fast") for device in (None, "cpu")
@@ -55,30 +52,3 @@ def test_quantising_in_the_layers_beats_rounding_after_them(bits):
     ours, continuous = solve(problem), solve(problem.replace(phase_bits=0))
     assert_feasible(problem, ours)
     assert ours.sum_rate.mean() > rounded_and_refitted(problem, continuous, None).sum_rate.mean()
-
-
-def test_estimates_have_the_stated_error():
-    truth = drawn(400, M=16, csi_nmse=0.01)
-    seen = estimated(truth, 0)
-    for name in ("G_t", "G_r", "h_BU", "h_RU", "H_s"):
-        link, axes = getattr(truth, name), 1 if name.startswith("h") else (1, 2)
-        error = np.mean(np.abs(getattr(seen, name) - link) ** 2, axes)
-        assert np.mean(error / np.mean(np.abs(link) ** 2, axes)) == pytest.approx(0.01, rel=0.05)
-
-
-@pytest.mark.parametrize(("nmse", "outage"), [(1e-3, 0.05), (1e-2, 0.05), (1e-2, 0.2)])
-def test_the_outage_is_on_its_target(nmse, outage):
-    truth = drawn(2000, csi_nmse=nmse)
-    design = unfold.solver(outage=outage)(estimated(truth, 0))
-    missed = sinrs(truth, design)[1] < truth.Gamma_r * (1 - 5e-7)
-    np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
-    assert outage / 2 < missed.mean() and proportion(missed).low <= outage
-
-
-def test_the_robust_design_beats_the_best_fixed_margin():
-    truth, solve = drawn(500, csi_nmse=0.01), unfold.solver()
-    seen = estimated(truth, 0)
-    ours = on_truth(truth, solve(seen))
-    fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
-    assert in_outage(truth, ours).sum() == in_outage(truth, fixed).sum()
-    assert ours.sum_rate.mean() > fixed.sum_rate.mean()

@@ -25,20 +25,26 @@ def solver(
     *,
     threads: int | None = None,
     outage: float = 0.05,
+    min_rate_outage: float | None = None,
     **options: Any,
 ) -> Solver:
     """Return a function from a Problem to its Solution.
 
     `method` is unfolded, unfolded_fast, exact, exact_cvxpy, search, random_ris or no_ris.
-    `model` replaces the shipped network. `threads` defaults to all cores. `outage` is the
-    radar's outage probability for problems with `csi_nmse`. Options by method:
+    `model` replaces the shipped network. `threads` defaults to all cores. With `csi_nmse`,
+    `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
+    user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
 
         unfolded, unfolded_fast: device (runs PyTorch there), layer (a custom layer's class)
         exact, exact_cvxpy: iterations, tolerance, seed and the pdd_* settings of `Exact`
         search, random_ris, no_ris: starts, iterations, seed
     """
     require(method in METHODS, f"method is {method}; expected one of {', '.join(METHODS)}")
-    require(0 < outage < 1, f"outage is {outage}; expected a probability such as 0.05")
+    for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
+        if name == "outage" or chance is not None:
+            require(
+                0 < (chance or 0) < 1, f"{name} is {chance}; expected a probability such as 0.05"
+            )
     require(model is None or method in SHIPPED, f"method {method} takes no model")
     build: Any
     if method in SHIPPED:
@@ -55,7 +61,7 @@ def solver(
     solve = build(threads=threads, **fixed, **options)
     if method.startswith("exact"):
         return solve
-    robust = Robust(solve, outage)
+    robust = Robust(solve, outage, min_rate_outage)
     return (lambda problem: robust(without_ris(problem))) if method == "no_ris" else robust
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from unfold.errors import require
 from unfold.progress import progress
 from unfold.storage.containers import check_suffix
+from unfold.system.problem import chunk_size
 from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
 _MOST_LISTED = 10
-_CHUNK_ENTRIES = 2**17  # instances × RIS elements
 
 
 def check_output(output: str | None, mat_version: str | None, *inputs: str | None) -> str:
@@ -35,7 +35,7 @@ def check_output(output: str | None, mat_version: str | None, *inputs: str | Non
 def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range]:
     """Yield ranges of instances that bound the working memory, and show the progress."""
     require(size is None or size > 0, f"chunk is {size}; expected 1 or more")
-    size = size or max(16, _CHUNK_ENTRIES // max(M, 64))
+    size = size or chunk_size(M)
     with progress(description, n) as bar:
         for start in range(0, n, size):
             rows = range(start, min(start + size, n))

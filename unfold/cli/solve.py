@@ -16,7 +16,7 @@ from unfold.system.problem import describe
 from unfold.system.solution import join
 
 log = logging.getLogger(__name__)
-_SLOW_CHUNK = 16
+_SLOW_CHUNK = 16  # keeps the progress bar moving
 
 
 @dataclass(kw_only=True)
@@ -30,6 +30,7 @@ class SolveSettings(InputSettings):
     device: str | None
     threads: int | None
     outage: float
+    min_rate_outage: float | None = None
     options: dict[str, Any]
     chunk: int | None
     mat_version: str | None
@@ -40,10 +41,13 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     s = checked(SolveSettings, config)
     model = s.model_file and str(model_path(s.model_file))
     output = check_output(s.output, s.mat_version, s.input, model)
-    for name in ("method", "model", "threads", "outage"):
+    common: dict[str, Any] = {
+        name: getattr(s, name) for name in ("threads", "outage", "min_rate_outage")
+    }
+    for name in ("method", "model", *common):
         require(name not in s.options, f"options.{name}: set it as {name}=, without the prefix")
     named = {name: getattr(s, name) for name in ("layer", "device") if getattr(s, name)}
-    solve = solver(s.method, s.model_file, threads=s.threads, outage=s.outage, **named | s.options)
+    solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
     log.info("%s", describe(problem))
     size = _SLOW_CHUNK if s.chunk is None and s.method not in SHIPPED else s.chunk

@@ -47,7 +47,8 @@ class Comparison:
         self.noisy = bool(self.truth.csi_nmse.any())
         self.table: list[Contender] = []
         self.budgets: list[Contender] = []
-        self._robust: dict[str, Any] = {"outage": settings.outage} if self.noisy else {}
+        outages = {"outage": settings.outage, "min_rate_outage": settings.min_rate_outage}
+        self._robust: dict[str, Any] = outages if self.noisy else {}
         for number, (name, model) in enumerate(models.items()):
             main = "unfolded" if number == 0 and "unfolded" not in models else number
             self._add_network(name, model, name if name in SHIPPED else main, number)

@@ -29,6 +29,7 @@ class EvaluateSettings(SourceSettings):
     baselines: list[str]
     budgets: bool
     outage: float
+    min_rate_outage: float | None = None
     sweep: dict[str, Any]
     output: str | None
     style: Style

@@ -150,7 +150,7 @@ def channel_errors(bench: Bench) -> Study:
         ]
     ]
     if gains:
-        text = f"by {', '.join(mean(gain).text(3) for gain in gains)} bit/s/Hz, level by level"
+        text = f"by {', '.join(mean(gain).text(4) for gain in gains)} bit/s/Hz, level by level"
         findings.append(
             ["Ours: at equal outage it beats the best fixed margin", verdict(np.array(gains)), text]
         )

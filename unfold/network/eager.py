@@ -10,11 +10,9 @@ from unfold.network.routing import stack_rows
 from unfold.network.state import State
 from unfold.network.weights import Model
 from unfold.system.designs import Designs, allocate, finish
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, chunk_size
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
-
-_CHUNK_ENTRIES = 2**16  # instances × RIS elements in one batch
 
 
 def to_network(model: Model) -> Network:
@@ -70,7 +68,7 @@ class EagerSolver:
         depths = {flag: spec.constrained_layers if flag else spec.layers for flag in stacks}
         count = 1 + max(depths.values(), default=0) if every_layer else 1
         outs = [allocate(problem.sizes) for _ in range(count)]
-        size = max(1, _CHUNK_ENTRIES // max(problem.sizes.M, 64))
+        size = chunk_size(problem.sizes.M)
         for flag, depth in depths.items():
             indices = stacks[flag]
             for rows in np.split(indices, range(size, len(indices), size)):

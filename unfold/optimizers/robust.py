@@ -1,92 +1,66 @@
-"""Designs from estimated channels, for a chosen probability of radar outage."""
+"""Designs from estimated channels, for chosen probabilities of missing the floors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from unfold.system.designs import OUTAGE, Designs, allocate
-from unfold.system.problem import Problem
+from unfold.optimizers.uncertainty import Reception, receive
+from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
+from unfold.system.problem import Problem, chunk_size
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
-from unfold.system.variables import error_variances
+from unfold.system.variables import MAX_MIN_RATE
 
 _PASSES = 5
 _SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
-_CHUNK_ENTRIES = 2**18
+_FILTER_STEPS, _POWER_STEPS = 3, 9
 
 
-class _Leak(NamedTuple):
-    """What reaches the radar filter from the users and the SI: CN(mean, covariance), (n, K+1)."""
-
-    mean: np.ndarray
-    covariance: np.ndarray
+def _floors(problem: Problem) -> np.ndarray:
+    """Return the SINR floor of each stream, shape (n, K+1)."""
+    return np.column_stack([np.exp2(problem.min_rate) - 1, problem.Gamma_r])
 
 
-def _energy(array: np.ndarray, axis: int = -1) -> np.ndarray:
-    return (np.abs(array) ** 2).sum(axis)
-
-
-def _leak(problem: Problem, design: Designs) -> _Leak:
-    """Return the interference at u_0 when the true channels are the estimates plus errors."""
-    M, K = problem.sizes.M, problem.sizes.K
-    u, w, root = design.u_0, design.W[..., 0], np.sqrt(design.q)
-    variance = {name: v[:, 0] for name, v in error_variances(problem._arrays, len(u)).items()}
-    incident = np.concatenate([problem.h_RU * root[:, None], problem.G_t @ w[..., None]], -1)
-    si = problem.H_s.conj().swapaxes(1, 2) @ w[..., None]
-    direct = np.concatenate([problem.h_BU * root[:, None], si], -1)
-    heard = problem.G_r @ u[..., None]
-    mean = u.conj()[:, None] @ direct + (heard[..., 0].conj() * design.phi)[:, None] @ incident
-
-    probing = _energy(w)[:, None]
-    at_bs = np.concatenate([variance["h_BU"] * design.q, variance["H_s"] * probing], -1)
-    at_ris = np.concatenate([variance["h_RU"] * design.q, variance["G_t"] * probing], -1)
-    apart = at_bs + at_ris * (_energy(heard, 1) + M * variance["G_r"])
-    shared = variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj())
-    return _Leak(mean[:, 0], shared + apart[..., None] * np.eye(K + 1))
-
-
-def _quantile(leak: _Leak, trim: np.ndarray, outage: float) -> np.ndarray:
-    """Return the interference power that is exceeded with probability `outage`.
-
-    The probing power is scaled by `trim`. The power is a Gaussian quadratic form; the gamma
-    distribution with the same three cumulants stands in for it.
-    """
-    from scipy.special import gammainccinv  # slow to import, and needed only here
-
-    stretch = np.ones(leak.mean.shape)
-    stretch[:, -1] = np.sqrt(trim)
-    m, C = leak.mean * stretch, leak.covariance * stretch[:, None] * stretch[..., None]
-    size = np.einsum("nii->n", C).real + 1e-300
-    m, C = m / np.sqrt(size)[:, None], C / size[:, None, None]
-    Cm = (C @ m[..., None])[..., 0]
-    second = _energy(C).sum(-1) + 2 * (m.conj() * Cm).sum(-1).real + 1e-30
-    third = 2 * np.einsum("nij,nji->n", C @ C, C).real + 6 * _energy(Cm) + 1e-30
-    shape, width = 4 * second**3 / third**2, third / (2 * second)
-    return size * np.maximum(1 + _energy(m) + width * (gammainccinv(shape, outage) - shape), 0)
+def _filters(design: Designs) -> np.ndarray:
+    """Return each stream's filter, shape (K+1, n, Nr)."""
+    return np.concatenate([design.U.transpose(2, 0, 1), design.u_0[None]])
 
 
 class Robust:
     """Wraps a solver so that it honours `csi_nmse`.
 
-    The solver sees the errors' mean power as more noise, and a radar floor raised by the gap
-    between that mean and the quantile. Both depend on the design, so it runs at least twice.
-    The probing power is then trimmed to put the outage probability on its target.
+    The solver sees the errors' mean power as more noise, and floors raised by the gap between
+    that mean and the quantile. Both depend on the design, so it runs at least twice. The filters
+    are then refitted to the errors, and the powers trimmed to put the outages on their targets.
+    Without `min_rate_outage`, the users' floors hold on the estimates only.
     """
 
-    def __init__(self, solve: Callable[[Problem], Solution], outage: float) -> None:
-        self.solve, self.outage = solve, outage
+    def __init__(
+        self,
+        solve: Callable[[Problem], Solution],
+        outage: float,
+        min_rate_outage: float | None = None,
+    ) -> None:
+        self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
 
     def __call__(self, problem: Problem) -> Solution:
         if not np.count_nonzero(problem._arrays.csi_nmse):
             return self.solve(problem)
-        out = allocate(problem.sizes)
-        step = max(8, _CHUNK_ENTRIES // max(problem.sizes.M, 64))
+        out, step = allocate(problem.sizes), chunk_size(problem.sizes.M)
         for start in range(0, len(problem), step):
-            part = problem[start : start + step]
-            for array, values in zip(out, self._design(part), strict=True):
+            with np.errstate(all="ignore"):  # what is not finite fails the last check
+                design = self._design(problem[start : start + step])
+            for array, values in zip(out, design, strict=True):
                 array[start : start + step] = values
         return Solution(out)
+
+    def _outages(self, problem: Problem) -> dict[int, float]:
+        """Return the outage probability of each stream whose floor is guarded."""
+        outages = {problem.sizes.K: self.outage}
+        if self.min_rate_outage is not None:
+            users = np.flatnonzero(problem.min_rate.any(0)).tolist()
+            outages |= dict.fromkeys(users, self.min_rate_outage)
+        return outages
 
     def _design(self, problem: Problem) -> Designs:
         out = self.solve(problem)._arrays
@@ -97,28 +71,70 @@ class Robust:
             if not len(rows):
                 break
             part = problem[rows]
-            leak, noise = _leak(part, design), part.noise_power
-            errors = np.einsum("nii->n", leak.covariance).real
-            worst = noise + _quantile(leak, np.ones(len(rows)), self.outage)
-            margin = _SPARE ** (1 + attempt) * worst / (noise + errors + _energy(leak.mean))
-            raised = part.replace(noise_power=noise + errors, Gamma_r=part.Gamma_r * margin)
-            design = self.solve(raised)._arrays
-            checked = self._trim(part, design)
+            design = self.solve(self._raised(part, design, _SPARE ** (1 + attempt)))._arrays
+            checked = self._refit(part, design)
             met = checked.faults == 0
             for array, values in zip(out, checked, strict=True):
                 array[rows[met]] = values[met]
+            out.short[rows] = checked.short
             rows, design = rows[~met], Designs(*(array[~met] for array in design))
+        out.faults[rows[out.short[rows].any(1)]] |= MIN_RATE
         return out
 
-    def _trim(self, problem: Problem, design: Designs) -> Designs:
-        leak, trim = _leak(problem, design), np.ones(len(problem))
-        heard = np.abs((design.u_0.conj() * problem.h_R).sum(-1)) ** 2
-        lit = np.abs((problem.h_T.conj() * design.W[..., 0]).sum(-1)) ** 2
-        per_watt = problem.Gamma_r / (problem.rcs * heard * lit + 1e-300)
-        for _ in range(12):
-            with np.errstate(over="ignore"):
-                needed = per_watt * (problem.noise_power + _quantile(leak, trim, self.outage))
-            tried, trim = trim, np.minimum(1.001 * needed, 1e6)
-        checked = rescore(problem, design._replace(W=design.W * np.sqrt(tried)[:, None, None]))
-        checked.faults[~(tried >= needed)] |= OUTAGE
+    def _raised(self, problem: Problem, design: Designs, spare: float) -> Problem:
+        """Return the problem whose noise and floors allow for the errors around this design."""
+        reception, filters, floors = receive(problem, design), _filters(design), _floors(problem)
+        errors = np.nan_to_num(reception.leak(design.u_0).errors.sum(-1))
+        sinr = np.column_stack([np.exp2(design.rates) - 1, design.radar_sinr])
+        margins = np.ones(floors.shape)
+        for j, outage in self._outages(problem).items():
+            link = reception.link(j, filters[j], np.maximum(sinr[:, j], floors[:, j]), outage)
+            margins[:, j] = (
+                (link.disturbance + link.allowance) / (link.disturbance + errors) * spare
+            )
+        floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
+        min_rate = np.clip(np.log2(1 + floors[:, :-1]), problem.min_rate, MAX_MIN_RATE)
+        return problem.replace(
+            noise_power=problem.noise_power + errors, Gamma_r=floors[:, -1], min_rate=min_rate
+        )
+
+    def _refit(self, problem: Problem, design: Designs) -> Designs:
+        """Return the checked designs with filters for the errors, and powers on the targets.
+
+        The probing power becomes the least that will do. A user's power can only rise.
+        """
+        K, reception = problem.sizes.K, receive(problem, design)
+        floors, filters, outages = _floors(problem), _filters(design), self._outages(problem)
+        least, most = np.ones(floors.shape), np.full(floors.shape, 1e6)
+        least[:, K], most[:, :K] = 0, np.where(design.q > 0, problem.P_U / design.q, 1)
+        power, needed = np.ones(floors.shape), np.zeros(floors.shape)
+        for step in range(_FILTER_STEPS + _POWER_STEPS):
+            if step:
+                power = np.clip(1.001 * needed, least, most)
+            scaled = reception.scaled(power)
+            if step < _FILTER_STEPS:
+                self._improve_filters(problem, scaled, filters)
+            for j, outage in outages.items():
+                link = scaled.link(j, filters[j], floors[:, j], outage)
+                needed[:, j] = power[:, j] * link.shortfall(floors[:, j])
+
+        W, q = design.W * np.sqrt(power[:, K, None, None]), design.q * power[:, :K]
+        U = filters[:K].transpose(1, 2, 0)
+        checked = rescore(problem, design._replace(W=W, q=q, U=U, u_0=filters[K]))
+        missed = ~(power >= needed) & (floors > 0)
+        checked.short[:] |= missed[:, :K]
+        checked.faults[missed.any(1)] |= OUTAGE
         return checked
+
+    def _improve_filters(self, problem: Problem, reception: Reception, filters: np.ndarray) -> None:
+        K, floor = problem.sizes.K, problem.Gamma_r
+        before = reception.link(K, filters[K], floor, self.outage)
+        u_0 = reception.radar_filter(filters[K], before.steepness)
+        better = reception.link(K, u_0, floor, self.outage).shortfall(floor) < before.shortfall(
+            floor
+        )
+        filters[K, better] = u_0[better]
+        for k in range(K):
+            # Nothing would make up for a new filter that takes an unguarded user below its floor.
+            free = (problem.min_rate[:, k] == 0) | (self.min_rate_outage is not None)
+            filters[k, free] = reception.user_filter(k, filters[k])[free]

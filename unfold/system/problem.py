@@ -11,6 +11,8 @@ from unfold.storage.containers import write_arrays
 from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, Layout, Sizes
 from unfold.system.variables import RIS_LINKS, Arrays, as_numbers, convert, frozen, to_decibels
 
+_CHUNK_ENTRIES = 2**17  # instances × RIS elements
+
 
 class Problem:
     """Channels and limits of n instances of the paper's problem (P0), in SI units.
@@ -109,6 +111,11 @@ def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem
             arrays[name][start : start + len(part)] = array
         start += len(part)
     return _thaw(part.sizes._replace(n=n), Arrays(**arrays))
+
+
+def chunk_size(M: int) -> int:
+    """Return how many instances to work on at once, so that the working memory stays bounded."""
+    return max(8, _CHUNK_ENTRIES // max(M, 64))
 
 
 def without_ris(problem: Problem) -> Problem:

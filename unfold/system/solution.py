@@ -95,6 +95,6 @@ def _explain(faults: int, radar_sinr: float, short: np.ndarray) -> str:
         designs.MIN_RATE: f"min_rate not met for users {users} (counting from 0)",
         designs.BUDGET: "a power budget is exceeded",
         designs.PHASES: "phases are outside their allowed set",
-        designs.OUTAGE: f"radar outage target not reached with this csi_nmse; {best}",
+        designs.OUTAGE: f"outage target not reached with this csi_nmse; {best}",
     }
     return "; ".join(text for fault, text in reasons.items() if faults & fault)

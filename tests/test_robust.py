@@ -1,0 +1,120 @@
+"""Designs from estimated channels."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from helpers import drawn
+from plain import assert_feasible, assert_honest, sinrs
+from scipy.optimize import minimize
+
+import unfold
+from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.evaluation.statistics import proportion
+from unfold.evaluation.tradeoffs import best_fixed_margin, uplink_rate
+from unfold.optimizers.uncertainty import receive
+
+
+def test_estimates_have_the_stated_error():
+    truth = drawn(400, M=16, csi_nmse=0.01)
+    seen = estimated(truth, 0)
+    for name in ("G_t", "G_r", "h_BU", "h_RU", "H_s"):
+        link, axes = getattr(truth, name), 1 if name.startswith("h") else (1, 2)
+        error = np.mean(np.abs(getattr(seen, name) - link) ** 2, axes)
+        assert np.mean(error / np.mean(np.abs(link) ** 2, axes)) == pytest.approx(0.01, rel=0.05)
+
+
+@pytest.mark.parametrize(("nmse", "outage"), [(1e-3, 0.05), (1e-2, 0.05), (1e-2, 0.2)])
+def test_the_outage_is_on_its_target(nmse, outage):
+    truth = drawn(2000, csi_nmse=nmse)
+    design = unfold.solver(outage=outage)(estimated(truth, 0))
+    missed = sinrs(truth, design)[1] < truth.Gamma_r * (1 - 5e-7)
+    np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
+    assert outage / 2 < missed.mean() and proportion(missed).low <= outage
+
+
+def test_the_robust_design_beats_the_best_fixed_margin():
+    truth, solve = drawn(500, csi_nmse=0.01), unfold.solver()
+    seen = estimated(truth, 0)
+    ours = on_truth(truth, solve(seen))
+    fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
+    assert in_outage(truth, ours).sum() == in_outage(truth, fixed).sum()
+    assert uplink_rate(truth, ours).mean() > uplink_rate(truth, fixed).mean()
+
+
+def simulated_misses(seen, design, index, trials=4000):
+    """Return how often each user, then the radar, misses its floor around one estimate."""
+    rows = np.full(trials, index)
+    truths = estimated(seen[rows], index)
+    same = SimpleNamespace(**{k: getattr(design, k)[rows] for k in ("phi", "W", "q", "U", "u_0")})
+    users, radar = sinrs(truths, same)
+    return np.append((users < 2**truths.min_rate - 1).mean(0), (radar < truths.Gamma_r).mean())
+
+
+@pytest.mark.parametrize("si_dB", [-110, -95])
+def test_each_design_meets_both_outages_on_its_own(si_dB):
+    seen = drawn(3, M=16, csi_nmse=0.003, min_rate=0.7, si_dB=si_dB)
+    design = unfold.solver(outage=0.1, min_rate_outage=0.2)(seen)
+    assert_feasible(seen, design)
+    misses = np.array([simulated_misses(seen, design, index) for index in range(3)])
+    np.testing.assert_allclose(misses[:, -1], 0.1, atol=0.02)
+    assert 0.1 < misses[:, :-1].max() < 0.22
+
+
+def test_unguarded_minimum_rates_are_missed_more_often():
+    truth = drawn(300, csi_nmse=0.001, min_rate=1)
+    seen = estimated(truth, 0)
+    unguarded, guarded = (
+        (sinrs(truth, unfold.solver(min_rate_outage=chance)(seen))[0] < 1).mean()
+        for chance in (None, 0.02)
+    )
+    assert guarded < 0.02 < unguarded
+
+
+def test_a_minimum_rate_that_the_error_puts_out_of_reach_names_its_user():
+    problem = drawn(1, M=16, K=1)
+    best = unfold.solver()(problem).rates[0, 0]
+    problem = problem.replace(min_rate=best - 0.05, csi_nmse=0.05)
+    design = unfold.solver(min_rate_outage=0.01)(problem)
+    assert_honest(problem, design)
+    assert "min_rate not met for users 0 " in design.status[0] and "outage" in design.status[0]
+
+
+def test_no_other_radar_filter_needs_less_probing_power():
+    seen = drawn(2, M=16, csi_nmse=0.003)
+    design = unfold.solver()(seen)
+    for index in range(2):
+        one = design._arrays._make(array[index : index + 1] for array in design._arrays)
+        reception, floor = receive(seen[index], one), seen.Gamma_r[:1]
+
+        def shortfall(parts, reception=reception, floor=floor):
+            u = parts.view(complex)[None] / np.linalg.norm(parts)
+            return reception.link(seen.sizes.K, u, floor, 0.05).shortfall(floor)[0]
+
+        start = one.u_0[0].view(float)
+        assert minimize(shortfall, start).fun > 0.999 * shortfall(start)
+
+
+def test_an_instance_does_not_depend_on_its_batch():
+    seen = drawn(3, M=16).replace(csi_nmse=[0.01, 0, 0.001], min_rate=np.eye(3, 4) * 0.5)
+    solve = unfold.solver(min_rate_outage=0.1)
+    for index, together in enumerate(solve(seen).sum_rate):
+        assert solve(seen[index]).sum_rate[0] == pytest.approx(together, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"Gamma_r_dB": None}, {"K": 1, "Nr": 1}, {"weights": [1, 0, 1, 0]}]
+)
+@pytest.mark.parametrize("outage", [1e-6, 0.9])
+def test_corner_cases_stay_feasible(settings, outage):
+    seen = drawn(3, M=16, csi_nmse=0.001, **settings)
+    assert_feasible(seen, unfold.solver(outage=outage, min_rate_outage=outage)(seen))
+
+
+def test_the_commands_pass_the_users_outage_on(cli, refused):
+    drawn(2, M=16, csi_nmse=0.01, min_rate=0.5).save("in.npz")
+    cli("solve", "input=in.npz", "output=out.npz", "min_rate_outage=0.01")
+    assert unfold.load_solution("out.npz").rates.min() > 0.6
+    words = ("input=in.npz", "output=out.npz", "min_rate_outage=5")
+    assert "min_rate_outage is 5" in refused("solve", *words)
+    assert "min_rate_outage is 5" in refused("evaluate", words[0], words[2], "baselines=[]")

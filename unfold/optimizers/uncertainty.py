@@ -1,0 +1,176 @@
+"""What the BS receives when the true channels are the estimates plus Gaussian errors.
+
+The K + 1 sources are the users, then the self-interference; the K + 1 streams are the users, then
+the echo. Powers are in W, and the n instances come first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.system.designs import Designs
+from unfold.system.problem import Problem
+from unfold.system.variables import error_variances
+
+_TINY = 1e-300
+
+
+def _squared_norm(array: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Return the sum of |entry|² along an axis."""
+    return (array.real**2 + array.imag**2).sum(axis)
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+class Leak(NamedTuple):
+    """The sources' amplitudes z at one filter: CN(mean (n, K+1), covariance (n, K+1, K+1))."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Return the mean power of each source's error, shape (n, K+1)."""
+        return np.einsum("nii->ni", self.covariance).real
+
+    def tail(self, signs: np.ndarray, outage: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the quantile less the mean of Σ_j signs_j |z_j|², and the form's variance.
+
+        The form exceeds the quantile with probability `outage`. A shifted gamma distribution
+        with the same three cumulants stands in for its own.
+        """
+        from scipy.stats import pearson3  # slow to import, and needed only here
+
+        size = (np.abs(signs) * self.errors).sum(-1) + _TINY
+        S = signs / size[:, None]
+        SC, Sm = S[..., None] * self.covariance, S * self.mean
+        CSm = (self.covariance @ Sm[..., None])[..., 0]
+        square = SC @ SC
+        second = np.einsum("nii->n", square).real + 2 * (Sm.conj() * CSm).sum(-1).real + 1e-30
+        third = 2 * np.einsum("nij,nji->n", square, SC).real + 6 * (S * np.abs(CSm) ** 2).sum(-1)
+        deviation = size * np.sqrt(second)
+        return deviation * pearson3.isf(outage, third / second**1.5), deviation**2
+
+
+class Link(NamedTuple):
+    """One stream's powers at its filter, each (n). `wanted` and `disturbance` are as estimated.
+
+    The true SINR is below the floor with the outage probability when
+    wanted = floor · (disturbance + allowance). `steepness` is (quantile − mean) / variance.
+    """
+
+    wanted: np.ndarray
+    disturbance: np.ndarray
+    allowance: np.ndarray
+    steepness: np.ndarray
+
+    def shortfall(self, floor: np.ndarray) -> np.ndarray:
+        """Return the factor by which the wanted power must grow."""
+        return floor * (self.disturbance + self.allowance) / (self.wanted + _TINY)
+
+
+class Reception(NamedTuple):
+    """Source j arrives as mean[:, :, j] plus errors of three kinds.
+
+    They have the covariance white_j I + reflected_j ris + shared_jj I across the antennas.
+    `ris` is G_r^H G_r. `shared` (n, K+1, K+1) comes from the error on G_r, which all sources cross.
+    """
+
+    mean: np.ndarray
+    white: np.ndarray
+    reflected: np.ndarray
+    shared: np.ndarray
+    ris: np.ndarray
+    echo: np.ndarray
+    noise: np.ndarray
+
+    def scaled(self, power: np.ndarray) -> "Reception":
+        """Return the reception with each stream's power multiplied by `power` (n, K+1)."""
+        root = np.sqrt(power)
+        return self._replace(
+            mean=self.mean * root[:, None],
+            white=self.white * power,
+            reflected=self.reflected * power,
+            shared=self.shared * root[:, None] * root[..., None],
+            echo=self.echo * root[:, -1:],
+        )
+
+    def leak(self, u: np.ndarray) -> Leak:
+        """Return what passes the unit-norm filter u (n, Nr)."""
+        heard = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
+        apart = self.white + self.reflected * heard[:, None]
+        covariance = self.shared + apart[..., None] * np.eye(apart.shape[1])
+        return Leak((u.conj()[:, None] @ self.mean)[:, 0], covariance)
+
+    def link(self, stream: int, u: np.ndarray, floor: np.ndarray, outage: float) -> Link:
+        """Return a stream's link through the filter u (n, Nr), against the SINR `floor` (n)."""
+        leak, echo = self.leak(u), np.abs((u.conj() * self.echo).sum(-1)) ** 2
+        powers, signs = np.abs(leak.mean) ** 2, np.ones(leak.mean.shape)
+        wanted = echo
+        if stream < powers.shape[1] - 1:
+            # A user's own channel is uncertain too, and counts against the others' power.
+            signs[:, stream] = -1 / np.maximum(floor, 1e-12)
+            wanted, powers[:, stream] = powers[:, stream].copy(), echo
+        excess, variance = leak.tail(signs, outage)
+        allowance = np.maximum((signs * leak.errors).sum(-1) + excess, 0)
+        steepness = np.maximum(excess, 0) / (variance + _TINY)
+        return Link(wanted, self.noise + powers.sum(-1), allowance, steepness)
+
+    def radar_filter(self, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+        """Return the u_0 (n, Nr) after u, on the way to the least quantile per unit of echo.
+
+        The variance of ‖z‖² is about Σ_j (2 |m_j|² + c_j) c_j, with means m and error powers c.
+        Linearising the quantile in |m_j|² and c_j gives an MMSE filter that nulls harder.
+        """
+        leak = self.leak(u)
+        on_means = 1 + steepness[:, None] * leak.errors
+        on_errors = on_means + steepness[:, None] * np.abs(leak.mean) ** 2
+        return _filter(self._covariance(on_means, on_errors), self.echo, u)
+
+    def user_filter(self, user: int, u: np.ndarray) -> np.ndarray:
+        """Return the MMSE filter (n, Nr) to replace u, with the other sources' errors as noise."""
+        others = np.ones(self.white.shape)
+        others[:, user] = 0
+        echo = self.echo[..., None] * self.echo.conj()[:, None]
+        return _filter(self._covariance(others, others) + echo, self.mean[..., user], u)
+
+    def _covariance(self, on_means: np.ndarray, on_errors: np.ndarray) -> np.ndarray:
+        """Return the noise plus the weighted covariances of each source's mean and error."""
+        white = self.white + np.einsum("nii->ni", self.shared).real
+        level = self.noise + (on_errors * white).sum(-1)
+        return (
+            (self.mean * on_means[:, None]) @ _adjoint(self.mean)
+            + (on_errors * self.reflected).sum(-1)[:, None, None] * self.ris
+            + level[:, None, None] * np.eye(self.ris.shape[1])
+        )
+
+
+def _filter(covariance: np.ndarray, wanted: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """Return covariance⁻¹ wanted at unit norm, or `fallback` for a silent stream."""
+    size = np.einsum("nii->n", covariance).real[:, None, None]
+    loaded = covariance / size + 1e-14 * np.eye(covariance.shape[1])  # never singular
+    u = np.linalg.solve(loaded, wanted[..., None])[..., 0]
+    length = np.sqrt(_squared_norm(u))[:, None]
+    return np.where((length > 1e-140) & (length < np.inf), u / length, fallback)
+
+
+def receive(problem: Problem, design: Designs) -> Reception:
+    """Return the reception of one-beam designs, with the problem's channels as the estimates."""
+    w, root = design.W[..., :1], np.sqrt(design.q)[:, None]
+    variance = {name: v[:, 0] for name, v in error_variances(problem._arrays, len(w)).items()}
+    incident = np.concatenate([problem.h_RU * root, problem.G_t @ w], -1)
+    direct = np.concatenate([problem.h_BU * root, _adjoint(problem.H_s) @ w], -1)
+    reflect, probing = _adjoint(problem.G_r), _squared_norm(w, 1)
+    at_bs = np.concatenate([variance["h_BU"] * design.q, variance["H_s"] * probing], -1)
+    at_ris = np.concatenate([variance["h_RU"] * design.q, variance["G_t"] * probing], -1)
+    return Reception(
+        mean=direct + (reflect * design.phi[:, None]) @ incident,
+        white=at_bs + at_ris * problem.sizes.M * variance["G_r"],
+        reflected=at_ris,
+        shared=variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj()),
+        ris=reflect @ problem.G_r,
+        echo=problem.h_R * np.sqrt(problem.rcs)[:, None] * (problem.h_T.conj()[:, None] @ w)[:, 0],
+        noise=problem.noise_power,
+    )
