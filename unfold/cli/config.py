@@ -54,6 +54,11 @@ def _quoted(path: str) -> str:
 def _one_message(verb: str) -> Iterator[None]:
     try:
         yield
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        detail = " ".join(str(error).split())
+        raise InputError(f"a file in {FOLDER} is not YAML in UTF-8: {detail}") from None
+    except OverrideParseException as error:
+        raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
     except HydraException as error:
         raise InputError(_explain(verb, str(error) or str(error.__cause__))) from None
     except OmegaConfBaseException as error:
@@ -84,18 +89,8 @@ def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
 
 def compose(verb: str, overrides: list[str]) -> DictConfig:
     """Return a verb's configuration."""
-    try:
-        with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
-            return hydra.compose(verb, overrides)
-    except (yaml.YAMLError, UnicodeDecodeError) as error:
-        detail = " ".join(str(error).split())
-        raise InputError(f"a file in {FOLDER} is not YAML in UTF-8: {detail}") from None
-    except OverrideParseException as error:
-        raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
-    except (HydraException, OmegaConfBaseException) as error:
-        failure = error
-    with _one_message(verb):
-        raise failure
+    with _one_message(verb), hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
+        return hydra.compose(verb, overrides)
 
 
 def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[str]], None]) -> None:

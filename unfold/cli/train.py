@@ -12,7 +12,7 @@ from unfold.cli.config import checked, new_folder
 from unfold.errors import InputError, require
 from unfold.network.weights import load_model
 from unfold.storage.atomic import write_text
-from unfold.storage.containers import FORMAT_VERSION
+from unfold.storage.containers import FORMAT_VERSION, refuse_newer
 from unfold.training.settings import TrainSettings
 
 log = logging.getLogger(__name__)
@@ -67,10 +67,10 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
         require("format_version" in (values or ()), "it has no format_version")
         version = int(values.pop("format_version"))
         stored = OmegaConf.merge(config, values)
-        newer, layer = version > FORMAT_VERSION, stored.model.layer
+        layer = stored.model.layer
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
-    require(not newer, f"{path} has format_version {version}; upgrade ris-unfold")
+    refuse_newer(path, version)
     require(
         layer == config.model.layer,
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",

@@ -15,14 +15,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
 
 from unfold.channels.scenario import Scenario, draw
 from unfold.errors import require
 from unfold.evaluation import reference, tables
 from unfold.evaluation.report import write_json
-from unfold.evaluation.timing import duration_text, durations, in_turns, machine
+from unfold.evaluation.timing import (
+    duration_text,
+    durations,
+    in_turns,
+    machine,
+    one_thread,
+    per_instance,
+)
 from unfold.methods import Solver, solver
 from unfold.network.weights import SHIPPED, load_model
 from unfold.storage.atomic import write_text
@@ -73,9 +78,7 @@ class Benchmark:
 
     def each(self, solve: Solver, problem: Problem) -> float:
         """Return the median seconds per instance, after a warm-up."""
-        solve(problem[:1])
-        times = durations(lambda: solve(problem), self.settings.seconds)
-        return float(np.median(times)) / len(problem)
+        return per_instance(solve, problem, self.settings.seconds)
 
     def compare(self, *entries: tuple[Solver, Problem, int]) -> list[np.ndarray]:
         """Return the seconds per instance of each (solver, problem, batch size), call by call."""
@@ -218,13 +221,9 @@ PARTS = ("methods", "kernel", "cvxpy", "sizes", "files", "processes")
 
 def benchmark(settings: BenchmarkSettings, command: Callable[..., int]) -> None:
     """Run the parts on one thread, and print and save the table."""
-    rows, threads = [["measure", "result", "ratio"]], torch.get_num_threads()
-    with contextlib.ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        stack.enter_context(threadpool_limits(1))
-        stack.callback(torch.set_num_threads, threads)
-        torch.set_num_threads(1)
-        bench = Benchmark(settings, command, scratch)
+    rows = [["measure", "result", "ratio"]]
+    with tempfile.TemporaryDirectory() as scratch, one_thread():
+        bench = Benchmark(settings, command, Path(scratch))
         for part in settings.only or PARTS:
             for row in getattr(bench, part)():
                 log.info("%s", "; ".join(filter(None, row)))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from unfold.datasets.cache import Teacher
 from unfold.evaluation import statistics
@@ -12,13 +11,14 @@ from unfold.evaluation.contenders import Contender, classical, stretched, untrai
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import Estimate
-from unfold.evaluation.timing import duration_text
+from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.network.routing import stack_rows
 from unfold.network.weights import SHIPPED, Model
 from unfold.progress import progress
 from unfold.system.solution import Solution
 
 UNSERVED_RATE = 0.05  # bit/s/Hz
+_TIMED_SECONDS = 0.2
 _REFERENCES = ("exact", "search")
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
 
@@ -66,7 +66,7 @@ class Comparison:
         if self.noisy:
             label = f"{name}, ignoring the error"
             self.table.append(replace(trained, label=label, family=label, line=":", trusting=True))
-        for factor in (0.25, 0.5, 2, 4, 8, 16) if number == 0 else ():
+        for factor in (0.25, 0.5, 2, 4, 8, 16) if number == 0 and self.settings.budgets else ():
             longer = untrained(stretched(architecture, factor))
             self.budgets.append(replace(plain, label=f"{plain.label}, {factor}x", model=longer))
 
@@ -91,16 +91,12 @@ class Comparison:
         """Solve with each contender. Times are always measured anew, never read from the cache."""
         cache = self.settings.cache
         results = [Result(c, on_truth(self.truth, c.solve(self.seen, cache))) for c in contenders]
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            with progress("timing", len(results), "method") as bar:
-                for result in results if timed else ():
-                    sample = self.seen[: self.settings.timed_draws]
-                    result.seconds = result.contender.seconds(sample)
+        if timed:
+            sample = self.seen[: self.settings.timed_draws]
+            with one_thread(), progress("timing", len(results), "method") as bar:
+                for result in results:
+                    result.seconds = per_instance(result.contender.build(1), sample, _TIMED_SECONDS)
                     bar.update()
-        finally:
-            torch.set_num_threads(threads)
         return results
 
     def fill_cache(self, contenders: list[Contender]) -> None:
@@ -161,7 +157,8 @@ def flat(record: dict[str, Any]) -> dict[str, Any]:
     """Return a record with each estimate as three numbers."""
     numbers: dict[str, Any] = {}
     for key, value in record.items():
-        is_estimate = isinstance(value, Estimate) or value is None
-        ends = zip(("", "_low", "_high"), value or (None,) * 3, strict=True) if is_estimate else ()
-        numbers |= {key + end: x for end, x in ends} or {key: value}
+        if isinstance(value, Estimate) or value is None:
+            numbers[key], numbers[f"{key}_low"], numbers[f"{key}_high"] = value or (None,) * 3
+        else:
+            numbers[key] = value
     return numbers

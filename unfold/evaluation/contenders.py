@@ -3,10 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from unfold.datasets.cache import Cache, Teacher
-from unfold.evaluation.timing import durations
 from unfold.methods import Solver, solver
 from unfold.network.architecture import Architecture
 from unfold.network.eager import to_model
@@ -50,12 +47,6 @@ class Contender:
         if self.model is None:
             return cache.solve([problem], Teacher(self.method, self.options))[0]
         return self.build(cache.threads)(problem)
-
-    def seconds(self, problem: Problem) -> float:
-        """Return the median time per instance on one thread, after a warm-up call."""
-        solve = self.build(1)
-        solve(problem[:1])
-        return float(np.median(durations(lambda: solve(problem), 0.2))) / len(problem)
 
 
 def classical(method: str, label: str = "", line: str = "-", **options: Any) -> Contender:

@@ -55,9 +55,9 @@ class EvaluateSettings(SourceSettings):
         require(key not in CHANNELS, f"sweep.{key}: a channel cannot be swept")
         if self.input is None and key in (setting.name for setting in fields(Scenario)):
             scenario = replace(self.scenario, **{key: value})
-            return replace(self, sweep={}, scenario=scenario, **cleared)
+            return replace(self, sweep={}, budgets=False, scenario=scenario, **cleared)
         require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
-        return replace(self, sweep={}, **cleared | {key: value})
+        return replace(self, sweep={}, budgets=False, **cleared | {key: value})
 
     def instances(self, models: Iterable[Model]) -> tuple[Problem, str]:
         """Return the test instances, and in words where they come from."""

@@ -3,16 +3,33 @@
 import platform
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
+from unfold.methods import Solver
+from unfold.system.problem import Problem
 from unfold.system.threads import thread_count
 
 _TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold PyTorch and BLAS to one thread."""
+    before = torch.get_num_threads()
+    try:
+        with threadpool_limits(1):
+            torch.set_num_threads(1)
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.ndarray:
@@ -24,6 +41,12 @@ def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.n
         job()
         times.append(time.perf_counter() - start)
     return np.array(times)
+
+
+def per_instance(solve: Solver, problem: Problem, seconds: float) -> float:
+    """Return the median seconds per instance of calls on the whole batch, after a warm-up."""
+    solve(problem[:1])
+    return float(np.median(durations(lambda: solve(problem), seconds))) / len(problem)
 
 
 def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> list[np.ndarray]:

@@ -65,9 +65,14 @@ def _blame(path: str | PathLike[str], suffix: str) -> Iterator[None]:
 def _check_version(path: str | PathLike[str], entry: Entry) -> None:
     version = entry.read() if math.prod(entry.shape) == 1 else np.array("")
     require(version.dtype.kind in "iuf", f"{path}: format_version must be one number")
+    refuse_newer(path, version.item())
+
+
+def refuse_newer(path: str | PathLike[str], version: float) -> None:
+    """Refuse a file of a later format version than this release reads."""
     require(
-        version.item() <= FORMAT_VERSION,
-        f"{path} has format_version {version.item():g}, but this release reads up to "
+        version <= FORMAT_VERSION,
+        f"{path} has format_version {version:g}, but this release reads up to "
         f"{FORMAT_VERSION}; upgrade ris-unfold",
     )
 

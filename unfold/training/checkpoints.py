@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from unfold.errors import InputError, require
+from unfold.errors import InputError
 from unfold.storage.atomic import atomic_path
-from unfold.storage.containers import FORMAT_VERSION
+from unfold.storage.containers import FORMAT_VERSION, refuse_newer
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -33,11 +33,7 @@ class SafeCheckpoints(CheckpointIO):
             raise InputError(
                 f"{path} is damaged, or holds more than tensors; it is not loaded"
             ) from None
-        require(
-            version <= FORMAT_VERSION,
-            f"{path} has format_version {version}, but this release reads up to "
-            f"{FORMAT_VERSION}; upgrade ris-unfold",
-        )
+        refuse_newer(path, version)
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:
