@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test compile lint
 
 run: .venv/installed
 	$(BIN)/python train.py
 	$(BIN)/python evaluate.py
 
-test: .venv/installed
-	$(BIN)/python -m pytest
+test: compile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Fills the compile cache once, or each test process would do the same work.
+compile: .venv/installed
+	$(BIN)/python -c "import unfold; problem = unfold.load_problem('data/example.npz')[:2]; \
+	[unfold.solver(method)(problem) for method in ('unfolded', 'search', 'exact')]"
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -17,5 +22,5 @@ lint: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
 	touch $@

@@ -39,6 +39,11 @@ def run(*command: object, folder: Path = ROOT) -> str:
     return result.stdout
 
 
+def contents(folder: Path) -> set[Path]:
+    """Return the files under a folder, apart from Python's own bytecode."""
+    return {path for path in folder.rglob("*") if path.is_file() and path.suffix != ".pyc"}
+
+
 def check(source: str, place: Path, verbs: list[list[str]]) -> None:
     """Install `source` under `place`, make the package read-only, and run the verbs."""
     venv.create(place / "env")
@@ -51,17 +56,16 @@ def check(source: str, place: Path, verbs: list[list[str]]) -> None:
         run(*pip, "--no-deps")
         (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     run("chmod", "-R", "a-w", site / "unfold")
-    files = set((site / "unfold").rglob("*"))
+    files = contents(site / "unfold")
     found = run(python, "-c", "import unfold; print(unfold.__file__)", folder=place)
     assert Path(found.strip()).is_relative_to(site), found
     for words in verbs:
         run(place / "env/bin/unfold", *words, folder=place)
-    assert set((site / "unfold").rglob("*")) == files, "something wrote into the package"
+    assert contents(site / "unfold") == files, "something wrote into the package"
     print(f"{len(verbs)} commands work when installed from {source}")
 
 
 if __name__ == "__main__":
-    os.environ["PYTHONDONTWRITEBYTECODE"] = "1"
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name).resolve()
         os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")

@@ -39,20 +39,9 @@ def disk_full_after(size):
     return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))}
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _compiled():
-    """Code loaded from the cache may round otherwise than in the process that compiled it.
-
-    So compile here, and compare bit for bit between processes that all load it.
-    """
-    for method in ("exact", "no_ris", "unfolded_fast"):
-        unfold.solver(method)(drawn(2, M=4))
-
-
 def assert_teacher_file(path):
-    options = ("method=exact", "options.iterations=10")
-    finish(start("solve", f"input={path}", "output=expected.npz", *options))
-    np.testing.assert_array_equal(np.load(path)["phi"], np.load("expected.npz")["phi"])
+    expected = unfold.solver("exact", iterations=10)(unfold.load_problem(path))
+    np.testing.assert_array_equal(unfold.load_solution(path).phi, expected.phi)
 
 
 def assert_same_run(a, b):

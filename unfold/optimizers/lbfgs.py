@@ -10,14 +10,6 @@ _MEMORY = 12
 
 
 @internal
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
-
-
-@internal
 def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
@@ -41,18 +33,18 @@ def minimise(
     moves, changes = np.zeros((_MEMORY, len(z))), np.zeros((_MEMORY, len(z)))
     curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
     stored, stalls = 0, 0
-    size = 0.3 / np.sqrt(_dot(gradient, gradient * metric) + 1e-300)
+    size = 0.3 / np.sqrt(np.dot(gradient, gradient * metric) + 1e-300)
     for _ in range(iterations):
         direction, oldest = -gradient, max(0, stored - _MEMORY)
         for pair in range(stored - 1, oldest - 1, -1):
             i = pair % _MEMORY
-            shares[i] = _dot(moves[i], direction) / curvatures[i]
+            shares[i] = np.dot(moves[i], direction) / curvatures[i]
             _add(direction, -shares[i], changes[i])
         direction = direction * metric * size
         for pair in range(oldest, stored):
             i = pair % _MEMORY
-            _add(direction, shares[i] - _dot(changes[i], direction) / curvatures[i], moves[i])
-        slope = _dot(gradient, direction)
+            _add(direction, shares[i] - np.dot(changes[i], direction) / curvatures[i], moves[i])
+        slope = np.dot(gradient, direction)
         if not -np.inf < slope < 0:
             break
 
@@ -63,7 +55,7 @@ def minimise(
             new_value, new_gradient, new_violations = objective(trial, instance, penalty)
             if not new_value <= value + 1e-4 * step * slope:
                 high = step
-            elif _dot(new_gradient, direction) < 0.9 * slope:
+            elif np.dot(new_gradient, direction) < 0.9 * slope:
                 low = step
             else:
                 break
@@ -72,12 +64,12 @@ def minimise(
             break
 
         change = new_gradient - gradient
-        curvature = _dot(trial - z, change)
+        curvature = np.dot(trial - z, change)
         if curvature > 0:
             i = stored % _MEMORY
             for j in range(len(z)):
                 moves[i, j], changes[i, j] = trial[j] - z[j], change[j]
-            curvatures[i], size = curvature, curvature / _dot(change, change * metric)
+            curvatures[i], size = curvature, curvature / np.dot(change, change * metric)
             stored += 1
         stalls = stalls + 1 if value - new_value <= tolerance * abs(new_value) else 0
         z, value, gradient, violations = trial, new_value, new_gradient, new_violations

@@ -14,11 +14,11 @@ import numba
 from numba.core import event
 
 PACKAGE = Path(__file__).parents[1]
-# No flag that assumes finite values: a NaN must reach the feasibility check.
+# No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
+# round otherwise than those that load the cache.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
     "no_cfunc_wrapper": True,
 }
 _INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}

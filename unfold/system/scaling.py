@@ -48,8 +48,11 @@ def times(z: complex, factor: float) -> complex:
 @compiled
 def energy(array: np.ndarray) -> float:
     """Return the sum of |entry|² over a contiguous complex array."""
+    parts = array.reshape(array.size).view(np.float64)
+    if 64 < len(parts) < 10_000:  # below, a BLAS call costs too much; above, it starts threads
+        return np.dot(parts, parts)
     total = 0.0
-    for part in array.reshape(array.size).view(np.float64):
+    for part in parts:
         total += part * part
     return total
 

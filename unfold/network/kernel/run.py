@@ -119,15 +119,16 @@ def _advance(
     shared, stream, rounding, dual = model
     group = _group(runs.alive, start, start + used - 1)
     restore(w, group)
+    floored = streams.first_floored(w)
     for layer in range(first, last + 1):
-        p, merit = streams.observe(w)
+        p, merit = streams.observe(w, floored)
         if layer == last:
             break
         progress = squash(100.0 * (merit - w.merit[0])) if layer else lanes(0.0)
         w.merit[0], activity = merit, lanes(spec.TINY)
         for k in range(w.K):
             activity += w.weights[k] * (1.0 - w.errors[k])
-        streams.update_streams(w, stream, layer, activity)
+        streams.update_streams(w, stream, layer, activity, floored)
         norm = beams.slopes(w, p)
         for lane in range(used):
             run = runs.alive[start + lane]

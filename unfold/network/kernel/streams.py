@@ -16,6 +16,7 @@ from unfold.network.kernel.vectors import (
     real,
     sqrt,
     squash,
+    total,
     where_positive,
 )
 from unfold.network.kernel.workspace import Workspace
@@ -55,7 +56,16 @@ def sweep(matrix: Any, turn: Any, size: int, first: int, last: int) -> None:
 
 
 @leaf
-def observe(w: Workspace) -> tuple[Lanes, Lanes]:
+def first_floored(w: Workspace) -> int:
+    """Return the first stream that can have a floor: the echo, unless a lane has a min_rate."""
+    floors = lanes(0.0)
+    for k in range(w.K):
+        floors += w.floors[k]
+    return 0 if total(floors) > 0 else w.K
+
+
+@leaf
+def observe(w: Workspace, floored: int) -> tuple[Lanes, Lanes]:
     """Fill X, E, errors, shortfall and need; return p and the merit."""
     K, X, E = w.K, w.X, w.E
     toward = lanes(0j)
@@ -102,9 +112,10 @@ def observe(w: Workspace) -> tuple[Lanes, Lanes]:
     for k in range(K + 1):
         w.errors[k] = error = clamp(real(E[k, k]), TINY, 1 - 1e-15)
         if k < K:
+            rate -= w.weights[k] * log(error)
+        if floored <= k < K:
             w.shortfall[k] = shortfall = log(at_least(w.floors[k] * error / (1.0 - error), TINY))
             w.need[k] = w.log_q[k] + shortfall
-            rate -= w.weights[k] * log(error)
             cost += spec.EXCESS_COST * at_least(w.need[k], 0.0)
             cost += spec.SHORTFALL_COST * at_least(shortfall, 0.0)
     return p, log(rate) - cost
@@ -120,7 +131,7 @@ def _harm(w: Workspace) -> None:
 
 
 @leaf
-def update_streams(w: Workspace, steps: Any, layer: int, activity: Lanes) -> None:
+def update_streams(w: Workspace, steps: Any, layer: int, activity: Lanes, floored: int) -> None:
     """Update the prices, the stream weights c and the user powers. `steps` is (layers, 4)."""
     step, momentum = steps[layer, 0], steps[layer, 1]
     price_step, margin = steps[layer, 2], steps[layer, 3]
@@ -134,13 +145,13 @@ def update_streams(w: Workspace, steps: Any, layer: int, activity: Lanes) -> Non
         w.own[i] = at_least(1.0 - w.errors[i] - w.leak[i, i], 1e-12)
         w.leak[i, i] = 0.0
     _harm(w)
-    for j in range(K + 1):
+    for j in range(floored, K + 1):
         price = w.prices[j] + price_step * activity * (clamp(w.need[j], -2.0, 2.0) + margin)
         w.prices[j] = where_positive(w.floors[j], at_least(price, 0.0), 0.0)
         gate = exp(2.0 * at_most(w.shortfall[j], 0.0)) if j < K else lanes(1.0)
         w.gate[j] = where_positive(w.floors[j], gate, 0.0)
     for _ in range(2):
-        for j in range(K + 1):
+        for j in range(floored, K + 1):
             extra = at_least((w.harm[j] + w.prices[j]) / w.own[j] - w.weights[j], 0.0)
             w.c[j] = w.weights[j] + w.gate[j] * extra
         _harm(w)
@@ -150,5 +161,8 @@ def update_streams(w: Workspace, steps: Any, layer: int, activity: Lanes) -> Non
             strength += power(w.H[r, k])
         balance = 4.0 * squash(log((w.weights[k] * w.own[k] + TINY) / (w.harm[k] + TINY)) * 0.25)
         log_q = w.log_q[k] + step * balance + momentum * w.log_q_move[k]
-        log_q = at_most(at_least(log_q, at_least(log(spec.LOWEST_SNR / strength), w.need[k])), 0.0)
+        lowest = log(spec.LOWEST_SNR / strength)
+        log_q = at_most(
+            at_least(log_q, lowest if k < floored else at_least(lowest, w.need[k])), 0.0
+        )
         w.log_q[k], w.log_q_move[k] = log_q, log_q - w.log_q[k]
