@@ -15,7 +15,7 @@ from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.contenders import Contender, classical, untrained
 from unfold.evaluation.statistics import mean
-from unfold.evaluation.timing import duration_text
+from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.network.eager import to_model
 from unfold.network.weights import Model, load_model
 from unfold.storage.atomic import write_text
@@ -82,7 +82,8 @@ def ablate(settings: AblateSettings, runs: dict[str, list[TrainSettings]]) -> No
         contenders = [Contender(name, "unfolded", 0, model=model) for model in group]
         rates = [[c.solve(t, settings.cache).sum_rate.mean() for t in tests] for c in contenders]
         shares = np.array(rates) / best
-        seconds = duration_text(contenders[0].seconds(tests[0]))
+        with one_thread():
+            seconds = duration_text(per_instance(contenders[0].build(1), tests[0]))
         rows.append([name, *(mean(column).text(2, 100) for column in shares.T), seconds])
         numbers += [[name, run, *values] for run, values in enumerate(shares.tolist())]
     write_text(folder / "ablation.md", tables.markdown(rows))

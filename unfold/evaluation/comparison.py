@@ -18,7 +18,6 @@ from unfold.progress import progress
 from unfold.system.solution import Solution
 
 UNSERVED_RATE = 0.05  # bit/s/Hz
-_TIMED_SECONDS = 0.2
 _REFERENCES = ("exact", "search")
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
 
@@ -95,7 +94,7 @@ class Comparison:
             sample = self.seen[: self.settings.timed_draws]
             with one_thread(), progress("timing", len(results), "method") as bar:
                 for result in results:
-                    result.seconds = per_instance(result.contender.build(1), sample, _TIMED_SECONDS)
+                    result.seconds = per_instance(result.contender.build(1), sample)
                     bar.update()
         return results
 

@@ -43,7 +43,7 @@ def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.n
     return np.array(times)
 
 
-def per_instance(solve: Solver, problem: Problem, seconds: float) -> float:
+def per_instance(solve: Solver, problem: Problem, seconds: float = 0.2) -> float:
     """Return the median seconds per instance of calls on the whole batch, after a warm-up."""
     solve(problem[:1])
     return float(np.median(durations(lambda: solve(problem), seconds))) / len(problem)
