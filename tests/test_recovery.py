@@ -124,14 +124,14 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
     assert_teacher_file("a.npz")
 
 
-def test_an_evaluation_sweep_in_shards_equals_one_process():
+def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     job = ("evaluate", "model=unfolded_fast", "draws=20", "scenario.M=4", "sweep.K=[1,2]")
     job += ("baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
     finish(start(*job, "-m", "hydra/launcher=joblib", "cache.shards=2", "cache.shard=0,1"))
     filled = shards()
-    for run in (start(*job, "output=merged"), start(*job, "output=single", "cache.folder=other")):
-        finish(run)
+    cli(*job, "output=merged")
+    cli(*job, "output=single", "cache.folder=other")
     merged, single = (json.loads(Path(x, "results.json").read_text()) for x in ("merged", "single"))
     assert shards() == filled and merged["sweeps"] == single["sweeps"]
 

@@ -66,7 +66,7 @@ def rate_by_layer(results: list[Result], problem: Problem, device: str) -> Chart
             points = [mean(s.sum_rate) for s in solver.solutions(problem, every_layer=True)]
             layers = range(len(points))
             curves.append(curve(contender.label, layers, points, contender.style, contender.line))
-    caption = "The rate after each layer, with perfect channel knowledge; layer 0 is the start."
+    caption = "The rate after each layer, with perfect channels and no retry; layer 0 is the start."
     return Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)
 
 

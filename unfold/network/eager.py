@@ -1,13 +1,17 @@
 """A model as a solver on the PyTorch path: any layer, on any device."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import torch
 
 from unfold.errors import InputError
 from unfold.network.model import Network, best
 from unfold.network.receiver import View
+from unfold.network.retries import retry_missed
 from unfold.network.routing import stack_rows
-from unfold.network.state import State
+from unfold.network.state import Batch, State
 from unfold.network.weights import Model
 from unfold.system.designs import Designs, allocate, finish
 from unfold.system.problem import Problem, chunk_size
@@ -59,22 +63,38 @@ class EagerSolver:
         self.network = network.to(self.device)
 
     def __call__(self, problem: Problem) -> Solution:
-        return self.solutions(problem, every_layer=False)[0]
+        out = self._first_pass(problem, every_layer=False)[0]
+        retry_missed(partial(self._aim_higher, problem), out)
+        return Solution(out)
+
+    def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
+        """Return the final solution, or one for the start and for each layer, without retries."""
+        return [Solution(out) for out in self._first_pass(problem, every_layer)]
+
+    def _batches(self, problem: Problem, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
+        size = chunk_size(problem.sizes.M)
+        for rows in np.split(indices, range(size, len(indices), size)):
+            yield rows, self.network.prepare(problem[rows]).to(self.device)
 
     @torch.no_grad()
-    def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
-        """Return the final solution, or one for the start and for each layer."""
+    def _first_pass(self, problem: Problem, every_layer: bool) -> list[Designs]:
         spec, stacks = self.network.architecture, stack_rows(problem)
         depths = {flag: spec.constrained_layers if flag else spec.layers for flag in stacks}
         count = 1 + max(depths.values(), default=0) if every_layer else 1
         outs = [allocate(problem.sizes) for _ in range(count)]
-        size = chunk_size(problem.sizes.M)
         for flag, depth in depths.items():
-            indices = stacks[flag]
-            for rows in np.split(indices, range(size, len(indices), size)):
-                batch = self.network.prepare(problem[rows]).to(self.device)
+            for rows, batch in self._batches(problem, stacks[flag]):
                 for layer, branches in enumerate(self.network.unroll(batch)):
                     due = outs[layer : layer + 1] if every_layer else []
                     for out in outs[min(layer, count - 1) :] if layer == depth else due:
                         complete(problem, rows, *best(*branches), out)
-        return [Solution(out) for out in outs]
+        return outs
+
+    @torch.no_grad()
+    def _aim_higher(
+        self, problem: Problem, indices: np.ndarray, overshoot: float, out: Designs
+    ) -> None:
+        for rows, batch in self._batches(problem, indices):
+            batch.floors[..., :-1] *= overshoot
+            state, view = self.network(batch)
+            complete(problem, rows, state, view, out)

@@ -23,10 +23,11 @@ def validate(
 ) -> tuple[dict[str, float], list[float]]:
     """Return the validation scores, and the first batch's mean sum rate at each layer.
 
-    Designs pass the float64 check, and infeasible ones count as rate 0.
+    Designs pass the float64 check, and infeasible ones count as rate 0. No instance is
+    retried, which would hide weights that miss minimum rates.
     """
     by_layer = solver.solutions(problems[0], every_layer=True)
-    solutions = [by_layer[-1], *map(solver, problems[1:])]
+    solutions = [by_layer[-1], *(solver.solutions(p, every_layer=False)[0] for p in problems[1:])]
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),

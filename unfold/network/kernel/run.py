@@ -61,7 +61,15 @@ def _first_link(w: Workspace, owner: int) -> int:
 
 
 @internal
-def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, width: int) -> int:
+def _load(
+    w: Workspace,
+    instance: Instance,
+    overshoot: float,
+    owner: int,
+    runs: Runs,
+    count: int,
+    width: int,
+) -> int:
     """Add an instance's branches after the first `count` runs; return the new count."""
     K, first = w.K, _first_link(w, owner)
     for source, row in ((instance.reflect, first), (instance.incident, first + fours(w.Nr))):
@@ -82,7 +90,7 @@ def _load(w: Workspace, instance: Instance, owner: int, runs: Runs, count: int, 
     for t in range(w.Nt):
         w.h_T[t], w.v[t] = instance.h_T[t], v[t]
     for j in range(K + 1):
-        w.floors[j] = instance.floors[j]
+        w.floors[j] = instance.floors[j] * (overshoot if j < K else 1.0)
         w.weights[j] = w.c[j] = instance.weights[j] if j < K else 0.0
     powers = start_powers(instance, width)
     for branch in range(len(powers)):
@@ -181,9 +189,13 @@ def solve(
     packed: np.ndarray,
     widths: np.ndarray,
     dual: bool,
+    overshoot: float,
     out: Designs,
 ) -> int:
-    """Solve the instances `indices` with one stack's `packed` weights and branch `widths`."""
+    """Solve the instances `indices` with one stack's `packed` weights and branch `widths`.
+
+    The layers aim at the users' SINR floors times `overshoot`.
+    """
     (_, Nr, K), (_, M, Nt), depth = arrays.h_BU.shape, arrays.G_t.shape, len(widths)
     shared, rest = _unpack(packed, depth, *_SHARED)
     rounding, stream = rest[:depth], rest[depth:].reshape(depth, _STREAM_STEPS)
@@ -201,7 +213,7 @@ def solve(
         count = first = start - start  # a literal 0 would compile the callees twice
         for owner in range(min(LANES, len(indices) - start)):
             instances.append(scale(arrays, indices[start + owner]))
-            count = _load(w, instances[owner], owner, runs, count, widths[0])
+            count = _load(w, instances[owner], overshoot, owner, runs, count, widths[0])
         for last in range(1, depth + 1):
             if last == depth or widths[last] < widths[first]:
                 for at in range(0, count, LANES):

@@ -8,9 +8,10 @@ from unfold.errors import require
 from unfold.network import architecture as spec
 from unfold.network.kernel.run import solve
 from unfold.network.kernel.workspace import LANES
+from unfold.network.retries import retry_missed
 from unfold.network.routing import is_constrained, stack_rows
 from unfold.network.weights import Model
-from unfold.system.designs import allocate
+from unfold.system.designs import Designs, allocate
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.system.threads import run_each, thread_count
@@ -63,13 +64,22 @@ class KernelSolver:
         n, _, K, _, Nr = problem.sizes
         arrays, out = problem._arrays, allocate(problem.sizes)
         if n == 1:
-            solve(arrays, _FIRST, *self._stack(K, Nr, is_constrained(arrays, 0)), out)
-            return Solution(out)
-        shares = 4 * self.threads if self.threads > 1 else 1
+            solve(arrays, _FIRST, *self._stack(K, Nr, is_constrained(arrays, 0)), 1.0, out)
+        else:
+            self._run(problem, stack_rows(problem), 1.0, out)
+        if np.count_nonzero(out.faults):
+            retry_missed(lambda rows, *rest: self._run(problem, {True: rows}, *rest), out)
+        return Solution(out)
+
+    def _run(
+        self, problem: Problem, stacks: dict[bool, np.ndarray], overshoot: float, out: Designs
+    ) -> None:
+        """Solve each stack's rows into `out`, shared among the threads."""
+        _, _, K, _, Nr = problem.sizes
+        n, shares = sum(map(len, stacks.values())), 4 * self.threads if self.threads > 1 else 1
         size = min(_CHUNK, LANES * (n // (LANES * shares) + 1))
         jobs = []
-        for flag, indices in stack_rows(problem).items():
+        for flag, indices in stacks.items():
             stack = self._stack(K, Nr, flag)
             jobs += [(indices[at : at + size], *stack) for at in range(0, len(indices), size)]
-        run_each(lambda job: solve(arrays, *job, out), jobs, self.threads)
-        return Solution(out)
+        run_each(lambda job: solve(problem._arrays, *job, overshoot, out), jobs, self.threads)
