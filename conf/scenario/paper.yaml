@@ -15,9 +15,14 @@ exponent_bs_ris: 2.7
 exponent_ris_user: 2.4
 exponent_bs_target: 2.2
 direct_blockage_dB: 0.0  # extra loss from the users to the BS
-rician_bs_ris_dB: 4.0
+bs_ris_gain_dB: 0.0  # extra gain between the BS and the RIS
+ris_user_gain_dB: 0.0  # extra gain from the users to the RIS
+user_correlation: 0.0  # share of each user's channel that is the first user's
+target_alignment: 0.0  # share of the users' direct fading that comes from the target's direction
+rayleigh_target: false  # true makes h_T and h_R i.i.d. Rayleigh, in place of line of sight
+rician_bs_ris_dB: 4.0  # null is Rayleigh, here and below
 rician_si_dB: 5.0
-rician_users_dB: null  # null is Rayleigh
+rician_users_dB: null
 si_dB: -110.0  # gain of the self-interference
 si_los_phase_step: 0.0  # radians per antenna in its line-of-sight part
 P_BS_dBm: 30.0

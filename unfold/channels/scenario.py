@@ -37,8 +37,8 @@ class Scenario:
     exponent_ris_user: float = 2.4
     exponent_bs_target: float = 2.2
     direct_blockage_dB: float = 0.0
-    rician_bs_ris_dB: float = 4.0
-    rician_si_dB: float = 5.0
+    rician_bs_ris_dB: float | None = 4.0
+    rician_si_dB: float | None = 5.0
     rician_users_dB: float | None = None
     si_dB: float = -110.0
     si_los_phase_step: float = 0.0
@@ -51,6 +51,11 @@ class Scenario:
     min_rate: Any = 0.0
     phase_bits: int = 0
     csi_nmse: float = 0.0
+    bs_ris_gain_dB: float = 0.0
+    ris_user_gain_dB: float = 0.0
+    user_correlation: float = 0.0
+    target_alignment: float = 0.0
+    rayleigh_target: bool = False
 
     def __post_init__(self) -> None:
         for name, most in MAX_SIZES.items():
@@ -63,7 +68,7 @@ class Scenario:
             require(np.shape(getattr(self, name)) == (3,), f"scenario.{name} must be [x,y,z]")
         for setting in fields(self):
             value = getattr(self, setting.name)
-            optional = value is None and setting.name in ("rician_users_dB", "Gamma_r_dB")
+            optional = value is None and setting.type == float | None
             listed = isinstance(value, list) and setting.type not in (float, int, float | None)
             numbers = value if listed else [0 if optional else value]
             require(
@@ -72,6 +77,9 @@ class Scenario:
             )
             if setting.name.startswith(("exponent", "user_radius", "element_spacing")):
                 require(value >= 0, f"scenario.{setting.name} is {value}; expected 0 or more")
+        for name in ("user_correlation", "target_alignment"):
+            share = getattr(self, name)
+            require(0 <= share <= 1, f"scenario.{name} is {share}; expected 0 to 1")
         require(any(self.array_axis), "scenario.array_axis must not be [0,0,0]")
         for name in ("ris_position", "target_position"):
             require(getattr(self, name) != self.bs_position, f"scenario.{name} is at the BS")
@@ -120,6 +128,17 @@ def _rician(factor_dB: float | None, direct: np.ndarray, scattered: np.ndarray) 
     return (np.sqrt(factor) * direct + scattered) / np.sqrt(1 + factor)
 
 
+def _blend(share: float, common: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Return a link that has `share` of its power in `common`."""
+    return math.sqrt(share) * common + math.sqrt(1 - share) * own if share else own
+
+
+def _extra_fading(sizes: list[int], indices: Sequence[int], seed: int, split: str) -> list:
+    """Return CN(0, 1) vectors (n, size), from a stream that leaves the other links as they are."""
+    rows = [complex_normal(generator(seed, split, index, 3), [sum(sizes)]) for index in indices]
+    return np.split(np.reshape(rows, (len(indices), sum(sizes))), np.cumsum(sizes)[:-1], 1)
+
+
 def draw(scenario: Scenario, indices: Sequence[int], seed: int = 0, split: str = "test") -> Problem:
     """Return the draws with the given numbers. Draw i depends on the seed, split and i alone."""
     s, n = scenario, len(indices)
@@ -133,6 +152,15 @@ def draw(scenario: Scenario, indices: Sequence[int], seed: int = 0, split: str =
         at_bs[place] = complex_normal(random, at_bs.shape[1:])
         at_ris[place] = complex_normal(random, at_ris.shape[1:])
 
+    sensing, to_bs = sensing_links(s, at_bs[:, K:]), at_bs[:, :K]
+    if s.rayleigh_target or s.target_alignment:
+        h_T, h_R, turns = _extra_fading([Nt, Nr, K], indices, seed, split)
+        gain = np.abs(sensing["h_R"][0])
+        if s.rayleigh_target:
+            sensing |= {"h_T": gain * h_T, "h_R": gain * h_R}
+        behind = (turns / np.abs(turns))[..., None] * sensing["h_R"][..., None, :] / gain
+        to_bs = _blend(s.target_alignment, behind, to_bs)
+
     bs, ris = np.array(s.bs_position), np.array(s.ris_position)
     users = s.user_positions(uniform)
 
@@ -141,21 +169,23 @@ def draw(scenario: Scenario, indices: Sequence[int], seed: int = 0, split: str =
         if s.rician_users_dB is not None:
             direct = s.steering(scattered.shape[-1], s.cosine(users - origin))
             link = _rician(s.rician_users_dB, direct, scattered)
-        return (s.amplitude(users - origin, exponent)[..., None] * link).swapaxes(1, 2)
+        link = s.amplitude(users - origin, exponent)[..., None] * link
+        link[:, 1:] = _blend(s.user_correlation, link[:, :1], link[:, 1:])
+        return link.swapaxes(1, 2)
 
     def ris_link(scattered: np.ndarray) -> np.ndarray:
         toward_ris = s.steering(scattered.shape[-1], s.cosine(ris - bs))
         direct = np.outer(s.steering(M, s.cosine(bs - ris)), toward_ris.conj())
-        gain = s.amplitude(ris - bs, s.exponent_bs_ris)
+        gain = s.amplitude(ris - bs, s.exponent_bs_ris) * np.sqrt(from_decibels(s.bs_ris_gain_dB))
         return gain * _rician(s.rician_bs_ris_dB, direct, scattered)
 
-    blockage = np.sqrt(from_decibels(-s.direct_blockage_dB))
+    blockage, ris_gain = np.sqrt(from_decibels([-s.direct_blockage_dB, s.ris_user_gain_dB]))
     return Problem(
         G_t=ris_link(at_ris[..., K : K + Nt]),
         G_r=ris_link(at_ris[..., K + Nt :]),
-        h_BU=blockage * user_link(bs, s.exponent_bs_user, at_bs[:, :K]),
-        h_RU=user_link(ris, s.exponent_ris_user, at_ris[..., :K].swapaxes(1, 2)),
-        **sensing_links(s, at_bs[:, K:]),
+        h_BU=blockage * user_link(bs, s.exponent_bs_user, to_bs),
+        h_RU=ris_gain * user_link(ris, s.exponent_ris_user, at_ris[..., :K].swapaxes(1, 2)),
+        **sensing,
         **s.limits(),
     )
 
