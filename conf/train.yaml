@@ -20,6 +20,6 @@ defaults:
 output: null  # the run's folder; null makes a new one under runs/
 resume: null  # a run's folder to go on with
 init: null  # a model to fine-tune: unfolded, unfolded_fast, a run's folder or a file
-mixture: null  # all: the wide mix of scenarios; plain: its part for the plain stack
+mixture: null  # all: the wide mix of scenarios; plain: its ordinary scenes
 seed: 0
 device: cpu  # a PyTorch device, such as cuda

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER
+from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
 from unfold.network.weights import SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
 from unfold.system.problem import Problem, without_ris
@@ -86,10 +86,10 @@ def trusted_model(name: str | PathLike[str] | Model, layer: str | None) -> Model
     model = load_model(name)
     stored = model.architecture.layer
     require(
-        layer is not None or stored == BUILT_IN_LAYER,
+        layer is not None or stored in OWN_LAYERS,
         f"{name} uses the custom layer {stored}; to import and run it, pass layer={stored}",
     )
-    if stored != BUILT_IN_LAYER and layer is not None:
+    if stored not in OWN_LAYERS and layer is not None:
         model.architecture = replace(model.architecture, layer=layer)
     return model
 
@@ -105,6 +105,6 @@ def _network(
         from unfold.network.kernel.solver import KernelSolver
 
         return KernelSolver(loaded, threads)
-    from unfold.network.eager import EagerSolver, to_network  # PyTorch is slow to import
+    from unfold.network.eager import eager_solver, to_network  # PyTorch is slow to import
 
-    return EagerSolver(to_network(loaded), device or "cpu")
+    return eager_solver(to_network(loaded), device or "cpu")

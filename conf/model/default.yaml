@@ -1,7 +1,9 @@
-layers: 8
-branches: 4  # choices of whom to serve that start side by side
-prune: [[3, 2], [5, 1]]  # [after this many layers, keep this many branches]
-constrained_layers: 24  # the stack for min_rate, phase_bits and tight radar floors
-constrained_prune: [[12, 2]]
-dual: true  # false removes the PDD dual variable
-layer: unfold.network.layer.PddLayer  # or your own class
+layers: 8  # with steps of their own; later layers share theirs
+most_layers: 500  # an instance that has not settled by then stops
+branches: 32  # the most starts that an instance may open
+prune: []  # [[after this many layers, keep at most this many branches], ...]
+memory: 12  # past steps that shape the curvature
+dual: true  # false removes PDD's dual variables
+layer: unfold.network.layer.CurvatureLayer  # or your own class
+constrained_layers: 24  # PddLayer only: its stack for min_rate, phase_bits and tight radar floors
+constrained_prune: [[12, 2]]  # PddLayer only

@@ -3,7 +3,8 @@ defaults:
   - _self_
 
 layers: 5
-branches: 2
-prune: [[2, 1]]
+most_layers: 200
+branches: 8
+memory: 6
 constrained_layers: 14
 constrained_prune: [[8, 1]]

@@ -1,26 +1,47 @@
 """The wide mix of scenarios that the shipped models are trained on."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from unfold.channels.scenario import Scenario, draw, generator
 from unfold.system.problem import Problem, concatenate
-from unfold.system.variables import to_decibels
+from unfold.system.variables import from_decibels, to_decibels
 
 _DRAWS_PER_SCENE = 4
+_HARD_SHARE = 0.55
+_HARD_KINDS = {  # with how often each is drawn
+    "tight_radar": 2,
+    "fair": 2,
+    "fair_tight_radar": 1,
+    "iid_rayleigh": 1.5,
+    "ris_near_bs": 1.5,
+    "correlated_users": 1,
+    "users_behind_target": 1.5,
+    "blocked_direct": 1,
+    "huge_si": 1.5,
+    "few_bits": 0.5,
+}
+_UNIT_LINKS: dict[str, Any] = {
+    **dict.fromkeys(("exponent_bs_user", "exponent_bs_ris", "exponent_ris_user"), 0.0),
+    **dict.fromkeys(("exponent_bs_target", "reference_gain_dB", "si_dB"), 0.0),
+    **dict.fromkeys(("rician_bs_ris_dB", "rician_si_dB", "rician_users_dB")),
+    "rayleigh_target": True,
+    "noise_power_dBm": 30.0,
+}
 
 
 def _sizes(random: np.random.Generator) -> Scenario:
     M = int(random.choice([16, 32, 48, 64, 100, 100, 100, 144, 256, 400]))
-    if random.random() < 0.5:
+    if random.random() < 0.6:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))
     K = int(np.clip(Nr + random.integers(-2, 5), 1, 10))
     return Scenario(M=M, K=K, Nt=int(random.choice([2, 3, 4, 4, 6, 8])), Nr=Nr)
 
 
-def _scene(random: np.random.Generator, sizes: Scenario, tight: bool) -> Scenario:
+def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
     """Return the paper's scene with each of several aspects changed at random."""
     s, uniform = sizes, random.uniform
 
@@ -53,47 +74,78 @@ def _scene(random: np.random.Generator, sizes: Scenario, tight: bool) -> Scenari
     if sometimes(0.2):
         s = replace(s, weights=uniform(0.2, 2, s.K).tolist())
 
-    offset = np.array(s.target_position) - np.array(s.bs_position)
-    echo = to_decibels(s.amplitude(offset, s.exponent_bs_target) ** 4 * s.Nt * s.Nr)
-    bound = float(echo + s.P_BS_dBm - s.noise_power_dBm)
-    if tight:
-        return replace(s, Gamma_r_dB=bound - uniform(2.5, 6 if sometimes(0.7) else 10))
-    floors = (5.0, uniform(-5, bound - 10), None)
+    floors = (5.0, uniform(-5, _radar_bound(s) - 10), None)
     return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.55, 0.35, 0.1])])
 
 
-def _constrained_scene(random: np.random.Generator, sizes: Scenario) -> Scenario:
-    """Return a scene with a tight radar floor, minimum rates or few-bit phases, or two of them."""
-    kind = random.choice(["tight", "rates", "bits"], p=[0.45, 0.35, 0.2])
-    tight = kind == "tight" or (kind == "rates" and sizes.Nr + 1 < sizes.K)
-    scene = _scene(random, sizes, tight)
-    if kind == "rates" and not tight:
-        # Floors that most draws can meet: the paper's links, or stronger.
-        scene = replace(
-            sizes,
-            min_rate=random.uniform(0.3, 1.8) * min(1.0, (sizes.Nr / sizes.K) ** 2),
-            P_U_dBm=random.uniform(17, 26),
-            si_dB=min(scene.si_dB, -100.0),
-            exponent_ris_user=scene.exponent_ris_user,
-            weights=scene.weights,
-        )
-    if kind == "bits" or random.random() < 0.15:
-        scene = replace(scene, phase_bits=int(random.integers(1, 4)))
-    return scene
+def _radar_bound(s: Scenario) -> float:
+    """Return the radar SINR without interference, in dB."""
+    offset = np.array(s.target_position) - np.array(s.bs_position)
+    echo = to_decibels(s.amplitude(offset, s.exponent_bs_target) ** 4 * s.Nt * s.Nr)
+    return float(echo + s.P_BS_dBm - s.noise_power_dBm)
 
 
-def draw_mixture(index: int, count: int, seed: int, split: str) -> Problem:
+def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, Any]:
+    """Return the settings that make a scene hard in one way."""
+    uniform = random.uniform
+    if kind == "tight_radar":
+        gap = uniform(0.8, 5) if random.random() < 0.7 else uniform(5, 12)
+        return {"Gamma_r_dB": _radar_bound(s) - gap, "si_dB": min(s.si_dB, -105.0)}
+    if kind in ("fair", "fair_tight_radar"):
+        # Linear receivers need Σ SINR / (1 + SINR) < Nr; `load` is the share of that asked for.
+        floor = 5.0 if kind == "fair" else _radar_bound(s) - uniform(8, 16)
+        load = uniform(0.6, 0.95) if kind == "fair" else uniform(0.5, 0.8)
+        each = np.clip((load * s.Nr - 1 / (1 + from_decibels(-floor))) / s.K, 0.05, 0.77)
+        return {
+            "min_rate": float(-np.log2(1 - each)),
+            "Gamma_r_dB": floor,
+            "P_U_dBm": uniform(19, 26),
+            "si_dB": min(s.si_dB, -100.0),
+            "direct_blockage_dB": 0.0,
+        }
+    if kind == "iid_rayleigh":
+        budgets = {name: 30 + uniform(0, 15) for name in ("P_BS_dBm", "P_U_dBm")}
+        return _UNIT_LINKS | budgets | {"Gamma_r_dB": uniform(0, 8)}
+    if kind == "ris_near_bs":
+        shift, bits = uniform(10, 30), int(random.choice([0, 0, 0, 1, 1, 2]))
+        return {"bs_ris_gain_dB": shift, "ris_user_gain_dB": -shift, "phase_bits": bits}
+    if kind == "correlated_users":
+        return {"user_correlation": 1 - 10 ** uniform(-4, -1), "P_U_dBm": uniform(20, 45)}
+    if kind == "users_behind_target":
+        return {
+            "target_alignment": 1 - 10 ** uniform(-2.7, -1),
+            "P_U_dBm": uniform(22, 45),
+            "ris_user_gain_dB": uniform(-40, -10),
+            "Gamma_r_dB": _radar_bound(s) - uniform(8, 20),
+            "si_dB": min(s.si_dB, -100.0),
+        }
+    if kind == "blocked_direct":
+        return {"direct_blockage_dB": uniform(15, 70)}
+    if kind == "huge_si":
+        return {"si_dB": uniform(-90, -62), "Gamma_r_dB": 5.0}
+    return {"phase_bits": int(random.integers(1, 4))}
+
+
+def _scene(random: np.random.Generator, sizes: Scenario, hard: bool) -> Scenario:
+    """Return the paper's scene or a varied one; if `hard`, made hard in one way."""
+    scene = _ordinary(random, sizes) if random.random() < 0.5 else sizes
+    if not hard:
+        return scene
+    shares = np.array(list(_HARD_KINDS.values()))
+    kind = random.choice(list(_HARD_KINDS), p=shares / shares.sum())
+    return replace(scene, **_changes(kind, random, scene))
+
+
+def draw_mixture(index: int, count: int, seed: int, split: str, hard: bool = True) -> Problem:
     """Return batch number `index`: `count` instances of one size, from many scenes.
 
-    Every third batch is for the network's constrained stack.
+    Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
     """
     random = generator(seed, split, index, purpose=1)
     sizes = _sizes(random)
     draws = range(index * count, (index + 1) * count)
     parts = []
     for start in range(0, count, _DRAWS_PER_SCENE):
-        scene = (
-            _constrained_scene(random, sizes) if index % 3 == 2 else _scene(random, sizes, False)
-        )
+        scene = _scene(random, sizes, hard and random.random() < _HARD_SHARE)
         parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
     return concatenate(parts, count)

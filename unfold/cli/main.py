@@ -10,7 +10,7 @@ from typing import Any
 
 from unfold.cli import config
 from unfold.errors import InputError, require
-from unfold.network.architecture import BUILT_IN_LAYER
+from unfold.network.architecture import OWN_LAYERS
 
 VERBS = {
     "solve": "design beams, powers and phases for the channels in a file",
@@ -96,7 +96,7 @@ def _dispatch(verb: str, words: list[str]) -> int:
 
 def _run(verb: str, settings: Any, overrides: list[str]) -> int:
     layer = settings.get("layer") or settings.get("model", {}).get("layer")
-    if layer not in (None, BUILT_IN_LAYER) and os.getcwd() not in sys.path:
+    if layer not in (None, *OWN_LAYERS) and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # where a user's own layer lives
     return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
 

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli.config import checked, new_folder
 from unfold.errors import InputError, require
+from unfold.network.architecture import OWN_LAYERS
 from unfold.network.weights import load_model
 from unfold.storage.atomic import write_text
 from unfold.storage.containers import FORMAT_VERSION, refuse_newer
@@ -72,7 +73,7 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
     refuse_newer(path, version)
     require(
-        layer == config.model.layer,
+        layer in (config.model.layer, *OWN_LAYERS),
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",
     )
     for override in overrides:

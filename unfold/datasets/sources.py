@@ -81,19 +81,18 @@ class Source:
 
 
 class MixtureSource(Source):
-    """Batches of the wide mix; unless `constrained`, only those of the plain stack."""
+    """Batches of the wide mix; unless `hard`, only its ordinary scenes."""
 
-    def __init__(self, settings: SourceSettings, constrained: bool) -> None:
+    def __init__(self, settings: SourceSettings, hard: bool) -> None:
         require(
             not (settings.input or settings.limits()) and settings.scenario == Scenario(),
             "mixture draws its own scenarios; it takes no input, limits or scenario settings",
         )
         super().__init__(settings)
-        self.constrained = constrained
+        self.hard = hard
 
     def batch(self, split: str, index: int, size: int) -> Problem:
-        number = index if self.constrained else index + index // 2
-        return draw_mixture(number, size, self.settings.seed, split)
+        return draw_mixture(index, size, self.settings.seed, split, self.hard)
 
 
 class FileSource(Source):

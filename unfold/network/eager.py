@@ -1,27 +1,47 @@
-"""A model as a solver on the PyTorch path: any layer, on any device."""
+"""Models on the PyTorch path: any layer, on any device."""
 
+import importlib
+import itertools
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 import torch
+from torch import nn
 
-from unfold.errors import InputError
-from unfold.network.model import Network, best
-from unfold.network.receiver import View
-from unfold.network.retries import retry_missed
-from unfold.network.routing import stack_rows
-from unfold.network.state import Batch, State
+from unfold.errors import InputError, require
+from unfold.network.architecture import Architecture
+from unfold.network.first_order.eager import StackSolver
+from unfold.network.first_order.model import TwoStacks
+from unfold.network.layer import CurvatureLayer
+from unfold.network.model import Network, Outcome, to_links
 from unfold.network.weights import Model
 from unfold.system.designs import Designs, allocate, finish
 from unfold.system.problem import Problem, chunk_size
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
+AnyNetwork = Network | TwoStacks
+_BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
 
-def to_network(model: Model) -> Network:
+
+def build_network(architecture: Architecture) -> AnyNetwork:
+    """Return the untrained network around the layer that an architecture names."""
+    name = architecture.layer
+    module, _, attribute = name.rpartition(".")
+    try:
+        layer = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"layer {name} cannot be imported ({error})") from None
+    is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
+    require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
+    if issubclass(layer, CurvatureLayer):
+        return Network(architecture, layer(architecture))
+    return TwoStacks(architecture, layer)
+
+
+def to_network(model: Model) -> AnyNetwork:
     """Return the PyTorch module of a model."""
-    network = Network(model.architecture)
+    network = build_network(model.architecture)
     try:
         network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
     except RuntimeError as error:
@@ -30,7 +50,7 @@ def to_network(model: Model) -> Network:
     return network
 
 
-def to_model(network: Network, trained_with: dict | None = None) -> Model:
+def to_model(network: AnyNetwork, trained_with: dict | None = None) -> Model:
     """Return a network's present weights as a model."""
     weights = {k: v.detach().cpu().numpy().copy() for k, v in network.state_dict().items()}
     return Model(network.architecture, weights, trained_with or {})
@@ -44,57 +64,54 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def complete(problem: Problem, rows: np.ndarray, state: State, view: View, out: Designs) -> None:
-    """Finish the first branch of each instance in float64, into `rows` of `out`."""
-    powers = torch.cat([state.log_q.exp(), view.probing[..., None]], -1)
-    psi, v, x = (
-        field[:, 0].detach().cpu().numpy().copy() for field in (state.psi, state.v, powers)
-    )
+def _complete(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
+    """Finish each instance's best point in float64, into `rows` of `out`."""
+    phi, x, v = (field.cpu().resolve_conj().numpy() for field in outcome.point)
     for i, row in enumerate(rows):
         instance = scale(problem._arrays, row)
-        finish(problem._arrays, row, instance, psi[i].astype(complex), v[i], x[i], out)
+        finish(problem._arrays, row, instance, phi[i].astype(complex), v[i], np.exp(x[i]), out)
+    out.iterations[rows], out.converged[rows] = outcome.layers.cpu(), outcome.converged.cpu()
 
 
 class EagerSolver:
-    """Runs the layers on `device`; scaling and the float64 check stay on the host."""
+    """Runs the layers on `device`; scaling, the choice of starts and the check stay on the host."""
 
-    def __init__(self, network: Network, device: str = "cpu") -> None:
-        self.device = check_device(device)
-        self.network = network.to(self.device)
+    def __init__(self, network: Network, device: torch.device) -> None:
+        self.device, self.network = device, network.to(device)
 
     def __call__(self, problem: Problem) -> Solution:
-        out = self._first_pass(problem, every_layer=False)[0]
-        retry_missed(partial(self._aim_higher, problem), out)
-        return Solution(out)
+        return self.counted(problem)[0]
 
-    def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
-        """Return the final solution, or one for the start and for each layer, without retries."""
-        return [Solution(out) for out in self._first_pass(problem, every_layer)]
-
-    def _batches(self, problem: Problem, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
-        size = chunk_size(problem.sizes.M)
-        for rows in np.split(indices, range(size, len(indices), size)):
-            yield rows, self.network.prepare(problem[rows]).to(self.device)
+    def _chunks(self, problem: Problem) -> Iterator[tuple[range, Iterator[Outcome]]]:
+        size = chunk_size(problem.sizes.M * _BRANCHES_PER_CHUNK)
+        for start in range(0, len(problem), size):
+            layers = self.network.unroll(to_links(problem[start : start + size]).to(self.device))
+            yield range(len(problem))[start : start + size], (layer[0] for layer in layers)
 
     @torch.no_grad()
-    def _first_pass(self, problem: Problem, every_layer: bool) -> list[Designs]:
-        spec, stacks = self.network.architecture, stack_rows(problem)
-        depths = {flag: spec.constrained_layers if flag else spec.layers for flag in stacks}
-        count = 1 + max(depths.values(), default=0) if every_layer else 1
-        outs = [allocate(problem.sizes) for _ in range(count)]
-        for flag, depth in depths.items():
-            for rows, batch in self._batches(problem, stacks[flag]):
-                for layer, branches in enumerate(self.network.unroll(batch)):
-                    due = outs[layer : layer + 1] if every_layer else []
-                    for out in outs[min(layer, count - 1) :] if layer == depth else due:
-                        complete(problem, rows, *best(*branches), out)
-        return outs
+    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
+        """Return the designs, and each instance's work: the layers of all its branches."""
+        out, work = allocate(problem.sizes), np.zeros(len(problem), np.int64)
+        for rows, outcomes in self._chunks(problem):
+            for outcome in outcomes:  # noqa: B007
+                pass
+            _complete(problem, rows, outcome, out)
+            work[rows] = outcome.work.cpu()
+        return Solution(out), work
 
     @torch.no_grad()
-    def _aim_higher(
-        self, problem: Problem, indices: np.ndarray, overshoot: float, out: Designs
-    ) -> None:
-        for rows, batch in self._batches(problem, indices):
-            batch.floors[..., :-1] *= overshoot
-            state, view = self.network(batch)
-            complete(problem, rows, state, view, out)
+    def by_layer(self, problem: Problem, steps: int) -> list[Solution]:
+        """Return the best designs at the starts, and after each of `steps` steps."""
+        outs = [allocate(problem.sizes) for _ in range(steps + 1)]
+        for rows, outcomes in self._chunks(problem):
+            seen = list(itertools.islice(outcomes, len(outs)))
+            for layer, out in enumerate(outs):
+                _complete(problem, rows, seen[min(layer, len(seen) - 1)], out)
+        return [Solution(out) for out in outs]
+
+
+def eager_solver(network: AnyNetwork, device: str = "cpu") -> EagerSolver | StackSolver:
+    """Return a network as a solver."""
+    if isinstance(network, Network):
+        return EagerSolver(network, check_device(device))
+    return StackSolver(network, check_device(device))

@@ -1,224 +1,267 @@
 """One WMMSE/PDD iteration with learned steps. docs/network.md has the equations."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from unfold.network import architecture as spec
-from unfold.network.architecture import TINY
-from unfold.network.receiver import View, inverse, power
-from unfold.network.schedule import Schedule
-from unfold.network.state import Batch, State
+from unfold.network import steps as spec
+from unfold.network.architecture import Architecture
+from unfold.network.controller import Controller
+from unfold.network.first_order.layer import PddLayer, Slopes, squash
+from unfold.network.memory import Metric, inner, newton_direction, remember
+from unfold.network.penalty import alphabet, penalty_cost, prices, split_residual
+from unfold.network.state import Base, Branches, Move, Penalty, choose, flatten, moved, unflatten
+from unfold.network.steps import FIXED, SPLIT, Steps
+from unfold.physics import streams as physics
+from unfold.physics.limits import TINY
+from unfold.physics.links import Links, apply, dot, inverse, nearest_phase, power, unit
+from unfold.physics.streams import Point, Streams
+
+# Subclasses of the first-order layer import its names from here.
+__all__ = ["CurvatureLayer", "PddLayer", "Slopes", "Trial", "nearest_phase", "squash", "unit"]
 
 
-class Slopes(NamedTuple):
-    """The weighted rate's gradient in ψ* at unit RMS (M), that RMS, and the beam's model.
+class Trial(NamedTuple):
+    """A layer's one evaluation.
 
-    Moving the beam to w costs w^H A w; A (Nt, Nt) includes the price of the BS budget.
+    `rate` is in nats. `activity` is Σ weight_k SINR_k / (1 + SINR_k), the scale of every slope.
+    `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are ∂ ln ω_j / ∂ x_i.
+    `unmet` sums the shortfalls that more probing power cannot mend. `fall` is the cost's fall
+    from the base, and `progress` its running mean. `dual_gain` is Σ (π − λ)² / ρ, what a full
+    dual step would add to the cost. `merit` is the rate of a feasible point, and else negative.
     """
 
-    d: Tensor
-    size: Tensor
-    A: Tensor
+    point: Point
+    streams: Streams
+    rate: Tensor
+    activity: Tensor
+    shortfalls: Tensor
+    power_slopes: Tensor
+    unmet: Tensor
+    fall: Tensor
+    progress: Tensor
+    dual_gain: Tensor
+    accepted: Tensor
+    merit: Tensor
 
 
-def squash(x: Tensor) -> Tensor:
-    """Return x / (1 + |x|)."""
-    return nn.functional.softsign(x)
+class CurvatureLayer(nn.Module):
+    """All layers of a network: `forward` runs the one with the given number.
 
-
-def unit(z: Tensor) -> Tensor:
-    """Return z / |z|."""
-    return z * (power(z) + TINY).rsqrt()
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.conj() * b).sum(-1)
-
-
-def _apply(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector[..., None, :]).sum(-1)
-
-
-def _mean(x: Tensor) -> Tensor:
-    return x.sum(-1) / max(x.shape[-1], 1)
-
-
-class PddLayer(nn.Module):
-    """A stack of `depth` layers: `forward` runs the one with the given number.
-
-    To try an idea, subclass this and override `update_streams`, `update_phases` or
-    `update_beam`, or all of `forward`.
+    To try an idea, subclass this and override `features`, `update_duals`, `metric` or `propose`.
     """
 
-    def __init__(self, depth: int, dual: bool) -> None:
+    def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        self.depth, self.dual = depth, dual
-        self.shared = Schedule(spec.SHARED_STEPS, spec.SHARED_FEATURES, depth)
-        self.stream = Schedule(spec.STREAM_STEPS, 0, depth)
-        with torch.no_grad():
-            early = (spec.WARM_LAYERS - torch.arange(depth)).clamp_min(0)
-            self.stream.table["power_step"] -= 1.5 * early
-        self.rounding = spec.rounding_steps(depth)
+        self.architecture = architecture
+        self.controller = Controller(architecture.layers)
 
-    def forward(self, index: int, batch: Batch, state: State, view: View) -> State:
-        """Return the state after layer `index`, given the view of the state before it."""
-        progress = squash(100 * (view.merit - state.merit).detach()) * (index > 0)
-        activity = (batch.weights * (1 - (-view.rates).exp())).sum(-1) + TINY
-        after = self.update_streams(index, batch, state, view, activity)
-        slopes = self.slopes(batch, state._replace(c=after.c, prices=after.prices), view)
-        with torch.no_grad():
-            features = self.features(batch, after, view, slopes, activity)
-        steps = [step[..., None] for step in self.shared(index, [*features, progress])]
-        after = self.update_phases(index, batch, after, slopes, *steps[:4])
-        if batch.quantised and self.rounding[index] >= 0:
-            after = self.round_phases(index, batch, state, after, slopes)
-        after = self.update_beam(batch, after, slopes, *steps[4:])
-        return after._replace(merit=view.merit)
+    def forward(self, index: int, links: Links, state: Branches) -> tuple[Branches, Trial, Tensor]:
+        """Return the state after layer `index`, its trial, and each branch's promise in nats.
 
-    def update_streams(
-        self, index: int, batch: Batch, state: State, view: View, activity: Tensor
-    ) -> State:
-        """Update the prices, the stream weights c and the user powers.
-
-        Raising ln(power) of stream j gains c_j own_j and costs the others harm_j. A stream on
-        its floor takes the weight at which the two balance, with its budget's price.
+        A branch goes on while its promise is above the best merit of its instance.
         """
-        K, E = state.log_q.shape[-1], view.E
-        errors = E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp(TINY, 1)
-        others = 1 - torch.eye(K + 1, K + 2, device=E.device)
-        leak = power(E[..., : K + 1, :]) * others / errors[..., None]
-        leak = torch.cat([leak[..., :K], leak[..., K:].sum(-1, keepdim=True)], -1)
-        own = (1 - errors - leak.diagonal(dim1=-2, dim2=-1)).clamp_min(1e-12)
-        leak = leak * others[:, :-1]
+        trial = self.evaluate(links, state)
+        steps = self.controller(index, self.features(index, links, state, trial))
+        penalty = self.update_duals(index, links, state, trial, steps)
+        penalty = self.update_split(index, links, penalty, trial, steps)
+        penalty = choose(trial.accepted, penalty, state.penalty)
 
-        pad = nn.functional.pad
-        weights, c = pad(batch.weights, (0, 1)), state.c
+        price = prices(links, penalty, trial.shortfalls)
+        c = physics.stream_weights(links) + price / (1 - trial.streams.errors)
+        gradient, free, pulls = self.gradient(links, penalty, trial, c)
+        charge = torch.minimum(price, spec.MOST_PRICE * trial.activity[:, None])
+        value = trial.rate - (charge * (trial.shortfalls + penalty.margin[:, None])).sum(-1)
+        cost = penalty_cost(links, penalty, trial.shortfalls, trial.point.phi) - trial.rate
+        base = choose(trial.accepted, Base(trial.point, cost, gradient, free, value), state.base)
 
-        activity, need = activity[..., None], view.need.clamp(-2, 2)
-        step, momentum, price_step, margin = self.stream(index)
-        prices = (state.prices + price_step * activity * (need + margin)).relu()
-        prices = prices * (batch.floors > 0)
-        gate = pad((2 * view.shortfall.clamp_max(0)).exp(), (0, 1), value=1.0) * (batch.floors > 0)
-        for _ in range(2):
-            c = weights + gate * ((_apply(leak.mT, c) + prices) / own - weights).relu()
+        metric = self.metric(links, penalty, trial, c, pulls, steps)
+        metric = metric._replace(powers=metric.powers * base.free)
+        memory = remember(state, gradient, metric, steps.least_bend)
+        direction = newton_direction(memory, metric, base.gradient, index)
+        move = self.propose(state.move, base, trial, direction, steps)
 
-        balance = 4 * squash(((weights * own + TINY) / (_apply(leak.mT, c) + TINY)).log() / 4)
-        log_q = state.log_q + step * balance[..., :K] + momentum * state.log_q_move
-        lowest = (spec.LOWEST_SNR / (1 + power(view.H[..., :K]).sum(-2))).log().detach()
-        log_q = torch.maximum(log_q, torch.maximum(lowest, view.need[..., :K])).clamp_max(0)
-        return state._replace(log_q=log_q, log_q_move=log_q - state.log_q, prices=prices, c=c)
+        ahead = trial.progress + torch.minimum(3 * move.predicted, move.promised) + trial.dual_gain
+        promise = (base.value + steps.hope * ahead - steps.tolerance * trial.rate).relu()
+        stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
+        after = self.fix_phases(index, links, Branches(state.rank, base, move, penalty, memory))
+        return after, trial, promise.masked_fill(stuck, -torch.inf)
 
-    def slopes(self, batch: Batch, state: State, view: View) -> Slopes:
-        """Return the WMMSE surrogate's slope in ψ, and its quadratic form in the beam."""
-        K, E = state.log_q.shape[-1], view.E
-        U = view.X @ E[..., : K + 1]
-        omega = 1 / E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp_min(TINY)
-        weighted = U * (state.c * omega)[..., None, :]
-        D = weighted @ E[..., : K + 1, :]
-        beam = state.v * view.probing.sqrt()[..., None]
-        amplitudes = (state.log_q / 2).exp()[..., None, :]
-        in_H = torch.cat([D[..., :K] * amplitudes, D[..., -1:] * beam.conj()[..., None, :]], -1)
-        largest = (power(in_H).sum((-2, -1), keepdim=True) + TINY).sqrt().detach()
-        rows = (in_H / largest).to(batch.incident.dtype).flatten(1, 2)
-        back = (rows @ batch.incident[:, 0].conj()).view(*in_H.shape[:3], state.psi.shape[-1])
-        d = (back * batch.reflect.conj()).sum(-2)
-        size = (_mean(power(d)) + TINY).sqrt()
+    def evaluate(self, links: Links, state: Branches) -> Trial:
+        """Take the proposed step, and judge it by the cost. One that does not help is undone."""
+        K, penalty, move = links.weights.shape[-1], state.penalty, state.move
+        point = moved(state.base.point, move.step)
+        streams = physics.receive(links, point)
+        rate, shortfalls = physics.weighted_rate(links, streams), physics.shortfalls(links, streams)
+        activity = (links.weights * (1 - streams.errors[:, :K])).sum(-1) + 1e-9
+        fall = state.base.cost + rate - penalty_cost(links, penalty, shortfalls, point.phi)
+        progress = torch.lerp(move.progress, fall.relu(), spec.FORGETTING)
+        gaps = prices(links, penalty, shortfalls) - penalty.duals
 
-        G = view.H[..., K:]
-        A = (G.mH @ weighted) @ (U.mH @ G) * view.probing[..., None, None]
-        price = state.prices[..., K, None, None] * torch.eye(G.shape[-1], device=G.device)
-        return Slopes(d / size[..., None], size * largest[..., 0, 0], A + price)
+        radar = shortfalls[:, K:]
+        unmet = shortfalls[:, :K].relu().sum(-1) + (radar + point.x[:, K:]).relu().sum(-1)
+        broken = unmet + (penalty.stage == SPLIT)
+        trimmed = rate / (1 + spec.TRIM_COST * radar.relu().sum(-1))
+        return Trial(
+            point,
+            streams,
+            rate,
+            activity,
+            shortfalls,
+            physics.power_slopes(links, streams),
+            unmet,
+            fall,
+            torch.where(move.fresh, spec.FIRST_PROGRESS * activity, progress),
+            (gaps**2 / penalty.rho).sum(-1),
+            move.fresh | (fall > -move.slack),
+            torch.where(broken > 0, -broken, trimmed),
+        )
 
-    def features(
-        self, batch: Batch, state: State, view: View, slopes: Slopes, activity: Tensor
-    ) -> list[Tensor]:
-        """Return what the shared controller sees; none depends on scale, order or size."""
-        d, A, move = slopes.d, slopes.A, state.v_move
-        turn, moved = (d * state.psi.conj()).imag, (state.psi_move * state.psi.conj()).imag
-        turning, moving = (_mean(turn**2) + 1e-8).sqrt(), (_mean(moved**2) + 1e-8).sqrt()
-        pull = _apply(A, state.v)
-        cost = _dot(state.v, pull).real.clamp_min(0) + TINY
-        toward = _dot(state.v, batch.h_T)
-        along = _dot(move, batch.h_T) * toward.conj() / (power(toward) + TINY)
-        slope = cost * along.real - _dot(move, pull).real
-        return [
-            view.E[..., -1, -1].real.clamp_min(TINY).log() / 3,
-            squash(view.need[..., -1] / 2),
-            squash(state.prices[..., -1] / cost * 2),
-            squash(slope / (_dot(move, _apply(A, move)).real + 1e-6 * cost)),
-            squash((cost / activity).log() / 3),
-            _mean(turn * moved) / (turning * moving),
-            2 * turning,
-            2 * moving,
-            squash((slopes.size * d.shape[-1] / activity + TINY).log() / 2),
+    def features(self, index: int, links: Links, state: Branches, trial: Trial) -> Tensor:
+        """Return what the controller sees (16); none depends on scale, order or size."""
+        Nr, K = links.reflect.shape[1], links.weights.shape[-1]
+        move, penalty, floors = state.move, state.penalty, links.floors[:, :K]
+
+        def level(x: Tensor) -> Tensor:
+            return (x / trial.activity + 1e-7).log() / 4 + 1
+
+        columns = [
+            squash(2 * trial.fall / (move.predicted + 1e-12) - 1) * ~move.fresh,
+            level(trial.progress),
+            level(move.predicted) * ~move.fresh,
+            level(trial.dual_gain),
+            (trial.unmet + 1e-4).log() / 4 + 1,
+            (penalty.duals.sum(-1) / trial.activity + 1e-3).log() / 3 + 1,
+            state.memory.scale.log() / 3,
+            (move.length + 1e-4).log() / 3 + 0.5,
+            trial.streams.E[:, -1, -1].real.clamp_min(TINY).log() / 4,
+            (trial.rate / trial.activity + 1e-3).log() - 1,
+            2 * squash(state.rank / 4) - 0.5,
+            2 * squash(trial.point.x[:, K] / 2) + 1,
+            (penalty.stage == SPLIT).double(),
+            2 * (floors / (1 + floors)).sum(-1) / Nr,
+            penalty.stiffness.amax(-1) / 3,
+            torch.full_like(trial.rate, 2 * index / (index + 24) - 1),
         ]
+        return torch.stack(columns, -1)
 
-    def update_phases(
-        self,
-        index: int,
-        batch: Batch,
-        state: State,
-        slopes: Slopes,
-        rho: Tensor,
-        tau: Tensor,
-        kappa: Tensor,
-        momentum: Tensor,
-    ) -> State:
-        """One PDD step: (P14) linearised at ψ, the projection (P16), then the dual update."""
-        real = state.psi.real.dtype
-        rho, tau, kappa, momentum = (step.to(real) for step in (rho, tau, kappa, momentum))
-        phi = state.psi + rho * (slopes.d - state.dual) + momentum * state.psi_move
-        psi = unit(phi + kappa * rho * state.dual)
-        dual = state.dual + tau / rho * (phi - psi) if self.dual else state.dual
-        return state._replace(psi=psi, psi_move=psi - state.psi, dual=dual)
+    def update_duals(
+        self, index: int, links: Links, state: Branches, trial: Trial, steps: Steps
+    ) -> Penalty:
+        """PDD's outer step: move the duals and stiffen what stays broken, as the point settles.
 
-    def round_phases(
-        self, index: int, batch: Batch, before: State, after: State, slopes: Slopes
-    ) -> State:
-        """Replace the PDD step of few-bit instances by one whose (P16) lands on the alphabet.
-
-        The scaled dual carries what rounding left over, so small slopes add up to a flip.
+        The first duals are a share of what each stream's power costs the users.
         """
-        bits = batch.phase_bits[..., None]
-        carried = before.dual if index and self.rounding[index - 1] >= 0 else 0
-        phi = unit(before.psi + carried + self.rounding[index] * slopes.d)
-        psi = torch.where(bits > 0, nearest_phase(phi, bits), after.psi)
-        dual = torch.where(bits > 0, phi - psi, after.dual)
-        return after._replace(psi=psi, psi_move=psi - before.psi, dual=dual)
+        penalty, K, L = state.penalty, links.weights.shape[-1], links.h_T.shape[1]
+        waiting = steps.patience * (state.move.promised + trial.progress)
+        settled = (trial.dual_gain / (trial.dual_gain + waiting + 1e-14))[:, None]
+        if index:
+            pace = 1.5 * squash(steps.dual_step[:, None] * settled)
+            aim = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
+            duals = penalty.duals + pace * torch.maximum(penalty.rho * aim, -penalty.duals)
+        else:
+            harm = -apply(trial.power_slopes[:, :K].mT, links.weights)
+            duals = steps.dual_step[:, None] * torch.cat([harm, *[harm[:, K:]] * (L - 1)], 1)
+        broken = squash(trial.shortfalls.relu() / spec.SOFT_SHORTFALL)
+        stiffness = penalty.stiffness + steps.rho_growth[:, None] * settled * broken
+        stiffness = stiffness.clamp_max(spec.MOST_STIFFNESS)
+        rho = torch.stack([steps.rho_user] * K + [steps.rho_radar] * L, 1) * stiffness.exp()
+        return penalty._replace(
+            duals=duals.relu() * (links.floors > 0) * self.architecture.dual,
+            rho=rho * (trial.activity[:, None] + spec.LEAST_ACTIVITY),
+            stiffness=stiffness,
+            margin=steps.margin,
+        )
 
-    def update_beam(
-        self,
-        batch: Batch,
-        state: State,
-        slopes: Slopes,
-        curvature: Tensor,
-        damping: Tensor,
-        momentum: Tensor,
-    ) -> State:
-        """A damped Gauss-Newton step on v^H A v that keeps the target lit.
+    def update_split(
+        self, index: int, links: Links, penalty: Penalty, trial: Trial, steps: Steps
+    ) -> Penalty:
+        """PDD's outer step on φ = ψ for few-bit phases. Its penalty grows as progress slows."""
+        phi, calm = trial.point.phi, 1 / (1 + trial.progress / (spec.CALM * trial.activity))
+        growth = 1 + steps.rho_split_growth * calm
+        first = spec.FIRST_RHO_SPLIT * trial.activity / max(phi.shape[1], 1)
+        rho = ((penalty.rho_split if index else first) * growth).clamp_max(1 / TINY)
+        pace = (squash(steps.split_step) * self.architecture.dual)[:, None].to(phi.real)
+        dual = penalty.split_dual + pace * (phi - alphabet(links, penalty, phi))
+        after = penalty._replace(split_dual=dual / growth[:, None].to(phi.real), rho_split=rho)
+        return choose(penalty.stage == SPLIT, after, penalty)
 
-        With curvature 1 and no damping it gives the optimum of (P3), v ∝ A⁻¹ h_T. The filters
-        follow the beam, so the true curvature is lower, and far lower under strong SI.
+    def gradient(
+        self, links: Links, penalty: Penalty, trial: Trial, c: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the cost's gradient (z), the powers that may move (K+1), and |∂/∂φ*| (M).
+
+        `c` (S) weights the streams. A power at its budget that wants to rise is held there.
         """
-        A, v, price = slopes.A, state.v, state.prices[..., -1:]
-        pull = _apply(A, v)
-        trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) + TINY
-        cost = _dot(v, pull).real[..., None].clamp_min(0) + TINY
-        ridge = damping * cost + 1e-10 * curvature * trace + (1 - curvature).relu() * price
+        point, K = trial.point, links.weights.shape[-1]
+        in_phi, in_v = physics.phase_and_beam_slopes(links, point, trial.streams, c)
+        drawn = penalty.rho_split[:, None].to(in_phi) * split_residual(links, penalty, point.phi)
+        angles = ((drawn - 2 * in_phi) * point.phi.conj()).imag * (penalty.stage != FIXED)[:, None]
+        in_x = -apply(trial.power_slopes.mT, c)
+        senses = pad((links.floors[:, K:] > 0).any(-1, keepdim=True), (K, 0), value=True)
+        free = (senses & ((point.x < spec.AT_BUDGET) | (in_x > 0))).double()
+        return flatten(angles, in_x * free, -2 * in_v), free, (power(in_phi) + TINY).sqrt()
+
+    def metric(
+        self, links: Links, penalty: Penalty, trial: Trial, c: Tensor, pulls: Tensor, steps: Steps
+    ) -> Metric:
+        """Return the inverse of the curvature that each block has on its own.
+
+        A phase bends by twice its pull, a power by the slopes that it moves, and the beam by the
+        WMMSE surrogate's quadratic form in (P3).
+        """
+        K, v, slopes = links.weights.shape[-1], trial.point.v, trial.power_slopes
+        price = prices(links, penalty, trial.shortfalls)
+        typical = ((pulls**2).sum(-1, keepdim=True) / max(pulls.shape[1], 1) + TINY).sqrt()
+        bend = 2 * torch.lerp(pulls, typical, squash(steps.phase_floor)[:, None].to(pulls))
+        phases = steps.phase_metric[:, None].to(bend) / (bend + penalty.rho_split[:, None].to(bend))
+
+        stiff = penalty.rho * (price > 0) / (1 - trial.streams.errors) ** 2
+        bend = apply(slopes.abs().mT, c) + apply(slopes.square().mT, stiff)
+        powers = steps.power_metric[:, None] / (bend + (steps.power_floor * trial.activity)[:, None])
+
+        A = physics.beam_form(links, trial.point, trial.streams, c)
+        stake = dot(v, apply(A, v)).real.relu() + price[:, K:].sum(-1) + 1e-4 * trial.activity
+        trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        ridge = steps.damping * stake + 1e-9 * steps.curvature * trace
         identity = torch.eye(v.shape[-1], device=v.device)
-        Q = inverse((curvature[..., None] * A + ridge[..., None] * identity) / trace[..., None])
-        descent, lit = _apply(Q, pull / trace), _apply(Q, batch.h_T)
-        share = _dot(batch.h_T, descent) / (_dot(batch.h_T, lit).real + TINY)
-        move = share[..., None] * lit - descent + momentum * state.v_move
-        shrink = (power(v + move).sum(-1, keepdim=True) + TINY).rsqrt()
-        return state._replace(v=(v + move) * shrink, v_move=move * shrink)
+        Q = inverse(steps.curvature[:, None, None] * A + ridge[:, None, None] * identity) / 2
+        outward = apply(Q, v)  # taken out, so that steps stay on the sphere
+        Q = Q - outward[..., None] * outward.conj()[:, None] / dot(v, outward).real[:, None, None]
+        return Metric(phases, powers, Q)
 
+    def propose(self, last: Move, base: Base, trial: Trial, direction: Tensor, steps: Steps) -> Move:
+        """Return the next step: against `direction` (z), within the learned radius and the reach.
 
-def nearest_phase(psi: Tensor, bits: Tensor) -> Tensor:
-    """Return the nearest multiples of 2π/2^bits. No gradient passes."""
-    step = (2 * math.pi / 2.0**bits).to(psi.real.dtype)
-    angle = (psi.detach().angle() / step).round() * step
-    return torch.polar(torch.ones_like(angle), angle)
+        The reach shrinks after a step that was undone, and grows after one that was kept.
+        """
+        angles, x, v = unflatten(direction, base.point)
+        x = x * base.free
+        squares = (angles**2).sum(-1) / max(angles.shape[1], 1) + spec.BEAM_LENGTH * power(v).sum(-1)
+        length = (squares + spec.POWER_LENGTH * (x**2).mean(-1) + TINY).sqrt()
+        grown = torch.maximum(last.reach, spec.REACH_GROWTH * last.length)
+        reach = torch.where(trial.accepted, grown, squash(steps.shrink) * last.length)
+        reach = reach.masked_fill(last.fresh, spec.FIRST_REACH)
+        share = torch.minimum(steps.step, torch.minimum(reach, steps.radius) / length)
+        promised = inner(direction, base.gradient)[:, 0].double().relu()
+
+        back = -share[:, None]
+        x = (base.point.x + back * x).clamp(spec.LOWEST_POWER, 0) - base.point.x
+        step, predicted = flatten(back.to(angles) * angles, x, back * v), share * promised
+        slack, fresh = steps.slack * predicted, torch.zeros_like(last.fresh)
+        return Move(step, share * length, reach, promised, predicted, slack, trial.progress, fresh)
+
+    def fix_phases(self, index: int, links: Links, state: Branches) -> Branches:
+        """Put few-bit phases on their alphabet once they are near it; the rest then refits."""
+        base, move, penalty = state.base, state.move, state.penalty
+        phi, psi = base.point.phi, alphabet(links, penalty, base.point.phi)
+        gap = power(phi - psi).sum(-1) * 4.0**links.phase_bits
+        late = index >= spec.FIXING_SHARE * self.architecture.most_layers - 1
+        due = (penalty.stage == SPLIT) & ((gap < spec.FIXING_GAP * phi.shape[1]) | late)
+        return state._replace(
+            base=base._replace(point=base.point._replace(phi=choose(due, psi, phi))),
+            move=move._replace(step=choose(~due, move.step, 0), fresh=due),
+            penalty=penalty._replace(stage=penalty.stage.masked_fill(due, FIXED)),
+        )

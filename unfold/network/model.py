@@ -1,96 +1,131 @@
-"""The network: layers run on branches, which are pruned by merit."""
+"""The network: one stack of layers, run on each instance's branches until they have settled."""
 
-import importlib
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfold.errors import InputError, require
+from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
-from unfold.network.receiver import View, observe
-from unfold.network.state import Batch, State, first_state, make_batch
+from unfold.network.layer import CurvatureLayer, Trial
+from unfold.network.starts import start_point
+from unfold.network.state import choose, first_branches, take
+from unfold.optimizers.openings import choose_starts
+from unfold.physics.links import Links
+from unfold.physics.streams import Point
 from unfold.system.problem import Problem
+from unfold.system.scaling import Instance, scale
 
 
-def _layer_class(name: str) -> Any:
-    module, _, attribute = name.rpartition(".")
-    try:
-        layer = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"layer {name} cannot be imported ({error})") from None
-    is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
-    require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
-    return layer
+class Starts(NamedTuple):
+    """Each branch's instance, its place there, the users that it serves (K) and its round."""
+
+    owners: Tensor
+    ranks: Tensor
+    served: Tensor
+    rounds: Tensor
 
 
-def _take(fields: Any, chosen: Tensor) -> Any:
-    """Return a State or View with the branches `chosen` (n, kept)."""
-    rows = torch.arange(len(chosen), device=chosen.device)[:, None]
-    return type(fields)(*(field[rows, chosen] for field in fields))
+class Outcome(NamedTuple):
+    """Each instance's best point so far with its merit, and the layers that it has run.
+
+    `work` counts the layers of all its branches. It has `converged` once none goes on.
+    """
+
+    point: Point
+    merit: Tensor
+    layers: Tensor
+    work: Tensor
+    converged: Tensor
 
 
-def best(state: State, view: View, kept: int = 1) -> tuple[State, View]:
-    """Return the `kept` branches of highest merit."""
-    if view.merit.shape[1] <= kept:
-        return state, view
-    merit = view.merit.detach().nan_to_num(nan=-torch.inf)
-    chosen = merit.argsort(dim=1, descending=True, stable=True)[:, :kept]
-    return _take(state, chosen), _take(view, chosen)
+def to_links(problem: Problem, double: bool = False) -> Links:
+    """Return a problem in solver units. Arrays over M are single precision unless `double`."""
+    instances = [scale(problem._arrays, index) for index in range(len(problem))]
+    links = Links(*(torch.from_numpy(np.stack(x)) for x in zip(*instances, strict=True)))
+    kind = torch.complex128 if double else torch.complex64
+    return links._replace(
+        incident=links.incident.to(kind),
+        reflect=links.reflect.to(kind),
+        h_T=links.h_T.unflatten(1, (-1, problem.sizes.Nt)),
+        h_R=links.h_R.unflatten(1, (-1, problem.sizes.Nr)),
+    )
 
 
-class _LimitGradient(torch.autograd.Function):
-    """The identity on a state, whose backward pass caps the gradient norm of each branch."""
+class Opener(nn.Module):
+    """Chooses the starts, by ln opening = constant + share · traits W. The choice is discrete."""
 
-    @staticmethod
-    def forward(ctx: Any, limit: float, *fields: Tensor) -> tuple[Tensor, ...]:
-        ctx.limit = limit
-        return tuple(field.view_as(field) for field in fields)
+    def __init__(self) -> None:
+        super().__init__()
+        self.constant = nn.Parameter(torch.tensor(spec.FIRST_OPENING, dtype=torch.float32))
+        self.linear = nn.Parameter(torch.zeros(spec.TRAITS, spec.OPENINGS))
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        norms = [torch.linalg.vector_norm(gradient, dim=-1) for gradient in gradients]
-        norm = torch.linalg.vector_norm(torch.stack(norms), dim=0)[..., None]
-        share = (ctx.limit / norm).clamp_max(1)
-        return None, *(gradient * share.to(gradient.real.dtype) for gradient in gradients)
+    def forward(self, links: Links, most: int) -> Starts:
+        """Return up to `most` starts per instance. They are chosen on the host."""
+        arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
+        constant, linear = (x.detach().cpu().double().numpy() for x in self.parameters())
+        weights, parts = np.vstack([constant, spec.CONTROLLER_SHARE * linear]), []
+        for owner, fields in enumerate(zip(*arrays, strict=True)):
+            *matrices, h_T, h_R = (np.array(x, complex, order="C") for x in fields[:5])
+            limits = fields[5].copy(), fields[6].copy(), int(fields[7])
+            instance = Instance(*matrices, h_T[0], h_R[0], *limits)  # type: ignore[call-arg,arg-type]
+            served, rounds = choose_starts(instance, weights, most)
+            parts.append((np.full_like(rounds, owner), np.arange(len(rounds)), served, rounds))
+        columns = map(np.concatenate, zip(*parts, strict=True))
+        return Starts(*(torch.from_numpy(column).to(links.floors.device) for column in columns))
 
 
 class Network(nn.Module):
     """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
 
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, layer: CurvatureLayer | None = None) -> None:
         super().__init__()
         self.architecture = architecture
-        layer = _layer_class(architecture.layer)
-        self.plain = layer(architecture.layers, architecture.dual)
-        self.constrained = layer(architecture.constrained_layers, architecture.dual)
+        self.opener = Opener()
+        self.layer = CurvatureLayer(architecture) if layer is None else layer
 
-    def prepare(self, problem: Problem, most_branches: int | None = None) -> Batch:
-        """Return the problem as a batch, with this network's starts."""
-        branches = self.architecture.widths(problem.sizes.K, problem.sizes.Nr, False)[0]
-        return make_batch(problem, min(branches, most_branches or branches))
+    def unroll(
+        self, links: Links, most_branches: int | None = None
+    ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
+        """Yield the outcome after each layer, the running branches' trials, and their instances."""
+        n, widths = len(links.floors), self.architecture.widths()
+        width = min(widths[0], most_branches or widths[0])
+        owners, ranks, served, rounds = self.opener(links, width)
+        running = take(links, owners)
+        start = start_point(running, served, rounds)
+        state = first_branches(running, start, ranks.double(), self.architecture.memory)
+        best = take(start, (ranks == 0).nonzero()[:, 0])
+        merit = links.floors.new_full((n,), -torch.inf)
+        layers = work = torch.zeros_like(merit, dtype=torch.long)
 
-    def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
-        """Yield the surviving branches at the start and after each layer.
+        def by_instance(values: Tensor) -> Tensor:
+            table = values.new_full((n, width), -torch.inf)
+            return table.index_put((owners, ranks), values.masked_fill(values.isnan(), -torch.inf))
 
-        A few instances bounce between layers, and their exact gradients explode. `limit` caps
-        the gradient that a branch passes back through each layer.
-        """
-        K, Nr = batch.weights.shape[-1], batch.h_R.shape[-1]
-        stack = self.constrained if batch.constrained else self.plain
-        state = first_state(batch)
-        view = observe(batch, state)
-        yield state, view
-        for index, width in enumerate(self.architecture.widths(K, Nr, batch.constrained)):
-            state = stack(index, batch, *best(state, view, width))
-            if limit is not None:
-                state = State._make([*_LimitGradient.apply(limit, *state[:-1]), state.merit])
-            view = observe(batch, state)
-            yield state, view
+        for index, kept in enumerate([*widths[1:], width]):
+            state, trial, promise = self.layer(index, running, state)
+            top, rank = by_instance(trial.merit).max(1)
+            places = by_instance(torch.arange(len(owners)).to(merit)).gather(1, rank[:, None])
+            better = top > merit
+            best = choose(better, take(trial.point, places[:, 0].clamp_min(0).long()), best)
+            merit, count = torch.where(better, top, merit), owners.bincount(minlength=n)
+            layers, work = layers + (count > 0), work + count
 
-    def forward(self, batch: Batch) -> tuple[State, View]:
-        """Return the best branch after the last layer."""
-        for last in self.unroll(batch):  # noqa: B007
+            promises = by_instance(promise)
+            place = promises.argsort(dim=1, descending=True, stable=True).argsort(1)
+            going = (promises > merit[:, None]) & (place < kept)
+            yield Outcome(best, merit, layers, work, ~going.any(1)), trial, owners
+            rows = going[owners, ranks].nonzero()[:, 0]
+            if not len(rows):
+                return
+            if len(rows) < len(owners):
+                state, running = take(state, rows), take(running, rows)
+                owners, ranks = owners[rows], ranks[rows]
+
+    def forward(self, links: Links) -> Outcome:
+        """Return the outcome once every instance has settled or reached `most_layers`."""
+        for outcome, _, _ in self.unroll(links):  # noqa: B007
             pass
-        return best(*last)
+        return outcome

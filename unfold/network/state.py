@@ -1,92 +1,132 @@
-"""What the layers work on: scaled instances as tensors, and the state of each branch."""
+"""What the layers work on: the state of each branch. Every tensor starts with a branch axis.
 
-from typing import Any, NamedTuple
+The variables of a branch form one real vector z of length M + K + 1 + 2 Nt: the phase angles,
+the ln of each power, and the beam's real and imaginary parts in turns.
+"""
 
-import numpy as np
+from typing import Any, NamedTuple, TypeVar
+
 import torch
 from torch import Tensor
 
-from unfold.network.routing import stack_rows
-from unfold.optimizers.starts import start_beam, start_powers
-from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, scale
+from unfold.network.first_order.state import Batch, State
+from unfold.network.steps import LOWEST_POWER, SPLIT
+from unfold.physics.links import Links, normalised
+from unfold.physics.streams import Point
+
+__all__ = ["Batch", "State"]  # the first-order layer's, which its subclasses import from here
+
+Tree = TypeVar("Tree")
 
 
-class Batch(NamedTuple):
-    """The fields of `Instance` behind two axes (n, 1), the second for branches, and the starts.
+class Penalty(NamedTuple):
+    """The augmented Lagrangian's terms.
 
-    The starts are user powers (n, branches, K) and a unit beam (n, 1, Nt). The two flags say
-    whether any instance has few-bit phases, or needs the constrained stack; they live on the host.
+    Each stream has a dual, a penalty ρ and the ln of that penalty's growth (S), and aims `margin`
+    above its floor. Few-bit phases are split into φ and ψ, with a scaled dual (M) and a penalty.
     """
 
-    direct: Tensor
-    incident: Tensor
-    reflect: Tensor
-    h_T: Tensor
-    h_R: Tensor
-    weights: Tensor
-    floors: Tensor
-    phase_bits: Tensor
-    start_powers: Tensor
-    start_beam: Tensor
-    quantised: bool
-    constrained: bool
-
-    def to(self, device: torch.device | str) -> "Batch":
-        """Return the batch on another device."""
-        moved: list[Any] = [x.to(device) if isinstance(x, Tensor) else x for x in self]
-        return Batch(*moved)
+    duals: Tensor
+    rho: Tensor
+    stiffness: Tensor
+    margin: Tensor
+    split_dual: Tensor
+    rho_split: Tensor
+    stage: Tensor
 
 
-class State(NamedTuple):
-    """The iterate of each branch. Every field starts with the axes (n, branches).
+class Memory(NamedTuple):
+    """Past steps s and changes of gradient y (pairs, z), 1 / sᵀy (pairs), and the fitted scale."""
 
-    psi, its last move and the PDD dual (M); ln of the user powers and its last move (K); the
-    unit beam and its last move (Nt); each stream's budget price and weight (K+1); last merit.
+    moves: Tensor
+    changes: Tensor
+    inverse_bends: Tensor
+    scale: Tensor
+
+
+class Base(NamedTuple):
+    """The last accepted point, with its cost, gradient (z) and the powers that may move (K+1).
+
+    `value` is its rate in nats, less the price of its shortfalls.
     """
 
-    psi: Tensor
-    psi_move: Tensor
-    dual: Tensor
-    log_q: Tensor
-    log_q_move: Tensor
-    v: Tensor
-    v_move: Tensor
-    prices: Tensor
-    c: Tensor
-    merit: Tensor
+    point: Point
+    cost: Tensor
+    gradient: Tensor
+    free: Tensor
+    value: Tensor
 
 
-def make_batch(problem: Problem, branches: int, double: bool = False) -> Batch:
-    """Return a problem in solver units. Arrays over M are single precision unless `double`."""
-    instances = [scale(problem._arrays, index) for index in range(len(problem))]
-    starts = [start_powers(instance, branches) for instance in instances]
-    width = max(map(len, starts))
-    fields = {
-        name: torch.from_numpy(np.stack(values)[:, None])
-        for name, values in zip(Instance._fields, zip(*instances, strict=True), strict=True)
-    }
-    for name in () if double else ("incident", "reflect"):
-        fields[name] = fields[name].to(torch.complex64)
-    # An instance with fewer choices repeats its last.
-    padded = [start[np.minimum(np.arange(width), len(start) - 1)] for start in starts]
-    return Batch(
-        **fields,
-        start_powers=torch.from_numpy(np.stack(padded)),
-        start_beam=torch.from_numpy(np.stack([start_beam(i) for i in instances])[:, None]),
-        quantised=bool(fields["phase_bits"].any()),
-        constrained=True in stack_rows(problem),
-    )
+class Move(NamedTuple):
+    """The step (z) to try next, its length, and the bound on that length.
+
+    `promised` is the fall in cost to first order for the full quasi-Newton step, and `predicted`
+    for this one. The step is kept unless the cost rises by more than `slack`. `progress` is the
+    running mean of past falls. A `fresh` branch has no cost to compare with.
+    """
+
+    step: Tensor
+    length: Tensor
+    reach: Tensor
+    promised: Tensor
+    predicted: Tensor
+    slack: Tensor
+    progress: Tensor
+    fresh: Tensor
 
 
-def first_state(batch: Batch) -> State:
-    """Return the start of every branch: all phases 0, no dual and no prices."""
-    log_q = batch.start_powers.log()
-    n, branches, _ = log_q.shape
-    psi = batch.reflect.new_ones(n, branches, batch.reflect.shape[-1])
-    v = batch.start_beam.expand(n, branches, -1)
-    c = torch.nn.functional.pad(batch.weights, (0, 1)).expand(n, branches, -1)
-    zeros = torch.zeros_like
-    return State(
-        psi, zeros(psi), zeros(psi), log_q, zeros(log_q), v, zeros(v), zeros(c), c, zeros(c[..., 0])
+class Branches(NamedTuple):
+    """The state between two layers. `rank` is each start's place within its instance."""
+
+    rank: Tensor
+    base: Base
+    move: Move
+    penalty: Penalty
+    memory: Memory
+
+
+def take(tree: Tree, rows: Tensor) -> Tree:
+    """Return some rows of a tensor, or of every tensor in nested named tuples."""
+    nested: Any = tree
+    return nested[rows] if isinstance(tree, Tensor) else nested._make(take(x, rows) for x in nested)
+
+
+def choose(flags: Tensor, chosen: Tree, other: Any) -> Tree:
+    """Return `chosen` in the rows that have their flag set, and `other` elsewhere."""
+    nested: Any = chosen
+    if isinstance(chosen, Tensor):
+        nested = torch.where(flags.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+        return nested
+    return nested._make(choose(flags, a, b) for a, b in zip(nested, other, strict=True))
+
+
+def flatten(angles: Tensor, x: Tensor, v: Tensor) -> Tensor:
+    """Return the vector z of three parts, in the precision of the phases."""
+    return torch.cat([angles, torch.cat([x, torch.view_as_real(v).flatten(1)], 1).to(angles)], 1)
+
+
+def unflatten(z: Tensor, like: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the three parts of a vector z."""
+    angles, x, v = z.split([like.phi.shape[1], like.x.shape[1], 2 * like.v.shape[1]], 1)
+    return angles, x.double(), torch.complex(v[:, ::2].double(), v[:, 1::2].double())
+
+
+def moved(point: Point, step: Tensor) -> Point:
+    """Return the point after a step. Phases turn by (2 + jθ) / (2 − jθ), near exp(jθ)."""
+    angles, x, v = unflatten(step, point)
+    turn = torch.complex(4 - angles**2, 4 * angles) / (4 + angles**2)
+    return Point(point.phi * turn, (point.x + x).clamp(LOWEST_POWER, 0), normalised(point.v + v))
+
+
+def first_branches(links: Links, start: Point, rank: Tensor, pairs: int) -> Branches:
+    """Return branches at their starts, with no duals and an empty memory of `pairs` places."""
+    zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
+    z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
+    empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)
+    return Branches(
+        rank,
+        Base(start, zero, z, torch.ones_like(start.x), zero),
+        Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
+        Penalty(streams, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
+        Memory(empty, empty, empty[..., 0], zero + 1),
     )

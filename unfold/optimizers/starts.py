@@ -2,123 +2,40 @@
 
 import numpy as np
 
+from unfold.optimizers.openings import UNSERVED_SNR, grams, ranked_sets, seats
 from unfold.system.floors import unit_beam
-from unfold.system.jit import compiled, internal
+from unfold.system.jit import compiled
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, energy, power, times
 
-_UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
 _RIS_SHARE = 0.2  # of its coherent RIS gain, what a user can expect outside the others' span
-
-
-@internal
-def _expected_gram(instance: Instance, seats: int) -> np.ndarray:
-    """Return I + the users' Gram matrix, off the echo's direction, with a share of RIS gain."""
-    direct, K = instance.direct, len(instance.weights)
-    Nr, M = instance.reflect.shape
-    floor = instance.floors[K]
-    along = np.zeros(K, np.complex128)
-    gram = np.zeros((K, K), np.complex128)
-    for i in range(K):
-        for r in range(Nr):
-            along[i] += instance.h_R[r].conjugate() * direct[r, i]
-        for j in range(i + 1):
-            value = times(along[i].conjugate() * along[j], -floor / (1 + floor))
-            for r in range(Nr):
-                value += direct[r, i].conjugate() * direct[r, j]
-            gram[i, j], gram[j, i] = value, value.conjugate()
-        gram[i, i] += 1 + _RIS_SHARE * M * energy(instance.incident[i]) / seats
-    return gram
-
-
-@internal
-def _ranked_sets(instance: Instance, size: int, width: int) -> np.ndarray:
-    """Return up to `width` promising sets of `size` users as masks (sets, K), best first.
-
-    A beam search adds one user at a time, at a cost of O(width · size · K · (size + width)).
-    A user adds about ln(residual²/gain) to the rate: its own zero-forcing rate, less what it
-    takes from the others. Residuals come from a Cholesky factor kept with each set.
-    """
-    K = len(instance.weights)
-    gram = _expected_gram(instance, max(size, 1))
-    # Two generations of sets: the parents and their children.
-    members = np.zeros((2, width, K), np.bool_)
-    factor = np.zeros((2, width, size, K), np.complex128)
-    scores, keys = np.zeros((2, width)), np.zeros((2, width), np.int64)
-    offers = np.empty((width, K))
-    residuals = np.empty((width, K))
-    log_gains = np.empty(K)
-    for k in range(K):
-        log_gains[k] = np.log(gram[k, k].real)
-    count = 1
-    for level in range(size):
-        old, new = level % 2, 1 - level % 2
-        for s in range(count):
-            for k in range(K):
-                residual = gram[k, k].real
-                for done in range(level):
-                    residual -= power(factor[old, s, done, k])
-                residuals[s, k] = residual = max(residual, 1.0)
-                offers[s, k] = -np.inf
-                if not members[old, s, k]:
-                    gain = (instance.weights[k] + 1) * np.log(residual) - log_gains[k]
-                    offers[s, k] = scores[old, s] + gain if np.isfinite(gain) else -np.inf
-        kept = 0
-        while kept < width:
-            s, k = divmod(int(np.argmax(offers[:count])), K)
-            score, offers[s, k] = offers[s, k], -np.inf
-            if score == -np.inf:
-                break
-            key = keys[old, s] ^ _user_key(k)
-            seen = False
-            for other in range(kept):
-                seen = seen or keys[new, other] == key
-            if seen:
-                continue
-            scores[new, kept], keys[new, kept] = score, key
-            for j in range(K):
-                members[new, kept, j] = members[old, s, j] or j == k
-                value = gram[j, k]
-                for done in range(level):
-                    factor[new, kept, done, j] = factor[old, s, done, j]
-                    value -= factor[old, s, done, j] * factor[old, s, done, k].conjugate()
-                factor[new, kept, level, j] = times(value, 1 / np.sqrt(residuals[s, k]))
-            kept += 1
-        count = kept
-    return members[size % 2, :count]
-
-
-@internal
-def _user_key(k: int) -> int:
-    """Return 64 scrambled bits; their XOR over a set identifies it."""
-    key = (k + 1) * 6364136223846793005
-    return (key ^ (key >> 29)) * 2862933555777941757
 
 
 @compiled
 def start_powers(instance: Instance, count: int) -> np.ndarray:
     """Return up to `count` distinct starting powers (starts, K), the most promising first.
 
-    Nr antennas separate Nr streams, and the echo is one of them. Sets that fill those seats
-    come first, then ever smaller sets, then everyone.
+    Sets that fill the seats come first, then ever smaller sets, then everyone.
     """
     K, Nr = len(instance.weights), len(instance.direct)
-    seats = max(1, min(K, Nr - (instance.floors[K] > 0)))
+    fit, gram = seats(instance), grams(instance)
     powers = np.ones((count, K))
     filled = 0
-    for size in range(seats, 0, -1):
+    for size in range(fit, 0, -1):
         if filled == count:
             break
-        sets = _ranked_sets(instance, size, max(count - filled, 4))
-        for s in range(min(len(sets), count - filled)):
+        sets, scores = ranked_sets(instance, gram, _RIS_SHARE / size, size, max(count - filled, 4))
+        for s in range(count - filled):
+            if scores[size, s] == -np.inf:
+                break
             for k in range(K):
-                if not sets[s, k]:
+                if not sets[size, s, k]:
                     strength = Nr * energy(instance.incident[k])
                     for r in range(Nr):
                         strength += power(instance.direct[r, k])
-                    powers[filled, k] = _UNSERVED_SNR / (1 + strength)
+                    powers[filled, k] = UNSERVED_SNR / (1 + strength)
             filled += 1
-    return powers[: max(1, min(count, filled + (seats < K)))]
+    return powers[: max(1, min(count, filled + (fit < K)))]
 
 
 @compiled

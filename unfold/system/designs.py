@@ -26,7 +26,10 @@ RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b f
 
 
 class Designs(NamedTuple):
-    """The arrays of n designs, in SI units. `short` (n, K) marks users below their min_rate."""
+    """The arrays of n designs, in SI units. `short` (n, K) marks users below their min_rate.
+
+    The method itself fills `iterations` and `converged`.
+    """
 
     phi: np.ndarray
     W: np.ndarray
@@ -38,6 +41,8 @@ class Designs(NamedTuple):
     radar_sinr: np.ndarray
     faults: np.ndarray
     short: np.ndarray
+    iterations: np.ndarray
+    converged: np.ndarray
 
 
 def allocate(sizes: Sizes) -> Designs:
@@ -54,6 +59,8 @@ def allocate(sizes: Sizes) -> Designs:
         np.empty(n),
         np.empty(n, np.int64),
         np.empty((n, K), bool),
+        np.zeros(n, np.int64),
+        np.zeros(n, bool),
     )
 
 

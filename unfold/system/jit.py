@@ -89,6 +89,11 @@ def leaf(function: Callable[..., Any]) -> Any:
     return numba.njit(**_LEAF)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `leaf`, for a function that takes less time than passing its arguments would."""
+    return numba.njit(forceinline=True, **_LEAF)(function)
+
+
 def jitable(function: Callable[..., Any]) -> Any:
     """Leave a function as NumPy code for Python callers, and compile it for compiled ones."""
     return numba.extending.register_jitable(**_OPTIONS)(function)

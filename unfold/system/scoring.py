@@ -17,4 +17,4 @@ def rescore(problem: Problem, design: Designs) -> Designs:
         instance, phi = scale(arrays, i), design.phi[i].copy()
         H = effective_channels(instance, phi)
         record(arrays, i, instance, phi, H, beams[i].copy(), shares[i], filters[i].copy(), out)
-    return out
+    return out._replace(iterations=design.iterations, converged=design.converged)

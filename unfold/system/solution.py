@@ -12,7 +12,9 @@ from unfold.system import designs
 from unfold.system.designs import Designs
 from unfold.system.variables import to_decibels
 
-FIELDS = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr", "feasible", "status")
+_DESIGN = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr")
+STATISTICS = ("iterations", "converged")  # files of format version 1 lack these
+FIELDS = (*_DESIGN, "feasible", *STATISTICS, "status")
 
 
 class Solution:
@@ -21,6 +23,8 @@ class Solution:
     phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K) and
     u_0 (n, Nr), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
     radar_sinr (n). An infeasible design has sum_rate 0, and `status` says why.
+    `iterations` (n) counts the layers or iterations that a design took, and `converged` (n) says
+    whether its method stopped by its own rule, not at its limit.
     `history` has one record per instance from the exact optimizer, and is otherwise empty.
     """
 
@@ -28,6 +32,7 @@ class Solution:
         self._arrays, self.history = arrays, history
         self.phi, self.W, self.q, self.U, self.u_0 = arrays[:5]
         self.rates, self.sum_rate, self.radar_sinr = arrays[5:8]
+        self.iterations, self.converged = arrays.iterations, arrays.converged
 
     def __len__(self) -> int:
         return len(self.sum_rate)
@@ -62,8 +67,9 @@ def stored_designs(solution: Solution) -> dict[str, np.ndarray]:
 def from_stored(arrays: Mapping[str, np.ndarray]) -> Solution:
     """Return the Solution with the variables of a solution file."""
     feasible = arrays["feasible"].astype(bool)
-    fields = [arrays[name] for name in FIELDS[:8]]
-    solution = Solution(Designs._make([*fields, ~feasible, np.zeros(arrays["q"].shape, bool)]))
+    fields = [*(arrays[name] for name in _DESIGN), ~feasible, np.zeros(arrays["q"].shape, bool)]
+    iterations, converged = (arrays.get(name, np.zeros(len(feasible))) for name in STATISTICS)
+    solution = Solution(Designs._make([*fields, iterations.astype(np.int64), converged != 0]))
     solution.status = np.char.rstrip(arrays["status"])
     return solution
 

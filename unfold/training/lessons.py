@@ -4,34 +4,23 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor
-
 from unfold.datasets.sources import FileSource, MixtureSource, Source
 from unfold.errors import require
 from unfold.methods import solver
-from unfold.network.model import Network
-from unfold.network.routing import stack_rows
-from unfold.network.state import Batch
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.training.settings import TrainSettings
 
 
-class Target(NamedTuple):
-    """The teacher's rates in nats and amplitudes √(q / P_U), (n, K), and its verdicts (n)."""
-
-    rates: Tensor
-    amplitudes: Tensor
-    feasible: Tensor
-
-
 class Lesson(NamedTuple):
-    """A step's instances for one stack, with the teacher's designs while the network imitates."""
+    """A step's instances, with the teacher's designs while the network imitates.
 
-    batch: Batch
-    target: Target | None
+    `number` counts the lessons of all ranks.
+    """
+
+    number: int
+    problem: Problem
+    teacher: Solution | None
 
 
 class Lessons:
@@ -70,31 +59,13 @@ class Lessons:
             self.references = solutions[: len(self.validation)]
             self.targets = solutions[len(self.validation) :]
 
-    def stream(self, network: Network, first: int, rank: int, ranks: int) -> Iterator[list[Lesson]]:
+    def stream(self, first: int, rank: int, ranks: int) -> Iterator[Lesson]:
         """Yield one rank's lessons from step `first` on."""
-        trainer = self.settings.trainer
+        size = self.settings.trainer.batch_size
         for step in itertools.count(first):
-            index = step * ranks + rank
+            number = step * ranks + rank
             if step < self.settings.imitation_steps:
-                index %= len(self.taught)
-                problem, teacher = self.taught[index], self.targets[index]
-                parts = stack_rows(problem).values()
-                yield [_imitation(network, problem[rows], teacher, rows) for rows in parts]
+                index = number % len(self.taught)
+                yield Lesson(number, self.taught[index], self.targets[index])
             else:
-                problem = self.source.batch("train", index, trainer.batch_size)
-                parts, most = stack_rows(problem).values(), trainer.most_branches
-                yield [Lesson(network.prepare(problem[rows], most), None) for rows in parts]
-
-
-def _imitation(network: Network, problem: Problem, teacher: Solution, rows: np.ndarray) -> Lesson:
-    """Keep only the branch that starts nearest to the teacher's choice of users."""
-    batch = network.prepare(problem)
-    amplitudes = torch.tensor(np.sqrt(teacher.q[rows] / (problem.P_U + 1e-300)))
-    nearest = (batch.start_powers.sqrt() - amplitudes[:, None]).square().sum(-1).argmin(1)
-    start = batch.start_powers[torch.arange(len(problem)), nearest][:, None]
-    target = Target(
-        torch.tensor(teacher.rates[rows] * np.log(2)),
-        amplitudes,
-        torch.tensor(teacher.feasible[rows]),
-    )
-    return Lesson(batch._replace(start_powers=start), target)
+                yield Lesson(number, self.source.batch("train", number, size), None)

@@ -10,11 +10,23 @@ import torch
 from torch import Tensor
 
 from unfold.errors import require
+from unfold.network.eager import AnyNetwork
 from unfold.network.model import Network
+from unfold.training.evolution import evolution_loss
+from unfold.training.first_order import stacks_loss
 from unfold.training.lessons import Lesson, Lessons
-from unfold.training.losses import network_loss
+from unfold.training.losses import unrolled_loss
+from unfold.training.settings import TrainSettings
 
 _CONTROLLER_LR_SHARE = 0.25  # one output weight moves a step in every layer at once
+
+
+def network_loss(network: AnyNetwork, lesson: Lesson, settings: TrainSettings) -> Tensor:
+    """Return a lesson's loss, whose backward pass gives the gradient that the settings ask for."""
+    if not isinstance(network, Network):
+        return stacks_loss(network, lesson, settings)
+    evolves = settings.gradient(network.architecture) == "evolution"
+    return (evolution_loss if evolves else unrolled_loss)(network, lesson, settings)
 
 
 class Unfolding(lightning.LightningModule):
@@ -23,11 +35,12 @@ class Unfolding(lightning.LightningModule):
     A resumed run therefore ends with the same weights as an unbroken one.
     """
 
-    def __init__(self, network: Network, lessons: Lessons) -> None:
+    def __init__(self, network: AnyNetwork, lessons: Lessons) -> None:
         super().__init__()
         self.network, self.lessons, self.settings = network, lessons, lessons.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
+        self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
         patterns, names = self.settings.optimizer.learn, dict(network.named_parameters())
         require(patterns, "optimizer.learn is empty; expected patterns such as ['*']")
         for pattern in patterns:
@@ -38,9 +51,9 @@ class Unfolding(lightning.LightningModule):
         for name, weight in names.items():
             weight.requires_grad_(any(fnmatchcase(name, pattern) for pattern in patterns))
 
-    def train_dataloader(self) -> Iterator[list[Lesson]]:
+    def train_dataloader(self) -> Iterator[Lesson]:
         ranks = self.trainer.world_size
-        return self.lessons.stream(self.network, self.global_step, self.global_rank, ranks)
+        return self.lessons.stream(self.global_step, self.global_rank, ranks)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [
@@ -56,13 +69,11 @@ class Unfolding(lightning.LightningModule):
         warm = min((self.global_step + 1) / max(optimizer.warmup_share * steps, 1), 1)
         return optimizer.lr * warm * (1 + math.cos(math.pi * self.global_step / steps)) / 2
 
-    def training_step(self, lessons: list[Lesson], _: int) -> Tensor:
-        size = sum(len(lesson.batch.weights) for lesson in lessons)
-        loss = torch.zeros((), device=self.device)
-        for batch, target in lessons:
-            layers = list(self.network.unroll(batch, self.settings.optimizer.layer_clip / size))
-            part = network_loss(layers, target, self.settings.loss.earlier_layers)
-            loss = loss + part * len(batch.weights) / size
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        return batch  # a lesson is NumPy; each loss moves what it makes of it
+
+    def training_step(self, lesson: Lesson, _: int) -> Tensor:
+        loss = network_loss(self.network, lesson, self.settings)
         require(loss.requires_grad, "optimizer.learn selects no weight that these instances use")
         return loss
 

@@ -9,25 +9,35 @@ import lightning
 import numpy as np
 
 from unfold.charts import Chart, Curve, Style, draw
-from unfold.network.eager import EagerSolver, to_model
-from unfold.network.model import Network
+from unfold.network.eager import eager_solver, to_model
+from unfold.network.first_order.eager import StackSolver
+from unfold.network.kernel.solver import KernelSolver
 from unfold.progress import progress
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.system.variables import to_decibels
+from unfold.training.evolution import work_charge
 from unfold.training.schedules import schedule_charts
+
+_PLOTTED = 16  # instances behind the pictures, which take the slower PyTorch path
+
+
+def _solved(solver: Any, problems: Sequence[Problem]) -> tuple[list[Solution], np.ndarray | None]:
+    """Return the designs, and each instance's work unless the depth is fixed."""
+    if isinstance(solver, StackSolver):  # a retry would hide weights that miss minimum rates
+        return [solver.solutions(problem, every_layer=False)[0] for problem in problems], None
+    solutions, work = zip(*map(solver.counted, problems), strict=True)
+    return list(solutions), np.concatenate(work)
 
 
 def validate(
-    solver: EagerSolver, problems: Sequence[Problem], references: Sequence[Solution]
-) -> tuple[dict[str, float], list[float]]:
-    """Return the validation scores, and the first batch's mean sum rate at each layer.
+    solver: Any, problems: Sequence[Problem], references: Sequence[Solution], work_cost: float
+) -> dict[str, float]:
+    """Return the validation scores. Infeasible designs count as rate 0.
 
-    Designs pass the float64 check, and infeasible ones count as rate 0. No instance is
-    retried, which would hide weights that miss minimum rates.
+    val/score is the share of the teacher's rate, or else the rate, less the charge for work.
     """
-    by_layer = solver.solutions(problems[0], every_layer=True)
-    solutions = [by_layer[-1], *(solver.solutions(p, every_layer=False)[0] for p in problems[1:])]
+    solutions, work = _solved(solver, problems)
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),
@@ -42,7 +52,12 @@ def validate(
     taught = np.array([reference.sum_rate.mean() for reference in references])
     if taught.any():
         scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
-    return {k: float(v) for k, v in scores.items()}, [s.sum_rate.mean() for s in by_layer]
+    scores["val/score"] = scores.get("val/share_of_teacher", scores["val/sum_rate"])
+    if work is not None:
+        scores["val/work"] = work.mean()
+        scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
+        scores["val/score"] *= np.exp(-work_charge(work, work_cost).mean())
+    return {name: float(score) for name, score in scores.items()}
 
 
 class Monitor(lightning.Callback):
@@ -68,7 +83,7 @@ class Monitor(lightning.Callback):
     def on_train_batch_end(
         self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        step, phase = trainer.global_step, "rate" if batch[0].target is None else "imitation"
+        step, phase = trainer.global_step, "rate" if batch.teacher is None else "imitation"
         if trainer.is_global_zero:
             self.bar.update()
             scalars = {
@@ -88,7 +103,7 @@ class Monitor(lightning.Callback):
     def _check(self, trainer: Any, module: Any) -> None:
         scores = self._log(trainer, module) if trainer.is_global_zero else {}
         scores = trainer.strategy.broadcast(scores)
-        score = scores.get("val/share_of_teacher", scores["val/sum_rate"])
+        score = scores["val/score"]
         if self.best is None or score > self.best:
             self.best = score
             trainer.save_checkpoint(self.folder / "best.ckpt")
@@ -99,17 +114,21 @@ class Monitor(lightning.Callback):
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
     def _log(self, trainer: Any, module: Any) -> dict[str, float]:
-        network: Network = module.network
-        lessons, step = module.lessons, trainer.global_step
-        solver = EagerSolver(network, str(module.device))
-        scores, by_layer = validate(solver, lessons.validation, lessons.references)
+        network, lessons, step = module.network, module.lessons, trainer.global_step
+        eager = eager_solver(network, str(module.device))
+        evolves = module.settings.gradient(network.architecture) == "evolution"
+        solver = KernelSolver(to_model(network), 1) if evolves else eager
+        cost = module.settings.loss.work_cost
+        scores = validate(solver, lessons.validation, lessons.references, cost)
+        shown = lessons.validation[0][:_PLOTTED]
+        by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
         if step == 0:
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
         layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
         trainer.logger.log_metrics(layers | (scores if step else {}), step)
         curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
         rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
-        for chart in (rate, *schedule_charts(network, lessons.validation[0])):
+        for chart in (rate, *schedule_charts(network, shown)):
             figure = draw(chart, Style(dpi=130))
             trainer.logger.experiment.add_figure(f"figures/{chart.name}", figure, step, close=False)
         trainer.logger.experiment.flush()

@@ -15,9 +15,8 @@ from torch.multiprocessing import ProcessRaisedException
 
 from unfold.errors import InputError, require
 from unfold.methods import trusted_model
-from unfold.network.architecture import BUILT_IN_LAYER, Architecture
-from unfold.network.eager import check_device, to_network
-from unfold.network.model import Network
+from unfold.network.architecture import OWN_LAYERS, Architecture
+from unfold.network.eager import AnyNetwork, build_network, check_device, to_network
 from unfold.training.checkpoints import SafeCheckpoints
 from unfold.training.lessons import Lessons
 from unfold.training.module import Unfolding
@@ -62,7 +61,7 @@ class Run:
         options, index = self.settings.trainer, self.device.index
         strategy: Any = "auto"
         if options.devices * options.nodes > 1:
-            # A batch runs one of the two stacks, so the other gets no gradient.
+            # Discrete choices and unused stacks get no gradient from autograd.
             start: Any = "popen" if options.nodes > 1 else "spawn"
             strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
         # On one node, a Slurm job is one run of a sweep and not one rank of many.
@@ -101,17 +100,17 @@ def _quieten() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def _first_network(settings: TrainSettings) -> tuple[Network, list[str]]:
+def _first_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
     """Return the network to start from, and the hashes of the files that it has trained on."""
     if settings.init is None:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
-            return Network(settings.model), []
+            return build_network(settings.model), []
     layer = settings.model.layer
-    model = trusted_model(settings.init, None if layer == BUILT_IN_LAYER else layer)
+    model = trusted_model(settings.init, None if layer in OWN_LAYERS else layer)
     require(
         settings.model in (Architecture(layer=layer), model.architecture)
-        and layer == model.architecture.layer,
+        and (layer in OWN_LAYERS or layer == model.architecture.layer),
         f"init={settings.init} fixes the architecture; leave out the model settings",
     )
     return to_network(model), model.trained_with.get("files", [])

@@ -1,36 +1,44 @@
 """The steps that a network really takes, as charts."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from unfold.charts import Chart, Curve
-from unfold.network.model import Network
-from unfold.network.schedule import Schedule
+from unfold.network.controller import Controller
+from unfold.network.eager import AnyNetwork, eager_solver
+from unfold.network.first_order.schedule import Schedule
 from unfold.system.problem import Problem
 
-_PDD_STEPS = ("rho", "tau", "kappa")
+SHOWN_LAYERS = 40
+_GROUPS = {  # by a part of a step's name; the other steps have a chart of their own
+    "penalty": ("rho", "tau", "kappa", "dual", "patience", "margin", "split"),
+    "momentum": ("momentum",),
+    "metric": ("metric", "floor", "curvature", "damping", "bend"),
+}
 
 
-@torch.no_grad()
-def measured_steps(network: Network, problem: Problem) -> dict[str, np.ndarray]:
-    """Return each step's quartiles over instances, branches and streams, shape (layers, 3)."""
-    quartiles = defaultdict(list)
+def measured_steps(network: AnyNetwork, problem: Problem) -> dict[str, np.ndarray]:
+    """Return each step's quartiles over the running branches, shape (layers, 3)."""
+    seen: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
 
-    def note(schedule: Schedule, _: tuple, steps: list[Tensor]) -> None:
+    def note(schedule: Any, arguments: tuple, steps: list[Tensor]) -> None:
         for name, step in zip(schedule.table, steps, strict=True):
-            quartiles[name].append(np.quantile(step.cpu().numpy(), [0.25, 0.5, 0.75]))
+            seen[name][arguments[0]].append(step.cpu().numpy().ravel())
 
-    schedules = [module for module in network.modules() if isinstance(module, Schedule)]
+    schedules = [x for x in network.modules() if isinstance(x, Controller | Schedule)]
     hooks = [schedule.register_forward_hook(note) for schedule in schedules]
     try:
-        network(network.prepare(problem).to(next(network.parameters()).device))
+        eager_solver(network, str(next(network.parameters()).device)).by_layer(problem, SHOWN_LAYERS)
     finally:
         for hook in hooks:
             hook.remove()
-    return {name: np.array(rows) for name, rows in quartiles.items()}
+    return {
+        name: np.array([np.nanquantile(np.concatenate(x), [0.25, 0.5, 0.75]) for x in rows.values()])
+        for name, rows in seen.items()
+    }
 
 
 def _scale(curves: list[Curve]) -> dict[str, str]:
@@ -39,12 +47,11 @@ def _scale(curves: list[Curve]) -> dict[str, str]:
     return {"yscale": "log"} if 0 < low < high / 100 else {}
 
 
-def schedule_charts(network: Network, problem: Problem) -> list[Chart]:
-    """Return the PDD schedule, the momenta and the other steps, layer by layer."""
+def schedule_charts(network: AnyNetwork, problem: Problem) -> list[Chart]:
+    """Return the PDD schedule and the other groups of steps, layer by layer."""
     groups: dict[str, list[Curve]] = defaultdict(list)
     for name, rows in measured_steps(network, problem).items():
-        group = "penalty" if name in _PDD_STEPS else "momentum" if "momentum" in name else "step"
-        group = "momentum" if name == "margin" else group
+        group = next((g for g, parts in _GROUPS.items() if any(x in name for x in parts)), "step")
         curves, layers = groups[group], np.arange(1, len(rows) + 1)
         curves.append(Curve(name, layers, rows[:, 1], rows[:, 0], rows[:, 2], len(curves)))
     return [

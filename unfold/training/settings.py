@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from unfold.datasets.cache import Cache, Teacher
 from unfold.datasets.sources import SourceSettings
 from unfold.errors import require
-from unfold.network.architecture import Architecture
+from unfold.network.architecture import BUILT_IN_LAYER, Architecture
 
 
 def _check(group: str, settings: object, names: str, low: float, high: float = math.inf) -> None:
@@ -26,11 +26,12 @@ class LossSettings:
     imitation_share: float
     teacher_instances: int
     earlier_layers: float
+    work_cost: float
 
     def __post_init__(self) -> None:
         _check("loss", self, "imitation_share", 0, 1)
         _check("loss", self, "teacher_instances", 1)
-        _check("loss", self, "earlier_layers", 0)
+        _check("loss", self, "earlier_layers work_cost", 0)
 
 
 @dataclass
@@ -42,9 +43,15 @@ class OptimizerSettings:
     clip: float
     layer_clip: float
     learn: list[str]
+    gradient: str | None
+    noise: float
 
     def __post_init__(self) -> None:
-        _check("optimizer", self, "lr clip layer_clip", 1e-12)
+        _check("optimizer", self, "lr clip layer_clip noise", 1e-12)
+        require(
+            self.gradient in (None, "evolution", "autograd"),
+            f"optimizer.gradient is {self.gradient}; expected evolution, autograd or null",
+        )
         _check("optimizer", self, "warmup_share", 0, 1)
 
 
@@ -92,6 +99,16 @@ class TrainSettings(SourceSettings):
             self.teacher.method != "none" or not self.loss.imitation_share,
             "this loss imitates a teacher, but teacher=none; add loss=rate",
         )
+
+    def gradient(self, architecture: Architecture) -> str:
+        """Return how the gradient is found: by default evolution, where the kernel can run."""
+        compiled = architecture.layer == BUILT_IN_LAYER and self.device == "cpu"
+        require(
+            compiled or self.optimizer.gradient != "evolution",
+            "optimizer.gradient=evolution runs the compiled kernel, so it needs the built-in "
+            "layer and device=cpu; use optimizer.gradient=autograd",
+        )
+        return self.optimizer.gradient or ("evolution" if compiled else "autograd")
 
     @property
     def imitation_steps(self) -> int:

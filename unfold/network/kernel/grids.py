@@ -1,6 +1,7 @@
 """Tables of SIMD vectors in a workspace, without reference counts or bounds checks.
 
 grid[i] and grid[i, j] are vectors; grid[i, j, lane] is one number inside a vector.
+In a real grid, a lane past the vector's end counts on into the next vectors.
 """
 
 import operator
@@ -54,7 +55,8 @@ def _constructor(bits: int, parts: int) -> Any:
     return intrinsic(typed)
 
 
-real_lanes, complex_lanes, complex_blocks = (_constructor(*x) for x in ((64, 1), (64, 2), (32, 2)))
+real_lanes, complex_lanes = _constructor(64, 1), _constructor(64, 2)
+real_blocks, complex_blocks = _constructor(32, 1), _constructor(32, 2)
 
 
 @infer_global(operator.getitem)

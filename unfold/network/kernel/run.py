@@ -1,235 +1,241 @@
-"""The kernel's driver: load a group of instances, run their branches, prune, and finish."""
+"""The kernel's driver: keep a pool of instances' branches running, prune them, and finish."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold.network import architecture as spec
-from unfold.network.kernel import beams, streams, surface
-from unfold.network.kernel.vectors import block, lanes, narrowed, squash
-from unfold.network.kernel.workspace import (
-    BLOCK,
-    DUAL,
-    LANES,
-    MOVE,
-    PSI,
-    Weights,
-    Workspace,
-    fours,
-    lay_out,
-    restore,
-    save,
-)
-from unfold.optimizers.starts import start_beam, start_powers
+from unfold.network import steps as spec
+from unfold.network.kernel import memory, starts, steering, streams, surface
+from unfold.network.kernel import workspace as at
+from unfold.network.kernel.steering import Weights
+from unfold.network.kernel.vectors import block
+from unfold.network.kernel.workspace import BLOCK, LANES, Shape, Workspace, gather, lay_out, scatter
+from unfold.optimizers.openings import choose_starts
 from unfold.system.designs import Designs, finish
-from unfold.system.jit import compiled, internal, leaf
-from unfold.system.scaling import Instance, scale
+from unfold.system.jit import compiled, inlined, internal, leaf
+from unfold.system.scaling import scale
 from unfold.system.variables import Arrays
 
-_SHARED = (len(spec.SHARED_STEPS), spec.SHARED_FEATURES)
-_STREAM_STEPS = len(spec.STREAM_STEPS)
+_POOL = 3 * LANES  # runs that keep the lanes full and still fit the cache
+_POOL_ELEMENTS = 2**13  # runs × RIS elements, past which full lanes no longer matter
 
 
-class Runs(NamedTuple):
-    """The branches of a group. `alive` lists their numbers, those of one instance together."""
+class Plan(NamedTuple):
+    """The numbers of an `Architecture`. `widths` has an entry for each of its `most_layers`."""
 
-    owners: np.ndarray
+    depth: int
+    pairs: int
+    dual: float
+    widths: np.ndarray
+
+
+class Pool(NamedTuple):
+    """The runs, and the instances in their slots.
+
+    `order` lists the live runs, those of one instance together, and then the free ones. Per run:
+    `slots` and `promises`. Per slot: `indices` in the problem (−1 if free), `bits`, `ages`, `places` in the
+    ring, and the best `merits` with their `powers` and `beams`; their phases follow the runs' in `phases`.
+    `group` has the run, slot, table row and ring place of each lane.
+    """
+
+    order: np.ndarray
+    slots: np.ndarray
+    promises: np.ndarray
+    indices: np.ndarray
     bits: np.ndarray
+    ages: np.ndarray
+    places: np.ndarray
     merits: np.ndarray
-    probing: np.ndarray
-    alive: np.ndarray
+    powers: np.ndarray
+    beams: np.ndarray
+    group: np.ndarray
 
 
 @internal
-def _unpack(packed: np.ndarray, depth: int, steps: int, features: int) -> tuple:
-    """Return one schedule from the front of `packed`, and the rest."""
-    a = depth * steps
-    b = a + features * spec.HIDDEN
-    c = b + depth * spec.HIDDEN
-    d = c + spec.HIDDEN * steps
-    return Weights(
-        packed[:a].reshape(depth, steps),
-        packed[a:b].reshape(features, spec.HIDDEN),
-        packed[b:c].reshape(depth, spec.HIDDEN),
-        packed[c:d].reshape(spec.HIDDEN, steps),
-    ), packed[d:]
+def _unpack(w: Workspace, packed: np.ndarray, depth: int) -> tuple[np.ndarray, Weights]:
+    """Fill the table of steps; return the opener's weights and the controller's."""
+    opener = packed[: (1 + spec.TRAITS) * spec.OPENINGS].copy()
+    for i in range(spec.OPENINGS, len(opener)):
+        opener[i] *= spec.CONTROLLER_SHARE
+    a = len(opener)
+    for step in range(spec.STEPS):
+        for layer in range(depth + 1):
+            offset = packed[a + spec.STEPS + step * depth + layer] if layer < depth else 0.0
+            w.table[layer, 0, step] = packed[a + step] + offset
+    a += spec.STEPS * (1 + depth)
+    b = a + spec.FEATURES * spec.HIDDEN
+    return opener.reshape(1 + spec.TRAITS, spec.OPENINGS), Weights(
+        packed[a:b].reshape(spec.FEATURES, spec.HIDDEN),
+        packed[b : b + spec.HIDDEN],
+        packed[b + spec.HIDDEN :].reshape(spec.FEATURES + spec.HIDDEN, spec.STEPS),
+    )
 
 
-@leaf
-def _first_link(w: Workspace, owner: int) -> int:
-    return owner * (fours(w.Nr) + fours(w.K + w.Nt))
-
-
-@internal
-def _load(
-    w: Workspace,
-    instance: Instance,
-    overshoot: float,
-    owner: int,
-    runs: Runs,
-    count: int,
-    width: int,
-) -> int:
-    """Add an instance's branches after the first `count` runs; return the new count."""
-    K, first = w.K, _first_link(w, owner)
-    for source, row in ((instance.reflect, first), (instance.incident, first + fours(w.Nr))):
-        for j in range(len(source)):
-            for b in range(w.blocks):
-                if (b + 1) * BLOCK <= w.M:
-                    w.links[row + j, b] = narrowed(source, j * w.M + b * BLOCK)
-                else:
-                    for i in range(w.M - b * BLOCK):
-                        w.links[row + j, b, i] = source[j, b * BLOCK + i]
-    for field in range(LANES * w.eights):
-        w.record[field] = 0.0
-    for r in range(w.Nr):
-        w.h_R[r] = instance.h_R[r]
-        for j in range(K + w.Nt):
-            w.direct[r, j] = instance.direct[r, j]
-    v = start_beam(instance)
-    for t in range(w.Nt):
-        w.h_T[t], w.v[t] = instance.h_T[t], v[t]
-    for j in range(K + 1):
-        w.floors[j] = instance.floors[j] * (overshoot if j < K else 1.0)
-        w.weights[j] = w.c[j] = instance.weights[j] if j < K else 0.0
-    powers = start_powers(instance, width)
-    for branch in range(len(powers)):
-        run = count + branch
+@inlined
+def _note_best(w: Workspace, pool: Pool, lane: int, run: int, slot: int) -> None:
+    """Keep a lane's trial if it is its instance's best so far, or its very first."""
+    merit, first = w.state[at.MERIT, 0, lane], w.state[at.AGE, 0, lane] + w.state[at.RANK, 0, lane]
+    if merit > pool.merits[slot] or first == 0:
+        pool.merits[slot] = merit if merit == merit else -np.inf
         for m in range(w.blocks):
-            w.phases[4 * run + PSI, m] = 1.0
-            w.phases[4 * run + MOVE, m] = w.phases[4 * run + DUAL, m] = block(0j)
-        if branch == 0:  # all branches start at the same phases
-            surface.reflect(w, branch, first, 4 * run)
-            surface.add_direct(w)
-            save(w, (run, run, run, run, run, run, run, run), branch + 1)
-        for i in range(w.eights if branch else 0):
-            w.saved[run, i] = w.saved[count, i]
-        for k in range(K):
-            log_q = np.log(powers[branch, k]) if powers[branch, k] < 1 else 0.0
-            w.saved[run, k // LANES, k % LANES] = log_q
-        runs.owners[run], runs.bits[run], runs.alive[run] = owner, instance.phase_bits, run
-    return count + len(powers)
+            w.phases[3 * len(pool.order) + slot, m] = w.phases[3 * run + at.TRIAL, m]
+        for k in range(w.K + 1):
+            pool.powers[slot, k] = w.x_trial[k, 0, lane]
+        for t in range(w.Nt):
+            pool.beams[slot, t] = w.v_trial[t, 0, lane]
 
 
 @leaf
-def _group(alive: np.ndarray, first: int, last: int) -> tuple:
-    """Return 8 runs from alive[first] on; spare lanes repeat alive[last]."""
-    a, b, c = alive[first], alive[min(first + 1, last)], alive[min(first + 2, last)]
-    d, e, f = alive[min(first + 3, last)], alive[min(first + 4, last)], alive[min(first + 5, last)]
-    return a, b, c, d, e, f, alive[min(first + 6, last)], alive[last]
+def _layer(w: Workspace, pool: Pool, first: int, used: int, plan: Plan, weights: Weights) -> None:
+    """Take `used` runs from order[first] on through a layer, as `CurvatureLayer.forward` does."""
+    runs, slots, rows, places, s = pool.group[0], pool.group[1], pool.group[2], pool.group[3], w.state
+    for lane in range(LANES):  # spare lanes repeat the last run
+        runs[lane] = pool.order[first + min(lane, used - 1)]
+        slots[lane] = pool.slots[runs[lane]]
+        rows[lane], places[lane] = min(pool.ages[slots[lane]], plan.depth), pool.places[slots[lane]]
+    gather(w.record, w.saved, runs, w.record_eights)
+    gather(w.given, w.loaded, slots, w.given_eights)
+    gather(w.steps, w.table, rows, at.TABLE_EIGHTS)
 
-
-@leaf
-def _advance(
-    w: Workspace, runs: Runs, start: int, used: int, first: int, last: int, model: tuple
-) -> None:
-    """Take `used` runs from alive[start] on through the layers first to last, and score them."""
-    shared, stream, rounding, dual = model
-    group = _group(runs.alive, start, start + used - 1)
-    restore(w, group)
-    floored = streams.first_floored(w)
-    for layer in range(first, last + 1):
-        p, merit = streams.observe(w, floored)
-        if layer == last:
-            break
-        progress = squash(100.0 * (merit - w.merit[0])) if layer else lanes(0.0)
-        w.merit[0], activity = merit, lanes(spec.TINY)
-        for k in range(w.K):
-            activity += w.weights[k] * (1.0 - w.errors[k])
-        streams.update_streams(w, stream, layer, activity, floored)
-        norm = beams.slopes(w, p)
-        for lane in range(used):
-            run = runs.alive[start + lane]
-            surface.slope(w, lane, _first_link(w, runs.owners[run]), 4 * run)
-        beams.steer(w, shared, layer, norm, activity, progress)
-        for j in range(w.Nr * fours(w.K + w.Nt) if used < LANES else 0):
-            w.H[j] = 0.0
-        for lane in range(used):
-            run = runs.alive[start + lane]
-            if runs.bits[run] and rounding[layer] >= 0:
-                carry = layer > 0 and rounding[layer - 1] >= 0
-                surface.round_phases(w, lane, 4 * run, runs.bits[run], rounding[layer], carry)
-            else:
-                surface.step_phases(w, lane, 4 * run, dual)
-            surface.reflect(w, lane, _first_link(w, runs.owners[run]), 4 * run)
-        surface.add_direct(w)
-    w.steps[0], w.steps[1] = p, merit
+    steering.move(w)
+    s[at.RESIDUAL] = 0.0
     for lane in range(used):
-        run, score = runs.alive[start + lane], w.steps[1, 0, lane]
-        runs.probing[run], runs.merits[run] = (
-            w.steps[0, 0, lane],
-            -np.inf if score != score else score,
+        surface.reflect(w, lane, slots[lane], runs[lane])
+        if s[at.STAGE, 0, lane] == spec.SPLIT:
+            s[at.RESIDUAL, 0, lane] = surface.split_residual(w, runs[lane], pool.bits[slots[lane]])
+    streams.receive(w)
+    steering.judge(w)
+    steering.features(w)
+    steering.control(w, weights)
+    steering.update_duals(w, plan.dual)
+    floors_cost = steering.weigh(w)
+    streams.slopes(w)
+    steering.small_gradient(w)
+    for lane in range(used):
+        run, slot, stage = runs[lane], slots[lane], s[at.STAGE, 0, lane]
+        _note_best(w, pool, lane, run, slot)
+        memory.write_tail(w, w.scratch, 3 * lane + at.NEW, lane, w.x_step, w.v_step)
+        surface.slope(w, lane, slot, run)
+        if stage == spec.SPLIT:
+            surface.draw_to_alphabet(w, lane, run, pool.bits[slot], s[at.ACCEPTED, 0, lane] > 0)
+        for m in range(w.blocks if stage == spec.FIXED else 0):
+            w.scratch[3 * lane + at.NEW, m] = block(0.0)
+    steering.keep(w, floors_cost)
+    steering.small_metric(w)
+    memory.newton_direction(w, runs, places, used)
+    steering.propose(w)
+
+    for lane in range(used):
+        run, slot = runs[lane], slots[lane]
+        due = s[at.STAGE, 0, lane] == spec.SPLIT and (
+            s[at.GAP, 0, lane] * 4.0 ** pool.bits[slot] < spec.FIXING_GAP * w.M
+            or pool.ages[slot] >= spec.FIXING_SHARE * len(plan.widths) - 1
         )
-    save(w, group, used)
+        if due:
+            steering.halt(w, lane)
+        row = memory.store_step(w, lane, run, places[lane] + 1 if places[lane] < plan.pairs else 0)
+        surface.turn_phases(w, run, row, s[at.ACCEPTED, 0, lane] > 0)
+        if due:
+            surface.fix_phases(w, run, pool.bits[slot])
+            s[at.STAGE, 0, lane] = spec.FIXED
+        pool.promises[run] = s[at.PROMISE, 0, lane]
+    s[at.AGE] += 1.0
+    scatter(w.saved, w.record, runs, w.record_eights, used)
 
 
 @leaf
-def _prune(runs: Runs, count: int, kept: int) -> int:
-    """Keep each instance's best `kept` runs, best first; return how many are alive."""
-    alive, owners = runs.alive, runs.owners
-    for i in range(1, count):
-        run, j = alive[i], i
-        while j and owners[alive[j - 1]] == owners[run]:
-            if not runs.merits[alive[j - 1]] < runs.merits[run]:
+def _prune(pool: Pool, live: int, plan: Plan, work: np.ndarray, out: Designs) -> int:
+    """Age every instance, and keep the runs that promise more than it has; return their count.
+
+    An instance that has none left, or has reached its last layer, gets a negative age.
+    """
+    order, promises, left, first = pool.order, pool.promises, 0, 0
+    while first < live:
+        slot, last = pool.slots[order[first]], first
+        while last < live and pool.slots[order[last]] == slot:
+            last += 1
+        index, age = pool.indices[slot], pool.ages[slot] + 1
+        width = plan.widths[min(age, len(plan.widths) - 1)]
+        while True:
+            going, worst = 0, -1
+            for i in range(first, last):
+                if promises[order[i]] > pool.merits[slot]:
+                    going += 1
+                    worst = order[i] if worst < 0 or promises[order[i]] <= promises[worst] else worst
+            if going <= width:
                 break
-            alive[j], j = alive[j - 1], j - 1
-        alive[j] = run
-    left, rank, owner = 0, 0, -1
-    for i in range(count):
-        rank, owner = (rank + 1 if owners[alive[i]] == owner else 0), owners[alive[i]]
-        if rank < kept:
-            alive[left], left = alive[i], left + 1
+            promises[worst] = -np.inf
+        work[index] += last - first
+        out.iterations[index], out.converged[index] = age, not going
+        ended = not going or age == len(plan.widths)
+        pool.ages[slot] = -1 if ended else age
+        pool.places[slot] = pool.places[slot] + 1 if pool.places[slot] < plan.pairs else 0
+        for i in range(first, first if ended else last):
+            if promises[order[i]] > pool.merits[slot]:
+                order[left], order[i] = order[i], order[left]
+                left += 1
+        first = last
     return left
 
 
 @compiled
 def solve(
     arrays: Arrays,
-    indices: np.ndarray,
+    first: int,
+    last: int,
     packed: np.ndarray,
-    widths: np.ndarray,
-    dual: bool,
-    overshoot: float,
+    plan: Plan,
+    work: np.ndarray,
     out: Designs,
 ) -> int:
-    """Solve the instances `indices` with one stack's `packed` weights and branch `widths`.
+    """Solve the instances from `first` up to `last`, and add their branches' layers to `work`."""
+    (_, Nr, K), (_, M, Nt), instance = arrays.h_BU.shape, arrays.G_t.shape, scale(arrays, first)
+    full = max(min(_POOL, _POOL_ELEMENTS // max(M, 1)), 1)
+    slots = min(last - first, full)
+    runs = plan.widths[0] + (full - 1) * (slots > 1)
+    shape = Shape(M, K, len(instance.floors) - K, Nt, Nr, plan.pairs, plan.depth, slots, runs)
+    _, zeroed, size = lay_out(first - first, shape)  # a literal 0 would compile it twice
+    space = np.empty(size + 64, np.uint8)
+    for i in range(zeroed + 64):
+        space[i] = 0
+    w = lay_out((np.int64(space.ctypes.data) + 63) // 64 * 64, shape)[0]
+    opener, weights = _unpack(w, packed, plan.depth)
+    whole, real = np.empty((6, max(runs, LANES)), np.int64), np.empty((2, max(runs, LANES)))
+    powers, beams = np.empty((slots, K + 1)), np.empty((slots, Nt), np.complex128)
+    order, group = whole[0, :runs], np.empty((4, LANES), np.int64)
+    # fmt: off
+    pool = Pool(
+        order, whole[1], real[0], whole[2], whole[3], whole[4], whole[5], real[1], powers, beams,
+        group,
+    )
+    # fmt: on
+    instances, phi, live = [instance], np.empty(M, np.complex128), first - first
+    for run in range(runs):
+        order[run], pool.indices[run] = run, -1
+    for _ in range(slots - 1):
+        instances.append(instance)
 
-    The layers aim at the users' SINR floors times `overshoot`.
-    """
-    (_, Nr, K), (_, M, Nt), depth = arrays.h_BU.shape, arrays.G_t.shape, len(widths)
-    shared, rest = _unpack(packed, depth, *_SHARED)
-    rounding, stream = rest[:depth], rest[depth:].reshape(depth, _STREAM_STEPS)
-    group = min(len(indices), LANES)
-    most = group * widths[0]
-    memory = np.zeros(lay_out(0, M, K, Nt, Nr, group, most)[1] + 64, np.uint8)
-    w = lay_out((np.int64(memory.ctypes.data) + 63) // 64 * 64, M, K, Nt, Nr, group, most)[0]
-    integers, scores = np.empty((3, most), np.int64), np.empty((2, most))
-    runs = Runs(integers[0], integers[1], scores[0], scores[1], integers[2])
-    psi, v, powers = np.empty(M, np.complex128), np.empty(Nt, np.complex128), np.empty(K + 1)
-
-    for start in range(0, len(indices), LANES):
-        # No comprehension: Numba would then drop writes to grids as dead code.
-        instances = []
-        count = first = start - start  # a literal 0 would compile the callees twice
-        for owner in range(min(LANES, len(indices) - start)):
-            instances.append(scale(arrays, indices[start + owner]))
-            count = _load(w, instances[owner], overshoot, owner, runs, count, widths[0])
-        for last in range(1, depth + 1):
-            if last == depth or widths[last] < widths[first]:
-                for at in range(0, count, LANES):
-                    used = min(LANES, count - at)
-                    _advance(w, runs, at, used, first, last, (shared, stream, rounding, dual))
-                count, first = _prune(runs, count, widths[last] if last < depth else 1), last
-        for owner in range(len(instances)):
-            run = runs.alive[owner]
-            for field in range(K + 1 + 2 * Nt):  # log_q and v
-                w.record[field] = w.saved[run, field // LANES, field % LANES]
-            for m in range(M):
-                psi[m] = w.phases[4 * run + PSI, m // BLOCK, m % BLOCK]
-            for t in range(Nt):
-                v[t] = w.v[t, 0, 0]
-            for k in range(K):
-                powers[k] = np.exp(w.log_q[k, 0, 0])
-            powers[K] = runs.probing[run]
-            finish(arrays, indices[start + owner], instances[owner], psi, v, powers, out)
-    return memory[0]  # the grids hold bare addresses: this use keeps their memory alive
+    index = first
+    while live or index < last:
+        for slot in range(slots):
+            if pool.indices[slot] < 0 and live < full and index < last:
+                instances[slot] = new = instance if index == first else scale(arrays, index)
+                served, rounds = choose_starts(new, opener, plan.widths[0])
+                starts.load(w, new, slot)
+                starts.open_runs(w, new, slot, served, rounds, order[live:])
+                pool.indices[slot], pool.bits[slot], index = index, new.phase_bits, index + 1
+                pool.ages[slot], pool.places[slot], pool.merits[slot] = 0, 0, -np.inf
+                for _ in range(len(rounds)):
+                    pool.slots[order[live]], live = slot, live + 1
+        for group_start in range(0, live, LANES):
+            _layer(w, pool, group_start, min(LANES, live - group_start), plan, weights)
+        live = _prune(pool, live, plan, work, out)
+        for slot in range(slots):
+            if pool.indices[slot] >= 0 and pool.ages[slot] < 0:
+                for m in range(M):
+                    phi[m] = w.phases[3 * runs + slot, m // BLOCK, m % BLOCK]
+                for k in range(K + 1):
+                    powers[slot, k] = np.exp(powers[slot, k])
+                done, pool.indices[slot] = pool.indices[slot], -1
+                finish(arrays, done, instances[slot], phi, beams[slot], powers[slot], out)
+    return space[0]  # the grids hold bare addresses: this use keeps their memory alive

@@ -1,85 +1,72 @@
 """A model as a solver on the compiled kernel."""
 
-from typing import Any
-
 import numpy as np
 
 from unfold.errors import require
-from unfold.network import architecture as spec
-from unfold.network.kernel.run import solve
-from unfold.network.kernel.workspace import LANES
-from unfold.network.retries import retry_missed
-from unfold.network.routing import is_constrained, stack_rows
+from unfold.network import steps as spec
+from unfold.network.architecture import Architecture
+from unfold.network.kernel.run import Plan, solve
 from unfold.network.weights import Model
-from unfold.system.designs import Designs, allocate
+from unfold.system.designs import allocate
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.system.threads import run_each, thread_count
 
-_CHUNK = 64 * LANES  # instances that a thread takes at a time, at the most
-_FIRST = np.zeros(1, np.int64)
+_CHUNK = 512  # instances that a thread takes at a time, at the most
+_SHARES = 4  # chunks per thread, so that hard instances even out
 
 
-def _pack(model: Model, stack: str, depth: int) -> np.ndarray:
-    """Return a stack's weights as one array, in the order that the kernel unpacks."""
+def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
+    """Return each weight's name and shape, in the order that the kernel unpacks."""
+    names = spec.Steps._fields
+    controller: dict[str, tuple[int, ...]] = {
+        **{f"constant.{name}": () for name in names},
+        **{f"table.{name}": (architecture.layers,) for name in names},
+        "w_in": (spec.FEATURES, spec.HIDDEN),
+        "bias": (spec.HIDDEN,),
+        "linear": (spec.FEATURES, spec.STEPS),
+        "out": (spec.HIDDEN, spec.STEPS),
+    }
+    opener = {"opener.constant": (spec.OPENINGS,), "opener.linear": (spec.TRAITS, spec.OPENINGS)}
+    return opener | {f"layer.controller.{name}": shape for name, shape in controller.items()}
 
-    def weight(name: str, *shape: int) -> np.ndarray:
-        array = model.weights.get(f"{stack}.{name}", np.zeros(0))
-        require(array.shape == shape, f"the model has no weight {stack}.{name} of shape {shape}")
-        return array.real.astype(float)
 
-    def table(name: str, steps: dict[str, Any]) -> np.ndarray:
-        return np.stack([weight(f"{name}.table.{step}", depth) for step in steps], 1)
-
-    stream = table("stream", spec.STREAM_STEPS).clip(-spec.MAX_EXPONENT, spec.MAX_EXPONENT)
-    parts = [
-        table("shared", spec.SHARED_STEPS),
-        weight("shared.w_in", spec.SHARED_FEATURES, spec.HIDDEN),
-        weight("shared.bias", depth, spec.HIDDEN),
-        weight("shared.w_out", spec.HIDDEN, len(spec.SHARED_STEPS)),
-        np.array(spec.rounding_steps(depth)),
-        np.where([log for _, log in spec.STREAM_STEPS.values()], np.exp(stream), stream),
-    ]
-    return np.concatenate([part.ravel() for part in parts])
+def pack(model: Model) -> np.ndarray:
+    """Return a model's weights as one array."""
+    parts = []
+    for name, shape in weight_shapes(model.architecture).items():
+        array = model.weights.get(name, np.zeros(0))
+        require(array.shape == shape, f"the model has no weight {name} of shape {shape}")
+        parts.append(array.real.astype(float).ravel())
+    return np.concatenate(parts)
 
 
 class KernelSolver:
     """Runs the built-in layer on the CPU. One solver may be called from several threads."""
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
-        self.architecture, self.threads = model.architecture, thread_count(threads)
-        self._packed = (
-            _pack(model, "plain", self.architecture.layers),
-            _pack(model, "constrained", self.architecture.constrained_layers),
-        )
-        self._stacks: dict[tuple[int, int, bool], tuple] = {}
-
-    def _stack(self, K: int, Nr: int, second: bool) -> tuple:
-        if (K, Nr, second) not in self._stacks:
-            widths = np.array(self.architecture.widths(K, Nr, second))
-            self._stacks[K, Nr, second] = self._packed[second], widths, bool(self.architecture.dual)
-        return self._stacks[K, Nr, second]
+        shape, self.threads = model.architecture, thread_count(threads)
+        self.plan = Plan(shape.layers, shape.memory, float(shape.dual), np.array(shape.widths()))
+        self.packed = pack(model)
 
     def __call__(self, problem: Problem) -> Solution:
-        n, _, K, _, Nr = problem.sizes
-        arrays, out = problem._arrays, allocate(problem.sizes)
-        if n == 1:
-            solve(arrays, _FIRST, *self._stack(K, Nr, is_constrained(arrays, 0)), 1.0, out)
-        else:
-            self._run(problem, stack_rows(problem), 1.0, out)
-        if np.count_nonzero(out.faults):
-            retry_missed(lambda rows, *rest: self._run(problem, {True: rows}, *rest), out)
-        return Solution(out)
+        return self.counted(problem)[0]
 
-    def _run(
-        self, problem: Problem, stacks: dict[bool, np.ndarray], overshoot: float, out: Designs
-    ) -> None:
-        """Solve each stack's rows into `out`, shared among the threads."""
-        _, _, K, _, Nr = problem.sizes
-        n, shares = sum(map(len, stacks.values())), 4 * self.threads if self.threads > 1 else 1
-        size = min(_CHUNK, LANES * (n // (LANES * shares) + 1))
-        jobs = []
-        for flag, indices in stacks.items():
-            stack = self._stack(K, Nr, flag)
-            jobs += [(indices[at : at + size], *stack) for at in range(0, len(indices), size)]
-        run_each(lambda job: solve(problem._arrays, *job, overshoot, out), jobs, self.threads)
+    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
+        """Return the designs, and each instance's work: the layers of all its branches."""
+        n = len(problem)
+        size = n if self.threads == 1 else min(_CHUNK, n // (_SHARES * self.threads) + 1)
+        return self.varied(problem, [self.packed] * -(-n // max(size, 1)), size)
+
+    def varied(
+        self, problem: Problem, weights: list[np.ndarray], size: int
+    ) -> tuple[Solution, np.ndarray]:
+        """Like `counted`, with packed weights of its own for every `size` instances."""
+        n, out = len(problem), allocate(problem.sizes)
+        work = np.zeros(n, np.int64)
+
+        def job(i: int) -> None:
+            solve(problem._arrays, i * size, min(n, (i + 1) * size), weights[i], self.plan, work, out)
+
+        run_each(job, range(len(weights)), self.threads)
+        return Solution(out), work

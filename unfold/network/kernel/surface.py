@@ -1,8 +1,9 @@
 """The part of a layer that grows with M: one run at a time, 16 elements per vector, float32."""
 
+from typing import Any
+
 import numpy as np
 
-from unfold.network.architecture import TINY
 from unfold.network.kernel.vectors import (
     block,
     conj,
@@ -14,20 +15,42 @@ from unfold.network.kernel.vectors import (
     totals,
     where_positive,
 )
-from unfold.network.kernel.workspace import DUAL, MOVE, PSI, SLOPE, Workspace, fours
-from unfold.system.jit import leaf
+from unfold.network.kernel.workspace import (
+    BASE,
+    GAP,
+    METRIC,
+    NEW,
+    RESIDUAL,
+    RHO_SPLIT,
+    SPLIT_DUAL,
+    SPLIT_GROWTH,
+    SPLIT_PACE,
+    SQUARES,
+    TRIAL,
+    Workspace,
+    fours,
+)
+from unfold.physics.limits import TINY
+from unfold.system.jit import inlined, leaf
 from unfold.system.variables import MAX_PHASE_BITS
 
 _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))
 
 
-@leaf
-def reflect(w: Workspace, lane: int, links: int, phases: int) -> None:
-    """Set the lane's H to G_r^H diag(ψ) [h_RU, G_t]. `links` and `phases` are first rows."""
+@inlined
+def first_link(w: Workspace, slot: int) -> int:
+    """Return a slot's first row in `links`."""
+    return slot * (fours(w.Nr) + fours(w.K + w.Nt))
+
+
+@inlined
+def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
+    """Set the lane's `reflected` to G_r^H diag(φ) [h_RU, G_t] at the run's trial."""
+    links = first_link(w, slot)
     incident = links + fours(w.Nr)
     for r in range(w.Nr):
         for m in range(w.blocks):
-            w.temporary[m] = w.links[links + r, m] * w.phases[phases + PSI, m]
+            w.temporary[m] = w.links[links + r, m] * w.phases[3 * run + TRIAL, m]
         for group in range(fours(w.K + w.Nt) // 4):
             j = 4 * group
             a = b = c = d = block(0j)
@@ -37,51 +60,54 @@ def reflect(w: Workspace, lane: int, links: int, phases: int) -> None:
                 b = mul_add(b, x, w.links[incident + j + 1, m])
                 c = mul_add(c, x, w.links[incident + j + 2, m])
                 d = mul_add(d, x, w.links[incident + j + 3, m])
-            sums = totals(a, b, c, d)
-            w.H[r, j, lane], w.H[r, j + 1, lane] = sums[0], sums[1]
-            w.H[r, j + 2, lane], w.H[r, j + 3, lane] = sums[2], sums[3]
+            sums, out = totals(a, b, c, d), w.reflected
+            out[r, j, lane], out[r, j + 1, lane] = sums[0], sums[1]
+            out[r, j + 2, lane], out[r, j + 3, lane] = sums[2], sums[3]
 
 
-@leaf
-def slope(w: Workspace, lane: int, links: int, phases: int) -> None:
-    """Carry the gradient D back to ψ*, and sum what the controller wants to know of it."""
+@inlined
+def carry_back(w: Workspace, slot: int, m: int, sources: int, beam: Any) -> Any:
+    """Return Σ_rj conj(reflect_r incident_j) coefficients_rj at block m; source K is `beam`."""
+    links, rows, back = first_link(w, slot), fours(w.Nr), block(0j)
+    for group in range(rows // 4):
+        r = 4 * group
+        a = b = c = d = block(0j)
+        for j in range(sources):
+            x = conj(w.links[links + rows + j, m] if j < w.K else beam)
+            a = mul_add(a, x, w.coefficients[r, j, 0])
+            b = mul_add(b, x, w.coefficients[r + 1, j, 0])
+            c = mul_add(c, x, w.coefficients[r + 2, j, 0])
+            d = mul_add(d, x, w.coefficients[r + 3, j, 0])
+        a = mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
+        c = mul_add(c * conj(w.links[links + r + 2, m]), d, conj(w.links[links + r + 3, m]))
+        back += a + c
+    return back
+
+
+@inlined
+def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
+    """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
     K, rows = w.K, fours(w.Nr)
-    incident = links + rows
+    antennas = first_link(w, slot) + rows + K
     for r in range(w.Nr):
         for j in range(K + 1):
-            w.coefficients[r, j, 0] = w.D[r, j, lane]
+            w.coefficients[r, j, 0] = w.D[r, j if j < K else w.S, lane]
     for t in range(w.Nt):
-        w.coefficients[rows, t, 0] = w.v[t, 0, lane]
-    size = turning = moving = agreeing = block(0.0)
+        w.coefficients[rows, t, 0] = w.v_trial[t, 0, lane]
+    squares = block(0.0)
     for m in range(w.blocks):
-        back = beam = block(0j)
+        beam = block(0j)
         for t in range(w.Nt):
-            beam = mul_add(beam, w.links[incident + K + t, m], w.coefficients[rows, t, 0])
-        for group in range(rows // 4):
-            r = 4 * group
-            a = b = c = d = block(0j)
-            for j in range(K + 1):
-                x = conj(w.links[incident + j, m] if j < K else beam)
-                a = mul_add(a, x, w.coefficients[r, j, 0])
-                b = mul_add(b, x, w.coefficients[r + 1, j, 0])
-                c = mul_add(c, x, w.coefficients[r + 2, j, 0])
-                d = mul_add(d, x, w.coefficients[r + 3, j, 0])
-            a = mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
-            c = mul_add(c * conj(w.links[links + r + 2, m]), d, conj(w.links[links + r + 3, m]))
-            back += a + c
-        w.phases[phases + SLOPE, m] = back
-        facing = conj(w.phases[phases + PSI, m])
-        turn, moved = imag(back * facing), imag(w.phases[phases + MOVE, m] * facing)
-        size += power(back)
-        turning += turn * turn
-        moving += moved * moved
-        agreeing += turn * moved
-    w.sums[0, 0, lane], w.sums[1, 0, lane] = total(size), total(turning)
-    w.sums[2, 0, lane], w.sums[3, 0, lane] = total(moving), total(agreeing)
+            beam = mul_add(beam, w.links[antennas + t, m], w.coefficients[rows, t, 0])
+        back = carry_back(w, slot, m, K + 1, beam)
+        w.scratch[3 * lane + NEW, m] = -2.0 * imag(back * conj(w.phases[3 * run + TRIAL, m]))
+        w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
+        squares += power(back)
+    w.state[SQUARES, 0, lane] = total(squares)
 
 
 @leaf
-def _nearest(psi: complex, bits: int) -> complex:
+def _nearest(psi: Any, bits: int) -> Any:
     """Return the nearest multiples of 2π/2^bits, by bisection on the circle."""
     target, found = psi * _TURNS[bits + 1], block(1 + 0j)
     found = where_positive(-imag(target), -found, found)
@@ -92,41 +118,48 @@ def _nearest(psi: complex, bits: int) -> complex:
 
 
 @leaf
-def _unit(z: complex) -> complex:
-    return z * (1.0 / sqrt(power(z) + TINY))
-
-
-@leaf
-def step_phases(w: Workspace, lane: int, phases: int, dual: bool) -> None:
-    """The PDD step of `PddLayer.update_phases`."""
-    rho, tau, kappa = w.steps[0, 0, lane], w.steps[1, 0, lane], w.steps[2, 0, lane]
-    momentum, gain = block(w.steps[3, 0, lane]), block(rho * w.sums[0, 0, lane])
-    penalty, shift, ascent = block(rho), block(kappa * rho), block(tau / rho if dual else 0.0)
+def split_residual(w: Workspace, run: int, bits: int) -> float:
+    """Return ‖φ − ψ + dual‖² at the run's trial."""
+    squares = block(0.0)
     for m in range(w.blocks):
-        before, price = w.phases[phases + PSI, m], w.phases[phases + DUAL, m]
-        phi = before + gain * w.phases[phases + SLOPE, m] - penalty * price
-        phi += momentum * w.phases[phases + MOVE, m]
-        psi = _unit(phi + shift * price)
-        w.phases[phases + PSI, m], w.phases[phases + MOVE, m] = psi, psi - before
-        w.phases[phases + DUAL, m] = price + ascent * (phi - psi)
+        shifted = w.phases[3 * run + TRIAL, m] + w.phases[3 * run + SPLIT_DUAL, m]
+        squares += power(shifted - _nearest(shifted, bits))
+    return total(squares)
 
 
 @leaf
-def round_phases(w: Workspace, lane: int, phases: int, bits: int, step: float, carry: bool) -> None:
-    """The step of `PddLayer.round_phases`."""
-    gain = block(step * w.sums[0, 0, lane])
+def draw_to_alphabet(w: Workspace, lane: int, run: int, bits: int, accepted: bool) -> None:
+    """Step the split's dual, and add its penalty to the gradient. Update RESIDUAL and GAP."""
+    pace, shrink = w.state[SPLIT_PACE, 0, lane], 1 / w.state[SPLIT_GROWTH, 0, lane]
+    rho, squares, gaps = w.state[RHO_SPLIT, 0, lane], block(0.0), block(0.0)
     for m in range(w.blocks):
-        before = w.phases[phases + PSI, m]
-        carried = w.phases[phases + DUAL, m] if carry else block(0j)
-        phi = _unit(before + carried + gain * w.phases[phases + SLOPE, m])
-        psi = _nearest(phi, bits)
-        w.phases[phases + PSI, m], w.phases[phases + MOVE, m] = psi, psi - before
-        w.phases[phases + DUAL, m] = phi - psi
+        phi, dual = w.phases[3 * run + TRIAL, m], w.phases[3 * run + SPLIT_DUAL, m]
+        if accepted:
+            dual = (dual + pace * (phi - _nearest(phi + dual, bits))) * shrink
+            w.phases[3 * run + SPLIT_DUAL, m] = dual
+        gap = phi - _nearest(phi + dual, bits)
+        w.scratch[3 * lane + NEW, m] += rho * imag((gap + dual) * conj(phi))
+        squares += power(gap + dual)
+        gaps += power(gap)
+    w.state[RESIDUAL, 0, lane] = total(squares)
+    if accepted:
+        w.state[GAP, 0, lane] = total(gaps)
 
 
 @leaf
-def add_direct(w: Workspace) -> None:
-    """Complete every lane's H with the direct links."""
-    for r in range(w.Nr):
-        for j in range(w.K + w.Nt):
-            w.H[r, j] += w.direct[r, j]
+def fix_phases(w: Workspace, run: int, bits: int) -> None:
+    """Put the run's base and trial on the alphabet."""
+    for m in range(w.blocks):
+        psi = _nearest(w.phases[3 * run + BASE, m] + w.phases[3 * run + SPLIT_DUAL, m], bits)
+        w.phases[3 * run + BASE, m] = w.phases[3 * run + TRIAL, m] = psi
+
+
+@inlined
+def turn_phases(w: Workspace, run: int, step: int, accepted: bool) -> None:
+    """Keep an accepted trial as the base, and turn that by row `step` into the next trial."""
+    source = 3 * run + (TRIAL if accepted else BASE)
+    for m in range(w.blocks):
+        phi, angle = w.phases[source, m], w.vectors[step, m]
+        shrink = 1.0 / (4.0 + angle * angle)
+        turned = phi * (4.0 - angle * angle) + (phi * 4j) * angle
+        w.phases[3 * run + BASE, m], w.phases[3 * run + TRIAL, m] = phi, turned * shrink

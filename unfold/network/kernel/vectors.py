@@ -195,6 +195,7 @@ squash = _function(
         builder, a, _add(builder, [call(builder, "fabs", *a)], [_constant(1.0, a[0].type)])
     )
 )
+magnitude = _function(lambda builder, a: [call(builder, "fabs", *a)])
 at_least, at_most = _function(_limit("<")), _function(_limit(">"))
 where_positive = _function(_where_positive)
 zip_low = _function(

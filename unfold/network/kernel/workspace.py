@@ -2,55 +2,82 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from unfold.network import architecture as spec
-from unfold.network.kernel.grids import complex_blocks, complex_lanes, real_lanes
+from unfold.network import steps as spec
+from unfold.network.kernel.grids import complex_blocks, complex_lanes, real_blocks, real_lanes
 from unfold.network.kernel.vectors import zip_high, zip_low
 from unfold.system.jit import leaf
 
 LANES, BLOCK = 8, 16
-PSI, MOVE, DUAL, SLOPE = range(4)  # the rows of a run in `phases`
+Lanes = Any  # a vector of 8 doubles, real or complex
+
+# A run's single numbers in `state`, as in `Branches`. `save` keeps the first _KEPT.
+AGE, RANK, COST, VALUE, LENGTH, REACH, PROMISED, PREDICTED = range(8)
+SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
+_KEPT = 16
+# Those of its trial, as in `Trial`, then sums over the surface.
+RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PROMISE = range(16, 24)
+RESIDUAL, SHARE, SQUARES, SLOPE, SPLIT_PACE, SPLIT_GROWTH = range(24, 30)
+_NUMBERS = 30
+
+BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
+NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
+TABLE_EIGHTS = (spec.STEPS + LANES - 1) // LANES
 
 
-class Weights(NamedTuple):
-    """One schedule's weights, as in `Schedule`; `table` is (layers, steps)."""
+class Shape(NamedTuple):
+    """A problem's sizes, with L reflectors; the memory's pairs; and how much there is room for."""
 
-    table: np.ndarray
-    w_in: np.ndarray
-    bias: np.ndarray
-    w_out: np.ndarray
+    M: int
+    K: int
+    L: int
+    Nt: int
+    Nr: int
+    pairs: int
+    depth: int
+    slots: int
+    runs: int
 
 
 class Workspace(NamedTuple):
-    """Sizes, then grids.
+    """Sizes, then grids. S counts the streams; a vector z takes `blocks`, then its tail.
 
-    `record` spans 8 · `eights` vectors from `log_q` to `H`: all that a run keeps between stages.
-    `saved` has a row of those numbers per run. `links` has each instance's reflect, then
-    incident rows, padded to fours with zeros.
+    `record` spans all that a run keeps between layers, from `x` into `state`, and `saved` has a
+    row of it per run. `given` spans an instance's small arrays, from `direct` to `floors`, and
+    `loaded` has a row of it per slot. `links` has each slot's reflect, then incident rows, padded
+    to fours with zeros. `vectors` has each run's gradient, then a ring of steps and their changes.
     """
 
     M: int
     K: int
+    S: int
     Nt: int
     Nr: int
     blocks: int
-    eights: int
-    saved: Any
+    z_blocks: int
+    ring: int
+    record_eights: int
+    given_eights: int
     record: Any
+    x: Any
+    v: Any
+    x_step: Any
+    v_step: Any
+    free: Any
+    duals: Any
+    rho: Any
+    stiffness: Any
+    state: Any
+    given: Any
     direct: Any
     h_T: Any
     h_R: Any
     weights: Any
     floors: Any
-    log_q: Any
-    log_q_move: Any
-    v: Any
-    v_move: Any
-    prices: Any
-    c: Any
-    merit: Any
-    H: Any
+    x_trial: Any
+    v_trial: Any
+    amplitudes: Any
+    reflected: Any
+    G: Any
     X: Any
     E: Any
     U: Any
@@ -58,24 +85,26 @@ class Workspace(NamedTuple):
     A: Any
     turn: Any
     pull: Any
-    lit: Any
-    descent: Any
-    amplitude: Any
     errors: Any
-    own: Any
-    leak: Any
-    harm: Any
-    need: Any
-    shortfall: Any
-    gate: Any
+    shortfalls: Any
+    slopes: Any
+    prices: Any
+    c: Any
+    weighted: Any
+    power_metric: Any
     features: Any
-    hidden: Any
     steps: Any
-    sums: Any
-    links: Any
-    phases: Any
+    scratch: Any
     temporary: Any
     coefficients: Any
+    table: Any
+    saved: Any
+    inverse_bends: Any
+    shares: Any
+    loaded: Any
+    links: Any
+    phases: Any
+    vectors: Any
 
 
 @leaf
@@ -85,63 +114,77 @@ def fours(count: int) -> int:
 
 
 @leaf
-def lay_out(start: int, M: int, K: int, Nt: int, Nr: int, instances: int, runs: int) -> tuple:
-    """Return the grids from address `start` on, and the first address past them."""
-    blocks, streams, rows, sources = (M + BLOCK - 1) // BLOCK, K + 1, fours(Nr), fours(K + Nt)
+def lay_out(start: int, shape: Shape) -> tuple:
+    """Return the grids from address `start` on, the end of those to zero, and the end of all."""
+    M, K, L, Nt, Nr, pairs, depth, slots, runs = shape
+    S, blocks, rows, sources = K + L, (M + BLOCK - 1) // BLOCK, fours(Nr), fours(K + Nt)
+    z_blocks, ring = blocks + (K + 2 * Nt + BLOCK) // BLOCK, pairs + 1
     record, _ = real_lanes(start, 1, 1)
-    log_q, at = real_lanes(start, streams, 1)
+    x, at = real_lanes(start, K + 1, 1)
     v, at = complex_lanes(at, Nt, 1)
-    direct, at = complex_lanes(at, Nr, K + Nt)
-    h_T, at = complex_lanes(at, Nt, 1)
-    h_R, at = complex_lanes(at, Nr, 1)
-    weights, at = real_lanes(at, streams, 1)
-    floors, at = real_lanes(at, streams, 1)
-    log_q_move, at = real_lanes(at, streams, 1)
-    v_move, at = complex_lanes(at, Nt, 1)
-    prices, at = real_lanes(at, streams, 1)
-    c, at = real_lanes(at, streams, 1)
-    merit, at = real_lanes(at, 1, 1)
-    H, at = complex_lanes(at, rows, sources)
-    eights = (at - start + 511) // 512
-    saved, at = real_lanes(start + 512 * eights, runs, eights)
+    x_step, at = real_lanes(at, K + 1, 1)
+    v_step, at = complex_lanes(at, Nt, 1)
+    free, at = real_lanes(at, K + 1, 1)
+    duals, at = real_lanes(at, S, 1)
+    rho, at = real_lanes(at, S, 1)
+    stiffness, at = real_lanes(at, S, 1)
+    record_eights = ((at - start) // 64 + _KEPT + LANES - 1) // LANES
+    state, first = real_lanes(at, _NUMBERS, 1)
 
-    X, at = complex_lanes(at, Nr, K + 2)
-    E, at = complex_lanes(at, K + 2, K + 2)
-    U, at = complex_lanes(at, Nr, streams)
-    D, at = complex_lanes(at, Nr, streams)
+    given, _ = real_lanes(first, 1, 1)
+    direct, at = complex_lanes(first, Nr, K + Nt)
+    h_T, at = complex_lanes(at, L, Nt)
+    h_R, at = complex_lanes(at, L, Nr)
+    weights, at = real_lanes(at, S, 1)
+    floors, at = real_lanes(at, S, 1)
+    given_eights = ((at - first) // 64 + LANES - 1) // LANES
+
+    x_trial, at = real_lanes(first + 64 * LANES * given_eights, K + 1, 1)
+    v_trial, at = complex_lanes(at, Nt, 1)
+    amplitudes, at = real_lanes(at, K + 1, 1)
+    reflected, at = complex_lanes(at, Nr, sources)
+    G, at = complex_lanes(at, Nr, Nt)
+    X, at = complex_lanes(at, Nr, S + 1)
+    E, at = complex_lanes(at, S + 1, S + 1)
+    U, at = complex_lanes(at, Nr, S)
+    D, at = complex_lanes(at, Nr, S + 1)
     A, at = complex_lanes(at, Nt, Nt)
-    turn, at = complex_lanes(at, max(K + 2, Nt), 1)
+    turn, at = complex_lanes(at, max(S + 1, Nt), 1)
     pull, at = complex_lanes(at, Nt, 1)
-    lit, at = complex_lanes(at, Nt, 1)
-    descent, at = complex_lanes(at, Nt, 1)
-    amplitude, at = real_lanes(at, streams, 1)
-    errors, at = real_lanes(at, streams, 1)
-    own, at = real_lanes(at, streams, 1)
-    leak, at = real_lanes(at, streams, streams)
-    harm, at = real_lanes(at, streams, 1)
-    need, at = real_lanes(at, streams, 1)
-    shortfall, at = real_lanes(at, streams, 1)
-    gate, at = real_lanes(at, streams, 1)
-    features, at = real_lanes(at, spec.SHARED_FEATURES, 1)
-    hidden, at = real_lanes(at, spec.HIDDEN, 1)
-    steps, at = real_lanes(at, 8, 1)
-    sums, at = real_lanes(at, 4, 1)
-    links, at = complex_blocks(at, instances * (rows + sources), blocks)
-    phases, at = complex_blocks(at, runs * 4, blocks)
+    errors, at = real_lanes(at, S, 1)
+    shortfalls, at = real_lanes(at, S, 1)
+    slopes, at = real_lanes(at, S, K + 1)
+    prices, at = real_lanes(at, S, 1)
+    c, at = real_lanes(at, S, 1)
+    weighted, at = real_lanes(at, S, 1)
+    power_metric, at = real_lanes(at, K + 1, 1)
+    features, at = real_lanes(at, spec.FEATURES + spec.HIDDEN, 1)
+    steps, at = real_lanes(at, LANES * TABLE_EIGHTS, 1)
+    scratch, at = real_blocks(at, 3 * LANES, z_blocks)
     temporary, at = complex_blocks(at, blocks, 1)
     coefficients, at = complex_blocks(at, rows + 1, sources)
+    table, zeroed = real_lanes(at, depth + 1, TABLE_EIGHTS)
+
+    saved, at = real_lanes(zeroed, runs, record_eights)
+    inverse_bends, at = real_blocks(at, runs, (ring + BLOCK - 1) // BLOCK)
+    shares, at = real_blocks(at, LANES, (ring + BLOCK - 1) // BLOCK)
+    loaded, at = real_lanes(at, slots, given_eights)
+    links, at = complex_blocks(at, slots * (rows + sources), blocks)
+    phases, at = complex_blocks(at, 3 * runs + slots, blocks)
+    vectors, at = real_blocks(at, runs * (1 + 2 * ring), z_blocks)
     # fmt: off
     return Workspace(
-        M, K, Nt, Nr, blocks, eights, saved, record, direct, h_T, h_R, weights, floors, log_q,
-        log_q_move, v, v_move, prices, c, merit, H, X, E, U, D, A, turn, pull, lit, descent,
-        amplitude, errors, own, leak, harm, need, shortfall, gate, features, hidden, steps, sums,
-        links, phases, temporary, coefficients,
-    ), at
+        M, K, S, Nt, Nr, blocks, z_blocks, ring, record_eights, given_eights, record, x, v, x_step,
+        v_step, free, duals, rho, stiffness, state, given, direct, h_T, h_R, weights, floors,
+        x_trial, v_trial, amplitudes, reflected, G, X, E, U, D, A, turn, pull, errors, shortfalls,
+        slopes, prices, c, weighted, power_metric, features, steps, scratch, temporary,
+        coefficients, table, saved, inverse_bends, shares, loaded, links, phases, vectors,
+    ), zeroed, at
     # fmt: on
 
 
 @leaf
-def transposed(rows: tuple) -> tuple:
+def _transposed(rows: tuple) -> tuple:
     """Return the columns of 8 vectors of 8 doubles."""
     a, b, c, d, e, f, g, h = rows
     for _ in range(3):
@@ -152,22 +195,21 @@ def transposed(rows: tuple) -> tuple:
 
 
 @leaf
-def restore(w: Workspace, runs: tuple) -> None:
-    """Put the saved records of 8 runs into the lanes."""
-    s, (a, b, c, d, e, f, g, h) = w.saved, runs
-    for i in range(w.eights):
-        x = transposed((s[a, i], s[b, i], s[c, i], s[d, i], s[e, i], s[f, i], s[g, i], s[h, i]))
+def gather(into: Any, s: Any, rows: Any, eights: int) -> None:
+    """Put 8 rows of the grid s side by side, into the lanes of `into`."""
+    a, b, c, d, e, f, g, h = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
+    for i in range(eights):
+        x = _transposed((s[a, i], s[b, i], s[c, i], s[d, i], s[e, i], s[f, i], s[g, i], s[h, i]))
         for j in range(LANES):
-            w.record[LANES * i + j] = x[j]
+            into[LANES * i + j] = x[j]
 
 
 @leaf
-def save(w: Workspace, runs: tuple, used: int) -> None:
-    """Save the first `used` lanes as the records of `runs`."""
-    r = w.record
-    for i in range(w.eights):
+def scatter(into: Any, r: Any, rows: Any, eights: int, used: int) -> None:
+    """Store the first `used` lanes of the grid r as rows of `into`."""
+    for i in range(eights):
         j = LANES * i
-        x = transposed((r[j], r[j + 1], r[j + 2], r[j + 3], r[j + 4], r[j + 5], r[j + 6], r[j + 7]))
+        x = _transposed((r[j], r[j + 1], r[j + 2], r[j + 3], r[j + 4], r[j + 5], r[j + 6], r[j + 7]))
         for lane in range(LANES):
             if lane < used:
-                w.saved[runs[lane], i] = x[lane]
+                into[rows[lane], i] = x[lane]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from unfold.network.architecture import HIDDEN, MAX_EXPONENT
+from unfold.network.first_order.steps import HIDDEN, MAX_EXPONENT
 
 
 class Schedule(nn.Module):

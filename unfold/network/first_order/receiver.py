@@ -1,0 +1,75 @@
+"""The WMMSE view of a state: MMSE receivers, probing power, rates and merit."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.network.first_order.steps import EXCESS_COST, SHORTFALL_COST
+from unfold.physics.limits import TINY
+from unfold.physics.links import inverse, power
+from unfold.network.first_order.state import Batch, State
+from unfold.optimizers.reduced import MAX_PROBING
+
+
+class View(NamedTuple):
+    """Quantities of each branch, behind the axes (n, branches).
+
+    H (Nr, K+Nt) is [h_U, G], X (Nr, K+2) is [√q h_U, echo, SI] and E is (I + X^H X)⁻¹.
+    `probing` is the power, in budgets, that puts the radar on its floor; it may exceed 1.
+    `shortfall` (K) is ln(floor / SINR). `need` (K+1) is ln of the power, in budgets, at which a
+    stream meets its floor. `rates` (K) are in nats. `merit` is the log of the weighted rate,
+    less the cost of broken limits.
+    """
+
+    H: Tensor
+    X: Tensor
+    E: Tensor
+    probing: Tensor
+    shortfall: Tensor
+    need: Tensor
+    rates: Tensor
+    merit: Tensor
+
+
+def _probing_power(a: Tensor, e: Tensor, b: Tensor, floor: Tensor) -> Tensor:
+    """The differentiable form of `reduced.probing_power`."""
+    curve, slope = (a * e - b).clamp_min(0), a - floor * e
+    root = (slope * slope + 4 * curve * floor + TINY).sqrt()
+    rising = slope > 0
+    p = torch.where(rising, 2 * floor, root - slope) / torch.where(
+        rising, slope + root, 2 * curve + TINY
+    )
+    return torch.where(floor > 0, p, 0).clamp(TINY, MAX_PROBING)
+
+
+def observe(batch: Batch, state: State) -> View:
+    """Return the view of a state, with the probing power that just meets the radar floor."""
+    n, branches, K = state.log_q.shape
+    Nr = batch.direct.shape[-2]
+    reflected = (batch.reflect * state.psi[..., None, :]).flatten(1, 2) @ batch.incident[:, 0].mT
+    H = batch.direct + reflected.view(n, branches, Nr, -1)
+    echo = batch.h_R * (batch.h_T.conj() * state.v).sum(-1, keepdim=True)
+    si = (H[..., K:] * state.v[..., None, :]).sum(-1)
+    users = H[..., :K] * (state.log_q / 2).exp()[..., None, :]
+    X = torch.cat([users, echo[..., None], si[..., None]], -1)
+
+    gram = X.mH @ X
+    identity = torch.eye(K + 2, dtype=gram.dtype, device=gram.device)
+    cross = gram[..., :K, K:]
+    rest = gram[..., K:, K:] - cross.mH @ inverse((identity + gram)[..., :K, :K]) @ cross
+    a, e, b = rest[..., 0, 0].real, rest[..., 1, 1].real, power(rest[..., 0, 1])
+    p = _probing_power(a, e, b, batch.floors[..., K])
+    stretch = torch.nn.functional.pad(p.sqrt()[..., None].expand(-1, -1, 2), (K, 0), value=1.0)
+    E = inverse(identity + gram * (stretch[..., None] * stretch[..., None, :]))
+
+    errors = E.diagonal(dim1=-2, dim2=-1).real[..., :K].clamp(TINY, 1 - 1e-15)
+    rates = -errors.log()
+    shortfall = ((batch.floors[..., :K] * errors / (1 - errors)).clamp_min(TINY)).log()
+    need = torch.cat([state.log_q + shortfall, p.log()[..., None]], -1)
+    merit = (
+        ((batch.weights * rates).sum(-1) + TINY).log()
+        - EXCESS_COST * need.relu().sum(-1)
+        - SHORTFALL_COST * shortfall.relu().sum(-1)
+    )
+    return View(H, X * stretch[..., None, :], E, p, shortfall, need, rates, merit)

@@ -1,0 +1,175 @@
+"""The compiled twin of `network.memory`: vectors z in float32, one run per lane of `scratch`."""
+
+from typing import Any
+
+from unfold.network import steps as spec
+from unfold.network.kernel.streams import apply, clamp
+from unfold.network.kernel.vectors import block, lanes, total, where_positive
+from unfold.network.kernel.workspace import (
+    ACCEPTED,
+    AGE,
+    DIRECTION,
+    FRESH,
+    METRIC,
+    NEW,
+    PROMISED,
+    RHO_SPLIT,
+    SCALE,
+    SHARE,
+    SLOPE,
+    SQUARES,
+    Lanes,
+    Workspace,
+)
+from unfold.physics.limits import TINY
+from unfold.system.jit import inlined, leaf
+
+_PHASE_METRIC, _PHASE_FLOOR, _LEAST_BEND = map(
+    spec.Steps._fields.index, ("phase_metric", "phase_floor", "least_bend")
+)
+
+
+@inlined
+def gradient_row(w: Workspace, run: int) -> int:
+    """Return a run's first row in `vectors`. The pair in place i follows at 1 + 2i and 2 + 2i."""
+    return run * (1 + 2 * w.ring)
+
+
+@inlined
+def write_tail(w: Workspace, grid: Any, row: int, lane: int, x: Any, v: Any) -> None:
+    """Set the powers and the beam of a vector z from a lane."""
+    for k in range(w.K + 1):
+        grid[row, w.blocks, k] = x[k, 0, lane]
+    for t in range(w.Nt):
+        entry = v[t, 0, lane]
+        grid[row, w.blocks, w.K + 1 + 2 * t] = entry.real
+        grid[row, w.blocks, w.K + 2 + 2 * t] = entry.imag
+
+
+@inlined
+def _read_tail(w: Workspace, grid: Any, row: int, lane: int) -> None:
+    """Set a lane of `x_step` and `v_step` from a vector z."""
+    for k in range(w.K + 1):
+        w.x_step[k, 0, lane] = grid[row, w.blocks, k]
+    for t in range(w.Nt):
+        at = w.K + 1 + 2 * t
+        w.v_step[t, 0, lane] = complex(grid[row, w.blocks, at], grid[row, w.blocks, at + 1])
+
+
+@leaf
+def _apply_metric(w: Workspace, scale: Lanes) -> Lanes:
+    """Set `x_step` and `pull` to the scaled metric times that tail; return its quadratic form."""
+    form = apply(w.A, w.v_step, w.Nt, w.pull)
+    for t in range(w.Nt):
+        w.pull[t] *= scale
+    for k in range(w.K + 1):
+        form += w.x_step[k] * w.x_step[k] * w.power_metric[k]
+        w.x_step[k] *= w.power_metric[k] * scale
+    return form
+
+
+@inlined
+def _remember(w: Workspace, lane: int, run: int, place: int) -> None:
+    """Store the change of gradient, and make METRIC of the pulls. SLOPE gets sᵀy, or else 0."""
+    gradient, new, metric = gradient_row(w, run), 3 * lane + NEW, 3 * lane + METRIC
+    move, least_bend = gradient + 1 + 2 * place, w.steps[_LEAST_BEND, 0, lane]
+    slopes = bends = block(0.0)
+    for m in range(w.z_blocks):
+        slopes -= w.vectors[move, m] * w.vectors[gradient, m]
+        bends += w.vectors[move, m] * (w.scratch[new, m] - w.vectors[gradient, m])
+    bend, least = total(bends), least_bend * total(slopes)
+    valid = least > spec.LEAST_BEND
+    kept = min(max(bend / least, 0.0), 1.0) if valid else 0.0
+    blended = (1 - kept * kept) * least_bend if valid else 0.0
+    w.state[SLOPE, 0, lane] = bend = max(bend, least) if valid else 0.0
+    for i in range(w.ring if w.state[FRESH, 0, lane] else 0):
+        w.inverse_bends[run, 0, i] = 0.0
+    w.inverse_bends[run, 0, place] = 1 / bend if valid else 0.0
+
+    floor, accepted = w.steps[_PHASE_FLOOR, 0, lane], w.state[ACCEPTED, 0, lane] > 0
+    typical = floor * (w.state[SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
+    offset = block(typical + (1 + floor) * w.state[RHO_SPLIT, 0, lane] / 2)
+    gain, form = block(w.steps[_PHASE_METRIC, 0, lane] * (1 + floor) / 2), block(0.0)
+    for m in range(w.z_blocks):
+        before, after = w.vectors[gradient, m], w.scratch[new, m]
+        w.vectors[move + 1, m] = y = kept * (after - before) - blended * before
+        w.vectors[gradient, m] = w.scratch[3 * lane + DIRECTION, m] = after if accepted else before
+        if m < w.blocks:
+            w.scratch[metric, m] = weight = gain / (w.scratch[metric, m] + offset)
+            form += y * weight * y
+    w.state[SQUARES, 0, lane] = total(form)
+    _read_tail(w, w.vectors, move + 1, lane)
+
+
+@inlined
+def _sweep(w: Workspace, runs: Any, places: Any, used: int, back: int, second: bool) -> None:
+    """One step of either loop, on the pair from `back` layers ago.
+
+    All lanes take their products first, so that none waits for its own sum.
+    """
+    for stage in range(2):
+        for lane in range(used):
+            if not back < w.state[AGE, 0, lane]:
+                continue
+            place = places[lane] - back + (w.ring if places[lane] < back else 0)
+            move, row = gradient_row(w, runs[lane]) + 1 + 2 * place, 3 * lane + DIRECTION
+            if stage:
+                factor = block(w.shares[lane, 0, back])
+                for m in range(w.z_blocks):
+                    w.scratch[row, m] -= factor * w.vectors[move + 1 - second, m]
+                continue
+            products = block(0.0)
+            for m in range(w.z_blocks):
+                products += w.vectors[move + second, m] * w.scratch[row, m]
+            share = total(products) * w.inverse_bends[runs[lane], 0, place]
+            w.shares[lane, 0, back] = share - w.shares[lane, 0, back] if second else share
+
+
+@leaf
+def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
+    """Remember each lane's last step, then set DIRECTION to the inverse Hessian times the gradient.
+
+    Its tail goes to `x_step` and `v_step`, its angles' squares to SQUARES, and its product with
+    the gradient to PROMISED.
+    """
+    filled = 0
+    for lane in range(used):
+        _remember(w, lane, runs[lane], places[lane])
+        filled = max(filled, min(int(w.state[AGE, 0, lane]), w.ring - 1))
+    form, bend = w.state[SQUARES] + _apply_metric(w, lanes(1.0)), w.state[SLOPE]
+    fitted = clamp(bend / (form + TINY), spec.SCALES[0], spec.SCALES[1])
+    w.state[SCALE] = where_positive(bend, fitted, w.state[SCALE])
+
+    for back in range(filled):
+        _sweep(w, runs, places, used, back, False)
+    for lane in range(used):
+        _read_tail(w, w.scratch, 3 * lane + DIRECTION, lane)
+    _apply_metric(w, w.state[SCALE])
+    for lane in range(used):
+        row, scale = 3 * lane + DIRECTION, block(w.state[SCALE, 0, lane])
+        write_tail(w, w.scratch, row, lane, w.x_step, w.pull)
+        for m in range(w.blocks):
+            w.scratch[row, m] *= w.scratch[3 * lane + METRIC, m] * scale
+    for back in range(filled - 1, -1, -1):
+        _sweep(w, runs, places, used, back, True)
+
+    for lane in range(used):
+        row, gradient = 3 * lane + DIRECTION, gradient_row(w, runs[lane])
+        squares = products = block(0.0)
+        for m in range(w.z_blocks):
+            products += w.scratch[row, m] * w.vectors[gradient, m]
+            if m < w.blocks:
+                squares += w.scratch[row, m] * w.scratch[row, m]
+        w.state[SQUARES, 0, lane], w.state[PROMISED, 0, lane] = total(squares), total(products)
+        _read_tail(w, w.scratch, row, lane)
+
+
+@inlined
+def store_step(w: Workspace, lane: int, run: int, place: int) -> int:
+    """Store the lane's next step in a place of its ring, and return that row."""
+    row, share = gradient_row(w, run) + 1 + 2 * place, block(-w.state[SHARE, 0, lane])
+    for m in range(w.z_blocks):
+        w.vectors[row, m] = share * w.scratch[3 * lane + DIRECTION, m]
+    for k in range(w.K + 1):
+        w.vectors[row, w.blocks, k] = w.x_step[k, 0, lane]
+    return row

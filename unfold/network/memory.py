@@ -1,0 +1,66 @@
+"""Curvature from past steps: the damped two-loop recursion of L-BFGS."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.network.state import Branches, Memory, flatten, unflatten
+from unfold.network.steps import LEAST_BEND, SCALES
+from unfold.physics.limits import TINY
+from unfold.physics.links import apply
+from unfold.physics.streams import Point
+
+
+class Metric(NamedTuple):
+    """A guess of the inverse Hessian: a number per phase (M) and power (K+1), and (Nt, Nt)."""
+
+    phases: Tensor
+    powers: Tensor
+    beam: Tensor
+
+    def times(self, z: Tensor) -> Tensor:
+        """Return the metric applied to a vector z."""
+        angles, x, v = unflatten(z, Point(*self))
+        return flatten(self.phases * angles, self.powers * x, apply(self.beam, v))
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """Return aᵀb of each branch, shape (branches, 1)."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def remember(state: Branches, gradient: Tensor, metric: Metric, least_bend: Tensor) -> Memory:
+    """Add the step just tried and the change of gradient along it, and fit the metric's scale.
+
+    Where the cost bends up by less than `least_bend` of its slope, the change is blended with
+    the old gradient to reach that bend. Steps then grow through concave regions and never stall.
+    """
+    memory, s, before = state.memory, state.move.step, state.base.gradient
+    y, slope = gradient - before, -inner(s, before)
+    bend, least = inner(s, y), least_bend[:, None].to(s) * slope
+    valid = ~state.move.fresh[:, None] & (least > LEAST_BEND)
+    kept = (bend / least.clamp_min(LEAST_BEND)).clamp(0, 1)
+    y = torch.where(valid, kept * y - (1 - kept**2) * least_bend[:, None].to(s) * before, 0)
+    bend = torch.maximum(bend, least).clamp_min(LEAST_BEND)
+    scale = (bend / (inner(y, metric.times(y)) + TINY)).double().clamp(*SCALES)
+    return Memory(
+        torch.cat([memory.moves, s[:, None]], 1)[:, 1:],
+        torch.cat([memory.changes, y[:, None]], 1)[:, 1:],
+        torch.cat([memory.inverse_bends * ~state.move.fresh[:, None], valid / bend], 1)[:, 1:],
+        torch.where(valid[:, 0], scale[:, 0], memory.scale),
+    )
+
+
+def newton_direction(memory: Memory, metric: Metric, gradient: Tensor, filled: int) -> Tensor:
+    """Return the inverse Hessian times the gradient, from the metric and the last `filled` pairs."""
+    parts = memory.moves, memory.changes, memory.inverse_bends[..., None]
+    pairs = list(zip(*(part.unbind(1)[::-1][:filled] for part in parts), strict=True))
+    shares = []
+    for s, y, inverse_bend in pairs:
+        shares.append(inverse_bend * inner(s, gradient))
+        gradient = gradient - shares[-1] * y
+    direction = metric.times(gradient) * memory.scale[:, None].to(gradient)
+    for (s, y, inverse_bend), share in zip(pairs[::-1], shares[::-1], strict=True):
+        direction = direction + (share - inverse_bend * inner(y, direction)) * s
+    return direction

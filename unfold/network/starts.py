@@ -1,0 +1,52 @@
+"""The point that each branch starts from, as a differentiable function of the channels."""
+
+import torch
+from torch import Tensor
+
+from unfold.network.steps import LOWEST_POWER
+from unfold.optimizers import openings as spec
+from unfold.physics.limits import TINY
+from unfold.physics.links import Links, apply, dot, inverse, normalised, power, unit
+from unfold.physics.streams import Point
+
+
+def _twists(rounds: Tensor, size: int) -> Tensor:
+    """Return exp(j · twist · round · i²) for i from 1, shape (branches, size)."""
+    squares = torch.arange(1, size + 1, device=rounds.device) ** 2
+    return (1j * spec.TWIST * (rounds[:, None] * squares).double()).exp()
+
+
+def start_point(links: Links, served: Tensor, rounds: Tensor) -> Point:
+    """Return the starts that serve the users `served` (K), in the given rounds.
+
+    In round 0 the phases add each served user's reflection to its direct link, and the beam
+    avoids the direct SI. Later rounds aim the reflections elsewhere and shake the beam. Odd
+    rounds are cautious: they lower the users until a matched filter meets the radar floor.
+    """
+    Nr, K, Nt = links.reflect.shape[1], served.shape[1], links.h_T.shape[-1]
+    direct, si, floors = links.direct[..., :K], links.direct[..., K:], links.floors
+    reflected = power(links.incident[:, :K]).sum(-1).double()
+
+    aims = normalised(direct.mT + spec.FAINT) * _twists(rounds, Nr)[:, None]
+    aims = (aims * (served * (reflected + TINY).rsqrt())[..., None]).to(links.reflect.dtype)
+    phi = unit(((aims @ links.reflect.conj()) * links.incident[:, :K].conj()).sum(1) + spec.FAINT)
+
+    needs = (floors[:, K:] / (power(links.h_T).sum(-1) + TINY)).clamp_max(1)
+    share, hardest = needs.max(-1)
+    pick = torch.arange(len(share), device=share.device), hardest
+    h_T, h_R, floor = links.h_T[pick], links.h_R[pick], floors[:, K:][pick]
+    leak = si.mH @ si
+    ridge = 1 + (share + 1e-9) * leak.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    system = leak / ridge[:, None, None] + torch.eye(Nt, device=si.device)
+    v = normalised(apply(inverse(system), h_T) + spec.FAINT)
+    shake = spec.BEAM_SHAKE * (rounds > 0) * (1 - share) / Nt**0.5
+    v = normalised(v + shake[:, None] * _twists(rounds, Nt))
+
+    least = floor / (power(dot(h_T, v)) + TINY)
+    room = (1 / (least + TINY) - 1).clamp_min(spec.LEAST_ROOM) / served.sum(-1).clamp_min(1)
+    cautious = room[:, None] / (power(apply(direct.mT, h_R.conj())) + reflected + TINY)
+    low = spec.UNSERVED_SNR + spec.FLOOR_START * floors[:, :K]
+    low = low / (power(direct).sum(1) + Nr * reflected + TINY)
+    q = torch.maximum(low, torch.where(rounds[:, None] % 2 == 1, cautious, 1.0) * served)
+    x = (torch.cat([q, spec.FLOOR_START * least[:, None]], 1) + TINY).log()
+    return Point(phi, x.clamp(LOWEST_POWER, 0), v)

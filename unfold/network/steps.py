@@ -1,0 +1,72 @@
+"""What `CurvatureLayer` learns, and the constants that PyTorch and the kernel share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Steps(NamedTuple):
+    """A layer's steps with their untrained values. All are positive, and learned as logarithms.
+
+    docs/network.md has the equations that they stand in.
+    """
+
+    dual_step: Any = 0.3
+    patience: Any = 1.0
+    rho_user: Any = 3.0
+    rho_radar: Any = 0.3
+    rho_growth: Any = 0.5
+    margin: Any = 2e-3
+    rho_split_growth: Any = 0.3
+    split_step: Any = 0.05
+    phase_metric: Any = 1.0
+    phase_floor: Any = 0.5
+    power_metric: Any = 1.0
+    power_floor: Any = 1e-3
+    curvature: Any = 0.5
+    damping: Any = 1.0
+    least_bend: Any = 0.2
+    step: Any = 1.0
+    radius: Any = 1.0
+    shrink: Any = 0.7
+    slack: Any = 0.01
+    hope: Any = 8.0
+    tolerance: Any = 5e-4
+
+
+class Opening(NamedTuple):
+    """What decides an instance's starts, with the untrained values; see `choose_starts`."""
+
+    window: float = 0.4
+    round_cost: float = 0.2
+    ris_share: float = 0.2
+    overload_cost: float = 1.0
+
+
+STEPS, FEATURES, HIDDEN = len(Steps._fields), 16, 8
+OPENINGS, TRAITS = len(Opening._fields), 8
+FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
+CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
+MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights
+
+# A branch's stage. Few-bit phases are first drawn to their alphabet, then fixed on it.
+CONTINUOUS, SPLIT, FIXED = 0.0, 1.0, 2.0
+FIRST_RHO_SPLIT = 1e-3  # times the activity per element
+FIXING_GAP = 0.05  # mean |φ − ψ|² times 4^bits, below which the phases are fixed
+FIXING_SHARE = 0.7  # of `most_layers`, after which they are fixed in any case
+CALM = 0.01  # relative progress at which the split's penalty grows at half its pace
+
+LOWEST_POWER = -46.0  # ln of a power in budgets
+LEAST_ACTIVITY = 0.1  # keeps the penalty up while every user is off
+SOFT_SHORTFALL = 0.02  # a floor missed by this much stiffens at half the pace
+MOST_STIFFNESS = 9.0  # ln of the growth of a penalty at which its branch gives up
+MOST_PRICE = 2.0  # times the activity: what a shortfall is taken to cost, at the most
+TRIM_COST = 1.0  # share of the rate charged per unit of radar shortfall that power can mend
+
+FIRST_PROGRESS = 0.1  # times the activity
+FORGETTING = 0.3  # weight of the last layer in the running progress
+SCALES = (1e-6, 3.0)  # bounds on the metric's fitted scale
+REACH_GROWTH, FIRST_REACH = 2.5, 10.0
+POWER_LENGTH, BEAM_LENGTH = 0.25, 2.0  # their weights in a step's squared length; phases have 1
+LEAST_BEND = 1e-14  # nats; a pair with less is rounding noise
+AT_BUDGET = -1e-6  # ln of a power that counts as full; steps are single precision

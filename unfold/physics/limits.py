@@ -1,0 +1,4 @@
+"""Guards against dividing by 0, shared by the tensor functions and their compiled twins."""
+
+TINY = 1e-30
+MOST_ERROR = 1 - 1e-13  # keeps the SINR of a silent stream above 0

@@ -1,0 +1,105 @@
+"""The WMMSE view of a design: MMSE errors, rates, SINRs, and the slopes of the rates."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.physics.limits import MOST_ERROR, TINY
+from unfold.physics.links import Links, apply, dot, effective_channels, inverse, power
+
+
+class Point(NamedTuple):
+    """A design: phases φ (M), a unit beam v (Nt), and x (K+1), the ln of each power in budgets.
+
+    The last power is the probing power p.
+    """
+
+    phi: Tensor
+    x: Tensor
+    v: Tensor
+
+
+class Streams(NamedTuple):
+    """What the BS receives, for S = K + L streams.
+
+    H (Nr, K+Nt) is [h_U, G]. X (Nr, S+1) is [√q_k h_k, √p h_R,l h_T,l^H v, √p G v], and
+    E = (I + X^H X)⁻¹. The columns of U = X E (Nr, S) are the MMSE filters. `errors` (S) are the
+    E_jj, whose inverses are the WMMSE weights ω_j.
+    """
+
+    H: Tensor
+    X: Tensor
+    E: Tensor
+    U: Tensor
+    errors: Tensor
+
+    @property
+    def rates(self) -> Tensor:
+        """Each stream's ln ω_j in nats, shape (S)."""
+        return -self.errors.log()
+
+    @property
+    def sinrs(self) -> Tensor:
+        """Each stream's ω_j − 1, shape (S)."""
+        return (1 - self.errors) / self.errors
+
+
+def receive(links: Links, point: Point) -> Streams:
+    """Return the streams of a design."""
+    K = links.weights.shape[-1]
+    H, amplitudes = effective_channels(links, point.phi), (point.x / 2).exp()
+    w = point.v * amplitudes[..., K:]
+    echoes = links.h_R.mT * apply(links.h_T.conj(), w)[..., None, :]
+    users = H[..., :K] * amplitudes[..., None, :K]
+    X = torch.cat([users, echoes, apply(H[..., K:], w)[..., None]], -1)
+    E = inverse(X.mH @ X + torch.eye(X.shape[-1], device=X.device))
+    errors = E.diagonal(dim1=-2, dim2=-1).real[..., :-1].clamp(TINY, MOST_ERROR)
+    return Streams(H, X, E, X @ E[..., :-1], errors)
+
+
+def weighted_rate(links: Links, streams: Streams) -> Tensor:
+    """Return Σ_k weight_k ln ω_k over the users, in nats."""
+    return (links.weights * streams.rates[..., : links.weights.shape[-1]]).sum(-1)
+
+
+def stream_weights(links: Links) -> Tensor:
+    """Return each stream's weight in the sum rate (S); an echo has none."""
+    return pad(links.weights, (0, links.h_T.shape[-2]))
+
+
+def shortfalls(links: Links, streams: Streams) -> Tensor:
+    """Return ln(floor / SINR) of each stream (S); it is very negative without a floor."""
+    return (links.floors / streams.sinrs + TINY).log()
+
+
+def power_slopes(links: Links, streams: Streams) -> Tensor:
+    """Return ∂ ln ω_j / ∂ x_i (S, K+1): column i of X adds δ_ij − |E_ji|² ω_j."""
+    K, rows = links.weights.shape[-1], streams.E[..., :-1, :]
+    own = torch.eye(*rows.shape[-2:], device=rows.device)
+    slopes = own - power(rows) / streams.errors[..., None]
+    return torch.cat([slopes[..., :K], slopes[..., K:].sum(-1, keepdim=True)], -1)
+
+
+def phase_and_beam_slopes(
+    links: Links, point: Point, streams: Streams, c: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the gradient of Σ c_j ln ω_j in φ* (M), and in v* along the unit sphere (Nt).
+
+    Its gradient in X* is U diag(c ω) E.
+    """
+    K, amplitudes = links.weights.shape[-1], (point.x / 2).exp()
+    D = (streams.U * (c / streams.errors)[..., None, :]) @ streams.E[..., :-1, :]
+    users, probing = D[..., :K] * amplitudes[..., None, :K], D[..., K:] * amplitudes[..., None, K:]
+    in_H = torch.cat([users, probing[..., -1:] * point.v.conj()[..., None, :]], -1)
+    back = in_H.to(links.incident.dtype) @ links.incident.conj()
+    in_v = apply(links.h_T.mT, dot(links.h_R, probing[..., :-1].mT))
+    in_v = in_v + apply(streams.H[..., K:].mH, probing[..., -1])
+    return (back * links.reflect.conj()).sum(-2), in_v - dot(point.v, in_v)[..., None] * point.v
+
+
+def beam_form(links: Links, point: Point, streams: Streams, c: Tensor) -> Tensor:
+    """Return A = p G^H U diag(c ω) U^H G (Nt, Nt): the SI costs the WMMSE surrogate v^H A v."""
+    heard = streams.H[..., links.weights.shape[-1] :].mH @ streams.U
+    return (heard * (c / streams.errors * point.x[..., -1:].exp())[..., None, :]) @ heard.mH

@@ -1,0 +1,65 @@
+"""The gradient by evolution strategies: the kernel solves with weights shaken both ways.
+
+This trains what is really used, at its full depth. Autograd sees neither the choice of starts
+nor the decisions to stop, and through hundreds of quasi-Newton steps its gradient is noise.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.channels.scenario import generator
+from unfold.network.eager import to_model
+from unfold.network.kernel.solver import KernelSolver, weight_shapes
+from unfold.network.model import Network
+from unfold.system.solution import Solution
+from unfold.training.lessons import Lesson
+from unfold.training.losses import teacher_distance, teacher_target
+from unfold.training.settings import TrainSettings
+
+_GROUP = 4  # instances that share one shake, which fills the kernel's lanes
+_FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
+_NOISE_FLOOR = 0.01  # larger differences are damped, or hard instances drown out the others
+_PURPOSE = 4  # of the random stream
+
+
+def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
+    """Return the share of the rate that is charged for `work` layers of any branches."""
+    return cost * np.log1p(work / _FIXED_WORK)
+
+
+def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
+    """Return each solution's distance to the teacher, or its relative gap to the other's rate."""
+    target = teacher_target(lesson, "cpu")
+    if target is None:
+        rates = np.array([solution.sum_rate for solution in solutions])
+        return 1 - (rates + 1e-12) / (rates.max(0) + 1e-12)
+    ours = (teacher_target(lesson._replace(teacher=x), "cpu") or target for x in solutions)
+    return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
+
+
+def evolution_loss(network: Network, lesson: Lesson, settings: TrainSettings) -> Tensor:
+    """Return the mean loss, with the estimate Σ ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
+
+    Its value is the distance to the teacher or else −ln of the mean rate, plus the work's charge.
+    """
+    weights = [network.get_parameter(name) for name in weight_shapes(network.architecture)]
+    learned = np.concatenate([np.full(x.numel(), x.requires_grad) for x in weights])
+    solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(lesson.problem)
+    groups, noise = -(-n // _GROUP), settings.optimizer.noise
+    numbers = range(lesson.number * groups, (lesson.number + 1) * groups)
+    randoms = (generator(settings.seed, "train", number, _PURPOSE) for number in numbers)
+    shakes = np.array([random.standard_normal(len(learned)) for random in randoms]) * learned
+
+    shaken = (list(solver.packed + sign * noise * shakes) for sign in (1, -1))
+    solutions, work = zip(*(solver.varied(lesson.problem, x, _GROUP) for x in shaken), strict=True)
+    losses, charges = _losses(lesson, solutions), work_charge(np.array(work), settings.loss.work_cost)
+    differences = np.subtract(*(losses + charges))
+    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR)
+    by_group = np.add.reduceat(differences, range(0, n, _GROUP))
+    gradient = torch.from_numpy(by_group @ shakes / (2 * noise * n))
+
+    rate = np.mean([solution.sum_rate for solution in solutions])
+    value = charges.mean() + (-np.log(rate + 1e-12) if lesson.teacher is None else losses.mean())
+    linear = gradient @ torch.cat([x.flatten() for x in weights]).double()
+    return linear - linear.detach() + value
