@@ -6,7 +6,7 @@ from unfold.network.kernel import surface, vectors
 from unfold.network.kernel import workspace as at
 from unfold.network.kernel.memory import gradient_row
 from unfold.network.kernel.vectors import block, lanes, narrowed, sqrt
-from unfold.network.kernel.workspace import BLOCK, LANES, Workspace, fours
+from unfold.network.kernel.workspace import BLOCK, LANES, Workspace, even
 from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import start_beam
@@ -17,7 +17,7 @@ from unfold.system.scaling import Instance, energy, power, times
 
 @leaf
 def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
-    for j in range(fours(len(source))):
+    for j in range(even(len(source))):
         for b in range(w.blocks):
             if j < len(source) and (b + 1) * BLOCK <= w.M:
                 w.links[row + j, b] = narrowed(source, j * w.M + b * BLOCK)
@@ -31,7 +31,7 @@ def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
 def load(w: Workspace, instance: Instance, slot: int) -> None:
     """Put an instance into a slot. Its h_T and h_R hold the reflectors one after another."""
     _load_rows(w, instance.reflect, surface.first_link(w, slot))
-    _load_rows(w, instance.incident, surface.first_link(w, slot) + fours(w.Nr))
+    _load_rows(w, instance.incident, surface.first_link(w, slot) + even(w.Nr))
     for r in range(w.Nr):
         for j in range(w.K + w.Nt):
             w.direct[r, j] = instance.direct[r, j]
@@ -55,7 +55,7 @@ def _twist(number: int, i: int) -> complex:
 def _open_run(w: Workspace, run: int, slot: int, rank: int, bits: int) -> None:
     """Store a fresh run at the powers and beam in the lanes, with phases from `coefficients`."""
     for m in range(w.blocks):
-        phi = surface.carry_back(w, slot, m, w.K, block(0j)) + spec.FAINT
+        phi = surface.carry_back(w, slot, m, block(0j)) + spec.FAINT
         w.phases[3 * run + at.TRIAL, m] = phi * (1.0 / sqrt(vectors.power(phi) + TINY))
         w.phases[3 * run + at.SPLIT_DUAL, m] = block(0j)
     for m in range(w.z_blocks):

@@ -28,7 +28,7 @@ from unfold.network.kernel.workspace import (
     SQUARES,
     TRIAL,
     Workspace,
-    fours,
+    even,
 )
 from unfold.physics.limits import TINY
 from unfold.system.jit import inlined, leaf
@@ -40,54 +40,45 @@ _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))
 @inlined
 def first_link(w: Workspace, slot: int) -> int:
     """Return a slot's first row in `links`."""
-    return slot * (fours(w.Nr) + fours(w.K + w.Nt))
+    return slot * (even(w.Nr) + even(w.K + w.Nt))
 
 
 @inlined
 def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
     """Set the lane's `reflected` to G_r^H diag(φ) [h_RU, G_t] at the run's trial."""
     links = first_link(w, slot)
-    incident = links + fours(w.Nr)
+    incident = links + even(w.Nr)
     for r in range(w.Nr):
         for m in range(w.blocks):
             w.temporary[m] = w.links[links + r, m] * w.phases[3 * run + TRIAL, m]
-        for group in range(fours(w.K + w.Nt) // 4):
-            j = 4 * group
-            a = b = c = d = block(0j)
+        for pair in range(even(w.K + w.Nt) // 2):
+            j, a, b = 2 * pair, block(0j), block(0j)
             for m in range(w.blocks):
                 x = w.temporary[m]
                 a = mul_add(a, x, w.links[incident + j, m])
                 b = mul_add(b, x, w.links[incident + j + 1, m])
-                c = mul_add(c, x, w.links[incident + j + 2, m])
-                d = mul_add(d, x, w.links[incident + j + 3, m])
-            sums, out = totals(a, b, c, d), w.reflected
-            out[r, j, lane], out[r, j + 1, lane] = sums[0], sums[1]
-            out[r, j + 2, lane], out[r, j + 3, lane] = sums[2], sums[3]
+            w.reflected[r, j, lane], w.reflected[r, j + 1, lane] = totals(a, b)
 
 
 @inlined
-def carry_back(w: Workspace, slot: int, m: int, sources: int, beam: Any) -> Any:
+def carry_back(w: Workspace, slot: int, m: int, beam: Any) -> Any:
     """Return Σ_rj conj(reflect_r incident_j) coefficients_rj at block m; source K is `beam`."""
-    links, rows, back = first_link(w, slot), fours(w.Nr), block(0j)
-    for group in range(rows // 4):
-        r = 4 * group
-        a = b = c = d = block(0j)
-        for j in range(sources):
-            x = conj(w.links[links + rows + j, m] if j < w.K else beam)
-            a = mul_add(a, x, w.coefficients[r, j, 0])
-            b = mul_add(b, x, w.coefficients[r + 1, j, 0])
-            c = mul_add(c, x, w.coefficients[r + 2, j, 0])
-            d = mul_add(d, x, w.coefficients[r + 3, j, 0])
-        a = mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
-        c = mul_add(c * conj(w.links[links + r + 2, m]), d, conj(w.links[links + r + 3, m]))
-        back += a + c
+    links, rows, back = first_link(w, slot), even(w.Nr), block(0j)
+    for pair in range(rows // 2):
+        r = 2 * pair
+        a, b = conj(beam) * w.coefficients[r, w.K, 0], conj(beam) * w.coefficients[r + 1, w.K, 0]
+        for k in range(w.K):
+            x = conj(w.links[links + rows + k, m])
+            a = mul_add(a, x, w.coefficients[r, k, 0])
+            b = mul_add(b, x, w.coefficients[r + 1, k, 0])
+        back += mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
     return back
 
 
 @inlined
 def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
     """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
-    K, rows = w.K, fours(w.Nr)
+    K, rows = w.K, even(w.Nr)
     antennas = first_link(w, slot) + rows + K
     for r in range(w.Nr):
         for j in range(K + 1):
@@ -99,7 +90,7 @@ def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
         beam = block(0j)
         for t in range(w.Nt):
             beam = mul_add(beam, w.links[antennas + t, m], w.coefficients[rows, t, 0])
-        back = carry_back(w, slot, m, K + 1, beam)
+        back = carry_back(w, slot, m, beam)
         w.scratch[3 * lane + NEW, m] = -2.0 * imag(back * conj(w.phases[3 * run + TRIAL, m]))
         w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
         squares += power(back)

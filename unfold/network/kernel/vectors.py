@@ -233,24 +233,25 @@ def total(_: Any, vector: Vector) -> Any:
 
 
 @_intrinsic
-def totals(_: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> Any:
-    """Return the sums of four complex single-precision vectors, sharing the shuffles."""
+def totals(_: Any, a: Vector, b: Vector) -> Any:
+    """Return the sums of two complex single-precision vectors, sharing the shuffles."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [builder.extract_value(value, i) for value in values for i in (0, 1)]
-        for span in (8, 4, 2, 1):
-            pairs = zip(parts[::2], parts[1::2] or parts, strict=True)
-            low = [i for i in range(32) if not i & span]
+        def folded(x: Any, y: Any, low: list[int], span: int) -> Any:
             high = [i + span for i in low]
-            parts = [
-                builder.fadd(shuffle(builder, x, y, low), shuffle(builder, x, y, high))
-                for x, y in pairs
-            ]
-        sums = [builder.extract_element(parts[0], INT(i)) for i in range(8)]
-        numbers = [cgutils.make_anonymous_struct(builder, sums[i : i + 2]) for i in (0, 2, 4, 6)]
+            return builder.fadd(shuffle(builder, x, y, low), shuffle(builder, x, y, high))
+
+        parts = [builder.extract_value(value, i) for value in values for i in (0, 1)]
+        parts = [folded(x, x, list(range(8)), 8) for x in parts]
+        neighbours = [0, 2, 8, 10, 4, 6, 12, 14]  # within halves of 128 bits, where it is cheap
+        first, second = (folded(parts[i], parts[i + 1], neighbours, 1) for i in (0, 2))
+        x = folded(first, second, neighbours, 1)
+        x = folded(x, x, list(range(4)), 4)
+        sums = [builder.extract_element(x, INT(i)) for i in range(4)]
+        numbers = [cgutils.make_anonymous_struct(builder, sums[i : i + 2]) for i in (0, 2)]
         return context.make_tuple(builder, signature.return_type, numbers)
 
-    return types.UniTuple(types.complex64, 4)(a, b, c, d), generate
+    return types.UniTuple(types.complex64, 2)(a, b), generate
 
 
 @_intrinsic

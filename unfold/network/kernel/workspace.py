@@ -44,7 +44,7 @@ class Workspace(NamedTuple):
     `record` spans all that a run keeps between layers, from `x` into `state`, and `saved` has a
     row of it per run. `given` spans an instance's small arrays, from `direct` to `floors`, and
     `loaded` has a row of it per slot. `links` has each slot's reflect, then incident rows, padded
-    to fours with zeros. `vectors` has each run's gradient, then a ring of steps and their changes.
+    to an even count with zeros. `vectors` has each run's gradient, then a ring of steps and their changes.
     """
 
     M: int
@@ -108,16 +108,16 @@ class Workspace(NamedTuple):
 
 
 @leaf
-def fours(count: int) -> int:
-    """Return the next multiple of 4."""
-    return (count + 3) // 4 * 4
+def even(count: int) -> int:
+    """Return the next even number. Passes take two rows at a time, which fill AVX2's registers."""
+    return (count + 1) // 2 * 2
 
 
 @leaf
 def lay_out(start: int, shape: Shape) -> tuple:
     """Return the grids from address `start` on, the end of those to zero, and the end of all."""
     M, K, L, Nt, Nr, pairs, depth, slots, runs = shape
-    S, blocks, rows, sources = K + L, (M + BLOCK - 1) // BLOCK, fours(Nr), fours(K + Nt)
+    S, blocks, rows, sources = K + L, (M + BLOCK - 1) // BLOCK, even(Nr), even(K + Nt)
     z_blocks, ring = blocks + (K + 2 * Nt + BLOCK) // BLOCK, pairs + 1
     record, _ = real_lanes(start, 1, 1)
     x, at = real_lanes(start, K + 1, 1)
