@@ -19,7 +19,7 @@ _HARD_KINDS = {  # with how often each is drawn
     "ris_near_bs": 1.5,
     "correlated_users": 1,
     "users_behind_target": 1.5,
-    "blocked_direct": 1,
+    "blocked_direct": 2,
     "huge_si": 1.5,
     "few_bits": 0.5,
 }
@@ -120,7 +120,8 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
             "si_dB": min(s.si_dB, -100.0),
         }
     if kind == "blocked_direct":
-        return {"direct_blockage_dB": uniform(15, 70)}
+        weak = {"P_U_dBm": uniform(5, 25), "rician_bs_ris_dB": uniform(0, 30)}
+        return {"direct_blockage_dB": uniform(10, 70)} | (weak if random.random() < 0.5 else {})
     if kind == "huge_si":
         return {"si_dB": uniform(-90, -62), "Gamma_r_dB": 5.0}
     return {"phase_bits": int(random.integers(1, 4))}

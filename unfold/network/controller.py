@@ -34,7 +34,7 @@ class Controller(nn.Module):
         self.depth = depth
 
     def forward(self, layer: int, features: Tensor) -> spec.Steps:
-        """Return each step in float64, shape (branches), from features (branches, 16)."""
+        """Return each step in float64, shape (branches), from features (branches, 28)."""
         raw = torch.stack(list(self.constant.values())).double()
         if layer < self.depth:
             raw = raw + torch.stack(list(self.table.values()))[:, layer]

@@ -12,7 +12,8 @@ from unfold.network.architecture import Architecture
 from unfold.network.layer import CurvatureLayer, Trial
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
-from unfold.optimizers.openings import choose_starts
+from unfold.network.traits import traits
+from unfold.optimizers.openings import choose_starts, grams
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
 from unfold.system.problem import Problem
@@ -62,16 +63,17 @@ class Opener(nn.Module):
         self.constant = nn.Parameter(torch.tensor(spec.FIRST_OPENING, dtype=torch.float32))
         self.linear = nn.Parameter(torch.zeros(spec.TRAITS, spec.OPENINGS))
 
-    def forward(self, links: Links, most: int) -> Starts:
+    def forward(self, links: Links, hardness: Tensor, most: int) -> Starts:
         """Return up to `most` starts per instance. They are chosen on the host."""
         arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
-        constant, linear = (x.detach().cpu().double().numpy() for x in self.parameters())
-        weights, parts = np.vstack([constant, spec.CONTROLLER_SHARE * linear]), []
+        raw = self.constant + spec.CONTROLLER_SHARE * (hardness @ self.linear.double())
+        openings = raw.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp().detach().cpu().numpy()
+        parts = []
         for owner, fields in enumerate(zip(*arrays, strict=True)):
             *matrices, h_T, h_R = (np.array(x, complex, order="C") for x in fields[:5])
             limits = fields[5].copy(), fields[6].copy(), int(fields[7])
             instance = Instance(*matrices, h_T[0], h_R[0], *limits)  # type: ignore[call-arg,arg-type]
-            served, rounds = choose_starts(instance, weights, most)
+            served, rounds = choose_starts(instance, grams(instance), openings[owner], most)
             parts.append((np.full_like(rounds, owner), np.arange(len(rounds)), served, rounds))
         columns = map(np.concatenate, zip(*parts, strict=True))
         return Starts(*(torch.from_numpy(column).to(links.floors.device) for column in columns))
@@ -92,10 +94,12 @@ class Network(nn.Module):
         """Yield the outcome after each layer, the running branches' trials, and their instances."""
         n, widths = len(links.floors), self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
-        owners, ranks, served, rounds = self.opener(links, width)
+        hardness = traits(links)
+        owners, ranks, served, rounds = self.opener(links, hardness, width)
         running = take(links, owners)
         start = start_point(running, served, rounds)
-        state = first_branches(running, start, ranks.double(), self.architecture.memory)
+        pairs = self.architecture.memory
+        state = first_branches(running, start, ranks.double(), hardness[owners], pairs)
         best = take(start, (ranks == 0).nonzero()[:, 0])
         merit = links.floors.new_full((n,), -torch.inf)
         layers = work = torch.zeros_like(merit, dtype=torch.long)

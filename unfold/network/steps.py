@@ -43,8 +43,9 @@ class Opening(NamedTuple):
     overload_cost: float = 1.0
 
 
-STEPS, FEATURES, HIDDEN = len(Steps._fields), 16, 8
-OPENINGS, TRAITS = len(Opening._fields), 8
+STEPS, OPENINGS = len(Steps._fields), len(Opening._fields)
+SIGNS, TRAITS, HIDDEN = 16, 12, 8  # the controller sees a branch's signs and its instance's traits
+FEATURES = SIGNS + TRAITS
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights

@@ -23,8 +23,8 @@ def minimise(
     metric: np.ndarray,
     iterations: int,
     tolerance: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a local minimiser from z, and its violations.
+) -> tuple[np.ndarray, float, np.ndarray, int, bool]:
+    """Return a local minimiser from z, its value and violations, the steps, and if it settled.
 
     `metric` is a diagonal guess of the inverse Hessian. The search stops once three steps in a
     row each lower the value by less than `tolerance` of it.
@@ -32,9 +32,9 @@ def minimise(
     value, gradient, violations = objective(z, instance, penalty)
     moves, changes = np.zeros((_MEMORY, len(z))), np.zeros((_MEMORY, len(z)))
     curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
-    stored, stalls = 0, 0
+    stored, stalls, steps = 0, 0, 0
     size = 0.3 / np.sqrt(np.dot(gradient, gradient * metric) + 1e-300)
-    for _ in range(iterations):
+    while steps < iterations:
         direction, oldest = -gradient, max(0, stored - _MEMORY)
         for pair in range(stored - 1, oldest - 1, -1):
             i = pair % _MEMORY
@@ -73,6 +73,7 @@ def minimise(
             stored += 1
         stalls = stalls + 1 if value - new_value <= tolerance * abs(new_value) else 0
         z, value, gradient, violations = trial, new_value, new_gradient, new_violations
+        steps += 1
         if stalls == 3:
             break
-    return z, violations
+    return z, value, violations, steps, steps < iterations or stalls == 3

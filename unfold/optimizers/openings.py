@@ -3,23 +3,17 @@
 import numpy as np
 
 from unfold.system.jit import compiled, internal
-from unfold.system.scaling import Instance, energy, power, times
+from unfold.system.scaling import Instance, power, times
 
 UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
 LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
 TWIST = 2.4  # radians; near the golden angle, so that rounds do not repeat
 BEAM_SHAKE = 0.8
-_MAX_EXPONENT = 14.0
 FAINT = 1e-9  # gives a direction to a link that is 0
 
 
-@internal
-def _squash(x: float) -> float:
-    return x / (1 + abs(x))
-
-
-@internal
+@compiled
 def grams(instance: Instance) -> np.ndarray:
     """Return the users' Gram matrices (3, K, K): direct, along the echo, and through the RIS."""
     direct, incident, K = instance.direct, instance.incident, len(instance.weights)
@@ -35,32 +29,6 @@ def grams(instance: Instance) -> np.ndarray:
                 reflected += incident[i, m].conjugate() * incident[j, m]
             for kind, value in enumerate((plain, along[i].conjugate() * along[j], reflected)):
                 result[kind, i, j], result[kind, j, i] = value, value.conjugate()
-    return result
-
-
-@internal
-def _traits(instance: Instance, gram: np.ndarray) -> np.ndarray:
-    """Return what makes an instance hard, as 8 numbers that no scale or order changes."""
-    (Nr, M), K, floors = instance.reflect.shape, len(instance.weights), instance.floors
-    direct = along = reflected = load = si = 0.0
-    for k in range(K):
-        direct, along = direct + gram[0, k, k].real, along + gram[1, k, k].real
-        reflected += gram[2, k, k].real
-        load += floors[k] / (1 + floors[k])
-    for j in range(K, len(instance.incident)):
-        si += Nr * energy(instance.incident[j])
-        for r in range(Nr):
-            si += power(instance.direct[r, j])
-    least = min(floors[K] / (energy(instance.h_T) + 1e-300), 1.0)
-    result = np.empty(8)
-    result[0] = _squash(np.log((M * reflected + 1e-9) / (direct + 1e-9)) / 3 - 0.5) * 2
-    result[1] = np.log1p((direct + M * reflected) / K) / 3 - 1.5
-    result[2] = np.log1p(least * si) / 3
-    result[3] = 2 * np.sqrt(least)
-    result[4] = np.log1p(least * (along + reflected)) / 2
-    result[5] = 2 * load / Nr
-    result[6] = instance.phase_bits > 0
-    result[7] = 2 * _squash((K - Nr) / 2)
     return result
 
 
@@ -155,21 +123,16 @@ def seats(instance: Instance) -> int:
 
 
 @compiled
-def choose_starts(instance: Instance, weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def choose_starts(
+    instance: Instance, gram: np.ndarray, opening: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `most` starts, best first: the users served (starts, K) and the round (starts).
 
-    `weights` (1 + traits, 4) give the ln of window, round_cost, ris_share and overload_cost as a
-    linear function of the instance's traits. A set's handicap is its estimate's relative gap to
-    the best, over `window`; each further round on a set adds `round_cost`. Starts below a
-    handicap of 1 open. A set with more users than seats loses `overload_cost` nats.
+    `opening` holds window, round_cost, ris_share and overload_cost. A set's handicap is its
+    estimate's relative gap to the best, over `window`; each further round on a set adds
+    `round_cost`. Starts below a handicap of 1 open. A set with more users than seats loses
+    `overload_cost` nats.
     """
-    gram, opening = grams(instance), np.empty(4)
-    traits = _traits(instance, gram)
-    for i in range(4):
-        exponent = weights[0, i]
-        for trait in range(len(traits)):
-            exponent += traits[trait] * weights[1 + trait, i]
-        opening[i] = np.exp(min(max(exponent, -_MAX_EXPONENT), _MAX_EXPONENT))
     window, round_cost, share, overload = opening[0], opening[1], opening[2], opening[3]
     K, fit = len(instance.weights), seats(instance)
     sizes, width = min(K, len(instance.direct)), max(most // 2, 4)

@@ -15,7 +15,10 @@ from unfold.system.solution import Solution
 from unfold.system.threads import run_instances, thread_count
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
-_FINALISTS = 3
+_FINALISTS = 4
+_ROUGH_ROUNDS, _FINE_ROUNDS = 3, 10  # of the method of multipliers
+_STIFFENING, _MOST_STIFFNESS = 3.0, 1e5
+_MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
 
 
 def beam_basis(instance: Instance) -> np.ndarray:
@@ -34,7 +37,10 @@ def pack(theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray
 
 
 class _Run:
-    """One start: its variables, its multipliers and the design that they complete to."""
+    """One start: its variables, its multipliers and the best design that they completed to.
+
+    `outlook` is the augmented Lagrangian, which estimates the rate once the floors hold.
+    """
 
     def __init__(
         self, problem: Problem, instance: Instance, z: np.ndarray, penalty: Penalty
@@ -44,26 +50,27 @@ class _Run:
         self.M = problem.sizes.M
         self.metric = np.ones(len(z))
         self.metric[: self.M] = max(self.M, 1)
-        self.score = -np.inf
+        self.score, self.outlook, self.steps, self.settled = -np.inf, -np.inf, 0, False
 
     def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
         """Run the method of multipliers, and keep the design if it is the best so far."""
+        margins = _MARGIN * (self.instance.floors > 0)
         for _ in range(rounds):
             penalty = self.penalty
             try:
-                self.z, violations = minimise(
+                self.z, cost, violations, steps, self.settled = minimise(
                     self.z, self.instance, penalty, self.metric, iterations, tolerance
                 )
             except np.linalg.LinAlgError:  # gains past float64: the start itself is finished
-                violations = np.zeros(len(penalty.multipliers))
+                violations, self.settled = np.zeros(len(margins)), False
                 break
-            prices = np.maximum(penalty.multipliers + penalty.stiffness * violations, 0)
-            gap = np.abs(prices - penalty.multipliers).max() / penalty.stiffness
-            if not gap > np.sqrt(tolerance):
+            self.outlook, self.steps = np.nan_to_num(-cost, nan=-np.inf), self.steps + steps
+            prices = np.maximum(penalty.multipliers + penalty.stiffness * (violations + margins), 0)
+            if not np.abs(prices - penalty.multipliers).max() > _MARGIN * penalty.stiffness:
                 break
-            self.penalty = penalty._replace(
-                multipliers=prices, stiffness=min(2 * penalty.stiffness, 1e4)
-            )
+            stiffness = min(_STIFFENING * penalty.stiffness, _MOST_STIFFNESS)
+            self.penalty = penalty._replace(multipliers=prices, stiffness=stiffness)
+            self.settled = False
         phi, amplitude, v = unpack(self.z, self.instance, penalty.basis)
         powers = np.append(amplitude**2, np.exp(violations[-1]))
         design = allocate(self.problem.sizes)
@@ -72,6 +79,7 @@ class _Run:
         score = -1 - miss if design.faults[0] else design.sum_rate[0]
         if score > self.score:
             self.design, self.score = design, score
+        self.design.iterations[0], self.design.converged[0] = self.steps, self.settled
 
     def quantise(self, iterations: int) -> None:
         """Draw the phases to their alphabet ever harder, then fix them and refit the rest."""
@@ -81,7 +89,7 @@ class _Run:
         phi = project_phases(np.exp(1j * self.z[: self.M]), self.instance.phase_bits)
         self.z[: self.M] = np.angle(phi)
         self.penalty = self.penalty._replace(free_phases=False)
-        self.descend(iterations, _FINE, 8)
+        self.descend(iterations, _FINE, _FINE_ROUNDS)
 
 
 @dataclass(frozen=True)
@@ -136,11 +144,13 @@ class Search:
             if phases is not None:
                 theta = np.angle(phases)
             run = _Run(problem, instance, pack(theta, sets[start % len(sets)], v, basis), penalty)
-            run.descend(self.iterations, _ROUGH, 3)
+            run.descend(self.iterations, _ROUGH, _ROUGH_ROUNDS)
             runs.append(run)
-        finalists = sorted(runs, key=lambda run: -run.score)[:_FINALISTS]
+        # The best design so far goes on too, in case the most hopeful never meet their floors.
+        hopeful = sorted(runs, key=lambda run: -run.outlook)[:_FINALISTS]
+        finalists = dict.fromkeys([*hopeful, max(runs, key=lambda run: run.score)])
         for run in finalists:
-            run.descend(self.iterations, _FINE, 8)
+            run.descend(self.iterations, _FINE, _FINE_ROUNDS)
             if instance.phase_bits and phases is None:
                 run.quantise(self.iterations)
         return max(finalists, key=lambda run: run.score)

@@ -8,9 +8,10 @@ from unfold.network import steps as spec
 from unfold.network.kernel import memory, starts, steering, streams, surface
 from unfold.network.kernel import workspace as at
 from unfold.network.kernel.steering import Weights
+from unfold.network.kernel.traits import opening, traits
 from unfold.network.kernel.vectors import block
 from unfold.network.kernel.workspace import BLOCK, LANES, Shape, Workspace, gather, lay_out, scatter
-from unfold.optimizers.openings import choose_starts
+from unfold.optimizers.openings import choose_starts, grams
 from unfold.system.designs import Designs, finish
 from unfold.system.jit import compiled, inlined, internal, leaf
 from unfold.system.scaling import scale
@@ -54,9 +55,7 @@ class Pool(NamedTuple):
 @internal
 def _unpack(w: Workspace, packed: np.ndarray, depth: int) -> tuple[np.ndarray, Weights]:
     """Fill the table of steps; return the opener's weights and the controller's."""
-    opener = packed[: (1 + spec.TRAITS) * spec.OPENINGS].copy()
-    for i in range(spec.OPENINGS, len(opener)):
-        opener[i] *= spec.CONTROLLER_SHARE
+    opener = packed[: (1 + spec.TRAITS) * spec.OPENINGS]
     a = len(opener)
     for step in range(spec.STEPS):
         for layer in range(depth + 1):
@@ -220,8 +219,10 @@ def solve(
         for slot in range(slots):
             if pool.indices[slot] < 0 and live < full and index < last:
                 instances[slot] = new = instance if index == first else scale(arrays, index)
-                served, rounds = choose_starts(new, opener, plan.widths[0])
-                starts.load(w, new, slot)
+                gram = grams(new)
+                hardness = traits(new, gram)
+                served, rounds = choose_starts(new, gram, opening(opener, hardness), plan.widths[0])
+                starts.load(w, new, hardness, slot)
                 starts.open_runs(w, new, slot, served, rounds, order[live:])
                 pool.indices[slot], pool.bits[slot], index = index, new.phase_bits, index + 1
                 pool.ages[slot], pool.places[slot], pool.merits[slot] = 0, 0, -np.inf

@@ -127,6 +127,8 @@ def features(w: Workspace) -> None:
     f[11] = 2.0 * squash(w.x_trial[w.K] * 0.5) + 1.0
     f[12], f[13], f[14] = _is_split(w), load * (2 / w.Nr), _most_stiffness(w) * (1 / 3)
     f[15] = 2.0 * squash(s[at.AGE] * (1 / 24)) - 1.0
+    for i in range(spec.TRAITS):
+        f[spec.SIGNS + i] = w.traits[i]
 
 
 @leaf

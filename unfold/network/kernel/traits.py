@@ -1,0 +1,65 @@
+"""The compiled twins of `network.traits` and of the opener's weights."""
+
+import numpy as np
+
+from unfold.network import steps as spec
+from unfold.physics.limits import TINY
+from unfold.system.jit import internal
+from unfold.system.scaling import Instance, energy, power
+
+
+@internal
+def _surface_alike(reflect: np.ndarray) -> float:
+    squares = trace = 0.0
+    for i in range(len(reflect)):
+        for j in range(i + 1):
+            entry = 0j
+            for m in range(reflect.shape[1]):
+                entry += reflect[i, m] * reflect[j, m].conjugate()
+            squares += power(entry) * (1 if i == j else 2)
+        trace += entry.real
+    return squares / (trace * trace + TINY)
+
+
+@internal
+def traits(instance: Instance, gram: np.ndarray) -> np.ndarray:
+    """Return an instance's traits, given its `grams`."""
+    (Nr, M), K, floors = instance.reflect.shape, len(instance.weights), instance.floors
+    direct = along = reflected = load = si = squares = 0.0
+    for k in range(K):
+        direct, along = direct + gram[0, k, k].real, along + gram[1, k, k].real
+        reflected += gram[2, k, k].real
+        load += floors[k] / (1 + floors[k])
+        for j in range(K):
+            squares += power(gram[0, k, j] + gram[2, k, j])
+    for j in range(K, len(instance.incident)):
+        si += Nr * energy(instance.incident[j])
+        for r in range(Nr):
+            si += power(instance.direct[r, j])
+    least = min(floors[K] / (energy(instance.h_T) + TINY), 1.0)
+    lead, t = np.log((M * reflected + 1e-9) / (direct + 1e-9)) / 3 - 0.5, np.empty(spec.TRAITS)
+    t[0] = 4 * lead / (1 + abs(lead))
+    t[1] = np.log1p((direct + M * reflected) / K) / 1.5 - 3
+    t[2] = np.log1p(least * si) / 1.5 - 0.5
+    t[3] = 4 * np.sqrt(least + 1e-9) - 0.3
+    t[4] = np.log1p(least * (along + reflected))
+    t[5] = 4 * np.sqrt(load / Nr + 1e-9)
+    t[6] = 3 * (instance.phase_bits > 0)
+    t[7] = 4 * (K - Nr) / (2 + abs(K - Nr))
+    t[8] = 4 * _surface_alike(instance.reflect) - 2.5
+    t[9] = 5 * squares / ((direct + reflected) ** 2 + TINY) - 2.5
+    t[10] = 1.5 * np.log((M + 1) / 100)
+    t[11] = t[0] * (t[8] + 2.5) / 2
+    return t
+
+
+@internal
+def opening(weights: np.ndarray, hardness: np.ndarray) -> np.ndarray:
+    """Return the numbers of `Opening`. `weights` has the constants, then a row per trait."""
+    result = np.empty(spec.OPENINGS)
+    for i in range(spec.OPENINGS):
+        raw = weights[0, i]
+        for trait in range(spec.TRAITS):
+            raw += spec.CONTROLLER_SHARE * hardness[trait] * weights[1 + trait, i]
+        result[i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))
+    return result
