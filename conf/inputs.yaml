@@ -1,8 +1,13 @@
-input: null  # channels in a .npz or .mat file
-names: {}  # the file's own variable names, as in names.G_t=F
+input: null  # channels: a .npz, .mat, HDF5 or PyTorch file, or a folder of .npy files
+names: {}  # the file's own variable names, as in names.G_t=F; names.h_BU=null for none
 users_as_rows: false  # true if h_BU is K×Nr and h_RU is K×M
 instance_axis: null  # first (the default for .npz) or last (for .mat)
+users: null  # their number, where the shapes leave it open; with 1, the user axis may be absent
+complex_axis: null  # first or last: real and imaginary parts lie along it; none for real channels
+convention: null  # paper (the default), downlink (H = H_d + H_r Theta G) or as_applied
+cells: null  # users or draws: what cell arrays run over, where both would fit
 # Each limit that is set replaces the file's or the scenario's. Give one form of each.
+# A value may carry its unit, as in P_U=20dBm or P_U=100mW.
 P_BS: null  # W
 P_BS_dBm: null
 P_U: null  # W; one value, or one per user as in [0.1,0.2]
@@ -12,7 +17,9 @@ noise_power_dBm: null
 Gamma_r: null  # radar SINR floor; 0 is communication only
 Gamma_r_dB: null
 rcs: null  # mean squared radar cross section
+rcs_dB: null
 weights: null  # of the users in the sum rate
 min_rate: null  # bit/s/Hz that each user must get
 phase_bits: null  # 0 is continuous
 csi_nmse: null  # channel estimation error, linear: 0.01 is -20 dB
+csi_nmse_dB: null

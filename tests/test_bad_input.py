@@ -42,7 +42,7 @@ def _nothing_is_written():
         (lambda v: {"G_r": with_nan(v["G_r"])}, ["G_r", "instance 2", "finite"]),
         (lambda v: {"P_BS": with_nan(v["P_BS"][:, None], np.inf)}, ["P_BS", "instance 2"]),
         (lambda v: {"noise_power": -90}, ["noise_power", "-90", "noise_power_dBm"]),
-        (lambda v: {"P_U_dBm": 20}, ["both P_U and P_U_dBm"]),
+        (lambda v: {"P_U_dBm": 23}, ["both P_U and P_U_dBm", "0.1 W against 0.199526 W"]),
         (lambda v: {"phase_bits": 1.5}, ["phase_bits", "1.5"]),
         (lambda v: {"csi_nmse": -20}, ["csi_nmse", "-20"]),
         (lambda v: {"h_T": np.array("text")}, ["h_T"]),

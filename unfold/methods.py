@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -12,6 +13,7 @@ from unfold.errors import require
 from unfold.network.architecture import BUILT_IN_LAYER
 from unfold.network.weights import SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
+from unfold.system.layout import choice
 from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
 
@@ -39,11 +41,12 @@ def solver(
         exact, exact_cvxpy: iterations, tolerance, seed and the pdd_* settings of `Exact`
         search, random_ris, no_ris: starts, iterations, seed
     """
-    require(method in METHODS, f"method is {method}; expected one of {', '.join(METHODS)}")
+    method = choice("method", str(method), METHODS) or method
     for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
         if name == "outage" or chance is not None:
             require(
-                0 < (chance or 0) < 1, f"{name} is {chance}; expected a probability such as 0.05"
+                isinstance(chance, Real) and 0 < float(chance) < 1,
+                f"{name} is {chance}; expected a probability such as 0.05",
             )
     require(model is None or method in SHIPPED, f"method {method} takes no model")
     build: Any

@@ -17,7 +17,9 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfold.cli.values import with_numbers
 from unfold.errors import InputError, require
+from unfold.files.typed import plain_signs
 
 Settings = TypeVar("Settings")
 _PACKAGE = Path(__file__).parents[1]
@@ -31,7 +33,7 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
     if word.startswith("~"):
         return word
     key, equals, value = word.partition("=")
-    require(equals and key, f"{word} is not a setting; expected key=value")
+    require(equals and key, f"{word} is not a setting; expected key=value, with no spaces")
     if key == "model" and verb != "train":
         key = "model_file"  # Hydra would take `model` for the group of architectures
     if key.startswith(_OPEN_TABLES):
@@ -42,6 +44,17 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
             value = f"[{','.join(map(_quoted, paths))}]"
         else:
             value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+    elif not value.startswith(("'", '"')):
+        value = plain_signs(value)
+        require(
+            value.count("[") == value.count("]"),
+            f"{word} has an open bracket; a list looks like {key}=[1,2], with no spaces",
+        )
+        require(
+            sweep or not re.fullmatch(r"[^\[{(\\]*,.*", value),
+            f"{word} has a comma; a decimal looks like {key}=0.5, a list like {key}=[1,2], "
+            "and a sweep needs -m",
+        )
     return f"{key}={value}"
 
 
@@ -54,11 +67,23 @@ def _quoted(path: str) -> str:
 def _one_message(verb: str) -> Iterator[None]:
     try:
         yield
-    except (yaml.YAMLError, UnicodeDecodeError) as error:
-        detail = " ".join(str(error).split())
-        raise InputError(f"a file in {FOLDER} is not YAML in UTF-8: {detail}") from None
+    except UnicodeDecodeError as error:
+        files = [str(path) for path in FOLDER.rglob("*.yaml") if error.object in path.read_bytes()]
+        raise InputError(f"{' or '.join(files)} is not in UTF-8; save it as UTF-8") from None
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{error.name} holds a character that YAML forbids, as UTF-16 would; save it as UTF-8"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"not valid YAML: {' '.join(str(error).split())}; expected `key: value` lines, "
+            "each key once, with spaces and no tabs"
+        ) from None
     except OverrideParseException as error:
-        raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
+        raise InputError(
+            f"{error.override} cannot be read; a number looks like key=1e-3, and a list like "
+            "key=[1,2]"
+        ) from None
     except HydraException as error:
         raise InputError(_explain(verb, str(error) or str(error.__cause__))) from None
     except OmegaConfBaseException as error:
@@ -115,7 +140,8 @@ def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[st
 def checked(schema: type[Settings], settings: DictConfig) -> Settings:
     """Return the configuration as a dataclass, with its types and ranges checked."""
     with _one_message(""):
-        merged = OmegaConf.merge(OmegaConf.structured(schema), settings)
+        values = with_numbers(schema, OmegaConf.to_container(settings, resolve=True))
+        merged = OmegaConf.merge(OmegaConf.structured(schema), values)
         return cast(Settings, OmegaConf.to_object(merged))
 
 

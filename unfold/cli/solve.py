@@ -50,7 +50,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
     log.info("%s", describe(problem))
-    size = _SLOW_CHUNK if s.chunk is None and s.method not in SHIPPED else s.chunk
+    size = _SLOW_CHUNK if s.chunk is None and s.method.lower() not in SHIPPED else s.chunk
     parts = chunks(s.method, len(problem), problem.sizes.M, size)
     solution = join((solve(problem[rows.start : rows.stop]) for rows in parts), len(problem))
     solution.save(output, s.mat_version)

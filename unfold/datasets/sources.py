@@ -31,8 +31,9 @@ class SourceSettings(InputSettings):
             "set a limit without the prefix, as in Gamma_r_dB=10",
         )
         require(
-            self.input or not (self.names or self.users_as_rows or self.instance_axis),
-            "names, users_as_rows and instance_axis describe a file, but input=FILE is missing",
+            self.input or not self.file_options(),
+            f"input=FILE is missing, and {', '.join(self.file_options())} can only describe a file"
+            + "; the scenario's users are scenario.K" * (self.users is not None),
         )
 
     def drawn(self, indices: range, split: str) -> Problem:

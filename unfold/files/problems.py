@@ -3,118 +3,218 @@
 import logging
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.storage.containers import check_suffix, open_arrays
-from unfold.storage.entry import Entry
-from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, NAMES, Layout, place
+from unfold.files import axes, doubts
+from unfold.files.cells import ROLES, unpack
+from unfold.files.names import Names, field, join_parts, listed, match, may_be_no_channel
+from unfold.files.typed import typed_variables
+from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
+from unfold.storage.containers import Contents, open_arrays
+from unfold.storage.entry import Entries, Entry
+from unfold.system.layout import (
+    AXES,
+    CHANNELS,
+    LINEAR_NAMES,
+    MAX_ENTRIES,
+    RIS_LINKS,
+    SENSING_LINKS,
+    USER_LINKS,
+    Layout,
+    choice,
+    fitted,
+    place,
+    stated_layout,
+)
 from unfold.system.problem import Problem, assemble
-from unfold.system.variables import as_numbers, convert
+from unfold.system.variables import DEFAULTS, as_numbers, check_known, convert, has_radar
 
 log = logging.getLogger(__name__)
+
+
+class _Request(NamedTuple):
+    """The arguments of `load_problem`. An option of None is not stated."""
+
+    names: Names
+    users_as_rows: bool
+    instance_axis: str | None
+    convention: str | None
+    users: int | None
+    complex_axis: str | None
+    cells: str | None
+    overrides: Mapping[str, np.ndarray]
+
+    def layout(self, matlab: bool) -> Layout:
+        return stated_layout(
+            self.instance_axis, self.users_as_rows, self.convention, self.users, matlab
+        )
 
 
 def load_problem(
     path: str | PathLike[str],
     *,
-    names: Mapping[str, str] | None = None,
+    names: Mapping[str, str | None] | None = None,
     users_as_rows: bool = False,
     instance_axis: str | None = None,
+    users: int | None = None,
+    complex_axis: str | None = None,
+    convention: str | None = None,
+    cells: str | None = None,
     **overrides: Any,
 ) -> Problem:
-    """Read a `.npz` or `.mat` problem file.
+    """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
-    `names` maps our variable names to the file's, as in {"G_t": "data.F"}. `instance_axis` is
-    "first" (the default for .npz) or "last" (for .mat). `overrides` give or replace variables,
-    as in `P_BS_dBm=30`.
+    A file that could mean two things logs a warning with the option that settles it:
+
+        names: the file's name for each of ours, as in {"G_t": "data.F"}; None for an absent one
+        users_as_rows: h_BU is K×Nr and h_RU is K×M
+        instance_axis: "first", or "last" (the default for MATLAB's files)
+        users: their number; with 1, the user axis may be absent
+        complex_axis: real and imaginary parts lie along the "first" or "last" axis; or "none"
+        convention: "paper"; "downlink" for H = H_d + H_r Θ G; "as_applied" for G_r^H, H_s^H, h_T^H
+        cells: whether cell arrays run over "users" or "draws"
+
+    `overrides` give or replace variables, as in `P_BS_dBm=30` or `P_U="20 dBm"`.
     """
-    require(instance_axis in (None, "first", "last"), "instance_axis must be first or last")
-    overrides = {k: as_numbers(k, v).copy() for k, v in overrides.items() if v is not None}
-    for name in (*overrides, *(names or ())):
-        require(name in NAMES, f"unknown variable {name}; the variables are {', '.join(NAMES)}")
-    replaced = {LINEAR_NAMES.get(name, name) for name in overrides}
-    with open_arrays(path) as entries:
-        matlab = check_suffix(path) == ".mat"
-        layout = Layout(instance_axis == "last" if instance_axis else matlab, users_as_rows, matlab)
-        try:
-            chosen = {
-                name: _from_cells(name, entries[stored], layout)
-                for name, stored in _match(list(entries), names or {}).items()
-                if LINEAR_NAMES.get(name, name) not in replaced
-            }
-            shapes = {name: entry.shape for name, entry in chosen.items() if 0 not in entry.shape}
-            place(shapes, layout)  # refuses bad sizes before any memory is taken
-            values = {name: entry.read() for name, entry in chosen.items()} | overrides
-            found = f"; the file has {', '.join(entries) or 'no variables'}"
-            return assemble(*convert(values, layout, found))
-        except InputError as error:
-            message = str(error).removeprefix(f"{path}: ")
-            raise InputError(message if str(path) in message else f"{path}: {message}") from None
-
-
-def _plain(name: str) -> str:
-    return name.rpartition(".")[2].replace("_", "").lower()
-
-
-def _match(stored: list[str], names: Mapping[str, str]) -> dict[str, str]:
-    """Return the stored name of each variable: as given, exact, or up to case and underscores."""
-    matches = {}
-    for name in NAMES:
-        if name in names:
-            found = [x for x in stored if names[name] in (x, x.rpartition(".")[2])]
-            require(found, f"names.{name} is {names[name]}, but the file has {', '.join(stored)}")
-        else:
-            taken = set(names.values())
-            free = [x for x in stored if not taken & {x, x.rpartition(".")[2]}]
-            found = [x for x in free if x.rpartition(".")[2] == name]
-            found = found or [x for x in free if _plain(x) == _plain(name)]
-        exact = [names[name]] if names.get(name) in found else found
-        require(
-            len(exact) < 2,
-            f"{name} could be {' or '.join(exact)}; choose with names.{name}={''.join(exact[:1])}",
-        )
-        if exact:
-            matches[name] = exact[0]
-            if exact[0] != name:
-                log.info("reading %s from %s", name, exact[0])
-    return matches
-
-
-def _from_cells(name: str, entry: Entry, layout: Layout) -> Entry:
-    """Return a cell array as the plain array that `layout` expects.
-
-    Cells run over users (and then instances) where the variable has a user axis, and otherwise
-    over instances.
-    """
-    if not entry.cells:
-        return entry
-    axes, inner = AXES[LINEAR_NAMES.get(name, name)], entry.shape
-    outer = tuple(size for size in entry.cells if size != 1) or (1,)
-    order: tuple[int, ...]
-    if "K" not in axes:
-        require(len(outer) == 1, f"{name} is a {entry.cells} cell array; expected one per instance")
-        shape = (*(inner if len(axes) == 2 else (int(np.prod(inner)),)), outer[0])
-        order = tuple(range(len(shape)))
-    else:
-        long = tuple(size for size in inner if size != 1)
-        if name in CHANNELS:
-            long = long or (1,)
-        shape = long + outer
-        extra = len(long) - (name in CHANNELS)  # 1 where each cell holds many instances
-        require(
-            extra + len(outer) <= 2,
-            f"{name} is a {entry.cells} cell array of {inner} arrays; expected one cell per user",
-        )
-        order = tuple(range(len(shape)))
-        if extra:
-            order = (*order[:-2], order[-1], order[-2])
-        if layout.users_as_rows and name in CHANNELS:
-            order = (order[1], order[0], *order[2:])
-    if not layout.instance_last and len(order) > len(axes):
-        order = order[-1:] + order[:-1]
-    return Entry(
-        tuple(shape[axis] for axis in order), lambda: entry.read().reshape(shape).transpose(order)
+    overrides = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
+    check_known((*overrides, *(names or ())))
+    complex_axis = choice("complex_axis", complex_axis, ("first", "last", "none"))
+    cells = choice("cells", cells, ROLES)
+    request = _Request(
+        names or {}, users_as_rows, instance_axis, convention, users, complex_axis, cells, overrides
     )
+    request.layout(False)  # a bad option is not the file's fault
+    with open_arrays(path) as views:
+        errors = []
+        for view in views:
+            try:
+                reading = _Reading(view, request)
+                problem = reading.problem()
+            except InputError as error:
+                errors.append(str(error).removeprefix(f"{path}: "))
+                continue
+            if view.matlab and len(views) > 1:
+                reading.warnings.append(
+                    "it is HDF5 without MATLAB's marks, and is read with all axes reversed, as "
+                    "MATLAB stores them; save it with save('-v7.3', ...) to leave no doubt"
+                )
+            for name, stored in reading.sources.items():
+                if stored != name:
+                    log.info("reading %s from %s", name, stored)
+            for warning in reading.warnings:
+                log.warning("warning: %s: %s", path, warning)
+            return problem
+    raise InputError(f"{path}: {errors[0]}")
+
+
+class _Reading:
+    """One file on its way to a Problem. Sizes are checked before any channel takes memory."""
+
+    def __init__(self, contents: Contents, request: _Request) -> None:
+        self.request, self.layout = request, request.layout(contents.matlab)
+        self.entries = join_parts(contents.entries, request.names)
+        self.replaced = {LINEAR_NAMES.get(name, name) for name in request.overrides}
+        self.sources = match(self.entries, request.names, self.replaced)
+        self.settled = self.replaced | {LINEAR_NAMES.get(name, name) for name in request.names}
+        self.warnings: list[str] = []
+
+    def problem(self) -> Problem:
+        """Return the file's problem, and leave in `warnings` what was in doubt."""
+        request = self.request
+        stored = {name: self.entries[source] for name, source in self.sources.items()}
+        floors = {name: _read(name, stored[name]) for name in stored if name.startswith("Gamma_r")}
+        senses = has_radar({**floors, **request.overrides})
+        unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
+        sure = {name: entry for name, entry in stored.items() if name not in unsure}
+        if not self.settled.intersection(RIS_LINKS[1:]):
+            refuse_other_systems(sure, unused_variables(self.entries, self.sources.values()))
+        chosen = self._arranged(sure)
+        for name, entry in unsure.items():
+            chosen |= self._if_it_fits(name, entry, chosen, senses)
+
+        self.sources = {name: source for name, source in self.sources.items() if name in chosen}
+        unused = unused_variables(self.entries, self.sources.values())
+        given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
+        missing = [name for name in AXES if name not in given and name not in DEFAULTS]
+        found = f"; the file has {listed(self.entries)}{naming_hint(missing, unused)}"
+        values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
+        sizes, arrays = convert(values, self.layout, found)
+
+        self.warnings += unused_warnings(chosen, unused, self.settled, arrays)
+        if request.users is None and not any(x.cells for k, x in stored.items() if k in USER_LINKS):
+            self.warnings += doubts.about_users(chosen, self.layout, sizes)
+        if request.complex_axis is None:
+            self.warnings += doubts.about_parts(sure)
+        if not (request.convention or request.users_as_rows or "format_version" in self.entries):
+            self.warnings += doubts.about_convention(chosen, self.layout, sizes)
+        if request.instance_axis is None:
+            self.warnings += doubts.about_draws(chosen, unused, sizes, arrays)
+        return assemble(sizes, arrays)
+
+    def _is_unsure(self, name: str, entry: Entry, senses: bool) -> bool:
+        """Return whether a variable may be a 0 for no link, or bear a link's name by chance."""
+        if name not in CHANNELS:
+            return False
+        if entry.size == 1 and entry.kind != "other" and not entry.read().any():
+            self.settled.add(name)
+            return True
+        source = self.sources[name]
+        needless = name in SENSING_LINKS and not senses and field(source) != name
+        return name not in self.request.names and (
+            needless or may_be_no_channel(name, source, entry)
+        )
+
+    def _arranged(self, stored: Entries) -> Entries:
+        """Return the variables as plain arrays whose shapes fit."""
+        for name, entry in stored.items():
+            if entry.kind == "other":
+                _read(name, entry)  # says what it is instead
+        end = self.request.complex_axis
+        joined = stored if end in (None, "none") else axes.join_axis(stored, str(end))
+        try:
+            unpacked, about_cells = unpack(joined, self.layout, self.request.cells)
+            chosen, about_axes = axes.drop_subcarrier(unpacked, self.layout)
+            axes.refuse_further_axes(chosen)
+            place(axes.shapes_of(chosen), self.layout)
+        except InputError as error:
+            ends = [] if end else axes.ends_with_parts(stored)
+            hints = [f". For real and imaginary parts, add complex_axis={x}" for x in ends]
+            raise InputError(f"{error}{''.join(hints)}") from None
+        self.warnings += about_cells + about_axes
+        return chosen
+
+    def _if_it_fits(self, name: str, entry: Entry, chosen: Entries, senses: bool) -> Entries:
+        """Return a variable that `_is_unsure` if it can be the link, and otherwise nothing."""
+        source = self.sources[name]
+        by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
+        needless = name in SENSING_LINKS and not senses
+        lone_hop = name in RIS_LINKS and "h_RU" not in self.sources
+        if entry.kind == "other" or lone_hop or (by_chance and needless and field(source) != name):
+            return {}
+        try:
+            alone = {name: entry}
+            if entry.size > 1 and self.request.complex_axis in ("first", "last"):
+                alone = axes.join_axis(alone, str(self.request.complex_axis))
+            both = unpack(chosen | alone, self.layout, self.request.cells)[0]
+        except InputError:
+            return {}
+        if not fitted(axes.shapes_of(both), self.layout):
+            return {}
+        if by_chance and field(source) != name:
+            self.warnings.append(
+                f"{source} is one real number, and is read as the channel {name}; if it is one, "
+                f"add names.{name}={source}"
+            )
+        return both
+
+
+def _read(name: str, entry: Entry) -> np.ndarray:
+    """Read a variable whose shape is not checked yet."""
+    require(
+        entry.size <= MAX_ENTRIES,
+        f"{name} holds {entry.size:,} entries, past the limit of {MAX_ENTRIES:,}",
+    )
+    return as_numbers(name, entry.read())

@@ -1,1 +1,1 @@
-"""Named arrays on disk: atomic writes and the .npz and .mat containers."""
+"""Named arrays on disk: atomic writes and a reader for each format."""

@@ -1,22 +1,32 @@
-"""Reading and writing files of named arrays, without pickle."""
+"""Reading and writing files of named arrays, without running pickled code."""
 
-import functools
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError, require
+from unfold.storage import npy
 from unfold.storage.atomic import atomic_path
-from unfold.storage.entry import Entry
+from unfold.storage.entry import Entries, Entry
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
+_TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class Contents(NamedTuple):
+    """A file's variables, unread, and whether its arrays have MATLAB's habits."""
+
+    entries: Entries
+    matlab: bool
 
 
 def check_suffix(path: str | PathLike[str]) -> str:
@@ -27,30 +37,68 @@ def check_suffix(path: str | PathLike[str]) -> str:
 
 
 @contextmanager
-def open_arrays(path: str | PathLike[str]) -> Iterator[dict[str, Entry]]:
-    """Yield a file's variables unread. Fields of a MATLAB struct are named `struct.field`."""
-    require(Path(path).exists(), f"{path}: no such file")
-    require(Path(path).is_file(), f"{path} is a folder; expected a .npz or .mat file")
-    suffix = check_suffix(path)
-    with ExitStack() as stack:
-        with _blame(path, suffix):
-            if suffix == ".npz":
-                entries = _npz_entries(stack.enter_context(zipfile.ZipFile(path)))
-            else:
-                from unfold.storage import matlab  # SciPy's readers are slow to import
+def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
+    """Yield the ways to see a file or a folder of .npy files, the likelier one first.
 
-                entries = matlab.entries(Path(path), stack)
-        entries = {
-            name: entry._replace(read=_blame(path, suffix)(entry.read))
-            for name, entry in entries.items()
-        }
-        if "format_version" in entries:
-            _check_version(path, entries["format_version"])
-        yield entries
+    There are two where HDF5 leaves the order of the axes open. Fields are named `struct.field`.
+    """
+    require(Path(path).exists(), f"{path}: no such file")
+    form = _format(Path(path))
+    with ExitStack() as stack:
+        with _blame(path, form):
+            views = _views(Path(path), form, stack)
+        for entries, _ in views:
+            for name, entry in entries.items():
+                entries[name] = entry._replace(read=_blame(path, form)(entry.read))
+        if "format_version" in views[0].entries:
+            _check_version(path, views[0].entries["format_version"])
+        yield views
+
+
+def _format(path: Path) -> str:
+    """Return the format, from the content where the name does not promise one."""
+    if path.is_dir():
+        return ".npy"
+    with open(path, "rb") as stream:
+        start = stream.read(4096 + len(_HDF5_SIGNATURE))
+    if any(start.startswith(_HDF5_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096)):
+        return "HDF5"
+    suffix = path.suffix.lower()
+    if suffix in SUFFIXES:
+        return suffix
+    if start.startswith(b"MATLAB"):
+        return ".mat"
+    if suffix in _TORCH_SUFFIXES or (start.startswith(b"PK") and b"/data.pkl" in start[:512]):
+        return "PyTorch"
+    require(suffix != ".npy", f"{path} is one array; give its folder, with a file per variable")
+    require(
+        start.startswith(b"PK"),
+        f"{path} is truncated, or not a .npz, .mat, HDF5 or PyTorch file; save it as one of these",
+    )
+    return ".npz"
+
+
+def _views(path: Path, form: str, stack: ExitStack) -> list[Contents]:
+    """List a file. SciPy, h5py and PyTorch are slow to import, so each waits for its format."""
+    if form == ".npy":
+        return [Contents(npy.folder_entries(path), False)]
+    if form == ".npz":
+        return [Contents(npy.archive_entries(stack.enter_context(zipfile.ZipFile(path))), False)]
+    if form == "PyTorch":
+        from unfold.storage import tensors
+
+        return [Contents(tensors.entries(path), False)]
+    if form == "HDF5":
+        from unfold.storage import hdf5
+
+        return [Contents(*view) for view in hdf5.views(path, stack)]
+    from unfold.storage import matlab
+
+    return [Contents(matlab.entries(path, stack), True)]
 
 
 @contextmanager
-def _blame(path: str | PathLike[str], suffix: str) -> Iterator[None]:
+def _blame(path: str | PathLike[str], form: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message."""
     try:
         yield
@@ -59,11 +107,11 @@ def _blame(path: str | PathLike[str], suffix: str) -> Iterator[None]:
     except (MemoryError, PermissionError):
         raise
     except Exception as error:
-        raise InputError(f"{path} is truncated or not a {suffix} file ({error})") from None
+        raise InputError(f"{path} is truncated or not a {form} file ({error})") from None
 
 
 def _check_version(path: str | PathLike[str], entry: Entry) -> None:
-    version = entry.read() if math.prod(entry.shape) == 1 else np.array("")
+    version = entry.read() if entry.size == 1 else np.array("")
     require(version.dtype.kind in "iuf", f"{path}: format_version must be one number")
     refuse_newer(path, version.item())
 
@@ -77,44 +125,14 @@ def refuse_newer(path: str | PathLike[str], version: float) -> None:
     )
 
 
-def _npz_entries(archive: zipfile.ZipFile) -> dict[str, Entry]:
-    def read(member: str, dtype: np.dtype) -> np.ndarray:
-        require(
-            not dtype.hasobject,
-            f"{member[:-4]} holds pickled Python objects, which are never loaded; "
-            "save it as a numeric array",
-        )
-        with archive.open(member) as stream:
-            return np.lib.format.read_array(stream, allow_pickle=False)
-
-    entries = {}
-    for member in archive.namelist():
-        require(not member.endswith(".pkl"), "it holds pickled content, which is never loaded")
-        if not member.endswith(".npy"):
-            continue
-        with archive.open(member) as stream:
-            if np.lib.format.read_magic(stream) == (1, 0):
-                shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-            else:
-                shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
-            needed = 0 if dtype.hasobject else math.prod(shape) * dtype.itemsize
-            whole = archive.getinfo(member).file_size >= needed
-        reader = functools.partial(read, member, dtype) if whole else _truncated(member[:-4])
-        entries[member[:-4]] = Entry(shape, reader)
-    return entries
-
-
-def _truncated(name: str) -> Callable[[], np.ndarray]:
-    def read() -> np.ndarray:
-        raise InputError(f"{name} is truncated: it has less data than its header says")
-
-    return read
-
-
 def read_arrays(path: str | PathLike[str]) -> dict[str, np.ndarray]:
     """Return every variable of a file that this package wrote."""
-    with open_arrays(path) as entries:
-        size = sum(math.prod(entry.shape) for entry in entries.values())
+    require(Path(path).exists(), f"{path}: no such file")
+    require(Path(path).is_file(), f"{path} is a folder; expected a .npz or .mat file")
+    check_suffix(path)
+    with open_arrays(path) as views:
+        entries = views[0].entries
+        size = sum(entry.size * math.prod(entry.cells) for entry in entries.values())
         require(size <= _MAX_WHOLE_FILE_ENTRIES, f"{path} claims {size:,} entries: too many")
         return {name: entry.read() for name, entry in entries.items()}
 

@@ -1,18 +1,83 @@
-"""A stored variable that is not read yet."""
+"""Stored variables that are not read yet."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from unfold.errors import InputError
+
+MAX_DEPTH = 8  # of structs and cells inside each other
+MAX_CELLS = 2**24
+_PART_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
+
 
 class Entry(NamedTuple):
-    """A variable's shape from the header, and a function that reads it.
+    """A variable's shape and kind from the header, and a function that reads it.
 
-    A MATLAB cell array of equal arrays has the shape `cells`, and reads as one array with the
-    cell axes last.
+    `kind` is "real", "complex" or "other". A cell array of equal arrays, a list of them, or a
+    field of a struct array has the shape `cells`, and reads as one array with the cell axes last.
     """
 
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
+    kind: str
     cells: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of entries, of one cell if there are cells."""
+        return math.prod(self.shape)
+
+
+Entries = dict[str, Entry]
+
+
+def kind_of(dtype: np.dtype) -> str:
+    """Return the kind of an Entry. A record of a real and an imaginary part is complex."""
+    if dtype.kind == "c" or {name.lower() for name in dtype.names or ()} in _PART_FIELDS:
+        return "complex"
+    return "real" if dtype.kind in "biuf" else "other"
+
+
+def join_fields(array: np.ndarray) -> np.ndarray:
+    """Return records of a real and an imaginary part as complex numbers, and the rest as it is."""
+    if not array.dtype.names or kind_of(array.dtype) != "complex":
+        return array
+    imaginary, real = sorted(array.dtype.names, key=str.lower)
+    return array[real] + 1j * array[imaginary]
+
+
+def refusal(message: str) -> Entry:
+    """Return an entry that fails only if it is read, since other variables are ignored."""
+
+    def read() -> np.ndarray:
+        raise InputError(message)
+
+    return Entry((1, 1), read, "other")
+
+
+def gather(items: Sequence[Mapping[str, Entry]], shape: tuple[int, ...]) -> Entries:
+    """Return one entry for each name in the items of a cell or struct array, given in C order."""
+    names = dict.fromkeys(name for item in items for name in item)
+    return {name: _stacked(name, [x[name] for x in items if name in x], shape) for name in names}
+
+
+def _stacked(name: str, parts: Sequence[Entry], shape: tuple[int, ...]) -> Entry:
+    if len(parts) != math.prod(shape):
+        return refusal(f"{name} is in {len(parts)} of {math.prod(shape)} cells; expected it in all")
+    inner, cells = parts[0].shape, parts[0].cells + shape
+    for part in parts:
+        if (part.shape, part.cells) != (inner, parts[0].cells):
+            return refusal(
+                f"the cells of {name} differ in size, as {inner} and {part.shape}; expected equal "
+                "arrays, one per draw or user (several surfaces are outside the model)"
+            )
+
+    def read() -> np.ndarray:
+        return np.stack([part.read() for part in parts], -1).reshape(inner + cells)
+
+    kinds = {part.kind for part in parts}
+    kind = next(kind for kind in ("other", "complex", "real") if kind in kinds)
+    return Entry(inner, read, kind, cells)

@@ -1,8 +1,10 @@
 """The variables of a problem, and how stored shapes map onto them."""
 
+import itertools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from numbers import Integral
+from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require
 
@@ -16,6 +18,9 @@ MATRICES = {
     "H_s": ("Nt", "Nr"),
 }
 CHANNELS = {**MATRICES, "h_T": ("Nt",), "h_R": ("Nr",)}
+USER_LINKS = ("h_BU", "h_RU")
+RIS_LINKS = ("G_t", "G_r", "h_RU")
+SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
 PER_USER = ("P_U", "weights", "min_rate")
 SCALARS = ("P_BS", "noise_power", "Gamma_r", "rcs", "phase_bits", "csi_nmse")
 AXES: dict[str, tuple[str, ...]] = {
@@ -28,6 +33,8 @@ DECIBEL_NAMES = {
     "P_U": "P_U_dBm",
     "noise_power": "noise_power_dBm",
     "Gamma_r": "Gamma_r_dB",
+    "rcs": "rcs_dB",
+    "csi_nmse": "csi_nmse_dB",
 }
 LINEAR_NAMES = {decibel: linear for linear, decibel in DECIBEL_NAMES.items()}
 NAMES = (*AXES, *LINEAR_NAMES)
@@ -46,12 +53,63 @@ class Sizes(NamedTuple):
     Nr: int
 
 
+class Convention(NamedTuple):
+    """The channels that a way of writing the model holds transposed, and conjugated."""
+
+    transposed: tuple[str, ...]
+    conjugated: tuple[str, ...]
+    meaning: str
+
+
+CONVENTIONS = {
+    "paper": Convention((), (), "the documented shapes"),
+    "downlink": Convention(USER_LINKS, ("G_r",), "written for H = H_d + H_r Theta G"),
+    "as_applied": Convention(("G_r", "H_s"), ("G_r", "H_s", "h_T"), "holds G_r^H, H_s^H, h_T^H"),
+}
+
+
 class Layout(NamedTuple):
-    """How arrays are stored. `matlab` arrays have at least two axes, so 1×K is a vector."""
+    """How arrays are stored. `matlab` arrays have at least two axes, so 1×K is a vector.
+
+    `users` is K where it is stated. If it is 1, the user axis may be absent.
+    """
 
     instance_last: bool = False
     users_as_rows: bool = False
     matlab: bool = False
+    convention: str = "paper"
+    users: int | None = None
+
+    def transposes(self, name: str) -> bool:
+        """Return whether a variable's two axes are stored in the other order."""
+        as_rows = self.users_as_rows and name in USER_LINKS
+        return as_rows or name in CONVENTIONS[self.convention].transposed
+
+
+def stated_layout(
+    instance_axis: str | None,
+    users_as_rows: bool,
+    convention: str | None,
+    users: int | None,
+    matlab: bool = False,
+) -> Layout:
+    """Return the Layout that a user's options describe, after checking them."""
+    require(
+        users is None or (isinstance(users, Integral) and int(users) > 0),
+        f"users is {users}; expected the number of users, 1 or more",
+    )
+    require(users_as_rows in (None, 0, 1), f"users_as_rows is {users_as_rows!r}; expected a bool")
+    axis = choice("instance_axis", instance_axis, ("first", "last"))
+    convention = choice("convention", convention, CONVENTIONS) or "paper"
+    last = axis == "last" if axis else matlab
+    return Layout(last, bool(users_as_rows), matlab, convention, users and int(users))
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str | None:
+    """Return the allowed word that an option spells, in any case. None stays None."""
+    word = None if value is None else str(value).strip().lower().replace("-", "_")
+    require(word in (None, *allowed), f"{name} is {value}; expected one of {', '.join(allowed)}")
+    return word
 
 
 class Placement(NamedTuple):
@@ -78,29 +136,52 @@ def place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str,
         raise InputError(f"{error}{_hint(shapes, layout)}") from None
 
 
+def fitted(shapes: Mapping[str, Shape], layout: Layout) -> Sizes | None:
+    """Return the sizes that stored shapes give under a layout, or None if they clash."""
+    try:
+        return _place(shapes, layout)[0]
+    except InputError:
+        return None
+
+
 def _hint(shapes: Mapping[str, Shape], layout: Layout) -> str:
-    rows = f"users_as_rows={str(not layout.users_as_rows).lower()}"
-    axis = f"instance_axis={'first' if layout.instance_last else 'last'}"
-    for options, flip_axis, flip_rows in ((rows, 0, 1), (axis, 1, 0), (f"{axis} {rows}", 1, 1)):
-        other = layout._replace(
-            instance_last=layout.instance_last != flip_axis,
-            users_as_rows=layout.users_as_rows != flip_rows,
-        )
-        try:
-            _place(shapes, other)
-        except InputError:
-            continue
-        return f". The shapes would fit with {options}"
+    """Return every smallest set of options under which the shapes fit."""
+    last = not layout.instance_last
+    changes: list[tuple[str, Any, str]] = [
+        ("instance_last", last, f"instance_axis={'last' if last else 'first'}"),
+        ("users_as_rows", False, "users_as_rows=false"),
+        ("users_as_rows", True, "users_as_rows=true (if G_r is applied as G_r^H)"),
+        *(("convention", k, f"convention={k} ({v.meaning})") for k, v in CONVENTIONS.items()),
+    ]
+    if layout.users is None:
+        changes.append(("users", 1, "users=1"))
+    for count in (1, 2, 3):
+        fixes = [
+            " ".join(text for _, _, text in chosen)
+            for chosen in itertools.combinations(changes, count)
+            if fitted(shapes, layout._replace(**{key: value for key, value, _ in chosen}))
+        ]
+        if fixes:
+            return f". The shapes would fit with {', or with '.join(fixes)}"
     return ""
 
 
 def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str, Placement]]:
-    sizes: dict[str, int] = {}
-    origins: dict[str, str] = {}
+    def turn(name: str) -> tuple[bool, int]:
+        """Matrices come first, since their sizes tell how to read a vector."""
+        as_vector = _lacks_user_axis(name, shapes[name], layout)
+        return as_vector, list(AXES).index(LINEAR_NAMES.get(name, name))
+
+    sizes = {"K": layout.users} if layout.users else {}
+    origins = {"K": f"users={layout.users}"} if layout.users else {}
     placements: dict[str, Placement] = {}
-    for name in sorted(shapes, key=lambda name: list(AXES).index(LINEAR_NAMES.get(name) or name)):
+    for name in sorted(shapes, key=turn):
         stored, axes = shapes[name], AXES[LINEAR_NAMES.get(name, name)]
-        placement = _place_variable(name, stored, sizes, layout)
+        if _lacks_user_axis(name, stored, layout):
+            order, shape = _place_variable(name, axes[:1], stored, sizes, layout)
+            placement = Placement(order, (*shape, 1))
+        else:
+            placement = _place_variable(name, axes, stored, sizes, layout)
         found = dict(zip(("n", *axes), placement.shape, strict=True))
         if found["n"] == 1:
             del found["n"]
@@ -123,23 +204,30 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
     return Sizes(**{"n": 1, "M": 0, "K": 1, "Nt": 1, "Nr": 1, **sizes}), placements
 
 
+def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
+    if layout.users != 1 or name not in USER_LINKS or len(stored) != 2:
+        return False
+    return stored[0 if layout.transposes(name) else 1] != 1
+
+
 def _expected(name: str, layout: Layout) -> str:
     axes = AXES[LINEAR_NAMES.get(name, name)]
-    if layout.users_as_rows and axes[1:] == ("K",):
+    if layout.transposes(name):
         axes = axes[::-1]
     where = "last" if layout.instance_last else "first"
     return f"{'×'.join(axes) or 'a scalar'} per instance, with the instance axis {where}"
 
 
-def _place_variable(name: str, stored: Shape, sizes: dict[str, int], layout: Layout) -> Placement:
-    axes = AXES[LINEAR_NAMES.get(name, name)]
+def _place_variable(
+    name: str, axes: tuple[str, ...], stored: Shape, sizes: dict[str, int], layout: Layout
+) -> Placement:
     wrong = InputError(f"{name} has shape {stored}; expected {_expected(name, layout)}")
     order = tuple(range(len(stored)))
     if len(stored) > 3:
         raise wrong
     if layout.instance_last and len(stored) > len(axes):
         order = order[-1:] + order[:-1]
-    if len(axes) == 2 and layout.users_as_rows and axes[1] == "K" and len(stored) > 1:
+    if len(axes) == 2 and layout.transposes(name) and len(stored) > 1:
         order = order[:-2] + order[:-3:-1]
     shape = tuple(stored[axis] for axis in order)
     long_axes = sum(size != 1 for size in shape)

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from unfold.errors import require
 from unfold.storage.containers import write_arrays
-from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, Layout, Sizes
-from unfold.system.variables import RIS_LINKS, Arrays, as_numbers, convert, frozen, to_decibels
+from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, RIS_LINKS, Sizes, stated_layout
+from unfold.system.variables import Arrays, as_numbers, convert, frozen, to_decibels
 
 _CHUNK_ENTRIES = 2**17  # instances × RIS elements
+_UNITS = {
+    **dict.fromkeys(("P_BS", "P_U", "noise_power"), "dBm"),
+    **dict.fromkeys(("Gamma_r", "csi_nmse"), "dB"),
+    "min_rate": "bit/s/Hz",
+}
 
 
 class Problem:
@@ -23,8 +27,10 @@ class Problem:
         G_t (M, Nt), G_r (M, Nr), h_BU (Nr, K), h_RU (M, K), h_T (Nt), h_R (Nr), H_s (Nt, Nr)
         P_BS, noise_power, P_U (scalar or K) in watts, or the same names with _dBm
         Gamma_r, or Gamma_r_dB; 0 is communication only
-        optional: rcs, weights (K), min_rate (scalar or K), phase_bits, csi_nmse
+        optional: rcs, weights (K), min_rate (scalar or K), phase_bits, csi_nmse;
+            rcs_dB and csi_nmse_dB serve too
 
+    h_BU and H_s may be absent or 0. The four options describe other layouts, as in `load_problem`.
     Every variable reads back as an attribute of shape (n, ...), linear and read-only.
     """
 
@@ -33,15 +39,21 @@ class Problem:
     sizes: Sizes
 
     def __init__(
-        self, *, users_as_rows: bool = False, instance_axis: str = "first", **variables: Any
+        self,
+        *,
+        users_as_rows: bool = False,
+        instance_axis: str = "first",
+        convention: str | None = None,
+        users: int | None = None,
+        **variables: Any,
     ) -> None:
-        require(instance_axis in ("first", "last"), "instance_axis must be first or last")
+        layout = stated_layout(instance_axis, users_as_rows, convention, users)
         copies = {
             name: as_numbers(name, value).copy()
             for name, value in variables.items()
             if value is not None
         }
-        self.sizes, self._arrays = convert(copies, Layout(instance_axis == "last", users_as_rows))
+        self.sizes, self._arrays = convert(copies, layout)
 
     def __len__(self) -> int:
         return self.sizes.n
@@ -125,18 +137,25 @@ def without_ris(problem: Problem) -> Problem:
 
 
 def describe(problem: Problem) -> str:
-    """Return the sizes, mean link gains and limits, for a user to check against their data."""
+    """Return the sizes, mean link gains and all limits, for a user to check against their data."""
 
-    def level(name: str) -> float:
+    def gain(name: str) -> str:
         array = getattr(problem._arrays, name)
-        total = np.vdot(array, array).real if name in CHANNELS else array.sum()
-        return to_decibels(total / max(array.size, 1))
+        power = np.vdot(array, array).real
+        return f"{name} {to_decibels(power / array.size):.1f}" if power else f"{name} none"
 
-    gains = ", ".join(f"{name} {level(name):.1f}" for name in CHANNELS)
-    powers = ", ".join(
-        f"{name} {level(name) + 30:.1f} dBm" for name in ("P_BS", "P_U", "noise_power")
-    )
+    def span(name: str) -> str:
+        array, unit = getattr(problem._arrays, name), _UNITS.get(name, "")
+        ends = np.array([array.min(), array.max()])
+        if unit.startswith("dB"):
+            texts = [f"{end:.1f}" for end in to_decibels(ends) + 30 * (unit == "dBm")]
+        else:
+            texts = [f"{end:.4g}" for end in ends]
+        shown = f"{' to '.join(dict.fromkeys(texts))} {unit}".rstrip() if ends[1] else "0"
+        return f"{name} {shown}"
+
+    limits = [span(name) for name in Arrays._fields if name not in CHANNELS]
     return (
-        f"{problem}\nmean gain per entry [dB]: {gains}\n"
-        f"mean limits: {powers}, Gamma_r {level('Gamma_r'):.1f} dB"
+        f"{problem}\nmean gain per entry [dB]: {', '.join(map(gain, CHANNELS))}\n"
+        f"limits: {', '.join(limits)}"
     )

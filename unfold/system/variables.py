@@ -1,6 +1,6 @@
 """Checking and converting the values that define a problem."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,20 +9,22 @@ from unfold.errors import InputError, require
 from unfold.system.layout import (
     AXES,
     CHANNELS,
+    CONVENTIONS,
     DECIBEL_NAMES,
     LINEAR_NAMES,
     MATRICES,
     NAMES,
-    PER_USER,
+    RIS_LINKS,
+    SENSING_LINKS,
     Layout,
     Sizes,
     place,
 )
 
 DEFAULTS = {"rcs": 1.0, "weights": 1.0, "min_rate": 0.0, "phase_bits": 0.0, "csi_nmse": 0.0}
-RIS_LINKS = ("G_t", "G_r", "h_RU")
 MAX_PHASE_BITS = 16
 MAX_MIN_RATE = 100
+_SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
 
 
 class Arrays(NamedTuple):
@@ -82,57 +84,104 @@ def frozen(array: np.ndarray) -> np.ndarray:
 def as_numbers(name: str, value: Any) -> np.ndarray:
     """Return a NumPy array, torch tensor, list or number as a numeric array."""
     if hasattr(value, "detach"):
-        value = value.detach().cpu().resolve_conj().resolve_neg().numpy()
+        value = value.detach().cpu().to_dense().resolve_conj().resolve_neg()
+        if value.is_complex() and value.itemsize < 8:
+            value = value.cfloat()
+        elif value.is_floating_point() and value.itemsize < 4:
+            value = value.float()  # NumPy has no bfloat16
+        value = value.numpy()
+    elif isinstance(value, list | tuple) and any(hasattr(item, "detach") for item in value):
+        value = [as_numbers(name, item) for item in value]
     try:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of unequal length; expected a numeric array") from None
-    require(array.dtype.kind in "biufc", f"{name} holds {array.dtype} data; expected numbers")
+    if array.dtype.kind in "SU" and array.size:
+        raise InputError(f"{name} holds the text {str(array.flat[0])[:40]!r}; expected numbers")
+    require(array.dtype.kind in "biufc", f"{name} holds something other than numbers")
     return array
 
 
-def check_names(names: Collection[str], senses: bool, found: str = "") -> None:
-    """Refuse unknown, doubled or missing variables. `found` ends the message of a missing one."""
+def check_known(names: Iterable[str]) -> None:
+    """Refuse a name that is not one of a problem's variables."""
     for name in names:
         require(name in NAMES, f"unknown variable {name}; the variables are {', '.join(NAMES)}")
-    needed = ["h_BU"] + (["h_T", "h_R", "H_s"] if senses else [])
+
+
+def has_radar(given: Mapping[str, np.ndarray]) -> bool:
+    """Return whether any instance has a radar floor."""
+    linear, decibel = given.get("Gamma_r", 0), given.get("Gamma_r_dB", -np.inf)
+    return bool(np.any(linear) or np.any(decibel != -np.inf))
+
+
+def _without_blanks(given: Mapping[str, np.ndarray], senses: bool) -> dict[str, np.ndarray]:
+    """Return the variables without the links that are written as [] or 0 to leave them out."""
+    empty = {name for name, array in given.items() if not array.size}
+    zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
+    blank = zero & {"H_s"} | (set() if senses else empty.intersection(SENSING_LINKS))
+    if empty.issuperset(name for name in RIS_LINKS if name in given):
+        blank.update(RIS_LINKS)
+    else:
+        blank |= zero & {"h_BU"}
+    return {name: array for name, array in given.items() if name not in blank}
+
+
+def _check_complete(names: Collection[str], senses: bool, found: str) -> None:
+    """Refuse a missing variable, with a message that ends in `found`."""
+    needed = ["h_T", "h_R"] if senses else []
     if any(name in names for name in RIS_LINKS):
         needed += RIS_LINKS if senses else RIS_LINKS[1:]
+    else:
+        needed.insert(0, "h_BU")
     for name in needed:
         require(name in names, f"{name} ({'×'.join(AXES[name])}) is missing{found}")
     for linear, decibel in DECIBEL_NAMES.items():
-        require(linear in names or decibel in names, f"{linear} or {decibel} is missing{found}")
+        optional = linear in DEFAULTS or (linear == "P_BS" and not senses)
+        hint = " (Gamma_r=0 is communication only)" if linear == "Gamma_r" else ""
         require(
-            linear not in names or decibel not in names,
-            f"both {linear} and {decibel} are given; keep one",
+            optional or linear in names or decibel in names,
+            f"{linear} or {decibel} is missing{hint}{found}",
         )
 
 
 def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple[Sizes, Arrays]:
     """Return checked arrays with instances first and limits linear. Inputs may be aliased."""
     given = {name: as_numbers(name, value) for name, value in values.items() if value is not None}
-    if not any(given[name].size for name in RIS_LINKS if name in given):
-        given = {name: array for name, array in given.items() if name not in RIS_LINKS}
-    senses = np.any(given.get("Gamma_r", 0)) or np.any(given.get("Gamma_r_dB", -np.inf) != -np.inf)
-    if not senses:
-        sensing = ("G_t", "h_T", "h_R", "H_s")
-        given = {name: array for name, array in given.items() if array.size or name not in sensing}
-    check_names(given, bool(senses), found)
+    check_known(given)
+    senses = has_radar(given)
+    given = _without_blanks(given, senses)
+    _check_complete(given, senses, found)
     sizes, placements = place({name: array.shape for name, array in given.items()}, layout)
 
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
+    for name in filter(given.__contains__, NAMES):
+        order, placed = placements[name]
+        array = _checked(name, given[name].transpose(order).reshape(placed))
+        if name in CONVENTIONS[layout.convention].conjugated:
+            array = array.conj()
+        linear = LINEAR_NAMES.get(name, name)
+        if linear in arrays:
+            _check_agreement(linear, arrays[linear], array)
+        arrays.setdefault(linear, array)
     for name, axes in AXES.items():
         shape = tuple(getattr(sizes, axis) for axis in axes)
-        source = name if name in given else DECIBEL_NAMES.get(name, name)
-        if source in given:
-            order, placed = placements[source]
-            array = _checked(source, given[source].transpose(order).reshape(placed))
-        else:
-            array = np.full((1, *shape), DEFAULTS.get(name, 0j))
-        if name in PER_USER:
-            array = np.broadcast_to(array, (len(array), sizes.K))
-        arrays[name] = frozen(array)
+        if name not in arrays:
+            arrays[name] = np.full((1, *shape), 0j if name in CHANNELS else DEFAULTS.get(name, 0.0))
+        arrays[name] = frozen(np.broadcast_to(arrays[name], (len(arrays[name]), *shape)))
     return sizes, Arrays(**arrays)
+
+
+def _check_agreement(name: str, linear: np.ndarray, converted: np.ndarray) -> None:
+    """Refuse a limit whose linear form differs from its form in decibels."""
+    linear, converted = np.broadcast_arrays(linear, converted)
+    differ = ~np.isclose(linear, converted, rtol=_SAME_LIMIT, atol=0)
+    if differ.any():
+        decibel = DECIBEL_NAMES[name]
+        unit = " W" if decibel.endswith("dBm") else ""
+        raise InputError(
+            f"both {name} and {decibel} are given, and they disagree: {linear[differ][0]:g}{unit} "
+            f"against {converted[differ][0]:g}{unit}; keep one, or set {decibel}= to replace both"
+        )
 
 
 def _checked(name: str, array: np.ndarray) -> np.ndarray:
@@ -161,6 +210,8 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
         refuse((values % 1 != 0) | (values > MAX_PHASE_BITS), f"0, 1, … or {MAX_PHASE_BITS}")
     elif name == "csi_nmse":
         refuse(values >= 1, "a linear ratio below 1, such as 0.01 for -20 dB")
+    elif name == "csi_nmse_dB":
+        refuse(values >= 1, "a level below 0 dB, such as -20")
     elif name == "min_rate":
         refuse(values > MAX_MIN_RATE, f"at most {MAX_MIN_RATE} bit/s/Hz")
     return values

@@ -1,0 +1,79 @@
+"""Warnings for shapes that fit as they are read, but would fit in another meaning too."""
+
+import re
+
+from unfold.files.axes import ends_with_parts, shapes_of
+from unfold.files.names import plain
+from unfold.storage.entry import Entries
+from unfold.system.layout import CHANNELS, CONVENTIONS, Layout, Sizes, fitted
+from unfold.system.variables import Arrays
+
+_SUBCARRIER_COUNT = r"(n|num)(of)?(sc|sub|fft|f|freqs?|(sub)?carriers?)|subcarriers"
+
+
+def about_users(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
+    """Warn where the users' axis may be the draws of a single user."""
+    unusual = sizes.n > 1 or sizes.Nr < sizes.K or not sizes.M
+    single = fitted(shapes_of(chosen), layout._replace(users=1))
+    if not (sizes.K > 1 and unusual and single and single.n > 1):
+        return []
+    return [
+        f"the users' channels are read as K = {sizes.K} users in one draw, but they could be "
+        f"{single.n} draws of one user; settle it with users=1 or users={sizes.K}"
+    ]
+
+
+def about_parts(chosen: Entries) -> list[str]:
+    """Warn where real channels all have an axis that may hold real and imaginary parts."""
+    links = [entry for name, entry in chosen.items() if name in CHANNELS]
+    has_room = any(entry.kind == "real" and len(entry.shape) > 2 for entry in links)
+    ends = ends_with_parts(chosen) if has_room else []
+    if not ends:
+        return []
+    return [
+        f"the channels are read as real, but their {ends[0]} axis has length 2; if it holds real "
+        f"and imaginary parts, add complex_axis={ends[0]}, and otherwise complex_axis=none"
+    ]
+
+
+def about_convention(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
+    """Warn where square channels hide whether they are transposed."""
+    others = [
+        f"convention={name} ({convention.meaning})"
+        for name, convention in CONVENTIONS.items()
+        if name != layout.convention and fitted(shapes_of(chosen), layout._replace(convention=name))
+    ]
+    if sizes.M < 2 or not others:
+        return []
+    return [
+        f"with M = {sizes.M} and Nr = {sizes.Nr}, the shapes do not show how the channels are "
+        f"written; they are read as convention=paper, but {' or '.join(others)} fits too"
+    ]
+
+
+def about_draws(chosen: Entries, unused: Entries, sizes: Sizes, arrays: Arrays) -> list[str]:
+    """Warn where the axis that is read as the draws may be something else."""
+    settle = "if this is right, state instance_axis"
+    warnings = []
+    if len(arrays.h_RU) > 1 and len(arrays.h_BU) == 1 and arrays.h_BU.any():
+        warnings.append(
+            f"h_RU is read as {sizes.n} draws, but h_BU has only one; several surfaces or "
+            f"subcarriers are outside the model; {settle}"
+        )
+    for name, entry in unused.items():
+        is_count = entry.kind == "real" and entry.size == 1 and sizes.n > 1
+        if is_count and re.fullmatch(_SUBCARRIER_COUNT, plain(name)) and sizes.n in entry.read():
+            warnings.append(
+                f"the channels are read as {sizes.n} draws, but {name} is {sizes.n} too; several "
+                f"subcarriers are outside the model; {settle}"
+            )
+    # Only the links between the arrays and the users or each other would show a dropped axis.
+    for axis, witness in (("Nr", "h_BU"), ("Nt", "H_s")):
+        links = [name for name in chosen if axis in CHANNELS.get(name, ())]
+        shared = links and all(len(getattr(arrays, name)) == 1 for name in links)
+        if shared and witness not in chosen and getattr(sizes, axis) == sizes.n > 1:
+            warnings.append(
+                f"{links[0]} is read as one draw with {axis} = {sizes.n}, but could be {sizes.n} "
+                f"draws with {axis} = 1; then keep its axis of length 1; {settle}"
+            )
+    return warnings

@@ -1,0 +1,145 @@
+"""Which of a file's variables is which of ours."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterator, Mapping
+
+from unfold.errors import require
+from unfold.storage.entry import Entries, Entry, refusal
+from unfold.system.layout import CHANNELS, LINEAR_NAMES, NAMES, RIS_LINKS
+
+Names = Mapping[str, str | None]
+
+_MOST_LISTED = 12
+_GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R")  # what a link budget calls its scalars
+# Ways to spell an imaginary part, each with the spellings of its real part.
+_PARTS = (
+    (r"(?P<base>.+?)[_.-]?(?P<part>imaginary|imag|im)", ("real", "re")),
+    (r"(?P<head>(?:.*\.)?)(?P<part>imag|im)[_.-]?(?P<base>.+)", ("real", "re")),
+    (r"(?P<base>.+)[_.](?P<part>i)", ("r",)),
+    (r"(?P<base>.+)[_.](?P<part>q)", ("i",)),
+)
+# What other code calls our variables, in lower case and without underscores.
+_ALIASES = {
+    "h_BU": r"hd(all|k)?|hub|.*direct.*",
+    "G_r": r"g|[gh](br|rb|bi|ib|bsris|risbs)",
+    "h_RU": r"hr(all|k)?|h(ur|iu|ui|risuser|userris)",
+    "H_s": r"[gh]?si|.*selfint.*|[gh]self",
+    "P_BS": r"p(t|tx|b|max)|(bs|radar|tx)power",
+    "P_U": r"pk|u(ser|e)powers?",
+    "noise_power": r".*noise.*|sigma(sq)?[nr]?2?|n0",
+    "Gamma_r": r"gamma(t|th|min|radar)?|(radar|sensing)(si?nr|floor|th).*|si?nr(min|th|radar).*",
+    "rcs": r"sigma(sq)?2?t(sq)?2?|.*crosssection",
+    "weights": r".*weights?|omega|wk|priorit(y|ies)",
+    "min_rate": r"r(ates?)?k?(min|th|req|qos|target|floor).*|(min|req|target).*rates?|minr|qos.*",
+    "phase_bits": r".*bits?|.*resolution",
+    "csi_nmse": r".*nmse|csi(err|mse|var).*|(est|estimation|channel)err(or)?",
+}
+
+
+def listed(names: Collection[str]) -> str:
+    """Return names for a message: the first few, and how many more there are."""
+    shown = ", ".join(list(names)[:_MOST_LISTED]) or "no variables"
+    return shown + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+
+
+def field(stored: str) -> str:
+    """Return a stored name without the structs around it."""
+    return stored.rpartition(".")[2]
+
+
+def plain(stored: str) -> str:
+    """Return a name up to structs, case and underscores."""
+    return field(stored).replace("_", "").lower()
+
+
+def resembles(stored: str, name: str) -> bool:
+    """Return whether a stored name is a likely spelling of our variable `name`, in any unit."""
+    theirs, ours = re.sub(r"(?<=.)(db(m|w|sm)?|lin(ear)?)$|\W", "", plain(stored)), plain(name)
+    if theirs == ours or re.fullmatch(_ALIASES.get(name, ours), theirs):
+        return True
+    words = "[_ -]?".join(name.split("_"))
+    if re.search(rf"(^|[_ -]){words}(s|\d+)?($|[_ -])", field(stored), re.IGNORECASE):
+        return True
+    return len(ours) > 4 and difflib.SequenceMatcher(None, theirs, ours).ratio() > 0.8
+
+
+def join_parts(entries: Entries, names: Names) -> Entries:
+    """Return the entries with each pair such as `G_t_re` and `G_t_im` as one complex `G_t`."""
+    joined = dict(entries)
+    for imaginary in entries:
+        for base, real in _real_parts(imaginary):
+            pair = [joined[x] for x in (real, imaginary) if x in joined and x not in names.values()]
+            is_limit = field(real) in NAMES and field(real) not in CHANNELS  # as Gamma_r, Gamma_i
+            free = base == real or base not in joined
+            if free and not is_limit and [part.kind for part in pair] == ["real", "real"]:
+                del joined[real], joined[imaginary]
+                joined[base] = _complex(f"{real} and {imaginary}", *pair)
+                break
+    return joined
+
+
+def _real_parts(imaginary: str) -> Iterator[tuple[str, str]]:
+    """Yield the names of the whole and of the real part, if this names an imaginary part."""
+    for pattern, spellings in _PARTS:
+        if found := re.fullmatch(pattern, imaginary, re.IGNORECASE):
+            base = found.groupdict().get("head", "") + found["base"]
+            before, after = imaginary[: found.start("part")], imaginary[found.end("part") :]
+            for word in spellings:
+                for cased in (word, word.title(), word.upper()):
+                    yield base, before + cased + after
+            if len(found["part"]) > 1:
+                yield base, base
+
+
+def _complex(both: str, real: Entry, imaginary: Entry) -> Entry:
+    if (real.shape, real.cells) != (imaginary.shape, imaginary.cells):
+        return refusal(f"{both} differ in shape: {real.shape} and {imaginary.shape}")
+    return real._replace(read=lambda: real.read() + 1j * imaginary.read(), kind="complex")
+
+
+def may_be_no_channel(name: str, stored: str, entry: Entry) -> bool:
+    """Return whether a channel's name may belong to a scalar, such as a gain or a height."""
+    unsure = name in _GAINS_AND_HEIGHTS or (name in CHANNELS and field(stored) != name)
+    return unsure and entry.kind == "real" and entry.size == 1
+
+
+def match(entries: Entries, names: Names, replaced: Collection[str]) -> dict[str, str]:
+    """Return the stored name of each variable: as given, exact, or up to case and underscores.
+
+    Variables whose linear name is in `replaced` are left out.
+    """
+    named = {LINEAR_NAMES.get(name, name) for name in names}
+    taken = set(names.values())
+    free = [x for x in entries if not taken & {x, field(x)}]
+    matches = {}
+    for name in NAMES:
+        linear = LINEAR_NAMES.get(name, name)
+        if linear in replaced or (linear in named and names.get(name) is None):
+            continue
+        if name in names:
+            found = [x for x in entries if x == names[name]]
+            found = found or [x for x in entries if field(x) == names[name]]
+            require(found, f"names.{name} is {names[name]}, but the file has {listed(entries)}")
+        else:
+            found = _likeliest(name, {x: entries[x] for x in free if plain(x) == plain(name)})
+        remark = " (several surfaces are outside the model)" * (name in RIS_LINKS)
+        require(
+            len(found) < 2,
+            f"{name} could be {listed(found).replace(', ', ' or ')}{remark}; "
+            f"choose with names.{name}={''.join(found[:1])}",
+        )
+        if found:
+            matches[name] = found[0]
+    return matches
+
+
+def _likeliest(name: str, candidates: Entries) -> list[str]:
+    """Return the best of the variables that spell `name`: arrays first, then exact spellings."""
+
+    def rank(stored: str) -> tuple[bool, bool, bool]:
+        entry = candidates[stored]
+        in_records = name not in CHANNELS and bool(entry.cells) and "." in stored
+        return may_be_no_channel(name, stored, entry), field(stored) != name, in_records
+
+    return [stored for stored in candidates if rank(stored) == min(map(rank, candidates))]

@@ -1,0 +1,63 @@
+"""Reading what `torch.save` wrote: tensors and numbers, in dictionaries and lists."""
+
+import functools
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from unfold.errors import InputError, require
+from unfold.storage.entry import MAX_DEPTH, Entries, Entry, gather, kind_of, refusal
+
+
+def entries(path: Path) -> Entries:
+    """Return the variables of a PyTorch file. Its tensors stay on disk until they are read."""
+    try:
+        content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except pickle.UnpicklingError:
+        raise InputError(
+            "it holds pickled objects other than tensors, which are never loaded; save a "
+            "dictionary of tensors and Python numbers, with torch.as_tensor around NumPy's"
+        ) from None
+    found = _entries("", content, 0)
+    require("" not in found, 'its tensors have no names; save a dictionary, as in {"h_BU": ...}')
+    return found
+
+
+def _entries(name: str, value: Any, depth: int) -> Entries:
+    if isinstance(value, torch.Tensor):
+        kind = "complex" if value.is_complex() else "real"
+        return {name: Entry(tuple(value.shape), functools.partial(_array, value), kind)}
+    if _is_written_out(value, depth):
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            return {name: refusal(f"{name} has rows of unequal length")}
+        return {name: Entry(array.shape, array.view, kind_of(array.dtype))}
+    if value is None:
+        return {}
+    if isinstance(value, Mapping) and depth < MAX_DEPTH:
+        found: Entries = {}
+        for key, item in value.items():
+            found |= _entries(f"{name}.{key}" if name else str(key), item, depth + 1)
+        return found
+    if isinstance(value, list | tuple) and depth < MAX_DEPTH:
+        return gather([_entries(name, item, depth + 1) for item in value], (len(value),))
+    return {name: refusal(f"{name} is not a tensor or a number")}
+
+
+def _is_written_out(value: Any, depth: int) -> bool:
+    """Return whether a value is a Python number or text, or nested lists of these."""
+    if isinstance(value, list | tuple):
+        return depth < MAX_DEPTH and all(_is_written_out(item, depth + 1) for item in value)
+    return isinstance(value, int | float | complex | str)
+
+
+def _array(tensor: torch.Tensor) -> np.ndarray:
+    """Return double precision, since NumPy has no bfloat16."""
+    dense = tensor.detach().to_dense()
+    return (dense.cdouble() if dense.is_complex() else dense.double()).numpy(force=True)
