@@ -5,68 +5,18 @@ import shutil
 import subprocess
 import sysconfig
 
-import h5py
 import numpy as np
 import pytest
-import scipy.io
 from helpers import ROOT, assert_same_problem, drawn, variables
 from hypothesis import given
 from hypothesis import strategies as st
+from writers import LIMITS, WRITERS, cells, channels, matlab_links
 
 import unfold
-from unfold.system.layout import CHANNELS
 from unfold.system.solution import FIELDS
 
 FORMATS = [("npz", None), ("mat", "5"), ("mat", "7"), ("mat", "7.3")]
-LIMITS = {"P_BS_dBm": 30, "P_U_dBm": 20, "noise_power_dBm": -90, "Gamma_r_dB": 5}
 small = st.integers(1, 4)
-
-
-def channels(problem):
-    return {name: np.array(getattr(problem, name)) for name in CHANNELS}
-
-
-def as_matlab(array):
-    """Move the instance axis last, and drop trailing axes of size 1, as MATLAB does."""
-    array = np.moveaxis(array, 0, -1)
-    while array.ndim > 2 and array.shape[-1] == 1:
-        array = array[..., 0]
-    return array
-
-
-def cells(items, shape=None):
-    packed = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        packed[index] = item
-    return packed.reshape(shape or (1, -1))
-
-
-def save_v73(path, values):
-    """Write HDF5 the way MATLAB does: axes reversed, complex as a compound, cells as references."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            inner = group.create_group(name)
-            for key, item in value.items():
-                put(inner, key, item)
-            return inner
-        value = np.atleast_2d(value).T
-        if value.dtype == object:
-            refs = file.require_group("#refs#")
-            links = [put(refs, f"{name}{i}", item).ref for i, item in enumerate(value.ravel())]
-            data = np.array(links, h5py.ref_dtype).reshape(value.shape)
-        elif np.iscomplexobj(value):
-            data = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-        else:
-            data = value
-        return group.create_dataset(name, data=data)
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in values.items():
-            put(file, name, value)
-
-
-WRITERS = [scipy.io.savemat, save_v73]
 
 
 @pytest.mark.parametrize(("suffix", "version"), FORMATS)
@@ -96,7 +46,7 @@ def test_what_is_saved_loads_back(suffix, version, n, M, K, Nt, Nr):
 def test_matlab_habits(write, n, sizes, exponent, in_struct, rename):
     problem = drawn(n, **dict(zip(("M", "K", "Nt", "Nr"), sizes, strict=True)))
     problem = problem.replace(h_BU=problem.h_BU * 10.0**exponent)
-    values = {name: as_matlab(link) for name, link in channels(problem).items()} | LIMITS
+    values = matlab_links(problem) | LIMITS
     values = {rename(name): value for name, value in values.items()} | {"comment": 7}
     write("a.mat", {"data": values} if in_struct else values)
     assert_same_problem(unfold.load_problem("a.mat"), problem)
@@ -107,7 +57,7 @@ def test_matlab_habits(write, n, sizes, exponent, in_struct, rename):
 def test_shared_variables_as_rows_or_columns(write, shape):
     problem = drawn(5, M=6, K=3, Nt=2, P_U_dBm=[10.0, 15.0, 20.0])
     problem = problem.replace(G_t=problem.G_t[0])
-    values = {name: as_matlab(link) for name, link in channels(problem).items()} | LIMITS
+    values = matlab_links(problem) | LIMITS
     values["G_t"] = problem.G_t[0]
     values["h_T"], values["h_R"] = problem.h_T[0].reshape(shape), problem.h_R[0].reshape(shape)
     values["P_U_dBm"] = np.int16([10, 15, 20]).reshape(shape)
@@ -119,7 +69,7 @@ def test_shared_variables_as_rows_or_columns(write, shape):
 @pytest.mark.parametrize(("n", "K"), [(1, 4), (1, 1), (3, 2), (4, 4)])
 def test_per_user_cells(write, n, K):
     problem = drawn(n, M=5, K=K)
-    values = {name: as_matlab(link) for name, link in channels(problem).items()} | LIMITS
+    values = matlab_links(problem) | LIMITS
     values["h_BU"] = cells([problem.h_BU[:, :, k].T for k in range(K)])
     columns = [problem.h_RU[i, :, k : k + 1] for k in range(K) for i in range(n)]
     values["h_RU"] = cells(columns, (K, n))

@@ -26,6 +26,11 @@ _PACKAGE = Path(__file__).parents[1]
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 _OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
+_YAML_TRAPS = {
+    r"^[^:]*:?\xa0": "has a no-break space; type a plain space",
+    r"^```": "is a Markdown fence; delete it",
+    r"[:\[,]\s*-?0\d+\s*($|[,\]])": "has a number with a leading 0, which is octal; drop the 0",
+}
 
 
 def as_override(verb: str, word: str, sweep: bool) -> str:
@@ -112,8 +117,24 @@ def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
             yield from _keys(value, f"{prefix}{key}.")
 
 
+def _check_text(path: Path) -> None:
+    """Refuse what YAML would misread, or refuse without saying why."""
+    text = path.read_text("utf-8-sig", errors="replace")
+    require(text.strip(), f"{path} is empty; expected `key: value` lines")
+    for number, line in enumerate(text.splitlines(), 1):
+        for pattern, fault in _YAML_TRAPS.items():
+            require(
+                not re.search(pattern, line.partition("#")[0]), f"{path}, line {number} {fault}"
+            )
+
+
 def compose(verb: str, overrides: list[str]) -> DictConfig:
     """Return a verb's configuration."""
+    for override in overrides:
+        group, _, name = override.lstrip("+").partition("=")
+        for path in FOLDER.glob("*/*.yaml"):
+            if path.parent.name == group and name in (path.stem, path.name):
+                _check_text(path)
     with _one_message(verb), hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
         return hydra.compose(verb, overrides)
 

@@ -37,7 +37,7 @@ def about_parts(chosen: Entries) -> list[str]:
 
 
 def about_convention(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
-    """Warn where square channels hide whether they are transposed."""
+    """Warn where square channels or plain vectors hide whether they are transposed."""
     others = [
         f"convention={name} ({convention.meaning})"
         for name, convention in CONVENTIONS.items()
@@ -46,8 +46,8 @@ def about_convention(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]
     if sizes.M < 2 or not others:
         return []
     return [
-        f"with M = {sizes.M} and Nr = {sizes.Nr}, the shapes do not show how the channels are "
-        f"written; they are read as convention=paper, but {' or '.join(others)} fits too"
+        "the shapes do not show how the channels are written; they are read as convention=paper, "
+        f"but {' or '.join(others)} fits too"
     ]
 
 

@@ -5,7 +5,7 @@ import math
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def folder_entries(folder: Path) -> Entries:
     }
 
 
-def _entry(name: str, opened: Callable[[], IO[bytes]], stored_bytes: int) -> Entry:
+def _entry(name: str, opened: Callable[[], IO[Any]], stored_bytes: int) -> Entry:
     with opened() as stream:
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)

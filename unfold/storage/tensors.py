@@ -59,5 +59,5 @@ def _is_written_out(value: Any, depth: int) -> bool:
 
 def _array(tensor: torch.Tensor) -> np.ndarray:
     """Return double precision, since NumPy has no bfloat16."""
-    dense = tensor.detach().to_dense()
-    return (dense.cdouble() if dense.is_complex() else dense.double()).numpy(force=True)
+    precision = torch.complex128 if tensor.is_complex() else torch.float64
+    return tensor.detach().to_dense().to(precision).numpy(force=True)
