@@ -110,6 +110,8 @@ def test_self_interference_under_another_name(settles, said, problem):
     path = as_npz({k.replace("H_s", "H_SI"): v for k, v in channels(problem).items()})
     settles(path, "names.H_s=H_SI", problem, names={"H_s": "H_SI"})
     assert said(path, names={"H_s": None}) == ""
+    without = {k: v for k, v in channels(problem).items() if k != "H_s"}
+    assert "no self-interference, but the file has SI_dB" in said(as_npz(without | {"SI_dB": -110}))
 
 
 def test_a_missing_variable_comes_with_its_likely_name(said, problem):
@@ -194,6 +196,13 @@ def test_cells_beside_a_fixed_surface(settles, write, n, role):
     settles("a.mat", f"cells={role}", expected, cells=role)
 
 
+def test_links_that_are_packed_differently(settles):
+    problem = drawn(3, M=6, K=3, Nt=2)
+    rows = [row | {"h_RU": cells(list(row["h_RU"].T))} for row in draws(problem)]
+    save_v7("a.mat", {"trial": records(rows)} | LIMITS)
+    settles("a.mat", "cells=users", problem, cells="users")
+
+
 def test_hdf5_with_reversed_axes(said, problem):
     with h5py.File("a.h5", "w") as file:
         for name, link in matlab_links(problem).items():
@@ -266,9 +275,9 @@ def test_the_summary_shows_every_limit(problem):
     )
 
 
-@pytest.mark.parametrize("pack", [lambda x: {"data": {"G_r": x}}, lambda x: {"G_r": cells([x])}])
+@pytest.mark.parametrize("pack", [dict, lambda x: records([x]), lambda x: cells([x, x])])
 def test_structs_and_cells_are_sized_before_they_are_inflated(said, pack):
-    save_v7("a.mat", pack(np.zeros((10**6, 4))))
+    save_v7("a.mat", {"data": pack({"G_r": np.zeros((10**6, 4)), "h_BU": 0} | LIMITS)})
     tracemalloc.start()
     message, peak = said("a.mat"), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

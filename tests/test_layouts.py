@@ -58,7 +58,7 @@ PACKINGS = {
 @each_writer
 @pytest.mark.parametrize("pack", PACKINGS)
 @pytest.mark.parametrize(("n", "K", "Nr"), [(5, 3, 4), (3, 3, 3), (1, 2, 4), (4, 1, 4), (2, 2, 1)])
-def test_a_cell_or_struct_per_draw(write, pack, n, K, Nr):
+def test_a_cell_or_struct_per_draw(write, pack, n, K, Nr, caplog):
     budgets = np.random.default_rng(0).random((n, K))
     problem = drawn(n, M=6, K=K, Nt=2, Nr=Nr)
     write("shared.mat", PACKINGS[pack](draws(problem)) | {"limits": LIMITS})
@@ -66,10 +66,15 @@ def test_a_cell_or_struct_per_draw(write, pack, n, K, Nr):
     own = [{"P_U": budgets[i], "P_BS": i + 1.0} | row for i, row in enumerate(draws(problem))]
     write("own.mat", PACKINGS[pack](own) | {"noise_power_dBm": -90, "Gamma_r_dB": 5})
     assert_reads("own.mat", problem.replace(P_U=budgets, P_BS=np.arange(n) + 1.0))
+    if n == K and pack in ("cell per draw", "column of cells"):  # cells per user look the same
+        assert "are read as draws" in caplog.text
+        caplog.clear()
 
 
 @each_writer
-def test_a_struct_per_user(write, problem):
+@pytest.mark.parametrize("Nr", [1, 4])
+def test_a_struct_per_user(write, Nr):
+    problem = drawn(5, **SIZES | {"Nr": Nr})
     users = [
         {"h_BU": problem.h_BU[:, :, k].T, "h_RU": problem.h_RU[:, :, k].T, "weights": k + 1.0}
         for k in range(3)
@@ -130,7 +135,8 @@ def test_plain_hdf5(problem, name, group):
     with h5py.File(name, "w") as file:
         file.update({group + k: v for k, v in channels(problem).items()} | LIMITS)
         file["comment"] = "traced"
-    assert_reads(name, problem)
+        file.attrs.update(rcs=0.5, origin="a site", format_version=7)
+    assert_reads(name, problem.replace(rcs=0.5))
 
 
 @pytest.mark.parametrize("name", ["a.pt", "a.pth", "a.bin"])

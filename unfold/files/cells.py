@@ -1,75 +1,128 @@
 """Cell arrays, struct arrays and lists as plain arrays. They run over the draws or the users."""
 
-import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
 from unfold.errors import require
 from unfold.files.axes import shapes_of
+from unfold.files.doubts import is_usual_draw
 from unfold.storage.entry import Entries, Entry
-from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, USER_LINKS, Layout, fitted
+from unfold.system.layout import (
+    AXES,
+    CHANNELS,
+    LINEAR_NAMES,
+    USER_LINKS,
+    Layout,
+    Sizes,
+    fitted,
+)
 
 ROLES = ("users", "draws")
 
 
-def unpack(chosen: Entries, layout: Layout, stated: str | None) -> tuple[Entries, list[str]]:
-    """Return the variables without cells, and a warning if the other role of the cells fits too.
+class Unpacking:
+    """Variables without their cells, in `plain`, and `warnings` where the other role fits too.
 
-    `stated` is the role that the user has given them.
+    `sources` holds the names in the file, and `stated` the role that the user has given.
     """
-    settled, undecided = {}, {}
-    for name, entry in chosen.items():
-        if not entry.cells or not entry.size:
-            settled[name] = entry._replace(cells=())
-        elif "K" in _axes(name):
-            undecided[name] = {role: _with_users(name, entry, layout, role) for role in ROLES}
-        else:
-            settled[name] = _per_draw(name, entry, layout)
-    if not undecided:
-        return settled, []
-    likely, sure = (stated, True) if stated else _likely_role(chosen, settled, layout)
-    readings = []
-    for roles in itertools.product(ROLES, repeat=len(undecided)):
-        picked = dict(zip(undecided, roles, strict=True))
-        entries = settled | {name: undecided[name][role] for name, role in picked.items()}
-        sizes = fitted(shapes_of(entries), layout)
-        if sizes and not (stated and any(picked.get(x, stated) != stated for x in USER_LINKS)):
-            unlikely = sum(role != likely for role in roles)
-            readings.append(((0 if sure else sizes.K, unlikely), picked, entries, sizes))
-    if not readings:  # the clash is reported when these are placed
-        return settled | {name: roles[likely] for name, roles in undecided.items()}, []
-    (_, picked, entries, sizes), *rivals = sorted(readings, key=lambda reading: reading[0])
-    if sure or not rivals:
-        return entries, []
-    name = next(name for name in picked if picked[name] != rivals[0][1][name])
-    return entries, [
-        f"the cells of {name} could run over users or draws, and are read as {picked[name]} "
-        f"(n = {sizes.n}, K = {sizes.K}); settle it with cells=users or cells=draws"
-    ]
 
+    def __init__(
+        self, stored: Entries, sources: Mapping[str, str], layout: Layout, stated: str | None
+    ) -> None:
+        self.stored, self.sources, self.layout = stored, sources, layout
+        self.plain: Entries = {}
+        self.roles: dict[str, str] = {}
+        self.warnings: list[str] = []
+        for name, entry in stored.items():
+            if not entry.cells or not entry.size:
+                self.plain[name] = entry._replace(cells=())
+            elif "K" not in _axes(name):
+                self.plain[name], self.roles[name] = _per_draw(name, entry, layout), "draws"
+        for links in self._links_packed_alike():
+            likely, sure = self._role_of_links(links)
+            follows = any(name in self.roles for name in USER_LINKS)  # `stated` is for the first
+            if stated and not follows:
+                self._choose(links, (stated,), stated, True)
+            elif stated and not sure:
+                self._choose(links, ROLES, stated, True)
+            else:
+                self._choose(links, ROLES, likely, sure)
+        for name in stored:
+            if name not in self.plain:
+                likely, sure = (stated, True) if stated else self._role_of_limit(name)
+                self._choose([name], ROLES, likely, sure)
 
-def _likely_role(chosen: Entries, settled: Entries, layout: Layout) -> tuple[str, bool]:
-    """Return the role that the other variables suggest, and whether they leave no doubt."""
-    undecided = {name: entry for name, entry in chosen.items() if name not in settled}
-    counts = {_long(entry.cells) for entry in undecided.values()}
-    if any(len(count) > 1 for count in counts):
-        return "users", False
-    for name in ("G_r", "G_t", "H_s", "h_T", "h_R"):
-        if name in settled and chosen[name].cells and _long(chosen[name].cells) in counts:
-            return "draws", True
-        if name in settled and _draws({name: settled[name]}, layout) > 1:
-            break
-    draws = _draws(settled, layout)
-    one_user_each = all(len(_long(x.shape)) <= (name in CHANNELS) for name, x in undecided.items())
-    if one_user_each and (draws,) not in counts:
-        return "users", True
-    stacked = _draws({k: v for k, v in settled.items() if not chosen[k].cells}, layout) > 1
-    return "users" if stacked else "draws", False
+    def _links_packed_alike(self) -> list[list[str]]:
+        """Return the users' links in groups that share a role. Cells with two axes come first."""
+        cells = {x: _long(self.stored[x].cells) for x in USER_LINKS if x in self.stored}
+        cells = {name: shape for name, shape in cells.items() if name not in self.plain}
+        shapes = sorted(dict.fromkeys(cells.values()), key=len, reverse=True)
+        return [[name for name in cells if cells[name] == shape] for shape in shapes]
 
+    def _choose(self, names: list[str], roles: tuple[str, ...], likely: str, sure: bool) -> None:
+        """Unpack variables in the role that fits, and in the likely one if both or neither do."""
+        fits = {role: sizes for role in roles if (sizes := self._sizes(names, role))}
+        role = next(iter(fits)) if len(fits) == 1 else likely
+        if len(fits) > 1 and not sure:
+            self.warnings.append(
+                f"the cells of {names[0]} could run over users or draws, and are read as {role} "
+                f"(n = {fits[role].n}, K = {fits[role].K}); settle it with cells=users or "
+                "cells=draws"
+            )
+        self.plain |= self._in_role(names, role)
+        self.roles |= dict.fromkeys(names, role)
 
-def _draws(entries: Entries, layout: Layout) -> int:
-    sizes = fitted(shapes_of(entries), layout)
-    return sizes.n if sizes else 1
+    def _in_role(self, names: list[str], role: str) -> Entries:
+        known = fitted(shapes_of(self.plain), self.layout) if "G_r" in self.plain else None
+        one_antenna = known is not None and known.Nr == 1
+        return {
+            name: _with_users(name, self.stored[name], self.layout, role, one_antenna)
+            for name in names
+        }
+
+    def _sizes(self, names: list[str], role: str) -> Sizes | None:
+        return fitted(shapes_of(self.plain | self._in_role(names, role)), self.layout)
+
+    def _draws(self, names: list[str]) -> int:
+        sizes = fitted(shapes_of({name: self.plain[name] for name in names}), self.layout)
+        return sizes.n if sizes else 1
+
+    def _in_one_struct(self, first: str, second: str) -> bool:
+        parents = {self.sources[name].rpartition(".")[0] for name in (first, second)}
+        return len(parents) == 1 and "" not in parents
+
+    def _role_of_links(self, links: list[str]) -> tuple[str, bool]:
+        """Return the role that the other variables suggest, and whether they leave no doubt."""
+        last = self.stored[links[-1]]
+        count, vectors = _long(last.cells), len(_long(last.shape)) < 2
+        if any(len(_long(self.stored[name].cells)) > 1 for name in links):
+            return "users", False
+        if vectors and not count:
+            return "users", True  # one draw of one user, in either role
+        for name in ("G_r", "G_t", "H_s", "h_T", "h_R"):
+            if name in self.roles and _long(self.stored[name].cells) == count:
+                return "draws", vectors or not count or self._in_one_struct(name, links[-1])
+            if name in self.plain and self._draws([name]) > 1:
+                return "draws" if vectors else "users", False
+        as_users, as_draws = (self._sizes(links, role) for role in ROLES)
+        if not as_users or not as_draws:
+            return "users" if vectors else "draws", False
+        if vectors:
+            return ("users", is_usual_draw(as_users)) if as_users.n == 1 else ("draws", False)
+        return "users" if as_users.K < as_draws.K else "draws", False
+
+    def _role_of_limit(self, name: str) -> tuple[str, bool]:
+        """Return the likely role of a per-user limit, and whether there is no doubt."""
+        entry = self.stored[name]
+        alike = [x for x in self.roles if self.stored[x].cells == entry.cells]
+        for other in alike:
+            if self._in_one_struct(name, other):
+                return self.roles[other], True
+        single = self._draws(list(self.plain)) == 1
+        if entry.size == 1 and (single or all(x in CHANNELS for x in alike)):
+            return "users", single or np.unique(entry.read()).size == 1
+        return self.roles[alike[-1]] if alike else "draws" if single else "users", single
 
 
 def _axes(name: str) -> tuple[str, ...]:
@@ -89,13 +142,15 @@ def _per_draw(name: str, entry: Entry, layout: Layout) -> Entry:
     return _rearranged(entry, shape, list(range(len(shape))), True, layout)
 
 
-def _with_users(name: str, entry: Entry, layout: Layout, role: str) -> Entry:
+def _with_users(name: str, entry: Entry, layout: Layout, role: str, one_antenna: bool) -> Entry:
     """Return a variable that has a user axis. `role` is that of the first cell axis."""
     outer, inner = _long(entry.cells) or (1,), _long(entry.shape)
     is_link = name in CHANNELS
     if role == "draws" and len(outer) == 1:
         return _per_draw(name, entry, layout)
-    if is_link:
+    if name == "h_BU" and one_antenna and len(inner) == 1:
+        inner = (1, *inner) if layout.matlab else (*inner, 1)
+    elif is_link:
         inner = inner or (1,)
     require(
         len(outer) == 1 or (len(outer) == 2 and len(inner) == is_link),

@@ -11,11 +11,15 @@ from unfold.system.variables import Arrays
 _SUBCARRIER_COUNT = r"(n|num)(of)?(sc|sub|fft|f|freqs?|(sub)?carriers?)|subcarriers"
 
 
+def is_usual_draw(sizes: Sizes) -> bool:
+    """Return whether sizes are those of one plausible draw, rather than of misread draws."""
+    return sizes.n == 1 and sizes.Nr >= sizes.K and sizes.M > 0
+
+
 def about_users(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
     """Warn where the users' axis may be the draws of a single user."""
-    unusual = sizes.n > 1 or sizes.Nr < sizes.K or not sizes.M
     single = fitted(shapes_of(chosen), layout._replace(users=1))
-    if not (sizes.K > 1 and unusual and single and single.n > 1):
+    if sizes.K == 1 or is_usual_draw(sizes) or not single or single.n == 1:
         return []
     return [
         f"the users' channels are read as K = {sizes.K} users in one draw, but they could be "
@@ -67,11 +71,12 @@ def about_draws(chosen: Entries, unused: Entries, sizes: Sizes, arrays: Arrays) 
                 f"the channels are read as {sizes.n} draws, but {name} is {sizes.n} too; several "
                 f"subcarriers are outside the model; {settle}"
             )
-    # Only the links between the arrays and the users or each other would show a dropped axis.
+    present = shapes_of(chosen)
+    # Without h_BU or H_s, no shape would clash with an antenna axis that was dropped.
     for axis, witness in (("Nr", "h_BU"), ("Nt", "H_s")):
-        links = [name for name in chosen if axis in CHANNELS.get(name, ())]
+        links = [name for name in present if axis in CHANNELS.get(name, ())]
         shared = links and all(len(getattr(arrays, name)) == 1 for name in links)
-        if shared and witness not in chosen and getattr(sizes, axis) == sizes.n > 1:
+        if shared and witness not in present and getattr(sizes, axis) == sizes.n > 1:
             warnings.append(
                 f"{links[0]} is read as one draw with {axis} = {sizes.n}, but could be {sizes.n} "
                 f"draws with {axis} = 1; then keep its axis of length 1; {settle}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.files import axes, doubts
-from unfold.files.cells import ROLES, unpack
+from unfold.files.cells import ROLES, Unpacking
 from unfold.files.names import Names, field, join_parts, listed, match, may_be_no_channel
 from unfold.files.typed import typed_variables
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
@@ -125,13 +125,18 @@ class _Reading:
         """Return the file's problem, and leave in `warnings` what was in doubt."""
         request = self.request
         stored = {name: self.entries[source] for name, source in self.sources.items()}
+        links = {k: v for k, v in stored.items() if k in CHANNELS and v.size != 1}
+        if not self.settled.intersection(RIS_LINKS[1:]):
+            hops = {k: v for k, v in stored.items() if not may_be_no_channel(k, self.sources[k], v)}
+            refuse_other_systems(hops, unused_variables(self.entries, self.sources.values()))
+        # To read one field of a MAT v7 struct inflates them all, so the sizes come first.
+        self._arranged({k: v for k, v in links.items() if not self._is_loose_sensing_link(k)})
+
         floors = {name: _read(name, stored[name]) for name in stored if name.startswith("Gamma_r")}
         senses = has_radar({**floors, **request.overrides})
         unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
         sure = {name: entry for name, entry in stored.items() if name not in unsure}
-        if not self.settled.intersection(RIS_LINKS[1:]):
-            refuse_other_systems(sure, unused_variables(self.entries, self.sources.values()))
-        chosen = self._arranged(sure)
+        chosen, self.warnings = self._arranged(sure)
         for name, entry in unsure.items():
             chosen |= self._if_it_fits(name, entry, chosen, senses)
 
@@ -161,44 +166,47 @@ class _Reading:
         if entry.size == 1 and entry.kind != "other" and not entry.read().any():
             self.settled.add(name)
             return True
-        source = self.sources[name]
-        needless = name in SENSING_LINKS and not senses and field(source) != name
-        return name not in self.request.names and (
-            needless or may_be_no_channel(name, source, entry)
-        )
+        if name in self.request.names:
+            return False
+        needless = not senses and self._is_loose_sensing_link(name)
+        return needless or may_be_no_channel(name, self.sources[name], entry)
 
-    def _arranged(self, stored: Entries) -> Entries:
-        """Return the variables as plain arrays whose shapes fit."""
+    def _is_loose_sensing_link(self, name: str) -> bool:
+        """Return whether a link that only a radar needs is matched up to case and underscores."""
+        exact = name in self.request.names or field(self.sources[name]) == name
+        return name in SENSING_LINKS and not exact
+
+    def _arranged(self, stored: Entries) -> tuple[Entries, list[str]]:
+        """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
         for name, entry in stored.items():
             if entry.kind == "other":
                 _read(name, entry)  # says what it is instead
         end = self.request.complex_axis
         joined = stored if end in (None, "none") else axes.join_axis(stored, str(end))
         try:
-            unpacked, about_cells = unpack(joined, self.layout, self.request.cells)
-            chosen, about_axes = axes.drop_subcarrier(unpacked, self.layout)
+            unpacked = Unpacking(joined, self.sources, self.layout, self.request.cells)
+            chosen, about_axes = axes.drop_subcarrier(unpacked.plain, self.layout)
             axes.refuse_further_axes(chosen)
             place(axes.shapes_of(chosen), self.layout)
         except InputError as error:
             ends = [] if end else axes.ends_with_parts(stored)
             hints = [f". For real and imaginary parts, add complex_axis={x}" for x in ends]
             raise InputError(f"{error}{''.join(hints)}") from None
-        self.warnings += about_cells + about_axes
-        return chosen
+        return chosen, unpacked.warnings + about_axes
 
     def _if_it_fits(self, name: str, entry: Entry, chosen: Entries, senses: bool) -> Entries:
         """Return a variable that `_is_unsure` if it can be the link, and otherwise nothing."""
         source = self.sources[name]
         by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
-        needless = name in SENSING_LINKS and not senses
+        needless = not senses and self._is_loose_sensing_link(name)
         lone_hop = name in RIS_LINKS and "h_RU" not in self.sources
-        if entry.kind == "other" or lone_hop or (by_chance and needless and field(source) != name):
+        if entry.kind == "other" or lone_hop or (by_chance and needless):
             return {}
         try:
             alone = {name: entry}
             if entry.size > 1 and self.request.complex_axis in ("first", "last"):
                 alone = axes.join_axis(alone, str(self.request.complex_axis))
-            both = unpack(chosen | alone, self.layout, self.request.cells)[0]
+            both = Unpacking(chosen | alone, self.sources, self.layout, self.request.cells).plain
         except InputError:
             return {}
         if not fitted(axes.shapes_of(both), self.layout):
@@ -214,7 +222,7 @@ class _Reading:
 def _read(name: str, entry: Entry) -> np.ndarray:
     """Read a variable whose shape is not checked yet."""
     require(
-        entry.size <= MAX_ENTRIES,
-        f"{name} holds {entry.size:,} entries, past the limit of {MAX_ENTRIES:,}",
+        entry.total <= MAX_ENTRIES,
+        f"{name} holds {entry.total:,} entries, past the limit of {MAX_ENTRIES:,}",
     )
     return as_numbers(name, entry.read())

@@ -1,6 +1,5 @@
 """What a file's unused variables say: a misspelt name, or a system outside the model."""
 
-import math
 import re
 from collections.abc import Collection, Iterable
 
@@ -14,7 +13,7 @@ from unfold.system.solution import FIELDS
 from unfold.system.variables import DEFAULTS, Arrays
 
 _OUR_OTHER_NAMES = (*FIELDS, "iterations", "converged", "format_version")
-_CASCADED = r".*casc.*|h(c|cas|cs)|.*(bs|b)ris(user|ue|u)"
+_CASCADED = r".*casc.*|hcas|.*(bs|b)ris(user|ue|u)"
 
 
 def unused_variables(entries: Entries, used: Iterable[str]) -> Entries:
@@ -24,7 +23,7 @@ def unused_variables(entries: Entries, used: Iterable[str]) -> Entries:
 
 
 def _is_array(entry: Entry) -> bool:
-    return entry.kind != "other" and entry.size * math.prod(entry.cells) > 1
+    return entry.kind != "other" and entry.total > 1
 
 
 def _long_axes(entry: Entry) -> int:
@@ -36,9 +35,7 @@ def refuse_other_systems(chosen: Entries, unused: Entries) -> None:
     arrays = {name: entry for name, entry in unused.items() if _is_array(entry)}
 
     def versions(link: str) -> list[str]:
-        stems = {
-            name: re.sub(r"_?((ris|irs)_?)?\d+(?![\d])", "", name, flags=re.I) for name in arrays
-        }
+        stems = {name: re.sub(r"_?((ris|irs)_?)?\d+", "", name, flags=re.I) for name in arrays}
         numbered = [x for x, stem in stems.items() if stem != x and resembles(stem, link)]
         return [link] * (link in chosen) + numbered
 
@@ -50,8 +47,8 @@ def refuse_other_systems(chosen: Entries, unused: Entries) -> None:
         )
     if "G_r" not in chosen or "h_RU" not in chosen:
         for name, entry in arrays.items():
-            four_axes = entry.kind == "complex" and _long_axes(entry) == 4
-            if re.fullmatch(_CASCADED, plain(name)) or (four_axes and "h_BU" in chosen):
+            by_shape = _long_axes(entry) == 4 and "h_BU" in chosen
+            if entry.kind == "complex" and (by_shape or re.fullmatch(_CASCADED, plain(name))):
                 raise InputError(
                     f"{name} looks like a cascaded channel, which is outside the model; give its "
                     "two hops G_r and h_RU, or solve without the surface with names.G_r=null"
@@ -63,7 +60,7 @@ def _lookalikes(name: str, unused: Entries) -> list[str]:
 
     def could_be(entry: Entry) -> bool:
         if name in CHANNELS:
-            return _is_array(entry) or entry.kind == "other"
+            return entry.total > 1 or entry.kind == "other" or name in ("h_BU", "H_s")
         return entry.kind == "real" and _long_axes(entry) <= 1 + len(AXES[name])
 
     return [x for x, entry in unused.items() if could_be(entry) and resembles(x, name)]

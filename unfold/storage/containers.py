@@ -1,6 +1,5 @@
 """Reading and writing files of named arrays, without running pickled code."""
 
-import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -132,7 +131,7 @@ def read_arrays(path: str | PathLike[str]) -> dict[str, np.ndarray]:
     check_suffix(path)
     with open_arrays(path) as views:
         entries = views[0].entries
-        size = sum(entry.size * math.prod(entry.cells) for entry in entries.values())
+        size = sum(entry.total for entry in entries.values())
         require(size <= _MAX_WHOLE_FILE_ENTRIES, f"{path} claims {size:,} entries: too many")
         return {name: entry.read() for name, entry in entries.items()}
 

@@ -30,6 +30,11 @@ class Entry(NamedTuple):
         """The number of entries, of one cell if there are cells."""
         return math.prod(self.shape)
 
+    @property
+    def total(self) -> int:
+        """The number of entries in all cells."""
+        return math.prod(self.shape + self.cells)
+
 
 Entries = dict[str, Entry]
 
@@ -47,6 +52,11 @@ def join_fields(array: np.ndarray) -> np.ndarray:
         return array
     imaginary, real = sorted(array.dtype.names, key=str.lower)
     return array[real] + 1j * array[imaginary]
+
+
+def in_memory(array: np.ndarray) -> Entry:
+    """Return the entry of an array that is already read."""
+    return Entry(array.shape, array.view, kind_of(array.dtype))
 
 
 def refusal(message: str) -> Entry:

@@ -14,6 +14,7 @@ from unfold.storage.entry import (
     Entries,
     Entry,
     gather,
+    in_memory,
     join_fields,
     kind_of,
     refusal,
@@ -56,9 +57,10 @@ def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> Entries:
         return {name: refusal(f"{name} is sparse; save full({name})")}
     if depth <= MAX_DEPTH and "MATLAB_object_decode" not in item.attrs:
         if isinstance(item, h5py.Group):
-            found: Entries = {}
+            prefix = f"{name}." if name else ""
+            found = {} if reverse else _attributes(prefix, item)
             for key, member in _members(item).items():
-                found |= _entries(f"{name}.{key}" if name else key, member, reverse, depth + 1)
+                found |= _entries(prefix + key, member, reverse, depth + 1)
             return found
         if isinstance(item, h5py.Dataset) and item.shape is not None:
             if not h5py.check_ref_dtype(item.dtype):
@@ -68,6 +70,13 @@ def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> Entries:
                 cells = [_entries(name, file[x], reverse, depth + 1) for x in links.flat if x]
                 return gather(cells, links.shape)
     return {name: refusal(f"{name} is not a numeric array; save it as one")}
+
+
+def _attributes(prefix: str, group: Any) -> Entries:
+    """Return a group's numeric attributes, where limits are often kept. We write none."""
+    keys = [key for key in group.attrs if key != "format_version"]
+    found = {prefix + key: in_memory(np.asarray(group.attrs[key])) for key in keys}
+    return {name: entry for name, entry in found.items() if entry.kind != "other"}
 
 
 def _array(name: str, item: Any, reverse: bool) -> Entry:

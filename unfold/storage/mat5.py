@@ -16,7 +16,7 @@ import scipy.io
 import scipy.sparse
 
 from unfold.errors import require
-from unfold.storage.entry import MAX_CELLS, MAX_DEPTH, Entries, Entry, gather, refusal
+from unfold.storage.entry import MAX_CELLS, MAX_DEPTH, Entries, Entry, gather, in_memory, refusal
 
 HEADER_BYTES = 128
 _COMPRESSED = 15  # the type of a data element
@@ -84,7 +84,7 @@ class _Variable:
         """Return the entries of the next array. `reach` gives it as SciPy reads it."""
         count = struct.unpack(f"{self.order}II", self._read(8))[1]
         if not count:
-            return {name: Entry((0, 0), functools.partial(np.zeros, (0, 0)), "real")}
+            return {name: in_memory(np.zeros((0, 0)))}
         end, flags = self.position + count, self._numbers()[0]
         stored_as = flags & 0xFF
         shape = (1, 1) if stored_as == _OPAQUE else tuple(self._numbers())

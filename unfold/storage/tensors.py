@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require
-from unfold.storage.entry import MAX_DEPTH, Entries, Entry, gather, kind_of, refusal
+from unfold.storage.entry import MAX_DEPTH, Entries, Entry, gather, in_memory, refusal
 
 
 def entries(path: Path) -> Entries:
@@ -34,10 +34,9 @@ def _entries(name: str, value: Any, depth: int) -> Entries:
         return {name: Entry(tuple(value.shape), functools.partial(_array, value), kind)}
     if _is_written_out(value, depth):
         try:
-            array = np.asarray(value)
+            return {name: in_memory(np.asarray(value))}
         except ValueError:
             return {name: refusal(f"{name} has rows of unequal length")}
-        return {name: Entry(array.shape, array.view, kind_of(array.dtype))}
     if value is None:
         return {}
     if isinstance(value, Mapping) and depth < MAX_DEPTH:
