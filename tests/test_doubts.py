@@ -196,9 +196,27 @@ def test_cells_beside_a_fixed_surface(settles, write, n, role):
     settles("a.mat", f"cells={role}", expected, cells=role)
 
 
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_a_row_per_draw_is_not_taken_for_a_user(settles, in_struct):
+    problem = drawn(5, M=6, K=1, Nt=2)
+    rows = [x | {"h_BU": x["h_BU"].T, "h_RU": x["h_RU"].T} for x in draws(problem)]
+    per_draw = {k: cells([row[k] for row in rows]) for k in rows[0]}
+    save_v7("a.mat", ({"trial": records(rows)} if in_struct else per_draw) | LIMITS)
+    settles("a.mat", "users=1", problem, users=1, convention="paper")
+
+
+@pytest.mark.parametrize("K", [1, 3])
+def test_a_downlink_with_a_row_per_user(settles, K):
+    problem = drawn(1, M=6, K=K, Nt=2)
+    ours = draws(problem)[0]
+    rows = {k: cells(list(ours[k].T[:, None])) for k in ("h_BU", "h_RU")}
+    save_v7("a.mat", ours | rows | {"G_r": ours["G_r"].conj()} | LIMITS)
+    settles("a.mat", "convention=downlink", problem, convention="downlink")
+
+
 def test_links_that_are_packed_differently(settles):
     problem = drawn(3, M=6, K=3, Nt=2)
-    rows = [row | {"h_RU": cells(list(row["h_RU"].T))} for row in draws(problem)]
+    rows = [row | {"h_RU": cells(list(row["h_RU"].T[..., None]))} for row in draws(problem)]
     save_v7("a.mat", {"trial": records(rows)} | LIMITS)
     settles("a.mat", "cells=users", problem, cells="users")
 

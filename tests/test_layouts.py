@@ -86,7 +86,7 @@ def test_a_struct_per_user(write, Nr):
 
 @each_writer
 def test_cells_of_users_inside_each_draw(write, problem):
-    rows = [row | {"h_RU": cells(list(row["h_RU"].T))} for row in draws(problem)]
+    rows = [row | {"h_RU": cells(list(row["h_RU"].T[..., None]))} for row in draws(problem)]
     write("a.mat", {"trial": records(rows)} | LIMITS)
     assert_reads("a.mat", problem)
 
@@ -147,6 +147,14 @@ def test_pytorch_files(problem, name):
     assert_reads(name, problem.replace(weights=[1, 2, 3]))
     torch.save([{k: torch.tensor(v) for k, v in x.items()} | LIMITS for x in draws(problem)], name)
     assert_reads(name, problem)
+
+
+def test_a_list_of_draws_with_their_own_limits():
+    problem = drawn(3, **SIZES).replace(P_U=[[0.1], [0.2], [0.3]])
+    limits = {"P_BS": 1, "noise_power_dBm": -90, "Gamma_r_dB": 5, "Gr": 2.0}
+    rows = [{k: torch.tensor(v[..., None]) for k, v in x.items()} | limits for x in draws(problem)]
+    torch.save([row | {"P_U": P_U} for row, P_U in zip(rows, (0.1, 0.2, 0.3), strict=True)], "a.pt")
+    assert_reads("a.pt", problem)
 
 
 def test_bfloat16_tensors(problem):

@@ -42,12 +42,10 @@ class Unpacking:
         for links in self._links_packed_alike():
             likely, sure = self._role_of_links(links)
             follows = any(name in self.roles for name in USER_LINKS)  # `stated` is for the first
-            if stated and not follows:
-                self._choose(links, (stated,), stated, True)
-            elif stated and not sure:
-                self._choose(links, ROLES, stated, True)
-            else:
-                self._choose(links, ROLES, likely, sure)
+            if stated and not (follows and sure):
+                likely, sure = stated, True
+            # Where the role is sure, a clash must be reported, not escaped through the other role.
+            self._choose(links, (likely,) if sure else ROLES, likely, sure)
         for name in stored:
             if name not in self.plain:
                 likely, sure = (stated, True) if stated else self._role_of_limit(name)

@@ -40,12 +40,16 @@ def about_parts(chosen: Entries) -> list[str]:
     ]
 
 
-def about_convention(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
-    """Warn where square channels or plain vectors hide whether they are transposed."""
+def about_convention(stored: Entries, chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
+    """Warn where square channels, plain vectors or cells hide whether they are transposed."""
+    fits = {x for x in CONVENTIONS if fitted(shapes_of(chosen), layout._replace(convention=x))}
+    hop = stored.get("h_RU")
+    if hop and hop.cells and hop.shape[-1:] == (hop.size,):  # rows, which unpack as columns do
+        fits.add("downlink")
     others = [
         f"convention={name} ({convention.meaning})"
         for name, convention in CONVENTIONS.items()
-        if name != layout.convention and fitted(shapes_of(chosen), layout._replace(convention=name))
+        if name in fits and name != layout.convention
     ]
     if sizes.M < 2 or not others:
         return []

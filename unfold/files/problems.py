@@ -154,7 +154,7 @@ class _Reading:
         if request.complex_axis is None:
             self.warnings += doubts.about_parts(sure)
         if not (request.convention or request.users_as_rows or "format_version" in self.entries):
-            self.warnings += doubts.about_convention(chosen, self.layout, sizes)
+            self.warnings += doubts.about_convention(sure, chosen, self.layout, sizes)
         if request.instance_axis is None:
             self.warnings += doubts.about_draws(chosen, unused, sizes, arrays)
         return assemble(sizes, arrays)

@@ -23,7 +23,8 @@ def unused_variables(entries: Entries, used: Iterable[str]) -> Entries:
 
 
 def _is_array(entry: Entry) -> bool:
-    return entry.kind != "other" and entry.total > 1
+    """Return whether a variable could be a channel: one real number in each cell is not."""
+    return entry.kind != "other" and (entry.total if entry.kind == "complex" else entry.size) > 1
 
 
 def _long_axes(entry: Entry) -> int:

@@ -23,7 +23,9 @@ def entries(path: Path) -> Entries:
             "it holds pickled objects other than tensors, which are never loaded; save a "
             "dictionary of tensors and Python numbers, with torch.as_tensor around NumPy's"
         ) from None
-    found = _entries("", content, 0)
+    # Like a struct array, a list of dictionaries gets a name, which ties its fields together.
+    is_records = isinstance(content, list | tuple) and any(isinstance(x, Mapping) for x in content)
+    found = _entries("item" if is_records else "", content, 0)
     require("" not in found, 'its tensors have no names; save a dictionary, as in {"h_BU": ...}')
     return found
 

@@ -205,9 +205,11 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
 
 
 def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
-    if layout.users != 1 or name not in USER_LINKS or len(stored) != 2:
+    """Return whether the one user's link is a vector, as a row or a column, in each instance."""
+    if layout.users != 1 or name not in USER_LINKS or len(stored) not in (2, 3):
         return False
-    return stored[0 if layout.transposes(name) else 1] != 1
+    own = stored[:2] if layout.instance_last else stored[-2:]
+    return own[0 if layout.transposes(name) else 1] != 1 and (len(stored) == 2 or 1 in own)
 
 
 def _expected(name: str, layout: Layout) -> str:
