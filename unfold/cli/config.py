@@ -17,13 +17,20 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfold.cli.values import with_numbers
 from unfold.errors import InputError, require
+from unfold.files.typed import plain_signs
 
 Settings = TypeVar("Settings")
 _PACKAGE = Path(__file__).parents[1]
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 _OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
+_YAML_TRAPS = {
+    r"^[^:]*:?\xa0": "has a no-break space; type a plain space",
+    r"^```": "is a Markdown fence; delete it",
+    r"[:\[,]\s*-?0\d+\s*($|[,\]])": "has a number with a leading 0, which is octal; drop the 0",
+}
 
 
 def as_override(verb: str, word: str, sweep: bool) -> str:
@@ -31,7 +38,7 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
     if word.startswith("~"):
         return word
     key, equals, value = word.partition("=")
-    require(equals and key, f"{word} is not a setting; expected key=value")
+    require(equals and key, f"{word} is not a setting; expected key=value, with no spaces")
     if key == "model" and verb != "train":
         key = "model_file"  # Hydra would take `model` for the group of architectures
     if key.startswith(_OPEN_TABLES):
@@ -42,6 +49,17 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
             value = f"[{','.join(map(_quoted, paths))}]"
         else:
             value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+    elif not value.startswith(("'", '"')):
+        value = plain_signs(value)
+        require(
+            value.count("[") == value.count("]"),
+            f"{word} has an open bracket; a list looks like {key}=[1,2], with no spaces",
+        )
+        require(
+            sweep or not re.fullmatch(r"[^\[{(\\]*,.*", value),
+            f"{word} has a comma; a decimal looks like {key}=0.5, a list like {key}=[1,2], "
+            "and a sweep needs -m",
+        )
     return f"{key}={value}"
 
 
@@ -54,11 +72,23 @@ def _quoted(path: str) -> str:
 def _one_message(verb: str) -> Iterator[None]:
     try:
         yield
-    except (yaml.YAMLError, UnicodeDecodeError) as error:
-        detail = " ".join(str(error).split())
-        raise InputError(f"a file in {FOLDER} is not YAML in UTF-8: {detail}") from None
+    except UnicodeDecodeError as error:
+        files = [str(path) for path in FOLDER.rglob("*.yaml") if error.object in path.read_bytes()]
+        raise InputError(f"{' or '.join(files)} is not in UTF-8; save it as UTF-8") from None
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{error.name} holds a character that YAML forbids, as UTF-16 would; save it as UTF-8"
+        ) from None
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"not valid YAML: {' '.join(str(error).split())}; expected `key: value` lines, "
+            "each key once, with spaces and no tabs"
+        ) from None
     except OverrideParseException as error:
-        raise InputError(f"{error.override} cannot be read; a list looks like key=[1,2]") from None
+        raise InputError(
+            f"{error.override} cannot be read; a number looks like key=1e-3, and a list like "
+            "key=[1,2]"
+        ) from None
     except HydraException as error:
         raise InputError(_explain(verb, str(error) or str(error.__cause__))) from None
     except OmegaConfBaseException as error:
@@ -87,8 +117,24 @@ def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
             yield from _keys(value, f"{prefix}{key}.")
 
 
+def _check_text(path: Path) -> None:
+    """Refuse what YAML would misread, or refuse without saying why."""
+    text = path.read_text("utf-8-sig", errors="replace")
+    require(text.strip(), f"{path} is empty; expected `key: value` lines")
+    for number, line in enumerate(text.splitlines(), 1):
+        for pattern, fault in _YAML_TRAPS.items():
+            require(
+                not re.search(pattern, line.partition("#")[0]), f"{path}, line {number} {fault}"
+            )
+
+
 def compose(verb: str, overrides: list[str]) -> DictConfig:
     """Return a verb's configuration."""
+    for override in overrides:
+        group, _, name = override.lstrip("+").partition("=")
+        for path in FOLDER.glob("*/*.yaml"):
+            if path.parent.name == group and name in (path.stem, path.name):
+                _check_text(path)
     with _one_message(verb), hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
         return hydra.compose(verb, overrides)
 
@@ -115,7 +161,8 @@ def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[st
 def checked(schema: type[Settings], settings: DictConfig) -> Settings:
     """Return the configuration as a dataclass, with its types and ranges checked."""
     with _one_message(""):
-        merged = OmegaConf.merge(OmegaConf.structured(schema), settings)
+        values = with_numbers(schema, OmegaConf.to_container(settings, resolve=True))
+        merged = OmegaConf.merge(OmegaConf.structured(schema), values)
         return cast(Settings, OmegaConf.to_object(merged))
 
 
