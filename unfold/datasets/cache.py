@@ -8,21 +8,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
 from unfold.datasets.sources import digest
 from unfold.errors import InputError, require
 from unfold.files.solutions import load_solution
+from unfold.fingerprints import library_versions, source_digest
 from unfold.methods import solver
 from unfold.progress import progress
-from unfold.system.jit import source_digest
+from unfold.storage.locks import locked
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution, join
 from unfold.system.variables import Arrays
 
 log = logging.getLogger(__name__)
 SHARD_SIZE = 16
-_SOURCES = tuple(f"unfold.optimizers.{name}" for name in ("exact", "cones", "search", "robust"))
+_LONGEST_WAIT = 600.0  # seconds, for another process that is solving the same shard
 
 
 @dataclass
@@ -41,7 +40,7 @@ class Teacher:
 
 @dataclass
 class Cache:
-    """A shard's file is named after its instances, the method, its options and its source.
+    """A shard's file is named after its instances, the method, its options and all its code.
 
     With `shard` set, this process is one of `shards` that divide the work of `fill`.
     """
@@ -74,13 +73,16 @@ class Cache:
         self.solve(parts[self.shard :: self.shards], teacher)
 
     def _shard(self, problem: Problem, teacher: Teacher) -> Solution:
-        identity = [digest(problem, Arrays._fields), teacher.options, source_digest(*_SOURCES)]
-        key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
+        # A teacher is never a network, so work on the layer keeps the shards.
+        code = source_digest(__name__, skipping=("unfold.network",)), library_versions()
+        identity = [digest(problem, Arrays._fields), teacher.options, code]
+        key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         path = Path(self.folder, teacher.method, f"{key}.npz")
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists():
-            with FileLock(path.with_suffix(".lock")):
+            # The lock only saves work: two processes would write the same shard, atomically.
+            with locked(path.with_suffix(".lock"), _LONGEST_WAIT):
                 if not path.exists():
                     solve(problem).save(path)
         try:

@@ -13,8 +13,8 @@ from unfold.evaluation import paper_figures, tables, tradeoffs
 from unfold.evaluation.report import write_json, write_report
 from unfold.evaluation.studies import Bench, FigureSettings, Study
 from unfold.evaluation.timing import machine
+from unfold.fingerprints import library_versions, source_digest
 from unfold.storage.atomic import write_text
-from unfold.system.jit import source_digest
 
 log = logging.getLogger(__name__)
 STUDIES: dict[str, Callable[[Bench], Study]] = {
@@ -28,14 +28,14 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
     "csi_nmse": tradeoffs.channel_errors,
 }
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
-_SOURCES = ("unfold.evaluation.paper_figures", "unfold.evaluation.tradeoffs")
-_SOLVERS = ("unfold.network.kernel.solver", "unfold.network.layer")
 
 
 def _identity(bench: Bench) -> str:
     """Return a hash of everything that the figures' data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    described = [settings, asdict(bench.model.architecture), source_digest(*_SOURCES, *_SOLVERS)]
+    architecture = bench.model.architecture
+    code = source_digest(__name__, architecture.layer.rpartition(".")[0]), library_versions()
+    described = [settings, asdict(architecture), list(bench.model.weights), code]
     weights = b"".join(array.tobytes() for array in bench.model.weights.values())
     return hashlib.sha256(json.dumps(described).encode() + weights).hexdigest()
 

@@ -3,17 +3,20 @@
 import functools
 import hashlib
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import event
+from numba.core.registry import cpu_target
 
-PACKAGE = Path(__file__).parents[1]
+from unfold.fingerprints import source_digest
+
 # No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
 # round otherwise than those that load the cache.
 _OPTIONS: dict[str, Any] = {
@@ -26,24 +29,17 @@ _LEAF: dict[str, Any] = _INTERNAL | {"_nrt": False}
 
 
 @functools.cache
-def _read(module: str) -> tuple[bytes, list[str]]:
-    """Return a module's source, and the modules of this package that it may import."""
-    path = PACKAGE.parent / f"{module.replace('.', '/')}.py"
-    source = path.read_bytes() if path.is_file() else b""
-    imports = re.findall(r"^from (unfold[\w.]+) import ([\w, ]*)", source.decode(), re.MULTILINE)
-    inner = [f"{base}.{name}" for base, names in imports for name in names.split(", ")]
-    return source, [base for base, _ in imports] + [x for x in inner if "kernel" in x]
+def _target() -> str:
+    """Return a hash of the CPU and the compiler.
 
-
-@functools.cache
-def source_digest(*modules: str) -> str:
-    """Return a hash of the source of `modules`, and of all that they import from this package."""
-    seen, pending = set(), list(modules)
-    while pending:
-        if (module := pending.pop()) not in seen:
-            seen.add(module)
-            pending += _read(module)[1]
-    return hashlib.sha256(b"".join(_read(module)[0] for module in sorted(seen))).hexdigest()[:16]
+    Numba lists its entries by CPU, but numbers their files by a count. Unlike machines that
+    compile into one folder at the same time take the same number, and load each other's code.
+    """
+    config: Any = numba.config
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    compiler = numba.__version__, llvmlite.__version__, np.__version__
+    switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+    return hashlib.sha256(repr((cpu, compiler, switches)).encode()).hexdigest()[:16]
 
 
 @functools.cache
@@ -66,13 +62,14 @@ def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk.
 
     Numba only watches the function's own file, so the cache folder is named after all the
-    source that it can call.
+    source that it can call, and after the CPU.
     """
     root = _cache_root()
     if root is None:
         return numba.njit(**_OPTIONS)(function)
     config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(root / source_digest(function.__module__))
+    folder = root / _target() / source_digest(function.__module__)
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     finally:

@@ -1,0 +1,111 @@
+"""Hashes of source code, by which the caches know what made an entry."""
+
+import ast
+import functools
+import hashlib
+import importlib.metadata
+import importlib.util
+import site
+import sysconfig
+import uuid
+from collections.abc import Iterator
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+from typing import Any
+
+from unfold.errors import require
+
+_NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba", "cvxpy", "clarabel", "torch")
+_THIS_PROCESS = uuid.uuid4().bytes
+_first_seen = {str(path): path.read_bytes() for path in Path(__file__).parent.rglob("[!.]*.py")}
+
+
+def source_digest(*modules: str, skipping: tuple[str, ...] = ()) -> str:
+    """Return a hash of the source of `modules` and of all that they import, without running it.
+
+    Imports are followed at any depth of a file, but not into other installed libraries, nor into
+    the packages in `skipping`. Once a file has changed under a running process, nobody knows which
+    version it runs, so it gets a hash that no other process has.
+    """
+    for module in modules:
+        require(_find(module), f"module {module} cannot be found")
+    own = {module.partition(".")[0] for module in modules} | {__package__}
+    skipped = tuple(f"{package}." for package in skipping)
+    sources: dict[str, bytes] = {}
+    seen, pending = set(), list(modules)
+    while pending:
+        module = pending.pop()
+        if module in seen or f"{module}.".startswith(skipped):
+            continue
+        seen.add(module)
+        top = module.partition(".")[0]
+        spec: Any = _find(module) if top in own or not _is_library(top) else None
+        if spec is None or not spec.has_location:  # a name in a module, or a bare folder
+            continue
+        source = spec.loader.get_data(spec.origin)
+        edited = source != _first_seen.setdefault(spec.origin, source)
+        sources[module] = source + _THIS_PROCESS * edited
+        if spec.origin.endswith(".py"):
+            package = module if spec.submodule_search_locations else module.rpartition(".")[0]
+            pending += _imports(source, package)
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def library_versions() -> dict[str, str | None]:
+    """Return the versions of the libraries that a method's numbers depend on."""
+    versions: dict[str, str | None] = {}
+    for name in _NUMERICAL_LIBRARIES:
+        try:
+            versions[name] = importlib.metadata.version(name).partition("+")[0]
+        except importlib.metadata.PackageNotFoundError:
+            versions[name] = None
+    return versions
+
+
+def _find(module: str) -> ModuleSpec | None:
+    """Like `importlib.util.find_spec`, which would import the packages above the module."""
+    top, *inner = module.split(".")
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    for name in inner:
+        folders = spec.submodule_search_locations if spec else None
+        spec = PathFinder.find_spec(name, list(folders)) if folders else None
+    return spec
+
+
+@functools.cache
+def _is_library(package: str) -> bool:
+    spec = _find(package)
+    folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return bool(spec and spec.origin and any(map(Path(spec.origin).is_relative_to, folders)))
+
+
+@functools.cache
+def _imports(source: bytes, package: str) -> list[str]:
+    """Return the full name of everything that the source imports, be it a module or not."""
+    try:
+        tree = ast.parse(source)
+    except SyntaxError:  # it cannot run either, and importing it says why
+        return []
+    names = []
+    for node in _statements(tree):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                parts = alias.name.split(".")
+                names += [".".join(parts[: count + 1]) for count in range(len(parts))]
+        elif isinstance(node, ast.ImportFrom):
+            above = package.rsplit(".", node.level - 1)[0] if node.level else None
+            base = ".".join(filter(None, [above, node.module]))
+            names += [base, *(f"{base}.{alias.name}" for alias in node.names)]
+    return names
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    """Like `ast.walk`, without the expressions, which would slow down `import unfold`."""
+    for block in ("body", "orelse", "handlers", "finalbody", "cases"):
+        for child in getattr(node, block, ()):
+            yield child
+            yield from _statements(child)
