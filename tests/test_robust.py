@@ -12,7 +12,10 @@ import unfold
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import proportion
 from unfold.evaluation.tradeoffs import best_fixed_margin, uplink_rate
+from unfold.optimizers.robust import Robust
 from unfold.optimizers.uncertainty import receive
+from unfold.system.scoring import rescore
+from unfold.system.solution import Solution
 
 
 def test_estimates_have_the_stated_error():
@@ -59,6 +62,24 @@ def test_each_design_meets_both_outages_on_its_own(si_dB):
     misses = np.array([simulated_misses(seen, design, index) for index in range(3)])
     np.testing.assert_allclose(misses[:, -1], 0.1, atol=0.02)
     assert 0.1 < misses[:, :-1].max() < 0.22
+
+
+def test_several_beams_meet_both_outages():
+    """The first column is empty, and the others are neither orthogonal nor parallel."""
+
+    def three_beams(problem):
+        design = unfold.solver()(problem)._arrays
+        w = design.W[..., :1]
+        W = np.concatenate([0 * w, 0.6 * w, 0.8j * w + 0.2 * w[:, ::-1], 0.3 * w.conj()], -1)
+        return Solution(rescore(problem, design._replace(W=W))._replace(faults=design.faults))
+
+    seen = drawn(3, M=16, csi_nmse=0.003, min_rate=0.7, si_dB=-105)
+    design = Robust(three_beams, 0.1, 0.2)(seen)
+    assert_feasible(seen, design)
+    assert (np.linalg.matrix_rank(design.W) == 3).all()
+    misses = np.array([simulated_misses(seen, design, index) for index in range(3)])
+    np.testing.assert_allclose(misses[:, -1], 0.1, atol=0.02)
+    assert misses[:, :-1].max() < 0.22
 
 
 def test_unguarded_minimum_rates_are_missed_more_often():

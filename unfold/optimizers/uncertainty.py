@@ -1,7 +1,7 @@
 """What the BS receives when the true channels are the estimates plus Gaussian errors.
 
-The K + 1 sources are the users, then the self-interference; the K + 1 streams are the users, then
-the echo. Powers are in W, and the n instances come first.
+The S sources are the K users, then the self-interference of each beam; the K + 1 streams are the
+users, then the echo. Powers are in W, and the n instances come first.
 """
 
 from typing import NamedTuple
@@ -25,14 +25,14 @@ def _adjoint(matrices: np.ndarray) -> np.ndarray:
 
 
 class Leak(NamedTuple):
-    """The sources' amplitudes z at one filter: CN(mean (n, K+1), covariance (n, K+1, K+1))."""
+    """The sources' amplitudes z at one filter: CN(mean (n, S), covariance (n, S, S))."""
 
     mean: np.ndarray
     covariance: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
-        """Return the mean power of each source's error, shape (n, K+1)."""
+        """Return the mean power of each source's error, shape (n, S)."""
         return np.einsum("nii->ni", self.covariance).real
 
     def tail(self, signs: np.ndarray, outage: float) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ class Reception(NamedTuple):
     """Source j arrives as mean[:, :, j] plus errors of three kinds.
 
     They have the covariance white_j I + reflected_j ris + shared_jj I across the antennas.
-    `ris` is G_r^H G_r. `shared` (n, K+1, K+1) comes from the error on G_r, which all sources cross.
+    `ris` is G_r^H G_r. `shared` (n, S, S) comes from the error on G_r, which all sources cross.
     """
 
     mean: np.ndarray
@@ -85,16 +85,19 @@ class Reception(NamedTuple):
     ris: np.ndarray
     echo: np.ndarray
     noise: np.ndarray
+    users: int
 
     def scaled(self, power: np.ndarray) -> "Reception":
         """Return the reception with each stream's power multiplied by `power` (n, K+1)."""
+        echo = self.echo * np.sqrt(power[:, -1:])
+        power = power[:, np.minimum(np.arange(self.white.shape[1]), self.users)]
         root = np.sqrt(power)
         return self._replace(
             mean=self.mean * root[:, None],
             white=self.white * power,
             reflected=self.reflected * power,
             shared=self.shared * root[:, None] * root[..., None],
-            echo=self.echo * root[:, -1:],
+            echo=echo,
         )
 
     def leak(self, u: np.ndarray) -> Leak:
@@ -109,7 +112,7 @@ class Reception(NamedTuple):
         leak, echo = self.leak(u), np.abs((u.conj() * self.echo).sum(-1)) ** 2
         powers, signs = np.abs(leak.mean) ** 2, np.ones(leak.mean.shape)
         wanted = echo
-        if stream < powers.shape[1] - 1:
+        if stream < self.users:
             # A user's own channel is uncertain too, and counts against the others' power.
             signs[:, stream] = -1 / np.maximum(floor, 1e-12)
             wanted, powers[:, stream] = powers[:, stream].copy(), echo
@@ -156,21 +159,32 @@ def _filter(covariance: np.ndarray, wanted: np.ndarray, fallback: np.ndarray) ->
     return np.where((length > 1e-140) & (length < np.inf), u / length, fallback)
 
 
+def _orthogonal_beams(W: np.ndarray) -> np.ndarray:
+    """Return orthogonal beams (n, Nt, B) with the same W W^H, which is all that an SINR sees.
+
+    The errors on H_s and G_t reach orthogonal beams independently.
+    """
+    used = W[..., W.any((0, 1))]
+    return used @ np.linalg.eigh(_adjoint(used) @ used)[1]
+
+
 def receive(problem: Problem, design: Designs) -> Reception:
-    """Return the reception of one-beam designs, with the problem's channels as the estimates."""
-    w, root = design.W[..., :1], np.sqrt(design.q)[:, None]
+    """Return the reception of the designs, with the problem's channels as the estimates."""
+    w, root = _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
     variance = {name: v[:, 0] for name, v in error_variances(problem._arrays, len(w)).items()}
     incident = np.concatenate([problem.h_RU * root, problem.G_t @ w], -1)
     direct = np.concatenate([problem.h_BU * root, _adjoint(problem.H_s) @ w], -1)
     reflect, probing = _adjoint(problem.G_r), _squared_norm(w, 1)
     at_bs = np.concatenate([variance["h_BU"] * design.q, variance["H_s"] * probing], -1)
     at_ris = np.concatenate([variance["h_RU"] * design.q, variance["G_t"] * probing], -1)
+    lit = problem.rcs[:, None] * _squared_norm(problem.h_T.conj()[:, None] @ w)
     return Reception(
         mean=direct + (reflect * design.phi[:, None]) @ incident,
         white=at_bs + at_ris * problem.sizes.M * variance["G_r"],
         reflected=at_ris,
         shared=variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj()),
         ris=reflect @ problem.G_r,
-        echo=problem.h_R * np.sqrt(problem.rcs)[:, None] * (problem.h_T.conj()[:, None] @ w)[:, 0],
+        echo=problem.h_R * np.sqrt(lit),
         noise=problem.noise_power,
+        users=problem.sizes.K,
     )
