@@ -5,8 +5,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from unfold.channels.scenario import Scenario, draw
+from unfold.network.weights import load_model
 from unfold.system.problem import stored
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +41,13 @@ def assert_same_weights(a, b):
     assert a.weights.keys() == b.weights.keys()
     for name, value in a.weights.items():
         np.testing.assert_array_equal(value, b.weights[name], err_msg=name)
+
+
+def assert_same_run(a, b):
+    assert_same_weights(load_model(a), load_model(b))
+    first, second = (torch.load(f"{run}/last.ckpt", weights_only=True) for run in (a, b))
+    assert first["global_step"] == second["global_step"]
+    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
 
 
 def start(*words, **options):

@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import NO_TEACHER, TINY_RUN, assert_same_weights, drawn, finish, start
+from helpers import NO_TEACHER, TINY_RUN, assert_same_run, drawn, finish, start
 
 import unfold
 from unfold.datasets.cache import Cache, Teacher
-from unfold.network.weights import load_model
 
 TEACH = ("generate", "scenario.M=8", "teacher=exact", "teacher.options.iterations=10")
 TRAIN = ("train", *TINY_RUN, *NO_TEACHER, "trainer.steps=40", "trainer.validate_every=10")
@@ -42,13 +41,6 @@ def disk_full_after(size):
 def assert_teacher_file(path):
     expected = unfold.solver("exact", iterations=10)(unfold.load_problem(path))
     np.testing.assert_array_equal(unfold.load_solution(path).phi, expected.phi)
-
-
-def assert_same_run(a, b):
-    assert_same_weights(load_model(a), load_model(b))
-    first, second = (torch.load(f"{run}/last.ckpt", weights_only=True) for run in (a, b))
-    assert first["global_step"] == second["global_step"]
-    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
 
 
 def test_the_teacher_resumes_from_its_shards():

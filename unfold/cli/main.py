@@ -1,6 +1,7 @@
 """The `unfold` command: picks a verb, and turns bad input into one message and status 2."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -11,6 +12,7 @@ from typing import Any
 from unfold.cli import config
 from unfold.errors import InputError, require
 from unfold.network.architecture import BUILT_IN_LAYER
+from unfold.training.signals import Interrupted
 
 VERBS = {
     "solve": "design beams, powers and phases for the channels in a file",
@@ -31,7 +33,8 @@ receives users through a reconfigurable intelligent surface.
 {verbs}
 
 `unfold VERB --help` lists a verb's settings.
-Exit status: 0 done; 2 bad input; 3 output written, but an instance is infeasible."""
+Exit status: 0 done; 2 bad input; 3 output written, but an instance is infeasible;
+130 and 143 stopped by Ctrl-C and SIGTERM."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -56,6 +59,8 @@ def _guarded(job: Callable[[], int]) -> int:
     threading.excepthook = lambda x: None if issubclass(x.exc_type, OSError) else hook(x)
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a letter, as cp1252 lacks φ
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return job()
     except InputError as error:
@@ -69,6 +74,9 @@ def _guarded(job: Callable[[], int]) -> int:
     except KeyboardInterrupt:
         print("unfold: interrupted", file=sys.stderr)
         return 130
+    except Interrupted as stop:
+        print(f"unfold: {stop}", file=sys.stderr)
+        return stop.status
     finally:
         log.handlers, log.propagate = before[0], before[2]
         log.setLevel(before[1])

@@ -1,19 +1,24 @@
 """`unfold train`."""
 
 import logging
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli.config import checked, new_folder
 from unfold.errors import InputError, require
+from unfold.network.architecture import BUILT_IN_LAYER
 from unfold.network.weights import load_model
 from unfold.storage.atomic import write_text
 from unfold.storage.containers import FORMAT_VERSION, refuse_newer
+from unfold.storage.locks import can_lock, locked
 from unfold.training.settings import TrainSettings
+from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
 _MAY_CHANGE = ("resume", "device", "trainer.", "cache.", "model.layer")
@@ -26,36 +31,76 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     settings = checked(TrainSettings, config)
     folder = Path(settings.resume or settings.output or new_folder("train"))
     require(
-        settings.resume or settings.trainer.nodes > 1 or not (folder / "config.yaml").exists(),
-        f"{folder} already holds a run; go on with resume={folder}, or choose another output",
-    )
-    require(
         settings.trainer.nodes == 1 or settings.resume or settings.output,
         "trainer.nodes above 1 needs output=FOLDER on a shared disk",
     )
-    from unfold.training.run import Run  # Lightning is slow to import; bad settings fail first
+    # Lightning is slow to import; bad settings fail first.
+    from unfold.training.checkpoints import saved_step
+    from unfold.training.run import Run
 
     job = Run(settings)
     if settings.cache.shard is not None:
         settings.cache.fill(job.lessons.validation + job.lessons.taught, settings.teacher)
         return 0
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        if settings.trainer.nodes == 1:
-            lock.acquire(blocking=False)
-    except Timeout:
-        raise InputError(f"another process is training in {folder}") from None
-    try:
-        stored = f"format_version: {FORMAT_VERSION}\n{OmegaConf.to_yaml(config, resolve=True)}"
-        write_text(folder / "config.yaml", stored)
-        log.info("training into %s; watch with: tensorboard --logdir %s", folder, folder.parent)
-        job.fit(folder)
-    finally:
-        lock.release()
-    step = load_model(folder).trained_with["step"]
-    print(f"saved {folder / 'model.npz'} (step {step}, the best on validation)")
+    first = job.is_first_rank()
+    values = {"format_version": FORMAT_VERSION, **_plain(config)}
+    with _claimed(folder, first):
+        step = saved_step(folder) or 0
+        # The same command goes on with its own unfinished run, as a requeued job must.
+        require(
+            settings.resume
+            or not (folder / "config.yaml").exists()
+            or (step < settings.trainer.steps and _holds_settings(folder, values)),
+            f"{folder} already holds a run; go on with resume={folder}, or choose another output",
+        )
+        if first:
+            write_text(folder / "config.yaml", OmegaConf.to_yaml(values))
+            log.info(
+                "training into %s%s; watch with: tensorboard --logdir %s",
+                *(folder, f" from step {step}" * bool(step), folder.parent),
+            )
+        try:
+            job.fit(folder)
+        except Interrupted as stop:
+            stop.args = (_how_to_resume(folder, saved_step(folder), settings.model.layer),)
+            raise
+    if first:
+        step = load_model(folder).trained_with["step"]
+        print(f"saved {folder / 'model.npz'} (step {step}, the best on validation)")
     return 0
+
+
+@contextmanager
+def _claimed(folder: Path, first: bool) -> Iterator[None]:
+    """Keep other runs out of the folder. The first rank does so for all."""
+    if not first:
+        yield
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    if not can_lock(folder):
+        log.warning("%s has no file locks; see that no other process trains there", folder)
+    with locked(folder / ".lock", seconds=0) as free:
+        require(free, f"another process is training in {folder}")
+        yield
+
+
+def _plain(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True)
+
+
+def _holds_settings(folder: Path, values: dict[str, Any]) -> bool:
+    """Return whether the folder's run has these settings, however the folder was named."""
+    names = dict.fromkeys(("output", "resume"))
+    try:
+        return yaml.safe_load((folder / "config.yaml").read_bytes()) | names == values | names
+    except (yaml.YAMLError, TypeError):
+        return False
+
+
+def _how_to_resume(folder: Path, step: int | None, layer: str) -> str:
+    saved = "before the first step" if step is None else f"with step {step} saved"
+    words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer != BUILT_IN_LAYER)
+    return f"interrupted {saved}; go on with: unfold train {shlex.join(words)}"
 
 
 def _resumed(config: DictConfig, overrides: list[str]) -> Any:

@@ -11,6 +11,8 @@ from unfold.errors import InputError
 from unfold.storage.atomic import atomic_path
 from unfold.storage.containers import FORMAT_VERSION, refuse_newer
 
+LAST = "last.ckpt"
+
 
 class SafeCheckpoints(CheckpointIO):
     """Lightning's checkpoint plugin, with a format version and `weights_only` loading."""
@@ -38,3 +40,9 @@ class SafeCheckpoints(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def saved_step(folder: Path) -> int | None:
+    """Return the step from which a run's folder goes on, or None without a checkpoint."""
+    path = folder / LAST
+    return int(SafeCheckpoints().load_checkpoint(path)["global_step"]) if path.exists() else None

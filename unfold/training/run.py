@@ -1,6 +1,5 @@
 """One training run, from its settings to `model.npz`."""
 
-import logging
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -9,20 +8,20 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
-from torch.multiprocessing import ProcessRaisedException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfold.errors import InputError, require
 from unfold.methods import trusted_model
 from unfold.network.architecture import BUILT_IN_LAYER, Architecture
 from unfold.network.eager import check_device, to_network
 from unfold.network.model import Network
-from unfold.training.checkpoints import SafeCheckpoints
+from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
 from unfold.training.lessons import Lessons
 from unfold.training.module import Unfolding
 from unfold.training.monitor import Monitor
+from unfold.training.ranks import RankControl, placement, quieten, spawning
 from unfold.training.settings import TrainSettings
+from unfold.training.signals import StopRequest
 
 _PLACES = ("output", "resume", "cache", "input", "init")  # paths stay out of a model file
 
@@ -41,64 +40,62 @@ class Run:
             "files": sorted({*seen_files, *self.lessons.source.files}),
         }
 
+    def is_first_rank(self) -> bool:
+        """Return whether this process writes the run's files. Over nodes, each rank runs the verb.
+
+        Ranks that do not fit the devices or the Slurm job are refused.
+        """
+        return self._trainer(logger=False).is_global_zero
+
     def fit(self, folder: Path) -> None:
-        """Train into `folder`, from its last checkpoint if it has one."""
-        self.lessons.ask_teacher()  # before the ranks start, so that it happens once
-        last = folder / "last.ckpt"
-        if last.exists():
-            SafeCheckpoints().load_checkpoint(last)
-        threads = torch.get_num_threads()
+        """Train into `folder`, from its last checkpoint if it has one.
+
+        SIGINT and SIGTERM raise `Interrupted`, once the present step is saved.
+        """
+        request, threads = StopRequest(), torch.get_num_threads()
+        with request.listening():
+            self.lessons.ask_teacher()  # before the ranks start, so that it happens once
+            last = None if saved_step(folder) is None else folder / LAST
+            trainer = self._trainer(
+                default_root_dir=folder,  # on Slurm, Lightning resumes from any hpc_ckpt there
+                logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+                callbacks=[
+                    Monitor(folder, self.trained_with),
+                    RankControl(self.settings.trainer.threads, request, folder / LAST),
+                ],
+            )
+            try:
+                with warnings.catch_warnings(), spawning(request):
+                    quieten()
+                    trainer.fit(self.module, ckpt_path=last)
+            finally:
+                torch.set_num_threads(threads)
+
+    def _trainer(self, **outputs: Any) -> lightning.Trainer:
+        options = self.settings.trainer
+        ranks = placement(self.device, options)
+        ranks["plugins"].append(SafeCheckpoints())
         try:
             with warnings.catch_warnings():
-                _quieten()
-                self._trainer(folder).fit(self.module, ckpt_path=last if last.exists() else None)
-        except ProcessRaisedException as error:
-            _, found, message = str(error).rpartition("InputError: ")
-            raise InputError(message.strip()) if found else error from None
-        finally:
-            torch.set_num_threads(threads)
-
-    def _trainer(self, folder: Path) -> lightning.Trainer:
-        options, index = self.settings.trainer, self.device.index
-        strategy: Any = "auto"
-        if options.devices * options.nodes > 1:
-            # A batch runs one of the two stacks, so the other gets no gradient.
-            start: Any = "popen" if options.nodes > 1 else "spawn"
-            strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
-        # On one node, a Slurm job is one run of a sweep and not one rank of many.
-        alone = [LightningEnvironment()] if options.nodes == 1 else []
-        return lightning.Trainer(
-            accelerator=self.device.type,
-            devices=[index] if index and options.devices == 1 else options.devices,
-            num_nodes=options.nodes,
-            strategy=strategy,
-            max_steps=options.steps,
-            max_epochs=-1,
-            logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
-            callbacks=[_RankSetup(options.threads), Monitor(folder, self.trained_with)],
-            plugins=[SafeCheckpoints(), *alone],
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-
-
-class _RankSetup(lightning.Callback):
-    """Applies the settings of a process to each rank."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-
-    def setup(self, trainer: Any, module: Any, stage: str) -> None:
-        _quieten()
-        torch.set_num_threads(self.threads)
-
-
-def _quieten() -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    for message in (".*resuming from a checkpoint that ended", ".*LeafSpec", ".*find_unused"):
-        warnings.filterwarnings("ignore", message)
+                quieten()
+                trainer = lightning.Trainer(
+                    max_steps=options.steps,
+                    max_epochs=-1,
+                    enable_checkpointing=False,
+                    enable_progress_bar=False,
+                    enable_model_summary=False,
+                    **ranks | outputs,
+                )
+            if cluster := getattr(trainer.strategy, "cluster_environment", None):
+                cluster.validate_settings(options.devices, options.nodes)
+        except (MisconfigurationException, RuntimeError, ValueError) as error:
+            slurm = f"; on Slurm use --nodes={options.nodes} --ntasks-per-node={options.devices}"
+            raise InputError(
+                f"device={self.device} trainer.devices={options.devices} "
+                f"trainer.nodes={options.nodes} cannot run here{slurm * (options.nodes > 1)} "
+                f"({' '.join(str(error).partition('HINT')[0].split())})"
+            ) from None
+        return trainer
 
 
 def _first_network(settings: TrainSettings) -> tuple[Network, list[str]]:

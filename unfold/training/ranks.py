@@ -1,0 +1,99 @@
+"""The processes of a run: where they run, and how they start and stop."""
+
+import logging
+import multiprocessing
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
+
+from unfold.errors import InputError
+from unfold.training.settings import TrainerSettings
+from unfold.training.signals import (
+    DEFAULT_HANDLERS,
+    STOP_SIGNALS,
+    Interrupted,
+    StopRequest,
+    set_handlers,
+)
+
+
+def placement(device: torch.device, options: TrainerSettings) -> dict[str, Any]:
+    """Return the Trainer's arguments that place the ranks, on the devices from `device` on."""
+    strategy: Any = "auto"
+    if options.devices * options.nodes > 1:
+        # A batch runs one of the two stacks, so the other gets no gradient.
+        start: Any = "popen" if options.nodes > 1 else "spawn"
+        strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
+    first = device.index
+    return {
+        "accelerator": device.type,
+        "devices": list(range(first, first + options.devices)) if first else options.devices,
+        "num_nodes": options.nodes,
+        "strategy": strategy,
+        # On one node, a Slurm job is one run of a sweep and not one rank of many.
+        "plugins": [LightningEnvironment()] if options.nodes == 1 else [],
+    }
+
+
+def quieten() -> None:
+    """Silence Lightning's remarks on what a run does on purpose."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in (".*resuming from a checkpoint that ended", ".*LeafSpec", ".*find_unused"):
+        warnings.filterwarnings("ignore", message)
+
+
+@contextmanager
+def spawning(request: StopRequest) -> Iterator[None]:
+    """Let the block spawn ranks. Their errors come back as they were, and none outlives it."""
+    method, others = multiprocessing.get_start_method(True), multiprocessing.active_children()
+    # A rank adopts the default method, and does not know the one of joblib's workers.
+    multiprocessing.set_start_method("spawn", force=True)
+    try:
+        yield
+    except (ProcessExitedException, ProcessRaisedException) as error:
+        if request.number.value:
+            raise Interrupted(request.number.value) from None
+        _, found, message = str(error).rpartition("InputError: ")
+        raise InputError(message.strip()) if found else error from None
+    finally:
+        multiprocessing.set_start_method(method, force=True)
+        for rank in set(multiprocessing.active_children()) - set(others):
+            rank.kill()
+
+
+class RankControl(lightning.Callback):
+    """Sets up each rank. After a signal to any of them, all save the same step and stop."""
+
+    def __init__(self, threads: int, request: StopRequest, checkpoint: Path) -> None:
+        self.threads, self.request, self.checkpoint = threads, request, checkpoint
+        self.handlers: dict[signal.Signals, Any] = {}
+
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        quieten()
+        torch.set_num_threads(self.threads)
+        for number in STOP_SIGNALS:
+            found = signal.getsignal(number)
+            # A spawned rank lacks its parent's own handler, and leaves that signal to the parent.
+            other = signal.SIG_IGN if found in (*DEFAULT_HANDLERS, None) else found
+            self.handlers[number] = self.request if number in self.request.signals else other
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        set_handlers(self.handlers)  # over Lightning's, which exits with 0 and saves nothing
+        self.request.stepping.value = True
+
+    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+        heard = torch.tensor(self.request.number.value, device=trainer.strategy.root_device)
+        if number := int(trainer.strategy.reduce(heard, reduce_op="max")):
+            self.request.number.value = number
+            trainer.save_checkpoint(self.checkpoint)
+            trainer.should_stop = True
