@@ -36,7 +36,7 @@ def solver(
     user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
 
         unfolded, unfolded_fast: device (runs PyTorch there), layer (a custom layer's class)
-        exact, exact_cvxpy: iterations, tolerance, seed and the pdd_* settings of `Exact`
+        exact, exact_cvxpy: iterations, tolerance, start, seed and the pdd_* settings of `Exact`
         search, random_ris, no_ris: starts, iterations, seed
     """
     require(method in METHODS, f"method is {method}; expected one of {', '.join(METHODS)}")

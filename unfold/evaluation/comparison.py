@@ -76,6 +76,9 @@ class Comparison:
             return
         self.table.append(contender)
         if method == "exact":
+            label = "exact, network's start"
+            started = classical(method, label, "-.", start="network")
+            self.table.append(replace(started, family=label))
             spec = model.architecture
             depth = spec.constrained_layers if True in stack_rows(self.seen) else spec.layers
             self.table.append(classical(method, f"exact, {depth} its", "--", iterations=depth))
@@ -89,7 +92,10 @@ class Comparison:
     def run(self, contenders: list[Contender], timed: bool) -> list[Result]:
         """Solve with each contender. Times are always measured anew, never read from the cache."""
         cache = self.settings.cache
-        results = [Result(c, on_truth(self.truth, c.solve(self.seen, cache))) for c in contenders]
+        results = [
+            Result(c, on_truth(c.channels(self.truth), c.solve(self.seen, cache)))
+            for c in contenders
+        ]
         if timed:
             sample = self.seen[: self.settings.timed_draws]
             with one_thread(), progress("timing", len(results), "method") as bar:

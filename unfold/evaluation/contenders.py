@@ -10,7 +10,7 @@ from unfold.network.eager import to_model
 from unfold.network.model import Network
 from unfold.network.weights import Model
 from unfold.optimizers.exact import refusal
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
 
 CLASSICAL = ("exact", "search", "random_ris", "no_ris")
@@ -36,6 +36,10 @@ class Contender:
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
         return refusal(problem) if self.method.startswith("exact") else None
+
+    def channels(self, problem: Problem) -> Problem:
+        """Return the channels that its designs meet: those of `no_ris` have no surface."""
+        return without_ris(problem) if self.method == "no_ris" else problem
 
     def build(self, threads: int | None) -> Solver:
         """Return the solver."""

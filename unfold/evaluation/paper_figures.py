@@ -100,9 +100,10 @@ def _convergence_findings(runs: list[History]) -> list[list[str]]:
         [
             "PDD residuals fall below 1e-6 within 20 iterations",
             "holds" if quick > 0.9 else "does not hold",
-            f"{quick:.0%} of {len(calls)} PDD runs do. ‖φ − ψ‖ gets there in "
+            f"{quick:.0%} of {len(calls)} PDD runs do. The gap |phi - psi| gets there in "
             f"{len(closed) / len(calls):.0%}, after a median of {np.median(closed or 0):.0f} "
-            "iterations. This rests on ρ⁰ and the inner tolerances, which the paper omits",
+            "iterations. This rests on the first rho and the inner tolerances, which the paper "
+            "omits",
         ],
         [
             "The sum rate rises monotonically",

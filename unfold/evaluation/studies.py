@@ -11,7 +11,7 @@ from unfold.charts import Chart, Curve, Style
 from unfold.datasets.cache import Cache
 from unfold.errors import require
 from unfold.evaluation.contenders import Contender, classical
-from unfold.evaluation.statistics import curve, mean
+from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.methods import trusted_model
 from unfold.network.weights import SHIPPED
 from unfold.system.problem import Problem
@@ -93,7 +93,16 @@ def rate_curves(
 
 def verdict(gaps: np.ndarray) -> str:
     """Judge the claim that every row of paired differences (comparisons, draws) is above 0."""
-    estimates = [mean(row) for row in gaps]
+    return _above_zero([mean(row) for row in gaps])
+
+
+def at_most(estimates: Sequence[Any], limit: float) -> str:
+    """Judge the claim that every estimate is below `limit`. An interval across it shows nothing."""
+    mirrored = ((x.value, x.high, x.low) for x in estimates)
+    return _above_zero([Estimate(*(limit - end for end in ends)) for ends in mirrored])
+
+
+def _above_zero(estimates: Sequence[Estimate]) -> str:
     if any((x.high or 0) < 0 for x in estimates):
         return "does not hold"
     if all((x.low or 0) > 0 for x in estimates):

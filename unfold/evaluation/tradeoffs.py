@@ -7,7 +7,7 @@ import numpy as np
 from unfold.charts import Chart, Curve
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import curve, mean, proportion, share
-from unfold.evaluation.studies import Bench, Study, rate_curves, smallest, verdict
+from unfold.evaluation.studies import Bench, Study, at_most, rate_curves, smallest, verdict
 from unfold.evaluation.views import SUM_RATE
 from unfold.methods import Solver
 from unfold.optimizers.search import Search
@@ -117,7 +117,7 @@ def channel_errors(bench: Bench) -> Study:
     solve, trusting = (c.build(s.cache.threads) for c in (network, replace(network, trusting=True)))
     labels = {"unfolded": "-", "best fixed margin": "--", "ignoring the error": ":"}
     points: dict[str, list] = {label: [] for label in labels}
-    gains = []
+    gains = {}
     for level in s.grids["csi_nmse_dB"]:
         truth = bench.problem(s.outage_draws, csi_nmse=float(from_decibels(level)))
         seen = estimated(truth, s.seed)
@@ -131,7 +131,7 @@ def channel_errors(bench: Bench) -> Study:
                     (level, mean(scored.sum_rate), proportion(in_outage(truth, scored)))
                 )
         if fixed:
-            gains.append(uplink_rate(truth, robust) - uplink_rate(truth, fixed))
+            gains[level] = uplink_rate(truth, robust) - uplink_rate(truth, fixed)
     rates, outages = [], []
     for number, (label, line) in enumerate(labels.items()):
         if points[label]:
@@ -142,18 +142,20 @@ def channel_errors(bench: Bench) -> Study:
     outages.append(Curve("target", levels, [s.outage] * len(levels), style="guide"))
     findings = [
         [
-            f"Ours: the radar's outage is at most {s.outage:.0%}",
-            "holds" if all(x.low <= s.outage for x in measured) else "does not hold",
+            f"Ours: the radar's outage is at most {100 * s.outage:g}%",
+            at_most(measured, s.outage),
             ", ".join(
-                f"{x.value:.1%} at {at:g} dB" for at, x in zip(levels, measured, strict=True)
+                f"{x.value:.2%} ({100 * x.low:.2f} to {100 * x.high:.2f}) at {at:g} dB"
+                for at, x in zip(levels, measured, strict=True)
             ),
         ]
     ]
     if gains:
-        text = f"by {', '.join(mean(gain).text(4) for gain in gains)} bit/s/Hz, level by level"
-        findings.append(
-            ["Ours: at equal outage it beats the best fixed margin", verdict(np.array(gains)), text]
+        text = ", ".join(
+            f"{mean(gain).text(4)} bit/s/Hz at {at:g} dB" for at, gain in gains.items()
         )
+        claim = "Ours: at equal outage it beats the best fixed margin"
+        findings.append([claim, verdict(np.array([*gains.values()])), f"by {text}"])
     xlabel, caption = "Channel estimation error (dB)", "On the true channels; an outage is rate 0."
     charts = [
         Chart("rate_against_csi", caption, xlabel, SUM_RATE, rates),

@@ -9,7 +9,7 @@ from unfold.errors import InputError, require
 from unfold.optimizers import surrogate
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
-from unfold.optimizers.starts import instance_generator
+from unfold.optimizers.starts import instance_generator, start_beam, start_powers
 from unfold.optimizers.surrogate import Iterate, stream_sinrs
 from unfold.system.designs import TOLERANCE, allocate, finish, record
 from unfold.system.floors import meet_floors, radar_beam, unit_beam
@@ -66,6 +66,19 @@ def feasible_start(instance: Instance, phases: np.ndarray) -> Iterate | None:
     return None
 
 
+def _completed(
+    instance: Instance, phases: np.ndarray, v: np.ndarray, powers: np.ndarray
+) -> Iterate | None:
+    """Return the point that `meet_floors` makes of a beam and stream powers, if it is feasible."""
+    phi = project_phases(phases, instance.phase_bits)
+    H = effective_channels(instance, phi)
+    beam, x, U = meet_floors(instance, H, v, powers)
+    W = np.zeros((len(v), len(v)), complex)
+    W[:, :1] = beam * np.sqrt(x[-1])
+    point = Iterate(phi, H, W, x[:-1], U)
+    return point if _holds(instance, point) else None
+
+
 def refusal(problem: Problem) -> str | None:
     """Return why Algorithm 2 cannot take the problem, if it cannot."""
     for name in ("min_rate", "csi_nmse"):
@@ -76,10 +89,12 @@ def refusal(problem: Problem) -> str | None:
 
 @dataclass(frozen=True)
 class Exact:
-    """Algorithm 2 from one random start, until the rate grows by less than `tolerance` of itself.
+    """Algorithm 2 from one start, until the rate grows by less than `tolerance` of itself.
 
-    `subproblems` is "direct" or "cvxpy". The other settings are Algorithm 1's; `pdd_rho` is the
-    first ρ, in units of one over the RMS of the surrogate's gradient in φ.
+    `start` is "random", as in the paper, or "network": the users, beam and zero phases of the
+    network's first branch, at the least probing power. `subproblems` is "direct" or "cvxpy". The
+    other settings are Algorithm 1's; `pdd_rho` is the first ρ, in units of one over the RMS of the
+    surrogate's gradient in φ.
     """
 
     iterations: int = 500
@@ -92,6 +107,7 @@ class Exact:
     pdd_inner_iterations: int = 20
     seed: int = 0
     threads: int | None = None
+    start: str = "random"
 
     def __post_init__(self) -> None:
         for name in ("iterations", "pdd_rho", "pdd_iterations", "pdd_inner_iterations"):
@@ -102,6 +118,10 @@ class Exact:
             )
         require(0 < self.pdd_shrink < 1, f"pdd_shrink is {self.pdd_shrink}; expected 0 to 1")
         require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
+        require(
+            self.start in ("random", "network"),
+            f"start is {self.start}; expected random or network",
+        )
 
     def __call__(self, problem: Problem) -> Solution:
         if reason := refusal(problem):
@@ -132,24 +152,23 @@ class Exact:
     def _start(
         self, instance: Instance, random: np.random.Generator, solver: Any
     ) -> Iterate | None:
-        """Start at random phases; with few bits, at the rounded continuous solution.
+        """Return the first point; with few bits, the rounded continuous solution.
 
         The surrogate is too narrow to carry a phase across a coarse alphabet, so a random
         few-bit start would hardly move.
         """
-        phases = np.exp(2j * np.pi * random.random(instance.reflect.shape[1]))
-        continuous = instance._replace(phase_bits=0)
-        point = feasible_start(continuous, phases)
+        M, continuous = instance.reflect.shape[1], instance._replace(phase_bits=0)
+        if self.start == "network":
+            phases, powers = np.ones(M, complex), np.append(start_powers(instance, 1)[0], 1.0)
+            point = _completed(continuous, phases, start_beam(instance), powers)
+        else:
+            phases = np.exp(2j * np.pi * random.random(M))
+            point = feasible_start(continuous, phases)
         if point is None or not instance.phase_bits:
             return point
         point = self._alternate(continuous, point, solver)[0]
-        phi = project_phases(point.phi, instance.phase_bits)
-        H, v = effective_channels(instance, phi), np.linalg.svd(point.W)[0][:, 0].copy()
-        beam, x, U = meet_floors(instance, H, v, np.append(point.q, energy(point.W)))
-        W = np.zeros_like(point.W)
-        W[:, :1] = beam * np.sqrt(x[-1])
-        rounded = Iterate(phi, H, W, x[:-1], U)
-        return rounded if _holds(instance, rounded) else feasible_start(instance, phases)
+        v, powers = np.linalg.svd(point.W)[0][:, 0].copy(), np.append(point.q, energy(point.W))
+        return _completed(instance, point.phi, v, powers) or feasible_start(instance, phases)
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
     def _alternate(

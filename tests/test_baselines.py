@@ -1,0 +1,124 @@
+"""Every baseline is scored on its own channels, and claims say what their intervals show."""
+
+import io
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import drawn
+from plain import accepted, assert_feasible, sinrs
+from scipy.optimize import brentq
+
+import unfold
+from unfold.cli.config import checked, compose
+from unfold.cli.main import main
+from unfold.evaluation import figures
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.settings import EvaluateSettings
+from unfold.evaluation.statistics import proportion
+from unfold.evaluation.studies import Study, at_most
+from unfold.network.weights import load_model
+from unfold.optimizers.starts import start_beam, start_powers
+from unfold.system.scaling import scale
+
+NOISY = "csi_nmse=1e-4"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "phase_bits=1 weights=[2,1,0.5]",
+        "min_rate=0.3",
+        "scenario.Gamma_r_dB=null",
+        NOISY,
+        f"{NOISY} phase_bits=2 weights=[2,1,0.5]",
+        f"{NOISY} min_rate=0.3 min_rate_outage=0.05",
+        f"{NOISY} scenario.Gamma_r_dB=null",
+    ],
+)
+def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options):
+    words = ["draws=3", "scenario.M=16", "scenario.K=3", "cache.threads=1", *options.split()]
+    settings = checked(EvaluateSettings, compose("evaluate", words))
+    comparison = Comparison(settings, {"unfolded": load_model("unfolded")})
+    baselines = [
+        replace(c, options=c.options | {"iterations": 15}) for c in comparison.table if not c.model
+    ]
+    assert {"search", "random_ris", "no_ris"} <= {c.label for c in baselines}
+    for result in comparison.run(baselines, timed=False):
+        truth, design = comparison.truth, result.contender.solve(comparison.seen, settings.cache)
+        if result.contender.label == "no_ris":
+            truth = truth.replace(G_r=np.zeros_like(truth.G_r))
+        rates = (truth.weights * np.log2(1 + sinrs(truth, design)[0])).sum(1)
+        expected = rates * accepted(truth, design)
+        assert expected.mean() > 0.6 * design.sum_rate.mean() > 0, result.contender.label
+        np.testing.assert_allclose(result.solution.sum_rate, expected, rtol=1e-6)
+
+
+def test_exact_can_begin_where_the_network_does():
+    problem = drawn(2, M=8, si_dB=-90)
+    solution = unfold.solver("exact", start="network", iterations=5)(problem)
+    assert_feasible(problem, solution)
+    for index, history in enumerate(solution.history):
+        p, instance = problem[index], scale(problem._arrays, index)
+        q, w = start_powers(instance, 4)[0] * p.P_U[0], start_beam(instance)
+        users = (p.h_BU + p.G_r[0].conj().T @ p.h_RU)[0] * np.sqrt(q)
+        si = (p.H_s[0].conj().T + p.G_r[0].conj().T @ p.G_t[0]) @ w
+        echo = np.sqrt(p.rcs) * p.h_R[0] * (p.h_T[0].conj() @ w)
+
+        def mmse(power, users=users, si=si, echo=echo, p=p):
+            X = np.column_stack([users, np.sqrt(power) * echo, np.sqrt(power) * si])
+            return 1 / np.linalg.inv(np.eye(6) + X.conj().T @ X / p.noise_power).diagonal().real - 1
+
+        least = brentq(lambda power, p=p: mmse(power)[4] - p.Gamma_r[0], 0, p.P_BS[0])
+        assert history.sum_rates[0] == pytest.approx(np.log2(1 + mmse(least)[:4]).sum(), rel=1e-4)
+    with pytest.raises(unfold.InputError, match="start is best; expected random or network"):
+        unfold.solver("exact", start="best")
+
+
+@pytest.mark.parametrize(
+    "settings", [{"phase_bits": 1}, {"Gamma_r_dB": None}, {"Gamma_r_dB": 24}, {"K": 1, "Nr": 1}]
+)
+def test_the_networks_start_is_feasible_under_every_option(settings):
+    problem = drawn(3, M=8, **settings)
+    assert_feasible(problem, unfold.solver("exact", start="network", iterations=3)(problem))
+
+
+def test_exact_stops_short_of_a_local_optimum():
+    problem = drawn(1)
+    stopped = unfold.solver("exact")(problem)
+    (history,) = stopped.history
+    longer = unfold.solver("exact", tolerance=0, iterations=2 * len(history.sum_rates))(problem)
+    assert history.stop == "converged" and longer.sum_rate[0] > 1.001 * stopped.sum_rate[0]
+
+
+@pytest.mark.parametrize(
+    ("misses", "draws", "expected"),
+    [
+        (60, 2000, "holds"),
+        (96, 2000, "holds in the mean only"),
+        (4, 40, "not resolved"),
+        (130, 2000, "does not hold"),
+    ],
+)
+def test_an_outage_holds_only_if_its_interval_shows_it(misses, draws, expected):
+    clear = proportion(np.arange(2000) < 20)
+    assert at_most([clear, proportion(np.arange(draws) < misses)], 0.05) == expected
+
+
+def test_forty_draws_do_not_confirm_an_outage_of_five_percent(cli):
+    job = ("only=[csi_nmse]", "outage_draws=40", "scenario.M=8", "grids.csi_nmse_dB=[-30,-20]")
+    verdict, measured = (
+        cli("figures", *job, "style.dpi=30").split("at most 5%: ")[1].split("\n")[:2]
+    )
+    assert verdict in ("not resolved", "holds in the mean only") and measured.count(" to ") == 2
+
+
+def test_findings_print_on_a_cp1252_console(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setitem(figures.STUDIES, "layout", lambda _: Study([], [["φ", "holds", "1 ± 2"]]))
+    small = ["draws=2", "grids.convergence_M=[2,3]", "style.dpi=30"]
+    assert main(["figures", "only=[layout,convergence]", *small]) == 0
+    text = console.buffer.getvalue().decode("cp1252")
+    assert "1 ± 2" in text and "|phi - psi|" in text and text.count("\\u") == 1
