@@ -23,7 +23,7 @@ K: 4
 Nt: 4
 Nr: 4
 max_depth: 3  # interactions per ray
-rays: 200000  # per source
+rays: 200000  # shot for each position
 direct_blockage_dB: 20.0  # extra loss from the users to the BS
 si_dB: -110.0  # the self-interference is Rician, not traced
 rician_si_dB: 5.0

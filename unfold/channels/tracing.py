@@ -1,21 +1,17 @@
 """Channels from a Sionna RT scene. Sionna has no RIS, so each hop is traced on its own."""
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from unfold.channels.reciprocity import LIGHT_SPEED, from_downlinks, target_gain
 from unfold.channels.scenario import Scenario, complex_normal, generator, sensing_links
 from unfold.errors import InputError, require
 from unfold.progress import progress
 from unfold.system.problem import Problem
 from unfold.system.variables import as_numbers, from_decibels
-
-log = logging.getLogger(__name__)
-_LIGHT_SPEED = 299_792_458.0
-_RECEIVERS_PER_CALL = 64
 
 
 @dataclass(kw_only=True)
@@ -51,7 +47,8 @@ class Site:
     def __post_init__(self) -> None:
         for name in ("frequency", "draws", "rays", "target_area"):
             require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected above 0")
-        require(min(self.max_depth, self.seed) >= 0, "max_depth and seed must be 0 or more")
+        require(self.max_depth >= 0, f"max_depth is {self.max_depth}; expected 0 or more")
+        require(0 <= self.seed < 2**32, f"seed is {self.seed}; expected 0 to {2**32 - 1}")
         require(
             len(self.ris_shape) == 2 and min(self.ris_shape) > 0, "ris_shape must be [rows,columns]"
         )
@@ -62,12 +59,9 @@ class Site:
         self.scenario()
 
     def scenario(self) -> Scenario:
-        """Return the part that is not traced: sizes, limits and the SI model.
-
-        A target of cross section σ between two isotropic links has the gain 4πσ/λ².
-        """
+        """Return the part that is not traced: sizes, limits and the SI model."""
         shared = {k: v for k, v in vars(self).items() if k in Scenario.__dataclass_fields__}
-        rcs = 4 * np.pi * self.target_area * (self.frequency / _LIGHT_SPEED) ** 2
+        rcs = target_gain(self.target_area, self.frequency)
         try:
             return Scenario(M=self.ris_shape[0] * self.ris_shape[1], rcs=rcs, **shared)
         except InputError as error:
@@ -108,68 +102,84 @@ class _Tracer:
             self.scene.frequency = site.frequency
         except (RuntimeError, ValueError, SyntaxError) as error:
             raise InputError(f"scene {site.scene} cannot be used: {error}") from None
+        antenna = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
+        self.scene.tx_array = self.scene.rx_array = antenna
+        self.solver = rt.PathSolver()
 
-    def gains(self, source: tuple, shape: list[int], places: np.ndarray, azimuth: float) -> Any:
-        """Return the narrowband gains (places, their elements, the source's elements).
+    def gains(self, elements: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the narrowband gains from an array's elements (N, 3) to points (P, 3), as (P, N).
 
-        `source` is (shape, position, azimuth). Arrays are half-wavelength grids of isotropic,
-        vertically polarised elements, and face their azimuth.
+        Paths are found from the array's centre. Flat surfaces mirror a point to an image, which
+        lies along the path's first leg at its full length. Each element's gain follows from its
+        own distance to that image, so the wavefront is spherical.
+        """
+        centre, wavelength = elements.mean(0), LIGHT_SPEED / self.site.frequency
+        distinct, rows = np.unique(points, axis=0, return_inverse=True)
+        gains = np.empty((len(distinct), len(elements)), complex)
+        with progress("tracing", len(distinct), "position") as bar:
+            for row, point in enumerate(distinct):
+                amplitudes, images = self._paths(centre, point)
+                lengths = np.linalg.norm(images - (elements - centre)[:, None], axis=-1)
+                spread = np.linalg.norm(images, axis=-1) / lengths
+                gains[row] = (spread * np.exp(-2j * np.pi * lengths / wavelength)) @ amplitudes
+                bar.update()
+        return gains[rows.ravel()]
+
+    def _paths(self, source: np.ndarray, sink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each path's amplitude without its delay, and the sink's image from the source.
+
+        One sink a call: those of a call share a hash table, whose collisions drop paths.
         """
         rt, scene = self.rt, self.scene
-        scene.tx_array, scene.rx_array = (
-            rt.PlanarArray(num_rows=rows, num_cols=columns, pattern="iso", polarization="V")
-            for rows, columns in (source[0], shape)
-        )
         for name in [*scene.transmitters, *scene.receivers]:
             scene.remove(name)
-        scene.add(rt.Transmitter("source", source[1], [float(np.radians(source[2])), 0.0, 0.0]))
-        for number, place in enumerate(places.tolist()):
-            scene.add(rt.Receiver(f"sink-{number}", place, [float(np.radians(azimuth)), 0.0, 0.0]))
-        paths = rt.PathSolver()(
+        scene.add([rt.Transmitter("source", source.tolist()), rt.Receiver("sink", sink.tolist())])
+        paths = self.solver(
             scene, self.site.max_depth, samples_per_src=self.site.rays, seed=self.site.seed
         )
-        # Normalised delays would lose the phase between the direct and the reflected link.
-        taps = paths.cir(normalize_delays=False, out_type="numpy")[0]
-        return taps[:, :, 0, :, :, 0].astype(complex).sum(-1)
+        valid = np.array(paths.valid, bool).ravel()
+        real, imaginary, delay, zenith, azimuth = (
+            np.array(field, float).ravel()[valid]
+            for field in (*paths.a, paths.tau, paths.theta_t, paths.phi_t)
+        )
+        across = np.sin(zenith)
+        first_leg = np.stack(
+            [across * np.cos(azimuth), across * np.sin(azimuth), np.cos(zenith)], 1
+        )
+        return real + 1j * imaginary, first_leg * (LIGHT_SPEED * delay)[:, None]
 
-    def to_points(self, source: tuple, points: np.ndarray) -> np.ndarray:
-        """Return the gains to single antennas, shape (points, the source's elements)."""
-        parts = []
-        with progress("tracing", len(points), "position") as bar:
-            for at in range(0, len(points), _RECEIVERS_PER_CALL):
-                chunk = points[at : at + _RECEIVERS_PER_CALL]
-                parts.append(self.gains(source, [1, 1], chunk, 0.0)[:, 0])
-                bar.update(len(chunk))
-        return np.concatenate(parts)
+
+def _elements(shape: list[int], centre: list[float], azimuth: float, spacing: float) -> np.ndarray:
+    """Return the positions (rows · columns, 3) of an upright grid that faces `azimuth` degrees.
+
+    As in Sionna, they go column by column, and each from the top.
+    """
+    rows, columns = (spacing * (np.arange(count) - (count - 1) / 2) for count in shape)
+    sideways = np.array([-np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth)), 0])
+    offsets = columns[:, None, None] * sideways - rows[:, None] * np.array([0, 0, 1])
+    return np.add(centre, offsets).reshape(-1, 3)
 
 
 def trace(site: Site) -> Problem:
     """Return the traced problem. Uplinks follow by reciprocity; only the SI is drawn at random.
 
-    The BS is one line of Nt transmit antennas followed by Nr receive antennas.
+    The BS is one line of Nt transmit antennas followed by Nr receive antennas. Elements are
+    isotropic, vertically polarised and half a wavelength apart.
     """
     scenario, users, Nt = site.scenario(), site.user_positions(), site.Nt
-    tracer, (n, K, _) = _Tracer(site), users.shape
-    bs = ([1, Nt + site.Nr], site.bs_position, site.bs_azimuth)
-    ris = (site.ris_shape, site.ris_position, site.ris_azimuth)
-    to_ris = tracer.gains(bs, site.ris_shape, np.array([site.ris_position]), site.ris_azimuth)[0]
-    to_target = tracer.to_points(bs, np.array([site.target_position]))[0]
-    h_BU, h_RU = (
-        tracer.to_points(source, users.reshape(-1, 3)).reshape(n, K, -1).swapaxes(1, 2)
-        for source in (bs, ris)
+    tracer, (n, K, _), spacing = _Tracer(site), users.shape, LIGHT_SPEED / site.frequency / 2
+    bs = _elements([1, Nt + site.Nr], site.bs_position, site.bs_azimuth, spacing)
+    ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
+    bs_users, ris_users = (
+        tracer.gains(array, users.reshape(-1, 3)).reshape(n, K, -1) for array in (bs, ris)
     )
-    if unreached := int((~h_BU.any(1) & ~h_RU.any(1)).sum()):
-        log.warning("no ray reaches %d of the %d user positions", unreached, n * K)
+    bs_users *= np.sqrt(from_decibels(-site.direct_blockage_dB))
+    bs_target = tracer.gains(bs, np.array([site.target_position]))[0]
+    channels: dict[str, Any] = from_downlinks(
+        Nt, tracer.gains(ris, bs).T, bs_users, ris_users, bs_target
+    )
     scattered = [
         complex_normal(generator(site.seed, "generate", i), (Nt, site.Nr)) for i in range(n)
     ]
-    return Problem(
-        G_t=to_ris[:, :Nt],
-        G_r=to_ris[:, Nt:].conj(),
-        h_BU=h_BU[:, Nt:] * np.sqrt(from_decibels(-site.direct_blockage_dB)),
-        h_RU=h_RU,
-        h_T=to_target[:Nt].conj(),
-        h_R=to_target[Nt:],
-        H_s=sensing_links(scenario, np.array(scattered))["H_s"],
-        **scenario.limits(),
-    )
+    H_s = sensing_links(scenario, np.array(scattered))["H_s"]
+    return Problem(**channels, H_s=H_s, **scenario.limits())
