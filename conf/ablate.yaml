@@ -1,4 +1,5 @@
-# Trains every variant with every seed, which takes about 40 minutes. A second call resumes.
+# Trains every variant with every seed, which takes about 40 minutes. A second call resumes,
+# and trains again whatever other settings or other code have trained.
 defaults:
   - _self_
   - cache

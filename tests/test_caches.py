@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import json
 import os
 import shutil
 import subprocess
@@ -16,7 +17,9 @@ import unfold
 from unfold import fingerprints
 from unfold.datasets import cache
 from unfold.datasets.cache import Cache, Teacher
+from unfold.evaluation import ablation
 from unfold.fingerprints import source_digest
+from unfold.network.architecture import BUILT_IN_LAYER
 from unfold.network.weights import load_model
 
 TEACHER = Teacher("exact", {"iterations": 1})
@@ -108,6 +111,22 @@ def test_figures_follow_a_custom_layer_and_its_helpers(cli, as_new_process):
     write("own_helper.py", "x = 2\n")
     as_new_process()
     assert "from stored data" not in cli(*job)
+
+
+def test_the_ablation_trains_again_after_other_settings_or_code(cli, as_new_process, monkeypatch):
+    monkeypatch.setattr(ablation, "per_instance", lambda *_: 1.0)
+    source = "from {} import {} as Layer\n".format(*BUILT_IN_LAYER.rsplit(".", 1))
+    write("own_variant.py", source)
+
+    def trains(*changes):
+        as_new_process()
+        base = [*TINY_RUN, *NO_TEACHER, "trainer.steps=1", "model.layer=own_variant.Layer"]
+        job = (f"base={json.dumps([*base, *changes])}", "seeds=[0]", "draws=1", "only=[full]")
+        return "training runs" in cli("ablate", *job)
+
+    assert [trains(), trains(), trains("optimizer.lr=0.1")] == [True, False, True]
+    write("own_variant.py", source + "x = 1\n")
+    assert trains()
 
 
 def test_unlike_cpus_compile_into_different_folders():

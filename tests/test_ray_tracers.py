@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import unfold
+from unfold.channels.reciprocity import from_downlinks
 
 FREQUENCY = 3.5e9
 WAVELENGTH = 299_792_458 / FREQUENCY
@@ -14,6 +15,20 @@ WAVELENGTH = 299_792_458 / FREQUENCY
 
 def test_a_seed_that_sionna_cannot_take_is_refused(refused):
     assert "expected 0 to 4294967295" in refused("trace", "output=a.npz", f"seed={2**32}")
+
+
+def test_uplinks_are_the_downlinks_backwards():
+    random, Nt = np.random.default_rng(0), 2
+    bs_ris, bs_users, ris_users, bs_target, phi = (
+        random.normal(size=(*shape, 2)) @ [1, 1j]
+        for shape in ((6, 5), (1, 4, 5), (1, 4, 6), (5,), (6,))
+    )
+    c = from_downlinks(Nt, bs_ris, bs_users, ris_users, bs_target)
+    reflect, downlink = c["G_r"].conj().T * phi, bs_users[0] + (ris_users[0] * phi) @ bs_ris
+    np.testing.assert_allclose(c["h_BU"][0] + reflect @ c["h_RU"][0], downlink[:, Nt:].T)
+    np.testing.assert_allclose(reflect @ c["G_t"], ((bs_ris.T * phi) @ bs_ris)[Nt:, :Nt])
+    echo = np.outer(bs_target, bs_target)[Nt:, :Nt]
+    np.testing.assert_allclose(np.outer(c["h_R"], c["h_T"].conj()), echo)
 
 
 def traced_by_element(rt, shape, position, azimuth, points):

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
 from unfold.channels.scenario import Scenario, draw
 from unfold.charts import csv_text
@@ -14,15 +13,18 @@ from unfold.datasets.cache import Cache
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.contenders import Contender, classical, untrained
+from unfold.evaluation.identity import result_key
 from unfold.evaluation.statistics import mean
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.network.eager import to_model
 from unfold.network.weights import Model, load_model
 from unfold.storage.atomic import write_text
+from unfold.storage.locks import locked
 from unfold.training.run import Run
 from unfold.training.settings import TrainSettings
 
 log = logging.getLogger(__name__)
+_LONGEST_WAIT = 3600.0  # seconds, for another process that is training the same variant
 
 
 @dataclass
@@ -51,20 +53,19 @@ def _trained(settings: TrainSettings, folder: Path) -> Model:
 
     The best on validation would hide a variant that does harm behind its untrained start.
     """
-    job, done = Run(settings), folder / "finished.npz"
+    job = Run(settings)
+    # Variants that other code or settings have trained, in whole or in part, do not compare.
+    folder /= result_key(Run.__module__, job.trained_with, to_model(job.module.network))
+    done = folder / "finished.npz"
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / ".lock"):
+    with locked(folder / ".lock", _LONGEST_WAIT) as free:
+        require(free, f"another process is training in {folder}")
         if not done.exists():
             log.info("training %s", folder)
             job.fit(folder)
             (folder / "model.npz").unlink(missing_ok=True)  # or `evaluate` takes it as the newest
             to_model(job.module.network, job.trained_with).save(done)
-    model = load_model(done)
-    require(
-        model.trained_with["settings"] == job.trained_with["settings"],
-        f"{folder} was trained with other settings; choose another output",
-    )
-    return model
+    return load_model(done)
 
 
 def ablate(settings: AblateSettings, runs: dict[str, list[TrainSettings]]) -> None:

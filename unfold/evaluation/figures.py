@@ -1,6 +1,5 @@
 """Runs the studies behind the figures, keeps their data, and draws them."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Callable
@@ -10,10 +9,10 @@ from pathlib import Path
 from unfold.charts import Chart, Curve
 from unfold.errors import require
 from unfold.evaluation import paper_figures, tables, tradeoffs
+from unfold.evaluation.identity import result_key
 from unfold.evaluation.report import write_json, write_report
 from unfold.evaluation.studies import Bench, FigureSettings, Study
 from unfold.evaluation.timing import machine
-from unfold.fingerprints import library_versions, source_digest
 from unfold.storage.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -33,11 +32,7 @@ _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 def _identity(bench: Bench) -> str:
     """Return a hash of everything that the figures' data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    architecture = bench.model.architecture
-    code = source_digest(__name__, architecture.layer.rpartition(".")[0]), library_versions()
-    described = [settings, asdict(architecture), list(bench.model.weights), code]
-    weights = b"".join(array.tobytes() for array in bench.model.weights.values())
-    return hashlib.sha256(json.dumps(described).encode() + weights).hexdigest()
+    return result_key(__name__, settings, bench.model)
 
 
 def _stored(path: Path, identity: str) -> Study | None:
