@@ -1,6 +1,5 @@
 """Runs the studies behind the figures, keeps their data, and draws them."""
 
-import hashlib
 import json
 import logging
 from collections.abc import Callable
@@ -10,11 +9,11 @@ from pathlib import Path
 from unfold.charts import Chart, Curve
 from unfold.errors import require
 from unfold.evaluation import paper_figures, tables, tradeoffs
+from unfold.evaluation.identity import result_key
 from unfold.evaluation.report import write_json, write_report
 from unfold.evaluation.studies import Bench, FigureSettings, Study
 from unfold.evaluation.timing import machine
 from unfold.storage.atomic import write_text
-from unfold.system.jit import source_digest
 
 log = logging.getLogger(__name__)
 STUDIES: dict[str, Callable[[Bench], Study]] = {
@@ -28,16 +27,12 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
     "csi_nmse": tradeoffs.channel_errors,
 }
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
-_SOURCES = ("unfold.evaluation.paper_figures", "unfold.evaluation.tradeoffs")
-_SOLVERS = ("unfold.network.kernel.solver", "unfold.network.layer")
 
 
 def _identity(bench: Bench) -> str:
     """Return a hash of everything that the figures' data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    described = [settings, asdict(bench.model.architecture), source_digest(*_SOURCES, *_SOLVERS)]
-    weights = b"".join(array.tobytes() for array in bench.model.weights.values())
-    return hashlib.sha256(json.dumps(described).encode() + weights).hexdigest()
+    return result_key(__name__, settings, bench.model)
 
 
 def _stored(path: Path, identity: str) -> Study | None:
