@@ -33,7 +33,7 @@ _UNIT_LINKS: dict[str, Any] = {
 
 
 def _sizes(random: np.random.Generator) -> Scenario:
-    M = int(random.choice([16, 32, 48, 64, 100, 100, 100, 144, 256, 400]))
+    M = int(random.choice([16, 32, 32, 48, 64, 100, 100, 100, 100, 100, 144, 256, 400]))
     if random.random() < 0.6:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))

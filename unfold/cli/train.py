@@ -99,7 +99,7 @@ def _holds_settings(folder: Path, values: dict[str, Any]) -> bool:
 
 def _how_to_resume(folder: Path, step: int | None, layer: str) -> str:
     saved = "before the first step" if step is None else f"with step {step} saved"
-    words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer != BUILT_IN_LAYER)
+    words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer not in OWN_LAYERS)
     return f"interrupted {saved}; go on with: unfold train {shlex.join(words)}"
 
 

@@ -1,6 +1,7 @@
-"""Learned steps: a constant, an offset per layer, and a correction from the branch's own state."""
+"""Learned steps: a constant, and offsets for the instance, the layer and the branch's state."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,36 +10,58 @@ from torch.nn.functional import softsign
 from unfold.network import steps as spec
 
 
-class Controller(nn.Module):
-    """ln step = constant + table[layer] + share · (features W_linear + softsign(features W_in +
-    bias) W_out).
+def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
+    """Return a weight per row, so that `optimizer.learn` can pick each by its step's name."""
+    pairs = zip(names, rows.float(), strict=True)
+    return nn.ParameterDict([(name, nn.Parameter(row.clone())) for name, row in pairs])
 
-    Layers from `depth` on have no offset. Only W_in and the bias start away from 0, so the
-    untrained layers are a plain iteration with constant steps.
+
+def stacked(weights: nn.ParameterDict) -> Tensor:
+    """Return the rows of `by_name` as one float64 tensor."""
+    return torch.stack(list(weights.values())).double()
+
+
+def positive(logarithms: Tensor) -> Tensor:
+    """Return the values of learned logarithms, which are bounded whatever the weights."""
+    return logarithms.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp()
+
+
+class Adapter(nn.Module):
+    """offsets = share · W_out [traits, softsign(W_in traits + bias)], once per instance.
+
+    W_out starts at 0, so the untrained network treats all instances alike.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.w_in = nn.Parameter(torch.randn(spec.HIDDEN, spec.TRAITS) / math.sqrt(spec.TRAITS))
+        self.bias = nn.Parameter(torch.zeros(spec.HIDDEN))
+        self.out = by_name(spec.NAMES, torch.zeros(len(spec.NAMES), spec.TRAITS + spec.HIDDEN))
+
+    def forward(self, traits: Tensor) -> Tensor:
+        """Return the offsets (n, 25) to the ln of `Steps`, then `Opening`, from traits (n, 12)."""
+        hidden = softsign(traits @ self.w_in.double().T + self.bias)
+        return spec.CONTROLLER_SHARE * torch.cat([traits, hidden], 1) @ stacked(self.out).T
+
+
+class Controller(nn.Module):
+    """ln step = constant + the instance's offset + table[layer] + share · W_feedback features.
+
+    Layers from `depth` on have no entry in the table. Only the constants start away from 0, so
+    the untrained layers are a plain iteration.
     """
 
     def __init__(self, depth: int) -> None:
         super().__init__()
-        names = spec.Steps._fields
+        names, self.depth = spec.Steps._fields, depth
+        self.constant = by_name(names, torch.tensor(spec.FIRST_STEPS))
+        self.table = by_name(names, torch.zeros(spec.STEPS, depth))
+        self.feedback = by_name(names, torch.zeros(spec.STEPS, spec.FEATURES))
 
-        def per_step(values: Tensor) -> nn.ParameterDict:
-            pairs = zip(names, values, strict=True)
-            return nn.ParameterDict([(name, nn.Parameter(x.clone())) for name, x in pairs])
-
-        self.constant = per_step(torch.tensor(spec.FIRST_STEPS, dtype=torch.float32))
-        self.table = per_step(torch.zeros(spec.STEPS, depth))
-        self.linear = nn.Parameter(torch.zeros(spec.FEATURES, spec.STEPS))
-        self.w_in = nn.Parameter(torch.randn(spec.FEATURES, spec.HIDDEN) / math.sqrt(spec.FEATURES))
-        self.bias = nn.Parameter(torch.zeros(spec.HIDDEN))
-        self.out = nn.Parameter(torch.zeros(spec.HIDDEN, spec.STEPS))
-        self.depth = depth
-
-    def forward(self, layer: int, features: Tensor) -> spec.Steps:
-        """Return each step in float64, shape (branches), from features (branches, 28)."""
-        raw = torch.stack(list(self.constant.values())).double()
+    def forward(self, layer: int, features: Tensor, offsets: Tensor) -> spec.Steps:
+        """Return each step in float64 (branches), from features (16) and offsets (21)."""
+        raw = stacked(self.constant) + offsets
         if layer < self.depth:
-            raw = raw + torch.stack(list(self.table.values()))[:, layer]
-        hidden = softsign(features @ self.w_in.double() + self.bias)
-        correction = features @ self.linear.double() + hidden @ self.out.double()
-        raw = raw + spec.CONTROLLER_SHARE * correction
-        return spec.Steps._make(raw.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp().unbind(-1))
+            raw = raw + stacked(self.table)[:, layer]
+        raw = raw + spec.CONTROLLER_SHARE * features @ stacked(self.feedback).T
+        return spec.Steps._make(positive(raw).unbind(-1))

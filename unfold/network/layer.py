@@ -64,7 +64,7 @@ class CurvatureLayer(nn.Module):
         A branch goes on while its promise is above the best merit of its instance.
         """
         trial = self.evaluate(links, state)
-        steps = self.controller(index, self.features(index, links, state, trial))
+        steps = self.controller(index, self.features(index, links, state, trial), state.offsets)
         penalty = self.update_duals(index, links, state, trial, steps)
         penalty = self.update_split(index, links, penalty, trial, steps)
         penalty = choose(trial.accepted, penalty, state.penalty)
@@ -86,7 +86,8 @@ class CurvatureLayer(nn.Module):
         ahead = trial.progress + torch.minimum(3 * move.predicted, move.promised) + trial.dual_gain
         promise = (base.value + steps.hope * ahead - steps.tolerance * trial.rate).relu()
         stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
-        after = self.fix_phases(index, links, Branches(state.rank, state.traits, base, move, penalty, memory))
+        after = state._replace(base=base, move=move, penalty=penalty, memory=memory)
+        after = self.fix_phases(index, links, after)
         return after, trial, promise.masked_fill(stuck, -torch.inf)
 
     def evaluate(self, links: Links, state: Branches) -> Trial:
@@ -120,7 +121,7 @@ class CurvatureLayer(nn.Module):
         )
 
     def features(self, index: int, links: Links, state: Branches, trial: Trial) -> Tensor:
-        """Return what the controller sees (28); none depends on scale, order or size."""
+        """Return what the controller sees (16); none depends on scale, order or size."""
         Nr, K = links.reflect.shape[1], links.weights.shape[-1]
         move, penalty, floors = state.move, state.penalty, links.floors[:, :K]
 
@@ -145,7 +146,7 @@ class CurvatureLayer(nn.Module):
             penalty.stiffness.amax(-1) / 3,
             torch.full_like(trial.rate, 2 * index / (index + 24) - 1),
         ]
-        return torch.cat([torch.stack(columns, -1), state.traits], 1)
+        return torch.stack(columns, -1)
 
     def update_duals(
         self, index: int, links: Links, state: Branches, trial: Trial, steps: Steps

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
+from unfold.network.controller import Adapter, by_name, positive, stacked
 from unfold.network.layer import CurvatureLayer, Trial
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
@@ -56,18 +57,16 @@ def to_links(problem: Problem, double: bool = False) -> Links:
 
 
 class Opener(nn.Module):
-    """Chooses the starts, by ln opening = constant + share · traits W. The choice is discrete."""
+    """Chooses the starts, by ln opening = constant + the instance's offset. It is discrete."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.constant = nn.Parameter(torch.tensor(spec.FIRST_OPENING, dtype=torch.float32))
-        self.linear = nn.Parameter(torch.zeros(spec.TRAITS, spec.OPENINGS))
+        self.constant = by_name(spec.Opening._fields, torch.tensor(spec.FIRST_OPENING))
 
-    def forward(self, links: Links, hardness: Tensor, most: int) -> Starts:
+    def forward(self, links: Links, offsets: Tensor, most: int) -> Starts:
         """Return up to `most` starts per instance. They are chosen on the host."""
         arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
-        raw = self.constant + spec.CONTROLLER_SHARE * (hardness @ self.linear.double())
-        openings = raw.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp().detach().cpu().numpy()
+        openings = positive(stacked(self.constant) + offsets).detach().cpu().numpy()
         parts = []
         for owner, fields in enumerate(zip(*arrays, strict=True)):
             *matrices, h_T, h_R = (np.array(x, complex, order="C") for x in fields[:5])
@@ -85,7 +84,7 @@ class Network(nn.Module):
     def __init__(self, architecture: Architecture, layer: CurvatureLayer | None = None) -> None:
         super().__init__()
         self.architecture = architecture
-        self.opener = Opener()
+        self.adapter, self.opener = Adapter(), Opener()
         self.layer = CurvatureLayer(architecture) if layer is None else layer
 
     def unroll(
@@ -94,12 +93,12 @@ class Network(nn.Module):
         """Yield the outcome after each layer, the running branches' trials, and their instances."""
         n, widths = len(links.floors), self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
-        hardness = traits(links)
-        owners, ranks, served, rounds = self.opener(links, hardness, width)
+        to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
+        owners, ranks, served, rounds = self.opener(links, to_opening, width)
         running = take(links, owners)
         start = start_point(running, served, rounds)
         pairs = self.architecture.memory
-        state = first_branches(running, start, ranks.double(), hardness[owners], pairs)
+        state = first_branches(running, start, ranks.double(), to_steps[owners], pairs)
         best = take(start, (ranks == 0).nonzero()[:, 0])
         merit = links.floors.new_full((n,), -torch.inf)
         layers = work = torch.zeros_like(merit, dtype=torch.long)

@@ -76,10 +76,13 @@ class Move(NamedTuple):
 
 
 class Branches(NamedTuple):
-    """The state between two layers. `rank` is each start's place within its instance."""
+    """The state between two layers.
+
+    `rank` is each start's place within its instance, and `offsets` are the adapter's to its steps.
+    """
 
     rank: Tensor
-    traits: Tensor
+    offsets: Tensor
     base: Base
     move: Move
     penalty: Penalty
@@ -119,14 +122,14 @@ def moved(point: Point, step: Tensor) -> Point:
     return Point(point.phi * turn, (point.x + x).clamp(LOWEST_POWER, 0), normalised(point.v + v))
 
 
-def first_branches(links: Links, start: Point, rank: Tensor, traits: Tensor, pairs: int) -> Branches:
+def first_branches(links: Links, start: Point, rank: Tensor, offsets: Tensor, pairs: int) -> Branches:
     """Return branches at their starts, with no duals and an empty memory of `pairs` places."""
     zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
     z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
     empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)
     return Branches(
         rank,
-        traits,
+        offsets,
         Base(start, zero, z, torch.ones_like(start.x), zero),
         Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
         Penalty(streams, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),

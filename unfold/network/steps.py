@@ -43,9 +43,10 @@ class Opening(NamedTuple):
     overload_cost: float = 1.0
 
 
+NAMES = Steps._fields + Opening._fields
 STEPS, OPENINGS = len(Steps._fields), len(Opening._fields)
-SIGNS, TRAITS, HIDDEN = 16, 12, 8  # the controller sees a branch's signs and its instance's traits
-FEATURES = SIGNS + TRAITS
+FEATURES = 16  # of a branch, which the controller sees
+TRAITS, HIDDEN = 12, 16  # of an instance, which the adapter sees, and its hidden units
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights

@@ -11,7 +11,8 @@ from torch import Tensor
 from unfold.channels.scenario import generator
 from unfold.network.eager import to_model
 from unfold.network.kernel.solver import KernelSolver, weight_shapes
-from unfold.network.model import Network
+from unfold.network.model import Network, to_links
+from unfold.network.traits import traits
 from unfold.system.solution import Solution
 from unfold.training.lessons import Lesson
 from unfold.training.losses import teacher_distance, teacher_target
@@ -19,13 +20,17 @@ from unfold.training.settings import TrainSettings
 
 _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
 _FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
-_NOISE_FLOOR = 0.01  # larger differences are damped, or hard instances drown out the others
+_PATIENCE = 0.3  # the charge grows slower than a logarithm: hard instances must get their layers
+_NOISE_FLOOR = 0.03  # larger differences are damped, or hard instances drown out the others
 _PURPOSE = 4  # of the random stream
 
 
 def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
-    """Return the share of the rate that is charged for `work` layers of any branches."""
-    return cost * np.log1p(work / _FIXED_WORK)
+    """Return the share of the rate charged for `work` layers: cost (1 − t^−0.3) / 0.3.
+
+    t = 1 + work / 12 is the time, in units of what an instance costs without any layer.
+    """
+    return cost * (1 - (1 + work / _FIXED_WORK) ** -_PATIENCE) / _PATIENCE
 
 
 def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
@@ -38,28 +43,45 @@ def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
     return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
 
 
+def _shaken_weights(network: Network) -> tuple[list[Tensor], np.ndarray]:
+    """Return the weights in the kernel's order, and which of their entries are shaken.
+
+    The adapter is not: it adds to the constants, so their shakes give its gradient with far less
+    noise. A constant is therefore shaken also when only its offset is learned.
+    """
+    weights = {name: network.get_parameter(name) for name in weight_shapes(network.architecture)}
+
+    def shaken(name: str) -> bool:
+        group, _, step = name.rpartition(".")
+        offset = group.endswith("constant") and network.adapter.out[step].requires_grad
+        return offset or (weights[name].requires_grad and not name.startswith("adapter"))
+
+    flags = [np.full(weight.numel(), shaken(name)) for name, weight in weights.items()]
+    return list(weights.values()), np.concatenate(flags)
+
+
 def evolution_loss(network: Network, lesson: Lesson, settings: TrainSettings) -> Tensor:
     """Return the mean loss, with the estimate Σ ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
 
     Its value is the distance to the teacher or else −ln of the mean rate, plus the work's charge.
     """
-    weights = [network.get_parameter(name) for name in weight_shapes(network.architecture)]
-    learned = np.concatenate([np.full(x.numel(), x.requires_grad) for x in weights])
+    weights, flags = _shaken_weights(network)
     solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(lesson.problem)
     groups, noise = -(-n // _GROUP), settings.optimizer.noise
     numbers = range(lesson.number * groups, (lesson.number + 1) * groups)
     randoms = (generator(settings.seed, "train", number, _PURPOSE) for number in numbers)
-    shakes = np.array([random.standard_normal(len(learned)) for random in randoms]) * learned
+    shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
     shaken = (list(solver.packed + sign * noise * shakes) for sign in (1, -1))
     solutions, work = zip(*(solver.varied(lesson.problem, x, _GROUP) for x in shaken), strict=True)
     losses, charges = _losses(lesson, solutions), work_charge(np.array(work), settings.loss.work_cost)
     differences = np.subtract(*(losses + charges))
-    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR)
-    by_group = np.add.reduceat(differences, range(0, n, _GROUP))
-    gradient = torch.from_numpy(by_group @ shakes / (2 * noise * n))
+    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * noise * n
+    slopes = torch.from_numpy(differences[:, None] * shakes.repeat(_GROUP, 0)[:n])
 
+    offsets = network.adapter(traits(to_links(lesson.problem)))
+    linear = slopes.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
+    linear = linear + (slopes[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])
     value = charges.mean() + (-np.log(rate + 1e-12) if lesson.teacher is None else losses.mean())
-    linear = gradient @ torch.cat([x.flatten() for x in weights]).double()
     return linear - linear.detach() + value

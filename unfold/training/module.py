@@ -18,7 +18,16 @@ from unfold.training.lessons import Lesson, Lessons
 from unfold.training.losses import unrolled_loss
 from unfold.training.settings import TrainSettings
 
-_CONTROLLER_LR_SHARE = 0.25  # one output weight moves a step in every layer at once
+_LR_SHARES = {
+    "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
+    "adapter.*": 0.5,
+    "*.controller.table.*": 0.25,  # these are many, and evolution measures each poorly
+    "*.controller.feedback.*": 0.25,
+}
+
+
+def _lr_share(name: str) -> float:
+    return next((share for kind, share in _LR_SHARES.items() if fnmatchcase(name, kind)), 1.0)
 
 
 def network_loss(network: AnyNetwork, lesson: Lesson, settings: TrainSettings) -> Tensor:
@@ -57,7 +66,7 @@ class Unfolding(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [
-            {"params": [weight], "share": _CONTROLLER_LR_SHARE if "w_out" in name else 1.0}
+            {"params": [weight], "share": _lr_share(name)}
             for name, weight in self.network.named_parameters()
             if weight.requires_grad
         ]

@@ -7,8 +7,7 @@ import numpy as np
 from unfold.network import steps as spec
 from unfold.network.kernel import memory, starts, steering, streams, surface
 from unfold.network.kernel import workspace as at
-from unfold.network.kernel.steering import Weights
-from unfold.network.kernel.traits import opening, traits
+from unfold.network.kernel.traits import Weights, adapt, traits
 from unfold.network.kernel.vectors import block
 from unfold.network.kernel.workspace import BLOCK, LANES, Shape, Workspace, gather, lay_out, scatter
 from unfold.optimizers.openings import choose_starts, grams
@@ -53,20 +52,22 @@ class Pool(NamedTuple):
 
 
 @internal
-def _unpack(w: Workspace, packed: np.ndarray, depth: int) -> tuple[np.ndarray, Weights]:
-    """Fill the table of steps; return the opener's weights and the controller's."""
-    opener = packed[: (1 + spec.TRAITS) * spec.OPENINGS]
-    a = len(opener)
+def _unpack(w: Workspace, packed: np.ndarray, depth: int) -> Weights:
+    """Fill the table of steps, and return the other weights."""
+    a = spec.STEPS + spec.OPENINGS
     for step in range(spec.STEPS):
         for layer in range(depth + 1):
-            offset = packed[a + spec.STEPS + step * depth + layer] if layer < depth else 0.0
-            w.table[layer, 0, step] = packed[a + step] + offset
-    a += spec.STEPS * (1 + depth)
-    b = a + spec.FEATURES * spec.HIDDEN
-    return opener.reshape(1 + spec.TRAITS, spec.OPENINGS), Weights(
-        packed[a:b].reshape(spec.FEATURES, spec.HIDDEN),
-        packed[b : b + spec.HIDDEN],
-        packed[b + spec.HIDDEN :].reshape(spec.FEATURES + spec.HIDDEN, spec.STEPS),
+            offset = packed[a + step * depth + layer] if layer < depth else 0.0
+            w.table[layer, 0, step] = packed[step] + offset
+    b = a + spec.STEPS * depth
+    c = b + spec.STEPS * spec.FEATURES
+    d = c + spec.HIDDEN * spec.TRAITS
+    return Weights(
+        packed[spec.STEPS : a],
+        packed[c:d].reshape(spec.HIDDEN, spec.TRAITS),
+        packed[d : d + spec.HIDDEN],
+        packed[d + spec.HIDDEN :].reshape(a, spec.TRAITS + spec.HIDDEN),
+        packed[b:c].reshape(spec.STEPS, spec.FEATURES),
     )
 
 
@@ -85,7 +86,7 @@ def _note_best(w: Workspace, pool: Pool, lane: int, run: int, slot: int) -> None
 
 
 @leaf
-def _layer(w: Workspace, pool: Pool, first: int, used: int, plan: Plan, weights: Weights) -> None:
+def _layer(w: Workspace, pool: Pool, first: int, used: int, plan: Plan, feedback: np.ndarray) -> None:
     """Take `used` runs from order[first] on through a layer, as `CurvatureLayer.forward` does."""
     runs, slots, rows, places, s = pool.group[0], pool.group[1], pool.group[2], pool.group[3], w.state
     for lane in range(LANES):  # spare lanes repeat the last run
@@ -105,7 +106,7 @@ def _layer(w: Workspace, pool: Pool, first: int, used: int, plan: Plan, weights:
     streams.receive(w)
     steering.judge(w)
     steering.features(w)
-    steering.control(w, weights)
+    steering.control(w, feedback)
     steering.update_duals(w, plan.dual)
     floors_cost = steering.weigh(w)
     streams.slopes(w)
@@ -198,7 +199,7 @@ def solve(
     for i in range(zeroed + 64):
         space[i] = 0
     w = lay_out((np.int64(space.ctypes.data) + 63) // 64 * 64, shape)[0]
-    opener, weights = _unpack(w, packed, plan.depth)
+    weights = _unpack(w, packed, plan.depth)
     whole, real = np.empty((6, max(runs, LANES)), np.int64), np.empty((2, max(runs, LANES)))
     powers, beams = np.empty((slots, K + 1)), np.empty((slots, Nt), np.complex128)
     order, group = whole[0, :runs], np.empty((4, LANES), np.int64)
@@ -220,16 +221,16 @@ def solve(
             if pool.indices[slot] < 0 and live < full and index < last:
                 instances[slot] = new = instance if index == first else scale(arrays, index)
                 gram = grams(new)
-                hardness = traits(new, gram)
-                served, rounds = choose_starts(new, gram, opening(opener, hardness), plan.widths[0])
-                starts.load(w, new, hardness, slot)
+                adapted = adapt(weights, traits(new, gram))
+                served, rounds = choose_starts(new, gram, adapted[spec.STEPS :], plan.widths[0])
+                starts.load(w, new, adapted, slot)
                 starts.open_runs(w, new, slot, served, rounds, order[live:])
                 pool.indices[slot], pool.bits[slot], index = index, new.phase_bits, index + 1
                 pool.ages[slot], pool.places[slot], pool.merits[slot] = 0, 0, -np.inf
                 for _ in range(len(rounds)):
                     pool.slots[order[live]], live = slot, live + 1
         for group_start in range(0, live, LANES):
-            _layer(w, pool, group_start, min(LANES, live - group_start), plan, weights)
+            _layer(w, pool, group_start, min(LANES, live - group_start), plan, weights.feedback)
         live = _prune(pool, live, plan, work, out)
         for slot in range(slots):
             if pool.indices[slot] >= 0 and pool.ages[slot] < 0:

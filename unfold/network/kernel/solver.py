@@ -18,17 +18,19 @@ _SHARES = 4  # chunks per thread, so that hard instances even out
 
 def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
     """Return each weight's name and shape, in the order that the kernel unpacks."""
-    names = spec.Steps._fields
-    controller: dict[str, tuple[int, ...]] = {
-        **{f"constant.{name}": () for name in names},
-        **{f"table.{name}": (architecture.layers,) for name in names},
-        "w_in": (spec.FEATURES, spec.HIDDEN),
-        "bias": (spec.HIDDEN,),
-        "linear": (spec.FEATURES, spec.STEPS),
-        "out": (spec.HIDDEN, spec.STEPS),
+
+    def each(group: str, names: tuple[str, ...], *shape: int) -> dict[str, tuple[int, ...]]:
+        return {f"{group}.{name}": shape for name in names}
+
+    return {
+        **each("layer.controller.constant", spec.Steps._fields),
+        **each("opener.constant", spec.Opening._fields),
+        **each("layer.controller.table", spec.Steps._fields, architecture.layers),
+        **each("layer.controller.feedback", spec.Steps._fields, spec.FEATURES),
+        "adapter.w_in": (spec.HIDDEN, spec.TRAITS),
+        "adapter.bias": (spec.HIDDEN,),
+        **each("adapter.out", spec.NAMES, spec.TRAITS + spec.HIDDEN),
     }
-    opener = {"opener.constant": (spec.OPENINGS,), "opener.linear": (spec.TRAITS, spec.OPENINGS)}
-    return opener | {f"layer.controller.{name}": shape for name, shape in controller.items()}
 
 
 def pack(model: Model) -> np.ndarray:

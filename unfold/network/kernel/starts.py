@@ -7,7 +7,7 @@ from unfold.network.kernel import workspace as at
 from unfold.network.kernel.memory import gradient_row
 from unfold.network.kernel.vectors import block, lanes, narrowed, sqrt
 from unfold.network.kernel.workspace import BLOCK, LANES, Workspace, even
-from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT
+from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT, STEPS
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import start_beam
 from unfold.physics.limits import TINY
@@ -28,7 +28,7 @@ def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
 
 
 @leaf
-def load(w: Workspace, instance: Instance, traits: np.ndarray, slot: int) -> None:
+def load(w: Workspace, instance: Instance, offsets: np.ndarray, slot: int) -> None:
     """Put an instance into a slot. Its h_T and h_R hold the reflectors one after another."""
     _load_rows(w, instance.reflect, surface.first_link(w, slot))
     _load_rows(w, instance.incident, surface.first_link(w, slot) + even(w.Nr))
@@ -41,8 +41,8 @@ def load(w: Workspace, instance: Instance, traits: np.ndarray, slot: int) -> Non
         w.h_R[i] = instance.h_R[i]
     for j in range(w.S):
         w.weights[j], w.floors[j] = instance.weights[j] if j < w.K else 0.0, instance.floors[j]
-    for i in range(len(traits)):
-        w.traits[i] = traits[i]
+    for i in range(STEPS):
+        w.offsets[i] = offsets[i]
     for field in range(LANES * w.given_eights):
         w.loaded[slot, 0, field] = w.given[field, 0, 0]
 

@@ -1,7 +1,5 @@
 """The compiled twin of `CurvatureLayer`'s steps on small arrays, for eight runs at once."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from unfold.network import steps as spec
@@ -27,14 +25,6 @@ from unfold.physics.limits import TINY
 from unfold.system.jit import leaf
 
 _STEP = spec.Steps._make(range(spec.STEPS))  # each step's place in `steps`
-
-
-class Weights(NamedTuple):
-    """The controller's weights, with the rows of W_out under those of W_linear."""
-
-    w_in: np.ndarray
-    bias: np.ndarray
-    outputs: np.ndarray
 
 
 @leaf
@@ -127,24 +117,17 @@ def features(w: Workspace) -> None:
     f[11] = 2.0 * squash(w.x_trial[w.K] * 0.5) + 1.0
     f[12], f[13], f[14] = _is_split(w), load * (2 / w.Nr), _most_stiffness(w) * (1 / 3)
     f[15] = 2.0 * squash(s[at.AGE] * (1 / 24)) - 1.0
-    for i in range(spec.TRAITS):
-        f[spec.SIGNS + i] = w.traits[i]
 
 
 @leaf
-def control(w: Workspace, weights: Weights) -> None:
+def control(w: Workspace, feedback: np.ndarray) -> None:
     """Turn the features and the table's rows in `steps` into the steps, as `Controller` does."""
-    for unit in range(spec.HIDDEN):
-        entry = lanes(weights.bias[unit])
-        for f in range(spec.FEATURES):
-            entry += w.features[f] * weights.w_in[f, unit]
-        w.features[spec.FEATURES + unit] = squash(entry)
     for step in range(spec.STEPS):
         a = b = lanes(0.0)
-        for f in range((spec.FEATURES + spec.HIDDEN) // 2):
-            a += w.features[2 * f] * weights.outputs[2 * f, step]
-            b += w.features[2 * f + 1] * weights.outputs[2 * f + 1, step]
-        raw = w.steps[step] + spec.CONTROLLER_SHARE * (a + b)
+        for f in range(spec.FEATURES // 2):
+            a += w.features[2 * f] * feedback[step, 2 * f]
+            b += w.features[2 * f + 1] * feedback[step, 2 * f + 1]
+        raw = w.steps[step] + w.offsets[step] + spec.CONTROLLER_SHARE * (a + b)
         w.steps[step] = clamp(raw, -spec.MAX_EXPONENT, spec.MAX_EXPONENT)
     for step in range(spec.STEPS):
         w.steps[step] = exp(w.steps[step])

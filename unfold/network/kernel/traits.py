@@ -1,4 +1,6 @@
-"""The compiled twins of `network.traits` and of the opener's weights."""
+"""The compiled twins of `network.traits` and of `Adapter`."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,6 +8,16 @@ from unfold.network import steps as spec
 from unfold.physics.limits import TINY
 from unfold.system.jit import internal
 from unfold.system.scaling import Instance, energy, power
+
+
+class Weights(NamedTuple):
+    """The opener's constants, the adapter's weights, and the controller's feedback."""
+
+    opening: np.ndarray
+    w_in: np.ndarray
+    bias: np.ndarray
+    out: np.ndarray
+    feedback: np.ndarray
 
 
 @internal
@@ -54,12 +66,22 @@ def traits(instance: Instance, gram: np.ndarray) -> np.ndarray:
 
 
 @internal
-def opening(weights: np.ndarray, hardness: np.ndarray) -> np.ndarray:
-    """Return the numbers of `Opening`. `weights` has the constants, then a row per trait."""
-    result = np.empty(spec.OPENINGS)
-    for i in range(spec.OPENINGS):
-        raw = weights[0, i]
+def adapt(weights: Weights, seen: np.ndarray) -> np.ndarray:
+    """Return the offsets to the ln of each step, and then the numbers of `Opening` themselves."""
+    hidden, result = np.empty(spec.HIDDEN), np.empty(spec.STEPS + spec.OPENINGS)
+    for unit in range(spec.HIDDEN):
+        entry = weights.bias[unit]
         for trait in range(spec.TRAITS):
-            raw += spec.CONTROLLER_SHARE * hardness[trait] * weights[1 + trait, i]
-        result[i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))
+            entry += weights.w_in[unit, trait] * seen[trait]
+        hidden[unit] = entry / (1 + abs(entry))
+    for i in range(len(result)):
+        linear = bent = 0.0
+        for trait in range(spec.TRAITS):
+            linear += weights.out[i, trait] * seen[trait]
+        for unit in range(spec.HIDDEN):
+            bent += weights.out[i, spec.TRAITS + unit] * hidden[unit]
+        result[i] = spec.CONTROLLER_SHARE * (linear + bent)
+    for i in range(spec.OPENINGS):
+        raw = weights.opening[i] + result[spec.STEPS + i]
+        result[spec.STEPS + i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))
     return result

@@ -42,7 +42,7 @@ class Workspace(NamedTuple):
     """Sizes, then grids. S counts the streams; a vector z takes `blocks`, then its tail.
 
     `record` spans all that a run keeps between layers, from `x` into `state`, and `saved` has a
-    row of it per run. `given` spans an instance's small arrays, from `direct` to `traits`, and
+    row of it per run. `given` spans an instance's small arrays, from `direct` to `offsets`, and
     `loaded` has a row of it per slot. `links` has each slot's reflect, then incident rows, padded
     to an even count with zeros. `vectors` has each run's gradient, then a ring of steps and their changes.
     """
@@ -73,7 +73,7 @@ class Workspace(NamedTuple):
     h_R: Any
     weights: Any
     floors: Any
-    traits: Any
+    offsets: Any
     x_trial: Any
     v_trial: Any
     amplitudes: Any
@@ -138,7 +138,7 @@ def lay_out(start: int, shape: Shape) -> tuple:
     h_R, at = complex_lanes(at, L, Nr)
     weights, at = real_lanes(at, S, 1)
     floors, at = real_lanes(at, S, 1)
-    traits, at = real_lanes(at, spec.TRAITS, 1)
+    offsets, at = real_lanes(at, spec.STEPS, 1)
     given_eights = ((at - first) // 64 + LANES - 1) // LANES
 
     x_trial, at = real_lanes(first + 64 * LANES * given_eights, K + 1, 1)
@@ -160,7 +160,7 @@ def lay_out(start: int, shape: Shape) -> tuple:
     c, at = real_lanes(at, S, 1)
     weighted, at = real_lanes(at, S, 1)
     power_metric, at = real_lanes(at, K + 1, 1)
-    features, at = real_lanes(at, spec.FEATURES + spec.HIDDEN, 1)
+    features, at = real_lanes(at, spec.FEATURES, 1)
     steps, at = real_lanes(at, LANES * TABLE_EIGHTS, 1)
     scratch, at = real_blocks(at, 3 * LANES, z_blocks)
     temporary, at = complex_blocks(at, blocks, 1)
@@ -178,8 +178,8 @@ def lay_out(start: int, shape: Shape) -> tuple:
     return Workspace(
         M, K, S, Nt, Nr, blocks, z_blocks, ring, record_eights, given_eights, record, x, v, x_step,
         v_step, free, duals, rho, stiffness, state, given, direct, h_T, h_R, weights, floors,
-        traits, x_trial, v_trial, amplitudes, reflected, G, X, E, U, D, A, turn, pull, errors, shortfalls,
-        slopes, prices, c, weighted, power_metric, features, steps, scratch, temporary,
+        offsets, x_trial, v_trial, amplitudes, reflected, G, X, E, U, D, A, turn, pull, errors,
+        shortfalls, slopes, prices, c, weighted, power_metric, features, steps, scratch, temporary,
         coefficients, table, saved, inverse_bends, shares, loaded, links, phases, vectors,
     ), zeroed, at
     # fmt: on
