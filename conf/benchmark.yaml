@@ -1,9 +1,10 @@
-# Takes about six minutes. Keep the machine idle meanwhile.
+# Takes about eight minutes. Keep the machine idle meanwhile.
 defaults:
   - _self_
+  - hard
 
 output: runs/benchmark
-only: null  # some of [methods,kernel,cvxpy,sizes,files,processes]
+only: null  # some of [methods,scenarios,kernel,cvxpy,sizes,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
 instances: 2000  # in the smaller file; the larger has ten times as many

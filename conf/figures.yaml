@@ -6,11 +6,12 @@
 defaults:
   - _self_
   - cache
+  - hard
   - style
   - scenario: paper
 
 output: runs/figures
-only: null  # some of [layout,convergence,M,si,radar_floor,min_rate,phase_bits,csi_nmse]
+only: null  # some of [layout,convergence,M,si,radar_floor,min_rate,phase_bits,csi_nmse,scenarios]
 draws: 32  # per point
 outage_draws: 2000  # per point of the csi_nmse figures
 seed: 0

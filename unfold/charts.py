@@ -28,6 +28,7 @@ _METHODS = {
     "no_ris": ("#7F7F7F", "v"),
     "guide": ("#B0B0B0", ""),
 }
+_ROOM_FOR_LABELS = 12  # characters per inch of width; more are set at a slant
 _OTHERS = [
     ("#332288", "<"),
     ("#999933", ">"),
@@ -120,6 +121,9 @@ def draw(chart: Chart, style: Style) -> Figure:
         for number, curve in enumerate(chart.curves):
             _draw_curve(axes, curve, number)
         axes.set(xlabel=chart.xlabel, ylabel=chart.ylabel, **chart.axes)
+        if sum(map(len, chart.axes.get("xticklabels", ()))) > _ROOM_FOR_LABELS * style.width:
+            for label in axes.get_xticklabels():
+                label.set(rotation=45, horizontalalignment="right", rotation_mode="anchor")
         whole = all(x % 1 == 0 for curve in chart.curves for x in curve.x)
         if whole and not {"xscale", "xticks"} & set(chart.axes):
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

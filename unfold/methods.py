@@ -37,8 +37,9 @@ def solver(
     `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
     user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
 
-        unfolded, unfolded_fast: device (runs PyTorch there), layer (a custom layer's class)
-        exact, exact_cvxpy: iterations, tolerance, start, seed and the pdd_* settings of `Exact`
+        unfolded, unfolded_fast: most_layers, device (runs PyTorch there), layer (a custom class)
+        exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
+            "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
     """
     method = choice("method", str(method), METHODS) or method
@@ -60,12 +61,33 @@ def solver(
         from unfold.optimizers.search import NoRis, RandomRis, Search
 
         build, fixed = {"search": Search, "random_ris": RandomRis, "no_ris": NoRis}[method], {}
+    start = options.pop("start", "random") if method.startswith("exact") else None
     _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
-    if method.startswith("exact"):
-        return solve
+    if start is not None:
+        require(start in ("random", "network"), f"start is {start}; expected random or network")
+        return solve if start == "random" else _from_networks_start(solve, threads)
     robust = Robust(solve, outage, min_rate_outage)
     return (lambda problem: robust(without_ris(problem))) if method == "no_ris" else robust
+
+
+def _from_networks_start(exact: Any, threads: int | None) -> Solver:
+    model = load_model("unfolded")
+    model.architecture = replace(model.architecture, branches=1, most_layers=1)
+    first = _network(model, threads)
+    return lambda problem: exact(problem, first(problem.replace(phase_bits=0)))
+
+
+def convergence_advice(model: Model | None, options: str = "options") -> str:
+    """Return what to do about designs that stopped at the limit of a model, or of a classical method.
+
+    `options` is the key under which the user's command takes the method's options.
+    """
+    if model is None:
+        return f"raise {options}.iterations"
+    if model.settles:
+        return f"raise {options}.most_layers, or compare with method=search"
+    return "a model of fixed depth never does, so compare with method=search"
 
 
 def _check_options(method: str, build: Any, fixed: dict[str, Any], options: dict[str, Any]) -> None:
@@ -102,8 +124,11 @@ def _network(
     threads: int | None,
     device: str | None = None,
     layer: str | None = None,
+    most_layers: int | None = None,
 ) -> Solver:
     loaded = trusted_model(model, layer)
+    if most_layers is not None:
+        loaded = replace(loaded, architecture=replace(loaded.architecture, most_layers=most_layers))
     if device is None and loaded.architecture.layer == BUILT_IN_LAYER:
         from unfold.network.kernel.solver import KernelSolver
 

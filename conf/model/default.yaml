@@ -1,7 +1,7 @@
 layers: 8  # with steps of their own; later layers share theirs
 most_layers: 500  # an instance that has not settled by then stops
-branches: 32  # the most starts that an instance may open
-prune: []  # [[after this many layers, keep at most this many branches], ...]
+branches: null  # the most starts that an instance may open; null is 32, or 4 for PddLayer
+prune: null  # pairs [after this many layers, keep at most this many branches]
 memory: 12  # past steps that shape the curvature
 dual: true  # false removes PDD's dual variables
 layer: unfold.network.layer.CurvatureLayer  # or your own class

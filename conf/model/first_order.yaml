@@ -4,5 +4,3 @@ defaults:
   - _self_
 
 layer: unfold.network.layer.PddLayer
-branches: 4
-prune: [[3, 2], [5, 1]]

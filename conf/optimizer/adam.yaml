@@ -2,6 +2,7 @@ lr: 0.02  # the peak, between a warm-up and a cosine decay
 warmup_share: 0.1
 clip: 0.02  # largest norm of the whole gradient
 gradient: null  # evolution or autograd; null is evolution where the kernel can run
-noise: 0.1  # evolution: size of the trial changes to the weights
+noise: 0.2  # evolution: size of the trial changes to the weights
 layer_clip: 1.0  # autograd: largest gradient that an instance passes back through a layer
 learn: ["*"]  # patterns of the weights that train, such as *.constant.*
+freeze: []  # patterns of those among them that do not

@@ -10,15 +10,16 @@ from unfold.system.problem import Problem, concatenate
 from unfold.system.variables import from_decibels, to_decibels
 
 _DRAWS_PER_SCENE = 4
+_SURFACES = (16, 32, 48, 64, 100, 100, 100, 100, 144, 256) * 2 + (24, 32, 400, 400, 800)
 _HARD_SHARE = 0.55
 _HARD_KINDS = {  # with how often each is drawn
-    "tight_radar": 2,
+    "tight_radar": 3,
     "fair": 2,
     "fair_tight_radar": 1,
     "iid_rayleigh": 1.5,
     "ris_near_bs": 1.5,
     "correlated_users": 1,
-    "users_behind_target": 1.5,
+    "users_behind_target": 2.5,
     "blocked_direct": 2,
     "huge_si": 1.5,
     "few_bits": 0.5,
@@ -33,12 +34,12 @@ _UNIT_LINKS: dict[str, Any] = {
 
 
 def _sizes(random: np.random.Generator) -> Scenario:
-    M = int(random.choice([16, 32, 32, 48, 64, 100, 100, 100, 100, 100, 144, 256, 400]))
+    M = int(random.choice(_SURFACES))
     if random.random() < 0.6:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))
     K = int(np.clip(Nr + random.integers(-2, 5), 1, 10))
-    return Scenario(M=M, K=K, Nt=int(random.choice([2, 3, 4, 4, 6, 8])), Nr=Nr)
+    return Scenario(M=M, K=K, Nt=int(random.choice([1, 2, 3, 4, 4, 4, 6, 6, 8])), Nr=Nr)
 
 
 def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
@@ -71,11 +72,11 @@ def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
         s = replace(s, si_dB=uniform(-120, -80) if sometimes(0.4) else uniform(-95, -85))
     if sometimes(0.25):
         s = replace(s, P_BS_dBm=uniform(24, 40))
-    if sometimes(0.2):
+    if sometimes(0.3):
         s = replace(s, weights=uniform(0.2, 2, s.K).tolist())
 
     floors = (5.0, uniform(-5, _radar_bound(s) - 10), None)
-    return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.55, 0.35, 0.1])])
+    return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.5, 0.3, 0.2])])
 
 
 def _radar_bound(s: Scenario) -> float:

@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked, compose
+from unfold.cli.config import checked, compose, named_scenarios
 from unfold.evaluation.ablation import AblateSettings, ablate
 from unfold.training.settings import TrainSettings
 
@@ -20,5 +20,5 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         name: [training(settings.variants[name], seed) for seed in settings.seeds]
         for name in settings.only or settings.variants
     }
-    ablate(settings, runs)
+    ablate(settings, runs, named_scenarios(settings.scenarios))
     return 0

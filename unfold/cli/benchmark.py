@@ -2,12 +2,13 @@
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked
+from unfold.cli.config import checked, named_scenarios
 from unfold.cli.main import main
 from unfold.evaluation.benchmark import BenchmarkSettings, benchmark
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Measure speed and memory."""
-    benchmark(checked(BenchmarkSettings, config), main)
+    settings = checked(BenchmarkSettings, config)
+    benchmark(settings, named_scenarios(settings.scenarios), main)
     return 0

@@ -17,6 +17,7 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from unfold.channels.scenario import Scenario
 from unfold.cli.values import with_numbers
 from unfold.errors import InputError, require
 from unfold.files.typed import plain_signs
@@ -164,6 +165,11 @@ def checked(schema: type[Settings], settings: DictConfig) -> Settings:
         values = with_numbers(schema, OmegaConf.to_container(settings, resolve=True))
         merged = OmegaConf.merge(OmegaConf.structured(schema), values)
         return cast(Settings, OmegaConf.to_object(merged))
+
+
+def named_scenarios(names: list[str]) -> dict[str, Scenario]:
+    """Return the scenarios of conf/scenario with these names."""
+    return {x: checked(Scenario, compose("generate", [f"scenario={x}"]).scenario) for x in names}
 
 
 def new_folder(kind: str) -> Path:

@@ -2,12 +2,13 @@
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked
+from unfold.cli.config import checked, named_scenarios
 from unfold.evaluation.figures import make_figures
 from unfold.evaluation.studies import FigureSettings
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Make the figures."""
-    make_figures(checked(FigureSettings, config))
+    settings = checked(FigureSettings, config)
+    make_figures(settings, named_scenarios(settings.scenarios))
     return 0

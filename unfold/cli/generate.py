@@ -9,6 +9,7 @@ from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.cache import Cache, Teacher
 from unfold.datasets.sources import SourceSettings
 from unfold.errors import require
+from unfold.methods import convergence_advice
 from unfold.storage.containers import write_arrays
 from unfold.system.problem import concatenate, describe, stored
 from unfold.system.solution import stored_designs
@@ -42,4 +43,5 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     designs = {} if solution is None else stored_designs(solution)
     write_arrays(output, stored(problem) | designs, s.mat_version)
     print(f"{describe(problem)}\nsaved {output}")
-    return 0 if solution is None else summarise(solution)
+    advice = convergence_advice(None, "teacher.options")
+    return 0 if solution is None else summarise(solution, advice)

@@ -43,8 +43,8 @@ def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range
             bar.update(len(rows))
 
 
-def summarise(solution: Solution) -> int:
-    """Print the mean rate and what failed; return the exit status."""
+def summarise(solution: Solution, advice: str) -> int:
+    """Print the mean rate, what failed and what did not converge; return the exit status."""
     failed = np.flatnonzero(~solution.feasible)
     print(
         f"{len(solution) - len(failed)} of {len(solution)} feasible; "
@@ -52,6 +52,11 @@ def summarise(solution: Solution) -> int:
         + ", with the others as 0"
         * bool(len(failed))
     )
+    if unsettled := np.count_nonzero(~solution.converged):
+        log.warning(
+            "%d of %d did not converge and may be short of the best rate; %s",
+            *(unsettled, len(solution), advice),
+        )
     for index in failed[:_MOST_LISTED]:
         log.warning("instance %d: %s", index, solution.status[index])
     if len(failed) > _MOST_LISTED:

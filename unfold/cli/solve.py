@@ -10,8 +10,8 @@ from unfold.cli.config import checked
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
-from unfold.methods import METHODS, solver
-from unfold.network.weights import SHIPPED, model_path
+from unfold.methods import METHODS, convergence_advice, solver
+from unfold.network.weights import SHIPPED, load_model, model_path
 from unfold.system.layout import choice
 from unfold.system.problem import describe
 from unfold.system.solution import join
@@ -51,9 +51,10 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
     log.info("%s", describe(problem))
-    slow = choice("method", s.method, METHODS) not in SHIPPED
-    size = _SLOW_CHUNK if s.chunk is None and slow else s.chunk
+    method = choice("method", s.method, METHODS) or s.method
+    size = _SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
     parts = chunks(s.method, len(problem), problem.sizes.M, size)
     solution = join((solve(problem[rows.start : rows.stop]) for rows in parts), len(problem))
     solution.save(output, s.mat_version)
-    return summarise(solution)
+    network = load_model(model or method) if method in SHIPPED else None
+    return summarise(solution, convergence_advice(network))

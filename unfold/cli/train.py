@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli.config import checked, new_folder
 from unfold.errors import InputError, require
-from unfold.network.architecture import OWN_LAYERS
+from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
 from unfold.network.weights import load_model
 from unfold.storage.atomic import write_text
 from unfold.storage.containers import FORMAT_VERSION, refuse_newer
@@ -39,6 +39,8 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     from unfold.training.run import Run
 
     job = Run(settings)
+    if settings.model.layer == BUILT_IN_LAYER and any("model.constrained" in x for x in overrides):
+        log.warning("one stack serves every instance; model.constrained_* needs model=first_order")
     if settings.cache.shard is not None:
         settings.cache.fill(job.lessons.validation + job.lessons.taught, settings.teacher)
         return 0

@@ -13,6 +13,7 @@ from unfold.errors import InputError, require
 from unfold.files.solutions import load_solution
 from unfold.fingerprints import library_versions, source_digest
 from unfold.methods import solver
+from unfold.network.weights import model_path
 from unfold.progress import progress
 from unfold.storage.locks import locked
 from unfold.system.problem import Problem
@@ -74,9 +75,7 @@ class Cache:
 
     def _shard(self, problem: Problem, teacher: Teacher) -> Solution:
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
-        # A teacher is never a network, so work on the layer keeps the shards.
-        code = source_digest(__name__, skipping=("unfold.network",)), library_versions()
-        identity = [digest(problem, Arrays._fields), teacher.options, code]
+        identity = [digest(problem, Arrays._fields), teacher.options, _code(teacher)]
         key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         path = Path(self.folder, teacher.method, f"{key}.npz")
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,6 +90,14 @@ class Cache:
             log.warning("%s is damaged; solving it again", path)
             solve(problem).save(path)
             return load_solution(path)
+
+
+def _code(teacher: Teacher) -> list[Any]:
+    """Return what makes a teacher's designs. Work on the network keeps those that do not use it."""
+    if teacher.options.get("start") != "network":
+        return [source_digest(__name__, skipping=("unfold.network",)), library_versions()]
+    weights = hashlib.sha256(model_path("unfolded").read_bytes()).hexdigest()
+    return [source_digest(__name__), library_versions(), weights]
 
 
 def _shards(problem: Problem) -> Iterator[Problem]:

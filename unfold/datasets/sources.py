@@ -36,6 +36,10 @@ class SourceSettings(InputSettings):
             + "; the scenario's users are scenario.K" * (self.users is not None),
         )
 
+    def is_default_scenario(self) -> bool:
+        """Return whether no limit and no setting of the scenario has been changed."""
+        return not self.limits() and self.scenario == Scenario()
+
     def drawn(self, indices: range, split: str) -> Problem:
         """Return draws of the scenario, under the limits that the user has set."""
         problem = draw(self.scenario, indices, self.seed, split)
@@ -85,10 +89,6 @@ class MixtureSource(Source):
     """Batches of the wide mix; unless `hard`, only its ordinary scenes."""
 
     def __init__(self, settings: SourceSettings, hard: bool) -> None:
-        require(
-            not (settings.input or settings.limits()) and settings.scenario == Scenario(),
-            "mixture draws its own scenarios; it takes no input, limits or scenario settings",
-        )
         super().__init__(settings)
         self.hard = hard
 

@@ -3,23 +3,29 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfold import charts
 from unfold.channels.scenario import Scenario, draw
-from unfold.charts import csv_text
+from unfold.charts import Chart, Style, csv_text
 from unfold.datasets.cache import Cache
 from unfold.errors import require
 from unfold.evaluation import tables
-from unfold.evaluation.contenders import Contender, classical, untrained
+from unfold.evaluation.contenders import classical, untrained
 from unfold.evaluation.identity import result_key
-from unfold.evaluation.statistics import mean
+from unfold.evaluation.statistics import Estimate, crossed_mean, curve
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.network.eager import to_model
+from unfold.evaluation.views import GAP, LEAST_GAP
+from unfold.methods import solver
+from unfold.network.architecture import BUILT_IN_LAYER
+from unfold.network.eager import eager_solver, to_model, to_network
+from unfold.network.kernel.solver import KernelSolver
 from unfold.network.weights import Model, load_model
 from unfold.storage.atomic import write_text
 from unfold.storage.locks import locked
+from unfold.system.problem import Problem
 from unfold.training.run import Run
 from unfold.training.settings import TrainSettings
 
@@ -38,6 +44,7 @@ class AblateSettings:
     base: list[str]
     variants: dict[str, list[str]]
     tests: dict[str, dict[str, Any]]
+    scenarios: list[str]
     cache: Cache
 
     def __post_init__(self) -> None:
@@ -45,6 +52,8 @@ class AblateSettings:
             require(getattr(self, name), f"{name} is empty")
         for name in self.only or ():
             require(name in self.variants, f"only has {name}; expected {', '.join(self.variants)}")
+        for name in self.scenarios:
+            require(name not in self.tests, f"{name} is in both tests and scenarios")
         require(self.draws > 0, f"draws is {self.draws}; expected 1 or more")
 
 
@@ -68,26 +77,88 @@ def _trained(settings: TrainSettings, folder: Path) -> Model:
     return load_model(done)
 
 
-def ablate(settings: AblateSettings, runs: dict[str, list[TrainSettings]]) -> None:
-    """Train each variant's runs, and write their rates as shares of `search`."""
-    folder = Path(settings.output)
-    tests = [draw(Scenario(**test), range(settings.draws)) for test in settings.tests.values()]
+class _Measured(NamedTuple):
+    """A variant's rates and work, the layers of all branches, as (tests, seeds, draws)."""
+
+    rates: np.ndarray
+    work: np.ndarray
+
+
+def _measure(models: list[Model], tests: list[Problem], threads: int | None) -> _Measured:
+    def counted(model: Model, test: Problem) -> tuple[np.ndarray, np.ndarray]:
+        if not model.settles:
+            solution = solver(model=model)(test)
+            return solution.sum_rate, solution.iterations
+        compiled = model.architecture.layer == BUILT_IN_LAYER
+        solve: Any = KernelSolver(model, threads) if compiled else eager_solver(to_network(model))
+        solution, work = solve.counted(test)
+        return solution.sum_rate, work
+
+    results = np.array([[counted(model, test) for model in models] for test in tests])
+    return _Measured(results[:, :, 0], results[:, :, 1])
+
+
+def _shares(rates: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """Return numbers (tests, seeds, draws) whose means are the shares of `best` (tests, draws).
+
+    They are the delta method's terms, so their spread gives the paired intervals.
+    """
+    scale = best.mean(-1)[:, None, None] + 1e-300
+    ratios = rates.mean(-1, keepdims=True) / scale
+    return ratios + (rates - ratios * best[:, None]) / scale
+
+
+def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
+    curves = []
+    for number, (name, (work, kept)) in enumerate(points.items()):
+        ends = (kept.value, kept.high, kept.low)
+        gap = Estimate._make(x if x is None else max(100 - 100 * x, LEAST_GAP) for x in ends)
+        curves.append(curve(name, [work], [gap], number or "untrained", "none"))
+    caption = "Each variant's mean over the named scenarios."
+    axes = {"xscale": "log", "yscale": "log"}
+    return Chart("ablation", caption, "Layers per instance, on all branches", GAP, curves, axes)
+
+
+def ablate(
+    settings: AblateSettings, runs: dict[str, list[TrainSettings]], named: dict[str, Scenario]
+) -> None:
+    """Train each variant's runs, and write their shares of the best rate and their layers."""
+    folder, cache, plain = Path(settings.output), settings.cache, len(settings.tests)
+    scenarios = {name: Scenario(**test) for name, test in settings.tests.items()} | named
+    tests = [draw(scenario, range(settings.draws)) for scenario in scenarios.values()]
     models = {"untrained": [untrained(next(iter(runs.values()))[0].model)]}
     for name, seeds in runs.items():
         models[name] = [_trained(run, folder / name / f"seed-{run.seed}") for run in seeds]
-    best = [classical("search").solve(test, settings.cache).sum_rate.mean() for test in tests]
+    log.info("solving %d tests with %d variants", len(tests), len(models))
+    measured = {name: _measure(group, tests, cache.threads) for name, group in models.items()}
+    searched = [classical("search").solve(test, cache).sum_rate for test in tests]
+    best = np.max([searched, *(x.rates.max(1) for x in measured.values())], 0)
+    with one_thread():
+        solvers = [solver(model=group[0], threads=1) for group in models.values()]
+        times = per_instance(solvers, tests[0])
 
-    rows = [["variant", *settings.tests, "time per instance"]]
-    numbers: list[Any] = [["variant", "run", *settings.tests]]
-    for name, group in models.items():
-        contenders = [Contender(name, "unfolded", 0, model=model) for model in group]
-        rates = [[c.solve(t, settings.cache).sum_rate.mean() for t in tests] for c in contenders]
-        shares = np.array(rates) / best
-        with one_thread():
-            seconds = duration_text(per_instance(contenders[0].build(1), tests[0]))
-        rows.append([name, *(mean(column).text(2, 100) for column in shares.T), seconds])
-        numbers += [[name, run, *values] for run, values in enumerate(shares.tolist())]
+    summary = ["named scenarios", "their layers", "the weakest"] * bool(named)
+    rows = [["variant", *settings.tests, "time per instance", *summary]]
+    numbers: list[Any] = [["variant", "run", *scenarios, *(f"layers, {x}" for x in scenarios)]]
+    points = {}
+    for (name, (rates, work)), seconds in zip(measured.items(), times, strict=True):
+        shares = _shares(rates, best)
+        each = [crossed_mean(test) for test in shares]
+        rows.append([name, *(x.text(2, 100) for x in each[:plain]), duration_text(seconds)])
+        if named:
+            kept = crossed_mean(shares[plain:].mean(0))
+            points[name] = work[plain:].mean(), kept
+            lowest, weakest = min(zip(each[plain:], named, strict=True), key=lambda x: x[0].value)
+            spent = crossed_mean(work[plain:].mean(0)).text(0)
+            rows[-1] += [kept.text(2, 100), spent, f"{lowest.text(1, 100)} ({weakest})"]
+        by_run = np.concatenate([shares.mean(-1), work.mean(-1)]).T
+        numbers += [[name, run, *values] for run, values in enumerate(by_run.tolist())]
     write_text(folder / "ablation.md", tables.markdown(rows))
     write_text(folder / "ablation.csv", csv_text(numbers))
+    if points:
+        charts.save(_chart(points), folder, Style(height=3.2))
     print(tables.console(rows))
-    print(f"Percent of search, with 95% intervals over the seeds; saved in {folder}")
+    print(
+        "Percent of the best rate that search or any variant found, with 95% intervals over "
+        f"draws and seeds; saved in {folder}"
+    )

@@ -23,18 +23,21 @@ from unfold.evaluation.report import write_json
 from unfold.evaluation.timing import (
     duration_text,
     durations,
-    in_turns,
+    instance_times,
     machine,
     one_thread,
     per_instance,
 )
 from unfold.methods import Solver, solver
+from unfold.network.kernel.solver import KernelSolver
 from unfold.network.weights import SHIPPED, load_model
 from unfold.storage.atomic import write_text
 from unfold.system.problem import Problem
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
+_SCENARIO_DRAWS = 32
+_RIVALS = "`unfolded`, `unfolded_fast`, `search`"
 
 
 @dataclass
@@ -46,6 +49,7 @@ class BenchmarkSettings:
     seconds: float
     draws: int
     instances: int
+    scenarios: list[str]
 
     def __post_init__(self) -> None:
         for name in ("seconds", "draws", "instances"):
@@ -63,6 +67,11 @@ def _peak_bytes(job: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
+def _work(problem: Problem) -> float:
+    """Return the layers that `unfolded` runs per instance, on all its branches."""
+    return KernelSolver(load_model("unfolded"), 1).counted(problem)[1].mean()
+
+
 def _times(ratio: float) -> str:
     return f"{float(f'{ratio:.3g}'):,g}×"
 
@@ -71,50 +80,49 @@ class Benchmark:
     """Each part yields rows. `command` runs an `unfold` command line in this process."""
 
     def __init__(
-        self, settings: BenchmarkSettings, command: Callable[..., int], scratch: Path
+        self,
+        settings: BenchmarkSettings,
+        named: dict[str, Scenario],
+        command: Callable[..., int],
+        scratch: Path,
     ) -> None:
-        self.settings, self.command, self.scratch = settings, command, scratch
+        self.settings, self.named, self.command, self.scratch = settings, named, command, scratch
         self.problem = draw(Scenario(), range(settings.draws))
 
     def each(self, solve: Solver, problem: Problem) -> float:
         """Return the median seconds per instance, after a warm-up."""
-        return per_instance(solve, problem, self.settings.seconds)
+        return per_instance([solve], problem, self.settings.seconds)[0]
 
     def compare(self, *entries: tuple[Solver, Problem, int]) -> list[np.ndarray]:
         """Return the seconds per instance of each (solver, problem, batch size), call by call."""
-        jobs = [
-            [
-                functools.partial(solve, problem[at : at + size])
-                for at in range(0, len(problem), size)
-            ]
-            for solve, problem, size in entries
-        ]
-        times = in_turns(jobs, self.settings.seconds)
-        return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
+        return instance_times(entries, self.settings.seconds)
 
     def methods(self) -> Iterator[Row]:
-        """Every method against SciPy, on the same draws."""
+        """Every method against compiled L-BFGS from one start, on the same draws."""
         problem, n = self.problem, len(self.problem)
-        networks = {name: solver(name, threads=1) for name in SHIPPED}
-        entries = [(solve, problem, size) for solve in networks.values() for size in (n, 1)]
-        scipy, *times = self.compare((reference.scipy_lbfgs, problem, n), *entries)
+        entries = {"`search`, one start": (solver("search", threads=1, starts=1), problem, n)}
+        for name in SHIPPED:
+            for manner, size in (("in a batch", n), ("one per call", 1)):
+                entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
+        entries["SciPy's L-BFGS-B, one start"] = reference.scipy_lbfgs, problem, n
+        entries |= {f"`{x}`": (solver(x, threads=1), problem, n) for x in ("search", "exact")}
+        times = self.compare(*entries.values())
+        for (measure, (solve, _, size)), taken in zip(entries.items(), times, strict=True):
+            if size == n:
+                detail = f"{solve(problem).sum_rate.mean():.2f} bit/s/Hz"
+            else:
+                detail = f"p99 {duration_text(np.quantile(taken, 0.99))}"
+            ratio = f"{_times(np.median(times[0]) / np.median(taken))} one start's speed"
+            yield [measure, f"{duration_text(np.median(taken))}, {detail}", ratio]
 
-        def row(measure: str, solve: Solver, seconds: float, result: str = "") -> Row:
-            result = result or f"{solve(problem).sum_rate.mean():.2f} bit/s/Hz"
-            ratio = f"{_times(float(np.median(scipy)) / seconds)} L-BFGS-B's speed"
-            return [measure, f"{duration_text(seconds)}, {result}", ratio]
-
-        yield [*row("L-BFGS-B, one start", reference.scipy_lbfgs, np.median(scipy))[:2], ""]
-        for (name, solve), batch, single in zip(
-            networks.items(), times[::2], times[1::2], strict=True
-        ):
-            yield row(f"`{name}`, in a batch", solve, np.median(batch))
-            p99 = f"p99 {duration_text(np.quantile(single, 0.99))}"
-            yield row(f"`{name}`, one per call", solve, np.median(single), p99)
-        for name in ("search", "exact"):
-            yield row(
-                f"`{name}`", solver(name, threads=1), self.each(solver(name, threads=1), problem)
-            )
+    def scenarios(self) -> Iterator[Row]:
+        """The shipped networks against `search` in each of the named scenarios."""
+        solvers = [solver(name, threads=1) for name in (*SHIPPED, "search")]
+        for name, scenario in self.named.items():
+            problem = draw(scenario, range(min(self.settings.draws, _SCENARIO_DRAWS)))
+            ours, fast, theirs = per_instance(solvers, problem, self.settings.seconds / 4)
+            times = ", ".join(map(duration_text, (ours, fast, theirs)))
+            yield [f"`{name}`: {_RIVALS}", times, f"{_times(theirs / ours)} `search`'s speed"]
 
     def kernel(self) -> Iterator[Row]:
         """The kernel against PyTorch, a second thread and the core's peak."""
@@ -130,9 +138,8 @@ class Benchmark:
         one, two = map(np.median, self.compare(*pair))
         yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
         peak = reference.peak_flops(self.settings.seconds)
-        spec = load_model("unfolded").architecture
         for problem in (batch, draw(Scenario(M=1000), range(64))):
-            rate = reference.kernel_flops(spec, problem.sizes) / self.each(kernel, problem)
+            rate = reference.kernel_flops(_work(problem), problem.sizes) / self.each(kernel, problem)
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"
             yield [f"float32 rate, M = {problem.sizes.M}", f"{rate / 1e9:.1f} Gflop/s", share]
 
@@ -146,14 +153,14 @@ class Benchmark:
 
     def sizes(self) -> Iterator[Row]:
         """Growth in M, K and Nr."""
-        layers = load_model("unfolded").architecture.layers
-        for name, step, steps, solve in (
-            ("unfolded", "layer", layers, solver(threads=1)),
-            ("exact", "iteration", 3, solver("exact", threads=1, iterations=3, tolerance=0)),
+        for name, step, solve in (
+            ("unfolded", "layer", solver(threads=1)),
+            ("exact", "iteration", solver("exact", threads=1, iterations=3, tolerance=0)),
         ):
             before: tuple[float, int] | None = None
             for M in (100, 1000, 10000):
                 problem = draw(Scenario(M=M), range(8 if name in SHIPPED else 2))
+                steps = _work(problem) if name in SHIPPED else 3
                 seconds = self.each(solve, problem) / steps
                 memory = _peak_bytes(functools.partial(solve, problem[:1]))
                 growth = before and f"{_times(seconds / before[0])}, {_times(memory / before[1])}"
@@ -216,14 +223,14 @@ class Benchmark:
         yield ["training, default settings", f"{100 / (long - short):.1f} steps/s", ""]
 
 
-PARTS = ("methods", "kernel", "cvxpy", "sizes", "files", "processes")
+PARTS = ("methods", "scenarios", "kernel", "cvxpy", "sizes", "files", "processes")
 
 
-def benchmark(settings: BenchmarkSettings, command: Callable[..., int]) -> None:
+def benchmark(settings: BenchmarkSettings, named: dict[str, Scenario], command: Callable[..., int]) -> None:
     """Run the parts on one thread, and print and save the table."""
     rows = [["measure", "result", "ratio"]]
     with tempfile.TemporaryDirectory() as scratch, one_thread():
-        bench = Benchmark(settings, command, Path(scratch))
+        bench = Benchmark(settings, named, command, Path(scratch))
         for part in settings.only or PARTS:
             for row in getattr(bench, part)():
                 log.info("%s", "; ".join(filter(None, row)))

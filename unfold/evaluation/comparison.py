@@ -1,5 +1,6 @@
 """Every method on the same instances: who runs, and what each achieves."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,19 +8,21 @@ import numpy as np
 
 from unfold.datasets.cache import Teacher
 from unfold.evaluation import statistics
-from unfold.evaluation.contenders import Contender, classical, stretched, untrained
+from unfold.evaluation.contenders import Contender, classical, limited, untrained
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.network.routing import stack_rows
 from unfold.network.weights import SHIPPED, Model
-from unfold.progress import progress
 from unfold.system.solution import Solution
 
+log = logging.getLogger(__name__)
 UNSERVED_RATE = 0.05  # bit/s/Hz
+UNTRAINED = ", untrained"
 _REFERENCES = ("exact", "search")
+_RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest in speed
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
+_LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
 
 
 @dataclass
@@ -58,16 +61,17 @@ class Comparison:
     def _add_network(self, name: str, model: Model, style: str | int, number: int) -> None:
         options = self._robust | {"device": self.settings.device}
         trained = Contender(name, "unfolded", style, options, model, family=name)
-        label, architecture = f"{name}, untrained", model.architecture
+        label, architecture = name + UNTRAINED, model.architecture
         plain = replace(trained, label=label, family=label, model=untrained(architecture))
         plain = replace(plain, style=style if number else "untrained", line="--")
         self.table += [trained, plain]
         if self.noisy:
             label = f"{name}, ignoring the error"
             self.table.append(replace(trained, label=label, family=label, line=":", trusting=True))
-        for factor in (0.25, 0.5, 2, 4, 8, 16) if number == 0 and self.settings.budgets else ():
-            longer = untrained(stretched(architecture, factor))
-            self.budgets.append(replace(plain, label=f"{plain.label}, {factor}x", model=longer))
+        for branches, layers in _LAYER_BUDGETS if number == 0 and self.settings.budgets else ():
+            label = f"{plain.label}, {branches} branches, {layers} layers"
+            capped = untrained(limited(architecture, branches, layers))
+            self.budgets.append(replace(plain, label=label, model=capped))
 
     def _add_classical(self, method: str, model: Model) -> None:
         contender = classical(method, **self._robust)
@@ -79,15 +83,17 @@ class Comparison:
             label = "exact, network's start"
             started = classical(method, label, "-.", start="network")
             self.table.append(replace(started, family=label))
-            spec = model.architecture
-            depth = spec.constrained_layers if True in stack_rows(self.seen) else spec.layers
+            depth = model.architecture.layers
             self.table.append(classical(method, f"exact, {depth} its", "--", iterations=depth))
             self.budgets += [classical(method, f"exact, {n} its", iterations=n) for n in (1, 3, 50)]
             return
         for starts, iterations in _SEARCH_BUDGETS:
             label = f"{method}, {starts} starts, {iterations} its"
             options: Any = self._robust | {"starts": starts, "iterations": iterations}
-            self.budgets.append(classical(method, label, **options))
+            if (method, starts, iterations) == _RIVAL:
+                self.table.append(classical(method, "search, one start", "--", **options))
+            else:
+                self.budgets.append(classical(method, label, **options))
 
     def run(self, contenders: list[Contender], timed: bool) -> list[Result]:
         """Solve with each contender. Times are always measured anew, never read from the cache."""
@@ -98,10 +104,11 @@ class Comparison:
         ]
         if timed:
             sample = self.seen[: self.settings.timed_draws]
-            with one_thread(), progress("timing", len(results), "method") as bar:
-                for result in results:
-                    result.seconds = per_instance(result.contender.build(1), sample)
-                    bar.update()
+            log.info("timing %d methods in turns", len(results))
+            with one_thread():
+                times = per_instance([c.build(1) for c in contenders], sample)
+            for result, seconds in zip(results, times, strict=True):
+                result.seconds = seconds
         return results
 
     def fill_cache(self, contenders: list[Contender]) -> None:
@@ -126,6 +133,8 @@ class Comparison:
             record["feasible"] = statistics.proportion(solution.feasible)
             if self.noisy:
                 record["outage"] = statistics.proportion(in_outage(self.truth, solution))
+            record["iterations"] = statistics.mean(solution.iterations)
+            record["converged"] = statistics.proportion(solution.converged)
             record["unserved"] = statistics.mean(result.unserved)
             records.append(record | {"seconds": result.seconds})
         return records
@@ -135,13 +144,19 @@ def _percent(estimate: Estimate | None) -> str:
     return "n/a" if estimate is None else estimate.text(2, 100)
 
 
+def _share_of_all(estimate: Estimate) -> str:
+    """Return a percentage rounded down, so that 100.0 means every design."""
+    return f"{np.floor(1000 * estimate.value + 1e-9) / 10:.1f}"
+
+
 _COLUMNS: dict[str, tuple[str, Any]] = {
     "method": ("method", str),
     "sum_rate": ("sum rate (bit/s/Hz)", Estimate.text),
     "share_of_exact": ("% of exact", _percent),
     "share_of_search": ("% of search", _percent),
-    # Rounded down, so that 100.0 means every design.
-    "feasible": ("feasible (%)", lambda x: f"{np.floor(1000 * x.value + 1e-9) / 10:.1f}"),
+    "feasible": ("feasible (%)", _share_of_all),
+    "converged": ("converged (%)", _share_of_all),
+    "iterations": ("layers or iterations", lambda x: f"{x.value:.0f}"),
     "outage": (
         "outage (%)",
         lambda x: f"{100 * x.value:.1f} ({100 * x.low:.1f}-{100 * x.high:.1f})",

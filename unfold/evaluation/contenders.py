@@ -6,8 +6,7 @@ from typing import Any
 from unfold.datasets.cache import Cache, Teacher
 from unfold.methods import Solver, solver
 from unfold.network.architecture import Architecture
-from unfold.network.eager import to_model
-from unfold.network.model import Network
+from unfold.network.eager import build_network, to_model
 from unfold.network.weights import Model
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem, without_ris
@@ -60,19 +59,10 @@ def classical(method: str, label: str = "", line: str = "-", **options: Any) -> 
 
 def untrained(architecture: Architecture) -> Model:
     """Return the layers at their initial steps: a plain iteration."""
-    return to_model(Network(architecture))
+    return to_model(build_network(architecture))
 
 
-def stretched(architecture: Architecture, factor: float) -> Architecture:
-    """Return the architecture with its depths and pruning points scaled."""
-
-    def scaled(layers: int) -> int:
-        return min(max(round(layers * factor), 1), 1000)
-
-    return replace(
-        architecture,
-        layers=scaled(architecture.layers),
-        prune=[[scaled(after), kept] for after, kept in architecture.prune],
-        constrained_layers=scaled(architecture.constrained_layers),
-        constrained_prune=[[scaled(after), kept] for after, kept in architecture.constrained_prune],
-    )
+def limited(architecture: Architecture, branches: int, layers: int) -> Architecture:
+    """Return the architecture with at most so many branches and layers, and no pruning."""
+    depths: Any = dict.fromkeys(("layers", "most_layers", "constrained_layers"), layers)
+    return replace(architecture, branches=branches, prune=[], constrained_prune=[], **depths)

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
+from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve
 from unfold.errors import require
-from unfold.evaluation import paper_figures, tables, tradeoffs
+from unfold.evaluation import paper_figures, setups, tables, tradeoffs
 from unfold.evaluation.identity import result_key
 from unfold.evaluation.report import write_json, write_report
 from unfold.evaluation.studies import Bench, FigureSettings, Study
 from unfold.evaluation.timing import machine
+from unfold.network.weights import SHIPPED, load_model
 from unfold.storage.atomic import write_text
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,7 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
     "min_rate": tradeoffs.minimum_rates,
     "phase_bits": tradeoffs.few_bits,
     "csi_nmse": tradeoffs.channel_errors,
+    "scenarios": setups.named_scenarios,
 }
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 
@@ -32,7 +35,9 @@ _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 def _identity(bench: Bench) -> str:
     """Return a hash of everything that the figures' data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    return result_key(__name__, settings, bench.model)
+    named = [asdict(scenario) for scenario in bench.named.values()]
+    shipped = [result_key(__name__, None, load_model(name)) for name in SHIPPED]
+    return result_key(__name__, [settings, named, shipped], bench.model)
 
 
 def _stored(path: Path, identity: str) -> Study | None:
@@ -47,13 +52,13 @@ def _stored(path: Path, identity: str) -> Study | None:
         return None
 
 
-def make_figures(settings: FigureSettings) -> None:
+def make_figures(settings: FigureSettings, named: dict[str, Scenario]) -> None:
     """Write the figures, the table of claims and a page with both."""
     names = settings.only or list(STUDIES)
     for name in names:
         require(name in STUDIES, f"only has {name}; expected some of {', '.join(STUDIES)}")
     require(settings.cache.shard is None, "cache.shard works with train, generate and evaluate")
-    bench, folder = Bench(settings), Path(settings.output)
+    bench, folder = Bench(settings, named), Path(settings.output)
     identity, charts, rows = _identity(bench), [], [["claim", "verdict", "measured"]]
     for number, name in enumerate(names, 1):
         path = folder / "data" / f"{name}.json"

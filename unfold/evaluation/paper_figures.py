@@ -8,7 +8,7 @@ from unfold.evaluation.statistics import curve, mean
 from unfold.evaluation.studies import Bench, Study, rate_curves, smallest, verdict
 from unfold.evaluation.views import SUM_RATE
 from unfold.methods import solver
-from unfold.network.eager import EagerSolver, to_network
+from unfold.network.eager import eager_solver, to_network
 from unfold.optimizers.exact import History
 from unfold.progress import progress
 
@@ -44,7 +44,7 @@ def convergence(bench: Bench) -> Study:
     """Algorithm 1 in the first outer iteration, and Algorithm 2 beside the network."""
     sizes, draws = bench.settings.grids["convergence_M"], bench.settings.draws
     solve = solver("exact", threads=bench.settings.cache.threads)
-    network = EagerSolver(to_network(bench.model))
+    network = eager_solver(to_network(bench.model))
     runs: dict[int, list[History]] = {}
     curves = []
     for style, M in enumerate(sizes):
@@ -55,7 +55,7 @@ def convergence(bench: Bench) -> Study:
                 bar.update(min(16, draws - at))
         rates = [h.sum_rates if len(h.sum_rates) else np.zeros(1) for h in runs[M]]
         steps = _padded(rates, _SHOWN_ITERATIONS + 1).T
-        layers = [mean(s.sum_rate) for s in network.solutions(problem, every_layer=True)]
+        layers = [mean(s.sum_rate) for s in network.by_layer(problem, _SHOWN_ITERATIONS)]
         curves += [
             curve(f"exact, M = {M}", range(len(steps)), map(mean, steps), style),
             curve(f"unfolded, M = {M}", range(len(layers)), layers, style, "--"),

@@ -4,7 +4,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from unfold.evaluation.timing import durations
-from unfold.network.architecture import Architecture
 from unfold.network.kernel.vectors import block, total
 from unfold.network.kernel.workspace import BLOCK
 from unfold.optimizers.reduced import Penalty, objective, unpack
@@ -35,7 +34,8 @@ def scipy_lbfgs(problem: Problem) -> Solution:
             value, gradient, _ = objective(y * units, *data)
             return value, gradient * units
 
-        z = units * minimize(scaled, start, (units, instance, penalty), "L-BFGS-B", jac=True).x
+        result = minimize(scaled, start, (units, instance, penalty), "L-BFGS-B", jac=True)
+        z, out.iterations[index], out.converged[index] = units * result.x, result.nit, result.success
         phi, amplitudes, v = unpack(z, instance, basis)
         powers = np.append(amplitudes**2, np.exp(objective(z, instance, penalty)[2][-1]))
         finish(problem._arrays, index, instance, phi, v, powers, out)
@@ -64,11 +64,11 @@ def peak_flops(seconds: float) -> float:
     )
 
 
-def kernel_flops(architecture: Architecture, sizes: Sizes) -> int:
-    """Return the float32 flop of one instance. Padding and the float64 algebra do not count.
+def kernel_flops(work: float, sizes: Sizes) -> float:
+    """Return the float32 flop of the passes over the surface in `work` layers of any branches.
 
-    Per RIS element, a pass to the channel takes Nr (8 (K + Nt) + 6) flop, the pass back
-    8 Nt + Nr (8 (K + 1) + 8), and the PDD step with its statistics about 50.
+    Per RIS element, the pass to the channel takes Nr (8 (K + Nt) + 6) flop, and the pass back
+    8 Nt + Nr (8 (K + 1) + 8). Padding, the memory's recursion and the float64 algebra do not count.
     """
     _, M, K, Nt, Nr = sizes
-    return sum(architecture.widths(K, Nr, False)) * M * (8 * Nt + Nr * (16 * K + 8 * Nt + 22) + 50)
+    return work * M * (8 * Nt + Nr * (16 * K + 8 * Nt + 22))

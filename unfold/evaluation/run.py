@@ -5,16 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from unfold.charts import Chart, csv_text, draw
 from unfold.errors import require
 from unfold.evaluation import tables, views
-from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
+from unfold.evaluation.comparison import UNTRAINED, Comparison, Result, flat, text_rows
 from unfold.evaluation.report import write_json, write_report
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.timing import machine
-from unfold.methods import trusted_model
+from unfold.methods import convergence_advice, trusted_model
 from unfold.network.eager import to_network
 from unfold.network.weights import Model
 from unfold.storage.atomic import write_text
@@ -57,7 +58,7 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
 
     results = main.run(contenders, timed=True)
     records, shown = main.records(results), len(main.table)
-    notes, rows = _notes(main), text_rows(records[:shown])
+    notes, rows = _notes(main) + _unsettled(results[:shown]), text_rows(records[:shown])
     print(tables.console(rows), *notes, sep="\n")
     figures, sweeps = _charts(main, results), {}
     for key, values in settings.sweep.items():
@@ -90,7 +91,7 @@ def _notes(main: Comparison) -> list[str]:
     timed = min(main.settings.timed_draws, len(main.truth))
     notes = [
         f"{main.origin}, seed {main.settings.seed}. Intervals are 95%, and paired for shares. "
-        f"Infeasible designs count as rate 0. Times: one thread, a batch of the first {timed}."
+        f"Infeasible designs count as rate 0. Times: one thread, in turns, a batch of the first {timed}."
     ]
     if main.noisy:
         notes.append(
@@ -98,6 +99,19 @@ def _notes(main: Comparison) -> list[str]:
             "channels. One that misses a floor there is infeasible."
         )
     return notes + main.notes
+
+
+def _unsettled(results: list[Result]) -> list[str]:
+    """Return a note on each method that stopped at its limit, unless the limit was its point."""
+    notes = []
+    for result in results:
+        c, count = result.contender, np.count_nonzero(~result.solution.converged)
+        if count and c.label == c.family and not c.label.endswith(UNTRAINED):
+            notes.append(
+                f"{c.label}: {count} of {len(result.solution)} did not converge and may be short "
+                f"of the best rate; with `unfold solve`, {convergence_advice(c.model)}."
+            )
+    return notes
 
 
 def _charts(main: Comparison, results: list[Result]) -> list[Chart]:

@@ -46,6 +46,14 @@ def share(ours: np.ndarray, theirs: np.ndarray) -> Estimate | None:
     return _around(ratio, (ours - ratio * theirs) / theirs.mean())
 
 
+def crossed_mean(samples: np.ndarray) -> Estimate:
+    """Return the mean of (seeds, draws), whose interval adds those over each axis in squares."""
+    parts = (mean(samples.mean(axis)) for axis in (0, 1))
+    halves = [x.high - x.value for x in parts if x.high is not None]
+    value, half = float(samples.mean()), float(np.linalg.norm(halves))
+    return Estimate(value, value - half, value + half) if halves else Estimate(value, None, None)
+
+
 def proportion(flags: np.ndarray) -> Estimate:
     """Return the share of true flags, with the Clopper-Pearson interval."""
     low, high = stats.binomtest(int(flags.sum()), len(flags)).proportion_ci()

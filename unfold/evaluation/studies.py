@@ -32,6 +32,7 @@ class FigureSettings:
     outage: float
     grids: dict[str, list[Any]]
     scenario: Scenario
+    scenarios: list[str]
     style: Style
     cache: Cache
 
@@ -63,8 +64,8 @@ class Study:
 class Bench:
     """Draws and solves for the figures. Every point of a curve has the same users."""
 
-    def __init__(self, settings: FigureSettings) -> None:
-        self.settings, name = settings, settings.model_file
+    def __init__(self, settings: FigureSettings, named: dict[str, Scenario]) -> None:
+        self.settings, self.named, name = settings, named, settings.model_file
         self.model = trusted_model(name, settings.layer)
         style = name if name in SHIPPED else "unfolded"
         self.network = Contender(style, "unfolded", style, {"outage": settings.outage}, self.model)

@@ -1,5 +1,6 @@
 """Wall-clock measurements, and the machine that they were taken on."""
 
+import functools
 import platform
 import re
 import time
@@ -43,27 +44,37 @@ def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.n
     return np.array(times)
 
 
-def per_instance(solve: Solver, problem: Problem, seconds: float = 0.2) -> float:
-    """Return the median seconds per instance of calls on the whole batch, after a warm-up."""
-    solve(problem[:1])
-    return float(np.median(durations(lambda: solve(problem), seconds))) / len(problem)
-
-
 def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> list[np.ndarray]:
-    """Return the seconds of each job's calls. A job is a list of calls, warmed up by its first.
+    """Return the seconds of each job's calls. A job is a list of calls, repeated for `seconds`.
 
-    The jobs take turns, so that a slow spell of the machine hits them all alike.
+    The jobs take turns, so that a slow spell of the machine hits them all alike. One that has
+    used up its time sits out.
     """
     times: list[list[float]] = [[] for _ in jobs]
     for turn in range(1, _TURNS + 1):
         for calls, taken in zip(jobs, times, strict=True):
-            if turn == 1:
-                calls[0]()
-            spent = 0.0
-            while spent < seconds / _TURNS:
+            spent = sum(taken)
+            while spent < seconds * turn / _TURNS:
                 taken += (latest := [durations(call, 0)[0] for call in calls])
                 spent += sum(latest)
     return [np.array(taken) for taken in times]
+
+
+def instance_times(entries: Sequence[tuple[Solver, Problem, int]], seconds: float) -> list:
+    """Time each (solver, problem, batch size) in turns; return seconds per instance, by call."""
+    jobs = []
+    for solve, problem, size in entries:
+        solve(problem[:1])  # compiles, and fills the caches
+        starts = range(0, len(problem), size)
+        jobs.append([functools.partial(solve, problem[at : at + size]) for at in starts])
+    times = in_turns(jobs, seconds)
+    return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
+
+
+def per_instance(solvers: Sequence[Solver], problem: Problem, seconds: float = 0.2) -> list[float]:
+    """Return each solver's median seconds per instance on the whole batch, timed in turns."""
+    times = instance_times([(solve, problem, len(problem)) for solve in solvers], seconds)
+    return [float(np.median(taken)) for taken in times]
 
 
 def duration_text(seconds: float) -> str:

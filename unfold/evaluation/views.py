@@ -10,50 +10,57 @@ import numpy as np
 from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve
 from unfold.evaluation.comparison import UNSERVED_RATE, Result
-from unfold.evaluation.statistics import curve, mean, proportion
-from unfold.network.eager import EagerSolver, to_network
+from unfold.evaluation.contenders import Contender
+from unfold.evaluation.statistics import Estimate, curve, mean, proportion
+from unfold.network.eager import eager_solver, to_network
 from unfold.system.problem import Problem
 from unfold.system.variables import to_decibels
+from unfold.training.schedules import SHOWN_LAYERS
 
-SUM_RATE = "Sum rate (bit/s/Hz)"
+SUM_RATE, GAP = "Sum rate (bit/s/Hz)", "Gap to the best rate (%)"
+LEAST_GAP = 0.003  # percent; a log axis cannot show 0
 _UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m")]
 _UNITS += [("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W")]
 
 
+def gap(ours: np.ndarray, best: np.ndarray) -> Estimate:
+    """Return 100 · mean(best − ours) / mean(best) with its paired interval, fit for a log axis."""
+    estimate = mean(100 * (best - ours) / (best.mean() or 1))
+    return Estimate._make(x if x is None else max(x, LEAST_GAP) for x in estimate)
+
+
 def rate_against_time(results: list[Result]) -> list[Chart]:
-    """Return the rate at each budget, and the gap to the best method on a log scale."""
+    """Return the rate at each budget, and the gap to the best design of each instance."""
     families = defaultdict(list)
     for result in sorted(results, key=lambda result: result.seconds):
         families[result.contender.family].append(result)
-    order = dict.fromkeys(result.contender.family for result in results)
-    best = max(results, key=lambda result: result.solution.sum_rate.mean())
+    leaders: dict[str, Contender] = {}
+    for result in results:
+        leaders.setdefault(result.contender.family, result.contender)
+    best = np.max([result.solution.sum_rate for result in results], 0)
 
-    def curves(values: Callable[[Result], np.ndarray], keep: Callable[[Any], bool]) -> list[Curve]:
+    def curves(estimate: Callable[[np.ndarray], Estimate]) -> list[Curve]:
         drawn = []
-        for family in order:
-            points = [(1e3 * r.seconds, mean(values(r))) for r in families[family]]
-            first = next(r.contender for r in results if r.contender.family == family)
-            if points := [point for point in points if keep(point[1])]:
-                times, estimates = zip(*points, strict=True)
-                drawn.append(curve(family, times, estimates, first.style, first.line))
+        for family, leader in leaders.items():
+            times = [1e3 * result.seconds for result in families[family]]
+            points = [estimate(result.solution.sum_rate) for result in families[family]]
+            drawn.append(curve(family, times, points, leader.style, leader.line))
         return drawn
 
-    top, xlabel = best.solution.sum_rate, "Time per instance, one thread (ms)"
-    rates = curves(lambda r: r.solution.sum_rate, lambda _: True)
-    shares = curves(
-        lambda r: 100 + 100 * (r.solution.sum_rate - top) / (top.mean() or 1),
-        lambda point: point.value > 90,
-    )
+    xlabel, log = "Time per instance, one thread (ms)", {"xscale": "log"}
     caption = (
-        "Each classical method at several budgets, and the untrained layer at several depths. "
-        "The distance from it to the classical methods is what the layer's design and compiling "
-        "buy; the distance to the trained network is what learning buys."
+        "Each classical method and the untrained layer at several budgets. The distance from it "
+        "to the classical methods is what the layer's design and compiling buy; the distance to "
+        "the trained network is what learning buys."
     )
-    close = "The methods above 90% of the best one, with paired intervals."
-    ylabel = f"Sum rate (% of {best.contender.label[-24:]})"
+    close = (
+        "The gap to the best design that any method found for each instance, with paired "
+        f"intervals. Gaps below {LEAST_GAP}% are drawn there."
+    )
+    gaps = curves(lambda rates: gap(rates, best))
     return [
-        Chart("rate_against_time", caption, xlabel, SUM_RATE, rates, {"xscale": "log"}),
-        Chart("share_against_time", close, xlabel, ylabel, shares, {"xscale": "log"}),
+        Chart("rate_against_time", caption, xlabel, SUM_RATE, curves(mean), log),
+        Chart("share_against_time", close, xlabel, GAP, gaps, log | {"yscale": "log"}),
     ]
 
 
@@ -62,11 +69,11 @@ def rate_by_layer(results: list[Result], problem: Problem, device: str) -> Chart
     curves = []
     for contender in (result.contender for result in results):
         if contender.model is not None and not contender.trusting:
-            solver = EagerSolver(to_network(contender.model), device)
-            points = [mean(s.sum_rate) for s in solver.solutions(problem, every_layer=True)]
+            solver = eager_solver(to_network(contender.model), device)
+            points = [mean(s.sum_rate) for s in solver.by_layer(problem, SHOWN_LAYERS)]
             layers = range(len(points))
             curves.append(curve(contender.label, layers, points, contender.style, contender.line))
-    caption = "The rate after each layer, with perfect channels and no retry; layer 0 is the start."
+    caption = "The best rate so far after each layer, with perfect channels; layer 0 is the start."
     return Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)
 
 

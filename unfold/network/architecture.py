@@ -7,6 +7,7 @@ from unfold.errors import require
 BUILT_IN_LAYER = "unfold.network.layer.CurvatureLayer"
 FIRST_ORDER_LAYER = "unfold.network.layer.PddLayer"
 OWN_LAYERS = (BUILT_IN_LAYER, FIRST_ORDER_LAYER)  # a model file may name these
+_BRANCHES = 32
 _LIMITS = {
     "layers": (1, 1000),
     "branches": (1, 1000),
@@ -21,17 +22,18 @@ class Architecture:
     """Depth and branching. A branch is a run of the layers from one start.
 
     The first `layers` layers have steps of their own, and later ones share theirs. An instance
-    stops once it has settled, or after `most_layers`. It opens up to `branches` branches.
+    stops once it has settled, or after `most_layers`. It opens up to `branches`, by default 32.
     `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
     `memory` is how many past steps shape the curvature.
 
     `PddLayer` and its subclasses have no memory, and run exactly `layers` layers, or for minimum
     rates, few-bit phases and tight radar floors `constrained_layers` with `constrained_prune`.
+    By default they open 4 branches, and keep 2 after three layers and 1 after five.
     """
 
     layers: int = 8
-    branches: int = 32
-    prune: list[list[int]] = field(default_factory=list)
+    branches: int | None = None
+    prune: list[list[int]] | None = None
     constrained_layers: int = 24
     constrained_prune: list[list[int]] = field(default_factory=lambda: [[12, 2]])
     dual: bool = True
@@ -43,18 +45,19 @@ class Architecture:
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
             require(
-                isinstance(value, int) and least <= value <= most,
+                (isinstance(value, int) and least <= value <= most)
+                or (name == "branches" and value is None),
                 f"model.{name} is {value}; expected {least} to {most}",
             )
         for name in ("prune", "constrained_prune"):
             require(
-                all(len(pair) == 2 and min(pair) >= 1 for pair in getattr(self, name)),
+                all(len(pair) == 2 and min(pair) >= 1 for pair in getattr(self, name) or ()),
                 f"model.{name} is {getattr(self, name)}; expected pairs [layer,kept] of 1 or more",
             )
 
     def widths(self) -> list[int]:
         """Return the most branches that run in each of the `most_layers` layers."""
-        return pruned_widths(self.branches, self.prune, self.most_layers)
+        return pruned_widths(self.branches or _BRANCHES, self.prune or [], self.most_layers)
 
 
 def pruned_widths(width: int, prune: list[list[int]], depth: int) -> list[int]:

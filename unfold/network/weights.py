@@ -24,6 +24,11 @@ class Model:
     weights: dict[str, np.ndarray]
     trained_with: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def settles(self) -> bool:
+        """Whether instances stop once they have settled. First-order models run a fixed depth."""
+        return any(name.startswith("opener.") for name in self.weights)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file."""
         texts = {"architecture": asdict(self.architecture), "trained_with": self.trained_with}

@@ -9,7 +9,7 @@ from unfold.errors import InputError, require
 from unfold.optimizers import surrogate
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
-from unfold.optimizers.starts import instance_generator, start_beam, start_powers
+from unfold.optimizers.starts import instance_generator
 from unfold.optimizers.surrogate import Iterate, stream_sinrs
 from unfold.system.designs import TOLERANCE, allocate, finish, record
 from unfold.system.floors import meet_floors, radar_beam, unit_beam
@@ -67,9 +67,10 @@ def feasible_start(instance: Instance, phases: np.ndarray) -> Iterate | None:
 
 
 def _completed(
-    instance: Instance, phases: np.ndarray, v: np.ndarray, powers: np.ndarray
+    instance: Instance, phases: np.ndarray, W: np.ndarray, q: np.ndarray
 ) -> Iterate | None:
-    """Return the point that `meet_floors` makes of a beam and stream powers, if it is feasible."""
+    """Return the point that `meet_floors` makes of W's main beam and q, if it is feasible."""
+    v, powers = np.linalg.svd(W)[0][:, 0].copy(), np.append(q, energy(W))
     phi = project_phases(phases, instance.phase_bits)
     H = effective_channels(instance, phi)
     beam, x, U = meet_floors(instance, H, v, powers)
@@ -91,10 +92,8 @@ def refusal(problem: Problem) -> str | None:
 class Exact:
     """Algorithm 2 from one start, until the rate grows by less than `tolerance` of itself.
 
-    `start` is "random", as in the paper, or "network": the users, beam and zero phases of the
-    network's first branch, at the least probing power. `subproblems` is "direct" or "cvxpy". The
-    other settings are Algorithm 1's; `pdd_rho` is the first ρ, in units of one over the RMS of the
-    surrogate's gradient in φ.
+    `subproblems` is "direct" or "cvxpy". The other settings are Algorithm 1's; `pdd_rho` is the
+    first ρ, in units of one over the RMS of the surrogate's gradient in φ.
     """
 
     iterations: int = 500
@@ -107,7 +106,6 @@ class Exact:
     pdd_inner_iterations: int = 20
     seed: int = 0
     threads: int | None = None
-    start: str = "random"
 
     def __post_init__(self) -> None:
         for name in ("iterations", "pdd_rho", "pdd_iterations", "pdd_inner_iterations"):
@@ -118,12 +116,9 @@ class Exact:
             )
         require(0 < self.pdd_shrink < 1, f"pdd_shrink is {self.pdd_shrink}; expected 0 to 1")
         require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
-        require(
-            self.start in ("random", "network"),
-            f"start is {self.start}; expected random or network",
-        )
 
-    def __call__(self, problem: Problem) -> Solution:
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Solve from random phases, as the paper does, or from designs with continuous phases."""
         if reason := refusal(problem):
             raise InputError(reason)
         solver: Any = DirectSolver()
@@ -136,39 +131,44 @@ class Exact:
 
         def solve(index: int) -> History:
             instance = scale(arrays, index)
-            point = self._start(instance, instance_generator(self.seed, problem[index]), solver)
+            phases, point = self._first_point(problem, index, start)
+            if point is not None and instance.phase_bits:
+                point = self._rounded(instance, point, solver) or feasible_start(instance, phases)
             if point is None:
                 phi, silent = np.ones(problem.sizes.M, complex), np.zeros(problem.sizes.K + 1)
                 finish(arrays, index, instance, phi, instance.h_T, silent, out)
+                out.converged[index] = True  # more iterations would change nothing
                 return History(np.zeros(0), np.zeros(0), [], "no feasible start")
             point, history = self._alternate(instance, point, solver)
             x = np.append(point.q, 1.0)
             record(arrays, index, instance, point.phi, point.H, point.W, x, point.U, out)
+            out.iterations[index] = len(history.pdd_residuals)
+            out.converged[index] = history.stop == "converged"
             bits_per_nat = problem.weights[index].mean() / np.log(2)
             return history._replace(sum_rates=history.sum_rates * bits_per_nat)
 
         return Solution(out, tuple(run_instances(solve, len(problem), threads)))
 
-    def _start(
-        self, instance: Instance, random: np.random.Generator, solver: Any
-    ) -> Iterate | None:
-        """Return the first point; with few bits, the rounded continuous solution.
+    def _first_point(
+        self, problem: Problem, index: int, start: Solution | None
+    ) -> tuple[np.ndarray, Iterate | None]:
+        """Return the first phases, which are continuous, and a feasible point there."""
+        instance = scale(problem._arrays, index)._replace(phase_bits=0)
+        if start is None:
+            turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
+            return (phases := np.exp(2j * np.pi * turns)), feasible_start(instance, phases)
+        W = start.W[index] / np.sqrt(problem.P_BS[index] + 1e-300)
+        q, phases = start.q[index] / (problem.P_U[index] + 1e-300), start.phi[index].copy()
+        return phases, _completed(instance, phases, W, q)
+
+    def _rounded(self, instance: Instance, point: Iterate, solver: Any) -> Iterate | None:
+        """Return the continuous solution from `point`, on the alphabet of few-bit phases.
 
         The surrogate is too narrow to carry a phase across a coarse alphabet, so a random
         few-bit start would hardly move.
         """
-        M, continuous = instance.reflect.shape[1], instance._replace(phase_bits=0)
-        if self.start == "network":
-            phases, powers = np.ones(M, complex), np.append(start_powers(instance, 1)[0], 1.0)
-            point = _completed(continuous, phases, start_beam(instance), powers)
-        else:
-            phases = np.exp(2j * np.pi * random.random(M))
-            point = feasible_start(continuous, phases)
-        if point is None or not instance.phase_bits:
-            return point
-        point = self._alternate(continuous, point, solver)[0]
-        v, powers = np.linalg.svd(point.W)[0][:, 0].copy(), np.append(point.q, energy(point.W))
-        return _completed(instance, point.phi, v, powers) or feasible_start(instance, phases)
+        point = self._alternate(instance._replace(phase_bits=0), point, solver)[0]
+        return _completed(instance, point.phi, point.W, point.q)
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
     def _alternate(

@@ -14,7 +14,7 @@ from unfold.storage import npy
 from unfold.storage.atomic import atomic_path
 from unfold.storage.entry import Entries, Entry
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUFFIXES = (".npz", ".mat")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")

@@ -12,6 +12,7 @@ from unfold.channels.scenario import generator
 from unfold.network.eager import to_model
 from unfold.network.kernel.solver import KernelSolver, weight_shapes
 from unfold.network.model import Network, to_links
+from unfold.network.steps import OPENINGS, STEPS
 from unfold.network.traits import traits
 from unfold.system.solution import Solution
 from unfold.training.lessons import Lesson
@@ -20,17 +21,14 @@ from unfold.training.settings import TrainSettings
 
 _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
 _FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
-_PATIENCE = 0.3  # the charge grows slower than a logarithm: hard instances must get their layers
-_NOISE_FLOOR = 0.03  # larger differences are damped, or hard instances drown out the others
+_NOISE_FLOOR = 0.05  # larger differences are damped, or hard instances drown out the others
+_OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 _PURPOSE = 4  # of the random stream
 
 
 def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
-    """Return the share of the rate charged for `work` layers: cost (1 − t^−0.3) / 0.3.
-
-    t = 1 + work / 12 is the time, in units of what an instance costs without any layer.
-    """
-    return cost * (1 - (1 + work / _FIXED_WORK) ** -_PATIENCE) / _PATIENCE
+    """Return the share of the rate that is charged for `work` layers of any branches."""
+    return cost * np.log1p(work / _FIXED_WORK)
 
 
 def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
@@ -67,17 +65,18 @@ def evolution_loss(network: Network, lesson: Lesson, settings: TrainSettings) ->
     """
     weights, flags = _shaken_weights(network)
     solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(lesson.problem)
-    groups, noise = -(-n // _GROUP), settings.optimizer.noise
+    groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
+    noise[STEPS : STEPS + OPENINGS] *= _OPENING_NOISE
     numbers = range(lesson.number * groups, (lesson.number + 1) * groups)
     randoms = (generator(settings.seed, "train", number, _PURPOSE) for number in numbers)
     shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
     shaken = (list(solver.packed + sign * noise * shakes) for sign in (1, -1))
     solutions, work = zip(*(solver.varied(lesson.problem, x, _GROUP) for x in shaken), strict=True)
-    losses, charges = _losses(lesson, solutions), work_charge(np.array(work), settings.loss.work_cost)
+    losses, charges = _losses(lesson, solutions), work_charge(np.array(work), lesson.work_cost)
     differences = np.subtract(*(losses + charges))
-    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * noise * n
-    slopes = torch.from_numpy(differences[:, None] * shakes.repeat(_GROUP, 0)[:n])
+    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * n
+    slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])
 
     offsets = network.adapter(traits(to_links(lesson.problem)))
     linear = slopes.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()

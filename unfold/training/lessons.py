@@ -15,12 +15,13 @@ from unfold.training.settings import TrainSettings
 class Lesson(NamedTuple):
     """A step's instances, with the teacher's designs while the network imitates.
 
-    `number` counts the lessons of all ranks.
+    `number` counts the lessons of all ranks. `work_cost` is what their time is worth.
     """
 
     number: int
     problem: Problem
     teacher: Solution | None
+    work_cost: float
 
 
 class Lessons:
@@ -30,8 +31,15 @@ class Lessons:
         self.settings = settings
         self.source: Source
         if settings.mixture:
+            require(
+                not settings.input
+                and (settings.loss.focus_share or settings.is_default_scenario()),
+                "mixture draws its own scenarios; it takes no input, and limits or scenario "
+                "settings only with loss.focus_share",
+            )
             self.source = MixtureSource(settings, settings.mixture == "all")
         else:
+            require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
             self.source = FileSource(settings) if settings.input else Source(settings)
         size, taught = settings.trainer.batch_size, settings.loss.teacher_instances
         held_out = settings.trainer.validation_instances
@@ -61,11 +69,14 @@ class Lessons:
 
     def stream(self, first: int, rank: int, ranks: int) -> Iterator[Lesson]:
         """Yield one rank's lessons from step `first` on."""
-        size = self.settings.trainer.batch_size
+        size, loss = self.settings.trainer.batch_size, self.settings.loss
         for step in itertools.count(first):
             number = step * ranks + rank
             if step < self.settings.imitation_steps:
                 index = number % len(self.taught)
-                yield Lesson(number, self.taught[index], self.targets[index])
+                yield Lesson(number, self.taught[index], self.targets[index], loss.work_cost)
+            elif (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1:
+                problem = Source(self.settings).batch("train", number, size)
+                yield Lesson(number, problem, None, loss.focus_work_cost)
             else:
-                yield Lesson(number, self.source.batch("train", number, size), None)
+                yield Lesson(number, self.source.batch("train", number, size), None, loss.work_cost)

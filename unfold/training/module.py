@@ -1,7 +1,7 @@
 """The network as a LightningModule."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -20,7 +20,7 @@ from unfold.training.settings import TrainSettings
 
 _LR_SHARES = {
     "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
-    "adapter.*": 0.5,
+    "adapter.*": 0.3,
     "*.controller.table.*": 0.25,  # these are many, and evolution measures each poorly
     "*.controller.feedback.*": 0.25,
 }
@@ -28,6 +28,21 @@ _LR_SHARES = {
 
 def _lr_share(name: str) -> float:
     return next((share for kind, share in _LR_SHARES.items() if fnmatchcase(name, kind)), 1.0)
+
+
+def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]:
+    """Return the weights that the patterns select. `*.rho` also takes `rho_user` and its kin."""
+    selected: set[str] = set()
+    for pattern in patterns:
+        found = {x for x in names if fnmatchcase(x, pattern) or fnmatchcase(x, f"{pattern}_*")}
+        groups, steps = (dict.fromkeys(x.rpartition(".")[i] for x in names) for i in (0, 2))
+        require(
+            found,
+            f"optimizer.{key}: {pattern} matches no weight. Names start with {', '.join(groups)} "
+            f"and end with {', '.join(steps)}. PddLayer's weights need model=first_order",
+        )
+        selected |= found
+    return selected
 
 
 def network_loss(network: AnyNetwork, lesson: Lesson, settings: TrainSettings) -> Tensor:
@@ -50,15 +65,12 @@ class Unfolding(lightning.LightningModule):
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
         self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
-        patterns, names = self.settings.optimizer.learn, dict(network.named_parameters())
-        require(patterns, "optimizer.learn is empty; expected patterns such as ['*']")
-        for pattern in patterns:
-            require(
-                any(fnmatchcase(name, pattern) for name in names),
-                f"optimizer.learn: {pattern} matches no weight; they are {', '.join(names)}",
-            )
+        options, names = self.settings.optimizer, dict(network.named_parameters())
+        require(options.learn, "optimizer.learn is empty; expected patterns such as ['*']")
+        learned = _matching(names, options.learn, "learn") - _matching(names, options.freeze, "freeze")
+        require(learned, "optimizer.freeze leaves no weight to learn")
         for name, weight in names.items():
-            weight.requires_grad_(any(fnmatchcase(name, pattern) for pattern in patterns))
+            weight.requires_grad_(name in learned)
 
     def train_dataloader(self) -> Iterator[Lesson]:
         ranks = self.trainer.world_size

@@ -99,15 +99,20 @@ class Run:
 
 def _first_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
     """Return the network to start from, and the hashes of the files that it has trained on."""
-    if settings.init is None:
+    layer, resumed = settings.model.layer, Path(settings.resume or "", "model.npz")
+    custom = None if layer in OWN_LAYERS else layer
+    if settings.resume and resumed.is_file():  # `init` may have changed or gone since
+        model = trusted_model(resumed, custom)
+    elif settings.init is None:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             return build_network(settings.model), []
-    layer = settings.model.layer
-    model = trusted_model(settings.init, None if layer in OWN_LAYERS else layer)
-    require(
-        settings.model in (Architecture(layer=layer), model.architecture)
-        and (layer in OWN_LAYERS or layer == model.architecture.layer),
-        f"init={settings.init} fixes the architecture; leave out the model settings",
-    )
+    else:
+        model = trusted_model(settings.init, custom)
+        require(
+            settings.resume
+            or settings.model in (Architecture(layer=layer), model.architecture)
+            and custom in (None, model.architecture.layer),
+            f"init={settings.init} fixes the architecture; leave out the model settings",
+        )
     return to_network(model), model.trained_with.get("files", [])

@@ -27,11 +27,13 @@ class LossSettings:
     teacher_instances: int
     earlier_layers: float
     work_cost: float
+    focus_share: float
+    focus_work_cost: float
 
     def __post_init__(self) -> None:
-        _check("loss", self, "imitation_share", 0, 1)
+        _check("loss", self, "imitation_share focus_share", 0, 1)
         _check("loss", self, "teacher_instances", 1)
-        _check("loss", self, "earlier_layers work_cost", 0)
+        _check("loss", self, "earlier_layers work_cost focus_work_cost", 0)
 
 
 @dataclass
@@ -45,6 +47,7 @@ class OptimizerSettings:
     learn: list[str]
     gradient: str | None
     noise: float
+    freeze: list[str]
 
     def __post_init__(self) -> None:
         _check("optimizer", self, "lr clip layer_clip noise", 1e-12)

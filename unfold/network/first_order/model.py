@@ -11,6 +11,8 @@ from unfold.network.first_order.receiver import View, observe
 from unfold.network.first_order.state import Batch, State, first_state, make_batch
 from unfold.system.problem import Problem
 
+_BRANCHES, _PRUNE = 4, [[3, 2], [5, 1]]
+
 
 def _take(fields: Any, chosen: Tensor) -> Any:
     """Return a State or View with the branches `chosen` (n, kept)."""
@@ -59,11 +61,12 @@ class TwoStacks(nn.Module):
         grow with that surplus up to a cap, so the cost stays polynomial in K.
         """
         spec = self.architecture
-        surplus = min(max(K - Nr + 1, 1), 4) if spec.branches > 1 else 1
-        prune = spec.constrained_prune if constrained else spec.prune
+        branches, plain = spec.branches or _BRANCHES, _PRUNE if spec.prune is None else spec.prune
+        surplus = min(max(K - Nr + 1, 1), 4) if branches > 1 else 1
+        prune = spec.constrained_prune if constrained else plain
         prune = [[after, kept * surplus if kept > 1 else 1] for after, kept in prune]
         depth = spec.constrained_layers if constrained else spec.layers
-        return pruned_widths(spec.branches * surplus, prune, depth)
+        return pruned_widths(branches * surplus, prune, depth)
 
     def prepare(self, problem: Problem, most_branches: int | None = None) -> Batch:
         """Return the problem as a batch, with this network's starts."""
