@@ -1,24 +1,44 @@
-# Trains every variant with every seed, which takes about 40 minutes. A second call resumes,
-# and trains again whatever other settings or other code have trained.
+# Trains each chosen variant with every seed, which takes about 40 minutes on one core. A second
+# call resumes, and trains again whatever other settings or other code have trained.
 defaults:
   - _self_
   - cache
+  - hard
 
 output: runs/ablation
-only: null  # some of the variants
+only:  # some of the variants; null is all
+  - full
+  - constant
+  - constant_patient
+  - constant_most_patient
+  - no_memory
+  - no_dual
+  - penalty_not_learned
+  - with_teacher
 seeds: [0, 1, 2]
-draws: 128  # test draws of each scenario
-base: [mixture=plain, trainer.steps=200, trainer.validate_every=200]  # settings of `unfold train`
+draws: 64  # test draws of each scenario
+base:  # settings of `unfold train`
+  - experiment=unfolded
+  - trainer.steps=500
+  - trainer.validate_every=500
+  - trainer.validation_instances=48
+  - trainer.threads=1
 variants:  # further settings
   full: []
-  rate_loss_only: [loss=rate]
-  teacher_loss_only: [loss=teacher]
-  step_sizes_only: ["optimizer.learn=[*_step,*momentum,*.curvature,*.damping,*.margin]"]
-  penalty_schedule_only: ["optimizer.learn=[*.rho,*.tau,*.kappa]"]
-  no_controller: ["optimizer.learn=[*.table.*]"]
+  constant: ["optimizer.learn=[*.constant.*]"]
+  constant_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0007, loss.focus_share=0]
+  constant_most_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0001, loss.focus_share=0]
+  no_memory: [model.memory=0]
   no_dual: [model.dual=false]
-  layers_4: [model.layers=4, "model.prune=[[2,2],[3,1]]"]
-  layers_16: [model.layers=16]
+  penalty_not_learned: ["optimizer.freeze=[*.rho,*.dual_step,*.patience,*.margin,*.split_step]"]
+  with_teacher: [loss=both, teacher=search]
+  rate_loss_only: [loss=rate]
+  teacher_loss_only: [loss=teacher, teacher=search]
+  step_sizes_only: ["optimizer.learn=[*.step,*.radius,*.shrink,*_metric,*.curvature,*.damping]"]
+  penalty_schedule_only: ["optimizer.learn=[*.rho,*.dual_step,*.patience,*.margin,*.split_step]"]
+  no_controller: ["optimizer.learn=[*.constant.*,*.table.*]"]
+  layers_4: [model.most_layers=4]
+  layers_16: [model.most_layers=16]
   branches_1: [model.branches=1]
   no_pruning: ["model.prune=[]"]
 tests:  # changes to the paper's scenario

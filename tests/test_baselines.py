@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from helpers import drawn
 from plain import accepted, assert_feasible, sinrs
-from scipy.optimize import brentq
 
 import unfold
 from unfold.cli.config import checked, compose
@@ -18,9 +17,8 @@ from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import proportion
 from unfold.evaluation.studies import Study, at_most
+from unfold.network.eager import eager_solver, to_network
 from unfold.network.weights import load_model
-from unfold.optimizers.starts import start_beam, start_powers
-from unfold.system.scaling import scale
 
 NOISY = "csi_nmse=1e-4"
 
@@ -56,22 +54,12 @@ def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options
 
 
 def test_exact_can_begin_where_the_network_does():
-    problem = drawn(2, M=8, si_dB=-90)
+    problem, model = drawn(2, M=8, si_dB=-90), load_model("unfolded")
     solution = unfold.solver("exact", start="network", iterations=5)(problem)
     assert_feasible(problem, solution)
-    for index, history in enumerate(solution.history):
-        p, instance = problem[index], scale(problem._arrays, index)
-        q, w = start_powers(instance, 4)[0] * p.P_U[0], start_beam(instance)
-        users = (p.h_BU + p.G_r[0].conj().T @ p.h_RU)[0] * np.sqrt(q)
-        si = (p.H_s[0].conj().T + p.G_r[0].conj().T @ p.G_t[0]) @ w
-        echo = np.sqrt(p.rcs) * p.h_R[0] * (p.h_T[0].conj() @ w)
-
-        def mmse(power, users=users, si=si, echo=echo, p=p):
-            X = np.column_stack([users, np.sqrt(power) * echo, np.sqrt(power) * si])
-            return 1 / np.linalg.inv(np.eye(6) + X.conj().T @ X / p.noise_power).diagonal().real - 1
-
-        least = brentq(lambda power, p=p: mmse(power)[4] - p.Gamma_r[0], 0, p.P_BS[0])
-        assert history.sum_rates[0] == pytest.approx(np.log2(1 + mmse(least)[:4]).sum(), rel=1e-4)
+    model.architecture.branches = 1
+    first = eager_solver(to_network(model)).by_layer(problem, 0)[0]
+    np.testing.assert_allclose([h.sum_rates[0] for h in solution.history], first.sum_rate, 1e-4)
     with pytest.raises(unfold.InputError, match="start is best; expected random or network"):
         unfold.solver("exact", start="best")
 

@@ -20,7 +20,7 @@ from unfold.datasets.cache import Cache, Teacher
 from unfold.evaluation import ablation
 from unfold.fingerprints import source_digest
 from unfold.network.architecture import BUILT_IN_LAYER
-from unfold.network.weights import load_model
+from unfold.network.weights import load_model, model_path
 
 TEACHER = Teacher("exact", {"iterations": 1})
 
@@ -99,6 +99,14 @@ def test_shards_follow_the_methods_and_libraries_but_not_the_network(as_new_proc
     assert shards_after_editing() == 6
 
 
+def test_shards_from_the_networks_start_follow_its_weights(monkeypatch):
+    teacher = Teacher("exact", {"iterations": 1, "start": "network"})
+    for name in ("unfolded", "unfolded", "unfolded_fast"):
+        monkeypatch.setattr(cache, "model_path", lambda _, name=name: model_path(name))
+        Cache().solve([drawn(1, M=2)], teacher)
+    assert len(list(Path("data").rglob("*.npz"))) == 2
+
+
 def test_figures_follow_a_custom_layer_and_its_helpers(cli, as_new_process):
     write("own_layer.py", "import own_helper\n")
     write("own_helper.py", "x = 1\n")
@@ -114,7 +122,7 @@ def test_figures_follow_a_custom_layer_and_its_helpers(cli, as_new_process):
 
 
 def test_the_ablation_trains_again_after_other_settings_or_code(cli, as_new_process, monkeypatch):
-    monkeypatch.setattr(ablation, "per_instance", lambda *_: 1.0)
+    monkeypatch.setattr(ablation, "per_instance", lambda solvers, _: [1.0] * len(solvers))
     source = "from {} import {} as Layer\n".format(*BUILT_IN_LAYER.rsplit(".", 1))
     write("own_variant.py", source)
 
@@ -122,6 +130,7 @@ def test_the_ablation_trains_again_after_other_settings_or_code(cli, as_new_proc
         as_new_process()
         base = [*TINY_RUN, *NO_TEACHER, "trainer.steps=1", "model.layer=own_variant.Layer"]
         job = (f"base={json.dumps([*base, *changes])}", "seeds=[0]", "draws=1", "only=[full]")
+        job += ("scenarios=[]",)
         return "training runs" in cli("ablate", *job)
 
     assert [trains(), trains(), trains("optimizer.lr=0.1")] == [True, False, True]

@@ -2,16 +2,12 @@
 
 import itertools
 
-import numpy as np
 import pytest
 from helpers import drawn
 from plain import assert_feasible, assert_honest
 
 import unfold
-from unfold.evaluation.contenders import untrained
 from unfold.evaluation.tradeoffs import rounded_and_refitted
-from unfold.network import retries
-from unfold.network.architecture import Architecture
 
 SOLVERS = [
     (name, {"device": device}) for name in ("unfolded", "unfolded_fast") for device in (None, "cpu")
@@ -47,33 +43,14 @@ def test_minimum_rates_cost_about_what_they_cost_search():
     problem = drawn(24, min_rate=1.0)
     ours, best = unfold.solver()(problem), unfold.solver("search")(problem)
     assert ours.feasible[best.feasible].all()
-    assert ours.sum_rate.mean() > 0.98 * best.sum_rate.mean()
+    assert ours.sum_rate.mean() > 0.99 * best.sum_rate.mean()
 
 
-@pytest.mark.parametrize("device", [None, "cpu"])
-def test_high_floors_are_met_by_aiming_above_them(device, monkeypatch):
+def test_floors_near_the_limit_are_met_beside_a_hopeless_one():
     problem = drawn(24, min_rate=2.0).replace(min_rate=[[2.0] * 4] * 23 + [[2, 2, 40, 2]])
-    solve = unfold.solver(device=device)
-    retried = solve(problem)
-    alone = [solve(problem[i : i + 1]).feasible[0] for i in range(6)]
-    monkeypatch.setattr(retries, "OVERSHOOTS", ())
-    once = solve(problem)
-    assert_honest(problem, retried)
-    assert once.feasible.sum() < 16 and retried.feasible.sum() >= 22 and sum(alone) >= 5
-    kept = once.feasible | ~retried.feasible
-    assert kept[-1]
-    np.testing.assert_array_equal(retried.phi[kept], once.phi[kept])
-
-
-def test_kernel_and_pytorch_retry_alike(monkeypatch):
-    """Few layers, since a long run at high floors amplifies float32 rounding."""
-    problem = drawn(40, min_rate=1.5)
-    model = untrained(Architecture(constrained_layers=4, constrained_prune=[]))
-    kernel, eager = (unfold.solver(model=model, device=device)(problem) for device in (None, "cpu"))
-    monkeypatch.setattr(retries, "OVERSHOOTS", ())
-    assert kernel.feasible.sum() > unfold.solver(model=model)(problem).feasible.sum()
-    np.testing.assert_array_equal(kernel.feasible, eager.feasible)
-    np.testing.assert_allclose(kernel.rates, eager.rates, atol=5e-3)
+    solution = unfold.solver()(problem)
+    assert_honest(problem, solution)
+    assert solution.feasible.tolist() == [True] * 23 + [False]
 
 
 @pytest.mark.parametrize("bits", [1, 2, 3])

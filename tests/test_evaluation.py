@@ -5,6 +5,7 @@ import json
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
-from unfold.evaluation import figures, statistics
+from unfold.evaluation import figures, statistics, timing
 from unfold.evaluation.studies import verdict
 from unfold.network.weights import load_model
 
@@ -36,6 +37,26 @@ def test_intervals_cover_the_truth_95_times_in_100():
     assert statistics.proportion(np.ones(50, bool)).low == pytest.approx(0.025 ** (1 / 50))
 
 
+def test_an_interval_over_seeds_and_draws_covers_both():
+    random, covered = np.random.default_rng(0), []
+    for seeds, draws in ((0.0, 1.0), (1.0, 0.0), (0.3, 1.0)) * 300:
+        samples = seeds * random.normal(size=(3, 1)) + draws * random.normal(size=20)
+        estimate = statistics.crossed_mean(samples)
+        covered.append(estimate.low < 0 < estimate.high)
+    assert (np.reshape(covered, (-1, 3)).mean(0) > 0.92).all() and np.mean(covered) < 0.98
+
+
+def test_rivals_are_timed_in_turns(monkeypatch):
+    clock, order = [0.0], []
+
+    def job(name, seconds):
+        return [lambda: (order.append(name), clock.append(clock[-1] + seconds))]
+
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[-1]))
+    times = timing.in_turns([job("a", 1), job("b", 1), job("c", 20)], 9)
+    assert "".join(order) == "abc" + "ab" * 8 and [x.sum() for x in times] == [9, 9, 20]
+
+
 def test_verdicts():
     noise = np.array([-1.0, 1, -1, 1])
     assert verdict(np.array([noise + 9, noise + 5])) == "holds"
@@ -48,7 +69,7 @@ def test_the_default_report(cli):
     assert "model: unfolded (shipped" in cli(*SMALL)
     rows, problem = table(), drawn(4, M=6)
     depth = load_model("unfolded").architecture.layers
-    assert {"unfolded, untrained", f"exact, {depth} its"} < set(rows)
+    assert {"unfolded, untrained", "search, one start", f"exact, {depth} its"} < set(rows)
     for method in ("unfolded", "exact", "search", "random_ris", "no_ris"):
         rate = unfold.solver(method)(problem).sum_rate.mean()
         assert rows[method]["sum_rate"] == pytest.approx(rate)
@@ -122,12 +143,13 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
     job = ["figures", "draws=3", "outage_draws=40", "scenario.M=8", "style.dpi=30"]
+    job += ["scenarios=[huge_si]"]
     job += [f"grids.{name}={values}" for name, values in grids.items()]
     cli(*job, "only=[layout,convergence]")
     assert cli(*job).count("from stored data") == 2
     claims = Path("runs/figures/claims.md").read_text()
     assert "| The sum rate rises monotonically | holds |" in claims
-    assert len(claims.splitlines()) == 2 + 11
+    assert len(claims.splitlines()) == 2 + 13
     for name in figures.STUDIES:
         monkeypatch.setitem(figures.STUDIES, name, None)
     cli(*job, "style.width=7")
@@ -138,6 +160,7 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
 def test_the_ablation_trains_each_variant_once(cli):
     base = json.dumps([*TINY_RUN, *NO_TEACHER, "trainer.steps=1"])
     job = ["ablate", f"base={base}", "seeds=[0]", "draws=1", "only=[full,no_dual]"]
+    job += ["scenarios=[huge_si]"]
     assert cli(*job).count("training runs") == 2
     assert "training runs" not in cli(*job)
     rows = Path("runs/ablation/ablation.md").read_text().splitlines()[2:]

@@ -12,13 +12,20 @@ from plain import assert_feasible, assert_honest
 from stress import extreme_problem, stress
 
 import unfold
+from unfold.channels.scenario import draw
+from unfold.cli.config import compose, named_scenarios
 from unfold.evaluation.contenders import untrained
 from unfold.network.architecture import Architecture
-from unfold.network.eager import to_network
-from unfold.network.state import make_batch
+from unfold.network.eager import eager_solver, to_network
+from unfold.network.kernel.solver import KernelSolver
+from unfold.network.model import to_links
+from unfold.network.starts import start_point
+from unfold.network.state import first_branches
+from unfold.network.steps import STEPS
 from unfold.network.weights import SHIPPED, load_model, model_path
 
-SMALL = Architecture(layers=4, prune=[[2, 2]], constrained_layers=6, constrained_prune=[[3, 2]])
+SMALL = Architecture(layers=4, branches=5, prune=[[3, 3]], most_layers=9, memory=4)
+HARD = named_scenarios(list(compose("benchmark", []).scenarios))
 SCENES = [
     {},
     {"si_dB": -90.0},
@@ -28,6 +35,7 @@ SCENES = [
     {"M": 20, "K": 7, "Nt": 1, "Nr": 5},
     {"M": 0},
     {"min_rate": 0.5},
+    {"min_rate": 2.0},
     {"phase_bits": 2},
 ]
 
@@ -41,16 +49,19 @@ def shaken(size, architecture=SMALL, seed=0):
     return model
 
 
-@pytest.mark.parametrize("dual", [True, False])
+@pytest.mark.parametrize("changes", [{}, {"dual": False, "memory": 0}], ids=str)
 @pytest.mark.parametrize("scene", SCENES, ids=str)
-def test_kernel_and_pytorch_agree(scene, dual):
-    problem, model = drawn(11, **scene), shaken(0.03, replace(SMALL, dual=dual))
-    kernel, eager = (unfold.solver(model=model, device=device)(problem) for device in (None, "cpu"))
+def test_kernel_and_pytorch_agree(scene, changes):
+    problem, model = drawn(11, **scene), shaken(0.1, replace(SMALL, **changes))
+    solvers = KernelSolver(model), eager_solver(to_network(model))
+    (kernel, our_work), (eager, their_work) = (solver.counted(problem) for solver in solvers)
     np.testing.assert_allclose(kernel.rates, eager.rates, atol=2e-3)
     # A rare instance amplifies float32 rounding, in PyTorch as much as in the kernel.
     gaps = np.abs(kernel.phi - eager.phi).max(1, initial=0)
     assert np.median(gaps) < 1e-4 and gaps.max() < 0.05
-    np.testing.assert_array_equal(kernel.feasible, eager.feasible)
+    np.testing.assert_array_equal(our_work, their_work)
+    for name in ("feasible", "iterations", "converged"):
+        np.testing.assert_array_equal(getattr(kernel, name), getattr(eager, name), name)
 
 
 @pytest.mark.parametrize("name", SHIPPED)
@@ -61,26 +72,55 @@ def test_kernel_and_pytorch_agree_on_the_shipped_models(name):
     assert model_path(name).stat().st_size < 200_000
 
 
-def test_gradients_pass_gradcheck():
-    """Controllers see detached features by design, so they are off here."""
-    network = to_network(untrained(Architecture(layers=3, branches=1))).double()
-    batch = make_batch(drawn(2, M=4, K=3, si_dB=-100.0, Gamma_r_dB=22.0), 1, double=True)
-    weights = {k: w for k, w in network.named_parameters() if "plain" in k and "table" in k}
+@pytest.mark.parametrize("name", ["fair_at_limit", "radar_at_limit"])
+def test_kernel_and_pytorch_agree_in_rate_on_binding_floors(name):
+    problem = draw(HARD[name], range(8))
+    kernel, eager = (unfold.solver(device=device)(problem) for device in (None, "cpu"))
+    np.testing.assert_allclose(kernel.sum_rate, eager.sum_rate, rtol=0.01)
 
-    def merit(*values):
-        replaced = dict(zip(weights, values, strict=True))
-        return torch.func.functional_call(network, replaced, (batch,))[1].merit
 
-    assert torch.autograd.gradcheck(merit, tuple(weights.values()), atol=1e-6, rtol=1e-3)
+@pytest.mark.parametrize("scene", [{"Gamma_r_dB": 22.0}, {"min_rate": 0.2}], ids=str)
+def test_autograd_agrees_with_finite_differences_for_weights_and_channels(scene):
+    network = to_network(shaken(0.1, replace(SMALL, branches=2, most_layers=6))).double()
+    links = to_links(drawn(2, M=4, K=3, si_dB=-100.0, **scene), double=True)
+    inputs = dict(network.named_parameters())
+    inputs |= {name: getattr(links, name) for name in links._fields[:5]}
+
+    def merit(values):
+        channels = links._replace(**{name: values[name] for name in links._fields[:5]})
+        weights = {name: value for name, value in values.items() if name not in links._fields}
+        return torch.func.functional_call(network, weights, (channels,)).merit.sum()
+
+    merit({name: x.requires_grad_() for name, x in inputs.items()}).backward()
+    groups = ("adapter", "controller.constant", "controller.table", "controller.feedback")
+    for group in (*groups, *links._fields[:5]):
+        scale = inputs[group].abs().mean().item() if group in inputs else 1.0
+        way = {name: scale * torch.randn_like(x) for name, x in inputs.items() if group in name}
+        slope = sum(
+            (inputs[name].grad.conj() * step).real.sum()
+            for name, step in way.items()
+            if inputs[name].grad is not None
+        )
+        with torch.no_grad():
+            up, down = (
+                merit(inputs | {name: inputs[name] + h * step for name, step in way.items()})
+                for h in (1e-7, -1e-7)
+            )
+        assert abs(slope) > 1e-5, group
+        assert slope.item() == pytest.approx((up - down).item() / 2e-7, rel=1e-3), group
 
 
 @pytest.mark.parametrize("scene", [{}, {"min_rate": 0.5, "phase_bits": 2}], ids=str)
 def test_layers_never_read_a_value_on_the_host(scene):
     """Tensors on the meta device have no data, so a host round trip or a CPU tensor raises."""
-    network = to_network(untrained(SMALL))
-    batch = network.prepare(drawn(2, M=4, **scene)).to("meta")
-    state, view = network.to("meta")(batch)
-    assert state.psi.is_meta and view.merit.shape == (2, 1)
+    layer = to_network(untrained(SMALL)).layer.to("meta")
+    links = to_links(drawn(2, M=4, **scene)).to("meta")
+    zeros = torch.zeros_like(links.floors[:, 0])
+    start = start_point(links, links.weights > 0, zeros.long())
+    state = first_branches(links, start, zeros, zeros[:, None].expand(-1, STEPS), SMALL.memory)
+    for index in range(3):
+        state, _, promise = layer(index, links, state)
+    assert state.base.point.phi.is_meta and promise.shape == (2,)
 
 
 @pytest.mark.parametrize("device", [None, "cpu"])
@@ -107,15 +147,32 @@ def test_the_rate_ignores_order_scale_and_batch(name, seed, exponent):
     assert solve(p[1]).sum_rate[0] == rate[1]
 
 
-def test_threads_do_not_change_a_design():
-    problem = drawn(150, M=9).replace(phase_bits=np.arange(150) % 3)
+def mixed_problem(n):
+    """Return easy and hard instances in turns."""
+    kinds = np.arange(n) % 4
+    limits = {"phase_bits": 1 * (kinds == 1), "Gamma_r_dB": np.where(kinds == 2, 25, 5)}
+    return drawn(n, M=9).replace(min_rate=np.outer(kinds == 3, [0.5] * 4), **limits)
+
+
+def test_neither_threads_nor_neighbours_change_a_design():
+    problem = mixed_problem(150)
     one, three = (unfold.solver(threads=threads)(problem) for threads in (1, 3))
     np.testing.assert_array_equal(one.phi, three.phi)
+    for rows in (np.arange(150)[::-1], *np.arange(12)[:, None]):
+        part = unfold.solver()(problem[rows])
+        np.testing.assert_array_equal(part.phi, one.phi[rows])
+        np.testing.assert_array_equal(part.iterations, one.iterations[rows])
+
+
+def test_neighbours_do_not_change_a_design_in_pytorch():
+    problem, solve = mixed_problem(4), unfold.solver(model=shaken(0.1), device="cpu")
+    alone = [solve(problem[index]).rates[0] for index in range(4)]
+    np.testing.assert_allclose(solve(problem).rates, alone, atol=1e-4)
 
 
 @pytest.mark.parametrize(
     ("scene", "least"),
-    [({}, 0.996), ({"si_dB": -90.0}, 0.98), ({"Gamma_r_dB": 24.0}, 0.97), ({"K": 16}, 0.98)],
+    [({}, 0.997), ({"si_dB": -90.0}, 0.99), ({"Gamma_r_dB": 24.0}, 0.99), ({"K": 16}, 0.98)],
     ids=str,
 )
 def test_the_shipped_model_matches_search(scene, least):
@@ -125,11 +182,30 @@ def test_the_shipped_model_matches_search(scene, least):
     assert ours.sum_rate.mean() > least * best.sum_rate.mean()
 
 
+@pytest.mark.parametrize("name", HARD)
+def test_the_shipped_model_and_search_agree_in_the_hard_scenarios(name):
+    problem = draw(HARD[name], range(3 if name == "huge_ris" else 10), seed=7)
+    ours, theirs = unfold.solver()(problem), unfold.solver("search")(problem)
+    assert_honest(problem, ours)
+    np.testing.assert_array_equal(ours.feasible, theirs.feasible)
+    best = np.maximum(ours.sum_rate, theirs.sum_rate).mean()
+    assert ours.sum_rate.mean() > 0.97 * best and theirs.sum_rate.mean() > 0.99 * best
+
+
+def test_hard_instances_get_more_layers_than_easy_ones():
+    easy, hard = (unfold.solver()(drawn(16, min_rate=floor)) for floor in (0.0, 2.0))
+    assert easy.converged.all() and hard.iterations.mean() > 3 * easy.iterations.mean()
+    assert hard.iterations.max() > load_model("unfolded").architecture.layers
+
+
 @pytest.mark.parametrize("name", SHIPPED)
-def test_the_shipped_models_beat_their_untrained_layers(name):
-    problem, plain = drawn(200, si_dB=-90.0), untrained(load_model(name).architecture)
-    trained, before = (unfold.solver(model=model)(problem).sum_rate for model in (name, plain))
-    assert trained.mean() > before.mean()
+def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name):
+    problem, model = drawn(200, si_dB=-90.0), load_model(name)
+    trained, work = KernelSolver(model).counted(problem)
+    for branches in (1, 2, 4):
+        layers = int(np.ceil(work.mean() / branches))
+        plain = untrained(replace(model.architecture, branches=branches, most_layers=layers))
+        assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
 
 @pytest.mark.parametrize("name", SHIPPED)

@@ -1,5 +1,6 @@
 """Training runs: losses, logs, fine-tuning, custom layers and DDP."""
 
+import itertools
 import shutil
 import sys
 from pathlib import Path
@@ -8,13 +9,19 @@ import numpy as np
 import pytest
 import torch
 from helpers import NO_TEACHER, ROOT, TINY_RUN, assert_same_weights, drawn, finish, start
+from numpy.linalg import norm
 from plain import assert_feasible
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
+from unfold.cli.config import checked, compose
 from unfold.datasets.sources import FileSource, SourceSettings
+from unfold.evaluation.contenders import untrained
+from unfold.network.eager import build_network, to_model, to_network
 from unfold.network.weights import load_model
 from unfold.training import module
+from unfold.training.lessons import Lesson, Lessons
+from unfold.training.settings import TrainSettings
 
 QUICK = ("train", *TINY_RUN, *NO_TEACHER)
 
@@ -61,18 +68,58 @@ def test_imitation_alone_moves_toward_the_teacher(cli, teacher):
     assert len(losses) == 15 and losses[-1] < 0.8 * losses[0]
 
 
-def test_the_mixture_trains_both_stacks(cli):
-    small = ["model.constrained_layers=5", "mixture=all"]
-    cli(*(word for word in QUICK if not word.startswith("scenario")), *small, "output=run")
-    for stack in ("plain", "constrained"):
-        assert last_weights("run")[f"network.{stack}.shared.w_out"].any()
-
-
 def test_only_the_chosen_weights_learn(cli):
-    cli(*QUICK, "optimizer.learn=[*.rho]", "output=run")
-    weights = last_weights("run")
-    assert weights["network.plain.shared.table.rho"].std() > 0
-    assert weights["network.plain.shared.table.tau"].std() == 0
+    cli(*QUICK, "optimizer.learn=[*.rho]", "optimizer.freeze=[*.table.*]", "output=run")
+    before = to_network(load_model("run")).state_dict()
+    first = untrained(load_model("run").architecture).weights
+    moved = {
+        name
+        for name in before
+        if name != "adapter.w_in"
+        and (last_weights("run")[f"network.{name}"].numpy() != first[name]).any()
+    }
+    assert {"layer.controller.constant.rho_radar", "adapter.out.rho_radar"} < moved
+    assert all(".rho_" in name and ".table." not in name for name in moved)
+
+
+def test_evolution_estimates_the_gradient_that_finite_differences_give():
+    """Three layers of one branch are smooth, so the kernel's loss can be differenced."""
+    words = ["model.branches=1", "model.most_layers=3", "optimizer.noise=0.01"]
+    settings = checked(TrainSettings, compose("train", [*words, "optimizer.learn=[*.step]"]))
+    problem, network = drawn(2, M=64, K=2), build_network(settings.model)
+    with torch.no_grad():
+        network.layer.controller.constant["step"].fill_(-3)
+    module.Unfolding(network, Lessons(settings))
+    lesson = Lesson(0, problem[np.arange(4000) % 2], None, 0.0)
+    module.network_loss(network, lesson, settings).backward()
+    for name in ("layer.controller.constant.step", "adapter.out.step"):
+        gradient, losses = network.get_parameter(name).grad.numpy(), []
+        for sign in (1, -1):
+            model = to_model(network)
+            model.weights[name] = model.weights[name] + sign * 0.01 * gradient / norm(gradient)
+            losses.append(-np.log(unfold.solver(model=model)(problem).sum_rate).mean())
+        assert norm(gradient) == pytest.approx((losses[0] - losses[1]) / 0.02, rel=0.2), name
+
+
+@pytest.mark.parametrize("gradient", ["evolution", "autograd"])
+def test_training_lifts_the_rate_of_a_few_layers(cli, gradient):
+    words = ["scenario.M=32", "model.most_layers=4", "model.branches=1", "optimizer.lr=0.05"]
+    words += ["trainer.steps=25", "trainer.validate_every=25", "trainer.batch_size=16"]
+    cli(*QUICK, *words, f"optimizer.gradient={gradient}", "output=run")
+    trained, problem = load_model("run"), drawn(100, M=32)
+    after, before = (
+        unfold.solver(model=x)(problem) for x in (trained, untrained(trained.architecture))
+    )
+    assert after.sum_rate.mean() > 1.003 * before.sum_rate.mean()
+
+
+def test_focus_steps_take_the_scenario_at_their_own_cost():
+    words = ["mixture=all", "scenario.M=3", "loss.focus_share=0.25", "loss.focus_work_cost=0.5"]
+    settings = checked(TrainSettings, compose("train", [*TINY_RUN, *NO_TEACHER, *words]))
+    lessons = list(itertools.islice(Lessons(settings).stream(0, 0, 1), 8))
+    assert [(x.problem.sizes.M == 3, x.work_cost == 0.5) for x in lessons] == (
+        [(False, False)] * 3 + [(True, True)]
+    ) * 2
 
 
 def test_a_file_is_split_without_overlap():
@@ -95,8 +142,8 @@ def test_fine_tuning_on_a_file_keeps_its_test_rows_apart(cli):
     short = [word for word in TINY_RUN if word.startswith("trainer")]
     tune = ("train", "experiment=finetune", "teacher=none", *short)
     cli(*tune, "init=unfolded_fast", "input=a.mat", "output=run")
-    before = load_model("unfolded_fast").weights["plain.shared.w_in"]
-    change = np.abs(last_weights("run")["network.plain.shared.w_in"].numpy() - before).max()
+    before = load_model("unfolded_fast").weights["adapter.w_in"]
+    change = np.abs(last_weights("run")["network.adapter.w_in"].numpy() - before).max()
     assert 0 < change < 0.05
     cli(*tune, "init=run", "output=again")
     quick = ("input=a.mat", "Gamma_r_dB=3", "baselines=[]", "budgets=false", "style.dpi=30")
@@ -131,12 +178,13 @@ def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch, spoil)
     assert load_model("stopped").trained_with["step"] == 0
 
 
-def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch):
+@pytest.mark.parametrize(("name", "weight"), [("Tilted", "layer.tilt"), ("Pulled", "plain.pull")])
+def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch, name, weight):
     monkeypatch.setattr(sys, "path", list(sys.path))
     shutil.copy(ROOT / "docs/example_layer.py", ".")
-    layer = "layer=example_layer.PulledLayer"
+    layer = f"layer=example_layer.{name}Layer"
     cli(*QUICK, f"model.{layer}", "output=run")
-    assert last_weights("run")["network.plain.pull"].any()
+    assert last_weights("run")[f"network.{weight}"].any()
     assert f"add model.{layer}" in refused("train", "resume=run")
     quick = ("draws=4", "scenario.M=8", "baselines=[]", "budgets=false", "style.dpi=30")
     assert "run, untrained" in cli("evaluate", "model=run", layer, *quick)

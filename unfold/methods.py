@@ -79,7 +79,7 @@ def _from_networks_start(exact: Any, threads: int | None) -> Solver:
 
 
 def convergence_advice(model: Model | None, options: str = "options") -> str:
-    """Return what to do about designs that stopped at the limit of a model, or of a classical method.
+    """Return what to do about designs that stopped at a model's limit, or a classical method's.
 
     `options` is the key under which the user's command takes the method's options.
     """

@@ -1,12 +1,16 @@
 # @package _global_
-# The shipped `unfolded`.
+# The shipped `unfolded`: fastest in the paper's setting, and patient elsewhere.
 defaults:
   - override /model: deep
   - override /loss: rate
   - override /teacher: none
 
 mixture: all
+loss:
+  focus_share: 0.2
+optimizer:
+  lr: 0.03
 trainer:
-  steps: 1600
-  validate_every: 800
+  steps: 4000
+  validate_every: 4000
   validation_instances: 960

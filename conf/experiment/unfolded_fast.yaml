@@ -1,12 +1,18 @@
 # @package _global_
-# The shipped `unfolded_fast`.
+# The shipped `unfolded_fast`: time is worth about ten times as much as to `unfolded`.
 defaults:
   - override /model: shallow
   - override /loss: rate
   - override /teacher: none
 
 mixture: all
+loss:
+  work_cost: 0.015
+  focus_share: 0.3
+  focus_work_cost: 0.03
+optimizer:
+  lr: 0.03
 trainer:
-  steps: 1600
-  validate_every: 800
+  steps: 4000
+  validate_every: 4000
   validation_instances: 960

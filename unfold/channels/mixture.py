@@ -114,9 +114,9 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
         return {"user_correlation": 1 - 10 ** uniform(-4, -1), "P_U_dBm": uniform(20, 45)}
     if kind == "users_behind_target":
         return {
-            "target_alignment": 1 - 10 ** uniform(-2.7, -1),
-            "P_U_dBm": uniform(22, 45),
-            "ris_user_gain_dB": uniform(-40, -10),
+            "target_alignment": 1 - 10 ** uniform(-2.7, -1.2),
+            "P_U_dBm": uniform(28, 48),
+            "ris_user_gain_dB": uniform(-45, -15),
             "Gamma_r_dB": _radar_bound(s) - uniform(8, 20),
             "si_dB": min(s.si_dB, -100.0),
         }

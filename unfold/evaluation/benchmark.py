@@ -139,7 +139,9 @@ class Benchmark:
         yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
         peak = reference.peak_flops(self.settings.seconds)
         for problem in (batch, draw(Scenario(M=1000), range(64))):
-            rate = reference.kernel_flops(_work(problem), problem.sizes) / self.each(kernel, problem)
+            rate = reference.kernel_flops(_work(problem), problem.sizes) / self.each(
+                kernel, problem
+            )
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"
             yield [f"float32 rate, M = {problem.sizes.M}", f"{rate / 1e9:.1f} Gflop/s", share]
 
@@ -226,7 +228,9 @@ class Benchmark:
 PARTS = ("methods", "scenarios", "kernel", "cvxpy", "sizes", "files", "processes")
 
 
-def benchmark(settings: BenchmarkSettings, named: dict[str, Scenario], command: Callable[..., int]) -> None:
+def benchmark(
+    settings: BenchmarkSettings, named: dict[str, Scenario], command: Callable[..., int]
+) -> None:
     """Run the parts on one thread, and print and save the table."""
     rows = [["measure", "result", "ratio"]]
     with tempfile.TemporaryDirectory() as scratch, one_thread():

@@ -35,7 +35,11 @@ def scipy_lbfgs(problem: Problem) -> Solution:
             return value, gradient * units
 
         result = minimize(scaled, start, (units, instance, penalty), "L-BFGS-B", jac=True)
-        z, out.iterations[index], out.converged[index] = units * result.x, result.nit, result.success
+        z, out.iterations[index], out.converged[index] = (
+            units * result.x,
+            result.nit,
+            result.success,
+        )
         phi, amplitudes, v = unpack(z, instance, basis)
         powers = np.append(amplitudes**2, np.exp(objective(z, instance, penalty)[2][-1]))
         finish(problem._arrays, index, instance, phi, v, powers, out)

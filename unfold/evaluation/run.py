@@ -91,7 +91,8 @@ def _notes(main: Comparison) -> list[str]:
     timed = min(main.settings.timed_draws, len(main.truth))
     notes = [
         f"{main.origin}, seed {main.settings.seed}. Intervals are 95%, and paired for shares. "
-        f"Infeasible designs count as rate 0. Times: one thread, in turns, a batch of the first {timed}."
+        f"Infeasible designs count as rate 0. "
+        f"Times: one thread, in turns, a batch of the first {timed}."
     ]
     if main.noisy:
         notes.append(

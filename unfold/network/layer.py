@@ -221,7 +221,9 @@ class CurvatureLayer(nn.Module):
 
         stiff = penalty.rho * (price > 0) / (1 - trial.streams.errors) ** 2
         bend = apply(slopes.abs().mT, c) + apply(slopes.square().mT, stiff)
-        powers = steps.power_metric[:, None] / (bend + (steps.power_floor * trial.activity)[:, None])
+        powers = steps.power_metric[:, None] / (
+            bend + (steps.power_floor * trial.activity)[:, None]
+        )
 
         A = physics.beam_form(links, trial.point, trial.streams, c)
         stake = dot(v, apply(A, v)).real.relu() + price[:, K:].sum(-1) + 1e-4 * trial.activity
@@ -233,14 +235,18 @@ class CurvatureLayer(nn.Module):
         Q = Q - outward[..., None] * outward.conj()[:, None] / dot(v, outward).real[:, None, None]
         return Metric(phases, powers, Q)
 
-    def propose(self, last: Move, base: Base, trial: Trial, direction: Tensor, steps: Steps) -> Move:
+    def propose(
+        self, last: Move, base: Base, trial: Trial, direction: Tensor, steps: Steps
+    ) -> Move:
         """Return the next step: against `direction` (z), within the learned radius and the reach.
 
         The reach shrinks after a step that was undone, and grows after one that was kept.
         """
         angles, x, v = unflatten(direction, base.point)
         x = x * base.free
-        squares = (angles**2).sum(-1) / max(angles.shape[1], 1) + spec.BEAM_LENGTH * power(v).sum(-1)
+        squares = (angles**2).sum(-1) / max(angles.shape[1], 1) + spec.BEAM_LENGTH * power(v).sum(
+            -1
+        )
         length = (squares + spec.POWER_LENGTH * (x**2).mean(-1) + TINY).sqrt()
         grown = torch.maximum(last.reach, spec.REACH_GROWTH * last.length)
         reach = torch.where(trial.accepted, grown, squash(steps.shrink) * last.length)

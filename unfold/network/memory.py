@@ -53,7 +53,7 @@ def remember(state: Branches, gradient: Tensor, metric: Metric, least_bend: Tens
 
 
 def newton_direction(memory: Memory, metric: Metric, gradient: Tensor, filled: int) -> Tensor:
-    """Return the inverse Hessian times the gradient, from the metric and the last `filled` pairs."""
+    """Return the inverse Hessian times the gradient, from the metric and `filled` pairs."""
     parts = memory.moves, memory.changes, memory.inverse_bends[..., None]
     pairs = list(zip(*(part.unbind(1)[::-1][:filled] for part in parts), strict=True))
     shares = []

@@ -19,16 +19,18 @@ def _twists(rounds: Tensor, size: int) -> Tensor:
 def start_point(links: Links, served: Tensor, rounds: Tensor) -> Point:
     """Return the starts that serve the users `served` (K), in the given rounds.
 
-    In round 0 the phases add each served user's reflection to its direct link, and the beam
-    avoids the direct SI. Later rounds aim the reflections elsewhere and shake the beam. Odd
-    rounds are cautious: they lower the users until a matched filter meets the radar floor.
+    In round 0 the phases add each served user's reflection to its direct link, by its weight,
+    and the beam avoids the direct SI. Later rounds aim the reflections elsewhere and shake the
+    beam. Odd rounds are cautious: they lower the users until a matched filter meets the floor.
     """
     Nr, K, Nt = links.reflect.shape[1], served.shape[1], links.h_T.shape[-1]
     direct, si, floors = links.direct[..., :K], links.direct[..., K:], links.floors
     reflected = power(links.incident[:, :K]).sum(-1).double()
 
     aims = normalised(direct.mT + spec.FAINT) * _twists(rounds, Nr)[:, None]
-    aims = (aims * (served * (reflected + TINY).rsqrt())[..., None]).to(links.reflect.dtype)
+    aims = (aims * (served * links.weights * (reflected + TINY).rsqrt())[..., None]).to(
+        links.reflect.dtype
+    )
     phi = unit(((aims @ links.reflect.conj()) * links.incident[:, :K].conj()).sum(1) + spec.FAINT)
 
     needs = (floors[:, K:] / (power(links.h_T).sum(-1) + TINY)).clamp_max(1)

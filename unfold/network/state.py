@@ -122,7 +122,9 @@ def moved(point: Point, step: Tensor) -> Point:
     return Point(point.phi * turn, (point.x + x).clamp(LOWEST_POWER, 0), normalised(point.v + v))
 
 
-def first_branches(links: Links, start: Point, rank: Tensor, offsets: Tensor, pairs: int) -> Branches:
+def first_branches(
+    links: Links, start: Point, rank: Tensor, offsets: Tensor, pairs: int
+) -> Branches:
     """Return branches at their starts, with no duals and an empty memory of `pairs` places."""
     zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
     z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))

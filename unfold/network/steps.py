@@ -14,33 +14,33 @@ class Steps(NamedTuple):
     dual_step: Any = 0.3
     patience: Any = 1.0
     rho_user: Any = 3.0
-    rho_radar: Any = 0.3
+    rho_radar: Any = 0.4
     rho_growth: Any = 0.5
     margin: Any = 2e-3
     rho_split_growth: Any = 0.3
     split_step: Any = 0.05
-    phase_metric: Any = 1.0
+    phase_metric: Any = 2.0
     phase_floor: Any = 0.5
-    power_metric: Any = 1.0
+    power_metric: Any = 2.0
     power_floor: Any = 1e-3
     curvature: Any = 0.5
     damping: Any = 1.0
-    least_bend: Any = 0.2
+    least_bend: Any = 0.1
     step: Any = 1.0
     radius: Any = 1.0
-    shrink: Any = 0.7
+    shrink: Any = 1.5
     slack: Any = 0.01
-    hope: Any = 8.0
+    hope: Any = 2.0
     tolerance: Any = 5e-4
 
 
 class Opening(NamedTuple):
     """What decides an instance's starts, with the untrained values; see `choose_starts`."""
 
-    window: float = 0.4
-    round_cost: float = 0.2
-    ris_share: float = 0.2
-    overload_cost: float = 1.0
+    window: float = 0.2
+    round_cost: float = 0.6
+    ris_share: float = 0.7
+    overload_cost: float = 2.0
 
 
 NAMES = Steps._fields + Opening._fields

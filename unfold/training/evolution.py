@@ -21,7 +21,7 @@ from unfold.training.settings import TrainSettings
 
 _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
 _FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
-_NOISE_FLOOR = 0.05  # larger differences are damped, or hard instances drown out the others
+_NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown out the others
 _OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 _PURPOSE = 4  # of the random stream
 

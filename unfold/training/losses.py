@@ -57,7 +57,9 @@ def _trial_loss(trial: Trial, target: Target | None) -> Tensor:
     """Return each branch's distance to the teacher, or minus the log of its rate, with charges."""
     K = trial.point.x.shape[1] - 1
     if target is not None:
-        return teacher_distance(trial.streams.rates[:, :K], (trial.point.x[:, :K] / 2).exp(), target)
+        return teacher_distance(
+            trial.streams.rates[:, :K], (trial.point.x[:, :K] / 2).exp(), target
+        )
     charge = _UNMET_COST * trial.unmet + _SHORTFALL_COST * trial.shortfalls.relu().sum(-1)
     return charge - (trial.rate + TINY).log()
 

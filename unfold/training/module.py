@@ -21,8 +21,8 @@ from unfold.training.settings import TrainSettings
 _LR_SHARES = {
     "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
     "adapter.*": 0.3,
-    "*.controller.table.*": 0.25,  # these are many, and evolution measures each poorly
-    "*.controller.feedback.*": 0.25,
+    "*.controller.table.*": 0.1,  # these are many, and evolution measures each poorly
+    "*.controller.feedback.*": 0.1,
 }
 
 
@@ -67,7 +67,9 @@ class Unfolding(lightning.LightningModule):
         self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
         options, names = self.settings.optimizer, dict(network.named_parameters())
         require(options.learn, "optimizer.learn is empty; expected patterns such as ['*']")
-        learned = _matching(names, options.learn, "learn") - _matching(names, options.freeze, "freeze")
+        learned = _matching(names, options.learn, "learn") - _matching(
+            names, options.freeze, "freeze"
+        )
         require(learned, "optimizer.freeze leaves no weight to learn")
         for name, weight in names.items():
             weight.requires_grad_(name in learned)

@@ -31,12 +31,16 @@ def measured_steps(network: AnyNetwork, problem: Problem) -> dict[str, np.ndarra
     schedules = [x for x in network.modules() if isinstance(x, Controller | Schedule)]
     hooks = [schedule.register_forward_hook(note) for schedule in schedules]
     try:
-        eager_solver(network, str(next(network.parameters()).device)).by_layer(problem, SHOWN_LAYERS)
+        eager_solver(network, str(next(network.parameters()).device)).by_layer(
+            problem, SHOWN_LAYERS
+        )
     finally:
         for hook in hooks:
             hook.remove()
     return {
-        name: np.array([np.nanquantile(np.concatenate(x), [0.25, 0.5, 0.75]) for x in rows.values()])
+        name: np.array(
+            [np.nanquantile(np.concatenate(x), [0.25, 0.5, 0.75]) for x in rows.values()]
+        )
         for name, rows in seen.items()
     }
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from unfold.network.first_order import steps as spec
-from unfold.physics.limits import TINY
-from unfold.physics.links import apply, dot, inverse, nearest_phase, power, unit
 from unfold.network.first_order.receiver import View
 from unfold.network.first_order.schedule import Schedule
 from unfold.network.first_order.state import Batch, State
+from unfold.physics.limits import TINY
+from unfold.physics.links import apply, dot, inverse, nearest_phase, power, unit
 
 
 class Slopes(NamedTuple):

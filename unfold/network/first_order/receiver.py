@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfold.network.first_order.state import Batch, State
 from unfold.network.first_order.steps import EXCESS_COST, SHORTFALL_COST
+from unfold.optimizers.reduced import MAX_PROBING
 from unfold.physics.limits import TINY
 from unfold.physics.links import inverse, power
-from unfold.network.first_order.state import Batch, State
-from unfold.optimizers.reduced import MAX_PROBING
 
 
 class View(NamedTuple):

@@ -33,9 +33,9 @@ class Pool(NamedTuple):
     """The runs, and the instances in their slots.
 
     `order` lists the live runs, those of one instance together, and then the free ones. Per run:
-    `slots` and `promises`. Per slot: `indices` in the problem (−1 if free), `bits`, `ages`, `places` in the
-    ring, and the best `merits` with their `powers` and `beams`; their phases follow the runs' in `phases`.
-    `group` has the run, slot, table row and ring place of each lane.
+    `slots` and `promises`. Per slot: `indices` in the problem (−1 if free), `bits`, `ages`,
+    `places` in the ring, and the best `merits` with their `powers` and `beams`; their phases follow
+    the runs' in `phases`. `group` has the run, slot, table row and ring place of each lane.
     """
 
     order: np.ndarray
@@ -86,9 +86,17 @@ def _note_best(w: Workspace, pool: Pool, lane: int, run: int, slot: int) -> None
 
 
 @leaf
-def _layer(w: Workspace, pool: Pool, first: int, used: int, plan: Plan, feedback: np.ndarray) -> None:
+def _layer(
+    w: Workspace, pool: Pool, first: int, used: int, plan: Plan, feedback: np.ndarray
+) -> None:
     """Take `used` runs from order[first] on through a layer, as `CurvatureLayer.forward` does."""
-    runs, slots, rows, places, s = pool.group[0], pool.group[1], pool.group[2], pool.group[3], w.state
+    runs, slots, rows, places, s = (
+        pool.group[0],
+        pool.group[1],
+        pool.group[2],
+        pool.group[3],
+        w.state,
+    )
     for lane in range(LANES):  # spare lanes repeat the last run
         runs[lane] = pool.order[first + min(lane, used - 1)]
         slots[lane] = pool.slots[runs[lane]]
@@ -161,7 +169,9 @@ def _prune(pool: Pool, live: int, plan: Plan, work: np.ndarray, out: Designs) ->
             for i in range(first, last):
                 if promises[order[i]] > pool.merits[slot]:
                     going += 1
-                    worst = order[i] if worst < 0 or promises[order[i]] <= promises[worst] else worst
+                    worst = (
+                        order[i] if worst < 0 or promises[order[i]] <= promises[worst] else worst
+                    )
             if going <= width:
                 break
             promises[worst] = -np.inf

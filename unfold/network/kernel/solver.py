@@ -68,7 +68,9 @@ class KernelSolver:
         work = np.zeros(n, np.int64)
 
         def job(i: int) -> None:
-            solve(problem._arrays, i * size, min(n, (i + 1) * size), weights[i], self.plan, work, out)
+            solve(
+                problem._arrays, i * size, min(n, (i + 1) * size), weights[i], self.plan, work, out
+            )
 
         run_each(job, range(len(weights)), self.threads)
         return Solution(out), work

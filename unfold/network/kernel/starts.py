@@ -72,7 +72,12 @@ def _open_run(w: Workspace, run: int, slot: int, rank: int, bits: int) -> None:
 
 @internal
 def open_runs(
-    w: Workspace, instance: Instance, slot: int, served: np.ndarray, rounds: np.ndarray, runs: np.ndarray
+    w: Workspace,
+    instance: Instance,
+    slot: int,
+    served: np.ndarray,
+    rounds: np.ndarray,
+    runs: np.ndarray,
 ) -> None:
     """Start the runs `runs` of a loaded instance, as `start_point` does."""
     K, Nt, Nr, direct, floors = w.K, w.Nt, w.Nr, instance.direct, instance.floors
@@ -100,7 +105,7 @@ def open_runs(
         for r in range(Nr):
             twist = _twist(number, r)
             for k in range(K):
-                aim = norms[k] * served[rank, k]
+                aim = norms[k] * served[rank, k] * instance.weights[k]
                 w.coefficients[r, k, 0] = times((direct[r, k] + spec.FAINT) * twist, aim)
         for k in range(K):
             count += served[rank, k]

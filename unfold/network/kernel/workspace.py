@@ -44,7 +44,8 @@ class Workspace(NamedTuple):
     `record` spans all that a run keeps between layers, from `x` into `state`, and `saved` has a
     row of it per run. `given` spans an instance's small arrays, from `direct` to `offsets`, and
     `loaded` has a row of it per slot. `links` has each slot's reflect, then incident rows, padded
-    to an even count with zeros. `vectors` has each run's gradient, then a ring of steps and their changes.
+    to an even count with zeros. `vectors` has each run's gradient, then a ring of steps and their
+    changes.
     """
 
     M: int
@@ -211,7 +212,9 @@ def scatter(into: Any, r: Any, rows: Any, eights: int, used: int) -> None:
     """Store the first `used` lanes of the grid r as rows of `into`."""
     for i in range(eights):
         j = LANES * i
-        x = _transposed((r[j], r[j + 1], r[j + 2], r[j + 3], r[j + 4], r[j + 5], r[j + 6], r[j + 7]))
+        x = _transposed(
+            (r[j], r[j + 1], r[j + 2], r[j + 3], r[j + 4], r[j + 5], r[j + 6], r[j + 7])
+        )
         for lane in range(LANES):
             if lane < used:
                 into[rows[lane], i] = x[lane]

@@ -1,0 +1,13 @@
+scenarios:  # the named scenarios that are hard for a first-order method
+  - blocked_direct
+  - correlated_users
+  - fair
+  - fair_at_limit
+  - fair_tight_radar
+  - huge_ris
+  - huge_si
+  - iid_rayleigh
+  - one_bit_near_bs
+  - radar_at_limit
+  - ris_near_bs
+  - users_behind_target

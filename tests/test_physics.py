@@ -1,0 +1,102 @@
+"""The differentiable physics with several reflectors, the starts, and the named scenarios."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, drawn
+
+from unfold.channels.scenario import draw
+from unfold.cli.config import named_scenarios
+from unfold.network.steps import Opening
+from unfold.optimizers.openings import choose_starts, grams
+from unfold.physics import streams as physics
+from unfold.physics.links import Links, normalised, unit
+from unfold.physics.streams import Point
+from unfold.system.scaling import scale
+
+M, K, L, NT, NR = 5, 2, 3, 3, 4
+
+
+@pytest.fixture
+def scene():
+    torch.manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(1, *shape, dtype=torch.complex128)
+
+    channels = normal(NR, K + NT), normal(K + NT, M), normal(NR, M), normal(L, NT), normal(L, NR)
+    links = Links(*channels, normal(K).abs(), normal(K + L).abs(), torch.zeros(1))
+    return links, Point(unit(normal(M)), -normal(K + 1).abs(), normalised(normal(NT)))
+
+
+def test_each_sinr_is_that_of_the_best_linear_filter(scene):
+    direct, incident, reflect, h_T, h_R, *_ = (field[0].numpy() for field in scene[0])
+    phi, x, v = (field[0].numpy() for field in scene[1])
+    H, w = direct + reflect @ np.diag(phi) @ incident.T, np.exp(x[K] / 2) * v
+    signals = [np.exp(x[k] / 2) * H[:, k] for k in range(K)]
+    signals += [h_R[i] * np.vdot(h_T[i], w) for i in range(L)] + [H[:, K:] @ w]
+    expected = []
+    for wanted in signals[:-1]:
+        others = sum(np.outer(s, s.conj()) for s in signals if s is not wanted) + np.eye(NR)
+        expected.append(np.vdot(wanted, np.linalg.solve(others, wanted)).real)
+    np.testing.assert_allclose(physics.receive(*scene).sinrs[0], expected, rtol=1e-9)
+
+
+def test_the_slopes_are_those_of_autograd(scene):
+    links, point = scene[0], Point(*(field.requires_grad_() for field in scene[1]))
+    streams, c = physics.receive(links, point._replace(v=normalised(point.v))), links.floors
+    (c * streams.rates).sum().backward()
+    in_phi, in_v = physics.phase_and_beam_slopes(links, point, streams, c)
+    torch.testing.assert_close(2 * in_phi, point.phi.grad)
+    torch.testing.assert_close(2 * in_v, point.v.grad)
+    torch.testing.assert_close(
+        (c[:, None] @ physics.power_slopes(links, streams))[:, 0], point.x.grad
+    )
+
+
+def starts_of(problem, most, **opening):
+    instance = scale(problem._arrays, 0)
+    return choose_starts(instance, grams(instance), np.array(Opening(**opening)), most)
+
+
+def test_a_wide_window_opens_every_set_of_users_once():
+    served, rounds = starts_of(drawn(1), 32, window=1e6, round_cost=1.0)
+    assert sorted(map(tuple, served)) == sorted(itertools.product([False, True], repeat=4))[1:]
+    assert not rounds.any()
+
+
+def test_of_users_with_one_channel_only_one_is_served_at_first():
+    problem = drawn(1, user_correlation=1.0, P_U_dBm=40.0)
+    assert starts_of(problem, 4)[0][0].sum() == 1 and starts_of(drawn(1), 4)[0][0].sum() == 3
+
+
+def test_the_starts_of_many_users_are_not_enumerated():
+    served, _ = starts_of(drawn(1, M=2, K=200, Nr=12), 8)
+    assert served.shape == (8, 200) and 1 < served.sum(1).min() <= served.sum(1).max() <= 12
+
+
+def test_every_named_scenario_draws():
+    names = [path.stem for path in (ROOT / "conf/scenario").glob("*.yaml")]
+    scenarios = named_scenarios(names).values()
+    assert len({str(scenario) for scenario in scenarios}) == len(names)
+    assert all(len(draw(scenario, range(2))) == 2 for scenario in scenarios)
+
+
+def test_the_rayleigh_scenario_has_unit_links():
+    problem = draw(named_scenarios(["iid_rayleigh"])["iid_rayleigh"], range(2000))
+    for name in ("G_t", "G_r", "h_BU", "h_RU", "h_T", "h_R", "H_s"):
+        link = getattr(problem, name)
+        assert np.mean(abs(link) ** 2) == pytest.approx(1, abs=0.05), name
+        assert abs(link.mean(0)).max() < 0.1, name
+    np.testing.assert_allclose([problem.noise_power[0], problem.P_BS[0]], [1, 10])
+
+
+def test_users_share_their_channel_or_the_targets_direction():
+    def overlap(a, b):
+        return abs((a.conj() * b).sum(-1)) ** 2 / (abs(a) ** 2).sum(-1) / (abs(b) ** 2).sum(-1)
+
+    alike, behind = drawn(200, user_correlation=0.999), drawn(200, Nr=16, target_alignment=0.9)
+    assert np.median(overlap(alike.h_RU[..., 0], alike.h_RU[..., 3])) > 0.997
+    assert overlap(behind.h_BU[..., 1], behind.h_R).mean() == pytest.approx(0.9, abs=0.02)
