@@ -1,6 +1,7 @@
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
 
 from unfold.cli.main import main
 
@@ -20,6 +21,13 @@ pytest.register_assert_rewrite("plain", "helpers")
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _blank_figures(request, monkeypatch):
+    """Rendering takes most of a small run's time, so only the tests marked `rendered` do it."""
+    if not request.node.get_closest_marker("rendered"):
+        monkeypatch.setattr(Figure, "draw", lambda *_: None)
 
 
 @pytest.fixture

@@ -99,9 +99,9 @@ def test_damaged_models(refused):
     Path("cut.npz").write_bytes(model_path("unfolded").read_bytes()[:5000])
     assert "truncated" in refused(*SOLVE, "model=cut.npz")
     model = load_model("unfolded")
-    model.weights["plain.shared.bias"][0] = np.nan
+    model.weights["adapter.bias"][0] = np.nan
     model.save("nan.npz")
-    assert "plain.shared.bias is not finite" in refused(*SOLVE, "model=nan.npz")
+    assert "adapter.bias is not finite" in refused(*SOLVE, "model=nan.npz")
 
 
 def test_huge_sizes_are_refused_from_the_header(refused):

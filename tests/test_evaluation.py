@@ -65,6 +65,7 @@ def test_verdicts():
     assert verdict(np.array([noise + 9, noise - 5])) == "does not hold"
 
 
+@pytest.mark.rendered
 def test_the_default_report(cli):
     assert "model: unfolded (shipped" in cli(*SMALL)
     rows, problem = table(), drawn(4, M=6)
@@ -91,6 +92,7 @@ def test_the_newest_model_is_the_default(cli):
     assert f"{Path('runs/new')} (the newest trained model)" in cli(*QUICK, "baselines=[]")
 
 
+@pytest.mark.rendered
 def test_users_text_is_escaped(cli):
     name = "=<b>_50%&$x^$.npz"
     load_model("unfolded_fast").save(name)
@@ -112,6 +114,7 @@ def test_infeasible_designs_count_as_zero(cli):
     assert row["sum_rate"] == pytest.approx(unfold.solver()(problem[::2]).sum_rate.sum() / 4)
 
 
+@pytest.mark.rendered
 def test_one_hopeless_instance_still_gives_a_report(cli):
     cli(*QUICK, "draws=1", "Gamma_r_dB=60", "baselines=[exact]")
     row = table()["unfolded"]
@@ -139,6 +142,7 @@ def test_sweeps(cli):
     assert Path("out/figures/sweep_M.pdf").exists()
 
 
+@pytest.mark.rendered
 def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
@@ -157,6 +161,7 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     assert Path("runs/figures/claims.md").read_text() == claims
 
 
+@pytest.mark.rendered
 def test_the_ablation_trains_each_variant_once(cli):
     base = json.dumps([*TINY_RUN, *NO_TEACHER, "trainer.steps=1"])
     job = ["ablate", f"base={base}", "seeds=[0]", "draws=1", "only=[full,no_dual]"]

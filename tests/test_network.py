@@ -110,6 +110,17 @@ def test_autograd_agrees_with_finite_differences_for_weights_and_channels(scene)
         assert slope.item() == pytest.approx((up - down).item() / 2e-7, rel=1e-3), group
 
 
+@pytest.mark.parametrize("scene", SCENES, ids=str)
+def test_gradients_are_finite_in_single_precision(scene):
+    network = to_network(load_model("unfolded"))
+    network.architecture.most_layers = 14
+    links = to_links(drawn(3, **scene))
+    inputs = [*network.layer.parameters(), *(field.requires_grad_() for field in links[:5])]
+    network(links).merit.sum().backward()
+    assert links.direct.grad.any()
+    assert all(x.grad.isfinite().all() for x in inputs if x.grad is not None)
+
+
 @pytest.mark.parametrize("scene", [{}, {"min_rate": 0.5, "phase_bits": 2}], ids=str)
 def test_layers_never_read_a_value_on_the_host(scene):
     """Tensors on the meta device have no data, so a host round trip or a CPU tensor raises."""
@@ -215,7 +226,11 @@ def test_extreme_instances_give_honest_designs(name):
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("search", {"starts": 2}), ("exact", {"iterations": 3}), ("unfolded_fast", {"device": "cpu"})],
+    [
+        ("search", {"starts": 2}),
+        ("exact", {"iterations": 3}),
+        ("unfolded_fast", {"device": "cpu", "most_layers": 25}),
+    ],
 )
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):
     for seed in range(12):

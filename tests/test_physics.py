@@ -69,7 +69,10 @@ def test_a_wide_window_opens_every_set_of_users_once():
 
 def test_of_users_with_one_channel_only_one_is_served_at_first():
     problem = drawn(1, user_correlation=1.0, P_U_dBm=40.0)
-    assert starts_of(problem, 4)[0][0].sum() == 1 and starts_of(drawn(1), 4)[0][0].sum() == 3
+    assert (
+        starts_of(problem, 4)[0][0].sum() == 1
+        and starts_of(drawn(1), 4, overload_cost=10.0)[0][0].sum() == 3
+    )
 
 
 def test_the_starts_of_many_users_are_not_enumerated():

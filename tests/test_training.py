@@ -38,6 +38,7 @@ def last_weights(run):
     return torch.load(f"{run}/last.ckpt", weights_only=True)["state_dict"]
 
 
+@pytest.mark.rendered
 def test_the_smoke_run_learns_and_logs(cli):
     cli("train", "experiment=smoke", "output=run")
     shares = series("run", "val/share_of_teacher")
@@ -52,20 +53,14 @@ def test_the_smoke_run_learns_and_logs(cli):
     assert_feasible(problem, unfold.solver(model="run")(problem))
 
 
-@pytest.mark.parametrize("teacher", ["exact", "search"])
-def test_imitation_alone_moves_toward_the_teacher(cli, teacher):
-    options = ["loss=teacher", "loss.teacher_instances=4", "trainer.steps=15"]
-    options += ["scenario.M=64", "scenario.K=2", "optimizer.lr=0.1"]
-    cli(
-        "train",
-        *TINY_RUN,
-        *options,
-        "trainer.validate_every=15",
-        f"teacher={teacher}",
-        "output=run",
-    )
+@pytest.mark.parametrize(("teacher", "gradient"), [("exact", "autograd"), ("search", "evolution")])
+def test_imitation_alone_moves_toward_the_teacher(cli, teacher, gradient):
+    options = ["loss=teacher", "loss.teacher_instances=16", "trainer.batch_size=16"]
+    options += ["scenario.M=32", "scenario.K=2", "model.most_layers=3", "optimizer.lr=0.1"]
+    options += ["trainer.steps=25", "trainer.validate_every=25", f"optimizer.gradient={gradient}"]
+    cli("train", *TINY_RUN, *options, f"teacher={teacher}", "loss.work_cost=0", "output=run")
     losses = series("run", "loss/imitation")
-    assert len(losses) == 15 and losses[-1] < 0.8 * losses[0]
+    assert len(losses) == 25 and losses[-1] < 0.8 * losses[0]
 
 
 def test_only_the_chosen_weights_learn(cli):
@@ -83,12 +78,13 @@ def test_only_the_chosen_weights_learn(cli):
 
 
 def test_evolution_estimates_the_gradient_that_finite_differences_give():
-    """Three layers of one branch are smooth, so the kernel's loss can be differenced."""
+    """Three layers of one branch without a radar are smooth, so the kernel's loss can be differenced."""
     words = ["model.branches=1", "model.most_layers=3", "optimizer.noise=0.01"]
     settings = checked(TrainSettings, compose("train", [*words, "optimizer.learn=[*.step]"]))
-    problem, network = drawn(2, M=64, K=2), build_network(settings.model)
+    problem, network = drawn(2, M=64, K=2, Gamma_r_dB=None), build_network(settings.model)
     with torch.no_grad():
         network.layer.controller.constant["step"].fill_(-3)
+        network.layer.controller.constant["hope"].fill_(9)  # or it stops early
     module.Unfolding(network, Lessons(settings))
     lesson = Lesson(0, problem[np.arange(4000) % 2], None, 0.0)
     module.network_loss(network, lesson, settings).backward()

@@ -9,10 +9,10 @@ mixture: all
 loss:
   work_cost: 0.015
   focus_share: 0.3
-  focus_work_cost: 0.03
+  focus_work_cost: 0.06
 optimizer:
   lr: 0.03
 trainer:
-  steps: 4000
-  validate_every: 4000
+  steps: 2500
+  validate_every: 2500
   validation_instances: 960

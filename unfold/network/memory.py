@@ -43,7 +43,8 @@ def remember(state: Branches, gradient: Tensor, metric: Metric, least_bend: Tens
     kept = (bend / least.clamp_min(LEAST_BEND)).clamp(0, 1)
     y = torch.where(valid, kept * y - (1 - kept**2) * least_bend[:, None].to(s) * before, 0)
     bend = torch.maximum(bend, least).clamp_min(LEAST_BEND)
-    scale = (bend / (inner(y, metric.times(y)) + TINY)).double().clamp(*SCALES)
+    # In single precision the gradient of this quotient overflows.
+    scale = (bend.double() / (inner(y, metric.times(y)).double() + TINY)).clamp(*SCALES)
     return Memory(
         torch.cat([memory.moves, s[:, None]], 1)[:, 1:],
         torch.cat([memory.changes, y[:, None]], 1)[:, 1:],
