@@ -19,6 +19,7 @@ seeds: [0, 1, 2]
 draws: 64  # test draws of each scenario
 base:  # settings of `unfold train`
   - experiment=unfolded
+  - loss.work_cost=0.002
   - trainer.steps=500
   - trainer.validate_every=500
   - trainer.validation_instances=48

@@ -84,7 +84,7 @@ def convergence_advice(model: Model | None, options: str = "options") -> str:
     `options` is the key under which the user's command takes the method's options.
     """
     if model is None:
-        return f"raise {options}.iterations"
+        return f"raise {options}.iterations, or for search {options}.starts"
     if model.settles:
         return f"raise {options}.most_layers, or compare with method=search"
     return "a model of fixed depth never does, so compare with method=search"

@@ -7,6 +7,7 @@ defaults:
 
 mixture: all
 loss:
+  work_cost: 0.0012
   focus_share: 0.2
 optimizer:
   lr: 0.03

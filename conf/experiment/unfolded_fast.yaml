@@ -9,7 +9,7 @@ mixture: all
 loss:
   work_cost: 0.015
   focus_share: 0.3
-  focus_work_cost: 0.06
+  focus_work_cost: 0.04
 optimizer:
   lr: 0.03
 trainer:

@@ -90,7 +90,7 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
     """Return the settings that make a scene hard in one way."""
     uniform = random.uniform
     if kind == "tight_radar":
-        gap = uniform(0.8, 5) if random.random() < 0.7 else uniform(5, 12)
+        gap = 10 ** uniform(-0.2, 0.5 if random.random() < 0.6 else 1.1)
         return {"Gamma_r_dB": _radar_bound(s) - gap, "si_dB": min(s.si_dB, -105.0)}
     if kind in ("fair", "fair_tight_radar"):
         # Linear receivers need Σ SINR / (1 + SINR) < Nr; `load` is the share of that asked for.

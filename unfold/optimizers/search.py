@@ -15,9 +15,10 @@ from unfold.system.solution import Solution
 from unfold.system.threads import run_instances, thread_count
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
-_FINALISTS = 4
+_FINALISTS, _STARTS_PER_SWAP = 4, 6
 _ROUGH_ROUNDS, _FINE_ROUNDS = 3, 10  # of the method of multipliers
 _STIFFENING, _MOST_STIFFNESS = 3.0, 1e5
+_SAME_RATE = 1e-3
 _MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
 
 
@@ -79,7 +80,7 @@ class _Run:
         score = -1 - miss if design.faults[0] else design.sum_rate[0]
         if score > self.score:
             self.design, self.score = design, score
-        self.design.iterations[0], self.design.converged[0] = self.steps, self.settled
+        self.design.iterations[0] = self.steps
 
     def quantise(self, iterations: int) -> None:
         """Draw the phases to their alphabet ever harder, then fix them and refit the rest."""
@@ -96,7 +97,8 @@ class _Run:
 class Search:
     """L-BFGS from `starts` starts over whom to serve; the best few are run to convergence.
 
-    By default there are 24 starts, and more where users outnumber the antennas.
+    By default there are 30 starts, and more where users outnumber the antennas. The last sixth
+    try other users at the phases of the best design so far.
     """
 
     starts: int | None = None
@@ -127,23 +129,28 @@ class Search:
     def _best_run(self, problem: Problem, phases: np.ndarray | None) -> _Run:
         _, M, K, Nt, Nr = problem.sizes
         instance, random = scale(problem._arrays, 0), instance_generator(self.seed, problem)
-        starts = self.starts or min(24 + 12 * max(K - Nr, 0), 96)
+        starts = self.starts or min(30 + 12 * max(K - Nr, 0), 96)
         sets, beam, basis = (
             start_powers(instance, starts),
             start_beam(instance),
             beam_basis(instance),
         )
         penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, phases is None)
-        runs = []
+        runs: list[_Run] = []
+        fresh = starts - starts // _STARTS_PER_SWAP
         for start in range(starts):
-            v, theta = beam, np.zeros(M)
-            if start >= len(sets):
+            v, theta, powers = beam, np.zeros(M), sets[start % len(sets)]
+            if start >= fresh:
+                # Phases that suit the strong users stay, while the weak ones change places.
+                leader = max(runs, key=lambda run: run.score)
+                theta, powers = leader.z[:M], sets[(start - fresh) % len(sets)]
+            elif start >= len(sets):
                 theta = random.uniform(0, 2 * np.pi, M)
                 noise = basis @ random.standard_normal((Nt, 2)).view(complex)[:, 0]
                 v = beam + random.uniform(0, 1.5) * noise / np.linalg.norm(noise)
             if phases is not None:
                 theta = np.angle(phases)
-            run = _Run(problem, instance, pack(theta, sets[start % len(sets)], v, basis), penalty)
+            run = _Run(problem, instance, pack(theta, powers, v, basis), penalty)
             run.descend(self.iterations, _ROUGH, _ROUGH_ROUNDS)
             runs.append(run)
         # The best design so far goes on too, in case the most hopeful never meet their floors.
@@ -153,7 +160,11 @@ class Search:
             run.descend(self.iterations, _FINE, _FINE_ROUNDS)
             if instance.phase_bits and phases is None:
                 run.quantise(self.iterations)
-        return max(finalists, key=lambda run: run.score)
+        best = max(finalists, key=lambda run: run.score)
+        # A start that is stuck below a floor may complete to the optimum that another settled in.
+        near = best.score - _SAME_RATE * abs(best.score)
+        best.design.converged[0] = any(run.settled for run in finalists if run.score >= near)
+        return best
 
 
 class RandomRis(Search):
