@@ -1,29 +1,10 @@
-"""Layers of your own. Each starts as the layer that it extends, because its weight starts at 0."""
+"""A first-order layer of your own. examples/own_layer.py extends the built-in layer instead."""
 
 import torch
 from torch import Tensor, nn
 
-from unfold.network.architecture import Architecture
-from unfold.network.layer import CurvatureLayer, PddLayer, Slopes, Trial, unit
-from unfold.network.memory import Metric
-from unfold.network.state import Batch, Penalty, State
-from unfold.network.steps import Steps
-from unfold.physics.links import Links
-
-
-class TiltedLayer(CurvatureLayer):
-    """Learns whether the phases' metric should be more even, or less, across the surface."""
-
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__(architecture)
-        self.tilt = nn.Parameter(torch.zeros(()))
-
-    def metric(
-        self, links: Links, penalty: Penalty, trial: Trial, c: Tensor, pulls: Tensor, steps: Steps
-    ) -> Metric:
-        metric = super().metric(links, penalty, trial, c, pulls, steps)
-        relative = metric.phases / metric.phases.mean(-1, keepdim=True)
-        return metric._replace(phases=metric.phases * relative**self.tilt)
+from unfold.network.layer import PddLayer, Slopes, unit
+from unfold.network.state import Batch, State
 
 
 class PulledLayer(PddLayer):

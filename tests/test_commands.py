@@ -4,8 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import hydra
 import numpy as np
 import pytest
+import yaml
 from helpers import ROOT, assert_same_problem, drawn
 from plain import assert_feasible, assert_honest
 
@@ -104,3 +106,33 @@ def test_a_traced_scene_can_be_solved(cli):
     problem = unfold.load_problem("a.mat")
     assert problem.sizes == (2, 100, 4, 4, 4)
     assert_feasible(problem, unfold.solver()(problem))
+
+
+def test_cfg_prints_the_settings_and_runs_nothing(cli):
+    settings = yaml.safe_load(cli("train", "--cfg", "job", "scenario=huge_si", "seed=3"))
+    assert (settings["seed"], settings["scenario"]["si_dB"]) == (3, -70) and not Path(
+        "runs"
+    ).exists()
+    assert yaml.safe_load(cli("train", "-c=job", "--resolve", "-p", "trainer"))["steps"] == 300
+    assert list(yaml.safe_load(cli("solve", "--cfg", "hydra"))) == ["hydra"]
+
+
+@pytest.mark.parametrize("head", ["", "defaults: [generate, _self_]\n"])
+def test_a_user_keeps_their_own_yaml(cli, refused, head):
+    Path("my conf/scenario").mkdir(parents=True)
+    Path("my conf/scenario/lab.yaml").write_text("defaults: [paper, _self_]\nM: 3\n")
+    Path("my conf/mine.yaml").write_text(f"{head}draws: 2\nscenario: {{K: 2}}\n")
+    own = ("generate", "--config-dir", "my conf", "scenario=lab")
+    cli(*own, "--config-name=mine", "output=a.npz")
+    cli(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5")
+    assert [unfold.load_problem(x).sizes[:3] for x in ("a.npz", "b.npz")] == [(2, 3, 2), (5, 3, 2)]
+    Path("typo.yaml").write_text("drawz: 2\n")
+    assert "drawz" in refused("generate", "--config-name", "typo", "output=a.npz")
+    assert "no file" in refused(*own, "--config-name", "other")
+    assert "needs a value" in refused("generate", "--config-dir")
+
+
+def test_the_api_works_inside_a_hydra_application():
+    with hydra.initialize(version_base=None):
+        assert unfold.named_scenario("huge_si").si_dB == -70
+        assert hydra.compose(overrides=["+mine=1"]).mine == 1

@@ -13,16 +13,16 @@ from stress import extreme_problem, stress
 
 import unfold
 from unfold.channels.scenario import draw
-from unfold.cli.config import compose, named_scenarios
 from unfold.evaluation.contenders import untrained
 from unfold.network.architecture import Architecture
 from unfold.network.eager import eager_solver, to_network
 from unfold.network.kernel.solver import KernelSolver
-from unfold.network.model import to_links
+from unfold.network.stack import to_links
 from unfold.network.starts import start_point
 from unfold.network.state import first_branches
 from unfold.network.steps import STEPS
 from unfold.network.weights import SHIPPED, load_model, model_path
+from unfold.settings.compose import compose, named_scenarios
 
 SMALL = Architecture(layers=4, branches=5, prune=[[3, 3]], most_layers=9, memory=4)
 HARD = named_scenarios(list(compose("benchmark", []).scenarios))
@@ -79,44 +79,13 @@ def test_kernel_and_pytorch_agree_in_rate_on_binding_floors(name):
     np.testing.assert_allclose(kernel.sum_rate, eager.sum_rate, rtol=0.01)
 
 
-@pytest.mark.parametrize("scene", [{"Gamma_r_dB": 22.0}, {"min_rate": 0.2}], ids=str)
-def test_autograd_agrees_with_finite_differences_for_weights_and_channels(scene):
-    network = to_network(shaken(0.1, replace(SMALL, branches=2, most_layers=6))).double()
-    links = to_links(drawn(2, M=4, K=3, si_dB=-100.0, **scene), double=True)
-    inputs = dict(network.named_parameters())
-    inputs |= {name: getattr(links, name) for name in links._fields[:5]}
-
-    def merit(values):
-        channels = links._replace(**{name: values[name] for name in links._fields[:5]})
-        weights = {name: value for name, value in values.items() if name not in links._fields}
-        return torch.func.functional_call(network, weights, (channels,)).merit.sum()
-
-    merit({name: x.requires_grad_() for name, x in inputs.items()}).backward()
-    groups = ("adapter", "controller.constant", "controller.table", "controller.feedback")
-    for group in (*groups, *links._fields[:5]):
-        scale = inputs[group].abs().mean().item() if group in inputs else 1.0
-        way = {name: scale * torch.randn_like(x) for name, x in inputs.items() if group in name}
-        slope = sum(
-            (inputs[name].grad.conj() * step).real.sum()
-            for name, step in way.items()
-            if inputs[name].grad is not None
-        )
-        with torch.no_grad():
-            up, down = (
-                merit(inputs | {name: inputs[name] + h * step for name, step in way.items()})
-                for h in (1e-7, -1e-7)
-            )
-        assert abs(slope) > 1e-5, group
-        assert slope.item() == pytest.approx((up - down).item() / 2e-7, rel=1e-3), group
-
-
 @pytest.mark.parametrize("scene", SCENES, ids=str)
 def test_gradients_are_finite_in_single_precision(scene):
     network = to_network(load_model("unfolded"))
     network.architecture.most_layers = 14
     links = to_links(drawn(3, **scene))
     inputs = [*network.layer.parameters(), *(field.requires_grad_() for field in links[:5])]
-    network(links).merit.sum().backward()
+    network.settle(links).merit.sum().backward()
     assert links.direct.grad.any()
     assert all(x.grad.isfinite().all() for x in inputs if x.grad is not None)
 

@@ -8,12 +8,12 @@ import torch
 from helpers import ROOT, drawn
 
 from unfold.channels.scenario import draw
-from unfold.cli.config import named_scenarios
 from unfold.network.steps import Opening
 from unfold.optimizers.openings import choose_starts, grams
 from unfold.physics import streams as physics
 from unfold.physics.links import Links, normalised, unit
 from unfold.physics.streams import Point
+from unfold.settings.compose import named_scenarios
 from unfold.system.scaling import scale
 
 M, K, L, NT, NR = 5, 2, 3, 3, 4

@@ -14,11 +14,11 @@ from plain import assert_feasible
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
-from unfold.cli.config import checked, compose
-from unfold.datasets.sources import FileSource, SourceSettings
+from unfold.datasets.sources import batches
 from unfold.evaluation.contenders import untrained
 from unfold.network.eager import build_network, to_model, to_network
 from unfold.network.weights import load_model
+from unfold.settings.compose import checked, compose
 from unfold.training import module
 from unfold.training.lessons import Lesson, Lessons
 from unfold.training.settings import TrainSettings
@@ -78,7 +78,7 @@ def test_only_the_chosen_weights_learn(cli):
 
 
 def test_evolution_estimates_the_gradient_that_finite_differences_give():
-    """Three layers of one branch without a radar are smooth, so the kernel's loss can be differenced."""
+    """Three layers of one branch without a radar are smooth enough for differences."""
     words = ["model.branches=1", "model.most_layers=3", "optimizer.noise=0.01"]
     settings = checked(TrainSettings, compose("train", [*words, "optimizer.learn=[*.step]"]))
     problem, network = drawn(2, M=64, K=2, Gamma_r_dB=None), build_network(settings.model)
@@ -119,15 +119,14 @@ def test_focus_steps_take_the_scenario_at_their_own_cost():
 
 
 def test_a_file_is_split_without_overlap():
-    drawn(40, M=2).save("a.npz")
-    source = FileSource(SourceSettings(input="a.npz", seed=3))
+    source = unfold.Dataset(drawn(40, M=2))
 
     def marks(problems):
         return {value for problem in problems for value in problem.h_BU[:, 0, 0]}
 
-    train = marks(source.batch("train", step, 8) for step in range(60))
+    train = marks(source.draw(8, 3, "train", step) for step in range(60))
     test, validation, taught = (
-        marks(source.batches(split, 99, 8)) for split in ("test", "validation", "teacher")
+        marks(batches(source, 99, 8, 3, split)) for split in ("test", "validation", "teacher")
     )
     assert (len(train), len(validation), len(test)) == (32, 4, 4)
     assert taught == train and len(train | validation | test) == 40
@@ -174,11 +173,14 @@ def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch, spoil)
     assert load_model("stopped").trained_with["step"] == 0
 
 
-@pytest.mark.parametrize(("name", "weight"), [("Tilted", "layer.tilt"), ("Pulled", "plain.pull")])
-def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch, name, weight):
+@pytest.mark.parametrize(
+    ("file", "name", "weight"),
+    [("examples/own_layer", "Tilted", "layer.tilt"), ("example_layer", "Pulled", "plain.pull")],
+)
+def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch, file, name, weight):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    shutil.copy(ROOT / "docs/example_layer.py", ".")
-    layer = f"layer=example_layer.{name}Layer"
+    shutil.copy(ROOT / f"docs/{file}.py", ".")
+    layer = f"layer={Path(file).name}.{name}Layer"
     cli(*QUICK, f"model.{layer}", "output=run")
     assert last_weights("run")[f"network.{weight}"].any()
     assert f"add model.{layer}" in refused("train", "resume=run")

@@ -10,6 +10,7 @@ import unfold
 from unfold.cli import config
 from unfold.cli.solve import SolveSettings
 from unfold.evaluation.settings import EvaluateSettings
+from unfold.settings import compose
 
 SOLVE = ("solve", "input=a.npz", "output=out.npz")
 GENERATE = ("generate", "output=out.npz", "draws=2")
@@ -17,7 +18,7 @@ GENERATE = ("generate", "output=out.npz", "draws=2")
 
 def settings(schema, verb, *words):
     overrides = [config.as_override(verb, word, False) for word in words]
-    return config.checked(schema, config.compose(verb, overrides))
+    return compose.checked(schema, compose.compose(verb, overrides))
 
 
 @pytest.fixture(autouse=True)
@@ -99,8 +100,8 @@ def test_messages_in_python_have_no_jargon(problem):
 
 @pytest.fixture
 def scenario_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(config, "FOLDER", shutil.copytree(config.FOLDER, tmp_path / "conf"))
-    return config.FOLDER / "scenario/mine.yaml"
+    monkeypatch.setattr(compose, "FOLDER", shutil.copytree(compose.FOLDER, tmp_path / "conf"))
+    return compose.FOLDER / "scenario/mine.yaml"
 
 
 def test_a_scenario_file_with_units(cli, scenario_file):

@@ -1,39 +1,42 @@
 """Every method by name."""
 
+import copy
 import inspect
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
+from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
 from unfold.network.weights import SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
 from unfold.system.layout import choice
 from unfold.system.problem import Problem, without_ris
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, Solver
 
-Solver = Callable[[Problem], Solution]
+if TYPE_CHECKING:
+    from unfold.network.eager import AnyNetwork
+
 METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")
 
 
 def solver(
     method: str = "unfolded",
-    model: str | PathLike[str] | Model | None = None,
+    model: "str | PathLike[str] | Model | AnyNetwork | None" = None,
     *,
     threads: int | None = None,
     outage: float = 0.05,
     min_rate_outage: float | None = None,
     **options: Any,
 ) -> Solver:
-    """Return a function from a Problem to its Solution.
+    """Return a function from a Problem, and an optional warm `start`, to a Solution.
 
     `method` is unfolded, unfolded_fast, exact, exact_cvxpy, search, random_ris or no_ris.
-    `model` replaces the shipped network. `threads` defaults to all cores. With `csi_nmse`,
+    `model` replaces the shipped network: a file, or an `unfold.nn.Network`, which is copied as it
+    is now. `threads` defaults to all cores. With `csi_nmse`,
     `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
     user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
 
@@ -52,7 +55,7 @@ def solver(
     require(model is None or method in SHIPPED, f"method {method} takes no model")
     build: Any
     if method in SHIPPED:
-        build, fixed = _network, {"model": model or method}
+        build, fixed = _network, {"model": method if model is None else model}
     elif method.startswith("exact"):
         from unfold.optimizers.exact import Exact
 
@@ -68,17 +71,31 @@ def solver(
         require(start in ("random", "network"), f"start is {start}; expected random or network")
         return solve if start == "random" else _from_networks_start(solve, threads)
     robust = Robust(solve, outage, min_rate_outage)
-    return (lambda problem: robust(without_ris(problem))) if method == "no_ris" else robust
+    return WithoutRis(robust) if method == "no_ris" else robust
+
+
+@dataclass(frozen=True)
+class WithoutRis:
+    """A solver whose designs are for the problem without its surface."""
+
+    solve: Solver
+
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return self.solve(without_ris(problem), start)
 
 
 def _from_networks_start(exact: Any, threads: int | None) -> Solver:
     model = load_model("unfolded")
     model.architecture = replace(model.architecture, branches=1, most_layers=1)
     first = _network(model, threads)
-    return lambda problem: exact(problem, first(problem.replace(phase_bits=0)))
+
+    def solve(problem: Problem, start: Solution | None = None) -> Solution:
+        return exact(problem, first(problem.replace(phase_bits=0)) if start is None else start)
+
+    return solve
 
 
-def convergence_advice(model: Model | None, options: str = "options") -> str:
+def convergence_advice(model: "Model | AnyNetwork | None", options: str = "options") -> str:
     """Return what to do about designs that stopped at a model's limit, or a classical method's.
 
     `options` is the key under which the user's command takes the method's options.
@@ -120,19 +137,34 @@ def trusted_model(name: str | PathLike[str] | Model, layer: str | None) -> Model
 
 
 def _network(
-    model: str | PathLike[str] | Model,
+    model: "str | PathLike[str] | Model | AnyNetwork",
     threads: int | None,
     device: str | None = None,
     layer: str | None = None,
     most_layers: int | None = None,
 ) -> Solver:
-    loaded = trusted_model(model, layer)
+    loaded = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
+    require(
+        isinstance(getattr(loaded, "architecture", None), Architecture),
+        f"model is {type(model).__name__}; expected a path or an unfold.nn.Network",
+    )
     if most_layers is not None:
-        loaded = replace(loaded, architecture=replace(loaded.architecture, most_layers=most_layers))
+        replace(loaded.architecture, most_layers=most_layers)  # checks the value
+        loaded = copy.deepcopy(loaded)
+        loaded.architecture.most_layers = most_layers
     if device is None and loaded.architecture.layer == BUILT_IN_LAYER:
         from unfold.network.kernel.solver import KernelSolver
 
-        return KernelSolver(loaded, threads)
+        return KernelSolver(as_model(loaded), threads)
     from unfold.network.eager import eager_solver, to_network  # PyTorch is slow to import
 
     return eager_solver(to_network(loaded), device or "cpu")
+
+
+def as_model(network: "Model | AnyNetwork") -> Model:
+    """Return the weights of a model or a network as plain arrays."""
+    if isinstance(network, Model):
+        return network
+    from unfold.network.eager import to_model
+
+    return to_model(network)

@@ -1,11 +1,11 @@
 """The wide mix of scenarios that the shipped models are trained on."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario, draw, generator
+from unfold.channels.scenario import Scenario, draw, generator, numbers
 from unfold.system.problem import Problem, concatenate
 from unfold.system.variables import from_decibels, to_decibels
 
@@ -138,16 +138,18 @@ def _scene(random: np.random.Generator, sizes: Scenario, hard: bool) -> Scenario
     return replace(scene, **_changes(kind, random, scene))
 
 
-def draw_mixture(index: int, count: int, seed: int, split: str, hard: bool = True) -> Problem:
-    """Return batch number `index`: `count` instances of one size, from many scenes.
+@dataclass(frozen=True)
+class Mixture:
+    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls."""
 
-    Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
-    """
-    random = generator(seed, split, index, purpose=1)
-    sizes = _sizes(random)
-    draws = range(index * count, (index + 1) * count)
-    parts = []
-    for start in range(0, count, _DRAWS_PER_SCENE):
-        scene = _scene(random, sizes, hard and random.random() < _HARD_SHARE)
-        parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
-    return concatenate(parts, count)
+    hard: bool = True
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return `count` instances of one random size, from many scenes; see `Source`."""
+        draws, parts = numbers(count, seed, split, batch), []
+        random = generator(seed, split, batch, purpose=1)
+        sizes = _sizes(random)
+        for start in range(0, count, _DRAWS_PER_SCENE):
+            scene = _scene(random, sizes, self.hard and random.random() < _HARD_SHARE)
+            parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
+        return concatenate(parts, count)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ SPLITS = ("test", "train", "validation", "teacher", "generate")
 
 @dataclass
 class Scenario:
-    """A scene in metres, dB and dBm. The defaults are the paper's setting."""
+    """A scene in metres, dB and dBm. The defaults are the paper's setting.
+
+    conf/scenario/paper.yaml explains each setting.
+    """
 
     M: int = 100
     K: int = 4
@@ -58,6 +62,9 @@ class Scenario:
     rayleigh_target: bool = False
 
     def __post_init__(self) -> None:
+        for setting in fields(self):  # NumPy's numbers, arrays and tuples serve too
+            if isinstance(value := getattr(self, setting.name), np.ndarray | np.generic | tuple):
+                setattr(self, setting.name, np.asarray(value).tolist())
         for name, most in MAX_SIZES.items():
             size, least = getattr(self, name), int(name != "M")
             require(
@@ -70,9 +77,9 @@ class Scenario:
             value = getattr(self, setting.name)
             optional = value is None and setting.type == float | None
             listed = isinstance(value, list) and setting.type not in (float, int, float | None)
-            numbers = value if listed else [0 if optional else value]
+            entries = value if listed else [0 if optional else value]
             require(
-                all(isinstance(x, int | float) and math.isfinite(x) for x in numbers),
+                all(isinstance(x, int | float) and math.isfinite(x) for x in entries),
                 f"scenario.{setting.name} is {value!r}; expected finite numbers",
             )
             if setting.name.startswith(("exponent", "user_radius", "element_spacing")):
@@ -83,6 +90,10 @@ class Scenario:
         require(any(self.array_axis), "scenario.array_axis must not be [0,0,0]")
         for name in ("ris_position", "target_position"):
             require(getattr(self, name) != self.bs_position, f"scenario.{name} is at the BS")
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return `count` random instances; see `Source`."""
+        return draw(self, numbers(count, seed, split, batch), seed, split)
 
     def limits(self) -> dict[str, Any]:
         """Return the problem variables that are not channels."""
@@ -111,6 +122,17 @@ class Scenario:
         x, y, _ = self.ris_position
         height = np.full_like(radius, self.user_height)
         return np.stack([x + radius * np.cos(angle), y + radius * np.sin(angle), height], -1)
+
+
+def numbers(count: int, seed: int, split: str, batch: int) -> range:
+    """Check the arguments of a source's `draw`, and return the numbers of its instances."""
+    for name, value, least in (("count", count, 1), ("seed", seed, 0), ("batch", batch, 0)):
+        require(
+            isinstance(value, Integral) and value >= least,
+            f"{name} is {value}; expected a whole number, {least} or more",
+        )
+    require(split in SPLITS, f"split is {split}; expected one of {', '.join(SPLITS)}")
+    return range(batch * count, (batch + 1) * count)
 
 
 def generator(seed: int, split: str, index: int, purpose: int = 0) -> np.random.Generator:

@@ -1,13 +1,13 @@
 """Channels from a Sionna RT scene. Sionna has no RIS, so each hop is traced on its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unfold.channels.reciprocity import LIGHT_SPEED, from_downlinks, target_gain
-from unfold.channels.scenario import Scenario, complex_normal, generator, sensing_links
+from unfold.channels.scenario import Scenario, complex_normal, generator, numbers, sensing_links
 from unfold.errors import InputError, require
 from unfold.progress import progress
 from unfold.system.problem import Problem
@@ -67,12 +67,17 @@ class Site:
         except InputError as error:
             raise InputError(str(error).removeprefix("scenario.")) from None
 
-    def user_positions(self) -> np.ndarray:
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Trace `count` instances, with users drawn in `user_box`; see `Source`."""
+        require(self.users is None, "a site with given users has no draws; set users=None")
+        return trace(replace(self, seed=seed), numbers(count, seed, split, batch), split)
+
+    def user_positions(self, draws: range, split: str) -> np.ndarray:
         """Return the users of each instance, shape (n, K, 3)."""
         if self.users is None:
             low, high = np.array(self.user_box)
-            draws = (generator(self.seed, "generate", i, purpose=3) for i in range(self.draws))
-            return low + (high - low) * np.array([random.random((self.K, 3)) for random in draws])
+            randoms = (generator(self.seed, split, i, purpose=3) for i in draws)
+            return low + (high - low) * np.array([random.random((self.K, 3)) for random in randoms])
         users = as_numbers("users", self.users)
         require(
             users.ndim in (2, 3) and users.shape[-1] == 3 and np.isfinite(users).all(),
@@ -160,13 +165,14 @@ def _elements(shape: list[int], centre: list[float], azimuth: float, spacing: fl
     return np.add(centre, offsets).reshape(-1, 3)
 
 
-def trace(site: Site) -> Problem:
+def trace(site: Site, draws: range | None = None, split: str = "generate") -> Problem:
     """Return the traced problem. Uplinks follow by reciprocity; only the SI is drawn at random.
 
     The BS is one line of Nt transmit antennas followed by Nr receive antennas. Elements are
     isotropic, vertically polarised and half a wavelength apart.
     """
-    scenario, users, Nt = site.scenario(), site.user_positions(), site.Nt
+    draws = range(site.draws) if draws is None else draws
+    scenario, users, Nt = site.scenario(), site.user_positions(draws, split), site.Nt
     tracer, (n, K, _), spacing = _Tracer(site), users.shape, LIGHT_SPEED / site.frequency / 2
     bs = _elements([1, Nt + site.Nr], site.bs_position, site.bs_azimuth, spacing)
     ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
@@ -179,7 +185,8 @@ def trace(site: Site) -> Problem:
         Nt, tracer.gains(ris, bs).T, bs_users, ris_users, bs_target
     )
     scattered = [
-        complex_normal(generator(site.seed, "generate", i), (Nt, site.Nr)) for i in range(n)
+        complex_normal(generator(site.seed, split, draws.start + i), (Nt, site.Nr))
+        for i in range(n)
     ]
     H_s = sensing_links(scenario, np.array(scattered))["H_s"]
     return Problem(**channels, H_s=H_s, **scenario.limits())

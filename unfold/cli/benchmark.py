@@ -2,9 +2,9 @@
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked, named_scenarios
 from unfold.cli.main import main
 from unfold.evaluation.benchmark import BenchmarkSettings, benchmark
+from unfold.settings.compose import checked, named_scenarios
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:

@@ -1,37 +1,72 @@
-"""From a command line to checked settings, through Hydra."""
+"""The command line's words as Hydra's flags and overrides, its sweeps and its help."""
 
-import difflib
 import re
 import sys
-import time
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from typing import NamedTuple
 
 import hydra
-import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from unfold.channels.scenario import Scenario
-from unfold.cli.values import with_numbers
-from unfold.errors import InputError, require
+from unfold.errors import require
 from unfold.files.typed import plain_signs
+from unfold.settings.compose import FOLDER, compose, located, new_folder, quoted
 
-Settings = TypeVar("Settings")
-_PACKAGE = Path(__file__).parents[1]
-FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 _OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
-_YAML_TRAPS = {
-    r"^[^:]*:?\xa0": "has a no-break space; type a plain space",
-    r"^```": "is a Markdown fence; delete it",
-    r"[:\[,]\s*-?0\d+\s*($|[,\]])": "has a number with a leading 0, which is octal; drop the 0",
+_FLAGS = {
+    **dict.fromkeys(("-m", "--multirun"), "sweep"),
+    **dict.fromkeys(("-c", "--cfg"), "show"),
+    **dict.fromkeys(("-cd", "--config-dir", "-cp", "--config-path"), "folder"),
+    **dict.fromkeys(("-cn", "--config-name"), "name"),
+    **dict.fromkeys(("-p", "--package"), "package"),
+    "--resolve": "resolve",
 }
+
+
+class Flags(NamedTuple):
+    """Hydra's flags: -m, --cfg with --resolve and --package, --config-dir and --config-name."""
+
+    sweep: bool = False
+    resolve: bool = False
+    show: str | None = None
+    package: str | None = None
+    folder: str | None = None
+    name: str | None = None
+
+
+def split_flags(words: list[str]) -> tuple[Flags, list[str]]:
+    """Return the flags, and the other words. A name without a folder is in the working one."""
+    found: dict = {}
+    others, pending = [], iter(words)
+    for word in pending:
+        flag, _, value = word.partition("=")
+        if not word.startswith("-"):
+            others.append(word)
+            continue
+        long = ", ".join(x for x in _FLAGS if x.startswith("--"))
+        require(flag in _FLAGS, f"unknown flag {flag}; settings are key=value, and flags {long}")
+        is_switch = Flags._field_defaults[_FLAGS[flag]] is False
+        found[_FLAGS[flag]] = is_switch or value or next(pending, "")
+        require(found[_FLAGS[flag]], f"{flag} needs a value")
+    found.setdefault("folder", "." if "name" in found else None)
+    flags = Flags(**found)
+    require(flags.show in (None, "job", "hydra", "all"), "--cfg expects job, hydra or all")
+    require(
+        flags.show or not (flags.resolve or flags.package), "--resolve and --package need --cfg"
+    )
+    return flags, others
+
+
+def shown(verb: str, overrides: list[str], flags: Flags) -> str:
+    """Return the YAML that `--cfg` asks for."""
+    settings = compose(verb, overrides, flags.name, flags.show != "job")
+    if flags.show == "hydra":
+        settings = OmegaConf.masked_copy(settings, "hydra")
+    part = OmegaConf.select(settings, flags.package or "")
+    require(OmegaConf.is_config(part), f"--package {flags.package}: no such group of settings")
+    return OmegaConf.to_yaml(part, resolve=flags.resolve and flags.show == "job")
 
 
 def as_override(verb: str, word: str, sweep: bool) -> str:
@@ -47,9 +82,9 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
     if key in _PATHS and value != "null" and not value.startswith(("'", '"')):
         if key == "model_file" and value.startswith("[") and value.endswith("]"):
             paths = (path.strip(" '\"") for path in value[1:-1].split(",") if path)
-            value = f"[{','.join(map(_quoted, paths))}]"
+            value = f"[{','.join(map(quoted, paths))}]"
         else:
-            value = ",".join(map(_quoted, value.split(",") if sweep else [value]))
+            value = ",".join(map(quoted, value.split(",") if sweep else [value]))
     elif not value.startswith(("'", '"')):
         value = plain_signs(value)
         require(
@@ -64,83 +99,9 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
     return f"{key}={value}"
 
 
-def _quoted(path: str) -> str:
-    path = str(Path(path).expanduser()) if path.startswith("~/") else path
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + "\\'" * len(m[2]), path) + "'"
-
-
-@contextmanager
-def _one_message(verb: str) -> Iterator[None]:
-    try:
-        yield
-    except UnicodeDecodeError as error:
-        files = [str(path) for path in FOLDER.rglob("*.yaml") if error.object in path.read_bytes()]
-        raise InputError(f"{' or '.join(files)} is not in UTF-8; save it as UTF-8") from None
-    except yaml.reader.ReaderError as error:
-        raise InputError(
-            f"{error.name} holds a character that YAML forbids, as UTF-16 would; save it as UTF-8"
-        ) from None
-    except yaml.YAMLError as error:
-        raise InputError(
-            f"not valid YAML: {' '.join(str(error).split())}; expected `key: value` lines, "
-            "each key once, with spaces and no tabs"
-        ) from None
-    except OverrideParseException as error:
-        raise InputError(
-            f"{error.override} cannot be read; a number looks like key=1e-3, and a list like "
-            "key=[1,2]"
-        ) from None
-    except HydraException as error:
-        raise InputError(_explain(verb, str(error) or str(error.__cause__))) from None
-    except OmegaConfBaseException as error:
-        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-
-
-def _explain(verb: str, text: str) -> str:
-    if unknown := re.match(r"Could not override '([^']*)'", text):
-        key = "model" if unknown[1] == "model_file" else unknown[1]
-        keys = list(_keys(OmegaConf.to_container(compose(verb, []))))
-        close = [k for k in keys if k.rpartition(".")[2].lower() == key.lower()]
-        close = close or difflib.get_close_matches(key, keys, 1)
-        hint = f"did you mean {close[0]}?" if close else f"see `unfold {verb} --help`"
-        return f"{verb} has no setting {key}; {hint}"
-    if missing := re.search(r"Could not find '([\w/]+)/([^']*)'", text):
-        listed = re.search(r"Available options in '[^']*':\n((?:\t.*\n)*)", text)
-        options = ", ".join(listed[1].split()) if listed else "an installed one"
-        return f"{missing[1]} is {missing[2]}; expected one of {options}"
-    return " ".join(text.split("See https:")[0].split("\n\n")[0].split())
-
-
-def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
-    for key, value in tree.items():
-        yield f"{prefix}{key}".replace("model_file", "model")
-        if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")
-
-
-def _check_text(path: Path) -> None:
-    """Refuse what YAML would misread, or refuse without saying why."""
-    text = path.read_text("utf-8-sig", errors="replace")
-    require(text.strip(), f"{path} is empty; expected `key: value` lines")
-    for number, line in enumerate(text.splitlines(), 1):
-        for pattern, fault in _YAML_TRAPS.items():
-            require(
-                not re.search(pattern, line.partition("#")[0]), f"{path}, line {number} {fault}"
-            )
-
-
-def compose(verb: str, overrides: list[str]) -> DictConfig:
-    """Return a verb's configuration."""
-    for override in overrides:
-        group, _, name = override.lstrip("+").partition("=")
-        for path in FOLDER.glob("*/*.yaml"):
-            if path.parent.name == group and name in (path.stem, path.name):
-                _check_text(path)
-    with _one_message(verb), hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
-        return hydra.compose(verb, overrides)
-
-
-def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[str]], None]) -> None:
+def multirun(
+    verb: str, overrides: list[str], name: str | None, job: Callable[[DictConfig, list[str]], None]
+) -> None:
     """Run `job` for each combination of the swept values, through Hydra's launcher."""
 
     def task(settings: DictConfig) -> None:
@@ -150,31 +111,16 @@ def multirun(verb: str, overrides: list[str], job: Callable[[DictConfig, list[st
         job(settings, list(runtime.overrides.task))
 
     plain = [re.sub(r"^([^=]*=)([^,\[({'\"]*),.*", r"\1\2", word) for word in overrides]
-    compose(verb, [word for word in plain if "(" not in word])  # misspelt keys fail here, once
-    folder = f"hydra.sweep.dir={_quoted(str(new_folder(f'{verb}-sweep')))}"
-    before, sys.argv = sys.argv, [f"unfold-{verb}", "--multirun", folder, *overrides]
+    compose(
+        verb, [word for word in plain if "(" not in word], name
+    )  # misspelt keys fail here, once
+    folder = f"hydra.sweep.dir={quoted(str(new_folder(f'{verb}-sweep')))}"
+    path, primary, search = located(verb, name)
+    before, sys.argv = sys.argv, [f"unfold-{verb}", "--multirun", folder, *search, *overrides]
     try:
-        hydra.main(str(FOLDER), verb, version_base="1.3")(task)()
+        hydra.main(path, primary, version_base="1.3")(task)()
     finally:
         sys.argv = before
-
-
-def checked(schema: type[Settings], settings: DictConfig) -> Settings:
-    """Return the configuration as a dataclass, with its types and ranges checked."""
-    with _one_message(""):
-        values = with_numbers(schema, OmegaConf.to_container(settings, resolve=True))
-        merged = OmegaConf.merge(OmegaConf.structured(schema), values)
-        return cast(Settings, OmegaConf.to_object(merged))
-
-
-def named_scenarios(names: list[str]) -> dict[str, Scenario]:
-    """Return the scenarios of conf/scenario with these names."""
-    return {x: checked(Scenario, compose("generate", [f"scenario={x}"]).scenario) for x in names}
-
-
-def new_folder(kind: str) -> Path:
-    """Return a name under runs/ that no other run has."""
-    return Path("runs", f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
 
 
 def help_text(verb: str, summary: str) -> str:

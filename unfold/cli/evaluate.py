@@ -4,9 +4,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked, new_folder
 from unfold.evaluation.run import evaluate
 from unfold.evaluation.settings import EvaluateSettings
+from unfold.settings.compose import checked, new_folder
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:

@@ -2,9 +2,9 @@
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked, named_scenarios
 from unfold.evaluation.figures import make_figures
 from unfold.evaluation.studies import FigureSettings
+from unfold.settings.compose import checked, named_scenarios
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:

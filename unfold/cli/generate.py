@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.cache import Cache, Teacher
 from unfold.datasets.sources import SourceSettings
 from unfold.errors import require
 from unfold.methods import convergence_advice
+from unfold.settings.compose import checked
 from unfold.storage.containers import write_arrays
 from unfold.system.problem import concatenate, describe, stored
 from unfold.system.solution import stored_designs

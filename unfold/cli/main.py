@@ -12,6 +12,7 @@ from typing import Any
 from unfold.cli import config
 from unfold.errors import InputError, require
 from unfold.network.architecture import OWN_LAYERS
+from unfold.settings.compose import compose, own_folder
 from unfold.training.signals import Interrupted
 
 VERBS = {
@@ -32,7 +33,8 @@ receives users through a reconfigurable intelligent surface.
 
 {verbs}
 
-`unfold VERB --help` lists a verb's settings.
+`unfold VERB --help` lists a verb's settings, and `--cfg job` prints their values.
+`--config-dir FOLDER` and `--config-name NAME` read YAML of your own.
 Exit status: 0 done; 2 bad input; 3 output written, but an instance is infeasible;
 130 and 143 stopped by Ctrl-C and SIGTERM."""
 
@@ -90,16 +92,17 @@ def _dispatch(verb: str, words: list[str]) -> int:
     if "-h" in words or "--help" in words:
         print(config.help_text(verb, VERBS[verb]))
         return 0
-    flags = [word for word in words if word.startswith("-")]
-    sweep = bool(flags)
-    for flag in flags:
-        require(flag in ("-m", "--multirun"), f"unknown flag {flag}; settings are key=value")
-        require(verb in _SWEEPABLE, f"{flag} works with {', '.join(_SWEEPABLE)}")
-    overrides = [config.as_override(verb, word, sweep) for word in words if word not in flags]
-    if sweep:
-        config.multirun(verb, overrides, lambda *job: _sweep_job(verb, *job))
-        return 0
-    return _run(verb, config.compose(verb, overrides), overrides)
+    flags, words = config.split_flags(words)
+    require(verb in _SWEEPABLE or not flags.sweep, f"-m works with {', '.join(_SWEEPABLE)}")
+    overrides = [config.as_override(verb, word, flags.sweep) for word in words]
+    with own_folder(flags.folder):
+        if flags.show:
+            print(config.shown(verb, overrides, flags), end="")
+        elif flags.sweep:
+            config.multirun(verb, overrides, flags.name, lambda *job: _sweep_job(verb, *job))
+        else:
+            return _run(verb, compose(verb, overrides, flags.name), overrides)
+    return 0
 
 
 def _run(verb: str, settings: Any, overrides: list[str]) -> int:

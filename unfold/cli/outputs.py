@@ -46,12 +46,7 @@ def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range
 def summarise(solution: Solution, advice: str) -> int:
     """Print the mean rate, what failed and what did not converge; return the exit status."""
     failed = np.flatnonzero(~solution.feasible)
-    print(
-        f"{len(solution) - len(failed)} of {len(solution)} feasible; "
-        f"mean sum rate {solution.sum_rate.mean():.4f} bit/s/Hz"
-        + ", with the others as 0"
-        * bool(len(failed))
-    )
+    print(str(solution).partition("\n")[0])
     if unsettled := np.count_nonzero(~solution.converged):
         log.warning(
             "%d of %d did not converge and may be short of the best rate; %s",

@@ -6,12 +6,12 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from unfold.cli.config import checked
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.methods import METHODS, convergence_advice, solver
 from unfold.network.weights import SHIPPED, load_model, model_path
+from unfold.settings.compose import checked
 from unfold.system.layout import choice
 from unfold.system.problem import describe
 from unfold.system.solution import join

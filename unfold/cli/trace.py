@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from omegaconf import DictConfig
 
 from unfold.channels.tracing import Site, trace
-from unfold.cli.config import checked
 from unfold.cli.outputs import check_output
+from unfold.settings.compose import checked
 from unfold.system.problem import describe
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from unfold.cli.config import checked, new_folder
 from unfold.errors import InputError, require
 from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
 from unfold.network.weights import load_model
+from unfold.settings.compose import checked, new_folder
 from unfold.storage.atomic import write_text
 from unfold.storage.containers import FORMAT_VERSION, refuse_newer
 from unfold.storage.locks import can_lock, locked

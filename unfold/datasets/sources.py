@@ -2,18 +2,32 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from omegaconf import OmegaConf
 
-from unfold.channels.mixture import draw_mixture
-from unfold.channels.scenario import Scenario, draw, generator
+from unfold.channels.scenario import Scenario, draw, generator, numbers
+from unfold.channels.tracing import Site
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
+from unfold.settings.compose import changed, checked
 from unfold.system.layout import CHANNELS
 from unfold.system.problem import Problem
 
 _FEWEST_TO_SPLIT = 10
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Where instances come from: a Scenario, the Mixture, a Dataset, a traced site or your own."""
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return batch number `batch` of `count` instances, which these four arguments fix.
+
+        The splits "train", "validation" and "test" share no instance.
+        """
 
 
 @dataclass(kw_only=True)
@@ -40,9 +54,13 @@ class SourceSettings(InputSettings):
         """Return whether no limit and no setting of the scenario has been changed."""
         return not self.limits() and self.scenario == Scenario()
 
-    def drawn(self, indices: range, split: str) -> Problem:
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return a batch of the scenario; see `Source`."""
+        return self.drawn(numbers(count, seed, split, batch), split, seed)
+
+    def drawn(self, indices: range, split: str, seed: int | None = None) -> Problem:
         """Return draws of the scenario, under the limits that the user has set."""
-        problem = draw(self.scenario, indices, self.seed, split)
+        problem = draw(self.scenario, indices, self.seed if seed is None else seed, split)
         return problem.replace(**self.limits()) if self.limits() else problem
 
 
@@ -69,46 +87,40 @@ def file_rows(n: int, split: str) -> np.ndarray:
     return {"test": test, "validation": validation}.get(split, train)
 
 
-class Source:
-    """Batches of a scenario. Batch i of a split depends on the seed and i alone."""
-
-    def __init__(self, settings: SourceSettings) -> None:
-        self.settings = settings
-        self.files: list[str] = []
-
-    def batch(self, split: str, index: int, size: int) -> Problem:
-        """Return one batch."""
-        return self.settings.drawn(range(index * size, (index + 1) * size), split)
-
-    def batches(self, split: str, instances: int, size: int) -> list[Problem]:
-        """Return the first batches of a split, enough for that many instances."""
-        return [self.batch(split, index, size) for index in range(-(-instances // size))]
+def unseen_rows(problem: Problem, models: Iterable[Any]) -> tuple[np.ndarray, str]:
+    """Return the rows that are fair to test these models on, and "held-out " if not all are."""
+    seen = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
+    if seen and digest(problem) in seen:
+        return file_rows(len(problem), "test"), "held-out "
+    return np.arange(len(problem)), ""
 
 
-class MixtureSource(Source):
-    """Batches of the wide mix; unless `hard`, only its ordinary scenes."""
+class Dataset:
+    """Given instances as a source, such as those of a user's file.
 
-    def __init__(self, settings: SourceSettings, hard: bool) -> None:
-        super().__init__(settings)
-        self.hard = hard
+    Training batches are random rows. The other splits go through their rows in order, and their
+    last batches are short or empty. `files` holds the hash by which evaluation knows them again.
+    """
 
-    def batch(self, split: str, index: int, size: int) -> Problem:
-        return draw_mixture(index, size, self.settings.seed, split, self.hard)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.files = problem, [digest(problem)]
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return up to `count` instances; see `Source`."""
+        places, rows = numbers(count, seed, split, batch), file_rows(len(self.problem), split)
+        if split != "train":
+            return self.problem[rows[places.start : places.stop]]
+        random = generator(seed, split, batch)
+        return self.problem[random.choice(rows, min(count, len(rows)), replace=False)]
 
 
-class FileSource(Source):
-    """Batches of a user's file. `files` holds the hash by which evaluation knows it again."""
+def batches(source: Source, instances: int, size: int, seed: int, split: str) -> list[Problem]:
+    """Return the first batches of a split, enough for that many instances if it has them."""
+    drawn = (source.draw(size, seed, split, batch) for batch in range(-(-instances // size)))
+    return [problem for problem in drawn if len(problem)]
 
-    def __init__(self, settings: SourceSettings) -> None:
-        super().__init__(settings)
-        self.problem = settings.read()
-        self.files = [digest(self.problem)]
 
-    def batch(self, split: str, index: int, size: int) -> Problem:
-        rows = file_rows(len(self.problem), split)
-        random = generator(self.settings.seed, split, index)
-        return self.problem[random.choice(rows, min(size, len(rows)), replace=False)]
-
-    def batches(self, split: str, instances: int, size: int) -> list[Problem]:
-        rows = file_rows(len(self.problem), split)[:instances]
-        return [self.problem[rows[at : at + size]] for at in range(0, len(rows), size)]
+def site(**settings: Any) -> Site:
+    """Return a Sionna RT scene as a source. The settings are those of `unfold trace --help`."""
+    composed = changed("trace", [], settings)
+    return checked(Site, OmegaConf.masked_copy(composed, [x.name for x in fields(Site)]))

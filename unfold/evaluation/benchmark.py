@@ -100,7 +100,9 @@ class Benchmark:
     def methods(self) -> Iterator[Row]:
         """Every method against compiled L-BFGS from one start, on the same draws."""
         problem, n = self.problem, len(self.problem)
-        entries = {"`search`, one start": (solver("search", threads=1, starts=1), problem, n)}
+        entries: dict[str, Any] = {
+            "`search`, one start": (solver("search", threads=1, starts=1), problem, n)
+        }
         for name in SHIPPED:
             for manner, size in (("in a batch", n), ("one per call", 1)):
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size

@@ -1,28 +1,24 @@
-"""Every method on the same instances: who runs, and what each achieves."""
+"""Every method on the same instances: what each achieves."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from unfold.datasets.cache import Teacher
+from unfold.datasets.cache import Cache
 from unfold.evaluation import statistics
-from unfold.evaluation.contenders import Contender, classical, limited, untrained
+from unfold.evaluation.contenders import Contender
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
-from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.network.weights import SHIPPED, Model
+from unfold.methods import convergence_advice
+from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
 UNSERVED_RATE = 0.05  # bit/s/Hz
-UNTRAINED = ", untrained"
 _REFERENCES = ("exact", "search")
-_RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest in speed
-_SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
-_LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
 
 
 @dataclass
@@ -40,86 +36,66 @@ class Result:
 
 
 class Comparison:
-    """`table` holds the main contenders; `budgets` the rest of the rate-against-time picture."""
+    """Runs contenders on `truth`, or with `csi_nmse` on estimates of it, and scores them on it.
 
-    def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
-        self.settings = settings
-        self.truth, self.origin = settings.instances(models.values())
-        self.seen = estimated(self.truth, settings.seed)
-        self.noisy = bool(self.truth.csi_nmse.any())
-        self.table: list[Contender] = []
-        self.budgets: list[Contender] = []
-        outages = {"outage": settings.outage, "min_rate_outage": settings.min_rate_outage}
-        self._robust: dict[str, Any] = outages if self.noisy else {}
-        for number, (name, model) in enumerate(models.items()):
-            main = "unfolded" if number == 0 and "unfolded" not in models else number
-            self._add_network(name, model, name if name in SHIPPED else main, number)
-        self.notes: list[str] = []
-        for method in dict.fromkeys(settings.baselines):
-            self._add_classical(method, next(iter(models.values())))
+    `origin` says in words where the instances come from. The first `timed_draws` are timed.
+    """
 
-    def _add_network(self, name: str, model: Model, style: str | int, number: int) -> None:
-        options = self._robust | {"device": self.settings.device}
-        trained = Contender(name, "unfolded", style, options, model, family=name)
-        label, architecture = name + UNTRAINED, model.architecture
-        plain = replace(trained, label=label, family=label, model=untrained(architecture))
-        plain = replace(plain, style=style if number else "untrained", line="--")
-        self.table += [trained, plain]
-        if self.noisy:
-            label = f"{name}, ignoring the error"
-            self.table.append(replace(trained, label=label, family=label, line=":", trusting=True))
-        for branches, layers in _LAYER_BUDGETS if number == 0 and self.settings.budgets else ():
-            label = f"{plain.label}, {branches} branches, {layers} layers"
-            capped = untrained(limited(architecture, branches, layers))
-            self.budgets.append(replace(plain, label=label, model=capped))
+    def __init__(
+        self, truth: Problem, origin: str, seed: int, timed_draws: int, cache: Cache | None
+    ) -> None:
+        self.truth, self.seen, self.cache = truth, estimated(truth, seed), cache
+        self.origin, self.seed, self.timed_draws = origin, seed, min(timed_draws, len(truth))
+        self.noisy = bool(truth.csi_nmse.any())
+        self.left_out: list[str] = []
 
-    def _add_classical(self, method: str, model: Model) -> None:
-        contender = classical(method, **self._robust)
+    def admits(self, contender: Contender) -> bool:
+        """Return whether a contender can take the instances; if not, note why."""
         if reason := contender.refusal(self.seen):
-            self.notes.append(f"{method} is left out: {reason}")
-            return
-        self.table.append(contender)
-        if method == "exact":
-            label = "exact, network's start"
-            started = classical(method, label, "-.", start="network")
-            self.table.append(replace(started, family=label))
-            depth = model.architecture.layers
-            self.table.append(classical(method, f"exact, {depth} its", "--", iterations=depth))
-            self.budgets += [classical(method, f"exact, {n} its", iterations=n) for n in (1, 3, 50)]
-            return
-        for starts, iterations in _SEARCH_BUDGETS:
-            label = f"{method}, {starts} starts, {iterations} its"
-            options: Any = self._robust | {"starts": starts, "iterations": iterations}
-            if (method, starts, iterations) == _RIVAL:
-                self.table.append(classical(method, "search, one start", "--", **options))
-            else:
-                self.budgets.append(classical(method, label, **options))
+            self.left_out.append(f"{contender.label} is left out: {reason}")
+        return not reason
 
     def run(self, contenders: list[Contender], timed: bool) -> list[Result]:
         """Solve with each contender. Times are always measured anew, never read from the cache."""
-        cache = self.settings.cache
         results = [
-            Result(c, on_truth(c.channels(self.truth), c.solve(self.seen, cache)))
+            Result(c, on_truth(c.channels(self.truth), c.solve(self.seen, self.cache)))
             for c in contenders
         ]
         if timed:
-            sample = self.seen[: self.settings.timed_draws]
             log.info("timing %d methods in turns", len(results))
             with one_thread():
-                times = per_instance([c.build(1) for c in contenders], sample)
+                times = per_instance(
+                    [c.build(1) for c in contenders], self.seen[: self.timed_draws]
+                )
             for result, seconds in zip(results, times, strict=True):
                 result.seconds = seconds
         return results
 
-    def fill_cache(self, contenders: list[Contender]) -> None:
-        """Solve this process's share of the classical methods' shards."""
-        for contender in contenders:
-            if contender.model is None:
-                self.settings.cache.fill([self.seen], Teacher(contender.method, contender.options))
+    def notes(self, results: list[Result]) -> list[str]:
+        """Return what a reader of the table must know."""
+        notes = [
+            f"{self.origin}, seed {self.seed}. Intervals are 95%, and paired for shares. "
+            "Infeasible designs count as rate 0. Times: one thread, in turns, a batch of the first "
+            f"{self.timed_draws}."
+        ]
+        if self.noisy:
+            notes.append(
+                "Designs come from noisy estimates and are scored, filters included, on the true "
+                "channels. One that misses a floor there is infeasible."
+            )
+        for result in results:
+            c, count = result.contender, np.count_nonzero(~result.solution.converged)
+            if count and c.advised:
+                advice = "" if c.function else f"; in `unfold solve`, {convergence_advice(c.model)}"
+                notes.append(
+                    f"{c.label}: {count} of {len(self.truth)} did not converge and may be short of "
+                    f"the best rate{advice}."
+                )
+        return notes + self.left_out
 
     def records(self, results: list[Result]) -> list[dict[str, Any]]:
-        """Return the numbers of each result."""
-        rates = {r.contender.label: r.solution.sum_rate for r in results if not r.contender.model}
+        """Return the numbers of each result. Shares are of a method's first result."""
+        rates = {r.contender.method: r.solution.sum_rate for r in reversed(results)}
         records = []
         for result in results:
             solution = result.solution

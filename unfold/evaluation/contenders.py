@@ -1,16 +1,18 @@
 """The methods in a comparison, each under one setting of its options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from unfold.datasets.cache import Cache, Teacher
-from unfold.methods import Solver, solver
+from unfold.methods import WithoutRis, solver
 from unfold.network.architecture import Architecture
 from unfold.network.eager import build_network, to_model
 from unfold.network.weights import Model
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
+from unfold.system.warm import check_fit
 
 CLASSICAL = ("exact", "search", "random_ris", "no_ris")
 
@@ -20,17 +22,20 @@ class Contender:
     """`method` and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
 
     Contenders of one `family` differ only in their budget. One that is `trusting` takes
-    estimated channels for true ones.
+    estimated channels for true ones. `model` is a Model or a network, and a user's `function`
+    takes the place of the method.
     """
 
     label: str
     method: str
     style: str | int
     options: dict[str, Any] = field(default_factory=dict)
-    model: Model | None = None
+    model: Any = None
     line: str = "-"
     family: str = ""
     trusting: bool = False
+    advised: bool = True  # false where stopping short is its purpose
+    function: Callable[[Problem], Solution] | None = None
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
@@ -38,18 +43,23 @@ class Contender:
 
     def channels(self, problem: Problem) -> Problem:
         """Return the channels that its designs meet: those of `no_ris` have no surface."""
-        return without_ris(problem) if self.method == "no_ris" else problem
+        bare = self.method == "no_ris" or isinstance(self.function, WithoutRis)
+        return without_ris(problem) if bare else problem
 
-    def build(self, threads: int | None) -> Solver:
+    def build(self, threads: int | None) -> Callable[[Problem], Solution]:
         """Return the solver."""
+        if self.function is not None:
+            return self.function
         solve = solver(self.method, self.model, threads=threads, **self.options)
         return (lambda problem: solve(problem.replace(csi_nmse=0))) if self.trusting else solve
 
-    def solve(self, problem: Problem, cache: Cache) -> Solution:
-        """Return the designs; those of a classical method go through the cache."""
-        if self.model is None:
+    def solve(self, problem: Problem, cache: Cache | None) -> Solution:
+        """Return the designs; those of a classical method go through the cache, if there is one."""
+        if cache and self.model is None and self.function is None:
             return cache.solve([problem], Teacher(self.method, self.options))[0]
-        return self.build(cache.threads)(problem)
+        solution = self.build(cache.threads if cache else None)(problem)
+        check_fit(problem, solution, f"the result of {self.label}")
+        return solution
 
 
 def classical(method: str, label: str = "", line: str = "-", **options: Any) -> Contender:

@@ -24,13 +24,13 @@ def estimated(truth: Problem, seed: int) -> Problem:
 
 
 def on_truth(truth: Problem, solution: Solution) -> Solution:
-    """Return the same designs on the true channels. One that was flagged stays infeasible."""
-    if not truth.csi_nmse.any():
-        return solution
+    """Return the same designs, checked anew on the true channels. A flagged one stays so."""
     scored = rescore(truth, solution._arrays)
     scored.faults[:] |= solution._arrays.faults
     scored.sum_rate[~solution.feasible] = 0.0
-    return Solution(scored)
+    result = Solution(scored)
+    result.status = np.where(solution.feasible, result.status, solution.status)
+    return result
 
 
 def in_outage(truth: Problem, scored: Solution) -> np.ndarray:

@@ -4,12 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import numpy as np
-
 from unfold.channels.scenario import Scenario
 from unfold.charts import Style
 from unfold.datasets.cache import Cache
-from unfold.datasets.sources import SourceSettings, digest, file_rows
+from unfold.datasets.sources import SourceSettings, unseen_rows
 from unfold.errors import require
 from unfold.evaluation.contenders import CLASSICAL
 from unfold.network.weights import Model
@@ -64,8 +62,6 @@ class EvaluateSettings(SourceSettings):
         if self.input is None:
             return self.drawn(range(self.draws), "test"), f"{self.draws} test draws of the scenario"
         problem = self.read()
-        rows, kind = np.arange(len(problem)), ""
-        if any(digest(problem) in model.trained_with.get("files", []) for model in models):
-            rows, kind = file_rows(len(problem), "test"), "held-out "
+        rows, kind = unseen_rows(problem, models)
         text = f"{min(self.draws, len(rows))} of the {len(rows)} {kind}instances of {self.input}"
         return problem[rows[: self.draws]], text

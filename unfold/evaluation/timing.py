@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from unfold.methods import Solver
 from unfold.system.problem import Problem
 from unfold.system.threads import thread_count
 
@@ -60,7 +59,7 @@ def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> 
     return [np.array(taken) for taken in times]
 
 
-def instance_times(entries: Sequence[tuple[Solver, Problem, int]], seconds: float) -> list:
+def instance_times(entries: Sequence[tuple[Callable, Problem, int]], seconds: float) -> list:
     """Time each (solver, problem, batch size) in turns; return seconds per instance, by call."""
     jobs = []
     for solve, problem, size in entries:
@@ -71,7 +70,9 @@ def instance_times(entries: Sequence[tuple[Solver, Problem, int]], seconds: floa
     return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
 
 
-def per_instance(solvers: Sequence[Solver], problem: Problem, seconds: float = 0.2) -> list[float]:
+def per_instance(
+    solvers: Sequence[Callable], problem: Problem, seconds: float = 0.2
+) -> list[float]:
     """Return each solver's median seconds per instance on the whole batch, timed in turns."""
     times = instance_times([(solve, problem, len(problem)) for solve in solvers], seconds)
     return [float(np.median(taken)) for taken in times]

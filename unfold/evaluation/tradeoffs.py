@@ -1,5 +1,6 @@
 """What the radar floor, minimum rates, few-bit phases and channel errors cost."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import curve, mean, proportion, share
 from unfold.evaluation.studies import Bench, Study, at_most, rate_curves, smallest, verdict
 from unfold.evaluation.views import SUM_RATE
-from unfold.methods import Solver
 from unfold.optimizers.search import Search
 from unfold.system.problem import Problem
 from unfold.system.scaling import project_phases
@@ -82,7 +82,7 @@ def few_bits(bench: Bench) -> Study:
 
 
 def best_fixed_margin(
-    solve: Solver, truth: Problem, seen: Problem, outage: float
+    solve: Callable[[Problem], Solution], truth: Problem, seen: Problem, outage: float
 ) -> Solution | None:
     """Return the designs at the least fixed margin on the floor whose outage is at most `outage`.
 

@@ -1,5 +1,6 @@
 """Models on the PyTorch path: any layer, on any device."""
 
+import copy
 import importlib
 import itertools
 from collections.abc import Iterator
@@ -13,14 +14,16 @@ from unfold.network.architecture import Architecture
 from unfold.network.first_order.eager import StackSolver
 from unfold.network.first_order.model import TwoStacks
 from unfold.network.layer import CurvatureLayer
-from unfold.network.model import Network, Outcome, to_links
+from unfold.network.stack import Outcome, Stack, to_links, warm_point
+from unfold.network.state import take
 from unfold.network.weights import Model
+from unfold.physics.streams import Point
 from unfold.system.designs import Designs, allocate, finish
 from unfold.system.problem import Problem, chunk_size
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
-AnyNetwork = Network | TwoStacks
+AnyNetwork = Stack | TwoStacks
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
 
 
@@ -35,19 +38,26 @@ def build_network(architecture: Architecture) -> AnyNetwork:
     is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
     require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
     if issubclass(layer, CurvatureLayer):
-        return Network(architecture, layer(architecture))
+        return Stack(architecture, layer())
     return TwoStacks(architecture, layer)
 
 
-def to_network(model: Model) -> AnyNetwork:
-    """Return the PyTorch module of a model."""
+def to_network(model: Model | AnyNetwork) -> AnyNetwork:
+    """Return the PyTorch module of a model, or a copy of a module."""
+    if not isinstance(model, Model):
+        return copy.deepcopy(model)
     network = build_network(model.architecture)
+    load_weights(network, model)
+    return network
+
+
+def load_weights(network: AnyNetwork, model: Model) -> None:
+    """Give a network the weights of a model."""
     try:
         network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
     except RuntimeError as error:
         detail = " ".join(str(error).split())[:300]
         raise InputError(f"the model's weights do not fit its architecture: {detail}") from None
-    return network
 
 
 def to_model(network: AnyNetwork, trained_with: dict | None = None) -> Model:
@@ -64,9 +74,9 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def _complete(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
+def complete(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
     """Finish each instance's best point in float64, into `rows` of `out`."""
-    phi, x, v = (field.cpu().resolve_conj().numpy() for field in outcome.point)
+    phi, x, v = (field.detach().cpu().resolve_conj().numpy() for field in outcome.point)
     for i, row in enumerate(rows):
         instance = scale(problem._arrays, row)
         finish(problem._arrays, row, instance, phi[i].astype(complex), v[i], np.exp(x[i]), out)
@@ -76,26 +86,32 @@ def _complete(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> 
 class EagerSolver:
     """Runs the layers on `device`; scaling, the choice of starts and the check stay on the host."""
 
-    def __init__(self, network: Network, device: torch.device) -> None:
+    def __init__(self, network: Stack, device: torch.device) -> None:
         self.device, self.network = device, network.to(device)
 
-    def __call__(self, problem: Problem) -> Solution:
-        return self.counted(problem)[0]
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return self.counted(problem, start)[0]
 
-    def _chunks(self, problem: Problem) -> Iterator[tuple[range, Iterator[Outcome]]]:
+    def _chunks(
+        self, problem: Problem, warm: Point | None
+    ) -> Iterator[tuple[range, Iterator[Outcome]]]:
         size = chunk_size(problem.sizes.M * _BRANCHES_PER_CHUNK)
-        for start in range(0, len(problem), size):
-            layers = self.network.unroll(to_links(problem[start : start + size]).to(self.device))
-            yield range(len(problem))[start : start + size], (layer[0] for layer in layers)
+        for first in range(0, len(problem), size):
+            rows = range(len(problem))[first : first + size]
+            links = to_links(problem[first : first + size]).to(self.device)
+            layers = self.network.unroll(links, warm=warm and take(warm, torch.tensor(rows)))
+            yield rows, (layer[0] for layer in layers)
 
     @torch.no_grad()
-    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
+    def counted(
+        self, problem: Problem, start: Solution | None = None
+    ) -> tuple[Solution, np.ndarray]:
         """Return the designs, and each instance's work: the layers of all its branches."""
         out, work = allocate(problem.sizes), np.zeros(len(problem), np.int64)
-        for rows, outcomes in self._chunks(problem):
+        for rows, outcomes in self._chunks(problem, warm_point(problem, start, self.device)):
             for outcome in outcomes:  # noqa: B007
                 pass
-            _complete(problem, rows, outcome, out)
+            complete(problem, rows, outcome, out)
             work[rows] = outcome.work.cpu()
         return Solution(out), work
 
@@ -103,15 +119,15 @@ class EagerSolver:
     def by_layer(self, problem: Problem, steps: int) -> list[Solution]:
         """Return the best designs at the starts, and after each of `steps` steps."""
         outs = [allocate(problem.sizes) for _ in range(steps + 1)]
-        for rows, outcomes in self._chunks(problem):
+        for rows, outcomes in self._chunks(problem, None):
             seen = list(itertools.islice(outcomes, len(outs)))
             for layer, out in enumerate(outs):
-                _complete(problem, rows, seen[min(layer, len(seen) - 1)], out)
+                complete(problem, rows, seen[min(layer, len(seen) - 1)], out)
         return [Solution(out) for out in outs]
 
 
 def eager_solver(network: AnyNetwork, device: str = "cpu") -> EagerSolver | StackSolver:
     """Return a network as a solver."""
-    if isinstance(network, Network):
+    if isinstance(network, Stack):
         return EagerSolver(network, check_device(device))
     return StackSolver(network, check_device(device))

@@ -53,8 +53,8 @@ class CurvatureLayer(nn.Module):
     To try an idea, subclass this and override `features`, `update_duals`, `metric` or `propose`.
     """
 
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__()
+    def attach(self, architecture: Architecture) -> None:
+        """Make the learned steps for the network that takes this layer."""
         self.architecture = architecture
         self.controller = Controller(architecture.layers)
 

@@ -2,7 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from unfold.network.state import choose
 from unfold.network.steps import LOWEST_POWER
 from unfold.optimizers import openings as spec
 from unfold.physics.limits import TINY
@@ -16,12 +18,13 @@ def _twists(rounds: Tensor, size: int) -> Tensor:
     return (1j * spec.TWIST * (rounds[:, None] * squares).double()).exp()
 
 
-def start_point(links: Links, served: Tensor, rounds: Tensor) -> Point:
+def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None = None) -> Point:
     """Return the starts that serve the users `served` (K), in the given rounds.
 
     In round 0 the phases add each served user's reflection to its direct link, by its weight,
     and the beam avoids the direct SI. Later rounds aim the reflections elsewhere and shake the
     beam. Odd rounds are cautious: they lower the users until a matched filter meets the floor.
+    Round −1 takes its row of `warm` instead.
     """
     Nr, K, Nt = links.reflect.shape[1], served.shape[1], links.h_T.shape[-1]
     direct, si, floors = links.direct[..., :K], links.direct[..., K:], links.floors
@@ -44,11 +47,17 @@ def start_point(links: Links, served: Tensor, rounds: Tensor) -> Point:
     shake = spec.BEAM_SHAKE * (rounds > 0) * (1 - share) / Nt**0.5
     v = normalised(v + shake[:, None] * _twists(rounds, Nt))
 
+    if warm is not None:
+        phi, v = choose(rounds < 0, warm.phi.to(phi), phi), choose(rounds < 0, warm.v, v)
+
     least = floor / (power(dot(h_T, v)) + TINY)
     room = (1 / (least + TINY) - 1).clamp_min(spec.LEAST_ROOM) / served.sum(-1).clamp_min(1)
     cautious = room[:, None] / (power(apply(direct.mT, h_R.conj())) + reflected + TINY)
     low = spec.UNSERVED_SNR + spec.FLOOR_START * floors[:, :K]
     low = low / (power(direct).sum(1) + Nr * reflected + TINY)
     q = torch.maximum(low, torch.where(rounds[:, None] % 2 == 1, cautious, 1.0) * served)
-    x = (torch.cat([q, spec.FLOOR_START * least[:, None]], 1) + TINY).log()
-    return Point(phi, x.clamp(LOWEST_POWER, 0), v)
+    powers = torch.cat([q, spec.FLOOR_START * least[:, None]], 1)
+    if warm is not None:
+        kept = torch.maximum(warm.x.exp(), torch.cat([low, least[:, None]], 1))
+        powers = choose(rounds < 0, kept * pad(floor[:, None] > 0, (K, 0), value=True), powers)
+    return Point(phi, (powers + TINY).log().clamp(LOWEST_POWER, 0), v)

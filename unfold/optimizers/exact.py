@@ -18,6 +18,7 @@ from unfold.system.scaling import Instance, effective_channels, energy, project_
 from unfold.system.sinr import mmse_filters, signatures, weighted_rate
 from unfold.system.solution import Solution
 from unfold.system.threads import run_instances, thread_count
+from unfold.system.warm import Warm, warm_start
 
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
 _PHASE_MARGIN = 1e-5  # of the radar's room, left for the gap between φ and ψ
@@ -118,7 +119,7 @@ class Exact:
         require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        """Solve from random phases, as the paper does, or from designs with continuous phases."""
+        """Solve from random phases, as the paper does, or from the designs of `start`."""
         if reason := refusal(problem):
             raise InputError(reason)
         solver: Any = DirectSolver()
@@ -127,11 +128,11 @@ class Exact:
             from unfold.optimizers.cones import ConeSolver  # CVXPY is slow to import
 
             solver, threads = ConeSolver(), 1
-        arrays, out = problem._arrays, allocate(problem.sizes)
+        arrays, out, warm = problem._arrays, allocate(problem.sizes), warm_start(problem, start)
 
         def solve(index: int) -> History:
             instance = scale(arrays, index)
-            phases, point = self._first_point(problem, index, start)
+            phases, point = self._first_point(problem, index, warm)
             if point is not None and instance.phase_bits:
                 point = self._rounded(instance, point, solver) or feasible_start(instance, phases)
             if point is None:
@@ -150,16 +151,16 @@ class Exact:
         return Solution(out, tuple(run_instances(solve, len(problem), threads)))
 
     def _first_point(
-        self, problem: Problem, index: int, start: Solution | None
+        self, problem: Problem, index: int, warm: Warm
     ) -> tuple[np.ndarray, Iterate | None]:
         """Return the first phases, which are continuous, and a feasible point there."""
         instance = scale(problem._arrays, index)._replace(phase_bits=0)
-        if start is None:
+        if not len(warm.phi):
             turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
             return (phases := np.exp(2j * np.pi * turns)), feasible_start(instance, phases)
-        W = start.W[index] / np.sqrt(problem.P_BS[index] + 1e-300)
-        q, phases = start.q[index] / (problem.P_U[index] + 1e-300), start.phi[index].copy()
-        return phases, _completed(instance, phases, W, q)
+        phases, powers, v = (field[index] for field in warm)
+        W = v[:, None] * np.sqrt(powers[-1] + 1e-30)
+        return phases, _completed(instance, phases, W, powers[:-1])
 
     def _rounded(self, instance: Instance, point: Iterate, solver: Any) -> Iterate | None:
         """Return the continuous solution from `point`, on the alphabet of few-bit phases.

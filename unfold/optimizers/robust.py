@@ -1,15 +1,14 @@
 """Designs from estimated channels, for chosen probabilities of missing the floors."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from unfold.optimizers.uncertainty import Reception, receive
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
 from unfold.system.problem import Problem, chunk_size
 from unfold.system.scoring import rescore
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
+from unfold.system.warm import check_fit
 
 _PASSES = 5
 _SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
@@ -37,21 +36,23 @@ class Robust:
 
     def __init__(
         self,
-        solve: Callable[[Problem], Solution],
+        solve: Solver,
         outage: float,
         min_rate_outage: float | None = None,
     ) -> None:
         self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
 
-    def __call__(self, problem: Problem) -> Solution:
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         if not np.count_nonzero(problem._arrays.csi_nmse):
-            return self.solve(problem)
+            return self.solve(problem, start)
+        if start is not None:
+            check_fit(problem, start, "start")
         out, step = allocate(problem.sizes), chunk_size(problem.sizes.M)
-        for start in range(0, len(problem), step):
+        for rows in (slice(at, at + step) for at in range(0, len(problem), step)):
             with np.errstate(all="ignore"):  # what is not finite fails the last check
-                design = self._design(problem[start : start + step])
+                design = self._design(problem[rows], None if start is None else start[rows])
             for array, values in zip(out, design, strict=True):
-                array[start : start + step] = values
+                array[rows] = values
         return Solution(out)
 
     def _outages(self, problem: Problem) -> dict[int, float]:
@@ -62,8 +63,8 @@ class Robust:
             outages |= dict.fromkeys(users, self.min_rate_outage)
         return outages
 
-    def _design(self, problem: Problem) -> Designs:
-        out = self.solve(problem)._arrays
+    def _design(self, problem: Problem, start: Solution | None) -> Designs:
+        out = self.solve(problem, start)._arrays
         rows = np.flatnonzero((problem.csi_nmse > 0) & (out.faults == 0))
         design = Designs(*(array[rows] for array in out))
         out.faults[rows], out.sum_rate[rows] = OUTAGE, 0.0

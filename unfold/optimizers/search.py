@@ -13,6 +13,7 @@ from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, project_phases, scale
 from unfold.system.solution import Solution
 from unfold.system.threads import run_instances, thread_count
+from unfold.system.warm import Warm, warm_start
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
 _FINALISTS, _STARTS_PER_SWAP = 4, 6
@@ -111,22 +112,32 @@ class Search:
         require(self.iterations > 0, f"iterations is {self.iterations}; expected 1 or more")
         require(self.seed >= 0, f"seed is {self.seed}; expected 0 or more")
 
-    def __call__(self, problem: Problem) -> Solution:
-        return self.fit(problem, None)
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return self.fit(problem, self.fixed_phases(problem), start)
 
-    def fit(self, problem: Problem, phases: np.ndarray | None) -> Solution:
-        """Solve every instance; given `phases` (n, M), optimise everything else."""
-        out = allocate(problem.sizes)
+    def fixed_phases(self, problem: Problem) -> np.ndarray | None:
+        """Return the phases (n, M) that a baseline keeps, or None to optimise them."""
+        return None
+
+    def fit(
+        self, problem: Problem, phases: np.ndarray | None, start: Solution | None = None
+    ) -> Solution:
+        """Solve every instance; given `phases` (n, M), optimise everything else.
+
+        `start` runs first, and counts as one of the starts.
+        """
+        out, warm = allocate(problem.sizes), warm_start(problem, start)
 
         def solve(index: int) -> None:
-            best = self._best_run(problem[index], None if phases is None else phases[index])
+            first = None if start is None else Warm(*(field[index] for field in warm))
+            best = self._best_run(problem[index], None if phases is None else phases[index], first)
             for array, value in zip(out, best.design, strict=True):
                 array[index] = value[0]
 
         run_instances(solve, len(problem), thread_count(self.threads))
         return Solution(out)
 
-    def _best_run(self, problem: Problem, phases: np.ndarray | None) -> _Run:
+    def _best_run(self, problem: Problem, phases: np.ndarray | None, warm: Warm | None) -> _Run:
         _, M, K, Nt, Nr = problem.sizes
         instance, random = scale(problem._arrays, 0), instance_generator(self.seed, problem)
         starts = self.starts or min(30 + 12 * max(K - Nr, 0), 96)
@@ -138,9 +149,13 @@ class Search:
         penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, phases is None)
         runs: list[_Run] = []
         fresh = starts - starts // _STARTS_PER_SWAP
-        for start in range(starts):
+        for start in range(-(warm is not None), starts - (warm is not None)):
             v, theta, powers = beam, np.zeros(M), sets[start % len(sets)]
-            if start >= fresh:
+            if warm is not None and start < 0:
+                # A user at 0 has no slope, and could never come back.
+                lowest = sets.min(0) * (sets.min(0) < 1)
+                v, theta, powers = warm.v, np.angle(warm.phi), np.maximum(warm.powers[:K], lowest)
+            elif start >= fresh:
                 # Phases that suit the strong users stay, while the weak ones change places.
                 leader = max(runs, key=lambda run: run.score)
                 theta, powers = leader.z[:M], sets[(start - fresh) % len(sets)]
@@ -170,17 +185,17 @@ class Search:
 class RandomRis(Search):
     """Uniformly random phases, with everything else optimised."""
 
-    def __call__(self, problem: Problem) -> Solution:
+    def fixed_phases(self, problem: Problem) -> np.ndarray:
         phases = np.empty((len(problem), problem.sizes.M), complex)
         for index in range(len(problem)):
             turns = instance_generator(self.seed + 1, problem[index]).random(problem.sizes.M)
             bits = int(problem.phase_bits[index])
             phases[index] = project_phases(np.exp(2j * np.pi * turns), bits)
-        return self.fit(problem, phases)
+        return phases
 
 
 class NoRis(Search):
     """The best design for a problem `without_ris`. Its `phi` is all ones and means nothing."""
 
-    def __call__(self, problem: Problem) -> Solution:
-        return self.fit(problem, np.ones((len(problem), problem.sizes.M), complex))
+    def fixed_phases(self, problem: Problem) -> np.ndarray:
+        return np.ones((len(problem), problem.sizes.M), complex)

@@ -46,16 +46,31 @@ class Streams(NamedTuple):
         return (1 - self.errors) / self.errors
 
 
+def mmse(X: Tensor, streams: int) -> tuple[Tensor, Tensor]:
+    """Return E = (I + X^H X)⁻¹, and the errors E_jj of the first `streams` columns of X."""
+    E = inverse(X.mH @ X + torch.eye(X.shape[-1], device=X.device))
+    return E, E.diagonal(dim1=-2, dim2=-1).real[..., :streams].clamp(TINY, MOST_ERROR)
+
+
+def signatures(links: Links, H: Tensor, amplitudes: Tensor, W: Tensor) -> Tensor:
+    """Return X = [√q_k h_k, h_R,l ‖h_T,l^H W‖, G W] for amplitudes √q (K) and W (Nt, beams).
+
+    With one beam, the echoes keep the phase of h_T,l^H w, on which the beam's slope rests.
+    """
+    K, lit = amplitudes.shape[-1], links.h_T.conj() @ W
+    if W.shape[-1] != 1:
+        lit = (power(lit).sum(-1, keepdim=True) + TINY).sqrt()
+    return torch.cat(
+        [H[..., :K] * amplitudes[..., None, :], (links.h_R * lit).mT, H[..., K:] @ W], -1
+    )
+
+
 def receive(links: Links, point: Point) -> Streams:
     """Return the streams of a design."""
     K = links.weights.shape[-1]
     H, amplitudes = effective_channels(links, point.phi), (point.x / 2).exp()
-    w = point.v * amplitudes[..., K:]
-    echoes = links.h_R.mT * apply(links.h_T.conj(), w)[..., None, :]
-    users = H[..., :K] * amplitudes[..., None, :K]
-    X = torch.cat([users, echoes, apply(H[..., K:], w)[..., None]], -1)
-    E = inverse(X.mH @ X + torch.eye(X.shape[-1], device=X.device))
-    errors = E.diagonal(dim1=-2, dim2=-1).real[..., :-1].clamp(TINY, MOST_ERROR)
+    X = signatures(links, H, amplitudes[..., :K], (point.v * amplitudes[..., K:])[..., None])
+    E, errors = mmse(X, X.shape[-1] - 1)
     return Streams(H, X, E, X @ E[..., :-1], errors)
 
 

@@ -85,6 +85,9 @@ class Problem:
         sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
         return f"Problem({sizes})"
 
+    def __str__(self) -> str:
+        return describe(self) if len(self) else repr(self)
+
     def replace(self, **variables: Any) -> "Problem":
         """Return the problem with some variables replaced, such as `Gamma_r_dB=10`."""
         replaced = {LINEAR_NAMES.get(name, name) for name in variables}
@@ -156,6 +159,6 @@ def describe(problem: Problem) -> str:
 
     limits = [span(name) for name in Arrays._fields if name not in CHANNELS]
     return (
-        f"{problem}\nmean gain per entry [dB]: {', '.join(map(gain, CHANNELS))}\n"
+        f"{problem!r}\nmean gain per entry [dB]: {', '.join(map(gain, CHANNELS))}\n"
         f"limits: {', '.join(limits)}"
     )

@@ -1,20 +1,97 @@
 """Given designs, scored on given channels."""
 
+from typing import Any
+
 import numpy as np
 
+from unfold.errors import require
 from unfold.system.designs import Designs, allocate, record
 from unfold.system.problem import Problem
 from unfold.system.scaling import effective_channels, scale
+from unfold.system.sinr import mmse_filters, signatures
+from unfold.system.solution import Solution
+from unfold.system.variables import as_numbers
+
+_NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
+
+
+def _checked(
+    problem: Problem, phi: np.ndarray, W: np.ndarray, q: np.ndarray, filters: np.ndarray | None
+) -> Designs:
+    """Return the verdicts on designs in SI units, with their filters (n, K+1, Nr) or the best."""
+    out, arrays = allocate(problem.sizes), problem._arrays
+    shares = np.column_stack([q / (problem.P_U + _NO_BUDGET), np.ones(len(problem))])
+    beams = W / np.sqrt(problem.P_BS + _NO_BUDGET)[:, None, None]
+    for i in range(len(problem)):
+        instance, phases, beam = scale(arrays, i), phi[i].copy(), beams[i].copy()
+        H = effective_channels(instance, phases)
+        if filters is None:
+            U = mmse_filters(signatures(instance, H, beam), np.maximum(shares[i], 0))
+        else:
+            U = filters[i].copy()
+        record(arrays, i, instance, phases, H, beam, shares[i], U, out)
+    return out
 
 
 def rescore(problem: Problem, design: Designs) -> Designs:
     """Return the designs, filters included, with the rates and verdicts of these channels."""
-    out, arrays = allocate(problem.sizes), problem._arrays
-    shares = np.concatenate([design.q / (problem.P_U + 1e-300), np.ones((len(problem), 1))], 1)
-    beams = design.W / np.sqrt(problem.P_BS + 1e-300)[:, None, None]
     filters = np.concatenate([design.U.swapaxes(1, 2), design.u_0[:, None]], 1)
-    for i in range(len(problem)):
-        instance, phi = scale(arrays, i), design.phi[i].copy()
-        H = effective_channels(instance, phi)
-        record(arrays, i, instance, phi, H, beams[i].copy(), shares[i], filters[i].copy(), out)
+    out = _checked(problem, design.phi, design.W, design.q, filters)
     return out._replace(iterations=design.iterations, converged=design.converged)
+
+
+def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:
+    array = as_numbers(name, value)
+    require(
+        array.shape in ((), (size,), (1, size), (n, size)),
+        f"{name} has shape {array.shape}; expected ({n}, {size}), or ({size},) for all instances",
+    )
+    return np.broadcast_to(array, (n, size))
+
+
+def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
+    """Return W as (n, Nt, at most Nt), with the same W W^H."""
+    W = as_numbers("W", value).astype(complex)
+    given = W.shape
+    require(
+        not (given == (n, Nt) and n == Nt > 1),
+        f"W has shape {given}: a beam per instance, or one matrix for all? Pass W[..., None] or "
+        "W[None]",
+    )
+    if given in ((Nt,), (n, Nt)):
+        W = W[..., None]
+    W = W if W.ndim == 3 else W[None]
+    require(
+        W.ndim == 3 and W.shape[0] in (1, n) and W.shape[1] == Nt,
+        f"W has shape {given}; expected ({n}, {Nt}, beams) or ({n}, {Nt}), with or without the "
+        "first axis",
+    )
+    if W.shape[2] > Nt:
+        W = np.linalg.qr(W.conj().swapaxes(1, 2)).R.conj().swapaxes(1, 2)
+    return np.broadcast_to(W, (n, *W.shape[1:]))
+
+
+def score(
+    problem: Problem, *, phi: Any, W: Any, q: Any, iterations: Any = 0, converged: Any = True
+) -> Solution:
+    """Return anyone's designs with the best (MMSE) filters, checked in float64.
+
+    phi (n, M) holds complex reflection coefficients, W (n, Nt, beams) or (n, Nt) the probing beams
+    in √W, and q (n, K) the users' powers in W. Each is an array or a tensor, and without the first
+    axis holds for all instances. Nothing is repaired: a design that breaks a constraint is flagged,
+    and has `sum_rate` 0. The channels count as exact, whatever `csi_nmse` says. `iterations` and
+    `converged`, one value or one per instance, pass on your method's statistics.
+    """
+    require(
+        isinstance(problem, Problem), f"problem is {type(problem).__name__}; expected a Problem"
+    )
+    n, M, K, Nt, _ = problem.sizes
+    phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
+    require(not np.imag(q).any(), "q is complex; expected powers in W")
+    with np.errstate(all="ignore"):  # what is not finite is flagged
+        out = _checked(problem, phi, _beams(W, n, Nt), q.real.astype(float), None)
+    for name, value in (("iterations", iterations), ("converged", converged)):
+        numbers = as_numbers(name, value)
+        require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")
+        getattr(out, name)[:] = numbers
+    return Solution(out)

@@ -3,13 +3,15 @@
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from unfold.storage.containers import write_arrays
 from unfold.system import designs
 from unfold.system.designs import Designs
+from unfold.system.layout import Sizes
+from unfold.system.problem import Problem
 from unfold.system.variables import to_decibels
 
 _DESIGN = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr")
@@ -37,8 +39,34 @@ class Solution:
     def __len__(self) -> int:
         return len(self.sum_rate)
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """Return the designs that an integer, slice, index array or mask selects."""
+        rows = np.atleast_1d(np.arange(len(self))[index])
+        history = tuple(self.history[row] for row in rows) if self.history else ()
+        part = Solution(Designs._make(array[rows] for array in self._arrays), history)
+        part.status = self.status[rows]
+        return part
+
     def __repr__(self) -> str:
         return f"Solution(n={len(self)}, feasible={self.feasible.sum()})"
+
+    def __str__(self) -> str:
+        if not len(self):
+            return repr(self)
+        failed = np.flatnonzero(~self.feasible)
+        lines = [
+            f"{len(self) - len(failed)} of {len(self)} feasible; mean sum rate "
+            f"{self.sum_rate.mean():.4f} bit/s/Hz{', with the others as 0' * bool(len(failed))}",
+            f"{self.converged.sum()} converged; {self.iterations.mean():.1f} layers or iterations "
+            "on average",
+        ]
+        return "\n".join(lines + [f"instance {i}: {self.status[i]}" for i in failed[:1]])
+
+    @property
+    def sizes(self) -> Sizes:
+        """The numbers of instances, RIS elements, users, transmit and receive antennas."""
+        n, M = self.phi.shape
+        return Sizes(n, M, self.q.shape[1], self.W.shape[1], self.u_0.shape[1])
 
     @cached_property
     def feasible(self) -> np.ndarray:
@@ -57,6 +85,13 @@ class Solution:
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
         """Write a `.npz` or `.mat` solution file. `mat_version` is "5", "7" or "7.3"."""
         write_arrays(path, stored_designs(self), mat_version)
+
+
+class Solver(Protocol):
+    """What every method is. One of your own may leave out `start`, and end with `unfold.score`."""
+
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Return a design for each instance. `start` has designs of the same sizes to begin at."""
 
 
 def stored_designs(solution: Solution) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfold.channels.scenario import generator
 from unfold.network.eager import to_model
 from unfold.network.kernel.solver import KernelSolver, weight_shapes
-from unfold.network.model import Network, to_links
+from unfold.network.stack import Stack, to_links
 from unfold.network.steps import OPENINGS, STEPS
 from unfold.network.traits import traits
 from unfold.system.solution import Solution
@@ -41,7 +41,7 @@ def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
     return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
 
 
-def _shaken_weights(network: Network) -> tuple[list[Tensor], np.ndarray]:
+def _shaken_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
     """Return the weights in the kernel's order, and which of their entries are shaken.
 
     The adapter is not: it adds to the constants, so their shakes give its gradient with far less
@@ -58,7 +58,7 @@ def _shaken_weights(network: Network) -> tuple[list[Tensor], np.ndarray]:
     return list(weights.values()), np.concatenate(flags)
 
 
-def evolution_loss(network: Network, lesson: Lesson, settings: TrainSettings) -> Tensor:
+def evolution_loss(network: Stack, lesson: Lesson, settings: TrainSettings) -> Tensor:
     """Return the mean loss, with the estimate Σ ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
 
     Its value is the distance to the teacher or else −ln of the mean rate, plus the work's charge.

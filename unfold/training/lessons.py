@@ -4,7 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from unfold.datasets.sources import FileSource, MixtureSource, Source
+from unfold.channels.mixture import Mixture
+from unfold.datasets.sources import Dataset, Source, batches
 from unfold.errors import require
 from unfold.methods import solver
 from unfold.system.problem import Problem
@@ -24,27 +25,28 @@ class Lesson(NamedTuple):
     work_cost: float
 
 
+def _named_source(settings: TrainSettings) -> Source:
+    if not settings.mixture:
+        require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
+        return Dataset(settings.read()) if settings.input else settings
+    require(
+        not settings.input and (settings.loss.focus_share or settings.is_default_scenario()),
+        "mixture draws its own scenarios; it takes no input, and limits or scenario settings only "
+        "with loss.focus_share",
+    )
+    return Mixture(settings.mixture == "all")
+
+
 class Lessons:
     """The teacher set, the validation set and the fresh draws of a run."""
 
-    def __init__(self, settings: TrainSettings) -> None:
-        self.settings = settings
-        self.source: Source
-        if settings.mixture:
-            require(
-                not settings.input
-                and (settings.loss.focus_share or settings.is_default_scenario()),
-                "mixture draws its own scenarios; it takes no input, and limits or scenario "
-                "settings only with loss.focus_share",
-            )
-            self.source = MixtureSource(settings, settings.mixture == "all")
-        else:
-            require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
-            self.source = FileSource(settings) if settings.input else Source(settings)
-        size, taught = settings.trainer.batch_size, settings.loss.teacher_instances
+    def __init__(self, settings: TrainSettings, source: Source | None = None) -> None:
+        self.settings, self.source = settings, source or _named_source(settings)
+        size, seed = settings.trainer.batch_size, settings.seed
         held_out = settings.trainer.validation_instances
-        self.validation = self.source.batches("validation", held_out, size)
-        self.taught = self.source.batches("teacher", taught * bool(settings.imitation_steps), size)
+        taught = settings.loss.teacher_instances * bool(settings.imitation_steps)
+        self.validation = batches(self.source, held_out, size, seed, "validation")
+        self.taught = batches(self.source, taught, size, seed, "teacher")
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
         if settings.teacher.method != "none":
@@ -69,14 +71,16 @@ class Lessons:
 
     def stream(self, first: int, rank: int, ranks: int) -> Iterator[Lesson]:
         """Yield one rank's lessons from step `first` on."""
-        size, loss = self.settings.trainer.batch_size, self.settings.loss
+        size, loss, seed = self.settings.trainer.batch_size, self.settings.loss, self.settings.seed
         for step in itertools.count(first):
             number = step * ranks + rank
             if step < self.settings.imitation_steps:
                 index = number % len(self.taught)
                 yield Lesson(number, self.taught[index], self.targets[index], loss.work_cost)
             elif (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1:
-                problem = Source(self.settings).batch("train", number, size)
+                problem = self.settings.draw(size, seed, "train", number)
                 yield Lesson(number, problem, None, loss.focus_work_cost)
             else:
-                yield Lesson(number, self.source.batch("train", number, size), None, loss.work_cost)
+                yield Lesson(
+                    number, self.source.draw(size, seed, "train", number), None, loss.work_cost
+                )

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from unfold.network.layer import Trial
-from unfold.network.model import Network, to_links
+from unfold.network.stack import Stack, to_links
 from unfold.network.state import take
 from unfold.physics.limits import TINY
 from unfold.training.lessons import Lesson
@@ -71,7 +71,7 @@ def _leaves(tree: Any) -> Iterator[Tensor]:
         yield from itertools.chain.from_iterable(map(_leaves, tree))
 
 
-def unrolled_loss(network: Network, lesson: Lesson, settings: TrainSettings) -> Tensor:
+def unrolled_loss(network: Stack, lesson: Lesson, settings: TrainSettings) -> Tensor:
     """Return the mean loss of each instance's best trial so far, over the first `layers` steps.
 
     A few branches bounce between layers, and their exact gradients explode, so each part of a

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.network.eager import AnyNetwork
-from unfold.network.model import Network
+from unfold.network.stack import Stack
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
 from unfold.training.lessons import Lesson, Lessons
@@ -47,7 +47,7 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
 
 def network_loss(network: AnyNetwork, lesson: Lesson, settings: TrainSettings) -> Tensor:
     """Return a lesson's loss, whose backward pass gives the gradient that the settings ask for."""
-    if not isinstance(network, Network):
+    if not isinstance(network, Stack):
         return stacks_loss(network, lesson, settings)
     evolves = settings.gradient(network.architecture) == "evolution"
     return (evolution_loss if evolves else unrolled_loss)(network, lesson, settings)

@@ -30,13 +30,16 @@ def _solved(solver: Any, problems: Sequence[Problem]) -> tuple[list[Solution], n
     return list(solutions), np.concatenate(work)
 
 
-def validate(
-    solver: Any, problems: Sequence[Problem], references: Sequence[Solution], work_cost: float
-) -> dict[str, float]:
-    """Return the validation scores. Infeasible designs count as rate 0.
+def validate(module: Any) -> dict[str, float]:
+    """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
     val/score is the share of the teacher's rate, or else the rate, less the charge for work.
     """
+    network, settings = module.network, module.settings
+    problems, references = module.lessons.validation, module.lessons.references
+    evolves = settings.gradient(network.architecture) == "evolution"
+    device = str(next(network.parameters()).device)
+    solver = KernelSolver(to_model(network), 1) if evolves else eager_solver(network, device)
     solutions, work = _solved(solver, problems)
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
@@ -56,7 +59,7 @@ def validate(
     if work is not None:
         scores["val/work"] = work.mean()
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
-        scores["val/score"] *= np.exp(-work_charge(work, work_cost).mean())
+        scores["val/score"] *= np.exp(-work_charge(work, settings.loss.work_cost).mean())
     return {name: float(score) for name, score in scores.items()}
 
 
@@ -115,11 +118,7 @@ class Monitor(lightning.Callback):
 
     def _log(self, trainer: Any, module: Any) -> dict[str, float]:
         network, lessons, step = module.network, module.lessons, trainer.global_step
-        eager = eager_solver(network, str(module.device))
-        evolves = module.settings.gradient(network.architecture) == "evolution"
-        solver = KernelSolver(to_model(network), 1) if evolves else eager
-        cost = module.settings.loss.work_cost
-        scores = validate(solver, lessons.validation, lessons.references, cost)
+        eager, scores = eager_solver(network, str(module.device)), validate(module)
         shown = lessons.validation[0][:_PLOTTED]
         by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
         if step == 0:

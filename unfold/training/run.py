@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from unfold.datasets.sources import Source
 from unfold.errors import InputError, require
 from unfold.methods import trusted_model
 from unfold.network.architecture import OWN_LAYERS, Architecture
@@ -26,17 +27,27 @@ _PLACES = ("output", "resume", "cache", "input", "init")  # paths stay out of a 
 
 
 class Run:
-    """Building one checks the settings and reads the data; `fit` is the first to write."""
+    """Building one checks the settings and reads the data; `fit` is the first to write.
 
-    def __init__(self, settings: TrainSettings) -> None:
+    `network` and `source` take the place of those that the settings name.
+    """
+
+    def __init__(
+        self,
+        settings: TrainSettings,
+        network: AnyNetwork | None = None,
+        source: Source | None = None,
+    ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
-        self.lessons = Lessons(settings)
-        network, seen_files = _first_network(settings)
+        self.lessons = Lessons(settings, source)
+        seen_files = getattr(network, "trained_with", {}).get("files", [])
+        if network is None:
+            network, seen_files = _first_network(settings)
         self.module = Unfolding(network, self.lessons)
         recorded = asdict(replace(settings, model=network.architecture))
         self.trained_with = {
             "settings": {k: v for k, v in recorded.items() if k not in _PLACES and v is not None},
-            "files": sorted({*seen_files, *self.lessons.source.files}),
+            "files": sorted({*seen_files, *getattr(self.lessons.source, "files", ())}),
         }
 
     def is_first_rank(self) -> bool:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from unfold.errors import require
 from unfold.network.first_order.model import TwoStacks, best
 from unfold.network.first_order.receiver import View
 from unfold.network.first_order.retries import retry_missed
@@ -35,7 +36,8 @@ class StackSolver:
         self.device = device
         self.network = network.to(self.device)
 
-    def __call__(self, problem: Problem) -> Solution:
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        require(start is None, "a first-order model takes no start; use unfolded or search")
         out = self._first_pass(problem, every_layer=False)[0]
         retry_missed(partial(self._aim_higher, problem), out)
         return Solution(out)

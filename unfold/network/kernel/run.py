@@ -15,6 +15,7 @@ from unfold.system.designs import Designs, finish
 from unfold.system.jit import compiled, inlined, internal, leaf
 from unfold.system.scaling import scale
 from unfold.system.variables import Arrays
+from unfold.system.warm import Warm
 
 _POOL = 3 * LANES  # runs that keep the lanes full and still fit the cache
 _POOL_ELEMENTS = 2**13  # runs × RIS elements, past which full lanes no longer matter
@@ -195,6 +196,7 @@ def solve(
     last: int,
     packed: np.ndarray,
     plan: Plan,
+    warm: Warm,
     work: np.ndarray,
     out: Designs,
 ) -> int:
@@ -234,10 +236,12 @@ def solve(
                 adapted = adapt(weights, traits(new, gram))
                 served, rounds = choose_starts(new, gram, adapted[spec.STEPS :], plan.widths[0])
                 starts.load(w, new, adapted, slot)
-                starts.open_runs(w, new, slot, served, rounds, order[live:])
+                count = min(len(rounds) + (len(warm.v) > 0), plan.widths[0])
+                opened = order[live : live + count]
+                starts.open_runs(w, new, slot, served, rounds, warm, index, opened)
                 pool.indices[slot], pool.bits[slot], index = index, new.phase_bits, index + 1
                 pool.ages[slot], pool.places[slot], pool.merits[slot] = 0, 0, -np.inf
-                for _ in range(len(rounds)):
+                for _ in range(count):
                     pool.slots[order[live]], live = slot, live + 1
         for group_start in range(0, live, LANES):
             _layer(w, pool, group_start, min(LANES, live - group_start), plan, weights.feedback)

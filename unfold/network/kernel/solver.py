@@ -11,6 +11,7 @@ from unfold.system.designs import allocate
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.system.threads import run_each, thread_count
+from unfold.system.warm import warm_start
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most
 _SHARES = 4  # chunks per thread, so that hard instances even out
@@ -51,25 +52,34 @@ class KernelSolver:
         self.plan = Plan(shape.layers, shape.memory, float(shape.dual), np.array(shape.widths()))
         self.packed = pack(model)
 
-    def __call__(self, problem: Problem) -> Solution:
-        return self.counted(problem)[0]
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return self.counted(problem, start)[0]
 
-    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
+    def counted(
+        self, problem: Problem, start: Solution | None = None
+    ) -> tuple[Solution, np.ndarray]:
         """Return the designs, and each instance's work: the layers of all its branches."""
         n = len(problem)
         size = n if self.threads == 1 else min(_CHUNK, n // (_SHARES * self.threads) + 1)
-        return self.varied(problem, [self.packed] * -(-n // max(size, 1)), size)
+        return self.varied(problem, [self.packed] * -(-n // max(size, 1)), size, start)
 
     def varied(
-        self, problem: Problem, weights: list[np.ndarray], size: int
+        self, problem: Problem, weights: list[np.ndarray], size: int, start: Solution | None = None
     ) -> tuple[Solution, np.ndarray]:
         """Like `counted`, with packed weights of its own for every `size` instances."""
         n, out = len(problem), allocate(problem.sizes)
-        work = np.zeros(n, np.int64)
+        work, warm = np.zeros(n, np.int64), warm_start(problem, start)
 
         def job(i: int) -> None:
             solve(
-                problem._arrays, i * size, min(n, (i + 1) * size), weights[i], self.plan, work, out
+                problem._arrays,
+                i * size,
+                min(n, (i + 1) * size),
+                weights[i],
+                self.plan,
+                warm,
+                work,
+                out,
             )
 
         run_each(job, range(len(weights)), self.threads)

@@ -13,6 +13,7 @@ from unfold.optimizers.starts import start_beam
 from unfold.physics.limits import TINY
 from unfold.system.jit import inlined, internal, leaf
 from unfold.system.scaling import Instance, energy, power, times
+from unfold.system.warm import Warm
 
 
 @leaf
@@ -77,9 +78,11 @@ def open_runs(
     slot: int,
     served: np.ndarray,
     rounds: np.ndarray,
+    warm: Warm,
+    index: int,
     runs: np.ndarray,
 ) -> None:
-    """Start the runs `runs` of a loaded instance, as `start_point` does."""
+    """Start all `runs` of a loaded instance, as `start_point` does. A warm start comes first."""
     K, Nt, Nr, direct, floors = w.K, w.Nt, w.Nr, instance.direct, instance.floors
     users, v = np.empty((3, K)), np.empty(Nt, np.complex128)
     norms, lows, heard = users[0], users[1], users[2]
@@ -94,26 +97,33 @@ def open_runs(
     beam, share = start_beam(instance), min(floors[K] / (energy(instance.h_T) + TINY), 1.0)
     for field in range(LANES * w.record_eights):
         w.record[field] = 0.0
-    for rank in range(len(rounds)):
-        number, lit, length, count = rounds[rank], 0j, TINY, 0
+    for rank in range(len(runs)):
+        is_warm = rank == 0 and len(warm.v) > 0
+        start = max(rank - 1, 0) if len(warm.v) else rank
+        number, lit, length, count = rounds[start], 0j, TINY, 0
         shake = spec.BEAM_SHAKE * (number > 0) * (1 - share) / np.sqrt(Nt)
         for t in range(Nt):
-            v[t] = beam[t] + times(_twist(number, t), shake)
+            v[t] = warm.v[index, t] if is_warm else beam[t] + times(_twist(number, t), shake)
             lit, length = lit + instance.h_T[t].conjugate() * v[t], length + power(v[t])
         for t in range(Nt):
             w.v[t] = times(v[t], 1 / np.sqrt(length))
         for r in range(Nr):
             twist = _twist(number, r)
             for k in range(K):
-                aim = norms[k] * served[rank, k] * instance.weights[k]
+                aim = norms[k] * served[start, k] * instance.weights[k]
                 w.coefficients[r, k, 0] = times((direct[r, k] + spec.FAINT) * twist, aim)
         for k in range(K):
-            count += served[rank, k]
+            count += served[start, k]
         least = floors[K] / (power(lit) / length + TINY)
         room = max(1 / (least + TINY) - 1, spec.LEAST_ROOM) / max(count, 1)
         for k in range(K + 1):
             q = spec.FLOOR_START * least
             if k < K:
-                q = max(lows[k], (room / heard[k] if number % 2 else 1.0) * served[rank, k])
+                q = max(lows[k], (room / heard[k] if number % 2 else 1.0) * served[start, k])
+            if is_warm:
+                q = max(warm.powers[index, k], lows[k] if k < K else least)
+                q = q if k < K or floors[K] > 0 else 0.0
             w.x[k] = max(np.log(q + TINY), LOWEST_POWER) if q < 1 else 0.0
         _open_run(w, runs[rank], slot, rank, instance.phase_bits)
+        for m in range(w.M if is_warm else 0):
+            w.phases[3 * runs[rank] + at.TRIAL, m // BLOCK, m % BLOCK] = warm.phi[index, m]

@@ -15,10 +15,13 @@ from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
 from unfold.network.traits import traits
 from unfold.optimizers.openings import choose_starts, grams
+from unfold.physics.channels import Channels
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
 from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, scale
+from unfold.system.scaling import Instance
+from unfold.system.solution import Solution
+from unfold.system.warm import warm_start
 
 
 class Starts(NamedTuple):
@@ -45,26 +48,28 @@ class Outcome(NamedTuple):
 
 def to_links(problem: Problem, double: bool = False) -> Links:
     """Return a problem in solver units. Arrays over M are single precision unless `double`."""
-    instances = [scale(problem._arrays, index) for index in range(len(problem))]
-    links = Links(*(torch.from_numpy(np.stack(x)) for x in zip(*instances, strict=True)))
+    links = Channels.from_problem(problem).scaled()
     kind = torch.complex128 if double else torch.complex64
-    return links._replace(
-        incident=links.incident.to(kind),
-        reflect=links.reflect.to(kind),
-        h_T=links.h_T.unflatten(1, (-1, problem.sizes.Nt)),
-        h_R=links.h_R.unflatten(1, (-1, problem.sizes.Nr)),
-    )
+    return links._replace(incident=links.incident.to(kind), reflect=links.reflect.to(kind))
+
+
+def warm_point(problem: Problem, start: Solution | None, device: torch.device) -> Point | None:
+    """Return a solution as a point to start from."""
+    if start is None:
+        return None
+    phi, powers, v = (torch.from_numpy(x).to(device) for x in warm_start(problem, start))
+    return Point(phi, powers.log(), v)
 
 
 class Opener(nn.Module):
-    """Chooses the starts, by ln opening = constant + the instance's offset. It is discrete."""
+    """Chooses the starts, by ln opening = constant + the instance's offset. It runs on the host."""
 
     def __init__(self) -> None:
         super().__init__()
         self.constant = by_name(spec.Opening._fields, torch.tensor(spec.FIRST_OPENING))
 
-    def forward(self, links: Links, offsets: Tensor, most: int) -> Starts:
-        """Return up to `most` starts per instance. They are chosen on the host."""
+    def forward(self, links: Links, offsets: Tensor, most: int, warm: bool) -> Starts:
+        """Return up to `most` starts per instance. A `warm` one comes first, as round −1."""
         arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
         openings = positive(stacked(self.constant) + offsets).detach().cpu().numpy()
         parts = []
@@ -73,30 +78,38 @@ class Opener(nn.Module):
             limits = fields[5].copy(), fields[6].copy(), int(fields[7])
             instance = Instance(*matrices, h_T[0], h_R[0], *limits)  # type: ignore[call-arg,arg-type]
             served, rounds = choose_starts(instance, grams(instance), openings[owner], most)
+            if warm:
+                served, rounds = (
+                    np.vstack([served[:1], served])[:most],
+                    np.append(-1, rounds)[:most],
+                )
             parts.append((np.full_like(rounds, owner), np.arange(len(rounds)), served, rounds))
         columns = map(np.concatenate, zip(*parts, strict=True))
         return Starts(*(torch.from_numpy(column).to(links.floors.device) for column in columns))
 
 
-class Network(nn.Module):
+class Stack(nn.Module):
     """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
+
+    settles = True  # as for `Model`
 
     def __init__(self, architecture: Architecture, layer: CurvatureLayer | None = None) -> None:
         super().__init__()
         self.architecture = architecture
         self.adapter, self.opener = Adapter(), Opener()
-        self.layer = CurvatureLayer(architecture) if layer is None else layer
+        self.layer = CurvatureLayer() if layer is None else layer
+        self.layer.attach(architecture)
 
     def unroll(
-        self, links: Links, most_branches: int | None = None
+        self, links: Links, most_branches: int | None = None, warm: Point | None = None
     ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
         """Yield the outcome after each layer, the running branches' trials, and their instances."""
         n, widths = len(links.floors), self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
         to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
-        owners, ranks, served, rounds = self.opener(links, to_opening, width)
+        owners, ranks, served, rounds = self.opener(links, to_opening, width, warm is not None)
         running = take(links, owners)
-        start = start_point(running, served, rounds)
+        start = start_point(running, served, rounds, warm and take(warm, owners))
         pairs = self.architecture.memory
         state = first_branches(running, start, ranks.double(), to_steps[owners], pairs)
         best = take(start, (ranks == 0).nonzero()[:, 0])
@@ -127,8 +140,8 @@ class Network(nn.Module):
                 state, running = take(state, rows), take(running, rows)
                 owners, ranks = owners[rows], ranks[rows]
 
-    def forward(self, links: Links) -> Outcome:
+    def settle(self, links: Links, warm: Point | None = None) -> Outcome:
         """Return the outcome once every instance has settled or reached `most_layers`."""
-        for outcome, _, _ in self.unroll(links):  # noqa: B007
+        for outcome, _, _ in self.unroll(links, warm=warm):  # noqa: B007
             pass
         return outcome

@@ -1,0 +1,150 @@
+"""`unfold.nn`: tensors, rates, the network's designs and gradients, and its files."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import drawn
+from plain import sinrs
+from stress import extreme_problem
+
+import unfold
+from unfold.nn import Channels, CurvatureLayer, Design, Network
+from unfold.system.layout import CHANNELS
+from unfold.system.scaling import scale
+
+
+class Halved(CurvatureLayer):
+    def __init__(self, share=0.5):
+        super().__init__()
+        self.share = share
+
+    def propose(self, last, base, trial, direction, steps):
+        return super().propose(last, base, trial, self.share * direction, steps)
+
+
+def shaken(**settings):
+    torch.manual_seed(0)
+    net = Network(**settings)
+    with torch.no_grad():
+        for weight in net.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+    return net
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tensors_scale_as_the_compiled_code_does(seed):
+    problem = extreme_problem(seed, 12)
+    links = Channels.from_problem(problem).scaled()
+    for index in range(len(problem)):
+        for ours, theirs in zip(links, scale(problem._arrays, index), strict=True):
+            np.testing.assert_allclose(ours[index].resolve_conj().ravel(), np.ravel(theirs), 1e-12)
+
+
+@pytest.mark.parametrize("beams", [1, 3])
+def test_the_rates_of_any_design_are_those_of_the_plain_formulas(beams):
+    torch.manual_seed(0)
+    problem = drawn(5, M=7, K=3, si_dB=-95.0, weights=[1, 2, 0.5], Gamma_r_dB=-20.0)
+    phi, W = (
+        torch.randn(5, 7, dtype=torch.cdouble).sgn(),
+        torch.randn(5, 4, beams, dtype=torch.cdouble),
+    )
+    design = Design(phi, W / 8, torch.rand(5, 3).double() * torch.tensor([0.1, 0.05, 0]) / 2)
+    channels, scored = (
+        Channels.from_problem(problem),
+        unfold.score(problem, phi=phi, W=W / 8, q=design.q),
+    )
+    users, radar = sinrs(problem, scored)
+    np.testing.assert_allclose(unfold.nn.user_sinrs(channels, design), users, 1e-8, 1e-12)
+    np.testing.assert_allclose(unfold.nn.radar_sinr(channels, design), radar, 1e-8)
+    for given in (design, scored):
+        np.testing.assert_allclose(unfold.nn.sum_rate(channels, given), scored.sum_rate, 1e-8)
+
+
+@pytest.mark.parametrize("scene", [{}, {"min_rate": 0.5}, {"phase_bits": 2}, {"M": 0}], ids=str)
+def test_the_network_gives_the_designs_of_its_solver(scene):
+    problem, net = drawn(6, **{"M": 16} | scene), shaken(layers=6)
+    design, solution = net(Channels.from_problem(problem)), unfold.solver(model=net)(problem)
+    scored = unfold.score(problem, phi=design.phi, W=design.W, q=design.q)
+    assert scored.feasible.all() and design.feasible.all() and design.iterations.max() <= 6
+    np.testing.assert_allclose(scored.sum_rate, solution.sum_rate, rtol=1e-3)
+
+
+@pytest.mark.parametrize("scene", [{}, {"Gamma_r_dB": None}, {"min_rate": 0.5}], ids=str)
+def test_autograd_agrees_with_finite_differences_for_weights_and_channels(scene):
+    net = shaken(layers=6, branches=2).double()
+    channels = Channels.from_problem(drawn(2, M=4, K=3, si_dB=-100.0, **scene))
+    inputs = dict(net.named_parameters()) | {x: getattr(channels, x) for x in (*CHANNELS, "P_U")}
+
+    def rate(values):
+        seen = channels.replace(**{x: values[x] for x in values if "." not in x})
+        design = torch.func.functional_call(net, {x: values[x] for x in values if "." in x}, seen)
+        return unfold.nn.sum_rate(seen, design).sum()
+
+    rate({name: x.requires_grad_() for name, x in inputs.items()}).backward()
+    groups = ("adapter", "controller.constant", "controller.table", "controller.feedback")
+    radar = ("G_t", "h_T", "h_R", "H_s") if "Gamma_r_dB" not in scene else ()
+    for group in (*groups, "G_r", "h_BU", "h_RU", "P_U", *radar):
+        size = inputs[group].abs().mean().item() if group in inputs else 1.0
+        chosen = [group] if group in inputs else [name for name in inputs if group in name]
+        way = {x: size * torch.randn_like(inputs[x]) for x in chosen if inputs[x].grad is not None}
+        slope = sum((inputs[name].grad.conj() * step).real.sum() for name, step in way.items())
+        with torch.no_grad():
+            up, down = (
+                rate(inputs | {name: inputs[name] + h * step for name, step in way.items()})
+                for h in (1e-6, -1e-6)
+            )
+        assert abs(slope) > 1e-5, group
+        assert slope.item() == pytest.approx((up - down).item() / 2e-6, rel=5e-3), group
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_gradients_are_finite_on_extreme_instances(seed):
+    channels, net = (
+        Channels.from_problem(extreme_problem(seed, 6, extras=False)),
+        Network(4, branches=2),
+    )
+    channels.h_BU.requires_grad_()
+    unfold.nn.sum_rate(channels, net(channels)).sum().backward()
+    assert all(
+        x.grad.isfinite().all() for x in (channels.h_BU, *net.parameters()) if x.grad is not None
+    )
+
+
+def test_a_saved_network_loads_and_solves_alike():
+    problem, net = drawn(3, M=8), shaken(layers=3, memory=2)
+    net.save("net.npz")
+    rates = [
+        unfold.solver(model=x)(problem).rates for x in (net, "net.npz", Network.load("net.npz"))
+    ]
+    np.testing.assert_array_equal(rates[1:], rates[:2])
+
+
+def test_a_layer_is_an_object_that_keeps_its_arguments():
+    problem, net = drawn(3, M=8), Network(3, layer=Halved(0.01))
+    ours, plain = (unfold.solver(model=x)(problem).sum_rate for x in (net, Network(3)))
+    assert ours.mean() < plain.mean()
+    net.save("own.npz")
+    with pytest.raises(unfold.InputError, match="test_nn.Halved; pass an object"):
+        Network.load("own.npz")
+    again = Network.load("own.npz", layer=Halved(0.01))
+    np.testing.assert_array_equal(unfold.solver(model=again)(problem).sum_rate, ours)
+
+
+def test_mistakes_are_named():
+    problem, net = drawn(2, M=4), Network(2)
+    channels = Channels.from_problem(problem)
+    for call, cause in (
+        (lambda: Network(layer=Halved), "as in MyLayer"),
+        (lambda: Network(layer=net.layer), "another network"),
+        (lambda: Network(depth=3), "no setting depth"),
+        (lambda: Network(layers=0), "layers is 0"),
+        (lambda: net(problem), "Channels.from_problem"),
+        (lambda: net(channels.replace(h_BU=channels.h_BU * np.nan)), "h_BU"),
+        (lambda: net(channels.replace(csi_nmse=channels.rcs / 9)), "csi_nmse=0"),
+        (lambda: channels.replace(h_BU=channels.h_BU[0]), r"shape \(2, 4, 4\)"),
+        (lambda: net.save("net.pt"), "ends in .npz"),
+        (lambda: unfold.nn.sum_rate(channels, Design(*[torch.ones(2)] * 3)), "expected"),
+        (lambda: unfold.solver(model=torch.nn.Identity()), "expected a path"),
+    ):
+        with pytest.raises(unfold.InputError, match=cause):
+            call()

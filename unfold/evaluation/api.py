@@ -1,0 +1,68 @@
+"""Comparing methods from Python."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from unfold.datasets.sources import unseen_rows
+from unfold.errors import require
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.contenders import CLASSICAL, Contender, classical
+from unfold.evaluation.results import Report
+from unfold.methods import METHODS, trusted_model
+from unfold.network.weights import SHIPPED
+from unfold.settings.compose import compose
+from unfold.system.problem import Problem
+
+
+def _contender(label: str, method: Any, number: int) -> Contender:
+    require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
+    if isinstance(method, str) and method in METHODS and method not in SHIPPED:
+        style: Any = method if method in CLASSICAL else number
+        return replace(classical(method, label), family=label, style=style)
+    if isinstance(method, str | PathLike):
+        require(
+            method in SHIPPED or Path(method).exists(),
+            f"{label} is {method}; expected one of {', '.join(METHODS)}, or a model's path",
+        )
+        style = method if method in SHIPPED else number
+        return Contender(label, "unfolded", style, model=trusted_model(method, None), family=label)
+    if hasattr(method, "architecture"):
+        return Contender(label, "unfolded", number, model=method, family=label)
+    require(
+        callable(method),
+        f"{label} is {type(method).__name__}; expected a method's name, a model's path, a Network "
+        "or a function from a Problem to a Solution",
+    )
+    return Contender(label, "", number, family=label, function=method)
+
+
+def evaluate(
+    methods: Mapping[str, Any], problem: Problem, *, seed: int = 0, timed_draws: int | None = None
+) -> Report:
+    """Compare methods on the same instances, and return the report.
+
+    Each value of `methods` is a method's name, a model's path, an `unfold.nn.Network`, or a
+    function from a Problem to a Solution. Every design is checked anew, and an infeasible one
+    counts as rate 0. With `csi_nmse` the methods get noisy copies, drawn with `seed`, and are
+    scored on `problem`. They are timed in turns on the first `timed_draws` instances, with PyTorch
+    and BLAS on one thread. If a network was trained on this very Problem, only its held-out tenth
+    is used.
+    """
+    require(
+        isinstance(methods, Mapping) and methods, "methods must be a dict of one method or more"
+    )
+    require(
+        isinstance(problem, Problem) and len(problem), "problem must be a Problem with instances"
+    )
+    timed_draws = compose("evaluate", []).timed_draws if timed_draws is None else timed_draws
+    require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
+    contenders = [_contender(*pair, number) for number, pair in enumerate(methods.items())]
+    rows, kind = unseen_rows(problem, [c.model for c in contenders])
+    origin = f"{len(rows)} {kind}instances"
+    comparison = Comparison(problem[rows] if kind else problem, origin, seed, timed_draws, None)
+    admitted = [c for c in contenders if comparison.admits(c)]
+    require(admitted, "; ".join(comparison.left_out))
+    return Report(comparison, comparison.run(admitted, timed=True), len(admitted))

@@ -1,0 +1,73 @@
+"""A comparison's outcome as an object, and its files."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torch.utils.tensorboard import SummaryWriter
+
+from unfold import charts
+from unfold.charts import Chart, Style
+from unfold.evaluation import tables, views
+from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
+from unfold.evaluation.report import write_json, write_report
+from unfold.evaluation.timing import machine
+from unfold.storage.atomic import write_text
+
+
+class Report:
+    """The outcome of a comparison. Print it for the table, or `save` it with its figures.
+
+    `table` has each method's numbers, with the ends of their 95% intervals as `*_low` and `*_high`,
+    and `solutions` has its designs as checked on the true channels. Both are keyed by its name.
+    The results from number `shown` on are other budgets, and appear in the figures alone.
+    """
+
+    def __init__(self, comparison: Comparison, results: list[Result], shown: int) -> None:
+        self._truth, self._results, self._shown = comparison.truth, results, results[:shown]
+        records = comparison.records(results)
+        self._rows, self._budgets = text_rows(records[:shown]), list(map(flat, records[shown:]))
+        self.table = {record["method"]: flat(record) for record in records[:shown]}
+        self.solutions = {result.contender.label: result.solution for result in self._shown}
+        self.notes = comparison.notes(self._shown)
+
+    def __repr__(self) -> str:
+        return "\n".join([tables.console(self._rows), *self.notes])
+
+    def save(self, folder: str | PathLike[str], style: Style | None = None) -> Path:
+        """Write report.html, results.json, .csv and .tex, and figures/; return the page's path."""
+        return write_results(self, Path(folder), style or Style(), Extras())
+
+
+@dataclass
+class Extras:
+    """What the command adds to a report: charts, sweeps, settings, and the networks' device."""
+
+    charts: list[Chart] = field(default_factory=list)
+    sweeps: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    device: str = "cpu"
+
+
+def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:
+    """Write a report's files, and return the page's path."""
+    figures = views.rate_against_time(report._results)
+    if any(result.contender.model is not None for result in report._shown):
+        figures.append(views.rate_by_layer(report._shown, report._truth, extras.device))
+    figures += views.distributions(report._shown, report._truth) + extras.charts
+    numbers, provenance = list(report.table.values()), {"machine": machine()} | extras.provenance
+    content = {"table": numbers, "budgets": report._budgets, "sweeps": extras.sweeps}
+    write_json(folder / "results.json", content | {"notes": report.notes} | provenance)
+    table: list[Any] = [numbers[0].keys(), *(row.values() for row in numbers)]
+    write_text(folder / "results.csv", charts.csv_text(table))
+    write_text(folder / "results.tex", tables.latex(report._rows))
+    write_report(folder, "Evaluation", report.notes, report._rows, figures, style, provenance)
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        for row in numbers:
+            for key, value in row.items():
+                if isinstance(value, float) and not key.endswith(("_low", "_high")):
+                    writer.add_scalar(f"test_{key}/{row['method']}", value)
+        writer.add_text("test/table", tables.markdown(report._rows))
+        writer.add_figure("test/rate_against_time", charts.draw(figures[0], style), close=False)
+    return folder / "report.html"

@@ -1,0 +1,57 @@
+"""The finished float64 designs, with the gradient of the layers that led to them."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.physics import streams as physics
+from unfold.physics.channels import Channels, Design
+from unfold.physics.limits import TINY
+from unfold.physics.links import Links, apply, inverse, normalised, power
+from unfold.physics.streams import Point
+from unfold.system.solution import Solution
+
+_ON_FLOOR, _AT_BUDGET, _LOWERED = 1e-4, -1e-2, 1e-7  # ln of ratios
+
+
+def _slope_of(tensor: Tensor) -> Tensor:
+    """Return zeros that have the tensor's gradient."""
+    return tensor - tensor.detach()
+
+
+def _on_floors(links: Links, point: Point, lowered: Tensor) -> Tensor:
+    """Return zeros (K+1) with the gradient in x that keeps each stream on a floor there.
+
+    It is one Newton step on their shortfalls. A stream moves its own power, or, if that is spent
+    and the users were `lowered` for it, theirs.
+    """
+    streams = physics.receive(links, point)
+    shortfalls = physics.shortfalls(links, streams)
+    with torch.no_grad():
+        held = (links.floors > 0) & (shortfalls.abs() < _ON_FLOOR)
+        spent = held & lowered[:, None] & (point.x > _AT_BUDGET)
+        identity = torch.eye(held.shape[1], device=held.device, dtype=torch.float64)
+        free_users = pad(~held[:, :-1], (0, 1)).double()
+        moves = torch.where(spent[:, None], free_users[..., None], identity) * held[:, None]
+        slopes = physics.power_slopes(links, streams) / (1 - streams.errors)[..., None]
+        system = torch.where(held[..., None], slopes @ moves, identity)
+        step = (moves @ inverse(system)).nan_to_num(0.0, 0.0, 0.0)
+    return apply(step, _slope_of(shortfalls) * held)
+
+
+def with_gradient(channels: Channels, links: Links, point: Point, solution: Solution) -> Design:
+    """Return the solution that `point` was finished to, as tensors that pass gradients to it."""
+    phi, W, q, *statistics = (
+        torch.tensor(getattr(solution, name), device=point.x.device) for name in Design._fields
+    )
+    budgets = torch.cat([channels.P_U, channels.P_BS[:, None]], 1)
+    sent = torch.cat([q, power(W).sum((1, 2))[:, None]], 1)
+    x = (sent / (budgets.detach() + TINY) + TINY).log()
+    lowered = (x < point.x - _LOWERED)[:, :-1].any(1)
+    turn = _slope_of(point.phi) * (links.phase_bits == 0)[:, None]
+    v = normalised(W[..., 0]) + _slope_of(point.v)
+    moving = Point(phi + turn, x + _slope_of(point.x), v)
+    growth = _slope_of(point.x + (budgets + TINY).log()) + _on_floors(links, moving, lowered)
+    beam = W[..., 0] * (growth[:, -1:] / 2).exp() + sent[:, -1:].sqrt() * _slope_of(point.v)
+    beams = pad(beam[..., None], (0, W.shape[-1] - 1))
+    return Design(moving.phi, beams, q * growth[:, :-1].exp(), *statistics)

@@ -1,0 +1,102 @@
+"""The network as a module from channels to designs."""
+
+from dataclasses import asdict
+from os import PathLike
+from typing import Any
+
+from unfold.errors import require
+from unfold.network.architecture import BUILT_IN_LAYER, Architecture
+from unfold.network.eager import complete, load_weights, to_model
+from unfold.network.layer import CurvatureLayer
+from unfold.network.stack import Stack, warm_point
+from unfold.network.weights import load_model
+from unfold.nn.finishing import with_gradient
+from unfold.physics.channels import Channels, Design
+from unfold.system.designs import allocate
+from unfold.system.solution import Solution
+
+_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual")
+
+
+class Network(Stack):
+    """The unfolded optimizer as a `torch.nn.Module`, for channels of any size.
+
+    It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
+    instances that have not settled go on. `layer` is a `CurvatureLayer`, or an object of your
+    subclass. `branches`, `prune`, `memory` and `dual` are those of conf/model/default.yaml.
+    """
+
+    def __init__(
+        self,
+        layers: int = Architecture.layers,
+        *,
+        layer: CurvatureLayer | None = None,
+        **settings: Any,
+    ) -> None:
+        layer = CurvatureLayer() if layer is None else layer
+        require(
+            isinstance(layer, CurvatureLayer),
+            f"layer is {layer!r}; expected an object of a CurvatureLayer subclass, as in MyLayer()",
+        )
+        require(
+            not hasattr(layer, "controller"), "this layer is in another network; make a new one"
+        )
+        for name in settings:
+            require(
+                name in _SETTINGS, f"Network has no setting {name}; it has {', '.join(_SETTINGS)}"
+            )
+        settings.setdefault("most_layers", layers)
+        name = f"{type(layer).__module__}.{type(layer).__qualname__}"
+        super().__init__(Architecture(layers, layer=name, **settings), layer)
+        self.trained_with: dict[str, Any] = {}
+
+    @classmethod
+    def load(
+        cls,
+        name: str | PathLike[str] = "unfolded",
+        *,
+        layer: CurvatureLayer | None = None,
+        **settings: Any,
+    ) -> "Network":
+        """Return a shipped model by name, or one from a file or a run's folder.
+
+        A model of a custom layer needs a new object of it. `settings` replace the stored ones.
+        """
+        model = load_model(name)
+        stored = asdict(model.architecture)
+        require(
+            model.settles, f"{name} is a first-order model; run it with unfold.solver(model=...)"
+        )
+        require(
+            layer is not None or stored["layer"] == BUILT_IN_LAYER,
+            f"{name} uses the custom layer {stored['layer']}; pass an object of it as layer=",
+        )
+        network = cls(stored["layers"], layer=layer, **{x: stored[x] for x in _SETTINGS} | settings)
+        load_weights(network, model)
+        network.trained_with = model.trained_with
+        return network
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` model file, which `load`, `unfold.solver` and the commands read."""
+        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
+        to_model(self, self.trained_with).save(path)
+
+    def forward(self, channels: Channels, start: Solution | None = None) -> Design:
+        """Return the designs that `unfold.solver` would, checked in float64 on the host.
+
+        Gradients reach the weights and the channels. They are exact between discrete choices,
+        unless the check had to turn the beam to meet a floor.
+        """
+        require(
+            isinstance(channels, Channels),
+            f"channels is {type(channels).__name__}; expected Channels.from_problem(problem)",
+        )
+        problem, links = channels.to_problem(), channels.scaled()
+        require(
+            not problem.csi_nmse.any(),
+            "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
+        )
+        outcome = self.settle(links, warm_point(problem, start, links.floors.device))
+        out = allocate(problem.sizes)
+        complete(problem, range(len(problem)), outcome, out)
+        return with_gradient(channels, links, outcome.point, Solution(out))

@@ -1,0 +1,154 @@
+"""A problem and its designs as tensors in SI units, and their SINRs and rates."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.errors import require
+from unfold.physics.links import Links, effective_channels, power
+from unfold.physics.streams import mmse, signatures
+from unfold.system.problem import Problem, stored
+
+
+def _root(x: Tensor) -> Tensor:
+    """Return √x, with the gradient 0 at 0."""
+    return torch.where(x > 0, x, 1).sqrt() * (x > 0)
+
+
+def _over(x: Tensor, divisor: Tensor) -> Tensor:
+    """Return x / divisor, or 0 where that is 0."""
+    return x * (divisor > 0) / torch.where(divisor > 0, divisor, 1)
+
+
+@dataclasses.dataclass
+class Channels:
+    """The variables of a `Problem` as tensors, under its names, with the instance axis first."""
+
+    G_t: Tensor
+    G_r: Tensor
+    h_BU: Tensor
+    h_RU: Tensor
+    h_T: Tensor
+    h_R: Tensor
+    H_s: Tensor
+    P_BS: Tensor
+    P_U: Tensor
+    noise_power: Tensor
+    Gamma_r: Tensor
+    rcs: Tensor
+    weights: Tensor
+    min_rate: Tensor
+    phase_bits: Tensor
+    csi_nmse: Tensor
+
+    @classmethod
+    def from_problem(cls, problem: Problem) -> "Channels":
+        """Return copies of a problem's variables in double precision."""
+        return cls(**{name: torch.tensor(array) for name, array in stored(problem).items()})
+
+    def to_problem(self) -> Problem:
+        """Return the present values as a checked Problem."""
+        return Problem(**vars(self))
+
+    def __len__(self) -> int:
+        return len(self.h_BU)
+
+    def __repr__(self) -> str:
+        return repr(self.to_problem()).replace("Problem", "Channels")
+
+    def replace(self, **tensors: Tensor) -> "Channels":
+        """Return the channels with some variables replaced by tensors of the same shape."""
+        for name, tensor in tensors.items():
+            require(name in vars(self), f"{name} is no variable; expected {', '.join(vars(self))}")
+            shape = tuple(getattr(self, name).shape)
+            require(
+                isinstance(tensor, Tensor) and tensor.shape == shape,
+                f"{name} must be a tensor of shape {shape}",
+            )
+        return dataclasses.replace(self, **tensors)
+
+    def to(self, device: torch.device | str) -> "Channels":
+        """Return the channels on another device."""
+        return Channels(**{name: tensor.to(device) for name, tensor in vars(self).items()})
+
+    def scaled(self) -> Links:
+        """Return the channels at unit noise and unit budgets. `scale` is the compiled twin."""
+        G_t, G_r, h_BU, h_RU, h_T, h_R, H_s = (
+            x.to(torch.complex128)
+            for x in (self.G_t, self.G_r, self.h_BU, self.h_RU, self.h_T, self.h_R, self.H_s)
+        )
+        (_, M, Nr), Nt = G_r.shape, G_t.shape[-1]
+        budgets = torch.cat([self.P_U, self.P_BS[:, None].expand(-1, Nt)], 1)
+        amplitudes = _root(budgets.double() / self.noise_power[:, None])[:, None]
+        ris = _root(power(G_r).sum((1, 2), keepdim=True) / max(M * Nr, 1))
+        echo = _root(power(h_R).sum(1, keepdim=True))
+        weights, floors = self.weights.double(), (self.min_rate.double() * math.log(2)).expm1()
+        return Links(
+            torch.cat([h_BU, H_s.mH], 2) * amplitudes,
+            (torch.cat([h_RU, G_t], 2) * (amplitudes * ris)).mT.contiguous(),
+            _over(G_r.mH, ris).contiguous(),
+            (h_T * echo * _root(self.rcs)[:, None])[:, None] * amplitudes[..., -1:],
+            _over(h_R, echo)[:, None],
+            _over(weights, weights.mean(1, keepdim=True)),
+            torch.cat([floors, self.Gamma_r[:, None]], 1),
+            self.phase_bits.long() * (M > 0),
+        )
+
+
+class Design(NamedTuple):
+    """Reflection coefficients phi (n, M), beams W (n, Nt, beams) in √W, and powers q (n, K) in W.
+
+    A network also fills `feasible`, `iterations` and `converged` (n), as in a `Solution`.
+    """
+
+    phi: Tensor
+    W: Tensor
+    q: Tensor
+    feasible: Tensor | None = None
+    iterations: Tensor | None = None
+    converged: Tensor | None = None
+
+
+def _sinrs(channels: Channels, design: Any) -> Tensor:
+    """Return 1 / E_jj − 1 of the users, then the echo, for a Design or a Solution."""
+    links, (n, M, Nt), K = channels.scaled(), channels.G_t.shape, channels.P_U.shape[1]
+    phi, W, q = (
+        torch.as_tensor(x, device=links.floors.device) for x in (design.phi, design.W, design.q)
+    )
+    require(
+        phi.shape == (n, M) and W.ndim == 3 and W.shape[:2] == (n, Nt) and q.shape == (n, K),
+        f"phi, W and q have the shapes {', '.join(str(tuple(x.shape)) for x in (phi, W, q))}"
+        f"; expected ({n}, {M}), ({n}, {Nt}, beams), ({n}, {K})",
+    )
+    H, beams = effective_channels(links, phi), _over(W, _root(channels.P_BS)[:, None, None])
+    X = signatures(links, H, _root(_over(q, channels.P_U)), beams.to(H))
+    return 1 / mmse(X, K + 1)[1] - 1
+
+
+def user_sinrs(channels: Channels, design: Design) -> Tensor:
+    """Return SINR_k = q_k h_k^H C_k⁻¹ h_k (n, K), linear: that of the best filter.
+
+    C_k is the covariance of the noise, the other users, the echo and the SI.
+    """
+    return _sinrs(channels, design)[:, :-1]
+
+
+def radar_sinr(channels: Channels, design: Design) -> Tensor:
+    """Return σ_t² ‖h_T^H W‖² h_R^H C⁻¹ h_R (n), linear, with C of the noise, users and SI."""
+    return _sinrs(channels, design)[:, -1]
+
+
+def rates(channels: Channels, design: Design) -> Tensor:
+    """Return log₂(1 + SINR_k) in bit/s/Hz, shape (n, K)."""
+    return user_sinrs(channels, design).log1p() / math.log(2)
+
+
+def sum_rate(channels: Channels, design: Design) -> Tensor:
+    """Return Σ_k weight_k log₂(1 + SINR_k) in bit/s/Hz, shape (n).
+
+    This is a loss, and checks no constraint. For a number to report, use `unfold.score`.
+    """
+    return (channels.weights * rates(channels, design)).sum(1)
