@@ -53,6 +53,14 @@ def test_floors_near_the_limit_are_met_beside_a_hopeless_one():
     assert solution.feasible.tolist() == [True] * 23 + [False]
 
 
+def test_a_radar_below_its_floor_is_not_mended_at_the_cost_of_users_on_theirs():
+    """Near the limit, about one draw in a hundred passes through such a point."""
+    problem = unfold.Scenario(min_rate=2.0).draw(320, 77, "validation")[
+        [6, 165, 180, 275, 284, 317]
+    ]
+    assert_feasible(problem, unfold.solver()(problem))
+
+
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_quantising_in_the_layers_beats_rounding_after_them(bits):
     problem, solve = drawn(48, phase_bits=bits), unfold.solver()

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `unfolded`: fastest in the paper's setting, and patient elsewhere.
+# The first stage of the shipped `unfolded`: fastest in the paper's setting, patient elsewhere.
 defaults:
   - override /model: deep
   - override /loss: rate

@@ -28,9 +28,10 @@ class Trial(NamedTuple):
 
     `rate` is in nats. `activity` is Σ weight_k SINR_k / (1 + SINR_k), the scale of every slope.
     `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are ∂ ln ω_j / ∂ x_i.
-    `unmet` sums the shortfalls that more probing power cannot mend. `fall` is the cost's fall
-    from the base, and `progress` its running mean. `dual_gain` is Σ (π − λ)² / ρ, what a full
-    dual step would add to the cost. `merit` is the rate of a feasible point, and else negative.
+    `unmet` sums the shortfalls left once the probing power has risen to mend the radar's. `fall`
+    is the cost's fall from the base, and `progress` its running mean. `dual_gain` is
+    Σ (π − λ)² / ρ, what a full dual step would add to the cost. `merit` is the rate of a feasible
+    point, and else negative.
     """
 
     point: Point
@@ -102,9 +103,11 @@ class CurvatureLayer(nn.Module):
         gaps = prices(links, penalty, shortfalls) - penalty.duals
 
         radar = shortfalls[:, K:]
-        unmet = shortfalls[:, :K].relu().sum(-1) + (radar + point.x[:, K:]).relu().sum(-1)
+        mending = radar.relu().sum(-1)  # ln of the rise in probing power: a user's worst loss
+        users = (shortfalls[:, :K] + mending[:, None]).relu().sum(-1)
+        unmet = users + (radar + point.x[:, K:]).relu().sum(-1)
         broken = unmet + (penalty.stage == SPLIT)
-        trimmed = rate / (1 + spec.TRIM_COST * radar.relu().sum(-1))
+        trimmed = rate / (1 + spec.TRIM_COST * mending)
         return Trial(
             point,
             streams,

@@ -69,13 +69,13 @@ def judge(w: Workspace) -> None:
     """Fill the trial's numbers, as `CurvatureLayer.evaluate` does."""
     s, rate, activity = w.state, lanes(0.0), lanes(1e-9)
     unmet = mendable = lanes(0.0)
-    for k in range(w.K):
-        rate -= w.weights[k] * log(w.errors[k])
-        activity += w.weights[k] * (1.0 - w.errors[k])
-        unmet += at_least(w.shortfalls[k], 0.0)
     for j in range(w.K, w.S):
         unmet += at_least(w.shortfalls[j] + w.x_trial[w.K], 0.0)
         mendable += at_least(w.shortfalls[j], 0.0)
+    for k in range(w.K):
+        rate -= w.weights[k] * log(w.errors[k])
+        activity += w.weights[k] * (1.0 - w.errors[k])
+        unmet += at_least(w.shortfalls[k] + mendable, 0.0)
     cost, s[at.DUAL_GAIN] = price(w)
     s[at.RATE], s[at.ACTIVITY], s[at.UNMET], fresh = rate, activity, unmet, s[at.FRESH]
     s[at.FALL] = fall = s[at.COST] + rate - cost - 0.5 * s[at.RHO_SPLIT] * s[at.RESIDUAL]
