@@ -1,10 +1,11 @@
 """Install from a wheel and from a git URL into new environments, and run every verb elsewhere.
 
 Dependencies come from the calling environment, unless --isolated installs them too. It also
-adds the slow verbs, and runs all of them from the git install.
+adds the slow verbs and the Python of docs/api.md, and runs all of them from the git install.
 """
 
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -27,7 +28,9 @@ VERBS = [
     ["ablate", "--help"],
     ["trace", "--help"],
 ]
-SLOW_VERBS = [["ablate", "only=[full]", "seeds=[0]", "draws=1", f"base={SHORT_RUN}"]]
+SLOW_VERBS = [
+    ["ablate", "only=[full]", "seeds=[0]", "draws=1", "scenarios=[]", f"base={SHORT_RUN}"]
+]
 
 
 def run(*command: object, folder: Path = ROOT) -> str:
@@ -61,6 +64,11 @@ def check(source: str, place: Path, verbs: list[list[str]]) -> None:
     assert Path(found.strip()).is_relative_to(site), found
     for words in verbs:
         run(place / "env/bin/unfold", *words, folder=place)
+    if "--isolated" in sys.argv:
+        blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+        run(python, "-c", "".join(blocks), folder=place)
+    elif verbs is VERBS:
+        run(python, "-c", "from unfold import *", folder=place)
     assert contents(site / "unfold") == files, "something wrote into the package"
     print(f"{len(verbs)} commands work when installed from {source}")
 

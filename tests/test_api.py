@@ -70,12 +70,15 @@ def test_score_flags_and_never_repairs():
         ({}, {"W": 0.9 * s.W}, "radar floor"),
         ({}, {"W": 100 * s.W}, "budget"),
         ({"P_U": 0}, {}, "budget"),
-        ({}, {"q": s.q - 0.1 * (s.q == s.q.min(1, keepdims=True))}, "budget|finite"),
         ({}, {"q": s.q * np.nan}, "not finite"),
     ):
         scored = unfold.score(problem.replace(**limits), **good | changes)
         assert not scored.sum_rate.any() and re.search(reason, scored.status[0]), reason
-    for changes, cause in (({"phi": s.phi.T}, "phi has shape"), ({"q": 1j * s.q}, "q is complex")):
+    for changes, cause in (
+        ({"phi": s.phi.T}, "phi has shape"),
+        ({"q": 1j * s.q}, "q is complex"),
+        ({"q": -s.q}, "q is negative"),
+    ):
         with pytest.raises(unfold.InputError, match=cause):
             unfold.score(problem, **good | changes)
     with pytest.raises(unfold.InputError, match="one matrix for all"):

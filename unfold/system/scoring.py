@@ -26,7 +26,7 @@ def _checked(
         instance, phases, beam = scale(arrays, i), phi[i].copy(), beams[i].copy()
         H = effective_channels(instance, phases)
         if filters is None:
-            U = mmse_filters(signatures(instance, H, beam), np.maximum(shares[i], 0))
+            U = mmse_filters(signatures(instance, H, beam), shares[i])
         else:
             U = filters[i].copy()
         record(arrays, i, instance, phases, H, beam, shares[i], U, out)
@@ -88,6 +88,7 @@ def score(
     n, M, K, Nt, _ = problem.sizes
     phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
     require(not np.imag(q).any(), "q is complex; expected powers in W")
+    require(not (q.real < 0).any(), "q is negative; expected powers in W, not dBm")
     with np.errstate(all="ignore"):  # what is not finite is flagged
         out = _checked(problem, phi, _beams(W, n, Nt), q.real.astype(float), None)
     for name, value in (("iterations", iterations), ("converged", converged)):
