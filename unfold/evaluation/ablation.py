@@ -115,7 +115,7 @@ def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
         gap = Estimate._make(x if x is None else max(100 - 100 * x, LEAST_GAP) for x in ends)
         curves.append(curve(name, [work], [gap], number or "untrained", "none"))
     caption = "Each variant's mean over the named scenarios."
-    axes = {"xscale": "log", "yscale": "log"}
+    axes = {"xlim": (0, None), "yscale": "log"}
     return Chart("ablation", caption, "Layers per instance, on all branches", GAP, curves, axes)
 
 
