@@ -1,4 +1,4 @@
-# Trains each chosen variant with every seed, which takes about 40 minutes on one core. A second
+# Trains each chosen variant with every seed, which takes about an hour on one core. A second
 # call resumes, and trains again whatever other settings or other code have trained.
 defaults:
   - _self_

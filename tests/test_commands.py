@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import hydra
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import ROOT, assert_same_problem, drawn
+from packaging.requirements import Requirement
 from plain import assert_feasible, assert_honest
 
 import unfold
@@ -136,3 +139,10 @@ def test_the_api_works_inside_a_hydra_application():
     with hydra.initialize(version_base=None):
         assert unfold.named_scenario("huge_si").si_dB == -70
         assert hydra.compose(overrides=["+mine=1"]).mine == 1
+
+
+def test_the_least_versions_work_with_numpy_2_and_admit_the_installed_ones():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needs = {x.name: x.specifier for x in map(Requirement, project["dependencies"])}
+    assert "3.10" not in needs["h5py"] and "2.17.1" not in needs["tensorboard"]
+    assert all(version(name) in specifier for name, specifier in needs.items())
