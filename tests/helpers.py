@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 TINY_RUN = (
     "scenario.M=8",
     "model.layers=3",
+    "model.most_layers=8",
     "trainer.steps=6",
     "trainer.batch_size=4",
     "trainer.validate_every=3",

@@ -65,6 +65,22 @@ def test_every_form_of_import_is_followed(as_new_process):
     assert len(set(digests)) == 1 + len(used) and digests[-1] == digests[-2]
 
 
+@pytest.mark.parametrize("folder", ["other/site-packages", "target"])
+def test_libraries_from_other_folders_are_not_followed(as_new_process, monkeypatch, folder):
+    """Following them into NumPy and PyTorch would add minutes to every start."""
+    name = f"library_{len(folder)}"
+    write(f"target/{name}-1.0.dist-info/METADATA", "")
+    write("uses_library.py", f"import {name}")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    monkeypatch.syspath_prepend(os.path.abspath(folder))
+    digests = set()
+    for text in ("x = 1", "x = 2"):
+        write(f"{folder}/{name}/__init__.py", text)
+        as_new_process()
+        digests.add(source_digest("uses_library"))
+    assert len(digests) == 1
+
+
 def test_a_missing_module_is_an_error():
     with pytest.raises(unfold.InputError, match="unfold.optimizers.gone cannot be found"):
         source_digest("unfold.optimizers.gone")

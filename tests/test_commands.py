@@ -10,7 +10,7 @@ import hydra
 import numpy as np
 import pytest
 import yaml
-from helpers import ROOT, assert_same_problem, drawn
+from helpers import ROOT, assert_same_problem, drawn, finish, start
 from packaging.requirements import Requirement
 from plain import assert_feasible, assert_honest
 
@@ -127,7 +127,7 @@ def test_a_user_keeps_their_own_yaml(cli, refused, head):
     Path("my conf/mine.yaml").write_text(f"{head}draws: 2\nscenario: {{K: 2}}\n")
     own = ("generate", "--config-dir", "my conf", "scenario=lab")
     cli(*own, "--config-name=mine", "output=a.npz")
-    cli(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5")
+    finish(start(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5"))
     assert [unfold.load_problem(x).sizes[:3] for x in ("a.npz", "b.npz")] == [(2, 3, 2), (5, 3, 2)]
     Path("typo.yaml").write_text("drawz: 2\n")
     assert "drawz" in refused("generate", "--config-name", "typo", "output=a.npz")

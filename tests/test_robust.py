@@ -67,7 +67,7 @@ def test_each_design_meets_both_outages_on_its_own(si_dB):
 def test_several_beams_meet_both_outages():
     """The first column is empty, and the others are neither orthogonal nor parallel."""
 
-    def three_beams(problem):
+    def three_beams(problem, start=None):
         design = unfold.solver()(problem)._arrays
         w = design.W[..., :1]
         W = np.concatenate([0 * w, 0.6 * w, 0.8j * w + 0.2 * w[:, ::-1], 0.3 * w.conj()], -1)

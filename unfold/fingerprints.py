@@ -78,9 +78,15 @@ def _find(module: str) -> ModuleSpec | None:
 
 @functools.cache
 def _is_library(package: str) -> bool:
+    """Return whether a package is Python's own or installed, wherever the path has it from."""
     spec = _find(package)
+    if not (spec and spec.origin):
+        return False
+    path = Path(spec.origin)
+    folder = path.parents[1] if spec.submodule_search_locations else path.parent
     folders = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return bool(spec and spec.origin and any(map(Path(spec.origin).is_relative_to, folders)))
+    installed = any(folder.glob(f"{package}-*.dist-info")) or folder.name.endswith("-packages")
+    return installed or any(map(path.is_relative_to, folders))
 
 
 @functools.cache

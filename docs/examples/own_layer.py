@@ -32,7 +32,7 @@ if __name__ == "__main__":
     for name, frozen in (("tilted", []), ("tilt frozen at 0", ["layer.tilt"])):
         torch.manual_seed(0)
         networks[name] = Network(layers=4, branches=1, layer=TiltedLayer())
-        unfold.train(networks[name], scenario, 50, optimizer={"lr": 0.05, "freeze": frozen})
+        unfold.train(networks[name], scenario, 30, optimizer={"lr": 0.05, "freeze": frozen})
     networks["untrained"] = Network(layers=4, branches=1)
     report = unfold.evaluate(networks | {"search": "search"}, scenario.draw(64))
     print(f"{report}\ntilt {networks['tilted'].layer.tilt.item():.2f}")
