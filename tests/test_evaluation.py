@@ -170,3 +170,4 @@ def test_the_ablation_trains_each_variant_once(cli):
     assert "training runs" not in cli(*job)
     rows = Path("runs/ablation/ablation.md").read_text().splitlines()[2:]
     assert [row.split()[1] for row in rows] == ["untrained", "full", "no_dual"]
+    assert Path("runs/ablation/ablation.csv").read_text().startswith("variant,run,paper,")

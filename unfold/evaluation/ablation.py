@@ -17,7 +17,7 @@ from unfold.evaluation.contenders import classical, untrained
 from unfold.evaluation.identity import result_key
 from unfold.evaluation.statistics import Estimate, crossed_mean, curve
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.evaluation.views import GAP, LEAST_GAP
+from unfold.evaluation.views import GAP, for_log_axis
 from unfold.methods import solver
 from unfold.network.architecture import BUILT_IN_LAYER
 from unfold.network.eager import eager_solver, to_model, to_network
@@ -112,11 +112,12 @@ def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
     curves = []
     for number, (name, (work, kept)) in enumerate(points.items()):
         ends = (kept.value, kept.high, kept.low)
-        gap = Estimate._make(x if x is None else max(100 - 100 * x, LEAST_GAP) for x in ends)
+        gap = for_log_axis(x if x is None else 100 - 100 * x for x in ends)
         curves.append(curve(name, [work], [gap], number or "untrained", "none"))
     caption = "Each variant's mean over the named scenarios."
+    xlabel = "Layers per instance, on all branches"
     axes = {"xlim": (0, None), "yscale": "log"}
-    return Chart("ablation", caption, "Layers per instance, on all branches", GAP, curves, axes)
+    return Chart("gap_against_work", caption, xlabel, GAP, curves, axes)
 
 
 def ablate(

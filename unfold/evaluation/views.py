@@ -1,7 +1,7 @@
 """The charts of an evaluation."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -23,10 +23,14 @@ _UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), (
 _UNITS += [("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W")]
 
 
+def for_log_axis(gaps: Iterable[float | None]) -> Estimate:
+    """Return a gap in percent and the ends of its interval, none of them below `LEAST_GAP`."""
+    return Estimate._make(x if x is None else max(x, LEAST_GAP) for x in gaps)
+
+
 def gap(ours: np.ndarray, best: np.ndarray) -> Estimate:
     """Return 100 · mean(best − ours) / mean(best) with its paired interval, fit for a log axis."""
-    estimate = mean(100 * (best - ours) / (best.mean() or 1))
-    return Estimate._make(x if x is None else max(x, LEAST_GAP) for x in estimate)
+    return for_log_axis(mean(100 * (best - ours) / (best.mean() or 1)))
 
 
 def rate_against_time(results: list[Result]) -> list[Chart]:
