@@ -121,10 +121,8 @@ def _check_options(method: str, build: Any, fixed: dict[str, Any], options: dict
         )
 
 
-def trusted_model(name: str | PathLike[str] | Model, layer: str | None) -> Model:
+def trusted_model(name: str | PathLike[str], layer: str | None) -> Model:
     """Load a model. A file cannot make us import code: the caller must name a custom layer."""
-    if isinstance(name, Model):
-        return name
     model = load_model(name)
     stored = model.architecture.layer
     require(

@@ -46,10 +46,10 @@ class Outcome(NamedTuple):
     converged: Tensor
 
 
-def to_links(problem: Problem, double: bool = False) -> Links:
-    """Return a problem in solver units. Arrays over M are single precision unless `double`."""
+def to_links(problem: Problem) -> Links:
+    """Return a problem in solver units, with the arrays over M in single precision."""
     links = Channels.from_problem(problem).scaled()
-    kind = torch.complex128 if double else torch.complex64
+    kind = torch.complex64
     return links._replace(incident=links.incident.to(kind), reflect=links.reflect.to(kind))
 
 

@@ -30,7 +30,7 @@ def placement(device: torch.device, options: TrainerSettings) -> dict[str, Any]:
     """Return the Trainer's arguments that place the ranks, on the devices from `device` on."""
     strategy: Any = "auto"
     if options.devices * options.nodes > 1:
-        # A batch runs one of the two stacks, so the other gets no gradient.
+        # Discrete choices and unused stacks get no gradient from autograd.
         start: Any = "popen" if options.nodes > 1 else "spawn"
         strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
     first = device.index
