@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from unfold.channels.scenario import Scenario, draw
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
 from unfold.system.problem import stored
 
 ROOT = Path(__file__).parents[1]

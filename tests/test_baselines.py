@@ -11,14 +11,14 @@ from plain import accepted, assert_feasible, sinrs
 
 import unfold
 from unfold.cli.main import main
-from unfold.evaluation import figures
 from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import proportion
-from unfold.evaluation.studies import Study, at_most
 from unfold.network.eager import eager_solver, to_network
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
 from unfold.settings.compose import checked, compose
+from unfold.studies import figures
+from unfold.studies.bench import Study, at_most
 
 NOISY = "csi_nmse=1e-4"
 
@@ -44,12 +44,12 @@ def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options
     ]
     assert {"search", "random_ris", "no_ris"} <= {c.label for c in baselines}
     for result in comparison.run(baselines, timed=False):
-        truth, design = comparison.truth, result.contender.solve(comparison.seen, settings.cache)
-        if result.contender.label == "no_ris":
+        truth, design = comparison.truth, result.method.solve(comparison.seen, settings.cache)
+        if result.method.label == "no_ris":
             truth = truth.replace(G_r=np.zeros_like(truth.G_r))
         rates = (truth.weights * np.log2(1 + sinrs(truth, design)[0])).sum(1)
         expected = rates * accepted(truth, design)
-        assert expected.mean() > 0.6 * design.sum_rate.mean() > 0, result.contender.label
+        assert expected.mean() > 0.6 * design.sum_rate.mean() > 0, result.method.label
         np.testing.assert_allclose(result.solution.sum_rate, expected, rtol=1e-6)
 
 

@@ -17,10 +17,10 @@ import unfold
 from unfold import fingerprints
 from unfold.datasets import cache
 from unfold.datasets.cache import Cache, Teacher
-from unfold.evaluation import ablation
 from unfold.fingerprints import source_digest
 from unfold.network.architecture import BUILT_IN_LAYER
-from unfold.network.weights import load_model, model_path
+from unfold.network.model import load_model, model_path
+from unfold.studies import ablation
 
 TEACHER = Teacher("exact", {"iterations": 1})
 
@@ -108,7 +108,7 @@ def test_shards_follow_the_methods_and_libraries_but_not_the_network(as_new_proc
         Cache().solve([drawn(1, M=2)], TEACHER)
         return len(list(Path("data").rglob("*.npz")))
 
-    assert shards_after_editing() == shards_after_editing("network/weights") == 1
+    assert shards_after_editing() == shards_after_editing("network/model") == 1
     names = ("methods", "optimizers/cones", "optimizers/pdd", "system/floors")
     assert [shards_after_editing(name) for name in names] == [2, 3, 4, 5]
     monkeypatch.setitem(fingerprints.library_versions(), "scipy", "0.1")
@@ -155,8 +155,8 @@ def test_the_ablation_trains_again_after_other_settings_or_code(cli, as_new_proc
 
 
 def test_unlike_cpus_compile_into_different_folders():
-    script = "from unfold.system.designs import finish; print(finish.stats.cache_path)"
-    here = unfold.system.designs.finish.stats.cache_path
+    script = "from unfold.system.designs import finish; print(finish.entry.stats.cache_path)"
+    here = unfold.system.designs.finish.entry.stats.cache_path
     other = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | {"NUMBA_CPU_NAME": "generic"}, text=True
     ).strip()

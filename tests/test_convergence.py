@@ -9,8 +9,8 @@ import pytest
 from helpers import drawn
 
 import unfold
-from unfold.evaluation.reference import scipy_lbfgs
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
+from unfold.studies.yardsticks import scipy_lbfgs
 
 
 @pytest.mark.parametrize(

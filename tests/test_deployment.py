@@ -7,7 +7,7 @@ from helpers import drawn
 from plain import assert_feasible, assert_honest
 
 import unfold
-from unfold.evaluation.tradeoffs import rounded_and_refitted
+from unfold.studies.tradeoffs import rounded_and_refitted
 
 SOLVERS = [
     (name, {"device": device}) for name in ("unfolded", "unfolded_fast") for device in (None, "cpu")

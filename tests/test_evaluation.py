@@ -14,9 +14,10 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
-from unfold.evaluation import figures, statistics, timing
-from unfold.evaluation.studies import verdict
-from unfold.network.weights import load_model
+from unfold.evaluation import statistics, timing
+from unfold.network.model import load_model
+from unfold.studies import figures
+from unfold.studies.bench import verdict
 
 SMALL = ("evaluate", "draws=4", "timed_draws=1", "scenario.M=6", "output=out")
 QUICK = (*SMALL, "budgets=false", "style.dpi=30")

@@ -10,7 +10,7 @@ from helpers import NO_TEACHER, ROOT, TINY_RUN, drawn
 from plain import assert_feasible, assert_honest
 
 import unfold
-from unfold.evaluation.contenders import untrained
+from unfold.evaluation.named_methods import untrained
 from unfold.network.architecture import FIRST_ORDER_LAYER, Architecture
 from unfold.network.eager import to_network
 from unfold.network.first_order import retries

@@ -17,7 +17,7 @@ from helpers import NO_TEACHER, TINY_RUN, assert_same_run, finish, start
 from unfold.cli.main import main
 from unfold.training import module
 from unfold.training.checkpoints import saved_step
-from unfold.training.lessons import Lessons
+from unfold.training.data import TrainingData
 from unfold.training.ranks import placement
 from unfold.training.settings import TrainerSettings
 
@@ -81,7 +81,7 @@ def test_a_second_ctrl_c_stops_at_once(cli, in_second_step):
 
 
 def test_a_signal_during_the_teacher_stops_at_once(cli, monkeypatch):
-    monkeypatch.setattr(Lessons, "ask_teacher", lambda _: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(TrainingData, "ask_teacher", lambda _: signal.raise_signal(signal.SIGTERM))
     text = cli(*TRAIN, "output=run", status=143)
     assert "before the first step; go on with: unfold train resume=run" in text
 

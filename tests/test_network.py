@@ -13,15 +13,15 @@ from stress import extreme_problem, stress
 
 import unfold
 from unfold.channels.scenario import draw
-from unfold.evaluation.contenders import untrained
+from unfold.evaluation.named_methods import untrained
 from unfold.network.architecture import Architecture
 from unfold.network.eager import eager_solver, to_network
 from unfold.network.kernel.solver import KernelSolver
+from unfold.network.model import SHIPPED, load_model, model_path
 from unfold.network.stack import to_links
 from unfold.network.starts import start_point
 from unfold.network.state import first_branches
 from unfold.network.steps import STEPS
-from unfold.network.weights import SHIPPED, load_model, model_path
 from unfold.settings.compose import compose, named_scenarios
 
 SMALL = Architecture(layers=4, branches=5, prune=[[3, 3]], most_layers=9, memory=4)

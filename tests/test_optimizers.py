@@ -8,13 +8,13 @@ from scipy.optimize import approx_fprime
 
 import unfold
 from unfold.channels.scenario import complex_normal
-from unfold.evaluation.reference import scipy_lbfgs
 from unfold.optimizers import surrogate
 from unfold.optimizers.cones import ConeSolver
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.exact import feasible_start
 from unfold.optimizers.reduced import Penalty, objective
 from unfold.optimizers.search import beam_basis
+from unfold.studies.yardsticks import scipy_lbfgs
 from unfold.system.scaling import effective_channels, scale
 
 SCENES = [{}, {"si_dB": -90.0}, {"Gamma_r_dB": 24.0}, {"K": 3, "weights": [0.3, 1.0, 2.0]}]

@@ -15,12 +15,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfold
 from unfold.datasets.sources import batches
-from unfold.evaluation.contenders import untrained
+from unfold.evaluation.named_methods import untrained
 from unfold.network.eager import build_network, to_model, to_network
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
 from unfold.settings.compose import checked, compose
 from unfold.training import module
-from unfold.training.lessons import Lesson, Lessons
+from unfold.training.data import Minibatch, TrainingData
 from unfold.training.settings import TrainSettings
 
 QUICK = ("train", *TINY_RUN, *NO_TEACHER)
@@ -85,9 +85,9 @@ def test_evolution_estimates_the_gradient_that_finite_differences_give():
     with torch.no_grad():
         network.layer.controller.constant["step"].fill_(-3)
         network.layer.controller.constant["hope"].fill_(9)  # or it stops early
-    module.Unfolding(network, Lessons(settings))
-    lesson = Lesson(0, problem[np.arange(4000) % 2], None, 0.0)
-    module.network_loss(network, lesson, settings).backward()
+    module.Unfolding(network, TrainingData(settings))
+    minibatch = Minibatch(0, problem[np.arange(4000) % 2], None, 0.0)
+    module.network_loss(network, minibatch, settings).backward()
     for name in ("layer.controller.constant.step", "adapter.out.step"):
         gradient, losses = network.get_parameter(name).grad.numpy(), []
         for sign in (1, -1):
@@ -112,8 +112,8 @@ def test_training_lifts_the_rate_of_a_few_layers(cli, gradient):
 def test_focus_steps_take_the_scenario_at_their_own_cost():
     words = ["mixture=all", "scenario.M=3", "loss.focus_share=0.25", "loss.focus_work_cost=0.5"]
     settings = checked(TrainSettings, compose("train", [*TINY_RUN, *NO_TEACHER, *words]))
-    lessons = list(itertools.islice(Lessons(settings).stream(0, 0, 1), 8))
-    assert [(x.problem.sizes.M == 3, x.work_cost == 0.5) for x in lessons] == (
+    data = list(itertools.islice(TrainingData(settings).stream(0, 0, 1), 8))
+    assert [(x.problem.sizes.M == 3, x.work_cost == 0.5) for x in data] == (
         [(False, False)] * 3 + [(True, True)]
     ) * 2
 

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfold import compat  # noqa: F401  (lets the modules of earlier releases import)
 from unfold.channels.deepmimo import from_deepmimo
 from unfold.channels.mixture import Mixture
 from unfold.channels.scenario import Scenario
@@ -19,13 +20,13 @@ if TYPE_CHECKING:
     from unfold.charts import Style
     from unfold.datasets.sources import Dataset, Source, site
     from unfold.evaluation.api import evaluate
-    from unfold.evaluation.results import Report
+    from unfold.evaluation.report import Report
     from unfold.settings.compose import named_scenario
     from unfold.training.api import train
 
 _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow to load
     **dict.fromkeys(("Dataset", "Source", "site"), "datasets.sources"),
-    "Report": "evaluation.results",
+    "Report": "evaluation.report",
     "Style": "charts",
     "evaluate": "evaluation.api",
     "named_scenario": "settings.compose",

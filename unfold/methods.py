@@ -11,7 +11,7 @@ import numpy as np
 
 from unfold.errors import require
 from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
-from unfold.network.weights import SHIPPED, Model, load_model
+from unfold.network.model import SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
 from unfold.system.layout import choice
 from unfold.system.problem import Problem, without_ris
@@ -55,7 +55,7 @@ def solver(
     require(model is None or method in SHIPPED, f"method {method} takes no model")
     build: Any
     if method in SHIPPED:
-        build, fixed = _network, {"model": method if model is None else model}
+        build, fixed = network_solver, {"model": method if model is None else model}
     elif method.startswith("exact"):
         from unfold.optimizers.exact import Exact
 
@@ -87,7 +87,7 @@ class WithoutRis:
 def _from_networks_start(exact: Any, threads: int | None) -> Solver:
     model = load_model("unfolded")
     model.architecture = replace(model.architecture, branches=1, most_layers=1)
-    first = _network(model, threads)
+    first = network_solver(model, threads)
 
     def solve(problem: Problem, start: Solution | None = None) -> Solution:
         return exact(problem, first(problem.replace(phase_bits=0)) if start is None else start)
@@ -134,13 +134,14 @@ def trusted_model(name: str | PathLike[str], layer: str | None) -> Model:
     return model
 
 
-def _network(
+def network_solver(
     model: "str | PathLike[str] | Model | AnyNetwork",
     threads: int | None,
     device: str | None = None,
     layer: str | None = None,
     most_layers: int | None = None,
-) -> Solver:
+) -> Any:
+    """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     loaded = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
     require(
         isinstance(getattr(loaded, "architecture", None), Architecture),

@@ -2,8 +2,8 @@
 
 from omegaconf import DictConfig
 
-from unfold.evaluation.ablation import AblateSettings, ablate
 from unfold.settings.compose import checked, compose, named_scenarios
+from unfold.studies.ablation import AblateSettings, ablate
 from unfold.training.settings import TrainSettings
 
 

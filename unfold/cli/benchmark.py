@@ -3,12 +3,13 @@
 from omegaconf import DictConfig
 
 from unfold.cli.main import main
-from unfold.evaluation.benchmark import BenchmarkSettings, benchmark
 from unfold.settings.compose import checked, named_scenarios
+from unfold.studies.benchmark import BenchmarkSettings, benchmark
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Measure speed and memory."""
     settings = checked(BenchmarkSettings, config)
-    benchmark(settings, named_scenarios(settings.scenarios), main)
+    wanted = "scenarios" in (settings.only or ["scenarios"])
+    benchmark(settings, named_scenarios(settings.scenarios * wanted), main)
     return 0

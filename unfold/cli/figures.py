@@ -2,13 +2,14 @@
 
 from omegaconf import DictConfig
 
-from unfold.evaluation.figures import make_figures
-from unfold.evaluation.studies import FigureSettings
 from unfold.settings.compose import checked, named_scenarios
+from unfold.studies.bench import FigureSettings
+from unfold.studies.figures import make_figures
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Make the figures."""
     settings = checked(FigureSettings, config)
-    make_figures(settings, named_scenarios(settings.scenarios))
+    wanted = "scenarios" in (settings.only or ["scenarios"])
+    make_figures(settings, named_scenarios(settings.scenarios * wanted))
     return 0

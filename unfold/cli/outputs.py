@@ -9,8 +9,8 @@ import numpy as np
 
 from unfold.errors import require
 from unfold.progress import progress
-from unfold.storage.containers import check_suffix
-from unfold.system.problem import chunk_size
+from unfold.storage.containers import check_writable
+from unfold.system.problem import chunk_rows
 from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -21,8 +21,7 @@ def check_output(output: str | None, mat_version: str | None, *inputs: str | Non
     """Refuse, before the work starts, an output that cannot or must not be written."""
     require(output, "output=FILE is missing: a .npz or .mat file to write")
     path = Path(str(output))
-    check_suffix(path)
-    require(mat_version in (None, "5", "7", "7.3"), "mat_version must be 5, 7 or 7.3")
+    check_writable(path, mat_version)
     require(not path.is_dir(), f"output {path} is a folder; expected a file")
     for name in inputs:
         same = name and path.exists() and Path(name).exists() and path.samefile(name)
@@ -35,10 +34,8 @@ def check_output(output: str | None, mat_version: str | None, *inputs: str | Non
 def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range]:
     """Yield ranges of instances that bound the working memory, and show the progress."""
     require(size is None or size > 0, f"chunk is {size}; expected 1 or more")
-    size = size or chunk_size(M)
     with progress(description, n) as bar:
-        for start in range(0, n, size):
-            rows = range(start, min(start + size, n))
+        for rows in chunk_rows(n, M, size):
             yield rows
             bar.update(len(rows))
 

@@ -10,14 +10,13 @@ from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.methods import METHODS, convergence_advice, solver
-from unfold.network.weights import SHIPPED, load_model, model_path
+from unfold.network.model import SHIPPED, load_model, model_path
 from unfold.settings.compose import checked
 from unfold.system.layout import choice
-from unfold.system.problem import describe
+from unfold.system.problem import SLOW_CHUNK, describe
 from unfold.system.solution import join
 
 log = logging.getLogger(__name__)
-_SLOW_CHUNK = 16  # keeps the progress bar moving
 
 
 @dataclass(kw_only=True)
@@ -52,9 +51,9 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     problem = s.read()
     log.info("%s", describe(problem))
     method = choice("method", s.method, METHODS) or s.method
-    size = _SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
+    size = SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
     parts = chunks(s.method, len(problem), problem.sizes.M, size)
-    solution = join((solve(problem[rows.start : rows.stop]) for rows in parts), len(problem))
+    solution = join((solve(problem[rows]) for rows in parts), len(problem))
     solution.save(output, s.mat_version)
     network = load_model(model or method) if method in SHIPPED else None
     return summarise(solution, convergence_advice(network))

@@ -12,10 +12,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from unfold.errors import InputError, require
 from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
 from unfold.settings.compose import checked, new_folder
 from unfold.storage.atomic import write_text
-from unfold.storage.containers import FORMAT_VERSION, refuse_newer
+from unfold.storage.containers import FORMAT_VERSION, check_version
 from unfold.storage.locks import can_lock, locked
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import Interrupted
@@ -42,7 +42,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     if settings.model.layer == BUILT_IN_LAYER and any("model.constrained" in x for x in overrides):
         log.warning("one stack serves every instance; model.constrained_* needs model=first_order")
     if settings.cache.shard is not None:
-        settings.cache.fill(job.lessons.validation + job.lessons.taught, settings.teacher)
+        settings.cache.fill(job.data.validation + job.data.taught, settings.teacher)
         return 0
     first = job.is_first_rank()
     values = {"format_version": FORMAT_VERSION, **_plain(config)}
@@ -111,13 +111,12 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
     require(path.is_file(), f"resume={config.resume}: expected a run's folder, with config.yaml")
     try:
         values = yaml.safe_load(path.read_bytes())
-        require("format_version" in (values or ()), "it has no format_version")
-        version = int(values.pop("format_version"))
+        version = values.pop("format_version", None)
         stored = OmegaConf.merge(config, values)
         layer = stored.model.layer
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
-    refuse_newer(path, version)
+    check_version(path, version)
     require(
         layer in (config.model.layer, *OWN_LAYERS),
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",

@@ -13,15 +13,14 @@ from unfold.errors import InputError, require
 from unfold.files.solutions import load_solution
 from unfold.fingerprints import library_versions, source_digest
 from unfold.methods import solver
-from unfold.network.weights import model_path
+from unfold.network.model import model_path
 from unfold.progress import progress
 from unfold.storage.locks import locked
-from unfold.system.problem import Problem
+from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows
 from unfold.system.solution import Solution, join
 from unfold.system.variables import Arrays
 
 log = logging.getLogger(__name__)
-SHARD_SIZE = 16
 _LONGEST_WAIT = 600.0  # seconds, for another process that is solving the same shard
 
 
@@ -101,4 +100,4 @@ def _code(teacher: Teacher) -> list[Any]:
 
 
 def _shards(problem: Problem) -> Iterator[Problem]:
-    return (problem[at : at + SHARD_SIZE] for at in range(0, len(problem), SHARD_SIZE))
+    return (problem[rows] for rows in chunk_rows(len(problem), 0, SLOW_CHUNK))

@@ -1,1 +1,1 @@
-"""Comparisons, figures, reports and benchmarks."""
+"""Comparing methods on a problem: statistics, plots and the report."""

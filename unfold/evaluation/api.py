@@ -9,15 +9,15 @@ from typing import Any
 from unfold.datasets.sources import unseen_rows
 from unfold.errors import require
 from unfold.evaluation.comparison import Comparison
-from unfold.evaluation.contenders import CLASSICAL, Contender, classical
-from unfold.evaluation.results import Report
+from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
+from unfold.evaluation.report import Report
 from unfold.methods import METHODS, trusted_model
-from unfold.network.weights import SHIPPED
+from unfold.network.model import SHIPPED
 from unfold.settings.compose import compose
 from unfold.system.problem import Problem
 
 
-def _contender(label: str, method: Any, number: int) -> Contender:
+def _named(label: str, method: Any, number: int) -> NamedMethod:
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
     if isinstance(method, str) and method in METHODS and method not in SHIPPED:
         style: Any = method if method in CLASSICAL else number
@@ -28,15 +28,17 @@ def _contender(label: str, method: Any, number: int) -> Contender:
             f"{label} is {method}; expected one of {', '.join(METHODS)}, or a model's path",
         )
         style = method if method in SHIPPED else number
-        return Contender(label, "unfolded", style, model=trusted_model(method, None), family=label)
+        return NamedMethod(
+            label, "unfolded", style, model=trusted_model(method, None), family=label
+        )
     if hasattr(method, "architecture"):
-        return Contender(label, "unfolded", number, model=method, family=label)
+        return NamedMethod(label, "unfolded", number, model=method, family=label)
     require(
         callable(method),
         f"{label} is {type(method).__name__}; expected a method's name, a model's path, a Network "
         "or a function from a Problem to a Solution",
     )
-    return Contender(label, "", number, family=label, function=method)
+    return NamedMethod(label, "", number, family=label, function=method)
 
 
 def evaluate(
@@ -59,10 +61,10 @@ def evaluate(
     )
     timed_draws = compose("evaluate", []).timed_draws if timed_draws is None else timed_draws
     require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
-    contenders = [_contender(*pair, number) for number, pair in enumerate(methods.items())]
-    rows, kind = unseen_rows(problem, [c.model for c in contenders])
+    named = [_named(*pair, number) for number, pair in enumerate(methods.items())]
+    rows, kind = unseen_rows(problem, [c.model for c in named])
     origin = f"{len(rows)} {kind}instances"
     comparison = Comparison(problem[rows] if kind else problem, origin, seed, timed_draws, None)
-    admitted = [c for c in contenders if comparison.admits(c)]
+    admitted = [c for c in named if comparison.admits(c)]
     require(admitted, "; ".join(comparison.left_out))
     return Report(comparison, comparison.run(admitted, timed=True), len(admitted))

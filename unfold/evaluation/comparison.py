@@ -8,7 +8,7 @@ import numpy as np
 
 from unfold.datasets.cache import Cache
 from unfold.evaluation import statistics
-from unfold.evaluation.contenders import Contender
+from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
@@ -23,9 +23,9 @@ _REFERENCES = ("exact", "search")
 
 @dataclass
 class Result:
-    """A contender's designs, scored on the true channels, and its time per instance."""
+    """A method's designs, scored on the true channels, and its time per instance."""
 
-    contender: Contender
+    method: NamedMethod
     solution: Solution
     seconds: float = 0.0
 
@@ -36,7 +36,7 @@ class Result:
 
 
 class Comparison:
-    """Runs contenders on `truth`, or with `csi_nmse` on estimates of it, and scores them on it.
+    """Runs methods on `truth`, or with `csi_nmse` on estimates of it, and scores them on it.
 
     `origin` says in words where the instances come from. The first `timed_draws` are timed.
     """
@@ -49,24 +49,22 @@ class Comparison:
         self.noisy = bool(truth.csi_nmse.any())
         self.left_out: list[str] = []
 
-    def admits(self, contender: Contender) -> bool:
-        """Return whether a contender can take the instances; if not, note why."""
-        if reason := contender.refusal(self.seen):
-            self.left_out.append(f"{contender.label} is left out: {reason}")
+    def admits(self, method: NamedMethod) -> bool:
+        """Return whether a method can take the instances; if not, note why."""
+        if reason := method.refusal(self.seen):
+            self.left_out.append(f"{method.label} is left out: {reason}")
         return not reason
 
-    def run(self, contenders: list[Contender], timed: bool) -> list[Result]:
-        """Solve with each contender. Times are always measured anew, never read from the cache."""
+    def run(self, methods: list[NamedMethod], timed: bool) -> list[Result]:
+        """Solve with each method. Times are always measured anew, never read from the cache."""
         results = [
             Result(c, on_truth(c.channels(self.truth), c.solve(self.seen, self.cache)))
-            for c in contenders
+            for c in methods
         ]
         if timed:
             log.info("timing %d methods in turns", len(results))
             with one_thread():
-                times = per_instance(
-                    [c.build(1) for c in contenders], self.seen[: self.timed_draws]
-                )
+                times = per_instance([c.build(1) for c in methods], self.seen[: self.timed_draws])
             for result, seconds in zip(results, times, strict=True):
                 result.seconds = seconds
         return results
@@ -84,7 +82,7 @@ class Comparison:
                 "channels. One that misses a floor there is infeasible."
             )
         for result in results:
-            c, count = result.contender, np.count_nonzero(~result.solution.converged)
+            c, count = result.method, np.count_nonzero(~result.solution.converged)
             if count and c.advised:
                 advice = "" if c.function else f"; in `unfold solve`, {convergence_advice(c.model)}"
                 notes.append(
@@ -95,11 +93,11 @@ class Comparison:
 
     def records(self, results: list[Result]) -> list[dict[str, Any]]:
         """Return the numbers of each result. Shares are of a method's first result."""
-        rates = {r.contender.method: r.solution.sum_rate for r in reversed(results)}
+        rates = {r.method.solver: r.solution.sum_rate for r in reversed(results)}
         records = []
         for result in results:
             solution = result.solution
-            record: dict[str, Any] = {"method": result.contender.label}
+            record: dict[str, Any] = {"method": result.method.label}
             record["sum_rate"] = statistics.mean(solution.sum_rate)
             for name in (name for name in _REFERENCES if name in rates):
                 record[f"share_of_{name}"] = statistics.share(solution.sum_rate, rates[name])

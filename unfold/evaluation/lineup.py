@@ -5,9 +5,9 @@ from typing import Any
 
 from unfold.datasets.cache import Teacher
 from unfold.evaluation.comparison import Comparison
-from unfold.evaluation.contenders import Contender, classical, limited, untrained
+from unfold.evaluation.named_methods import NamedMethod, classical, limited, untrained
 from unfold.evaluation.settings import EvaluateSettings
-from unfold.network.weights import SHIPPED, Model
+from unfold.network.model import SHIPPED, Model
 
 _RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest in speed
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
@@ -15,14 +15,14 @@ _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layer
 
 
 class Lineup(Comparison):
-    """`table` holds the main contenders; `budgets` the rest of the rate-against-time picture."""
+    """`table` holds the main methods; `budgets` the rest of the rate-against-time picture."""
 
     def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
         truth, origin = settings.instances(models.values())
         super().__init__(truth, origin, settings.seed, settings.timed_draws, settings.cache)
         self.settings = settings
-        self.table: list[Contender] = []
-        self.budgets: list[Contender] = []
+        self.table: list[NamedMethod] = []
+        self.budgets: list[NamedMethod] = []
         outages = {"outage": settings.outage, "min_rate_outage": settings.min_rate_outage}
         self._robust: dict[str, Any] = outages if self.noisy else {}
         for number, (name, model) in enumerate(models.items()):
@@ -33,7 +33,7 @@ class Lineup(Comparison):
 
     def _add_network(self, name: str, model: Model, style: str | int, number: int) -> None:
         options = self._robust | {"device": self.settings.device}
-        trained = Contender(name, "unfolded", style, options, model, family=name)
+        trained = NamedMethod(name, "unfolded", style, options, model, family=name)
         label, architecture = f"{name}, untrained", model.architecture
         plain = replace(trained, label=label, family=label, model=untrained(architecture))
         plain = replace(plain, style=style if number else "untrained", line="--", advised=False)
@@ -47,10 +47,10 @@ class Lineup(Comparison):
             self.budgets.append(replace(plain, label=label, model=capped))
 
     def _add_classical(self, method: str, model: Model) -> None:
-        contender = classical(method, **self._robust)
-        if not self.admits(contender):
+        plain = classical(method, **self._robust)
+        if not self.admits(plain):
             return
-        self.table.append(contender)
+        self.table.append(plain)
         if method == "exact":
             label = "exact, network's start"
             started = classical(method, label, "-.", start="network")
@@ -68,8 +68,8 @@ class Lineup(Comparison):
             else:
                 self.budgets.append(classical(method, label, **options))
 
-    def fill_cache(self, contenders: list[Contender]) -> None:
+    def fill_cache(self, methods: list[NamedMethod]) -> None:
         """Solve this process's share of the classical methods' shards."""
-        for contender in contenders:
-            if contender.model is None:
-                self.settings.cache.fill([self.seen], Teacher(contender.method, contender.options))
+        for method in methods:
+            if method.model is None:
+                self.settings.cache.fill([self.seen], Teacher(method.solver, method.options))

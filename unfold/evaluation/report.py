@@ -1,51 +1,73 @@
-"""Writing results: one HTML page, and the same content as files for a paper."""
+"""A comparison's outcome as an object, and its files."""
 
-import base64
-import json
+from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import yaml
+from torch.utils.tensorboard import SummaryWriter
 
 from unfold import charts
 from unfold.charts import Chart, Style
-from unfold.evaluation.tables import Rows
-from unfold.progress import progress
+from unfold.evaluation import plots, tables
+from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
+from unfold.evaluation.page import write_json, write_report
+from unfold.evaluation.timing import machine
 from unfold.storage.atomic import write_text
-from unfold.storage.containers import FORMAT_VERSION
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Write strict JSON with a format version."""
-    text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1, default=list)
-    plain = json.loads(text, parse_constant=str)  # a limit of -inf dB is no JSON number
-    write_text(path, json.dumps(plain, indent=1) + "\n")
+class Report:
+    """The outcome of a comparison. Print it for the table, or `save` it with its figures.
+
+    `table` has each method's numbers, with the ends of their 95% intervals as `*_low` and `*_high`,
+    and `solutions` has its designs as checked on the true channels. Both are keyed by its name.
+    The results from number `shown` on are other budgets, and appear in the figures alone.
+    """
+
+    def __init__(self, comparison: Comparison, results: list[Result], shown: int) -> None:
+        self._truth, self._results, self._shown = comparison.truth, results, results[:shown]
+        records = comparison.records(results)
+        self._rows, self._budgets = text_rows(records[:shown]), list(map(flat, records[shown:]))
+        self.table = {record["method"]: flat(record) for record in records[:shown]}
+        self.solutions = {result.method.label: result.solution for result in self._shown}
+        self.notes = comparison.notes(self._shown)
+
+    def __repr__(self) -> str:
+        return "\n".join([tables.console(self._rows), *self.notes])
+
+    def save(self, folder: str | PathLike[str], style: Style | None = None) -> Path:
+        """Write report.html, results.json, .csv and .tex, and figures/; return the page's path."""
+        return write_results(self, Path(folder), style or Style(), Extras())
 
 
-def write_report(
-    folder: Path,
-    title: str,
-    notes: list[str],
-    rows: Rows,
-    figures: list[Chart],
-    style: Style,
-    provenance: dict[str, Any],
-) -> None:
-    """Write `report.html`, and each figure under `figures/`."""
-    pictures = []
-    with progress("drawing", len(figures), "figure") as bar:
-        for chart in figures:
-            charts.save(chart, folder / "figures", style)
-            image = (folder / "figures" / f"{chart.name}.png").read_bytes()
-            pictures.append((chart, base64.b64encode(image).decode()))
-            bar.update()
-    sections = {
-        name: yaml.safe_dump(content, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        for name, content in provenance.items()
-    }
-    template = Path(__file__).with_name("report.html").read_text("utf-8")
-    page = jinja2.Template(template, autoescape=True).render(
-        title=title, notes=notes, rows=rows, pictures=pictures, sections=sections
-    )
-    write_text(folder / "report.html", page)
+@dataclass
+class Extras:
+    """What the command adds to a report: charts, sweeps, settings, and the networks' device."""
+
+    charts: list[Chart] = field(default_factory=list)
+    sweeps: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    device: str = "cpu"
+
+
+def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:
+    """Write a report's files, and return the page's path."""
+    figures = plots.rate_against_time(report._results)
+    if any(result.method.model is not None for result in report._shown):
+        figures.append(plots.rate_by_layer(report._shown, report._truth, extras.device))
+    figures += plots.distributions(report._shown, report._truth) + extras.charts
+    numbers, provenance = list(report.table.values()), {"machine": machine()} | extras.provenance
+    content = {"table": numbers, "budgets": report._budgets, "sweeps": extras.sweeps}
+    write_json(folder / "results.json", content | {"notes": report.notes} | provenance)
+    table: list[Any] = [numbers[0].keys(), *(row.values() for row in numbers)]
+    write_text(folder / "results.csv", charts.csv_text(table))
+    write_text(folder / "results.tex", tables.latex(report._rows))
+    write_report(folder, "Evaluation", report.notes, report._rows, figures, style, provenance)
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        for row in numbers:
+            for key, value in row.items():
+                if isinstance(value, float) and not key.endswith(("_low", "_high")):
+                    writer.add_scalar(f"test_{key}/{row['method']}", value)
+        writer.add_text("test/table", tables.markdown(report._rows))
+        writer.add_figure("test/rate_against_time", charts.draw(figures[0], style), close=False)
+    return folder / "report.html"

@@ -1,5 +1,6 @@
 """One evaluation, from its settings to the report."""
 
+import itertools
 import logging
 from dataclasses import asdict
 from pathlib import Path
@@ -7,14 +8,14 @@ from typing import Any
 
 from unfold.charts import Chart
 from unfold.errors import require
-from unfold.evaluation import views
+from unfold.evaluation import plots
 from unfold.evaluation.comparison import flat
 from unfold.evaluation.lineup import Lineup
-from unfold.evaluation.results import Extras, Report, write_results
+from unfold.evaluation.report import Extras, Report, write_results
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.methods import trusted_model
 from unfold.network.eager import to_network
-from unfold.network.weights import Model
+from unfold.network.model import Model
 from unfold.training.schedules import schedule_charts
 
 log = logging.getLogger(__name__)
@@ -40,25 +41,26 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     models = choose_models(settings)
     main = Lineup(settings, models)
     log.info("%s", main.truth)
-    points = [(key, value) for key, values in settings.sweep.items() for value in values]
-    for key, value in points:
-        settings.at(key, value).instances([])  # a bad value fails before the long work
-    contenders = main.table + main.budgets * settings.budgets
+    # A bad value fails here, before the long work.
+    sweeps = {
+        key: [Lineup(settings.at(key, value), models) for value in values]
+        for key, values in settings.sweep.items()
+    }
+    methods = main.table + main.budgets * settings.budgets
     if settings.cache.shard is not None:
-        main.fill_cache(contenders)
-        for key, value in points:
-            point = Lineup(settings.at(key, value), models)
+        main.fill_cache(methods)
+        for point in itertools.chain(*sweeps.values()):
             point.fill_cache(point.table)
         return
 
-    results = main.run(contenders, timed=True)
+    results = main.run(methods, timed=True)
     report, extras = Report(main, results, len(main.table)), Extras(device=settings.device or "cpu")
     print(report)
     extras.charts = schedule_charts(to_network(main.table[0].model), main.truth[:_SCHEDULE_DRAWS])
     if settings.input is None and main.truth.Gamma_r.any():
-        extras.charts += views.beampatterns(results[: len(main.table)], settings.scenario)
+        extras.charts += plots.beampatterns(results[: len(main.table)], settings.scenario)
     for key, values in settings.sweep.items():
-        chart, extras.sweeps[key] = _sweep(settings, models, key, values)
+        chart, extras.sweeps[key] = _sweep(key, values, sweeps.pop(key))
         extras.charts.append(chart)
     trained = {name: model.trained_with for name, model in models.items()}
     extras.provenance = {"settings": asdict(settings), "models": trained}
@@ -66,16 +68,15 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
 
 
 def _sweep(
-    settings: EvaluateSettings, models: dict[str, Model], key: str, values: list[Any]
+    key: str, values: list[Any], lineups: list[Lineup]
 ) -> tuple[Chart, list[dict[str, Any]]]:
     points, numbers = [], []
-    for value in values:
+    for value, point in zip(values, lineups, strict=True):
         log.info("%s = %s", key, value)
-        point = Lineup(settings.at(key, value), models)
         for note in point.left_out:
             log.info("%s", note)
         points.append(point.run(point.table, timed=False))
         for record in point.records(points[-1]):
             del record["seconds"]
             numbers.append({key: value} | flat(record))
-    return views.sweep_chart(key, values, points), numbers
+    return plots.sweep_chart(key, values, points), numbers

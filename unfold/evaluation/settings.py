@@ -9,8 +9,8 @@ from unfold.charts import Style
 from unfold.datasets.cache import Cache
 from unfold.datasets.sources import SourceSettings, unseen_rows
 from unfold.errors import require
-from unfold.evaluation.contenders import CLASSICAL
-from unfold.network.weights import Model
+from unfold.evaluation.named_methods import CLASSICAL
+from unfold.network.model import Model
 from unfold.system.layout import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
 from unfold.system.problem import Problem
 

@@ -42,8 +42,14 @@ def share(ours: np.ndarray, theirs: np.ndarray) -> Estimate | None:
     """Return mean(ours) / mean(theirs) on paired samples, by the delta method; None for x / 0."""
     if not theirs.mean() > 0:
         return None
-    ratio = ours.mean() / theirs.mean()
-    return _around(ratio, (ours - ratio * theirs) / theirs.mean())
+    return _around(ours.mean() / theirs.mean(), share_terms(ours, theirs))
+
+
+def share_terms(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Return the delta method's terms along the last axis: their mean is the ratio of the means."""
+    scale = theirs.mean(-1, keepdims=True) + 1e-300
+    ratio = ours.mean(-1, keepdims=True) / scale
+    return ratio + (ours - ratio * theirs) / scale
 
 
 def crossed_mean(samples: np.ndarray) -> Estimate:

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from unfold.runtime.threads import thread_count
 from unfold.system.problem import Problem
-from unfold.system.threads import thread_count
 
 _TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")

@@ -5,29 +5,29 @@ from collections.abc import Iterator
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.storage.entry import Entries, Entry
+from unfold.storage.lazy import LazyArray, LazyArrays
 from unfold.system.layout import CHANNELS, MATRICES, Layout, Shape, fitted
 
 _MOST_AXES = 3
 
 
-def shapes_of(entries: Entries) -> dict[str, Shape]:
+def shapes_of(entries: LazyArrays) -> dict[str, Shape]:
     """Return the shapes of the variables that are not empty."""
     return {name: entry.shape for name, entry in entries.items() if entry.size}
 
 
-def _real_links(entries: Entries) -> Entries:
+def _real_links(entries: LazyArrays) -> LazyArrays:
     return {k: v for k, v in entries.items() if k in CHANNELS and v.kind == "real" and v.size > 1}
 
 
-def join_axis(entries: Entries, end: str) -> Entries:
+def join_axis(entries: LazyArrays, end: str) -> LazyArrays:
     """Return the real channels as complex ones, from the two parts along their `end` axis."""
     parts = _real_links(entries)
     require(parts, f"complex_axis is {end}, but no channel is stored as real numbers")
     return entries | {name: _joined(name, entry, end) for name, entry in parts.items()}
 
 
-def _joined(name: str, entry: Entry, end: str) -> Entry:
+def _joined(name: str, entry: LazyArray, end: str) -> LazyArray:
     axis = 0 if end == "first" else len(entry.shape) - 1
     require(
         entry.shape[axis] == 2,
@@ -38,17 +38,17 @@ def _joined(name: str, entry: Entry, end: str) -> Entry:
         real, imaginary = np.moveaxis(entry.read(), axis, 0)
         return real + 1j * imaginary
 
-    return Entry(entry.shape[:axis] + entry.shape[axis + 1 :], read, "complex", entry.cells)
+    return LazyArray(entry.shape[:axis] + entry.shape[axis + 1 :], read, "complex", entry.cells)
 
 
-def ends_with_parts(entries: Entries) -> list[str]:
+def ends_with_parts(entries: LazyArrays) -> list[str]:
     """Return the ends at which all real channels have an axis of length 2."""
     shapes = [entry.shape for entry in _real_links(entries).values()]
     ends = {"last": -1, "first": 0}
     return [end for end, axis in ends.items() if shapes and all(x[axis] == 2 for x in shapes)]
 
 
-def drop_subcarrier(entries: Entries, layout: Layout) -> tuple[Entries, list[str]]:
+def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, list[str]]:
     """Return the channels without further axes of length 1, and a warning if that was a guess."""
     if fitted(shapes_of(entries), layout):
         return entries, []
@@ -63,7 +63,7 @@ def drop_subcarrier(entries: Entries, layout: Layout) -> tuple[Entries, list[str
     return dropped, [warning] * guessed
 
 
-def _without_unit_axes(entries: Entries, layout: Layout) -> Iterator[tuple[Entries, bool]]:
+def _without_unit_axes(entries: LazyArrays, layout: Layout) -> Iterator[tuple[LazyArrays, bool]]:
     """Yield each way to drop the same axes of length 1 from the channels with the most axes."""
     links = {name: entry for name, entry in entries.items() if name in CHANNELS and entry.size}
     most = max((len(entry.shape) for entry in links.values()), default=0)
@@ -82,13 +82,13 @@ def _without_unit_axes(entries: Entries, layout: Layout) -> Iterator[tuple[Entri
         yield entries | {name: _dropped(entry, -1) for name, entry in ending.items()}, False
 
 
-def _dropped(entry: Entry, axis: int) -> Entry:
+def _dropped(entry: LazyArray, axis: int) -> LazyArray:
     shape = list(entry.shape)
     del shape[axis]
     return entry._replace(shape=tuple(shape), read=lambda: entry.read().reshape(shape))
 
 
-def refuse_further_axes(entries: Entries) -> None:
+def refuse_further_axes(entries: LazyArrays) -> None:
     """Refuse a channel with an axis besides its own and the draws, by what the axis may be."""
     further = [x for x in CHANNELS if x in entries and len(entries[x].shape) > _MOST_AXES]
     if not further:

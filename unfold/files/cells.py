@@ -7,7 +7,7 @@ import numpy as np
 from unfold.errors import require
 from unfold.files.axes import shapes_of
 from unfold.files.doubts import is_usual_draw
-from unfold.storage.entry import Entries, Entry
+from unfold.storage.lazy import LazyArray, LazyArrays
 from unfold.system.layout import (
     AXES,
     CHANNELS,
@@ -28,10 +28,10 @@ class Unpacking:
     """
 
     def __init__(
-        self, stored: Entries, sources: Mapping[str, str], layout: Layout, stated: str | None
+        self, stored: LazyArrays, sources: Mapping[str, str], layout: Layout, stated: str | None
     ) -> None:
         self.stored, self.sources, self.layout = stored, sources, layout
-        self.plain: Entries = {}
+        self.plain: LazyArrays = {}
         self.roles: dict[str, str] = {}
         self.warnings: list[str] = []
         for name, entry in stored.items():
@@ -71,7 +71,7 @@ class Unpacking:
         self.plain |= self._in_role(names, role)
         self.roles |= dict.fromkeys(names, role)
 
-    def _in_role(self, names: list[str], role: str) -> Entries:
+    def _in_role(self, names: list[str], role: str) -> LazyArrays:
         known = fitted(shapes_of(self.plain), self.layout) if "G_r" in self.plain else None
         one_antenna = known is not None and known.Nr == 1
         return {
@@ -131,7 +131,7 @@ def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1)
 
 
-def _per_draw(name: str, entry: Entry, layout: Layout) -> Entry:
+def _per_draw(name: str, entry: LazyArray, layout: Layout) -> LazyArray:
     outer, inner = _long(entry.cells) or (1,), entry.shape
     require(len(outer) == 1, f"{name} is a {entry.cells} cell array; expected one cell per draw")
     if len(inner) < 2 or (len(_axes(name)) < 2 and len(_long(inner)) < 2):
@@ -140,7 +140,9 @@ def _per_draw(name: str, entry: Entry, layout: Layout) -> Entry:
     return _rearranged(entry, shape, list(range(len(shape))), True, layout)
 
 
-def _with_users(name: str, entry: Entry, layout: Layout, role: str, one_antenna: bool) -> Entry:
+def _with_users(
+    name: str, entry: LazyArray, layout: Layout, role: str, one_antenna: bool
+) -> LazyArray:
     """Return a variable that has a user axis. `role` is that of the first cell axis."""
     outer, inner = _long(entry.cells) or (1,), _long(entry.shape)
     is_link = name in CHANNELS
@@ -167,8 +169,8 @@ def _with_users(name: str, entry: Entry, layout: Layout, role: str, one_antenna:
 
 
 def _rearranged(
-    entry: Entry, shape: tuple[int, ...], order: list[int], ends_in_draws: bool, layout: Layout
-) -> Entry:
+    entry: LazyArray, shape: tuple[int, ...], order: list[int], ends_in_draws: bool, layout: Layout
+) -> LazyArray:
     """Return the entry in `shape`, with its axes in `order` and the draws where `layout` says."""
     if ends_in_draws and not layout.instance_last:
         order = order[-1:] + order[:-1]
@@ -176,4 +178,4 @@ def _rearranged(
     def read() -> np.ndarray:
         return entry.read().reshape(shape).transpose(order)
 
-    return Entry(tuple(shape[axis] for axis in order), read, entry.kind)
+    return LazyArray(tuple(shape[axis] for axis in order), read, entry.kind)

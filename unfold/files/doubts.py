@@ -4,7 +4,7 @@ import re
 
 from unfold.files.axes import ends_with_parts, shapes_of
 from unfold.files.names import plain
-from unfold.storage.entry import Entries
+from unfold.storage.lazy import LazyArrays
 from unfold.system.layout import CHANNELS, CONVENTIONS, Layout, Sizes, fitted
 from unfold.system.variables import Arrays
 
@@ -16,7 +16,7 @@ def is_usual_draw(sizes: Sizes) -> bool:
     return sizes.n == 1 and sizes.Nr >= sizes.K and sizes.M > 0
 
 
-def about_users(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
+def about_users(chosen: LazyArrays, layout: Layout, sizes: Sizes) -> list[str]:
     """Warn where the users' axis may be the draws of a single user."""
     single = fitted(shapes_of(chosen), layout._replace(users=1))
     if sizes.K == 1 or is_usual_draw(sizes) or not single or single.n == 1:
@@ -27,7 +27,7 @@ def about_users(chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
     ]
 
 
-def about_parts(chosen: Entries) -> list[str]:
+def about_parts(chosen: LazyArrays) -> list[str]:
     """Warn where real channels all have an axis that may hold real and imaginary parts."""
     links = [entry for name, entry in chosen.items() if name in CHANNELS]
     has_room = any(entry.kind == "real" and len(entry.shape) > 2 for entry in links)
@@ -40,7 +40,9 @@ def about_parts(chosen: Entries) -> list[str]:
     ]
 
 
-def about_convention(stored: Entries, chosen: Entries, layout: Layout, sizes: Sizes) -> list[str]:
+def about_convention(
+    stored: LazyArrays, chosen: LazyArrays, layout: Layout, sizes: Sizes
+) -> list[str]:
     """Warn where square channels, plain vectors or cells hide whether they are transposed."""
     fits = {x for x in CONVENTIONS if fitted(shapes_of(chosen), layout._replace(convention=x))}
     hop = stored.get("h_RU")
@@ -59,7 +61,7 @@ def about_convention(stored: Entries, chosen: Entries, layout: Layout, sizes: Si
     ]
 
 
-def about_draws(chosen: Entries, unused: Entries, sizes: Sizes, arrays: Arrays) -> list[str]:
+def about_draws(chosen: LazyArrays, unused: LazyArrays, sizes: Sizes, arrays: Arrays) -> list[str]:
     """Warn where the axis that is read as the draws may be something else."""
     settle = "if this is right, state instance_axis"
     warnings = []

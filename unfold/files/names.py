@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 
 from unfold.errors import require
-from unfold.storage.entry import Entries, Entry, refusal
+from unfold.storage.lazy import LazyArray, LazyArrays, refusal
 from unfold.system.layout import CHANNELS, LINEAR_NAMES, NAMES, RIS_LINKS
 
 Names = Mapping[str, str | None]
@@ -64,7 +64,7 @@ def resembles(stored: str, name: str) -> bool:
     return len(ours) > 4 and difflib.SequenceMatcher(None, theirs, ours).ratio() > 0.8
 
 
-def join_parts(entries: Entries, names: Names) -> Entries:
+def join_parts(entries: LazyArrays, names: Names) -> LazyArrays:
     """Return the entries with each pair such as `G_t_re` and `G_t_im` as one complex `G_t`."""
     joined = dict(entries)
     for imaginary in entries:
@@ -92,19 +92,19 @@ def _real_parts(imaginary: str) -> Iterator[tuple[str, str]]:
                 yield base, base
 
 
-def _complex(both: str, real: Entry, imaginary: Entry) -> Entry:
+def _complex(both: str, real: LazyArray, imaginary: LazyArray) -> LazyArray:
     if (real.shape, real.cells) != (imaginary.shape, imaginary.cells):
         return refusal(f"{both} differ in shape: {real.shape} and {imaginary.shape}")
     return real._replace(read=lambda: real.read() + 1j * imaginary.read(), kind="complex")
 
 
-def may_be_no_channel(name: str, stored: str, entry: Entry) -> bool:
+def may_be_no_channel(name: str, stored: str, entry: LazyArray) -> bool:
     """Return whether a channel's name may belong to a scalar, such as a gain or a height."""
     unsure = name in _GAINS_AND_HEIGHTS or (name in CHANNELS and field(stored) != name)
     return unsure and entry.kind == "real" and entry.size == 1
 
 
-def match(entries: Entries, names: Names, replaced: Collection[str]) -> dict[str, str]:
+def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[str, str]:
     """Return the stored name of each variable: as given, exact, or up to case and underscores.
 
     Variables whose linear name is in `replaced` are left out.
@@ -134,7 +134,7 @@ def match(entries: Entries, names: Names, replaced: Collection[str]) -> dict[str
     return matches
 
 
-def _likeliest(name: str, candidates: Entries) -> list[str]:
+def _likeliest(name: str, candidates: LazyArrays) -> list[str]:
     """Return the best of the variables that spell `name`: arrays first, then exact spellings."""
 
     def rank(stored: str) -> tuple[bool, bool, bool]:

@@ -14,7 +14,7 @@ from unfold.files.names import Names, field, join_parts, listed, match, may_be_n
 from unfold.files.typed import typed_variables
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
 from unfold.storage.containers import Contents, open_arrays
-from unfold.storage.entry import Entries, Entry
+from unfold.storage.lazy import LazyArray, LazyArrays
 from unfold.system.layout import (
     AXES,
     CHANNELS,
@@ -159,7 +159,7 @@ class _Reading:
             self.warnings += doubts.about_draws(chosen, unused, sizes, arrays)
         return assemble(sizes, arrays)
 
-    def _is_unsure(self, name: str, entry: Entry, senses: bool) -> bool:
+    def _is_unsure(self, name: str, entry: LazyArray, senses: bool) -> bool:
         """Return whether a variable may be a 0 for no link, or bear a link's name by chance."""
         if name not in CHANNELS:
             return False
@@ -176,7 +176,7 @@ class _Reading:
         exact = name in self.request.names or field(self.sources[name]) == name
         return name in SENSING_LINKS and not exact
 
-    def _arranged(self, stored: Entries) -> tuple[Entries, list[str]]:
+    def _arranged(self, stored: LazyArrays) -> tuple[LazyArrays, list[str]]:
         """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
         for name, entry in stored.items():
             if entry.kind == "other":
@@ -194,7 +194,9 @@ class _Reading:
             raise InputError(f"{error}{''.join(hints)}") from None
         return chosen, unpacked.warnings + about_axes
 
-    def _if_it_fits(self, name: str, entry: Entry, chosen: Entries, senses: bool) -> Entries:
+    def _if_it_fits(
+        self, name: str, entry: LazyArray, chosen: LazyArrays, senses: bool
+    ) -> LazyArrays:
         """Return a variable that `_is_unsure` if it can be the link, and otherwise nothing."""
         source = self.sources[name]
         by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
@@ -219,7 +221,7 @@ class _Reading:
         return both
 
 
-def _read(name: str, entry: Entry) -> np.ndarray:
+def _read(name: str, entry: LazyArray) -> np.ndarray:
     """Read a variable whose shape is not checked yet."""
     require(
         entry.total <= MAX_ENTRIES,

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfold.errors import InputError
 from unfold.files.names import listed, plain, resembles
-from unfold.storage.entry import Entries, Entry
+from unfold.storage.lazy import LazyArray, LazyArrays
 from unfold.system.layout import AXES, CHANNELS, DECIBEL_NAMES, SENSING_LINKS
 from unfold.system.solution import FIELDS
 from unfold.system.variables import DEFAULTS, Arrays
@@ -16,22 +16,22 @@ _OUR_OTHER_NAMES = (*FIELDS, "iterations", "converged", "format_version")
 _CASCADED = r".*casc.*|hcas|.*(bs|b)ris(user|ue|u)"
 
 
-def unused_variables(entries: Entries, used: Iterable[str]) -> Entries:
+def unused_variables(entries: LazyArrays, used: Iterable[str]) -> LazyArrays:
     """Return the variables that are not read, besides those of a solution."""
     skipped = {*used, *_OUR_OTHER_NAMES}
     return {name: entry for name, entry in entries.items() if name not in skipped and entry.size}
 
 
-def _is_array(entry: Entry) -> bool:
+def _is_array(entry: LazyArray) -> bool:
     """Return whether a variable could be a channel: one real number in each cell is not."""
     return entry.kind != "other" and (entry.total if entry.kind == "complex" else entry.size) > 1
 
 
-def _long_axes(entry: Entry) -> int:
+def _long_axes(entry: LazyArray) -> int:
     return sum(size > 1 for size in entry.shape + entry.cells)
 
 
-def refuse_other_systems(chosen: Entries, unused: Entries) -> None:
+def refuse_other_systems(chosen: LazyArrays, unused: LazyArrays) -> None:
     """Refuse a file that has several surfaces, or the cascaded channel in place of its hops."""
     arrays = {name: entry for name, entry in unused.items() if _is_array(entry)}
 
@@ -56,10 +56,10 @@ def refuse_other_systems(chosen: Entries, unused: Entries) -> None:
                 )
 
 
-def _lookalikes(name: str, unused: Entries) -> list[str]:
+def _lookalikes(name: str, unused: LazyArrays) -> list[str]:
     """Return the unused variables with a name like `name`, and a shape that it could have."""
 
-    def could_be(entry: Entry) -> bool:
+    def could_be(entry: LazyArray) -> bool:
         if name in CHANNELS:
             return entry.total > 1 or entry.kind == "other" or name in ("h_BU", "H_s")
         return entry.kind == "real" and _long_axes(entry) <= 1 + len(AXES[name])
@@ -72,14 +72,14 @@ def _option(name: str, stored: str) -> str:
     return f"names.{DECIBEL_NAMES.get(name, name) if in_decibels else name}={stored}"
 
 
-def naming_hint(missing: Iterable[str], unused: Entries) -> str:
+def naming_hint(missing: Iterable[str], unused: LazyArrays) -> str:
     """Return the end of a message about a missing variable, with the options that may help."""
     options = [_option(name, x) for name in missing for x in _lookalikes(name, unused)[:1]]
     return f"; perhaps {' '.join(options)}" if options else "; map other names as in names.G_t=F"
 
 
 def unused_warnings(
-    chosen: Entries, unused: Entries, settled: Collection[str], arrays: Arrays
+    chosen: LazyArrays, unused: LazyArrays, settled: Collection[str], arrays: Arrays
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
@@ -106,7 +106,9 @@ def unused_warnings(
     return warnings + _missing_link_warnings(chosen, unused, open_names)
 
 
-def _missing_link_warnings(chosen: Entries, unused: Entries, open_names: list[str]) -> list[str]:
+def _missing_link_warnings(
+    chosen: LazyArrays, unused: LazyArrays, open_names: list[str]
+) -> list[str]:
     all_real = all(entry.kind == "real" for name, entry in chosen.items() if name in CHANNELS)
     channels = [
         name

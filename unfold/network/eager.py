@@ -14,12 +14,12 @@ from unfold.network.architecture import Architecture
 from unfold.network.first_order.eager import StackSolver
 from unfold.network.first_order.model import TwoStacks
 from unfold.network.layer import CurvatureLayer
+from unfold.network.model import Model
 from unfold.network.stack import Outcome, Stack, to_links, warm_point
 from unfold.network.state import take
-from unfold.network.weights import Model
 from unfold.physics.streams import Point
 from unfold.system.designs import Designs, allocate, finish
-from unfold.system.problem import Problem, chunk_size
+from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
@@ -95,10 +95,8 @@ class EagerSolver:
     def _chunks(
         self, problem: Problem, warm: Point | None
     ) -> Iterator[tuple[range, Iterator[Outcome]]]:
-        size = chunk_size(problem.sizes.M * _BRANCHES_PER_CHUNK)
-        for first in range(0, len(problem), size):
-            rows = range(len(problem))[first : first + size]
-            links = to_links(problem[first : first + size]).to(self.device)
+        for rows in chunk_rows(len(problem), problem.sizes.M * _BRANCHES_PER_CHUNK):
+            links = to_links(problem[rows]).to(self.device)
             layers = self.network.unroll(links, warm=warm and take(warm, torch.tensor(rows)))
             yield rows, (layer[0] for layer in layers)
 

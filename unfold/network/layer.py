@@ -5,22 +5,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
+from torch.nn.functional import softsign as squash
 
+from unfold.compat import forwarding
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.controller import Controller
-from unfold.network.first_order.layer import PddLayer, Slopes, squash
 from unfold.network.memory import Metric, inner, newton_direction, remember
 from unfold.network.penalty import alphabet, penalty_cost, prices, split_residual
 from unfold.network.state import Base, Branches, Move, Penalty, choose, flatten, moved, unflatten
 from unfold.network.steps import FIXED, SPLIT, Steps
 from unfold.physics import streams as physics
 from unfold.physics.limits import TINY
-from unfold.physics.links import Links, apply, dot, inverse, nearest_phase, power, unit
+from unfold.physics.links import Links, apply, dot, inverse, power
 from unfold.physics.streams import Point, Streams
 
-# Subclasses of the first-order layer import its names from here.
-__all__ = ["CurvatureLayer", "PddLayer", "Slopes", "Trial", "nearest_phase", "squash", "unit"]
+__getattr__ = forwarding(__name__)
 
 
 class Trial(NamedTuple):

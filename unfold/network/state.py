@@ -9,13 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from unfold.network.first_order.state import Batch, State
+from unfold.compat import forwarding
 from unfold.network.steps import LOWEST_POWER, SPLIT
 from unfold.physics.links import Links, normalised
 from unfold.physics.streams import Point
 
-__all__ = ["Batch", "State"]  # the first-order layer's, which its subclasses import from here
-
+__getattr__ = forwarding(__name__)
 Tree = TypeVar("Tree")
 
 

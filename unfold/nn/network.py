@@ -8,8 +8,8 @@ from unfold.errors import require
 from unfold.network.architecture import BUILT_IN_LAYER, Architecture
 from unfold.network.eager import complete, load_weights, to_model
 from unfold.network.layer import CurvatureLayer
+from unfold.network.model import load_model
 from unfold.network.stack import Stack, warm_point
-from unfold.network.weights import load_model
 from unfold.nn.finishing import with_gradient
 from unfold.physics.channels import Channels, Design
 from unfold.system.designs import allocate

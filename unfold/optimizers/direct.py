@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.optimizers.pdd import PddSettings, make_pdd
 from unfold.optimizers.surrogate import BeamProblem, PhaseProblem, PowerProblem
-from unfold.system.jit import compiled, internal, jitable
+from unfold.runtime.jit import compiled, internal, jitable
 from unfold.system.scaling import energy, power, times
 
 _HALVINGS = 48  # of a bracket on the logarithm of a multiplier

@@ -11,13 +11,13 @@ from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
 from unfold.optimizers.starts import instance_generator
 from unfold.optimizers.surrogate import Iterate, stream_sinrs
+from unfold.runtime.threads import run_instances, thread_count
 from unfold.system.designs import TOLERANCE, allocate, finish, record
 from unfold.system.floors import meet_floors, radar_beam, unit_beam
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, effective_channels, energy, project_phases, scale
 from unfold.system.sinr import mmse_filters, signatures, weighted_rate
 from unfold.system.solution import Solution
-from unfold.system.threads import run_instances, thread_count
 from unfold.system.warm import Warm, warm_start
 
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4

@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfold.optimizers.reduced import Penalty, objective
-from unfold.system.jit import compiled, internal
+from unfold.runtime.jit import compiled, internal
 from unfold.system.scaling import Instance
 
 _MEMORY = 12

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.system.jit import compiled, internal
+from unfold.runtime.jit import compiled, internal
 from unfold.system.scaling import Instance, power, times
 
 UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.system.jit import jitable
+from unfold.runtime.jit import jitable
 from unfold.system.scaling import Instance, effective_channels
 
 MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold.optimizers.uncertainty import Reception, receive
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
-from unfold.system.problem import Problem, chunk_size
+from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
@@ -47,8 +47,8 @@ class Robust:
             return self.solve(problem, start)
         if start is not None:
             check_fit(problem, start, "start")
-        out, step = allocate(problem.sizes), chunk_size(problem.sizes.M)
-        for rows in (slice(at, at + step) for at in range(0, len(problem), step)):
+        out = allocate(problem.sizes)
+        for rows in chunk_rows(len(problem), problem.sizes.M):
             with np.errstate(all="ignore"):  # what is not finite fails the last check
                 design = self._design(problem[rows], None if start is None else start[rows])
             for array, values in zip(out, design, strict=True):

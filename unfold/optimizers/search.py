@@ -8,11 +8,11 @@ from unfold.errors import require
 from unfold.optimizers.lbfgs import minimise
 from unfold.optimizers.reduced import Penalty, unpack
 from unfold.optimizers.starts import instance_generator, start_beam, start_powers
+from unfold.runtime.threads import run_instances, thread_count
 from unfold.system.designs import allocate, finish
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, project_phases, scale
 from unfold.system.solution import Solution
-from unfold.system.threads import run_instances, thread_count
 from unfold.system.warm import Warm, warm_start
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops

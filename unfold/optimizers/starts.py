@@ -3,8 +3,8 @@
 import numpy as np
 
 from unfold.optimizers.openings import UNSERVED_SNR, grams, ranked_sets, seats
+from unfold.runtime.jit import compiled
 from unfold.system.floors import unit_beam
-from unfold.system.jit import compiled
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, energy, power, times
 

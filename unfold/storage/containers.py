@@ -12,10 +12,10 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.storage import npy
 from unfold.storage.atomic import atomic_path
-from unfold.storage.entry import Entries, Entry
+from unfold.storage.lazy import LazyArrays
 
 FORMAT_VERSION = 2
-SUFFIXES = (".npz", ".mat")
+SUFFIXES, MAT_VERSIONS = (".npz", ".mat"), ("5", "7", "7.3")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -24,7 +24,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 class Contents(NamedTuple):
     """A file's variables, unread, and whether its arrays have MATLAB's habits."""
 
-    entries: Entries
+    entries: LazyArrays
     matlab: bool
 
 
@@ -33,6 +33,15 @@ def check_suffix(path: str | PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     require(suffix in SUFFIXES, f"{path}: expected a file name that ends in .npz or .mat")
     return suffix
+
+
+def check_writable(path: str | PathLike[str], mat_version: str | None) -> str:
+    """Return the suffix of a file to write, and refuse a MAT version that does not exist."""
+    require(
+        mat_version is None or str(mat_version) in MAT_VERSIONS,
+        f"mat_version is {mat_version}; expected 5, 7 or 7.3",
+    )
+    return check_suffix(path)
 
 
 @contextmanager
@@ -50,7 +59,8 @@ def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
             for name, entry in entries.items():
                 entries[name] = entry._replace(read=_blame(path, form)(entry.read))
         if "format_version" in views[0].entries:
-            _check_version(path, views[0].entries["format_version"])
+            entry = views[0].entries["format_version"]
+            check_version(path, entry.read().item() if entry.size == 1 else None)
         yield views
 
 
@@ -109,14 +119,10 @@ def _blame(path: str | PathLike[str], form: str) -> Iterator[None]:
         raise InputError(f"{path} is truncated or not a {form} file ({error})") from None
 
 
-def _check_version(path: str | PathLike[str], entry: Entry) -> None:
-    version = entry.read() if entry.size == 1 else np.array("")
-    require(version.dtype.kind in "iuf", f"{path}: format_version must be one number")
-    refuse_newer(path, version.item())
-
-
-def refuse_newer(path: str | PathLike[str], version: float) -> None:
-    """Refuse a file of a later format version than this release reads."""
+def check_version(path: str | PathLike[str], version: object) -> None:
+    """Refuse a file whose format version is no number, or later than this release reads."""
+    if not isinstance(version, int | float):
+        raise InputError(f"{path}: format_version must be one number")
     require(
         version <= FORMAT_VERSION,
         f"{path} has format_version {version:g}, but this release reads up to "
@@ -140,7 +146,7 @@ def write_arrays(
     path: str | PathLike[str], arrays: Mapping[str, np.ndarray], mat_version: str | None = None
 ) -> None:
     """Write arrays atomically. In a .mat file the first (instance) axis moves to the end."""
-    suffix = check_suffix(path)
+    suffix = check_writable(path, mat_version)
     variables = {**arrays, "format_version": np.array(FORMAT_VERSION)}
     with atomic_path(path) as partial:
         if suffix == ".npz":

@@ -8,11 +8,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from unfold.storage.entry import (
+from unfold.storage.lazy import (
     MAX_CELLS,
     MAX_DEPTH,
-    Entries,
-    Entry,
+    LazyArray,
+    LazyArrays,
     gather,
     in_memory,
     join_fields,
@@ -21,7 +21,7 @@ from unfold.storage.entry import (
 )
 
 
-def views(path: Path, stack: ExitStack) -> list[tuple[Entries, bool]]:
+def views(path: Path, stack: ExitStack) -> list[tuple[LazyArrays, bool]]:
     """Return a file's variables and whether they are in MATLAB's order, for each possible order.
 
     Without MATLAB's marks either order is possible, since its `h5write` reverses the axes too.
@@ -52,7 +52,7 @@ def _members(group: Any) -> dict[str, Any]:
     }
 
 
-def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> Entries:
+def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> LazyArrays:
     if "MATLAB_sparse" in item.attrs:
         return {name: refusal(f"{name} is sparse; save full({name})")}
     if depth <= MAX_DEPTH and "MATLAB_object_decode" not in item.attrs:
@@ -72,19 +72,19 @@ def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> Entries:
     return {name: refusal(f"{name} is not a numeric array; save it as one")}
 
 
-def _attributes(prefix: str, group: Any) -> Entries:
+def _attributes(prefix: str, group: Any) -> LazyArrays:
     """Return a group's numeric attributes, where limits are often kept. We write none."""
     keys = [key for key in group.attrs if key != "format_version"]
     found = {prefix + key: in_memory(np.asarray(group.attrs[key])) for key in keys}
     return {name: entry for name, entry in found.items() if entry.kind != "other"}
 
 
-def _array(name: str, item: Any, reverse: bool) -> Entry:
+def _array(name: str, item: Any, reverse: bool) -> LazyArray:
     if item.external or item.is_virtual:
         return refusal(f"{name} is not a numeric array inside this file")
     if item.attrs.get("MATLAB_empty"):
         shape = tuple(int(size) for size in item[:8].ravel())
-        return Entry(shape, functools.partial(np.zeros, shape), "real")
+        return LazyArray(shape, functools.partial(np.zeros, shape), "real")
     is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
 
     def read() -> np.ndarray:
@@ -95,4 +95,4 @@ def _array(name: str, item: Any, reverse: bool) -> Entry:
         return join_fields(array)
 
     shape = item.shape[::-1] if reverse else item.shape
-    return Entry(shape, read, "other" if is_text else kind_of(item.dtype))
+    return LazyArray(shape, read, "other" if is_text else kind_of(item.dtype))

@@ -16,7 +16,15 @@ import scipy.io
 import scipy.sparse
 
 from unfold.errors import require
-from unfold.storage.entry import MAX_CELLS, MAX_DEPTH, Entries, Entry, gather, in_memory, refusal
+from unfold.storage.lazy import (
+    MAX_CELLS,
+    MAX_DEPTH,
+    LazyArray,
+    LazyArrays,
+    gather,
+    in_memory,
+    refusal,
+)
 
 HEADER_BYTES = 128
 _COMPRESSED = 15  # the type of a data element
@@ -80,7 +88,7 @@ class _Variable:
     def _numbers(self) -> list[int]:
         return np.frombuffer(self._element(), f"{self.order}u4").tolist()
 
-    def array(self, name: str, reach: Reach, depth: int = 0) -> Entries:
+    def array(self, name: str, reach: Reach, depth: int = 0) -> LazyArrays:
         """Return the entries of the next array. `reach` gives it as SciPy reads it."""
         count = struct.unpack(f"{self.order}II", self._read(8))[1]
         if not count:
@@ -101,7 +109,7 @@ class _Variable:
             data_elements = 1 + is_complex + 2 * (stored_as == _SPARSE)
             for _ in range(data_elements if depth else 0):  # to get to the next cell or field
                 self._element(keep=False)
-            return {name: Entry(shape, lambda: dense(reach()), kind)}
+            return {name: LazyArray(shape, lambda: dense(reach()), kind)}
         self.entries += size
         if depth:
             self._skip_to(end)
@@ -109,7 +117,7 @@ class _Variable:
 
     def _nested(
         self, name: str, reach: Reach, depth: int, shape: tuple[int, ...], is_struct: bool
-    ) -> Entries:
+    ) -> LazyArrays:
         suffixes = [""]
         if is_struct:
             width, text = self._numbers()[0], self._element().decode("latin1")
@@ -119,7 +127,7 @@ class _Variable:
         def inner(index: tuple[int, ...], field: int) -> Any:
             return reach()[index][field] if is_struct else reach()[index]
 
-        items: dict[tuple[int, ...], Entries] = {}
+        items: dict[tuple[int, ...], LazyArrays] = {}
         for backwards in np.ndindex(shape[::-1] if suffixes else (0,)):  # columns come first
             found = items[backwards[::-1]] = {}
             for field, suffix in enumerate(suffixes):
@@ -134,11 +142,11 @@ def dense(array: Any) -> np.ndarray:
     return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
 
 
-def entries(stream: BinaryIO, size: int) -> Entries:
+def entries(stream: BinaryIO, size: int) -> LazyArrays:
     """Return the variables of an open file of `size` bytes."""
     stream.seek(0)
     order = "<" if stream.read(HEADER_BYTES).endswith(b"IM") else ">"
-    found: Entries = {}
+    found: LazyArrays = {}
     start = HEADER_BYTES
     while start < size:
         stream.seek(start)
@@ -155,7 +163,7 @@ def entries(stream: BinaryIO, size: int) -> Entries:
     return found
 
 
-def _listed(stream: BinaryIO, variable: _Variable) -> Entries:
+def _listed(stream: BinaryIO, variable: _Variable) -> LazyArrays:
     @functools.cache
     def reach() -> Any:
         require(

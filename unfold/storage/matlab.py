@@ -12,15 +12,14 @@ import scipy.io
 
 from unfold.errors import InputError, require
 from unfold.storage import mat5
-from unfold.storage.entry import Entries, Entry, kind_of
+from unfold.storage.lazy import LazyArray, LazyArrays, kind_of
 
-VERSIONS = ("5", "7", "7.3")
 _V7_BYTES = 2**31  # the largest variable before v7.3
 _HDF5_HEADER = b"MATLAB 7.3 MAT-file, written by ris-unfold".ljust(124) + b"\x00\x02IM"
 _CLASSES = {"f": "double", "c": "double", "i": "double", "b": "logical", "U": "char"}
 
 
-def entries(path: Path, stack: ExitStack) -> Entries:
+def entries(path: Path, stack: ExitStack) -> LazyArrays:
     """Return the variables of a MAT file before v7.3, which stays open until `stack` closes."""
     stream = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     header = stream.read(mat5.HEADER_BYTES)
@@ -29,7 +28,7 @@ def entries(path: Path, stack: ExitStack) -> Entries:
     if 0 in header[:4]:  # v4, which has no compression and no nesting
         stream.seek(0)
         return {
-            name: Entry(value.shape, functools.partial(mat5.dense, value), kind_of(value.dtype))
+            name: LazyArray(value.shape, functools.partial(mat5.dense, value), kind_of(value.dtype))
             for name, value in scipy.io.loadmat(stream).items()
         }
     if header[-2:] not in (b"IM", b"MI"):
@@ -43,7 +42,6 @@ def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) 
     """Write arrays with their first axis last. The default is v7, or v7.3 past its size limit."""
     large = any(array.nbytes >= _V7_BYTES for array in variables.values())
     version = str(version or ("7.3" if large else "7"))
-    require(version in VERSIONS, f"mat_version is {version}; expected 5, 7 or 7.3")
     require(version == "7.3" or not large, "a variable is past 2 GB; use mat_version=7.3")
     moved = {
         name: array if array.dtype.kind == "U" else _instances_last(array)

@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 
 from unfold.errors import require
-from unfold.storage.entry import Entries, Entry, join_fields, kind_of
+from unfold.storage.lazy import LazyArray, LazyArrays, join_fields, kind_of
 
 
-def archive_entries(archive: zipfile.ZipFile) -> Entries:
+def archive_entries(archive: zipfile.ZipFile) -> LazyArrays:
     """Return the arrays of an open .npz file."""
     entries = {}
     for member in archive.infolist():
@@ -24,7 +24,7 @@ def archive_entries(archive: zipfile.ZipFile) -> Entries:
     return entries
 
 
-def folder_entries(folder: Path) -> Entries:
+def folder_entries(folder: Path) -> LazyArrays:
     """Return the arrays in a folder, each under the name of its file."""
     paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() == ".npy")
     require(paths, "it is a folder without .npy files; expected a file, or one .npy per variable")
@@ -34,7 +34,7 @@ def folder_entries(folder: Path) -> Entries:
     }
 
 
-def _entry(name: str, opened: Callable[[], IO[Any]], stored_bytes: int) -> Entry:
+def _entry(name: str, opened: Callable[[], IO[Any]], stored_bytes: int) -> LazyArray:
     with opened() as stream:
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
@@ -54,4 +54,4 @@ def _entry(name: str, opened: Callable[[], IO[Any]], stored_bytes: int) -> Entry
         with opened() as stream:
             return join_fields(np.lib.format.read_array(stream, allow_pickle=False))
 
-    return Entry(shape, read, kind_of(dtype))
+    return LazyArray(shape, read, kind_of(dtype))

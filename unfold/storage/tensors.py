@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require
-from unfold.storage.entry import MAX_DEPTH, Entries, Entry, gather, in_memory, refusal
+from unfold.storage.lazy import MAX_DEPTH, LazyArray, LazyArrays, gather, in_memory, refusal
 
 
-def entries(path: Path) -> Entries:
+def entries(path: Path) -> LazyArrays:
     """Return the variables of a PyTorch file. Its tensors stay on disk until they are read."""
     try:
         content = torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
@@ -30,10 +30,10 @@ def entries(path: Path) -> Entries:
     return found
 
 
-def _entries(name: str, value: Any, depth: int) -> Entries:
+def _entries(name: str, value: Any, depth: int) -> LazyArrays:
     if isinstance(value, torch.Tensor):
         kind = "complex" if value.is_complex() else "real"
-        return {name: Entry(tuple(value.shape), functools.partial(_array, value), kind)}
+        return {name: LazyArray(tuple(value.shape), functools.partial(_array, value), kind)}
     if _is_written_out(value, depth):
         try:
             return {name: in_memory(np.asarray(value))}
@@ -42,7 +42,7 @@ def _entries(name: str, value: Any, depth: int) -> Entries:
     if value is None:
         return {}
     if isinstance(value, Mapping) and depth < MAX_DEPTH:
-        found: Entries = {}
+        found: LazyArrays = {}
         for key, item in value.items():
             found |= _entries(f"{name}.{key}" if name else str(key), item, depth + 1)
         return found

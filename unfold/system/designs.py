@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold.runtime.jit import compiled, internal
 from unfold.system.floors import meet_floors
-from unfold.system.jit import compiled, internal
 from unfold.system.layout import Sizes
 from unfold.system.scaling import (
     Instance,

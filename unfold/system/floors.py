@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.system.jit import compiled, internal
+from unfold.runtime.jit import compiled, internal
 from unfold.system.scaling import Instance, energy, power, times
 from unfold.system.sinr import couplings, mmse_filters, signatures, sinrs, weighted_rate
 

@@ -10,7 +10,9 @@ from unfold.storage.containers import write_arrays
 from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, RIS_LINKS, Sizes, stated_layout
 from unfold.system.variables import Arrays, as_numbers, convert, frozen, to_decibels
 
+SLOW_CHUNK = 16  # instances that a classical method takes at a time, so that progress shows
 _CHUNK_ENTRIES = 2**17  # instances × RIS elements
+_FEWEST_IN_CHUNK, _LEAST_ELEMENTS = 8, 64  # an instance's other arrays weigh as much as these
 _UNITS = {
     **dict.fromkeys(("P_BS", "P_U", "noise_power"), "dBm"),
     **dict.fromkeys(("Gamma_r", "csi_nmse"), "dB"),
@@ -67,8 +69,14 @@ class Problem:
     def __getitem__(self, index: Any) -> "Problem":
         """Return the instances that an integer, slice, index array or mask selects."""
         if isinstance(index, int | np.integer):
-            start = range(len(self))[index]
-            index = slice(start, start + 1)
+            index = range(len(self))[index]
+            index = range(index, index + 1)
+        if (
+            isinstance(index, range)
+            and index.step == 1
+            and 0 <= index.start <= index.stop <= len(self)
+        ):
+            index = slice(index.start, index.stop)
         if isinstance(index, slice) and index.step is None:
             n = len(range(len(self))[index])
             arrays = [array if len(array) == 1 else array[index] for array in self._arrays]
@@ -128,9 +136,10 @@ def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem
     return _thaw(part.sizes._replace(n=n), Arrays(**arrays))
 
 
-def chunk_size(M: int) -> int:
-    """Return how many instances to work on at once, so that the working memory stays bounded."""
-    return max(8, _CHUNK_ENTRIES // max(M, 64))
+def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
+    """Return ranges of `size` instances; by default, as many as keep the working memory bounded."""
+    size = size or max(_FEWEST_IN_CHUNK, _CHUNK_ENTRIES // max(M, _LEAST_ELEMENTS))
+    return [range(n)[start : start + size] for start in range(0, n, size)]
 
 
 def without_ris(problem: Problem) -> Problem:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.system.jit import compiled, internal, jitable
+from unfold.runtime.jit import compiled, internal, jitable
 from unfold.system.variables import Arrays
 
 

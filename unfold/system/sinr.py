@@ -5,7 +5,7 @@ H (Nr, K+Nt) is [h_U, G]. Streams are the K users, then the echo; filters are ro
 
 import numpy as np
 
-from unfold.system.jit import compiled, internal
+from unfold.runtime.jit import compiled, internal
 from unfold.system.scaling import Instance, power, times
 
 

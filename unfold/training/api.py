@@ -70,7 +70,7 @@ def train(
     try:
         with tempfile.TemporaryDirectory() as scratch, torch.enable_grad():
             job = Run(_settings(net, source, steps, settings), net, source)
-            job.lessons.ask_teacher()
+            job.data.ask_teacher()
             before = validate(job.module)
             net.trained_with = job.trained_with
             job.fit(Path(output or scratch))

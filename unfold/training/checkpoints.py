@@ -9,7 +9,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from unfold.errors import InputError
 from unfold.storage.atomic import atomic_path
-from unfold.storage.containers import FORMAT_VERSION, refuse_newer
+from unfold.storage.containers import FORMAT_VERSION, check_version
 
 LAST = "last.ckpt"
 
@@ -30,12 +30,12 @@ class SafeCheckpoints(CheckpointIO):
     ) -> dict[str, Any]:
         try:
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            version = int(checkpoint["format_version"])
+            version = checkpoint["format_version"]
         except Exception:
             raise InputError(
                 f"{path} is damaged, or holds more than tensors; it is not loaded"
             ) from None
-        refuse_newer(path, version)
+        check_version(path, version)
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:

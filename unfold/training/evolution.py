@@ -15,7 +15,7 @@ from unfold.network.stack import Stack, to_links
 from unfold.network.steps import OPENINGS, STEPS
 from unfold.network.traits import traits
 from unfold.system.solution import Solution
-from unfold.training.lessons import Lesson
+from unfold.training.data import Minibatch
 from unfold.training.losses import teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings
 
@@ -31,13 +31,13 @@ def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
     return cost * np.log1p(work / _FIXED_WORK)
 
 
-def _losses(lesson: Lesson, solutions: tuple[Solution, ...]) -> np.ndarray:
+def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray:
     """Return each solution's distance to the teacher, or its relative gap to the other's rate."""
-    target = teacher_target(lesson, "cpu")
+    target = teacher_target(minibatch, "cpu")
     if target is None:
         rates = np.array([solution.sum_rate for solution in solutions])
         return 1 - (rates + 1e-12) / (rates.max(0) + 1e-12)
-    ours = (teacher_target(lesson._replace(teacher=x), "cpu") or target for x in solutions)
+    ours = (teacher_target(minibatch._replace(teacher=x), "cpu") or target for x in solutions)
     return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
 
 
@@ -58,29 +58,34 @@ def _shaken_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
     return list(weights.values()), np.concatenate(flags)
 
 
-def evolution_loss(network: Stack, lesson: Lesson, settings: TrainSettings) -> Tensor:
+def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return the mean loss, with the estimate Σ ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
 
     Its value is the distance to the teacher or else −ln of the mean rate, plus the work's charge.
     """
     weights, flags = _shaken_weights(network)
-    solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(lesson.problem)
+    solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(minibatch.problem)
     groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
     noise[STEPS : STEPS + OPENINGS] *= _OPENING_NOISE
-    numbers = range(lesson.number * groups, (lesson.number + 1) * groups)
+    numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
     randoms = (generator(settings.seed, "train", number, _PURPOSE) for number in numbers)
     shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
     shaken = (list(solver.packed + sign * noise * shakes) for sign in (1, -1))
-    solutions, work = zip(*(solver.varied(lesson.problem, x, _GROUP) for x in shaken), strict=True)
-    losses, charges = _losses(lesson, solutions), work_charge(np.array(work), lesson.work_cost)
+    solutions, work = zip(
+        *(solver.varied(minibatch.problem, x, _GROUP) for x in shaken), strict=True
+    )
+    losses, charges = (
+        _losses(minibatch, solutions),
+        work_charge(np.array(work), minibatch.work_cost),
+    )
     differences = np.subtract(*(losses + charges))
     differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * n
     slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])
 
-    offsets = network.adapter(traits(to_links(lesson.problem)))
+    offsets = network.adapter(traits(to_links(minibatch.problem)))
     linear = slopes.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
     linear = linear + (slopes[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])
-    value = charges.mean() + (-np.log(rate + 1e-12) if lesson.teacher is None else losses.mean())
+    value = charges.mean() + (-np.log(rate + 1e-12) if minibatch.teacher is None else losses.mean())
     return linear - linear.detach() + value

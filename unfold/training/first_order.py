@@ -11,7 +11,7 @@ from unfold.network.first_order.model import TwoStacks, best
 from unfold.network.first_order.receiver import View
 from unfold.network.first_order.routing import stack_rows
 from unfold.network.first_order.state import State
-from unfold.training.lessons import Lesson
+from unfold.training.data import Minibatch
 from unfold.training.losses import Target, over_layers, teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings
 
@@ -42,13 +42,13 @@ def _stack_loss(
     return over_layers([teacher_distance(*x, target).mean() for x in designs], earlier_layers)
 
 
-def stacks_loss(network: TwoStacks, lesson: Lesson, settings: TrainSettings) -> Tensor:
+def stacks_loss(network: TwoStacks, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return the mean loss. Imitation runs the branch that starts nearest to the teacher."""
-    device, size = next(network.parameters()).device, len(lesson.problem)
-    everyone, loss = teacher_target(lesson, device), torch.zeros((), device=device)
-    for rows in stack_rows(lesson.problem).values():
+    device, size = next(network.parameters()).device, len(minibatch.problem)
+    everyone, loss = teacher_target(minibatch, device), torch.zeros((), device=device)
+    for rows in stack_rows(minibatch.problem).values():
         most = settings.trainer.most_branches if everyone is None else None
-        batch, target = network.prepare(lesson.problem[rows], most).to(device), None
+        batch, target = network.prepare(minibatch.problem[rows], most).to(device), None
         if everyone is not None:
             target = Target(*(field[rows] for field in everyone))
             gaps = (batch.start_powers.sqrt() - target.amplitudes[:, None]).square().sum(-1)

@@ -13,7 +13,7 @@ from unfold.network.layer import Trial
 from unfold.network.stack import Stack, to_links
 from unfold.network.state import take
 from unfold.physics.limits import TINY
-from unfold.training.lessons import Lesson
+from unfold.training.data import Minibatch
 from unfold.training.settings import TrainSettings
 
 _UNMET_COST, _SHORTFALL_COST = 0.8, 0.15  # loss per unit of ln(floor / SINR)
@@ -27,12 +27,12 @@ class Target(NamedTuple):
     feasible: Tensor
 
 
-def teacher_target(lesson: Lesson, device: torch.device | str) -> Target | None:
-    """Return what a lesson's teacher determines, if it has one."""
-    if lesson.teacher is None:
+def teacher_target(minibatch: Minibatch, device: torch.device | str) -> Target | None:
+    """Return what a minibatch's teacher determines, if it has one."""
+    if minibatch.teacher is None:
         return None
-    amplitudes = np.sqrt(lesson.teacher.q / (lesson.problem.P_U + 1e-300))
-    fields = lesson.teacher.rates * np.log(2), amplitudes, lesson.teacher.feasible
+    amplitudes = np.sqrt(minibatch.teacher.q / (minibatch.problem.P_U + 1e-300))
+    fields = minibatch.teacher.rates * np.log(2), amplitudes, minibatch.teacher.feasible
     return Target(*(torch.tensor(field, device=device) for field in fields))
 
 
@@ -71,14 +71,14 @@ def _leaves(tree: Any) -> Iterator[Tensor]:
         yield from itertools.chain.from_iterable(map(_leaves, tree))
 
 
-def unrolled_loss(network: Stack, lesson: Lesson, settings: TrainSettings) -> Tensor:
+def unrolled_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return the mean loss of each instance's best trial so far, over the first `layers` steps.
 
     A few branches bounce between layers, and their exact gradients explode, so each part of a
     branch's state passes back a gradient of at most `layer_clip`.
     """
-    device, n = next(network.parameters()).device, len(lesson.problem)
-    target, limit = teacher_target(lesson, device), settings.optimizer.layer_clip / n
+    device, n = next(network.parameters()).device, len(minibatch.problem)
+    target, limit = teacher_target(minibatch, device), settings.optimizer.layer_clip / n
 
     def capped(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not gradient.numel():
@@ -91,7 +91,7 @@ def unrolled_loss(network: Stack, lesson: Lesson, settings: TrainSettings) -> Te
             if tensor.requires_grad:
                 tensor.register_hook(capped)
 
-    layers = network.unroll(to_links(lesson.problem).to(device), settings.trainer.most_branches)
+    layers = network.unroll(to_links(minibatch.problem).to(device), settings.trainer.most_branches)
     best, losses = torch.full((n,), torch.inf, dtype=torch.float64, device=device), []
     with network.layer.register_forward_hook(cap_state):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):

@@ -12,9 +12,9 @@ from torch import Tensor
 from unfold.errors import require
 from unfold.network.eager import AnyNetwork
 from unfold.network.stack import Stack
+from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
-from unfold.training.lessons import Lesson, Lessons
 from unfold.training.losses import unrolled_loss
 from unfold.training.settings import TrainSettings
 
@@ -45,12 +45,12 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
     return selected
 
 
-def network_loss(network: AnyNetwork, lesson: Lesson, settings: TrainSettings) -> Tensor:
-    """Return a lesson's loss, whose backward pass gives the gradient that the settings ask for."""
+def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
+    """Return a minibatch's loss, whose backward pass gives the gradient that the settings ask for."""
     if not isinstance(network, Stack):
-        return stacks_loss(network, lesson, settings)
+        return stacks_loss(network, minibatch, settings)
     evolves = settings.gradient(network.architecture) == "evolution"
-    return (evolution_loss if evolves else unrolled_loss)(network, lesson, settings)
+    return (evolution_loss if evolves else unrolled_loss)(network, minibatch, settings)
 
 
 class Unfolding(lightning.LightningModule):
@@ -59,9 +59,9 @@ class Unfolding(lightning.LightningModule):
     A resumed run therefore ends with the same weights as an unbroken one.
     """
 
-    def __init__(self, network: AnyNetwork, lessons: Lessons) -> None:
+    def __init__(self, network: AnyNetwork, data: TrainingData) -> None:
         super().__init__()
-        self.network, self.lessons, self.settings = network, lessons, lessons.settings
+        self.network, self.data, self.settings = network, data, data.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
         self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
@@ -74,9 +74,9 @@ class Unfolding(lightning.LightningModule):
         for name, weight in names.items():
             weight.requires_grad_(name in learned)
 
-    def train_dataloader(self) -> Iterator[Lesson]:
+    def train_dataloader(self) -> Iterator[Minibatch]:
         ranks = self.trainer.world_size
-        return self.lessons.stream(self.global_step, self.global_rank, ranks)
+        return self.data.stream(self.global_step, self.global_rank, ranks)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         groups = [
@@ -93,10 +93,10 @@ class Unfolding(lightning.LightningModule):
         return optimizer.lr * warm * (1 + math.cos(math.pi * self.global_step / steps)) / 2
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch  # a lesson is NumPy; each loss moves what it makes of it
+        return batch  # a minibatch is NumPy; each loss moves what it makes of it
 
-    def training_step(self, lesson: Lesson, _: int) -> Tensor:
-        loss = network_loss(self.network, lesson, self.settings)
+    def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
+        loss = network_loss(self.network, minibatch, self.settings)
         require(loss.requires_grad, "optimizer.learn selects no weight that these instances use")
         return loss
 

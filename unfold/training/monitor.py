@@ -1,7 +1,6 @@
 """Validation, TensorBoard, checkpoints and progress during a run."""
 
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,25 +8,14 @@ import lightning
 import numpy as np
 
 from unfold.charts import Chart, Curve, Style, draw
+from unfold.methods import network_solver
 from unfold.network.eager import eager_solver, to_model
-from unfold.network.first_order.eager import StackSolver
-from unfold.network.kernel.solver import KernelSolver
 from unfold.progress import progress
-from unfold.system.problem import Problem
-from unfold.system.solution import Solution
 from unfold.system.variables import to_decibels
 from unfold.training.evolution import work_charge
 from unfold.training.schedules import schedule_charts
 
 _PLOTTED = 16  # instances behind the pictures, which take the slower PyTorch path
-
-
-def _solved(solver: Any, problems: Sequence[Problem]) -> tuple[list[Solution], np.ndarray | None]:
-    """Return the designs, and each instance's work unless the depth is fixed."""
-    if isinstance(solver, StackSolver):  # a retry would hide weights that miss minimum rates
-        return [solver.solutions(problem, every_layer=False)[0] for problem in problems], None
-    solutions, work = zip(*map(solver.counted, problems), strict=True)
-    return list(solutions), np.concatenate(work)
 
 
 def validate(module: Any) -> dict[str, float]:
@@ -36,11 +24,10 @@ def validate(module: Any) -> dict[str, float]:
     val/score is the share of the teacher's rate, or else the rate, less the charge for work.
     """
     network, settings = module.network, module.settings
-    problems, references = module.lessons.validation, module.lessons.references
+    problems, references = module.data.validation, module.data.references
     evolves = settings.gradient(network.architecture) == "evolution"
-    device = str(next(network.parameters()).device)
-    solver = KernelSolver(to_model(network), 1) if evolves else eager_solver(network, device)
-    solutions, work = _solved(solver, problems)
+    device = None if evolves else str(next(network.parameters()).device)
+    solutions, works = zip(*map(network_solver(network, 1, device).counted, problems), strict=True)
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),
@@ -56,7 +43,8 @@ def validate(module: Any) -> dict[str, float]:
     if taught.any():
         scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
     scores["val/score"] = scores.get("val/share_of_teacher", scores["val/sum_rate"])
-    if work is not None:
+    if network.settles:
+        work = np.concatenate(works)
         scores["val/work"] = work.mean()
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
         scores["val/score"] *= np.exp(-work_charge(work, settings.loss.work_cost).mean())
@@ -117,9 +105,9 @@ class Monitor(lightning.Callback):
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
     def _log(self, trainer: Any, module: Any) -> dict[str, float]:
-        network, lessons, step = module.network, module.lessons, trainer.global_step
+        network, data, step = module.network, module.data, trainer.global_step
         eager, scores = eager_solver(network, str(module.device)), validate(module)
-        shown = lessons.validation[0][:_PLOTTED]
+        shown = data.validation[0][:_PLOTTED]
         by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
         if step == 0:
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)

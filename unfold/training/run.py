@@ -16,7 +16,7 @@ from unfold.methods import trusted_model
 from unfold.network.architecture import OWN_LAYERS, Architecture
 from unfold.network.eager import AnyNetwork, build_network, check_device, to_network
 from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
-from unfold.training.lessons import Lessons
+from unfold.training.data import TrainingData
 from unfold.training.module import Unfolding
 from unfold.training.monitor import Monitor
 from unfold.training.ranks import RankControl, placement, quieten, spawning
@@ -39,15 +39,15 @@ class Run:
         source: Source | None = None,
     ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
-        self.lessons = Lessons(settings, source)
+        self.data = TrainingData(settings, source)
         seen_files = getattr(network, "trained_with", {}).get("files", [])
         if network is None:
             network, seen_files = _first_network(settings)
-        self.module = Unfolding(network, self.lessons)
+        self.module = Unfolding(network, self.data)
         recorded = asdict(replace(settings, model=network.architecture))
         self.trained_with = {
             "settings": {k: v for k, v in recorded.items() if k not in _PLACES and v is not None},
-            "files": sorted({*seen_files, *getattr(self.lessons.source, "files", ())}),
+            "files": sorted({*seen_files, *getattr(self.data.source, "files", ())}),
         }
 
     def is_first_rank(self) -> bool:
@@ -64,7 +64,7 @@ class Run:
         """
         request, threads = StopRequest(), torch.get_num_threads()
         with request.listening():
-            self.lessons.ask_teacher()  # before the ranks start, so that it happens once
+            self.data.ask_teacher()  # before the ranks start, so that it happens once
             last = None if saved_step(folder) is None else folder / LAST
             trainer = self._trainer(
                 default_root_dir=folder,  # on Slurm, Lightning resumes from any hpc_ckpt there

@@ -13,7 +13,7 @@ from unfold.network.first_order.retries import retry_missed
 from unfold.network.first_order.routing import stack_rows
 from unfold.network.first_order.state import Batch, State
 from unfold.system.designs import Designs, allocate, finish
-from unfold.system.problem import Problem, chunk_size
+from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
@@ -42,6 +42,11 @@ class StackSolver:
         retry_missed(partial(self._aim_higher, problem), out)
         return Solution(out)
 
+    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
+        """Return the designs and their layers. A retry would hide weights that miss a min_rate."""
+        (solution,) = self.solutions(problem, every_layer=False)
+        return solution, solution.iterations
+
     def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
         """Return the final solution, or one for the start and for each layer, without retries."""
         return [Solution(out) for out in self._first_pass(problem, every_layer)]
@@ -52,8 +57,7 @@ class StackSolver:
         return [solutions[min(layer, len(solutions) - 1)] for layer in range(steps + 1)]
 
     def _batches(self, problem: Problem, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
-        size = chunk_size(problem.sizes.M)
-        for rows in np.split(indices, range(size, len(indices), size)):
+        for rows in (indices[part] for part in chunk_rows(len(indices), problem.sizes.M)):
             yield rows, self.network.prepare(problem[rows]).to(self.device)
 
     @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.system.jit import compiled
+from unfold.runtime.jit import compiled
 from unfold.system.problem import Problem
 from unfold.system.scaling import energy, row
 from unfold.system.variables import Arrays

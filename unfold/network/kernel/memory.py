@@ -22,7 +22,7 @@ from unfold.network.kernel.workspace import (
     Workspace,
 )
 from unfold.physics.limits import TINY
-from unfold.system.jit import inlined, leaf
+from unfold.runtime.jit import inlined, leaf
 
 _PHASE_METRIC, _PHASE_FLOOR, _LEAST_BEND = map(
     spec.Steps._fields.index, ("phase_metric", "phase_floor", "least_bend")

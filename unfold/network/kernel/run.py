@@ -11,8 +11,8 @@ from unfold.network.kernel.traits import Weights, adapt, traits
 from unfold.network.kernel.vectors import block
 from unfold.network.kernel.workspace import BLOCK, LANES, Shape, Workspace, gather, lay_out, scatter
 from unfold.optimizers.openings import choose_starts, grams
+from unfold.runtime.jit import compiled, inlined, internal, leaf
 from unfold.system.designs import Designs, finish
-from unfold.system.jit import compiled, inlined, internal, leaf
 from unfold.system.scaling import scale
 from unfold.system.variables import Arrays
 from unfold.system.warm import Warm

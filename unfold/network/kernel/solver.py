@@ -6,11 +6,11 @@ from unfold.errors import require
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.kernel.run import Plan, solve
-from unfold.network.weights import Model
+from unfold.network.model import Model
+from unfold.runtime.threads import run_each, thread_count
 from unfold.system.designs import allocate
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
-from unfold.system.threads import run_each, thread_count
 from unfold.system.warm import warm_start
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most

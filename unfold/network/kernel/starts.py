@@ -11,7 +11,7 @@ from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT, STEPS
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import start_beam
 from unfold.physics.limits import TINY
-from unfold.system.jit import inlined, internal, leaf
+from unfold.runtime.jit import inlined, internal, leaf
 from unfold.system.scaling import Instance, energy, power, times
 from unfold.system.warm import Warm
 

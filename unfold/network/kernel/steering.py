@@ -22,7 +22,7 @@ from unfold.network.kernel.vectors import (
 )
 from unfold.network.kernel.workspace import Lanes, Workspace
 from unfold.physics.limits import TINY
-from unfold.system.jit import leaf
+from unfold.runtime.jit import leaf
 
 _STEP = spec.Steps._make(range(spec.STEPS))  # each step's place in `steps`
 

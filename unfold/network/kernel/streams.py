@@ -15,7 +15,7 @@ from unfold.network.kernel.vectors import (
 )
 from unfold.network.kernel.workspace import Lanes, Workspace
 from unfold.physics.limits import MOST_ERROR, TINY
-from unfold.system.jit import leaf
+from unfold.runtime.jit import leaf
 
 
 @leaf

@@ -31,7 +31,7 @@ from unfold.network.kernel.workspace import (
     even,
 )
 from unfold.physics.limits import TINY
-from unfold.system.jit import inlined, leaf
+from unfold.runtime.jit import inlined, leaf
 from unfold.system.variables import MAX_PHASE_BITS
 
 _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.network import steps as spec
 from unfold.physics.limits import TINY
-from unfold.system.jit import internal
+from unfold.runtime.jit import internal
 from unfold.system.scaling import Instance, energy, power
 
 

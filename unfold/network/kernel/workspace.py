@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from unfold.network import steps as spec
 from unfold.network.kernel.grids import complex_blocks, complex_lanes, real_blocks, real_lanes
 from unfold.network.kernel.vectors import zip_high, zip_low
-from unfold.system.jit import leaf
+from unfold.runtime.jit import leaf
 
 LANES, BLOCK = 8, 16
 Lanes = Any  # a vector of 8 doubles, real or complex

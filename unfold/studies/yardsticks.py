@@ -9,8 +9,8 @@ from unfold.network.kernel.workspace import BLOCK
 from unfold.optimizers.reduced import Penalty, objective, unpack
 from unfold.optimizers.search import beam_basis, pack
 from unfold.optimizers.starts import start_beam, start_powers
+from unfold.runtime.jit import compiled
 from unfold.system.designs import allocate, finish
-from unfold.system.jit import compiled
 from unfold.system.layout import Sizes
 from unfold.system.problem import Problem
 from unfold.system.scaling import scale

@@ -10,7 +10,7 @@ import numpy as np
 from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve
 from unfold.evaluation.comparison import UNSERVED_RATE, Result
-from unfold.evaluation.contenders import Contender
+from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
 from unfold.network.eager import eager_solver, to_network
 from unfold.system.problem import Problem
@@ -37,10 +37,10 @@ def rate_against_time(results: list[Result]) -> list[Chart]:
     """Return the rate at each budget, and the gap to the best design of each instance."""
     families = defaultdict(list)
     for result in sorted(results, key=lambda result: result.seconds):
-        families[result.contender.family].append(result)
-    leaders: dict[str, Contender] = {}
+        families[result.method.family].append(result)
+    leaders: dict[str, NamedMethod] = {}
     for result in results:
-        leaders.setdefault(result.contender.family, result.contender)
+        leaders.setdefault(result.method.family, result.method)
     best = np.max([result.solution.sum_rate for result in results], 0)
 
     def curves(estimate: Callable[[np.ndarray], Estimate]) -> list[Curve]:
@@ -71,12 +71,12 @@ def rate_against_time(results: list[Result]) -> list[Chart]:
 def rate_by_layer(results: list[Result], problem: Problem, device: str) -> Chart:
     """Return the rate of the design that each network would give if cut after a layer."""
     curves = []
-    for contender in (result.contender for result in results):
-        if contender.model is not None and not contender.trusting:
-            solver = eager_solver(to_network(contender.model), device)
+    for method in (result.method for result in results):
+        if method.model is not None and not method.trusting:
+            solver = eager_solver(to_network(method.model), device)
             points = [mean(s.sum_rate) for s in solver.by_layer(problem, SHOWN_LAYERS)]
             layers = range(len(points))
-            curves.append(curve(contender.label, layers, points, contender.style, contender.line))
+            curves.append(curve(method.label, layers, points, method.style, method.line))
     caption = "The best rate so far after each layer, with perfect channels; layer 0 is the start."
     return Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)
 
@@ -89,7 +89,7 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
         for result in results:
             x, c = (
                 np.quantile(samples(result.solution), levels, method="inverted_cdf"),
-                result.contender,
+                result.method,
             )
             curves.append(Curve(c.label, x, levels, style=c.style, line=c.line))
         return Chart(name, caption, xlabel, "Cumulative probability", curves)
@@ -116,7 +116,7 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
         charts.append(margins)
     counts, curves = range(problem.sizes.K + 1), []
     for result, shift in zip(results, np.linspace(-0.3, 0.3, len(results)), strict=True):
-        points, c = [proportion(result.unserved == k) for k in counts], result.contender
+        points, c = [proportion(result.unserved == k) for k in counts], result.method
         curves.append(replace(curve(c.label, counts, points, c.style, c.line), beside=shift))
     caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
     return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
@@ -128,7 +128,7 @@ def beampatterns(results: list[Result], scenario: Scenario) -> list[Chart]:
     cosine = np.cos(np.radians(degrees))
     offset = np.subtract(scenario.target_position, scenario.bs_position)
     target = np.degrees(np.arccos(np.clip(scenario.cosine(offset), -1, 1)))
-    shown = results[:1] + [r for r in results if r.contender.label in ("exact", "search")]
+    shown = results[:1] + [r for r in results if r.method.label in ("exact", "search")]
     charts = []
     for name, ylabel, pick in (
         ("transmit", "Probing power × array gain (dBm)", lambda s: s.W[0] * np.sqrt(1e3)),
@@ -136,7 +136,7 @@ def beampatterns(results: list[Result], scenario: Scenario) -> list[Chart]:
     ):
         curves = []
         for result in shown:
-            beams, c = pick(result.solution), result.contender
+            beams, c = pick(result.solution), result.method
             gains = np.abs(scenario.steering(len(beams), cosine).conj() @ beams) ** 2
             levels = to_decibels(gains.sum(1).clip(1e-30))
             curves.append(Curve(c.label, degrees, levels, style=c.style))
@@ -155,11 +155,11 @@ def sweep_chart(key: str, values: list[Any], points: list[list[Result]]) -> Char
     series = defaultdict(list)
     for x, results in zip(values if numeric else range(len(values)), points, strict=True):
         for result in results:
-            series[result.contender.label].append((x, result))
+            series[result.method.label].append((x, result))
     curves = []
     for label, pairs in series.items():
         x, results = map(list, zip(*sorted(pairs, key=lambda pair: pair[0]), strict=True))
-        rates, c = [mean(r.solution.sum_rate) for r in results], results[0].contender
+        rates, c = [mean(r.solution.sum_rate) for r in results], results[0].method
         curves.append(curve(label, x, rates, c.style, c.line))
     axes = {} if numeric else {"xticks": range(len(values)), "xticklabels": list(map(str, values))}
     unit = next((f" ({unit})" for ending, unit in _UNITS if key.endswith(ending)), "")

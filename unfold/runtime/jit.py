@@ -7,24 +7,50 @@ import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from unfold.fingerprints import source_digest
 
+
+class _Unoptimised(JITCodeLibrary):
+    """The LLVM code of a function that only compiled code calls.
+
+    Numba would optimise it and turn it into machine code, and do both again in every caller up
+    the chain. Here only the function that Python calls does so, once for all that it links.
+    """
+
+    codegen: Any = SimpleNamespace(set_env=lambda *_: None)  # only object mode reads that
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnly(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 # No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
 # round otherwise than those that load the cache.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
-_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
 _LEAF: dict[str, Any] = _INTERNAL | {"_nrt": False}
 
 
@@ -58,22 +84,35 @@ def _cache_root() -> Path | None:
     return None
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls, and cache it on disk.
+class compiled:
+    """A compiled function that Python calls, cached on disk. Compiled callers link their own copy.
 
     Numba only watches the function's own file, so the cache folder is named after all the
     source that it can call, and after the CPU.
     """
-    root = _cache_root()
-    if root is None:
-        return numba.njit(**_OPTIONS)(function)
-    config: Any = numba.config
-    folder = root / _target() / source_digest(function.__module__)
-    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    finally:
-        config.CACHE_DIR = before
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self._linked = function, internal(function)
+        self._numba_type_ = self._linked._numba_type_
+
+    @functools.cached_property
+    def entry(self) -> Any:
+        """Numba's dispatcher for calls from Python."""
+        root = _cache_root()
+        if root is None:
+            return numba.njit(**_OPTIONS)(self.function)
+        config: Any = numba.config
+        folder = root / _target() / source_digest(self.function.__module__)
+        with global_compiler_lock:
+            before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+            try:
+                return numba.njit(cache=True, **_OPTIONS)(self.function)
+            finally:
+                config.CACHE_DIR = before
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.entry(*arguments)
 
 
 def internal(function: Callable[..., Any]) -> Any:

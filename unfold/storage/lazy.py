@@ -13,7 +13,7 @@ MAX_CELLS = 2**24
 _PART_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
 
 
-class Entry(NamedTuple):
+class LazyArray(NamedTuple):
     """A variable's shape and kind from the header, and a function that reads it.
 
     `kind` is "real", "complex" or "other". A cell array of equal arrays, a list of them, or a
@@ -36,11 +36,11 @@ class Entry(NamedTuple):
         return math.prod(self.shape + self.cells)
 
 
-Entries = dict[str, Entry]
+LazyArrays = dict[str, LazyArray]
 
 
 def kind_of(dtype: np.dtype) -> str:
-    """Return the kind of an Entry. A record of a real and an imaginary part is complex."""
+    """Return the kind of an LazyArray. A record of a real and an imaginary part is complex."""
     if dtype.kind == "c" or {name.lower() for name in dtype.names or ()} in _PART_FIELDS:
         return "complex"
     return "real" if dtype.kind in "biuf" else "other"
@@ -54,27 +54,27 @@ def join_fields(array: np.ndarray) -> np.ndarray:
     return array[real] + 1j * array[imaginary]
 
 
-def in_memory(array: np.ndarray) -> Entry:
+def in_memory(array: np.ndarray) -> LazyArray:
     """Return the entry of an array that is already read."""
-    return Entry(array.shape, array.view, kind_of(array.dtype))
+    return LazyArray(array.shape, array.view, kind_of(array.dtype))
 
 
-def refusal(message: str) -> Entry:
+def refusal(message: str) -> LazyArray:
     """Return an entry that fails only if it is read, since other variables are ignored."""
 
     def read() -> np.ndarray:
         raise InputError(message)
 
-    return Entry((1, 1), read, "other")
+    return LazyArray((1, 1), read, "other")
 
 
-def gather(items: Sequence[Mapping[str, Entry]], shape: tuple[int, ...]) -> Entries:
+def gather(items: Sequence[Mapping[str, LazyArray]], shape: tuple[int, ...]) -> LazyArrays:
     """Return one entry for each name in the items of a cell or struct array, given in C order."""
     names = dict.fromkeys(name for item in items for name in item)
     return {name: _stacked(name, [x[name] for x in items if name in x], shape) for name in names}
 
 
-def _stacked(name: str, parts: Sequence[Entry], shape: tuple[int, ...]) -> Entry:
+def _stacked(name: str, parts: Sequence[LazyArray], shape: tuple[int, ...]) -> LazyArray:
     if len(parts) != math.prod(shape):
         return refusal(f"{name} is in {len(parts)} of {math.prod(shape)} cells; expected it in all")
     inner, cells = parts[0].shape, parts[0].cells + shape
@@ -90,4 +90,4 @@ def _stacked(name: str, parts: Sequence[Entry], shape: tuple[int, ...]) -> Entry
 
     kinds = {part.kind for part in parts}
     kind = next(kind for kind in ("other", "complex", "real") if kind in kinds)
-    return Entry(inner, read, kind, cells)
+    return LazyArray(inner, read, kind, cells)

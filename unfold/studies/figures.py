@@ -9,13 +9,14 @@ from pathlib import Path
 from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve
 from unfold.errors import require
-from unfold.evaluation import paper_figures, setups, tables, tradeoffs
-from unfold.evaluation.identity import result_key
-from unfold.evaluation.report import write_json, write_report
-from unfold.evaluation.studies import Bench, FigureSettings, Study
+from unfold.evaluation import tables
+from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
-from unfold.network.weights import SHIPPED, load_model
+from unfold.network.model import SHIPPED, load_model
 from unfold.storage.atomic import write_text
+from unfold.studies import paper_figures, scenarios, tradeoffs
+from unfold.studies.bench import Bench, FigureSettings, Study
+from unfold.studies.identity import result_key
 
 log = logging.getLogger(__name__)
 STUDIES: dict[str, Callable[[Bench], Study]] = {
@@ -27,15 +28,15 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
     "min_rate": tradeoffs.minimum_rates,
     "phase_bits": tradeoffs.few_bits,
     "csi_nmse": tradeoffs.channel_errors,
-    "scenarios": setups.named_scenarios,
+    "scenarios": scenarios.named_scenarios,
 }
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 
 
-def _identity(bench: Bench) -> str:
-    """Return a hash of everything that the figures' data depends on."""
+def _identity(bench: Bench, study: str) -> str:
+    """Return a hash of everything that a study's data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    named = [asdict(scenario) for scenario in bench.named.values()]
+    named = [asdict(scenario) for scenario in bench.named.values() if study == "scenarios"]
     shipped = [result_key(__name__, None, load_model(name)) for name in SHIPPED]
     return result_key(__name__, [settings, named, shipped], bench.model)
 
@@ -59,9 +60,9 @@ def make_figures(settings: FigureSettings, named: dict[str, Scenario]) -> None:
         require(name in STUDIES, f"only has {name}; expected some of {', '.join(STUDIES)}")
     require(settings.cache.shard is None, "cache.shard works with train, generate and evaluate")
     bench, folder = Bench(settings, named), Path(settings.output)
-    identity, charts, rows = _identity(bench), [], [["claim", "verdict", "measured"]]
+    charts, rows = [], [["claim", "verdict", "measured"]]
     for number, name in enumerate(names, 1):
-        path = folder / "data" / f"{name}.json"
+        path, identity = folder / "data" / f"{name}.json", _identity(bench, name)
         study = _stored(path, identity)
         log.info("[%d/%d] %s%s", number, len(names), name, " (from stored data)" * bool(study))
         if study is None:

@@ -13,18 +13,16 @@ from unfold.charts import Chart, Style, csv_text
 from unfold.datasets.cache import Cache
 from unfold.errors import require
 from unfold.evaluation import tables
-from unfold.evaluation.contenders import classical, untrained
-from unfold.evaluation.identity import result_key
-from unfold.evaluation.statistics import Estimate, crossed_mean, curve
+from unfold.evaluation.named_methods import classical, untrained
+from unfold.evaluation.plots import GAP, for_log_axis
+from unfold.evaluation.statistics import Estimate, crossed_mean, curve, share_terms
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.evaluation.views import GAP, for_log_axis
-from unfold.methods import solver
-from unfold.network.architecture import BUILT_IN_LAYER
-from unfold.network.eager import eager_solver, to_model, to_network
-from unfold.network.kernel.solver import KernelSolver
-from unfold.network.weights import Model, load_model
+from unfold.methods import network_solver, solver
+from unfold.network.eager import to_model
+from unfold.network.model import Model, load_model
 from unfold.storage.atomic import write_text
 from unfold.storage.locks import locked
+from unfold.studies.identity import result_key
 from unfold.system.problem import Problem
 from unfold.training.run import Run
 from unfold.training.settings import TrainSettings
@@ -86,26 +84,11 @@ class _Measured(NamedTuple):
 
 def _measure(models: list[Model], tests: list[Problem], threads: int | None) -> _Measured:
     def counted(model: Model, test: Problem) -> tuple[np.ndarray, np.ndarray]:
-        if not model.settles:
-            solution = solver(model=model)(test)
-            return solution.sum_rate, solution.iterations
-        compiled = model.architecture.layer == BUILT_IN_LAYER
-        solve: Any = KernelSolver(model, threads) if compiled else eager_solver(to_network(model))
-        solution, work = solve.counted(test)
+        solution, work = network_solver(model, threads).counted(test)
         return solution.sum_rate, work
 
     results = np.array([[counted(model, test) for model in models] for test in tests])
     return _Measured(results[:, :, 0], results[:, :, 1])
-
-
-def _shares(rates: np.ndarray, best: np.ndarray) -> np.ndarray:
-    """Return numbers (tests, seeds, draws) whose means are the shares of `best` (tests, draws).
-
-    They are the delta method's terms, so their spread gives the paired intervals.
-    """
-    scale = best.mean(-1)[:, None, None] + 1e-300
-    ratios = rates.mean(-1, keepdims=True) / scale
-    return ratios + (rates - ratios * best[:, None]) / scale
 
 
 def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
@@ -143,7 +126,7 @@ def ablate(
     numbers: list[Any] = [["variant", "run", *scenarios, *(f"layers, {x}" for x in scenarios)]]
     points = {}
     for (name, (rates, work)), seconds in zip(measured.items(), times, strict=True):
-        shares = _shares(rates, best)
+        shares = share_terms(rates, best[:, None])
         each = [crossed_mean(test) for test in shares]
         rows.append([name, *(x.text(2, 100) for x in each[:plain]), duration_text(seconds)])
         if named:

@@ -13,10 +13,10 @@ from unfold.system.solution import Solution
 from unfold.training.settings import TrainSettings
 
 
-class Lesson(NamedTuple):
+class Minibatch(NamedTuple):
     """A step's instances, with the teacher's designs while the network imitates.
 
-    `number` counts the lessons of all ranks. `work_cost` is what their time is worth.
+    `number` counts the data of all ranks. `work_cost` is what their time is worth.
     """
 
     number: int
@@ -37,7 +37,7 @@ def _named_source(settings: TrainSettings) -> Source:
     return Mixture(settings.mixture == "all")
 
 
-class Lessons:
+class TrainingData:
     """The teacher set, the validation set and the fresh draws of a run."""
 
     def __init__(self, settings: TrainSettings, source: Source | None = None) -> None:
@@ -69,18 +69,18 @@ class Lessons:
             self.references = solutions[: len(self.validation)]
             self.targets = solutions[len(self.validation) :]
 
-    def stream(self, first: int, rank: int, ranks: int) -> Iterator[Lesson]:
-        """Yield one rank's lessons from step `first` on."""
+    def stream(self, first: int, rank: int, ranks: int) -> Iterator[Minibatch]:
+        """Yield one rank's data from step `first` on."""
         size, loss, seed = self.settings.trainer.batch_size, self.settings.loss, self.settings.seed
         for step in itertools.count(first):
             number = step * ranks + rank
             if step < self.settings.imitation_steps:
                 index = number % len(self.taught)
-                yield Lesson(number, self.taught[index], self.targets[index], loss.work_cost)
+                yield Minibatch(number, self.taught[index], self.targets[index], loss.work_cost)
             elif (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1:
                 problem = self.settings.draw(size, seed, "train", number)
-                yield Lesson(number, problem, None, loss.focus_work_cost)
+                yield Minibatch(number, problem, None, loss.focus_work_cost)
             else:
-                yield Lesson(
+                yield Minibatch(
                     number, self.source.draw(size, seed, "train", number), None, loss.work_cost
                 )

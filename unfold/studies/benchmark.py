@@ -18,8 +18,8 @@ import numpy as np
 
 from unfold.channels.scenario import Scenario, draw
 from unfold.errors import require
-from unfold.evaluation import reference, tables
-from unfold.evaluation.report import write_json
+from unfold.evaluation import tables
+from unfold.evaluation.page import write_json
 from unfold.evaluation.timing import (
     duration_text,
     durations,
@@ -30,8 +30,9 @@ from unfold.evaluation.timing import (
 )
 from unfold.methods import Solver, solver
 from unfold.network.kernel.solver import KernelSolver
-from unfold.network.weights import SHIPPED, load_model
+from unfold.network.model import SHIPPED, load_model
 from unfold.storage.atomic import write_text
+from unfold.studies import yardsticks
 from unfold.system.problem import Problem
 
 log = logging.getLogger(__name__)
@@ -106,12 +107,17 @@ class Benchmark:
         for name in SHIPPED:
             for manner, size in (("in a batch", n), ("one per call", 1)):
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
-        entries["SciPy's L-BFGS-B, one start"] = reference.scipy_lbfgs, problem, n
+        entries["SciPy's L-BFGS-B, one start"] = yardsticks.scipy_lbfgs, problem, n
         entries |= {f"`{x}`": (solver(x, threads=1), problem, n) for x in ("search", "exact")}
-        times = self.compare(*entries.values())
-        for (measure, (solve, _, size)), taken in zip(entries.items(), times, strict=True):
+        latest: dict[str, Any] = {}
+
+        def keeping(measure: str, solve: Solver) -> Any:
+            return lambda part: latest.__setitem__(measure, solve(part))
+
+        times = self.compare(*((keeping(k, x[0]), *x[1:]) for k, x in entries.items()))
+        for (measure, (_, _, size)), taken in zip(entries.items(), times, strict=True):
             if size == n:
-                detail = f"{solve(problem).sum_rate.mean():.2f} bit/s/Hz"
+                detail = f"{latest[measure].sum_rate.mean():.2f} bit/s/Hz"
             else:
                 detail = f"p99 {duration_text(np.quantile(taken, 0.99))}"
             ratio = f"{_times(np.median(times[0]) / np.median(taken))} one start's speed"
@@ -139,9 +145,9 @@ class Benchmark:
         pair = ((solver(threads=threads), large, len(large)) for threads in (1, 2))
         one, two = map(np.median, self.compare(*pair))
         yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
-        peak = reference.peak_flops(self.settings.seconds)
+        peak = yardsticks.peak_flops(self.settings.seconds)
         for problem in (batch, draw(Scenario(M=1000), range(64))):
-            rate = reference.kernel_flops(_work(problem), problem.sizes) / self.each(
+            rate = yardsticks.kernel_flops(_work(problem), problem.sizes) / self.each(
                 kernel, problem
             )
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"

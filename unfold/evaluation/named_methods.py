@@ -8,7 +8,7 @@ from unfold.datasets.cache import Cache, Teacher
 from unfold.methods import WithoutRis, solver
 from unfold.network.architecture import Architecture
 from unfold.network.eager import build_network, to_model
-from unfold.network.weights import Model
+from unfold.network.model import Model
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
@@ -18,16 +18,16 @@ CLASSICAL = ("exact", "search", "random_ris", "no_ris")
 
 
 @dataclass(frozen=True)
-class Contender:
-    """`method` and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
+class NamedMethod:
+    """`solver`, a method's name, and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
 
-    Contenders of one `family` differ only in their budget. One that is `trusting` takes
+    Methods of one `family` differ only in their budget. One that is `trusting` takes
     estimated channels for true ones. `model` is a Model or a network, and a user's `function`
     takes the place of the method.
     """
 
     label: str
-    method: str
+    solver: str
     style: str | int
     options: dict[str, Any] = field(default_factory=dict)
     model: Any = None
@@ -39,32 +39,32 @@ class Contender:
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
-        return refusal(problem) if self.method.startswith("exact") else None
+        return refusal(problem) if self.solver.startswith("exact") else None
 
     def channels(self, problem: Problem) -> Problem:
         """Return the channels that its designs meet: those of `no_ris` have no surface."""
-        bare = self.method == "no_ris" or isinstance(self.function, WithoutRis)
+        bare = self.solver == "no_ris" or isinstance(self.function, WithoutRis)
         return without_ris(problem) if bare else problem
 
     def build(self, threads: int | None) -> Callable[[Problem], Solution]:
         """Return the solver."""
         if self.function is not None:
             return self.function
-        solve = solver(self.method, self.model, threads=threads, **self.options)
+        solve = solver(self.solver, self.model, threads=threads, **self.options)
         return (lambda problem: solve(problem.replace(csi_nmse=0))) if self.trusting else solve
 
     def solve(self, problem: Problem, cache: Cache | None) -> Solution:
         """Return the designs; those of a classical method go through the cache, if there is one."""
         if cache and self.model is None and self.function is None:
-            return cache.solve([problem], Teacher(self.method, self.options))[0]
+            return cache.solve([problem], Teacher(self.solver, self.options))[0]
         solution = self.build(cache.threads if cache else None)(problem)
         check_fit(problem, solution, f"the result of {self.label}")
         return solution
 
 
-def classical(method: str, label: str = "", line: str = "-", **options: Any) -> Contender:
+def classical(method: str, label: str = "", line: str = "-", **options: Any) -> NamedMethod:
     """Return a classical method."""
-    return Contender(label or method, method, method, options, line=line, family=method)
+    return NamedMethod(label or method, method, method, options, line=line, family=method)
 
 
 def untrained(architecture: Architecture) -> Model:

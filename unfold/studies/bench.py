@@ -10,10 +10,10 @@ from unfold.channels.scenario import Scenario, draw
 from unfold.charts import Chart, Curve, Style
 from unfold.datasets.cache import Cache
 from unfold.errors import require
-from unfold.evaluation.contenders import Contender, classical
+from unfold.evaluation.named_methods import NamedMethod, classical
 from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.methods import trusted_model
-from unfold.network.weights import SHIPPED
+from unfold.network.model import SHIPPED
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
@@ -68,7 +68,9 @@ class Bench:
         self.settings, self.named, name = settings, named, settings.model_file
         self.model = trusted_model(name, settings.layer)
         style = name if name in SHIPPED else "unfolded"
-        self.network = Contender(style, "unfolded", style, {"outage": settings.outage}, self.model)
+        self.network = NamedMethod(
+            style, "unfolded", style, {"outage": settings.outage}, self.model
+        )
 
     def problem(self, draws: int | None = None, **changes: Any) -> Problem:
         """Return the test draws of the scenario with some settings changed."""
@@ -77,8 +79,8 @@ class Bench:
 
     def solve(self, method: str, problem: Problem) -> Solution:
         """Return a method's designs; "unfolded" is the chosen network."""
-        contender = self.network if method == "unfolded" else classical(method)
-        return contender.solve(problem, self.settings.cache)
+        named = self.network if method == "unfolded" else classical(method)
+        return named.solve(problem, self.settings.cache)
 
     def rates(self, methods: Sequence[str], problems: Sequence[Problem]) -> dict[str, np.ndarray]:
         """Return each method's sum rates, shape (points, draws)."""

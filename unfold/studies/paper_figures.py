@@ -4,13 +4,14 @@ import numpy as np
 
 from unfold.channels.scenario import generator
 from unfold.charts import Chart, Curve
+from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
-from unfold.evaluation.studies import Bench, Study, rate_curves, smallest, verdict
-from unfold.evaluation.views import SUM_RATE
 from unfold.methods import solver
 from unfold.network.eager import eager_solver, to_network
 from unfold.optimizers.exact import History
 from unfold.progress import progress
+from unfold.studies.bench import Bench, Study, rate_curves, smallest, verdict
+from unfold.system.problem import SLOW_CHUNK, chunk_rows
 
 _METHODS = ("unfolded", "exact", "random_ris", "no_ris")
 _CLAIMED_RESIDUAL, _CLAIMED_PDD_STEPS, _CLAIMED_ITERATIONS = 1e-6, 20, 10
@@ -50,9 +51,9 @@ def convergence(bench: Bench) -> Study:
     for style, M in enumerate(sizes):
         problem, runs[M] = bench.problem(M=M), []
         with progress(f"exact, M = {M}", draws) as bar:
-            for at in range(0, draws, 16):
-                runs[M] += solve(problem[at : at + 16]).history
-                bar.update(min(16, draws - at))
+            for rows in chunk_rows(draws, M, SLOW_CHUNK):
+                runs[M] += solve(problem[rows]).history
+                bar.update(len(rows))
         rates = [h.sum_rates if len(h.sum_rates) else np.zeros(1) for h in runs[M]]
         steps = _padded(rates, _SHOWN_ITERATIONS + 1).T
         layers = [mean(s.sum_rate) for s in network.by_layer(problem, _SHOWN_ITERATIONS)]

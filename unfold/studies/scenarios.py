@@ -6,19 +6,19 @@ import numpy as np
 
 from unfold.channels.scenario import draw
 from unfold.charts import Chart
-from unfold.evaluation.contenders import Contender, classical, untrained
+from unfold.evaluation.named_methods import NamedMethod, classical, untrained
+from unfold.evaluation.plots import GAP, LEAST_GAP, gap
 from unfold.evaluation.statistics import Estimate, curve, share
-from unfold.evaluation.studies import Bench, Study, verdict
-from unfold.evaluation.views import GAP, LEAST_GAP, gap
-from unfold.network.weights import load_model
+from unfold.network.model import load_model
+from unfold.studies.bench import Bench, Study, verdict
 from unfold.system.solution import Solution
 
 _CLOSE, _POOR = 0.97, 0.9  # shares of the best rate: for a scenario's mean, and for one draw
 
 
-def _contenders(bench: Bench) -> list[Contender]:
+def _named(bench: Bench) -> list[NamedMethod]:
     ours, plain = bench.network, untrained(bench.model.architecture)
-    fast = Contender(
+    fast = NamedMethod(
         "unfolded_fast", "unfolded", "unfolded_fast", model=load_model("unfolded_fast")
     )
     return [
@@ -44,13 +44,13 @@ def _described(label: str, solution: Solution, best: np.ndarray) -> str:
 
 def named_scenarios(bench: Bench) -> Study:
     """Each method's gap to the best design that any of them found, scenario by scenario."""
-    s, contenders = bench.settings, _contenders(bench)
+    s, methods = bench.settings, _named(bench)
     scenarios = {"default": s.scenario, **bench.named}
     gaps: list[list[Estimate]] = []
     findings = []
     for name, scenario in scenarios.items():
         problem = draw(scenario, range(s.draws), s.seed)
-        solutions = {c.label: c.solve(problem, s.cache) for c in contenders}
+        solutions = {c.label: c.solve(problem, s.cache) for c in methods}
         rates = np.array([solution.sum_rate for solution in solutions.values()])
         best = rates.max(0)
         gaps.append([gap(row, best) for row in rates])
@@ -61,10 +61,10 @@ def named_scenarios(bench: Bench) -> Study:
                 "; ".join(_described(label, x, best) for label, x in solutions.items()),
             ]
         )
-    places, shifts = range(len(scenarios)), np.linspace(-0.25, 0.25, len(contenders))
+    places, shifts = range(len(scenarios)), np.linspace(-0.25, 0.25, len(methods))
     curves = [
         replace(curve(c.label, places, column, c.style), beside=shift)
-        for c, column, shift in zip(contenders, zip(*gaps, strict=True), shifts, strict=True)
+        for c, column, shift in zip(methods, zip(*gaps, strict=True), shifts, strict=True)
     ]
     caption = (
         "The gap to the best design that any of these methods found, with paired intervals. "

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from unfold.fingerprints import library_versions, source_digest
-from unfold.network.weights import Model
+from unfold.network.model import Model
 
 
 def result_key(module: str, settings: Any, model: Model) -> str:

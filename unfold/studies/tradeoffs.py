@@ -7,10 +7,10 @@ import numpy as np
 
 from unfold.charts import Chart, Curve
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean, proportion, share
-from unfold.evaluation.studies import Bench, Study, at_most, rate_curves, smallest, verdict
-from unfold.evaluation.views import SUM_RATE
 from unfold.optimizers.search import Search
+from unfold.studies.bench import Bench, Study, at_most, rate_curves, smallest, verdict
 from unfold.system.problem import Problem
 from unfold.system.scaling import project_phases
 from unfold.system.solution import Solution

@@ -1,0 +1,1 @@
+"""Compiling, and running compiled code on threads."""
