@@ -23,3 +23,7 @@ min_rate: null  # bit/s/Hz that each user must get
 phase_bits: null  # 0 is continuous
 csi_nmse: null  # channel estimation error, linear: 0.01 is -20 dB
 csi_nmse_dB: null
+scatter_rcs: null  # of the further reflectors; one value, or one each
+scatter_rcs_dB: null
+scatter_Gamma: null  # their SINR floors; 0 is clutter
+scatter_Gamma_dB: null

@@ -10,11 +10,16 @@ scene: simple_street_canyon  # one of Sionna's scenes, or a Mitsuba .xml file
 frequency: 3.5e9  # Hz
 bs_position: [-35.0, 0.0, 10.0]  # m
 bs_azimuth: 0.0  # degrees from the x axis that the array faces
+bs_rows: 1  # above 1, a planar array
 ris_position: [20.0, 7.0, 4.0]
 ris_azimuth: -90.0
 ris_shape: [10, 10]  # rows, columns
 target_position: [-22.0, 4.0, 16.0]
 target_area: 1.0  # radar cross section, m²
+scatter_positions: []  # more reflectors, as in [[-20,-3,12],[-15,5,2]]
+scatter_area: 1.0  # m²; one value, or one per scatterer
+scatter_Gamma_dB: null  # the same for their SINR floors; null is clutter
+ris_echo: false  # true also traces from the RIS to each reflector
 users: null  # [[x,y,z],...], or one such list per instance; null draws K in user_box
 user_box: [[15.0, -3.0, 1.5], [28.0, 5.0, 1.5]]  # two corners
 draws: 32

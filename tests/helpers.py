@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from unfold.channels.scenario import Scenario, draw
+from unfold.channels.drawing import draw
+from unfold.channels.scenario import Scenario
 from unfold.network.model import load_model
 from unfold.system.problem import stored
 

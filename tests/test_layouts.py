@@ -18,7 +18,7 @@ from writers import LIMITS, WRITERS, cells, channels, draws, matlab_links, recor
 
 import unfold
 from unfold.storage.containers import write_arrays
-from unfold.system.layout import SENSING_LINKS
+from unfold.system.catalogue import SENSING_LINKS
 from unfold.system.solution import stored_designs
 
 SIZES = {"M": 6, "K": 3, "Nt": 2, "Nr": 4}

@@ -12,7 +12,7 @@ from plain import assert_feasible, assert_honest
 from stress import extreme_problem, stress
 
 import unfold
-from unfold.channels.scenario import draw
+from unfold.channels.drawing import draw
 from unfold.evaluation.named_methods import untrained
 from unfold.network.architecture import Architecture
 from unfold.network.eager import eager_solver, to_network

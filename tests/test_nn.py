@@ -9,7 +9,7 @@ from stress import extreme_problem
 
 import unfold
 from unfold.nn import Channels, CurvatureLayer, Design, Network
-from unfold.system.layout import CHANNELS
+from unfold.system.catalogue import CHANNELS
 from unfold.system.scaling import scale
 
 

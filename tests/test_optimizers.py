@@ -7,7 +7,7 @@ from plain import assert_feasible
 from scipy.optimize import approx_fprime
 
 import unfold
-from unfold.channels.scenario import complex_normal
+from unfold.channels.drawing import complex_normal
 from unfold.optimizers import surrogate
 from unfold.optimizers.cones import ConeSolver
 from unfold.optimizers.direct import DirectSolver

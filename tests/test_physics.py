@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import ROOT, drawn
 
-from unfold.channels.scenario import draw
+from unfold.channels.drawing import draw
 from unfold.network.steps import Opening
 from unfold.optimizers.openings import choose_starts, grams
 from unfold.physics import streams as physics

@@ -8,6 +8,7 @@ from typing import Any
 
 _STUDIES = ("ablation", "benchmark", "figures", "paper_figures", "tradeoffs")
 _MOVED = {  # under `unfold`: where a module's names are now
+    "channels.scenario": "channels.drawing",
     "network.layer": "network.first_order.layer",
     "network.state": "network.first_order.state",
     "network.receiver": "network.first_order.receiver",

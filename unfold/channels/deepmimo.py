@@ -58,7 +58,7 @@ def from_deepmimo(
         row = _receivers("target", target, bs_users.n_ue).ravel()
         require(len(row) == 1 and Nt > 0, "a radar needs one target, and Nt of 1 or more")
         require(target_area > 0, f"target_area is {target_area}; expected above 0")
-        to_target = _gains(bs_users, row, bs)[0, 0]
+        to_target = _gains(bs_users, row, bs)[:, 0]
         variables.setdefault("rcs", target_gain(target_area, bs_users.rt_params["frequency"]))
     to_ris = _gains(bs_ris, np.array([surface]), bs, ris)[0]
     channels: dict[str, Any] = from_downlinks(Nt, to_ris, from_bs, from_ris, to_target)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario, draw, generator, numbers
+from unfold.channels.drawing import MIXTURE, draw, generator, numbers
+from unfold.channels.scenario import Scenario
 from unfold.system.problem import Problem, concatenate
 from unfold.system.variables import from_decibels, to_decibels
 
 _DRAWS_PER_SCENE = 4
 _SURFACES = (16, 32, 48, 64, 100, 100, 100, 100, 144, 256) * 2 + (24, 32, 400, 400, 800)
 _HARD_SHARE = 0.55
+_CROWDED_SHARE, _MOST_SCATTERERS = 0.2, 4  # of the batches have further reflectors
 _HARD_KINDS = {  # with how often each is drawn
     "tight_radar": 3,
     "fair": 2,
@@ -22,7 +24,8 @@ _HARD_KINDS = {  # with how often each is drawn
     "users_behind_target": 2.5,
     "blocked_direct": 2,
     "huge_si": 1.5,
-    "few_bits": 0.5,
+    "few_bits": 1,
+    "hidden_target": 4,
 }
 _UNIT_LINKS: dict[str, Any] = {
     **dict.fromkeys(("exponent_bs_user", "exponent_bs_ris", "exponent_ris_user"), 0.0),
@@ -86,6 +89,47 @@ def _radar_bound(s: Scenario) -> float:
     return float(echo + s.P_BS_dBm - s.noise_power_dBm)
 
 
+def _direction(random: np.random.Generator) -> np.ndarray:
+    vector = random.standard_normal(3)
+    return vector / np.linalg.norm(vector)
+
+
+def _hidden_target(random: np.random.Generator, s: Scenario) -> dict[str, Any]:
+    """Return the settings of a target beside a RIS near the BS, with users near it or far away."""
+    uniform, near = random.uniform, random.random() < 0.3
+    bearing = uniform(0, np.pi) if random.random() < 0.4 else np.pi
+    hop = uniform(10, 30) * np.array([np.sin(bearing), np.cos(bearing), -0.1])
+    beside, coherent = uniform(2.5, 6) * _direction(random), uniform(10, 25)
+    path = s.M * s.amplitude(hop, s.exponent_bs_ris) * s.amplitude(beside, s.exponent_ris_target)
+    lift = (coherent - to_decibels(path**4 * s.Nt * s.Nr) - s.P_BS_dBm + s.noise_power_dBm) / 2
+    return {
+        "ris_position": s.bs_position + hop,
+        "target_position": s.bs_position + hop + beside,
+        "target_blockage_dB": uniform(12, 30) if random.random() < 0.7 else 100.0,
+        "ris_echo": True,
+        "bs_ris_gain_dB": lift,  # the echo's SNR is then `coherent` dB, were all paths aligned
+        "Gamma_r_dB": coherent - uniform(5, 14),
+        "user_box": None if near else [[0, -110, 1.5], [15, -60, 1.5]],
+        "P_U_dBm": uniform(-15, 0) if near else uniform(12, 25),
+    }
+
+
+def _with_scatterers(random: np.random.Generator, s: Scenario, count: int) -> Scenario:
+    """Return the scene with clutter and further targets, about as far away as its target."""
+    distance = np.linalg.norm(np.subtract(s.target_position, s.bs_position))
+    places = [distance * random.uniform(0.7, 1.4) * _direction(random) for _ in range(count)]
+    targets = random.random(count) < random.choice([0, 0.5, 1]) * (s.Gamma_r_dB is not None)
+    targets[max(s.Nr - 2, 0) :] = False  # each takes an antenna from the users
+    floor = min(s.Gamma_r_dB or 0, random.uniform(0, 12))
+    return replace(
+        s,
+        scatter_positions=np.add(s.bs_position, places),
+        scatter_rcs=from_decibels(np.where(targets, 0, random.uniform(0, 25, count))),
+        scatter_Gamma_dB=[floor if is_target else None for is_target in targets],
+        scatter_blockage_dB=np.where(targets, 0, s.target_blockage_dB),
+    )
+
+
 def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, Any]:
     """Return the settings that make a scene hard in one way."""
     uniform = random.uniform
@@ -123,6 +167,8 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
     if kind == "blocked_direct":
         weak = {"P_U_dBm": uniform(5, 25), "rician_bs_ris_dB": uniform(0, 30)}
         return {"direct_blockage_dB": uniform(10, 70)} | (weak if random.random() < 0.5 else {})
+    if kind == "hidden_target":
+        return _hidden_target(random, s)
     if kind == "huge_si":
         return {"si_dB": uniform(-90, -62), "Gamma_r_dB": 5.0}
     return {"phase_bits": int(random.integers(1, 4))}
@@ -140,16 +186,21 @@ def _scene(random: np.random.Generator, sizes: Scenario, hard: bool) -> Scenario
 
 @dataclass(frozen=True)
 class Mixture:
-    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls."""
+    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases, deep nulls
+    or further reflectors.
+    """
 
     hard: bool = True
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return `count` instances of one random size, from many scenes; see `Source`."""
         draws, parts = numbers(count, seed, split, batch), []
-        random = generator(seed, split, batch, purpose=1)
-        sizes = _sizes(random)
+        random = generator(seed, split, batch, MIXTURE)
+        sizes, scatterers = _sizes(random), 0
+        if self.hard and random.random() < _CROWDED_SHARE:
+            scatterers = int(random.integers(_MOST_SCATTERERS)) + 1
         for start in range(0, count, _DRAWS_PER_SCENE):
             scene = _scene(random, sizes, self.hard and random.random() < _HARD_SHARE)
+            scene = _with_scatterers(random, scene, scatterers) if scatterers else scene
             parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
         return concatenate(parts, count)

@@ -1,20 +1,29 @@
-"""The paper's geometry and fading, drawn reproducibly."""
+"""A scene's geometry, fading and limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from unfold.channels.drawing import MOTION, Fading, draw, generator, numbers
+from unfold.compat import forwarding
 from unfold.errors import require
 from unfold.system.layout import MAX_SIZES
 from unfold.system.problem import Problem
 from unfold.system.variables import from_decibels
 
-# Seeds are split by purpose, so that no test draw can also be a training draw.
-SPLITS = ("test", "train", "validation", "teacher", "generate")
+__getattr__ = forwarding(__name__)
+_POINTS = ("scatter_positions", "user_places", "user_box")
+_PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
+
+
+def slot_correlation(doppler_hz: float, slot_seconds: float) -> float:
+    """Return J₀(2π f_D T): how Clarke's fading at the Doppler shift f_D correlates over a time T."""
+    from scipy.special import j0  # slow to import
+
+    return float(j0(2 * np.pi * doppler_hz * slot_seconds))
 
 
 @dataclass
@@ -60,166 +69,200 @@ class Scenario:
     user_correlation: float = 0.0
     target_alignment: float = 0.0
     rayleigh_target: bool = False
+    target_blockage_dB: float = 0.0
+    scatter_positions: Any = field(default_factory=list)
+    scatter_rcs: Any = 1.0
+    scatter_Gamma_dB: Any = None
+    scatter_blockage_dB: Any = 0.0
+    position_spread: float = 0.0
+    ris_echo: bool = False
+    exponent_ris_target: float = 2.2
+    user_places: Any = None
+    user_box: Any = None
+    bs_rows: int = 1
+    ris_rows: int = 1
+    ris_axis: list[float] | None = None
+    row_axis: list[float] = field(default_factory=lambda: [0.0, 0.0, 1.0])
 
     def __post_init__(self) -> None:
-        for setting in fields(self):  # NumPy's numbers, arrays and tuples serve too
-            if isinstance(value := getattr(self, setting.name), np.ndarray | np.generic | tuple):
-                setattr(self, setting.name, np.asarray(value).tolist())
-        for name, most in MAX_SIZES.items():
-            size, least = getattr(self, name), int(name != "M")
+        for setting in fields(self):
+            setattr(self, setting.name, value := _plain(getattr(self, setting.name)))
+            self._check_numbers(setting.name, setting.type, value)
+        for name in ("M", "K", "Nt", "Nr"):
+            size, least, most = getattr(self, name), int(name != "M"), MAX_SIZES[name]
             require(
                 isinstance(size, int) and least <= size <= most,
                 f"scenario.{name} is {size}; expected a whole number, {least} to {most}",
             )
-        for name in ("bs_position", "ris_position", "target_position", "array_axis"):
-            require(np.shape(getattr(self, name)) == (3,), f"scenario.{name} must be [x,y,z]")
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            optional = value is None and setting.type == float | None
-            listed = isinstance(value, list) and setting.type not in (float, int, float | None)
-            entries = value if listed else [0 if optional else value]
-            require(
-                all(isinstance(x, int | float) and math.isfinite(x) for x in entries),
-                f"scenario.{setting.name} is {value!r}; expected finite numbers",
-            )
-            if setting.name.startswith(("exponent", "user_radius", "element_spacing")):
-                require(value >= 0, f"scenario.{setting.name} is {value}; expected 0 or more")
         for name in ("user_correlation", "target_alignment"):
             share = getattr(self, name)
             require(0 <= share <= 1, f"scenario.{name} is {share}; expected 0 to 1")
-        require(any(self.array_axis), "scenario.array_axis must not be [0,0,0]")
+        self._check_places()
+        self._check_arrays()
+
+    @staticmethod
+    def _check_numbers(name: str, kind: Any, value: Any) -> None:
+        if value is None and (
+            kind not in (int, float, bool, list[float], Any)
+            or name in (*_POINTS[1:], "scatter_Gamma_dB")
+        ):
+            return
+        if name in _POINTS:
+            rows = isinstance(value, list) and all(np.shape(x) == (3,) for x in value)
+            require(rows, f"scenario.{name} is {value!r}; expected a list of [x,y,z]")
+            value = [x for row in value for x in row]
+        elif name.endswith(("_position", "_axis")):
+            require(np.shape(value) == (3,), f"scenario.{name} must be [x,y,z]")
+        listed = isinstance(value, list) and kind not in (float, int, float | None)
+        entries = (
+            [x for x in value if x is not None or name != "scatter_Gamma_dB"] if listed else [value]
+        )
+        require(
+            all(isinstance(x, int | float) and math.isfinite(x) for x in entries),
+            f"scenario.{name} is {value!r}; expected finite numbers",
+        )
+        if name.startswith(("exponent", "user_radius", "element_spacing", "position_spread")):
+            require(value >= 0, f"scenario.{name} is {value}; expected 0 or more")
+
+    def _check_places(self) -> None:
         for name in ("ris_position", "target_position"):
             require(getattr(self, name) != self.bs_position, f"scenario.{name} is at the BS")
+        require(self.bs_position not in self.scatter_positions, "a scatterer is at the BS")
+        L, places, box = len(self.scatter_positions), self.user_places, self.user_box
+        for name in _PER_SCATTERER:
+            value = getattr(self, name)
+            require(
+                not isinstance(value, list) or len(value) == L,
+                f"scenario.{name} is {value}, but there are {L} scatter_positions; expected one "
+                "value, or one for each",
+            )
+        require(places is None or box is None, "scenario has user_places and user_box; keep one")
+        require(
+            places is None or len(places) == self.K,
+            f"scenario.user_places has {len(places or ())} users, but scenario.K is {self.K}",
+        )
+        require(box is None or len(box) == 2, "scenario.user_box must be two corners")
+
+    def _check_arrays(self) -> None:
+        for name in ("array_axis", "ris_axis", "row_axis"):
+            require(any(getattr(self, name) or [1]), f"scenario.{name} must not be [0,0,0]")
+        for name, sizes, axis in (
+            ("bs_rows", ("Nt", "Nr"), self.array_axis),
+            ("ris_rows", ("M",), self.ris_axis or self.array_axis),
+        ):
+            rows = getattr(self, name)
+            require(
+                isinstance(rows, int)
+                and rows > 0
+                and not any(getattr(self, x) % rows for x in sizes),
+                f"scenario.{name} is {rows}; expected a divisor of {' and '.join(sizes)}",
+            )
+            require(
+                rows == 1 or np.cross(axis, self.row_axis).any(),
+                f"scenario.row_axis lies along the array, so {name} makes no plane",
+            )
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return `count` random instances; see `Source`."""
         return draw(self, numbers(count, seed, split, batch), seed, split)
 
+    def trajectory(
+        self,
+        count: int,
+        slots: int,
+        correlation: float | None = None,
+        *,
+        doppler_hz: float | None = None,
+        slot_seconds: float | None = None,
+        seed: int = 0,
+        split: str = "test",
+    ) -> Iterator[Problem]:
+        """Return an iterator over `slots` problems, each `count` instances one slot later.
+
+        The first is `draw(count, seed, split)`. The users' fading has the `correlation` from slot
+        to slot, or that of a Doppler shift and a slot's length; all else stays.
+        """
+        timed = doppler_hz is not None and slot_seconds is not None
+        require(
+            (doppler_hz, slot_seconds) == (None, None) if correlation is not None else timed,
+            "a trajectory needs either correlation, or both doppler_hz and slot_seconds",
+        )
+        rho = (
+            slot_correlation(doppler_hz or 0, slot_seconds or 0)
+            if correlation is None
+            else correlation
+        )
+        require(-1 <= rho <= 1, f"correlation is {rho}; expected -1 to 1")
+        require(slots > 0, f"slots is {slots}; expected 1 or more")
+        indices = numbers(count, seed, split, 0)
+        fading = Fading(self, indices, seed, split)
+        randoms = [generator(seed, split, index, MOTION) for index in indices]
+
+        def problems() -> Iterator[Problem]:
+            for _ in range(slots):
+                yield fading.problem()
+                fading.age(rho, randoms)
+
+        return problems()
+
     def limits(self) -> dict[str, Any]:
         """Return the problem variables that are not channels."""
         names = ("P_BS_dBm", "P_U_dBm", "noise_power_dBm", "rcs", "weights", "min_rate")
         limits = {name: getattr(self, name) for name in (*names, "phase_bits", "csi_nmse")}
-        limits["Gamma_r_dB"] = -np.inf if self.Gamma_r_dB is None else self.Gamma_r_dB
-        return limits
+        for name in ("Gamma_r_dB", "scatter_Gamma_dB"):
+            limits[name] = np.nan_to_num(np.array(getattr(self, name), float), nan=-np.inf)
+        limits["scatter_rcs"] = self.scatter_rcs
+        return {k: v for k, v in limits.items() if self.scatter_positions or "scatter" not in k}
 
-    def cosine(self, offset: np.ndarray) -> np.ndarray:
-        """Return the cosine between the arrays' axis and offsets (..., 3)."""
-        axis = np.array(self.array_axis) / np.linalg.norm(self.array_axis)
-        return offset @ axis / np.maximum(np.linalg.norm(offset, axis=-1), 1e-12)
+    def cosine(self, offset: np.ndarray, axis: list[float] | None = None) -> np.ndarray:
+        """Return the cosine between offsets (..., 3) and an axis, by default the arrays'."""
+        unit = np.array(axis or self.array_axis) / np.linalg.norm(axis or self.array_axis)
+        return offset @ unit / np.maximum(np.linalg.norm(offset, axis=-1), 1e-12)
 
     def steering(self, elements: int, cosine: np.ndarray) -> np.ndarray:
         """Return exp(j 2π spacing · i · cosine) for elements i, shape (..., elements)."""
         return np.exp(2j * np.pi * self.element_spacing * cosine[..., None] * np.arange(elements))
+
+    def _response(self, elements: int, rows: int, axis: Any, offset: np.ndarray) -> np.ndarray:
+        along = self.steering(elements // rows, self.cosine(offset, axis))
+        across = self.steering(rows, self.cosine(offset, self.row_axis))
+        return (along[..., None] * across[..., None, :]).reshape(*offset.shape[:-1], elements)
+
+    def bs_response(self, antennas: int, offset: np.ndarray) -> np.ndarray:
+        """Return a BS array's response (..., antennas) toward offsets, column by column."""
+        return self._response(antennas, self.bs_rows, self.array_axis, offset)
+
+    def ris_response(self, offset: np.ndarray) -> np.ndarray:
+        """Return the surface's response (..., M) toward offsets, column by column."""
+        return self._response(self.M, self.ris_rows, self.ris_axis, offset)
 
     def amplitude(self, offset: np.ndarray, exponent: float) -> np.ndarray:
         """Return √(reference gain · distance^-exponent), with distances of at least 1 m."""
         distance = np.maximum(np.linalg.norm(offset, axis=-1), 1.0)
         return np.sqrt(from_decibels(self.reference_gain_dB) * distance**-exponent)
 
+    @property
+    def user_coordinates(self) -> int:
+        """How many uniform numbers place a user."""
+        return 2 if self.user_box is None else 3
+
     def user_positions(self, uniform: np.ndarray) -> np.ndarray:
-        """Map uniform numbers (..., 2) to points (..., 3) on the half disc x ≥ x_RIS."""
+        """Map uniform numbers (..., K, coordinates) to the users' points (..., K, 3).
+
+        They are `user_places`, or lie in `user_box`, or else on the half disc x ≥ x_RIS.
+        """
+        if self.user_places is not None:
+            return np.broadcast_to(self.user_places, (*uniform.shape[:-1], 3)).astype(float)
+        if self.user_box is not None:
+            return self.user_box[0] + np.subtract(*self.user_box[::-1]) * uniform
         radius, angle = self.user_radius * np.sqrt(uniform[..., 0]), np.pi * (uniform[..., 1] - 0.5)
         x, y, _ = self.ris_position
         height = np.full_like(radius, self.user_height)
         return np.stack([x + radius * np.cos(angle), y + radius * np.sin(angle), height], -1)
 
 
-def numbers(count: int, seed: int, split: str, batch: int) -> range:
-    """Check the arguments of a source's `draw`, and return the numbers of its instances."""
-    for name, value, least in (("count", count, 1), ("seed", seed, 0), ("batch", batch, 0)):
-        require(
-            isinstance(value, Integral) and value >= least,
-            f"{name} is {value}; expected a whole number, {least} or more",
-        )
-    require(split in SPLITS, f"split is {split}; expected one of {', '.join(SPLITS)}")
-    return range(batch * count, (batch + 1) * count)
-
-
-def generator(seed: int, split: str, index: int, purpose: int = 0) -> np.random.Generator:
-    """Return the random numbers of one draw."""
-    return np.random.default_rng([purpose, SPLITS.index(split), index, seed])
-
-
-def complex_normal(random: np.random.Generator, shape: Sequence[int]) -> np.ndarray:
-    """Return CN(0, 1) entries."""
-    return random.standard_normal((*shape, 2)).view(complex)[..., 0] * math.sqrt(0.5)
-
-
-def _rician(factor_dB: float | None, direct: np.ndarray, scattered: np.ndarray) -> np.ndarray:
-    factor = 0.0 if factor_dB is None else from_decibels(factor_dB)
-    return (np.sqrt(factor) * direct + scattered) / np.sqrt(1 + factor)
-
-
-def _blend(share: float, common: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Return a link that has `share` of its power in `common`."""
-    return math.sqrt(share) * common + math.sqrt(1 - share) * own if share else own
-
-
-def _extra_fading(sizes: list[int], indices: Sequence[int], seed: int, split: str) -> list:
-    """Return CN(0, 1) vectors (n, size), from a stream that leaves the other links as they are."""
-    rows = [complex_normal(generator(seed, split, index, 3), [sum(sizes)]) for index in indices]
-    return np.split(np.reshape(rows, (len(indices), sum(sizes))), np.cumsum(sizes)[:-1], 1)
-
-
-def draw(scenario: Scenario, indices: Sequence[int], seed: int = 0, split: str = "test") -> Problem:
-    """Return the draws with the given numbers. Draw i depends on the seed, split and i alone."""
-    s, n = scenario, len(indices)
-    M, K, Nt, Nr = s.M, s.K, s.Nt, s.Nr
-    uniform = np.empty((n, K, 2))
-    at_bs, at_ris = np.empty((n, K + Nt, Nr), complex), np.empty((n, M, K + Nt + Nr), complex)
-    for place, index in enumerate(indices):
-        # The surface comes last, so that a sweep over M keeps the users and their links.
-        random = generator(seed, split, index)
-        uniform[place] = random.random((K, 2))
-        at_bs[place] = complex_normal(random, at_bs.shape[1:])
-        at_ris[place] = complex_normal(random, at_ris.shape[1:])
-
-    sensing, to_bs = sensing_links(s, at_bs[:, K:]), at_bs[:, :K]
-    if s.rayleigh_target or s.target_alignment:
-        h_T, h_R, turns = _extra_fading([Nt, Nr, K], indices, seed, split)
-        gain = np.abs(sensing["h_R"][0])
-        if s.rayleigh_target:
-            sensing |= {"h_T": gain * h_T, "h_R": gain * h_R}
-        behind = (turns / np.abs(turns))[..., None] * sensing["h_R"][..., None, :] / gain
-        to_bs = _blend(s.target_alignment, behind, to_bs)
-
-    bs, ris = np.array(s.bs_position), np.array(s.ris_position)
-    users = s.user_positions(uniform)
-
-    def user_link(origin: np.ndarray, exponent: float, scattered: np.ndarray) -> np.ndarray:
-        link = scattered
-        if s.rician_users_dB is not None:
-            direct = s.steering(scattered.shape[-1], s.cosine(users - origin))
-            link = _rician(s.rician_users_dB, direct, scattered)
-        link = s.amplitude(users - origin, exponent)[..., None] * link
-        link[:, 1:] = _blend(s.user_correlation, link[:, :1], link[:, 1:])
-        return link.swapaxes(1, 2)
-
-    def ris_link(scattered: np.ndarray) -> np.ndarray:
-        toward_ris = s.steering(scattered.shape[-1], s.cosine(ris - bs))
-        direct = np.outer(s.steering(M, s.cosine(bs - ris)), toward_ris.conj())
-        gain = s.amplitude(ris - bs, s.exponent_bs_ris) * np.sqrt(from_decibels(s.bs_ris_gain_dB))
-        return gain * _rician(s.rician_bs_ris_dB, direct, scattered)
-
-    blockage, ris_gain = np.sqrt(from_decibels([-s.direct_blockage_dB, s.ris_user_gain_dB]))
-    return Problem(
-        G_t=ris_link(at_ris[..., K : K + Nt]),
-        G_r=ris_link(at_ris[..., K + Nt :]),
-        h_BU=blockage * user_link(bs, s.exponent_bs_user, to_bs),
-        h_RU=ris_gain * user_link(ris, s.exponent_ris_user, at_ris[..., :K].swapaxes(1, 2)),
-        **sensing,
-        **s.limits(),
-    )
-
-
-def sensing_links(scenario: Scenario, scattered: np.ndarray) -> dict[str, Any]:
-    """Return the line-of-sight h_T and h_R, and the Rician H_s around `scattered` (n, Nt, Nr)."""
-    s = scenario
-    offset = np.array(s.target_position) - np.array(s.bs_position)
-    gain = s.amplitude(offset, s.exponent_bs_target)
-    direct = np.exp(1j * s.si_los_phase_step * np.subtract.outer(range(s.Nt), range(s.Nr)))
-    return {
-        "h_T": gain * s.steering(s.Nt, s.cosine(offset)),
-        "h_R": gain * s.steering(s.Nr, s.cosine(offset)),
-        "H_s": np.sqrt(from_decibels(s.si_dB)) * _rician(s.rician_si_dB, direct, scattered),
-    }
+def _plain(value: Any) -> Any:
+    """Return NumPy's numbers and arrays, and tuples, as Python's numbers and lists."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list | tuple) else value

@@ -1,13 +1,20 @@
 """Channels from a Sionna RT scene. Sionna has no RIS, so each hop is traced on its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from unfold.channels.drawing import (
+    EXTRA_FADING,
+    complex_normal,
+    generator,
+    numbers,
+    self_interference,
+)
 from unfold.channels.reciprocity import LIGHT_SPEED, from_downlinks, target_gain
-from unfold.channels.scenario import Scenario, complex_normal, generator, numbers, sensing_links
+from unfold.channels.scenario import Scenario
 from unfold.errors import InputError, require
 from unfold.progress import progress
 from unfold.system.problem import Problem
@@ -43,6 +50,11 @@ class Site:
     P_U_dBm: Any
     noise_power_dBm: float
     Gamma_r_dB: float | None
+    scatter_positions: Any = field(default_factory=list)
+    scatter_area: Any = 1.0
+    scatter_Gamma_dB: Any = None
+    ris_echo: bool = False
+    bs_rows: int = 1
 
     def __post_init__(self) -> None:
         for name in ("frequency", "draws", "rays", "target_area"):
@@ -61,11 +73,16 @@ class Site:
     def scenario(self) -> Scenario:
         """Return the part that is not traced: sizes, limits and the SI model."""
         shared = {k: v for k, v in vars(self).items() if k in Scenario.__dataclass_fields__}
-        rcs = target_gain(self.target_area, self.frequency)
+        areas = as_numbers("scatter_area", self.scatter_area)
+        require(np.all(areas > 0), f"scatter_area is {self.scatter_area}; expected above 0")
+        for name, area in (("rcs", self.target_area), ("scatter_rcs", areas)):
+            shared[name] = target_gain(area, self.frequency)
         try:
-            return Scenario(M=self.ris_shape[0] * self.ris_shape[1], rcs=rcs, **shared)
+            return Scenario(M=self.ris_shape[0] * self.ris_shape[1], **shared)
         except InputError as error:
-            raise InputError(str(error).removeprefix("scenario.")) from None
+            raise InputError(
+                str(error).removeprefix("scenario.").replace("_rcs", "_area")
+            ) from None
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Trace `count` instances, with users drawn in `user_box`; see `Source`."""
@@ -76,7 +93,7 @@ class Site:
         """Return the users of each instance, shape (n, K, 3)."""
         if self.users is None:
             low, high = np.array(self.user_box)
-            randoms = (generator(self.seed, split, i, purpose=3) for i in draws)
+            randoms = (generator(self.seed, split, i, EXTRA_FADING) for i in draws)
             return low + (high - low) * np.array([random.random((self.K, 3)) for random in randoms])
         users = as_numbers("users", self.users)
         require(
@@ -144,8 +161,8 @@ class _Tracer:
         )
         valid = np.array(paths.valid, bool).ravel()
         real, imaginary, delay, zenith, azimuth = (
-            np.array(field, float).ravel()[valid]
-            for field in (*paths.a, paths.tau, paths.theta_t, paths.phi_t)
+            np.array(part, float).ravel()[valid]
+            for part in (*paths.a, paths.tau, paths.theta_t, paths.phi_t)
         )
         across = np.sin(zenith)
         first_leg = np.stack(
@@ -168,25 +185,28 @@ def _elements(shape: list[int], centre: list[float], azimuth: float, spacing: fl
 def trace(site: Site, draws: range | None = None, split: str = "generate") -> Problem:
     """Return the traced problem. Uplinks follow by reciprocity; only the SI is drawn at random.
 
-    The BS is one line of Nt transmit antennas followed by Nr receive antennas. Elements are
+    The BS is one array, with the columns of Nt transmit antennas first. Elements are
     isotropic, vertically polarised and half a wavelength apart.
     """
     draws = range(site.draws) if draws is None else draws
     scenario, users, Nt = site.scenario(), site.user_positions(draws, split), site.Nt
     tracer, (n, K, _), spacing = _Tracer(site), users.shape, LIGHT_SPEED / site.frequency / 2
-    bs = _elements([1, Nt + site.Nr], site.bs_position, site.bs_azimuth, spacing)
+    bs = _elements(
+        [site.bs_rows, (Nt + site.Nr) // site.bs_rows], site.bs_position, site.bs_azimuth, spacing
+    )
     ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
     bs_users, ris_users = (
         tracer.gains(array, users.reshape(-1, 3)).reshape(n, K, -1) for array in (bs, ris)
     )
     bs_users *= np.sqrt(from_decibels(-site.direct_blockage_dB))
-    bs_target = tracer.gains(bs, np.array([site.target_position]))[0]
+    reflectors = np.array([site.target_position, *site.scatter_positions])
+    echoes = tracer.gains(bs, reflectors), tracer.gains(ris, reflectors) if site.ris_echo else None
     channels: dict[str, Any] = from_downlinks(
-        Nt, tracer.gains(ris, bs).T, bs_users, ris_users, bs_target
+        Nt, tracer.gains(ris, bs).T, bs_users, ris_users, *echoes
     )
     scattered = [
         complex_normal(generator(site.seed, split, draws.start + i), (Nt, site.Nr))
         for i in range(n)
     ]
-    H_s = sensing_links(scenario, np.array(scattered))["H_s"]
+    H_s = self_interference(scenario, np.array(scattered))
     return Problem(**channels, H_s=H_s, **scenario.limits())

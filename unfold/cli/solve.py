@@ -53,7 +53,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     method = choice("method", s.method, METHODS) or s.method
     size = SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
     parts = chunks(s.method, len(problem), problem.sizes.M, size)
-    solution = join((solve(problem[rows]) for rows in parts), len(problem))
+    solution = join((solve(problem[rows]) for rows in parts), problem)
     solution.save(output, s.mat_version)
     network = load_model(model or method) if method in SHIPPED else None
     return summarise(solution, convergence_advice(network))

@@ -16,9 +16,9 @@ from unfold.methods import solver
 from unfold.network.model import model_path
 from unfold.progress import progress
 from unfold.storage.locks import locked
+from unfold.system.catalogue import Variables
 from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows
 from unfold.system.solution import Solution, join
-from unfold.system.variables import Arrays
 
 log = logging.getLogger(__name__)
 _LONGEST_WAIT = 600.0  # seconds, for another process that is solving the same shard
@@ -65,7 +65,7 @@ class Cache:
                     yield self._shard(part, teacher)
                     bar.update(len(part))
 
-            return [join(parts(problem), len(problem)) for problem in problems]
+            return [join(parts(problem), problem) for problem in problems]
 
     def fill(self, problems: Sequence[Problem], teacher: Teacher) -> None:
         """Solve this process's share of the shards."""
@@ -74,7 +74,7 @@ class Cache:
 
     def _shard(self, problem: Problem, teacher: Teacher) -> Solution:
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
-        identity = [digest(problem, Arrays._fields), teacher.options, _code(teacher)]
+        identity = [digest(problem, Variables._fields), teacher.options, _code(teacher)]
         key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         path = Path(self.folder, teacher.method, f"{key}.npz")
         path.parent.mkdir(parents=True, exist_ok=True)

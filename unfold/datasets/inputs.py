@@ -1,12 +1,12 @@
 """The settings that say how to read a user's file, and which limits to replace."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, make_dataclass
 from typing import Any
 
 from unfold.errors import require
 from unfold.files.problems import load_problem
 from unfold.files.typed import typed_variables
-from unfold.system.layout import CHANNELS, NAMES
+from unfold.system.catalogue import CHANNELS, NAMES
 from unfold.system.problem import Problem
 
 
@@ -28,30 +28,20 @@ class FileOptions:
         return {k: v for k, v in values.items() if v != getattr(FileOptions(), k)}
 
 
+_LIMITS = [name for name in NAMES if name not in CHANNELS]
+_Limits: Any = make_dataclass("_Limits", [(name, Any, None) for name in _LIMITS], kw_only=True)
+_Limits.__module__ = __name__
+
+
 @dataclass(kw_only=True)
-class InputSettings(FileOptions):
-    """The keys of conf/inputs.yaml."""
+class InputSettings(FileOptions, _Limits):
+    """The keys of conf/inputs.yaml: a file, its layout, and a value or None for each limit."""
 
     input: str | None = None
-    P_BS: Any = None
-    P_BS_dBm: Any = None
-    P_U: Any = None
-    P_U_dBm: Any = None
-    noise_power: Any = None
-    noise_power_dBm: Any = None
-    Gamma_r: Any = None
-    Gamma_r_dB: Any = None
-    rcs: Any = None
-    rcs_dB: Any = None
-    weights: Any = None
-    min_rate: Any = None
-    phase_bits: Any = None
-    csi_nmse: Any = None
-    csi_nmse_dB: Any = None
 
     def limits(self) -> dict[str, Any]:
         """Return the problem variables that the user has set."""
-        return typed_variables({x: getattr(self, x) for x in NAMES if x not in CHANNELS})
+        return typed_variables({x: getattr(self, x) for x in _LIMITS})
 
     def read(self) -> Problem:
         """Return the instances of `input`."""

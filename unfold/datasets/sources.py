@@ -8,13 +8,14 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from omegaconf import OmegaConf
 
-from unfold.channels.scenario import Scenario, draw, generator, numbers
+from unfold.channels.drawing import draw, generator, numbers
+from unfold.channels.scenario import Scenario
 from unfold.channels.tracing import Site
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.settings.compose import changed, checked
-from unfold.system.layout import CHANNELS
-from unfold.system.problem import Problem
+from unfold.system.catalogue import CHANNELS, EXTENSIONS
+from unfold.system.problem import Problem, stored
 
 _FEWEST_TO_SPLIT = 10
 
@@ -67,8 +68,10 @@ class SourceSettings(InputSettings):
 def digest(problem: Problem, names: Iterable[str] = CHANNELS) -> str:
     """Return a hash of some variables, whether or not the instances share them in memory."""
     state = hashlib.sha256(repr(problem.sizes).encode())
-    for name in names:
-        state.update(np.ascontiguousarray(getattr(problem, name)).tobytes())
+    arrays = stored(problem)
+    for name in filter(arrays.__contains__, names):
+        label = name.encode() * (name in EXTENSIONS)  # hashes in earlier models stay valid
+        state.update(label + np.ascontiguousarray(arrays[name]).tobytes())
     return state.hexdigest()[:32]
 
 

@@ -8,6 +8,7 @@ from unfold.datasets.cache import Cache, Teacher
 from unfold.methods import WithoutRis, solver
 from unfold.network.architecture import Architecture
 from unfold.network.eager import build_network, to_model
+from unfold.network.first_order import routing
 from unfold.network.model import Model
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem, without_ris
@@ -19,7 +20,7 @@ CLASSICAL = ("exact", "search", "random_ris", "no_ris")
 
 @dataclass(frozen=True)
 class NamedMethod:
-    """`solver`, a method's name, and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
+    """`solver` and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
 
     Methods of one `family` differ only in their budget. One that is `trusting` takes
     estimated channels for true ones. `model` is a Model or a network, and a user's `function`
@@ -39,6 +40,8 @@ class NamedMethod:
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
+        if self.model is not None and not self.model.settles:
+            return routing.refusal(problem)
         return refusal(problem) if self.solver.startswith("exact") else None
 
     def channels(self, problem: Problem) -> Problem:

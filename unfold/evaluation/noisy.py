@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from unfold.channels.scenario import complex_normal, generator
+from unfold.channels.drawing import ERRORS, complex_normal, generator
+from unfold.optimizers.robust import stream_floors
 from unfold.system.designs import TOLERANCE
 from unfold.system.problem import Problem
 from unfold.system.scoring import rescore
@@ -14,10 +15,10 @@ def estimated(truth: Problem, seed: int) -> Problem:
     """Return the channels plus Gaussian errors of relative variance `csi_nmse`."""
     if not truth.csi_nmse.any():
         return truth
-    variances = error_variances(truth._arrays, len(truth))
+    variances = error_variances(truth.variables, len(truth))
     links = {name: getattr(truth, name).copy() for name in variances}
     for index in range(len(truth)):
-        random = generator(seed, "test", index, purpose=2)
+        random = generator(seed, "test", index, ERRORS)
         for name, link in links.items():
             link[index] += np.sqrt(variances[name][index]) * complex_normal(random, link.shape[1:])
     return truth.replace(**links)
@@ -25,8 +26,8 @@ def estimated(truth: Problem, seed: int) -> Problem:
 
 def on_truth(truth: Problem, solution: Solution) -> Solution:
     """Return the same designs, checked anew on the true channels. A flagged one stays so."""
-    scored = rescore(truth, solution._arrays)
-    scored.faults[:] |= solution._arrays.faults
+    scored = rescore(truth, solution.designs)
+    scored.faults[:] |= solution.designs.faults
     scored.sum_rate[~solution.feasible] = 0.0
     result = Solution(scored)
     result.status = np.where(solution.feasible, result.status, solution.status)
@@ -34,5 +35,6 @@ def on_truth(truth: Problem, solution: Solution) -> Solution:
 
 
 def in_outage(truth: Problem, scored: Solution) -> np.ndarray:
-    """Return which designs miss the radar floor, shape (n)."""
-    return scored.radar_sinr < truth.Gamma_r * (1 - TOLERANCE)
+    """Return which designs miss any target's floor, shape (n)."""
+    floors = stream_floors(truth)[:, truth.sizes.K :]
+    return (scored.designs.echo_sinrs < floors * (1 - TOLERANCE)).any(1)

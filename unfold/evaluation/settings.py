@@ -11,7 +11,7 @@ from unfold.datasets.sources import SourceSettings, unseen_rows
 from unfold.errors import require
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.network.model import Model
-from unfold.system.layout import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
 from unfold.system.problem import Problem
 
 

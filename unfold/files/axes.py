@@ -6,7 +6,8 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.layout import CHANNELS, MATRICES, Layout, Shape, fitted
+from unfold.system.catalogue import CHANNELS, MATRICES
+from unfold.system.layout import Layout, Shape, fitted
 
 _MOST_AXES = 3
 

@@ -8,15 +8,8 @@ from unfold.errors import require
 from unfold.files.axes import shapes_of
 from unfold.files.doubts import is_usual_draw
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.layout import (
-    AXES,
-    CHANNELS,
-    LINEAR_NAMES,
-    USER_LINKS,
-    Layout,
-    Sizes,
-    fitted,
-)
+from unfold.system.catalogue import AXES, CHANNELS, LINEAR_NAMES, USER_LINKS
+from unfold.system.layout import Layout, Sizes, fitted
 
 ROLES = ("users", "draws")
 

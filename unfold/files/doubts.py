@@ -5,8 +5,8 @@ import re
 from unfold.files.axes import ends_with_parts, shapes_of
 from unfold.files.names import plain
 from unfold.storage.lazy import LazyArrays
-from unfold.system.layout import CHANNELS, CONVENTIONS, Layout, Sizes, fitted
-from unfold.system.variables import Arrays
+from unfold.system.catalogue import CHANNELS, Variables
+from unfold.system.layout import CONVENTIONS, Layout, Sizes, fitted
 
 _SUBCARRIER_COUNT = r"(n|num)(of)?(sc|sub|fft|f|freqs?|(sub)?carriers?)|subcarriers"
 
@@ -61,7 +61,9 @@ def about_convention(
     ]
 
 
-def about_draws(chosen: LazyArrays, unused: LazyArrays, sizes: Sizes, arrays: Arrays) -> list[str]:
+def about_draws(
+    chosen: LazyArrays, unused: LazyArrays, sizes: Sizes, arrays: Variables
+) -> list[str]:
     """Warn where the axis that is read as the draws may be something else."""
     settle = "if this is right, state instance_axis"
     warnings = []

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from unfold.errors import require
 from unfold.storage.lazy import LazyArray, LazyArrays, refusal
-from unfold.system.layout import CHANNELS, LINEAR_NAMES, NAMES, RIS_LINKS
+from unfold.system.catalogue import CHANNELS, LINEAR_NAMES, NAMES, RIS_LINKS
 
 Names = Mapping[str, str | None]
 
@@ -34,6 +34,9 @@ _ALIASES = {
     "min_rate": r"r(ates?)?k?(min|th|req|qos|target|floor).*|(min|req|target).*rates?|minr|qos.*",
     "phase_bits": r".*bits?|.*resolution",
     "csi_nmse": r".*nmse|csi(err|mse|var).*|(est|estimation|channel)err(or)?",
+    "h_RT": r"[hg](tr|ristarget|targetris)",
+    "scatter_T": r".*(clutter|scatterers?)(tx?)?",
+    "scatter_R": r".*(clutter|scatterers?)rx?",
 }
 
 
@@ -61,7 +64,11 @@ def resembles(stored: str, name: str) -> bool:
     words = "[_ -]?".join(name.split("_"))
     if re.search(rf"(^|[_ -]){words}(s|\d+)?($|[_ -])", field(stored), re.IGNORECASE):
         return True
-    return len(ours) > 4 and difflib.SequenceMatcher(None, theirs, ours).ratio() > 0.8
+    return (
+        len(ours) > 4
+        and "scatter" not in ours
+        and difflib.SequenceMatcher(None, theirs, ours).ratio() > 0.8
+    )
 
 
 def join_parts(entries: LazyArrays, names: Names) -> LazyArrays:

@@ -15,22 +15,19 @@ from unfold.files.typed import typed_variables
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
 from unfold.storage.containers import Contents, open_arrays
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.layout import (
+from unfold.system.catalogue import (
     AXES,
     CHANNELS,
+    DEFAULTS,
+    EXTENSIONS,
     LINEAR_NAMES,
-    MAX_ENTRIES,
     RIS_LINKS,
     SENSING_LINKS,
     USER_LINKS,
-    Layout,
-    choice,
-    fitted,
-    place,
-    stated_layout,
 )
+from unfold.system.layout import MAX_ENTRIES, Layout, choice, fitted, place, stated_layout
 from unfold.system.problem import Problem, assemble
-from unfold.system.variables import DEFAULTS, as_numbers, check_known, convert, has_radar
+from unfold.system.variables import FLOORS, as_numbers, check_known, convert, has_radar
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +129,7 @@ class _Reading:
         # To read one field of a MAT v7 struct inflates them all, so the sizes come first.
         self._arranged({k: v for k, v in links.items() if not self._is_loose_sensing_link(k)})
 
-        floors = {name: _read(name, stored[name]) for name in stored if name.startswith("Gamma_r")}
+        floors = {name: _read(name, stored[name]) for name in stored if name.startswith(FLOORS)}
         senses = has_radar({**floors, **request.overrides})
         unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
         sure = {name: entry for name, entry in stored.items() if name not in unsure}
@@ -143,7 +140,7 @@ class _Reading:
         self.sources = {name: source for name, source in self.sources.items() if name in chosen}
         unused = unused_variables(self.entries, self.sources.values())
         given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
-        missing = [name for name in AXES if name not in given and name not in DEFAULTS]
+        missing = [name for name in AXES if name not in {*given, *DEFAULTS, *EXTENSIONS}]
         found = f"; the file has {listed(self.entries)}{naming_hint(missing, unused)}"
         values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
         sizes, arrays = convert(values, self.layout, found)

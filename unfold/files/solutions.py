@@ -4,22 +4,27 @@ from os import PathLike
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.storage.containers import check_suffix, read_arrays
-from unfold.system.solution import FIELDS, STATISTICS, Solution, from_stored
+from unfold.system.solution import FIELDS, OPTIONAL, Solution, from_stored
 
-_AXES = {"phi": 1, "W": 2, "q": 1, "U": 2, "u_0": 1, "rates": 1}
+_AXES = {"phi": 1, "W": 2, "q": 1, "U": 2, "u_0": 1, "rates": 1, "scatter_u": 2, "scatter_sinr": 1}
 
 
 def load_solution(path: str | PathLike[str]) -> Solution:
     """Read the designs in a `.npz` or `.mat` file, with the verdicts that it stores."""
     arrays = read_arrays(path)
     for name in FIELDS:
-        if name in STATISTICS and name not in arrays:
+        if name in OPTIONAL and name not in arrays:
             continue
         require(name in arrays, f"{path} is not a solution file: {name} is missing")
         if check_suffix(path) == ".mat":
             array, axes = arrays[name], _AXES.get(name, 0)
             array = array.reshape(array.shape + (1,) * (axes + 1 - array.ndim))
             arrays[name] = np.moveaxis(array, -1, 0) if axes else array.ravel()
-    return from_stored(arrays)
+    try:
+        return from_stored(arrays)
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"{path}: the shapes of the solution do not fit each other ({error})"
+        ) from None

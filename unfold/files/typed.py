@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from unfold.errors import InputError, require
-from unfold.system.layout import DECIBEL_NAMES
+from unfold.system.catalogue import DECIBEL_NAMES
 from unfold.system.variables import from_decibels, to_decibels
 
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{GREEK SMALL LETTER MU}", "---u")

@@ -8,11 +8,18 @@ import numpy as np
 from unfold.errors import InputError
 from unfold.files.names import listed, plain, resembles
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.layout import AXES, CHANNELS, DECIBEL_NAMES, SENSING_LINKS
+from unfold.system.catalogue import (
+    AXES,
+    CHANNELS,
+    DECIBEL_NAMES,
+    DEFAULTS,
+    EXTENSIONS,
+    SENSING_LINKS,
+    Variables,
+)
 from unfold.system.solution import FIELDS
-from unfold.system.variables import DEFAULTS, Arrays
 
-_OUR_OTHER_NAMES = (*FIELDS, "iterations", "converged", "format_version")
+_OUR_OTHER_NAMES = (*FIELDS, "format_version")
 _CASCADED = r".*casc.*|hcas|.*(bs|b)ris(user|ue|u)"
 
 
@@ -79,21 +86,25 @@ def naming_hint(missing: Iterable[str], unused: LazyArrays) -> str:
 
 
 def unused_warnings(
-    chosen: LazyArrays, unused: LazyArrays, settled: Collection[str], arrays: Arrays
+    chosen: LazyArrays, unused: LazyArrays, settled: Collection[str], arrays: Variables
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
     The user has spoken about the variables in `settled`.
     """
-    senses = arrays.Gamma_r.any()
-    of_radar = (*SENSING_LINKS, "P_BS", "rcs")
+    senses = arrays.Gamma_r.any() or arrays.scatter_Gamma.any()
+    of_radar = (*SENSING_LINKS, "P_BS", "rcs", *EXTENSIONS)
     open_names = [x for x in AXES if x not in settled and (senses or x not in of_radar)]
     warnings = []
     for name in open_names:
-        if name in CHANNELS and name not in chosen:
+        if name in CHANNELS and name not in chosen and name not in EXTENSIONS:
             continue
         found = _lookalikes(name, unused)
-        if name in CHANNELS or np.any(getattr(arrays, name) != DEFAULTS.get(name, 0)):
+        if (
+            name in chosen
+            and name in CHANNELS
+            or np.any(getattr(arrays, name) != DEFAULTS.get(name, 0))
+        ):
             # It has a value, so only a second copy of its name casts doubt on that.
             found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
             found = [x for x in found if name not in CHANNELS or _is_array(unused[x])]

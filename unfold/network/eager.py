@@ -4,6 +4,7 @@ import copy
 import importlib
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +16,15 @@ from unfold.network.first_order.eager import StackSolver
 from unfold.network.first_order.model import TwoStacks
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import Model
-from unfold.network.stack import Outcome, Stack, to_links, warm_point
+from unfold.network.stack import Outcome, Stack, Warm, to_links
 from unfold.network.state import take
+from unfold.physics.links import Links
 from unfold.physics.streams import Point
-from unfold.system.designs import Designs, allocate, finish
+from unfold.system.designs import Designs, allocate, blank_desk, complete
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
+from unfold.system.warm import COLD, check_fit, note_sketch, warm_draft
 
 AnyNetwork = Stack | TwoStacks
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
@@ -74,13 +77,31 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def complete(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
+def prepare(problem: Problem, start: Solution | None, device: Any) -> tuple[Designs, Warm | None]:
+    """Return designs that hold only each instance's sketch, and a start as tensors."""
+    n, (instance, draft, _) = len(problem), blank_desk(problem.extent)
+    given = COLD if start is None else check_fit(problem, start, "start")
+    out, rows = allocate(n, problem.extent), []
+    for index in range(n):
+        scale(problem.variables, index, instance)
+        alone = note_sketch(instance, index, given, out)
+        if start is not None:
+            warm_draft(problem.variables, index, instance, given, draft)
+            rows.append(
+                (draft.phi.copy(), draft.x.copy(), draft.W[0].copy(), given.duals[index], alone)
+            )
+    if not rows:
+        return out, None
+    phi, x, v, *rest = (torch.tensor(np.array(x), device=device) for x in zip(*rows, strict=True))
+    return out, Warm(Point(phi, x.log(), v), *rest)
+
+
+def finish_outcome(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
     """Finish each instance's best point in float64, into `rows` of `out`."""
     phi, x, v = (field.detach().cpu().resolve_conj().numpy() for field in outcome.point)
-    for i, row in enumerate(rows):
-        instance = scale(problem._arrays, row)
-        finish(problem._arrays, row, instance, phi[i].astype(complex), v[i], np.exp(x[i]), out)
+    complete(problem, rows, (phi, np.exp(x), v), out)
     out.iterations[rows], out.converged[rows] = outcome.layers.cpu(), outcome.converged.cpu()
+    out.work[rows], out.duals[rows] = outcome.work.cpu(), outcome.duals.cpu()
 
 
 class EagerSolver:
@@ -89,38 +110,26 @@ class EagerSolver:
     def __init__(self, network: Stack, device: torch.device) -> None:
         self.device, self.network = device, network.to(device)
 
-    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return self.counted(problem, start)[0]
-
-    def _chunks(
-        self, problem: Problem, warm: Point | None
-    ) -> Iterator[tuple[range, Iterator[Outcome]]]:
+    def _chunks(self, problem: Problem) -> Iterator[tuple[range, Links]]:
         for rows in chunk_rows(len(problem), problem.sizes.M * _BRANCHES_PER_CHUNK):
-            links = to_links(problem[rows]).to(self.device)
-            layers = self.network.unroll(links, warm=warm and take(warm, torch.tensor(rows)))
-            yield rows, (layer[0] for layer in layers)
+            yield rows, to_links(problem[rows]).to(self.device)
 
     @torch.no_grad()
-    def counted(
-        self, problem: Problem, start: Solution | None = None
-    ) -> tuple[Solution, np.ndarray]:
-        """Return the designs, and each instance's work: the layers of all its branches."""
-        out, work = allocate(problem.sizes), np.zeros(len(problem), np.int64)
-        for rows, outcomes in self._chunks(problem, warm_point(problem, start, self.device)):
-            for outcome in outcomes:  # noqa: B007
-                pass
-            complete(problem, rows, outcome, out)
-            work[rows] = outcome.work.cpu()
-        return Solution(out), work
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        out, warm = prepare(problem, start, self.device)
+        for rows, links in self._chunks(problem):
+            outcome = self.network.settle(links, warm and take(warm, torch.tensor(rows)))
+            finish_outcome(problem, rows, outcome, out)
+        return Solution(out)
 
     @torch.no_grad()
     def by_layer(self, problem: Problem, steps: int) -> list[Solution]:
         """Return the best designs at the starts, and after each of `steps` steps."""
-        outs = [allocate(problem.sizes) for _ in range(steps + 1)]
-        for rows, outcomes in self._chunks(problem, None):
-            seen = list(itertools.islice(outcomes, len(outs)))
+        outs = [allocate(len(problem), problem.extent) for _ in range(steps + 1)]
+        for rows, links in self._chunks(problem):
+            seen = [layer[0] for layer in itertools.islice(self.network.unroll(links), len(outs))]
             for layer, out in enumerate(outs):
-                complete(problem, rows, seen[min(layer, len(seen) - 1)], out)
+                finish_outcome(problem, rows, seen[min(layer, len(seen) - 1)], out)
         return [Solution(out) for out in outs]
 
 

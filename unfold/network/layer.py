@@ -28,7 +28,7 @@ class Trial(NamedTuple):
 
     `rate` is in nats. `activity` is Σ weight_k SINR_k / (1 + SINR_k), the scale of every slope.
     `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are ∂ ln ω_j / ∂ x_i.
-    `unmet` sums the shortfalls left once the probing power has risen to mend the radar's. `fall`
+    `unmet` sums the shortfalls left once the probing power has risen to mend a target's. `fall`
     is the cost's fall from the base, and `progress` its running mean. `dual_gain` is
     Σ (π − λ)² / ρ, what a full dual step would add to the cost. `merit` is the rate of a feasible
     point, and else negative.
@@ -102,10 +102,12 @@ class CurvatureLayer(nn.Module):
         progress = torch.lerp(move.progress, fall.relu(), spec.FORGETTING)
         gaps = prices(links, penalty, shortfalls) - penalty.duals
 
-        radar = shortfalls[:, K:]
-        mending = radar.relu().sum(-1)  # ln of the rise in probing power: a user's worst loss
+        slopes = physics.power_slopes(links, streams)
+        responses = (slopes[:, K:, K] / (1 - streams.errors[:, K:])).clamp_min(spec.LEAST_RESPONSE)
+        rises = shortfalls[:, K:].relu() / responses  # of the ln of the probing power
+        mending = rises.amax(-1)  # a user's worst loss
         users = (shortfalls[:, :K] + mending[:, None]).relu().sum(-1)
-        unmet = users + (radar + point.x[:, K:]).relu().sum(-1)
+        unmet = users + (rises + point.x[:, K:]).relu().sum(-1)
         broken = unmet + (penalty.stage == SPLIT)
         trimmed = rate / (1 + spec.TRIM_COST * mending)
         return Trial(
@@ -114,7 +116,7 @@ class CurvatureLayer(nn.Module):
             rate,
             activity,
             shortfalls,
-            physics.power_slopes(links, streams),
+            slopes,
             unmet,
             fall,
             torch.where(move.fresh, spec.FIRST_PROGRESS * activity, progress),
@@ -156,9 +158,10 @@ class CurvatureLayer(nn.Module):
     ) -> Penalty:
         """PDD's outer step: move the duals and stiffen what stays broken, as the point settles.
 
-        The first duals are a share of what each stream's power costs the users.
+        The first duals are a warm start's, or else a share of what each stream's power costs the
+        users.
         """
-        penalty, K, L = state.penalty, links.weights.shape[-1], links.h_T.shape[1]
+        penalty, K, R = state.penalty, links.weights.shape[-1], links.h_T.shape[1]
         waiting = steps.patience * (state.move.promised + trial.progress)
         settled = (trial.dual_gain / (trial.dual_gain + waiting + 1e-14))[:, None]
         if index:
@@ -167,11 +170,12 @@ class CurvatureLayer(nn.Module):
             duals = penalty.duals + pace * torch.maximum(penalty.rho * aim, -penalty.duals)
         else:
             harm = -apply(trial.power_slopes[:, :K].mT, links.weights)
-            duals = steps.dual_step[:, None] * torch.cat([harm, *[harm[:, K:]] * (L - 1)], 1)
+            duals = steps.dual_step[:, None] * torch.cat([harm, *[harm[:, K:]] * (R - 1)], 1)
+            duals = torch.where(penalty.duals > 0, penalty.duals, duals)
         broken = squash(trial.shortfalls.relu() / spec.SOFT_SHORTFALL)
         stiffness = penalty.stiffness + steps.rho_growth[:, None] * settled * broken
         stiffness = stiffness.clamp_max(spec.MOST_STIFFNESS)
-        rho = torch.stack([steps.rho_user] * K + [steps.rho_radar] * L, 1) * stiffness.exp()
+        rho = torch.stack([steps.rho_user] * K + [steps.rho_radar] * R, 1) * stiffness.exp()
         return penalty._replace(
             duals=duals.relu() * (links.floors > 0) * self.architecture.dual,
             rho=rho * (trial.activity[:, None] + spec.LEAST_ACTIVITY),

@@ -1,6 +1,7 @@
 """A trained network as plain arrays, and its file. Nothing here needs PyTorch or pickle."""
 
 import json
+import re
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -10,9 +11,11 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.network.architecture import Architecture
+from unfold.network.steps import TRAITS
 from unfold.storage.containers import read_arrays, write_arrays
 
 SHIPPED = ("unfolded", "unfolded_fast")
+_EARLIER_TRAITS = 12
 _NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
 
 
@@ -62,4 +65,14 @@ def load_model(name: str | PathLike[str]) -> Model:
             array.dtype.kind in "biufc" and np.isfinite(array).all(),
             f"{path}: weight {key} is not finite",
         )
+    if arrays.get("format_version") == 2:
+        weights = {name: with_later_traits(name, array) for name, array in weights.items()}
     return Model(architecture, weights, trained_with)
+
+
+def with_later_traits(name: str, weight: np.ndarray) -> np.ndarray:
+    """Return a weight of format version 2, with zeros for the traits of further reflectors."""
+    sees_traits = re.search(r"(^|\.)adapter\.(w_in|out\.)", name)
+    fits = weight.ndim and weight.shape[-1] >= _EARLIER_TRAITS
+    places = [_EARLIER_TRAITS] * (TRAITS - _EARLIER_TRAITS)
+    return np.insert(weight, places, 0, -1) if sees_traits and fits else weight

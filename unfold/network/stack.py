@@ -11,17 +11,24 @@ from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.controller import Adapter, by_name, positive, stacked
 from unfold.network.layer import CurvatureLayer, Trial
+from unfold.network.penalty import prices
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
 from unfold.network.traits import traits
-from unfold.optimizers.openings import choose_starts, grams
+from unfold.optimizers.openings import blank_ranking, choose_starts, grams
 from unfold.physics.channels import Channels
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
-from unfold.system.problem import Problem
-from unfold.system.scaling import Instance
-from unfold.system.solution import Solution
-from unfold.system.warm import warm_start
+from unfold.system.problem import Extent, Problem
+from unfold.system.scaling import blank_instance
+
+
+class Warm(NamedTuple):
+    """Each instance's warm start with its duals (S), and whether it runs `alone`."""
+
+    point: Point
+    duals: Tensor
+    alone: Tensor
 
 
 class Starts(NamedTuple):
@@ -36,7 +43,8 @@ class Starts(NamedTuple):
 class Outcome(NamedTuple):
     """Each instance's best point so far with its merit, and the layers that it has run.
 
-    `work` counts the layers of all its branches. It has `converged` once none goes on.
+    `work` counts the layers of all its branches. It has `converged` once none goes on. `duals`
+    are the prices at the best point.
     """
 
     point: Point
@@ -44,21 +52,14 @@ class Outcome(NamedTuple):
     layers: Tensor
     work: Tensor
     converged: Tensor
+    duals: Tensor
 
 
 def to_links(problem: Problem) -> Links:
     """Return a problem in solver units, with the arrays over M in single precision."""
     links = Channels.from_problem(problem).scaled()
-    kind = torch.complex64
-    return links._replace(incident=links.incident.to(kind), reflect=links.reflect.to(kind))
-
-
-def warm_point(problem: Problem, start: Solution | None, device: torch.device) -> Point | None:
-    """Return a solution as a point to start from."""
-    if start is None:
-        return None
-    phi, powers, v = (torch.from_numpy(x).to(device) for x in warm_start(problem, start))
-    return Point(phi, powers.log(), v)
+    names = "incident", "reflect", "inward", "outward"
+    return links._replace(**{name: getattr(links, name).to(torch.complex64) for name in names})
 
 
 class Opener(nn.Module):
@@ -68,20 +69,24 @@ class Opener(nn.Module):
         super().__init__()
         self.constant = by_name(spec.Opening._fields, torch.tensor(spec.FIRST_OPENING))
 
-    def forward(self, links: Links, offsets: Tensor, most: int, warm: bool) -> Starts:
-        """Return up to `most` starts per instance. A `warm` one comes first, as round −1."""
+    def forward(self, links: Links, offsets: Tensor, most: int, warm: Warm | None) -> Starts:
+        """Return up to `most` starts per instance. A warm one comes first, as round −1."""
         arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
         openings = positive(stacked(self.constant) + offsets).detach().cpu().numpy()
-        parts = []
-        for owner, fields in enumerate(zip(*arrays, strict=True)):
-            *matrices, h_T, h_R = (np.array(x, complex, order="C") for x in fields[:5])
-            limits = fields[5].copy(), fields[6].copy(), int(fields[7])
-            instance = Instance(*matrices, h_T[0], h_R[0], *limits)  # type: ignore[call-arg,arg-type]
-            served, rounds = choose_starts(instance, grams(instance), openings[owner], most)
-            if warm:
+        (Nr, M), (R, Nt), K = links.reflect.shape[1:], links.h_T.shape[1:], links.weights.shape[1]
+        extent, parts = Extent(M, K, Nt, Nr, R, links.inward.shape[1]), []
+        instance, ranking = blank_instance(extent), blank_ranking(extent, most)
+        for owner, opening in enumerate(openings):
+            for field, array in zip(instance, arrays, strict=True):
+                field[:] = array[owner]
+            grams(instance, ranking)
+            count = choose_starts(instance, ranking, opening)
+            served, rounds = ranking.served[:count].copy(), ranking.rounds[:count].copy()
+            if warm is not None:
+                count = 1 if warm.alone[owner] else most
                 served, rounds = (
-                    np.vstack([served[:1], served])[:most],
-                    np.append(-1, rounds)[:most],
+                    np.vstack([served[:1], served])[:count],
+                    np.append(-1, rounds)[:count],
                 )
             parts.append((np.full_like(rounds, owner), np.arange(len(rounds)), served, rounds))
         columns = map(np.concatenate, zip(*parts, strict=True))
@@ -101,18 +106,21 @@ class Stack(nn.Module):
         self.layer.attach(architecture)
 
     def unroll(
-        self, links: Links, most_branches: int | None = None, warm: Point | None = None
+        self, links: Links, most_branches: int | None = None, warm: Warm | None = None
     ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
         """Yield the outcome after each layer, the running branches' trials, and their instances."""
         n, widths = len(links.floors), self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
         to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
-        owners, ranks, served, rounds = self.opener(links, to_opening, width, warm is not None)
+        owners, ranks, served, rounds = self.opener(links, to_opening, width, warm)
         running = take(links, owners)
-        start = start_point(running, served, rounds, warm and take(warm, owners))
-        pairs = self.architecture.memory
-        state = first_branches(running, start, ranks.double(), to_steps[owners], pairs)
-        best = take(start, (ranks == 0).nonzero()[:, 0])
+        start = start_point(running, served, rounds, warm and take(warm.point, owners))
+        duals, pairs = torch.zeros_like(running.floors), self.architecture.memory
+        if warm is not None:
+            duals = choose(rounds < 0, warm.duals[owners] * (running.floors > 0), duals)
+            to_steps = to_steps + warm.alone[:, None] * to_steps.new_tensor(spec.TRACKING)
+        state = first_branches(running, start, duals, ranks.double(), to_steps[owners], pairs)
+        best, best_duals = take(start, (ranks == 0).nonzero()[:, 0]), torch.zeros_like(links.floors)
         merit = links.floors.new_full((n,), -torch.inf)
         layers = work = torch.zeros_like(merit, dtype=torch.long)
 
@@ -124,15 +132,17 @@ class Stack(nn.Module):
             state, trial, promise = self.layer(index, running, state)
             top, rank = by_instance(trial.merit).max(1)
             places = by_instance(torch.arange(len(owners)).to(merit)).gather(1, rank[:, None])
-            better = top > merit
-            best = choose(better, take(trial.point, places[:, 0].clamp_min(0).long()), best)
+            better, leaders = top > merit, places[:, 0].clamp_min(0).long()
+            best = choose(better, take(trial.point, leaders), best)
+            price = prices(running, state.penalty, trial.shortfalls).detach()
+            best_duals = choose(better, price[leaders], best_duals)
             merit, count = torch.where(better, top, merit), owners.bincount(minlength=n)
             layers, work = layers + (count > 0), work + count
 
             promises = by_instance(promise)
             place = promises.argsort(dim=1, descending=True, stable=True).argsort(1)
             going = (promises > merit[:, None]) & (place < kept)
-            yield Outcome(best, merit, layers, work, ~going.any(1)), trial, owners
+            yield Outcome(best, merit, layers, work, ~going.any(1), best_duals), trial, owners
             rows = going[owners, ranks].nonzero()[:, 0]
             if not len(rows):
                 return
@@ -140,7 +150,7 @@ class Stack(nn.Module):
                 state, running = take(state, rows), take(running, rows)
                 owners, ranks = owners[rows], ranks[rows]
 
-    def settle(self, links: Links, warm: Point | None = None) -> Outcome:
+    def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
         """Return the outcome once every instance has settled or reached `most_layers`."""
         for outcome, _, _ in self.unroll(links, warm=warm):  # noqa: B007
             pass

@@ -7,8 +7,9 @@ from torch.nn.functional import pad
 from unfold.network.state import choose
 from unfold.network.steps import LOWEST_POWER
 from unfold.optimizers import openings as spec
+from unfold.optimizers.starts import LEAST_NEED
 from unfold.physics.limits import TINY
-from unfold.physics.links import Links, apply, dot, inverse, normalised, power, unit
+from unfold.physics.links import Links, apply, inverse, normalised, power, unit
 from unfold.physics.streams import Point
 
 
@@ -22,7 +23,7 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     """Return the starts that serve the users `served` (K), in the given rounds.
 
     In round 0 the phases add each served user's reflection to its direct link, by its weight,
-    and the beam avoids the direct SI. Later rounds aim the reflections elsewhere and shake the
+    and the beam is that of `start_beam`. Later rounds aim the reflections elsewhere and shake the
     beam. Odd rounds are cautious: they lower the users until a matched filter meets the floor.
     Round −1 takes its row of `warm` instead.
     """
@@ -36,21 +37,21 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     )
     phi = unit(((aims @ links.reflect.conj()) * links.incident[:, :K].conj()).sum(1) + spec.FAINT)
 
-    needs = (floors[:, K:] / (power(links.h_T).sum(-1) + TINY)).clamp_max(1)
-    share, hardest = needs.max(-1)
-    pick = torch.arange(len(share), device=share.device), hardest
-    h_T, h_R, floor = links.h_T[pick], links.h_R[pick], floors[:, K:][pick]
-    leak = si.mH @ si
+    share, hardest = links.needs.max(-1)
+    h_R = links.h_R[torch.arange(len(share), device=share.device), hardest]
+    leak = si.mH @ si + (links.h_T.mT * links.clutter[:, None]) @ links.h_T.conj()
     ridge = 1 + (share + 1e-9) * leak.diagonal(dim1=-2, dim2=-1).real.sum(-1)
     system = leak / ridge[:, None, None] + torch.eye(Nt, device=si.device)
-    v = normalised(apply(inverse(system), h_T) + spec.FAINT)
+    aim = apply(links.h_T.mT, ((links.needs + LEAST_NEED) / (links.bounds + TINY)).sqrt())
+    v = normalised(apply(inverse(system), aim + spec.FAINT))
     shake = spec.BEAM_SHAKE * (rounds > 0) * (1 - share) / Nt**0.5
     v = normalised(v + shake[:, None] * _twists(rounds, Nt))
 
     if warm is not None:
         phi, v = choose(rounds < 0, warm.phi.to(phi), phi), choose(rounds < 0, warm.v, v)
 
-    least = floor / (power(dot(h_T, v)) + TINY)
+    gains = power(apply(links.h_T.conj(), v)) * power(links.h_R).sum(-1)
+    least = (floors[:, K:] / (gains + TINY)).amax(-1)
     room = (1 / (least + TINY) - 1).clamp_min(spec.LEAST_ROOM) / served.sum(-1).clamp_min(1)
     cautious = room[:, None] / (power(apply(direct.mT, h_R.conj())) + reflected + TINY)
     low = spec.UNSERVED_SNR + spec.FLOOR_START * floors[:, :K]
@@ -58,6 +59,6 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     q = torch.maximum(low, torch.where(rounds[:, None] % 2 == 1, cautious, 1.0) * served)
     powers = torch.cat([q, spec.FLOOR_START * least[:, None]], 1)
     if warm is not None:
-        kept = torch.maximum(warm.x.exp(), torch.cat([low, least[:, None]], 1))
-        powers = choose(rounds < 0, kept * pad(floor[:, None] > 0, (K, 0), value=True), powers)
+        kept = torch.maximum(warm.x.exp(), torch.cat([low, share[:, None]], 1))
+        powers = choose(rounds < 0, kept * pad(least[:, None] > 0, (K, 0), value=True), powers)
     return Point(phi, (powers + TINY).log().clamp(LOWEST_POWER, 0), v)

@@ -122,9 +122,9 @@ def moved(point: Point, step: Tensor) -> Point:
 
 
 def first_branches(
-    links: Links, start: Point, rank: Tensor, offsets: Tensor, pairs: int
+    links: Links, start: Point, duals: Tensor, rank: Tensor, offsets: Tensor, pairs: int
 ) -> Branches:
-    """Return branches at their starts, with no duals and an empty memory of `pairs` places."""
+    """Return branches at their starts, with the given duals and an empty memory of `pairs` places."""
     zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
     z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
     empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)
@@ -133,6 +133,6 @@ def first_branches(
         offsets,
         Base(start, zero, z, torch.ones_like(start.x), zero),
         Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
-        Penalty(streams, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
+        Penalty(duals, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
         Memory(empty, empty, empty[..., 0], zero + 1),
     )

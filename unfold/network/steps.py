@@ -46,8 +46,12 @@ class Opening(NamedTuple):
 NAMES = Steps._fields + Opening._fields
 STEPS, OPENINGS = len(Steps._fields), len(Opening._fields)
 FEATURES = 16  # of a branch, which the controller sees
-TRAITS, HIDDEN = 12, 16  # of an instance, which the adapter sees, and its hidden units
+TRAITS, HIDDEN = 14, 16  # of an instance, which the adapter sees, and its hidden units
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
+# A warm start that runs alone has its steps multiplied by these. It is near its optimum, and the
+# next slot goes on where it stops.
+_TRACKING = {"hope": 1.0}
+TRACKING = np.log([_TRACKING.get(name, 1.0) for name in Steps._fields])
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights
 
@@ -64,6 +68,7 @@ SOFT_SHORTFALL = 0.02  # a floor missed by this much stiffens at half the pace
 MOST_STIFFNESS = 9.0  # ln of the growth of a penalty at which its branch gives up
 MOST_PRICE = 2.0  # times the activity: what a shortfall is taken to cost, at the most
 TRIM_COST = 1.0  # share of the rate charged per unit of radar shortfall that power can mend
+LEAST_RESPONSE = 0.01  # of a target's ln SINR to the ln of the probing power, which clutter lowers
 
 FIRST_PROGRESS = 0.1  # times the activity
 FORGETTING = 0.3  # weight of the last layer in the running progress

@@ -17,23 +17,27 @@ def _alike(gram: Tensor) -> Tensor:
 
 
 def traits(links: Links) -> Tensor:
-    """Return 12 numbers per instance that no unit or order changes; near 0 in the paper's setting.
+    """Return 14 numbers per instance that no unit or order changes; near 0 in the paper's setting.
 
-    They are the RIS's share of the gain, the SNR, the SI and the probing power at the radar
-    floor, the users' interference at the radar, the load of the minimum rates, few-bit phases,
+    They are the RIS's share of the gain, the SNR, the SI with the clutter and the probing power at
+    the floors, the users' interference at the radar, the load of the minimum rates, few-bit phases,
     users per antenna, how alike the BS's links to the RIS are and how alike the users, the size
-    of the RIS, and how much of the gain passes through links that are alike.
+    of the RIS, how much of the gain passes through links that are alike, the RIS's share of a
+    target's echo, and the antennas that further reflectors take.
     """
     (Nr, M), K = links.reflect.shape[1:], links.weights.shape[-1]
     users, incident = links.direct[..., :K], links.incident.to(links.direct)
     reflect, floors = links.reflect.to(links.direct), links.floors[:, :K]
     direct, reflected = power(users).sum((1, 2)), power(incident[:, :K]).sum((1, 2))
     si = power(links.direct[..., K:]).sum((1, 2)) + Nr * power(incident[:, K:]).sum((1, 2))
-    needs = (links.floors[:, K:] / (power(links.h_T).sum(-1) + TINY)).clamp_max(1)
+    si, needs = si + (power(links.h_T).sum(-1) * links.clutter).sum(-1), links.needs
     least, along = needs.amax(-1), power(links.h_R.conj() @ users).sum(-1)
 
     share = 4 * softsign(((M * reflected + 1e-9) / (direct + 1e-9)).log() / 3 - 0.5)
     surface = 4 * _alike(reflect @ reflect.mH) - 2.5
+    goals, seen = links.floors[:, K:], power(links.h_T).sum(-1) * power(links.h_R).sum(-1)
+    echoes = goals + least[:, None] * seen * (goals == 0)
+    taken = echoes / (1 + echoes)
     columns = [
         share,
         ((direct + M * reflected) / K).log1p() / 1.5 - 3,
@@ -47,5 +51,7 @@ def traits(links: Links) -> Tensor:
         5 * _alike(users.mH @ users + incident[:, :K].conj() @ incident[:, :K].mT) - 2.5,
         torch.full_like(share, 1.5 * math.log((M + 1) / 100)),
         share * (surface + 2.5) / 2,
+        3 * ((links.bounds - seen) / (links.bounds + TINY) * (goals > 0)).amax(-1),
+        6 * (taken.sum(-1) - taken.amax(-1)) / Nr,
     ]
     return torch.stack(columns, -1)

@@ -5,7 +5,15 @@ from unfold.network.memory import Metric
 from unfold.network.state import Branches, Penalty
 from unfold.network.steps import Steps
 from unfold.nn.network import Network
-from unfold.physics.channels import Channels, Design, radar_sinr, rates, sum_rate, user_sinrs
+from unfold.physics.channels import (
+    Channels,
+    Design,
+    radar_sinr,
+    rates,
+    scatter_sinrs,
+    sum_rate,
+    user_sinrs,
+)
 from unfold.physics.links import Links
 
 __all__ = [
@@ -21,6 +29,7 @@ __all__ = [
     "Trial",
     "radar_sinr",
     "rates",
+    "scatter_sinrs",
     "sum_rate",
     "user_sinrs",
 ]

@@ -23,17 +23,21 @@ def _on_floors(links: Links, point: Point, lowered: Tensor) -> Tensor:
     """Return zeros (K+1) with the gradient in x that keeps each stream on a floor there.
 
     It is one Newton step on their shortfalls. A stream moves its own power, or, if that is spent
-    and the users were `lowered` for it, theirs.
+    and the users were `lowered` for it, theirs. The probing power follows the target that binds.
     """
     streams = physics.receive(links, point)
-    shortfalls = physics.shortfalls(links, streams)
+    shortfalls, K = physics.shortfalls(links, streams), links.weights.shape[1]
+    users = torch.arange(K, device=lowered.device).expand(len(lowered), -1)
+    driven = torch.cat([users, K + shortfalls[:, K:].argmax(1, keepdim=True)], 1)
+    shortfalls = shortfalls.gather(1, driven)
     with torch.no_grad():
-        held = (links.floors > 0) & (shortfalls.abs() < _ON_FLOOR)
+        held = shortfalls.abs() < _ON_FLOOR
         spent = held & lowered[:, None] & (point.x > _AT_BUDGET)
         identity = torch.eye(held.shape[1], device=held.device, dtype=torch.float64)
         free_users = pad(~held[:, :-1], (0, 1)).double()
         moves = torch.where(spent[:, None], free_users[..., None], identity) * held[:, None]
         slopes = physics.power_slopes(links, streams) / (1 - streams.errors)[..., None]
+        slopes = slopes.take_along_dim(driven[..., None], 1)
         system = torch.where(held[..., None], slopes @ moves, identity)
         step = (moves @ inverse(system)).nan_to_num(0.0, 0.0, 0.0)
     return apply(step, _slope_of(shortfalls) * held)

@@ -6,13 +6,12 @@ from typing import Any
 
 from unfold.errors import require
 from unfold.network.architecture import BUILT_IN_LAYER, Architecture
-from unfold.network.eager import complete, load_weights, to_model
+from unfold.network.eager import finish_outcome, load_weights, prepare, to_model
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import load_model
-from unfold.network.stack import Stack, warm_point
+from unfold.network.stack import Stack
 from unfold.nn.finishing import with_gradient
 from unfold.physics.channels import Channels, Design
-from unfold.system.designs import allocate
 from unfold.system.solution import Solution
 
 _SETTINGS = ("most_layers", "branches", "prune", "memory", "dual")
@@ -96,7 +95,7 @@ class Network(Stack):
             not problem.csi_nmse.any(),
             "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
         )
-        outcome = self.settle(links, warm_point(problem, start, links.floors.device))
-        out = allocate(problem.sizes)
-        complete(problem, range(len(problem)), outcome, out)
+        out, warm = prepare(problem, start, links.floors.device)
+        outcome = self.settle(links, warm)
+        finish_outcome(problem, range(len(problem)), outcome, out)
         return with_gradient(channels, links, outcome.point, Solution(out))

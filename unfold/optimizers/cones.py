@@ -64,7 +64,7 @@ class ConeSolver:
         size = c + np.vdot(s, s).real
         F = F / (np.linalg.norm(F) * np.linalg.norm(s) / np.linalg.norm(t) + 1e-30)
         d = np.outer(t.conj(), s) / size
-        return self._solve(_beam_program, F, g.conj() / np.sqrt(size), d, 1.0).astype(complex, "C")
+        return self._solve(_beam_program, F, g / np.sqrt(size), d, 1.0).astype(complex, "C")
 
     def amplitudes(self, problem: PowerProblem) -> np.ndarray:
         """Return the optimal √q of (P4)."""

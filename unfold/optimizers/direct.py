@@ -6,48 +6,51 @@ import numpy as np
 
 from unfold.optimizers.pdd import PddSettings, make_pdd
 from unfold.optimizers.surrogate import BeamProblem, PhaseProblem, PowerProblem
-from unfold.runtime.jit import compiled, internal, jitable
-from unfold.system.scaling import energy, power, times
+from unfold.runtime.algebra import energy, power
+from unfold.runtime.jit import compiled, jitable, leaf
 
 _HALVINGS = 48  # of a bracket on the logarithm of a multiplier
 
 
-@internal
-def _beam_at(
-    gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float, nu: float, w: np.ndarray
-) -> None:
-    """Set w ∝ (diag(gains) + μ g g^H + ν I)⁻¹ t, with the least μ that meets the constraint."""
-    a, e, cross = 0.0, 0.0, 0j
-    for i in range(len(t)):
-        share = 1 / (gains[i] + nu)
-        a, e = a + power(t[i]) * share, e + power(g[i]) * share
-        cross += times(g[i].conjugate() * t[i], share)
+@leaf
+def _least_multiplier(values: np.ndarray, cross: np.ndarray, a: float, c: float) -> float:
+    """Return the least μ with Σ |cross|² n (n + 2μ) − 2μ a + c ≤ 0, for n = μ / (1 + μ values)."""
     low, high = 1e-20 / a, 1e20 / a
     for _ in range(_HALVINGS):
         mu = np.sqrt(low * high)
-        nulled = mu / (1 + mu * e)
-        if power(cross) * nulled * (nulled + 2 * mu) - 2 * mu * a + c > 0:
-            low = mu
-        else:
-            high = mu
-    for i in range(len(t)):
-        w[i] = times(t[i] - times(g[i] * cross, high / (1 + high * e)), high / (gains[i] + nu))
+        excess = c - 2 * mu * a
+        for i in range(len(values)):
+            nulled = mu / (1 + mu * values[i])
+            excess += power(cross[i]) * nulled * (nulled + 2 * mu)
+        low, high = (mu, high) if excess > 0 else (low, mu)
+    return high
+
+
+@jitable
+def _beam_at(gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float) -> np.ndarray:
+    """Return w ∝ (diag(gains) + μ g^H g)⁻¹ t, with the least μ that meets the constraint."""
+    spread = g * (1 / gains)
+    values, vectors = np.linalg.eigh(spread @ np.conj(g).T)
+    rows = np.conj(vectors).T @ spread
+    cross, w = rows @ t, t * (1 / gains)
+    mu = _least_multiplier(values, cross, np.vdot(t, w).real, c)
+    for i in range(len(values)):
+        for j in range(len(w)):
+            w[j] -= rows[i, j].conjugate() * cross[i] * (mu / (1 + mu * max(values[i], 0.0)))
+    return w * mu
 
 
 @compiled
 def _beam(gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float) -> np.ndarray:
-    """Return the w of min Σ gains |w|² with |g^H w|² − 2 Re(t^H w) + c ≤ 0 and ‖w‖ ≤ 1."""
-    w = np.empty_like(t)
+    """Return the w of min Σ gains |w|² with ‖g w‖² − 2 Re(t^H w) + c ≤ 0 and ‖w‖ ≤ 1."""
     low = 1e-10 * gains.max() + 1e-30
-    high = 1e24 * low
-    _beam_at(gains, g, t, c, low, w)
-    if energy(w) > 1:
-        for _ in range(_HALVINGS):
-            nu = np.sqrt(low * high)
-            _beam_at(gains, g, t, c, nu, w)
-            low, high = (nu, high) if energy(w) > 1 else (low, nu)
-        _beam_at(gains, g, t, c, high, w)
-    return w
+    high, w = 1e24 * low, _beam_at(gains + low, g, t, c)
+    if not energy(w) > 1:
+        return w
+    for _ in range(_HALVINGS):
+        nu = np.sqrt(low * high)
+        low, high = (nu, high) if energy(_beam_at(gains + nu, g, t, c)) > 1 else (low, nu)
+    return _beam_at(gains + high, g, t, c)
 
 
 @compiled
@@ -103,7 +106,7 @@ def _factor(problem: PhaseProblem) -> _Factored:
     return _Factored(rows, adjoint, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
 
 
-@compiled
+@leaf
 def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
     """Return the μ with Σ |residual / (1 + μ values)|² = c, by Newton's method on 1/√Σ."""
     mu = 0.0
@@ -160,9 +163,11 @@ class DirectSolver:
 
     def beam(self, problem: BeamProblem, s: np.ndarray) -> np.ndarray:
         """Return the optimal W of (P3). It has rank one."""
+        if not np.isfinite(s).all():
+            return np.outer(problem.t, s)
         gains, basis = np.linalg.eigh(problem.F.conj().T @ problem.F)
         size, rotate = np.linalg.norm(s), basis.conj().T
-        g, t = rotate @ problem.g, rotate @ problem.t * size
+        g, t = problem.g @ basis, rotate @ problem.t * size
         w = _beam(np.maximum(gains, 0), g, t, problem.c + size**2)
         return np.outer(basis @ w, s.conj() / size)
 

@@ -10,16 +10,17 @@ from unfold.optimizers import surrogate
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
 from unfold.optimizers.starts import instance_generator
-from unfold.optimizers.surrogate import Iterate, stream_sinrs
+from unfold.optimizers.surrogate import moved
 from unfold.runtime.threads import run_instances, thread_count
-from unfold.system.designs import TOLERANCE, allocate, finish, record
-from unfold.system.floors import meet_floors, radar_beam, unit_beam
-from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, effective_channels, energy, project_phases, scale
-from unfold.system.sinr import mmse_filters, signatures, weighted_rate
+from unfold.system.designs import TOLERANCE, Designs, Desk, allocate, desk_with, finish, record
+from unfold.system.floors import meet_floors, radar_beam
+from unfold.system.problem import Problem, unsupported
+from unfold.system.scaling import Instance, projected
+from unfold.system.sinr import Draft, effective_channels, weighted_rate
 from unfold.system.solution import Solution
-from unfold.system.warm import Warm, warm_start
+from unfold.system.warm import check_fit, warm_draft
 
+_SUPPORTED = ("rcs", "weights", "phase_bits", "scatter_T", "scatter_R", "scatter_rcs")
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
 _PHASE_MARGIN = 1e-5  # of the radar's room, left for the gap between φ and ψ
 
@@ -38,55 +39,55 @@ class History(NamedTuple):
     stop: str
 
 
-def _with_filters(instance: Instance, point: Iterate) -> Iterate:
-    """Return the point with the optima of (P6) and (P10), normalised: the MMSE filters."""
-    rows = signatures(instance, point.H, point.W)
-    return point._replace(U=mmse_filters(rows, np.append(point.q, 1.0)))
+def _energy(array: np.ndarray) -> float:
+    return np.vdot(array, array).real
 
 
-def _holds(instance: Instance, point: Iterate) -> bool:
-    radar = stream_sinrs(instance, point)[-1] >= instance.floors[-1] * (1 - TOLERANCE / 2)
-    return bool(radar and energy(point.W) <= 1 + TOLERANCE / 2)
+def _holds(instance: Instance, point: Draft) -> bool:
+    K = len(instance.weights)
+    radar = point.sinr[K] >= instance.floors[K] * (1 - TOLERANCE / 2)
+    return bool(radar and _energy(point.W) <= 1 + TOLERANCE / 2)
 
 
-def feasible_start(instance: Instance, phases: np.ndarray) -> Iterate | None:
+def _widened(instance: Instance, draft: Draft, beam: np.ndarray, q: np.ndarray) -> Draft:
+    """Return the point of Nt beams that has a draft's channels and sends one of them."""
+    Nt, (S, Nr) = len(beam), draft.U.shape
+    wider = {"W": np.zeros((Nt, Nt), complex), "rows": np.zeros((S + Nt, Nr), complex)}
+    point = draft._replace(x=np.ones(len(draft.x)), **wider)
+    return moved(instance, point, True, W=np.outer(beam, np.eye(Nt)[0]), q=q)
+
+
+def feasible_start(desk: Desk, phases: np.ndarray) -> Draft | None:
     """Return full probing power at `phases`, with the users lowered until the floor holds.
 
-    The beam points at the target. If the SI alone then breaks the floor, it avoids the SI too.
+    The beam points at the target. If SI and clutter alone then break the floor, it avoids them.
     """
-    K, Nt = len(instance.weights), len(instance.h_T)
-    phi = project_phases(phases, instance.phase_bits)
-    H = effective_channels(instance, phi)
-    for beam in (unit_beam(instance.h_T), radar_beam(instance, H, instance.h_T)):
-        W = np.zeros((Nt, Nt), complex)
-        W[:, :1] = beam * (instance.floors[K] > 0)
+    instance, draft, _ = desk
+    K, h_T = len(instance.weights), instance.h_T[0]
+    draft.phi[:], draft.W[0] = projected(phases, instance.phase_bits[0]), h_T
+    effective_channels(instance, draft)
+    radar_beam(*desk)
+    for beam in (h_T / (np.linalg.norm(h_T) or 1), draft.W[0]):
         for level in (*0.5 ** np.arange(60), 0.0):
-            point = _with_filters(instance, Iterate(phi, H, W, np.full(K, level), H))
+            point = _widened(instance, draft, beam * (instance.floors[K] > 0), np.full(K, level))
             if _holds(instance, point):
                 return point
     return None
 
 
-def _completed(
-    instance: Instance, phases: np.ndarray, W: np.ndarray, q: np.ndarray
-) -> Iterate | None:
-    """Return the point that `meet_floors` makes of W's main beam and q, if it is feasible."""
-    v, powers = np.linalg.svd(W)[0][:, 0].copy(), np.append(q, energy(W))
-    phi = project_phases(phases, instance.phase_bits)
-    H = effective_channels(instance, phi)
-    beam, x, U = meet_floors(instance, H, v, powers)
-    W = np.zeros((len(v), len(v)), complex)
-    W[:, :1] = beam * np.sqrt(x[-1])
-    point = Iterate(phi, H, W, x[:-1], U)
+def _completed(desk: Desk) -> Draft | None:
+    """Return the point that `meet_floors` makes of the desk's draft, if it is feasible."""
+    instance, draft, _ = desk
+    draft.phi[:] = projected(draft.phi, instance.phase_bits[0])
+    effective_channels(instance, draft)
+    meet_floors(*desk)
+    point = _widened(instance, draft, draft.W[0] * np.sqrt(draft.x[-1]), draft.x[:-1])
     return point if _holds(instance, point) else None
 
 
 def refusal(problem: Problem) -> str | None:
     """Return why Algorithm 2 cannot take the problem, if it cannot."""
-    for name in ("min_rate", "csi_nmse"):
-        if getattr(problem, name).any():
-            return f"the exact optimizer does not support {name}; use unfolded or search"
-    return None
+    return unsupported(problem, "the exact optimizer", _SUPPORTED)
 
 
 @dataclass(frozen=True)
@@ -128,21 +129,19 @@ class Exact:
             from unfold.optimizers.cones import ConeSolver  # CVXPY is slow to import
 
             solver, threads = ConeSolver(), 1
-        arrays, out, warm = problem._arrays, allocate(problem.sizes), warm_start(problem, start)
+        out = allocate(len(problem), problem.extent)
+        warm = None if start is None else check_fit(problem, start, "start")
 
         def solve(index: int) -> History:
-            instance = scale(arrays, index)
-            phases, point = self._first_point(problem, index, warm)
-            if point is not None and instance.phase_bits:
-                point = self._rounded(instance, point, solver) or feasible_start(instance, phases)
+            instance, draft, _ = desk = desk_with(problem, index)
+            point = self._first_point(problem, index, desk, warm, solver)
             if point is None:
-                phi, silent = np.ones(problem.sizes.M, complex), np.zeros(problem.sizes.K + 1)
-                finish(arrays, index, instance, phi, instance.h_T, silent, out)
+                draft.phi[:], draft.x[:], draft.W[0] = 1, 0, instance.h_T[0]
+                finish(problem.variables, index, desk, out)
                 out.converged[index] = True  # more iterations would change nothing
                 return History(np.zeros(0), np.zeros(0), [], "no feasible start")
             point, history = self._alternate(instance, point, solver)
-            x = np.append(point.q, 1.0)
-            record(arrays, index, instance, point.phi, point.H, point.W, x, point.U, out)
+            record(problem.variables, index, instance, point, out)
             out.iterations[index] = len(history.pdd_residuals)
             out.converged[index] = history.stop == "converged"
             bits_per_nat = problem.weights[index].mean() / np.log(2)
@@ -151,72 +150,70 @@ class Exact:
         return Solution(out, tuple(run_instances(solve, len(problem), threads)))
 
     def _first_point(
-        self, problem: Problem, index: int, warm: Warm
-    ) -> tuple[np.ndarray, Iterate | None]:
-        """Return the first phases, which are continuous, and a feasible point there."""
-        instance = scale(problem._arrays, index)._replace(phase_bits=0)
-        if not len(warm.phi):
-            turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
-            return (phases := np.exp(2j * np.pi * turns)), feasible_start(instance, phases)
-        phases, powers, v = (field[index] for field in warm)
-        W = v[:, None] * np.sqrt(powers[-1] + 1e-30)
-        return phases, _completed(instance, phases, W, powers[:-1])
-
-    def _rounded(self, instance: Instance, point: Iterate, solver: Any) -> Iterate | None:
-        """Return the continuous solution from `point`, on the alphabet of few-bit phases.
+        self, problem: Problem, index: int, desk: Desk, warm: Designs | None, solver: Any
+    ) -> Draft | None:
+        """Return a feasible point. For few-bit phases it is the continuous solution, rounded.
 
         The surrogate is too narrow to carry a phase across a coarse alphabet, so a random
         few-bit start would hardly move.
         """
-        point = self._alternate(instance._replace(phase_bits=0), point, solver)[0]
-        return _completed(instance, point.phi, point.W, point.q)
+        instance, draft, _ = desk
+        continuous = desk._replace(instance=instance._replace(phase_bits=0 * instance.phase_bits))
+        if warm is None:
+            turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
+            point = feasible_start(continuous, np.exp(2j * np.pi * turns))
+        else:
+            warm_draft(problem.variables, index, instance, warm, draft)
+            point = _completed(continuous)
+        if point is None or not instance.phase_bits[0]:
+            return point
+        phases, point = point.phi, self._alternate(continuous.instance, point, solver)[0]
+        draft.phi[:], draft.W[0] = point.phi, np.linalg.svd(point.W.T)[0][:, 0]
+        draft.x[:] = *point.x[:-1], _energy(point.W)
+        return _completed(desk) or feasible_start(desk, phases)
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
-    def _alternate(
-        self, instance: Instance, point: Iterate, solver: Any
-    ) -> tuple[Iterate, History]:
-        sinr = stream_sinrs(instance, point)
-        rates, radar, residuals = [weighted_rate(instance, sinr)], [sinr[-1]], []
+    def _alternate(self, instance: Instance, point: Draft, solver: Any) -> tuple[Draft, History]:
+        K = len(instance.weights)
+        rates, radar, residuals = [weighted_rate(instance, point)], [point.sinr[K]], []
         stop = "iteration limit"
         for _ in range(self.iterations):
             point, pdd = self._iterate(instance, point, solver)
-            sinr = stream_sinrs(instance, point)
-            rates.append(weighted_rate(instance, sinr))
-            radar.append(sinr[-1])
+            rates.append(weighted_rate(instance, point))
+            radar.append(point.sinr[K])
             residuals.append(pdd)
             if self.tolerance and rates[-1] - rates[-2] <= self.tolerance * rates[-1]:
                 stop = "converged"
                 break
         history = History(np.array(rates), np.array(radar), residuals, stop)
-        return _with_filters(instance, point), history
+        return moved(instance, point, refit=True), history
 
-    def _iterate(
-        self, instance: Instance, point: Iterate, solver: Any
-    ) -> tuple[Iterate, np.ndarray]:
+    def _iterate(self, instance: Instance, point: Draft, solver: Any) -> tuple[Draft, np.ndarray]:
         """Update every block once. A block that comes out infeasible or worse is not taken."""
-        beta, omega = surrogate.auxiliaries(instance, point)
+        beta, omega = surrogate.auxiliaries(point)
 
-        def better(old: Iterate, new: Iterate) -> Iterate:
+        def better(old: Draft, **parts: Any) -> Draft:
+            new = moved(instance, old, **parts)
             before, after = (surrogate.surrogate(instance, x, beta, omega) for x in (old, new))
             return new if after >= before and _holds(instance, new) else old
 
-        if instance.floors[-1] > 0:
-            beam, W = surrogate.beam_problem(instance, point, beta, omega), point.W
+        if instance.floors[len(beta)] > 0:
+            beam, W = surrogate.beam_problem(instance, point, beta, omega), point.W.T
             for _ in range(_MM_STEPS):
                 last, W = W, solver.beam(beam, W.conj().T @ beam.t)
-                if not energy(W - last) > _MM_TOLERANCE**2 * energy(last):
+                if not _energy(W - last) > _MM_TOLERANCE**2 * _energy(last):
                     break
-            point = better(point, point._replace(W=W))
+            point = better(point, W=W)
         x = solver.amplitudes(surrogate.power_problem(instance, point, beta, omega))
-        point = _with_filters(instance, better(point, point._replace(q=x**2)))
+        point = moved(instance, better(point, q=x**2), refit=True)
         # The paper's u_k = F⁻¹ h̃ is the unit filter times this β, over the old β.
-        beta = surrogate.auxiliaries(instance, point)[0]
+        beta = surrogate.auxiliaries(point)[0]
 
         if not len(point.phi):
             return point, np.zeros((0, 2))
         phases = surrogate.phase_problem(instance, point, beta, omega)
         gradient = 2 * (phases.A @ point.phi + phases.a).conj() @ phases.A
-        size = np.sqrt(energy(gradient) / len(gradient))
+        size = np.sqrt(_energy(gradient) / len(gradient))
         if not 1e-100 < size < 1e100:
             return point, np.zeros((0, 2))
         settings = PddSettings(
@@ -227,7 +224,5 @@ class Exact:
             self.pdd_inner_iterations,
         )
         phases = phases._replace(c=phases.c * (1 - _PHASE_MARGIN))
-        psi, residuals = solver.pdd(phases, point.phi, instance.phase_bits, settings)
-        return better(
-            point, point._replace(phi=psi, H=effective_channels(instance, psi))
-        ), residuals
+        psi, residuals = solver.pdd(phases, point.phi, int(instance.phase_bits[0]), settings)
+        return better(point, phi=psi), residuals

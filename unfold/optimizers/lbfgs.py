@@ -2,60 +2,75 @@
 
 import numpy as np
 
-from unfold.optimizers.reduced import Penalty, objective
-from unfold.runtime.jit import compiled, internal
+from unfold.optimizers.reduced import Penalty, Slopes, objective
+from unfold.runtime.jit import compiled, leaf
 from unfold.system.scaling import Instance
+from unfold.system.sinr import Draft
 
-_MEMORY = 12
+_MEMORY, _TRIALS, _STALLS = 12, 25, 3
+_FIRST_STEP, _DECREASE, _CURVATURE = 0.3, 1e-4, 0.9
 
 
-@internal
-def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
+@leaf
+def _combine(into: np.ndarray, base: np.ndarray, factor: float, other: np.ndarray) -> None:
+    for i in range(len(into)):
+        into[i] = base[i] + factor * other[i]
+
+
+@leaf
+def _scale(into: np.ndarray, source: np.ndarray, metric: np.ndarray, factor: float) -> None:
+    for i in range(len(into)):
+        into[i] = source[i] * metric[i] * factor
 
 
 @compiled
 def minimise(
     z: np.ndarray,
     instance: Instance,
+    draft: Draft,
     penalty: Penalty,
+    slopes: Slopes,
     metric: np.ndarray,
     iterations: int,
     tolerance: float,
-) -> tuple[np.ndarray, float, np.ndarray, int, bool]:
-    """Return a local minimiser from z, its value and violations, the steps, and if it settled.
+) -> tuple[float, int, bool]:
+    """Move z to a local minimiser, and evaluate it; return its value, the steps, and if it settled.
 
     `metric` is a diagonal guess of the inverse Hessian. The search stops once three steps in a
     row each lower the value by less than `tolerance` of it.
     """
-    value, gradient, violations = objective(z, instance, penalty)
-    moves, changes = np.zeros((_MEMORY, len(z))), np.zeros((_MEMORY, len(z)))
-    curvatures, shares = np.empty(_MEMORY), np.empty(_MEMORY)
+    value, latest = objective(z, instance, draft, penalty, slopes), slopes.gradient
+    rows, numbers = np.empty((2 * _MEMORY + 4, len(z))), np.empty((2, _MEMORY))
+    moves, changes, curvatures, shares = rows[:_MEMORY], rows[_MEMORY:], numbers[0], numbers[1]
+    gradient, direction, trial, scaled = rows[-4], rows[-3], rows[-2], rows[-1]
+    _combine(gradient, latest, 0.0, latest)
+    _scale(scaled, gradient, metric, 1.0)
     stored, stalls, steps = 0, 0, 0
-    size = 0.3 / np.sqrt(np.dot(gradient, gradient * metric) + 1e-300)
-    while steps < iterations:
-        direction, oldest = -gradient, max(0, stored - _MEMORY)
+    size = _FIRST_STEP / np.sqrt(np.dot(gradient, scaled) + 1e-300)
+    while steps < iterations and stalls < _STALLS:
+        _combine(direction, gradient, -2.0, gradient)
+        oldest = max(0, stored - _MEMORY)
         for pair in range(stored - 1, oldest - 1, -1):
             i = pair % _MEMORY
             shares[i] = np.dot(moves[i], direction) / curvatures[i]
-            _add(direction, -shares[i], changes[i])
-        direction = direction * metric * size
+            _combine(direction, direction, -shares[i], changes[i])
+        _scale(direction, direction, metric, size)
         for pair in range(oldest, stored):
             i = pair % _MEMORY
-            _add(direction, shares[i] - np.dot(changes[i], direction) / curvatures[i], moves[i])
+            share = shares[i] - np.dot(changes[i], direction) / curvatures[i]
+            _combine(direction, direction, share, moves[i])
         slope = np.dot(gradient, direction)
         if not -np.inf < slope < 0:
             break
 
         # Bisection for the weak Wolfe conditions.
         step, low, high = 1.0, 0.0, np.inf
-        for _ in range(25):
-            trial = z + step * direction
-            new_value, new_gradient, new_violations = objective(trial, instance, penalty)
-            if not new_value <= value + 1e-4 * step * slope:
+        for _ in range(_TRIALS):
+            _combine(trial, z, step, direction)
+            new_value = objective(trial, instance, draft, penalty, slopes)
+            if not new_value <= value + _DECREASE * step * slope:
                 high = step
-            elif np.dot(new_gradient, direction) < 0.9 * slope:
+            elif np.dot(latest, direction) < _CURVATURE * slope:
                 low = step
             else:
                 break
@@ -63,17 +78,17 @@ def minimise(
         if not new_value < value:
             break
 
-        change = new_gradient - gradient
-        curvature = np.dot(trial - z, change)
+        _combine(direction, trial, -1.0, z)
+        curvature = np.dot(direction, latest) - np.dot(direction, gradient)
         if curvature > 0:
-            i = stored % _MEMORY
-            for j in range(len(z)):
-                moves[i, j], changes[i, j] = trial[j] - z[j], change[j]
-            curvatures[i], size = curvature, curvature / np.dot(change, change * metric)
-            stored += 1
+            i, stored = stored % _MEMORY, stored + 1
+            _combine(moves[i], trial, -1.0, z)
+            _combine(changes[i], latest, -1.0, gradient)
+            _scale(scaled, changes[i], metric, 1.0)
+            curvatures[i], size = curvature, curvature / np.dot(changes[i], scaled)
         stalls = stalls + 1 if value - new_value <= tolerance * abs(new_value) else 0
-        z, value, gradient, violations = trial, new_value, new_gradient, new_violations
-        steps += 1
-        if stalls == 3:
-            break
-    return z, value, violations, steps, steps < iterations or stalls == 3
+        _combine(z, trial, 0.0, trial)
+        _combine(gradient, latest, 0.0, latest)
+        value, steps = new_value, steps + 1
+    value = objective(z, instance, draft, penalty, slopes)
+    return value, steps, steps < iterations or stalls == _STALLS

@@ -1,9 +1,14 @@
 """Which starts an instance opens: whom to serve, how many, and in how many rounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from unfold.runtime.jit import compiled, internal
-from unfold.system.scaling import Instance, power, times
+from unfold.runtime.algebra import absorb, inner, power, solve, start_factor, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Extent
+from unfold.system.scaling import Instance
 
 UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
@@ -13,65 +18,104 @@ BEAM_SHAKE = 0.8
 FAINT = 1e-9  # gives a direction to a link that is 0
 
 
+DIRECT, BESIDE_ECHOES, REFLECTED, _EXPECTED = range(4)  # the matrices in `gram`
+
+
+@borrowed
+class Ranking(NamedTuple):
+    """The users' Gram matrices (4, K, K), sets of users, and the chosen starts; then working space.
+
+    `members` (sizes+1, width, K) marks sets by their size, and `scores` estimates their rates.
+    A start has the users that it `served` (K), and a number in `rounds`.
+    """
+
+    gram: np.ndarray
+    members: np.ndarray
+    scores: np.ndarray
+    served: np.ndarray
+    rounds: np.ndarray
+    keys: np.ndarray
+    factors: np.ndarray
+    offers: np.ndarray
+    links: np.ndarray
+    whitener: np.ndarray
+
+
+def blank_ranking(extent: Extent, most: int, width: int | None = None) -> Ranking:
+    """Return room for `most` starts, which are chosen among `width` sets of each size."""
+    K, Nr, sizes, width = extent.K, extent.Nr, min(extent.K, extent.Nr), width or max(most // 2, 4)
+    return Ranking(
+        np.empty((4, K, K), complex),
+        np.zeros((sizes + 1, width, K), bool),
+        np.empty((sizes + 1, width)),
+        np.empty((most, K), bool),
+        np.empty(most, np.int64),
+        np.zeros((sizes + 1, width), np.int64),
+        np.empty((2, width, sizes, K), complex),
+        np.empty((3, width, K)),
+        np.empty((K + 1, Nr), complex),
+        np.empty((Nr + 1, Nr), complex),
+    )
+
+
 @compiled
-def grams(instance: Instance) -> np.ndarray:
-    """Return the users' Gram matrices (3, K, K): direct, along the echo, and through the RIS."""
-    direct, incident, K = instance.direct, instance.incident, len(instance.weights)
-    along, result = np.zeros(K, np.complex128), np.empty((3, K, K), np.complex128)
+def grams(s: Instance, ranking: Ranking) -> None:
+    """Fill the users' Gram matrices: direct, beside the echoes on their floors, and by the RIS."""
+    K, links, gram = len(s.weights), ranking.links, ranking.gram
+    start_factor(ranking.whitener, 1.0)
+    for echo in range(len(s.h_R)):
+        absorb(ranking.whitener, s.h_R[echo], s.floors[K + echo])
     for i in range(K):
-        for r in range(len(direct)):
-            along[i] += instance.h_R[r].conjugate() * direct[r, i]
+        for r in range(len(s.direct)):
+            links[i, r] = s.direct[r, i]
+        solve(ranking.whitener, links[i], links[K])
         for j in range(i + 1):
-            plain = reflected = 0j
-            for r in range(len(direct)):
-                plain += direct[r, i].conjugate() * direct[r, j]
-            for m in range(incident.shape[1]):
-                reflected += incident[i, m].conjugate() * incident[j, m]
-            for kind, value in enumerate((plain, along[i].conjugate() * along[j], reflected)):
-                result[kind, i, j], result[kind, j, i] = value, value.conjugate()
-    return result
+            gram[DIRECT, j, i] = inner(links[j], links[i])
+            gram[BESIDE_ECHOES, j, i] = inner(links[j], links[K])
+            gram[REFLECTED, j, i] = inner(s.incident[j], s.incident[i])
+            for kind in range(_EXPECTED):
+                gram[kind, i, j] = gram[kind, j, i].conjugate()
 
 
-@internal
-def _expected_gram(instance: Instance, gram: np.ndarray, share: float) -> np.ndarray:
-    """Return I + the users' Gram matrix, off the echo's direction, with a `share` of RIS gain.
+@leaf
+def _expect(gram: np.ndarray, gain: float) -> None:
+    """Fill I + the users' Gram matrix beside the echoes, with a share of the RIS's gain.
 
     The surface can serve users apart unless their links to it are alike.
     """
-    K, floor = len(instance.weights), instance.floors[len(instance.weights)]
-    expected = np.empty((K, K), np.complex128)
-    for i in range(K):
-        for j in range(K):
-            alike = power(gram[2, i, j]) / (gram[2, i, i].real * gram[2, j, j].real + 1e-300)
-            expected[i, j] = (i == j) + gram[0, i, j] - times(gram[1, i, j], floor / (1 + floor))
-            expected[i, j] += times(gram[2, i, j], alike * share * instance.reflect.shape[1])
-    return expected
+    for i in range(gram.shape[1]):
+        for j in range(gram.shape[1]):
+            both = gram[REFLECTED, i, i].real * gram[REFLECTED, j, j].real
+            alike = power(gram[REFLECTED, i, j]) / (both + 1e-300)
+            reflected = times(gram[REFLECTED, i, j], alike * gain)
+            gram[_EXPECTED, i, j] = (i == j) + gram[BESIDE_ECHOES, i, j] + reflected
 
 
-@internal
+@leaf
 def _user_key(k: int) -> int:
     """Return 64 scrambled bits; their XOR over a set identifies it."""
     key = (k + 1) * 6364136223846793005
     return (key ^ (key >> 29)) * 2862933555777941757
 
 
-@internal
-def ranked_sets(
-    instance: Instance, gram: np.ndarray, share: float, sizes: int, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `width` most promising sets of 0 to `sizes` users, best first in each size.
+@compiled
+def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, width: int) -> None:
+    """Fill the `width` most promising sets of up to `sizes` users, best first in each size.
 
-    They are masks (sizes+1, width, K), with estimates of their rates in nats (sizes+1, width),
-    which are −inf where there are fewer sets. A beam search adds one user at a time, at a cost
+    Scores are in nats, and −inf where there are fewer sets.
+    A beam search adds one user at a time, at a cost
     of O(width · sizes · K · (sizes + width)). A user adds about ln(residual²/gain): its own
     zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky factor
     kept with each set.
     """
-    K, expected = len(instance.weights), _expected_gram(instance, gram, share)
-    members = np.zeros((sizes + 1, width, K), np.bool_)
-    scores, keys = np.full((sizes + 1, width), -np.inf), np.zeros((sizes + 1, width), np.int64)
-    factor = np.empty((2, width, sizes, K), np.complex128)  # of the parents and their children
-    offers, residuals, log_gains = np.empty((width, K)), np.empty((width, K)), np.empty(K)
+    _expect(ranking.gram, share * instance.reflect.shape[1])
+    K, weights = len(instance.weights), instance.weights
+    expected, members = ranking.gram[_EXPECTED], ranking.members
+    scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
+    offers, residuals, log_gains = ranking.offers[0], ranking.offers[1], ranking.offers[2, 0]
+    for level in range(sizes + 1):
+        for place in range(scores.shape[1]):
+            scores[level, place] = -np.inf
     for k in range(K):
         log_gains[k] = np.log(expected[k, k].real)
     count, scores[0, 0] = 1, 0.0
@@ -86,8 +130,8 @@ def ranked_sets(
                 for done in range(level):
                     residual -= power(factor[old, s, done, k])
                 residuals[s, k] = residual = max(residual, 1.0)
-                gain = (instance.weights[k] + 1) * np.log(residual) - log_gains[k]
-                offers[s, k] = scores[level, s] + (gain if np.isfinite(gain) else 0.0)
+                gain = (weights[k] + 1) * np.log(residual) - log_gains[k]
+                offers[s, k] = scores[level, s] + (gain if abs(gain) < np.inf else 0.0)
         kept = 0
         while kept < width:
             s, k, score = 0, 0, -np.inf
@@ -112,21 +156,20 @@ def ranked_sets(
                 factor[new, kept, level, j] = times(value, 1 / np.sqrt(residuals[s, k]))
             kept += 1
         count = kept
-    return members, scores
-
-
-@internal
-def seats(instance: Instance) -> int:
-    """Return how many users fit: Nr antennas separate Nr streams, and the echo is one of them."""
-    K = len(instance.weights)
-    return max(1, min(K, len(instance.direct) - (instance.floors[K] > 0)))
 
 
 @compiled
-def choose_starts(
-    instance: Instance, gram: np.ndarray, opening: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return up to `most` starts, best first: the users served (starts, K) and the round (starts).
+def seats(s: Instance) -> int:
+    """Return how many users fit: Nr antennas separate Nr streams, and each target takes one."""
+    K, free = len(s.weights), len(s.direct)
+    for j in range(K, len(s.floors)):
+        free -= s.floors[j] > 0
+    return max(1, min(K, free))
+
+
+@compiled
+def choose_starts(s: Instance, ranking: Ranking, opening: np.ndarray) -> int:
+    """Fill `served` and `rounds` from the `grams`, the best start first; return their number.
 
     `opening` holds window, round_cost, ris_share and overload_cost. A set's handicap is its
     estimate's relative gap to the best, over `window`; each further round on a set adds
@@ -134,26 +177,25 @@ def choose_starts(
     `overload_cost` nats.
     """
     window, round_cost, share, overload = opening[0], opening[1], opening[2], opening[3]
-    K, fit = len(instance.weights), seats(instance)
-    sizes, width = min(K, len(instance.direct)), max(most // 2, 4)
-    members, scores = ranked_sets(instance, gram, share / fit, sizes, width)
-    handicaps, top = scores.reshape(scores.size)[width:], -np.inf
-    for i in range(len(handicaps)):
-        handicaps[i] -= overload if i // width >= fit else 0.0
-        top = max(top, handicaps[i])
-    for i in range(len(handicaps)):
-        handicaps[i] = (top - handicaps[i]) / (window * (abs(top) + 1))
-    served, rounds = np.empty((most, K), np.bool_), np.empty(most, np.int64)
-    taken, count = np.zeros(len(handicaps), np.int64), 0
-    while count < most:
-        i = 0
-        for other in range(len(handicaps)):
-            i = other if handicaps[other] < handicaps[i] else i
-        if count and not handicaps[i] < 1:
-            break
-        for k in range(K):
-            served[count, k] = members[1 + i // width, i % width, k]
-        rounds[count], count = taken[i], count + 1
-        taken[i] += 1
-        handicaps[i] += round_cost
-    return served[:count], rounds[:count]
+    scores, taken, fit, top = ranking.scores, ranking.keys, seats(s), -np.inf
+    sizes, width = len(scores) - 1, scores.shape[1]
+    ranked_sets(s, ranking, share / fit, sizes, width)
+    for size in range(1, sizes + 1):
+        for place in range(width):
+            scores[size, place] -= overload if size > fit else 0.0
+            top, taken[size, place] = max(top, scores[size, place]), 0
+    unit = window * (abs(top) + 1)
+    for count in range(len(ranking.rounds)):
+        size, place, best = 1, 0, -np.inf
+        for i in range(1, sizes + 1):
+            for j in range(width):
+                if scores[i, j] > best:
+                    size, place, best = i, j, scores[i, j]
+        if count and not top - best < unit:
+            return count
+        for k in range(len(s.weights)):
+            ranking.served[count, k] = ranking.members[size, place, k]
+        ranking.rounds[count] = taken[size, place]
+        taken[size, place] += 1
+        scores[size, place] -= round_cost * unit
+    return len(ranking.rounds)

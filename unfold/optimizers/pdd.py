@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.system.scaling import energy, project_phases
+from unfold.runtime.jit import jitable
+from unfold.system.scaling import project
+
+
+@jitable
+def _norm(z: np.ndarray) -> float:
+    return np.sqrt(np.vdot(z, z).real)
 
 
 class PddSettings(NamedTuple):
@@ -36,9 +42,10 @@ def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[
             before, shift = phi, rho * dual
             for _ in range(settings.inner):
                 phi, last = solve(data, psi - shift, rho), psi
-                psi = project_phases(phi + shift, bits)
-                residual = np.sqrt(energy(phi - psi))
-                if np.sqrt(energy(psi - last)) <= 0.1 * residual:
+                psi = phi + shift
+                project(psi, bits)
+                residual = _norm(phi - psi)
+                if _norm(psi - last) <= 0.1 * residual:
                     break
             largest = np.abs(phi - psi).max()
             if largest <= threshold:
@@ -46,7 +53,7 @@ def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[
             else:
                 rho *= settings.shrink
             threshold = 0.7 * largest
-            residuals[done, 0], residuals[done, 1] = residual, np.sqrt(energy(phi - before))
+            residuals[done, 0], residuals[done, 1] = residual, _norm(phi - before)
             done += 1
         return psi, residuals[:done]
 

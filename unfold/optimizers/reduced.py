@@ -1,24 +1,31 @@
-"""The reduced problem: filters and probing power eliminated in closed form.
+"""The reduced problem: the filters are the best ones, and the probing power follows from a floor.
 
-Its variables are z = (θ (M), a (K), Re b, Im b (Nt each)), with φ = exp(jθ), user powers
-sin² a and beam direction v = basis · b. The code is NumPy, and also compiles.
+Its variables are z = (θ (M), a (K), Re b, Im b (Nt each), t), with φ = exp(jθ), user powers
+sin² a and the beam's direction basis · b. The hardest target gets exp(t²) times its floor; alone,
+it is best served at t = 0, which is a stationary point.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import jitable
-from unfold.system.scaling import Instance, effective_channels
+from unfold.runtime.algebra import energy, inner, normalise, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Extent
+from unfold.system.scaling import Instance, hardest
+from unfold.system.sinr import Draft, effective_channels, listen, mmse_filters, signatures, sinrs
 
 MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier
+_PROBING_STEPS, _PROBING_CHANGE = 60, 1e-6  # of Newton's method, which then is within 1e-12
+_TINY = 1e-30
 
 
 class Penalty(NamedTuple):
     """Augmented-Lagrangian terms, and what is held fixed.
 
-    `multipliers` (K+1) and `stiffness` act on each user's rate floor and on the BS budget.
-    `pull` draws phases to their alphabet; with `free_phases` false they have no gradient.
+    `multipliers` (S) and `stiffness` act on each stream's floor, and for the hardest target on the
+    BS budget. `pull` draws phases to their alphabet; with `free_phases` false they have no gradient.
     """
 
     basis: np.ndarray
@@ -28,89 +35,157 @@ class Penalty(NamedTuple):
     free_phases: bool
 
 
-@jitable
-def probing_power(a: float, e: float, b: float, floor: float) -> float:
-    """Return the p at which the radar SINR is `floor`: (a e − b) p² + (a − Γ e) p − Γ = 0.
+@borrowed
+class Slopes(NamedTuple):
+    """The objective's `gradient` (z) and `violations` (S), then working space.
 
-    With C the users' covariance plus noise, and echo t and SI g at unit power, a = t^H C⁻¹ t,
-    e = g^H C⁻¹ g and b = |g^H C⁻¹ t|².
+    `c` (S) weights each stream's rate, and `own` and `others` (S) are that rate's slopes in the
+    power that its filter passes. `in_rows` and `in_v` are the gradient in the conjugates.
     """
-    curve, slope = max(a * e - b, 0.0), a - floor * e
-    root = np.sqrt(slope * slope + 4 * curve * floor)
-    p = 2 * floor / (slope + root) if slope > 0 else (root - slope) / (2 * curve + 1e-300)
-    return min(max(p, 1e-30), MAX_PROBING)
+
+    gradient: np.ndarray
+    violations: np.ndarray
+    c: np.ndarray
+    own: np.ndarray
+    others: np.ndarray
+    in_rows: np.ndarray
+    in_v: np.ndarray
+    sums: np.ndarray
 
 
-@jitable
-def unpack(z: np.ndarray, instance: Instance, basis: np.ndarray) -> tuple:
-    """Return φ (M), user amplitudes (K) and the beam v (Nt), which is not normalised."""
-    M, K, Nt = instance.reflect.shape[1], len(instance.weights), len(instance.h_T)
-    b = z[M + K : M + K + Nt] + 1j * z[M + K + Nt :]
-    return np.cos(z[:M]) + 1j * np.sin(z[:M]), np.sin(z[M : M + K]), basis @ b
+def blank_slopes(extent: Extent) -> Slopes:
+    """Return arrays for `objective` to fill."""
+    M, K, Nt, Nr, R, _ = extent
+    real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, *[K + R] * 4)]
+    return Slopes._make([*real, *(np.zeros(x, complex) for x in ((K + R + 1, Nr), Nt, (3, M)))])
 
 
-@jitable
-def objective(z: np.ndarray, instance: Instance, penalty: Penalty) -> tuple:
-    """Return the penalised negative rate in nats, its gradient, and the violations (K+1).
+@leaf
+def _probe(d: Draft, stream: int, aim: float) -> None:
+    """Set the probing power at which a stream's SINR is `aim`, by refitting it and the filters."""
+    K = len(d.x) - 1
+    d.x[K] = min(aim / (energy(d.rows[stream]) + _TINY), MAX_PROBING)
+    for _ in range(_PROBING_STEPS):
+        mmse_filters(d)
+        listen(d)
+        p, gain, rest = d.x[K], d.wanted[stream] - aim * d.leaked[stream, K], 1.0
+        for k in range(K):
+            rest += d.leaked[stream, k] * d.x[k]
+        d.x[K] = min(aim * rest / gain if gain > 0 else 10 * p, MAX_PROBING)
+        if not abs(d.x[K] - p) > _PROBING_CHANGE * p:
+            break
+    sinrs(d, d.x)
 
-    With X = [√q_k h_U,k, echo, SI] and E = (I + X^H X)⁻¹, stream j has rate −ln E_jj, and a
-    sum of rates with weights c has the gradient X E diag(c / E_jj) E in X*. The echo's weight
-    is the one that keeps the radar SINR on its floor. Violations are each user's missing rate
-    and ln p.
+
+@leaf
+def _add(into: np.ndarray, factor: complex, row: np.ndarray) -> None:
+    for m in range(len(into)):
+        into[m] += factor * row[m]
+
+
+@leaf
+def _carry_back(s: Instance, d: Draft, out: Slopes, to_phases: bool) -> None:
+    """Fill `in_v` with the gradient of Σ c_j ln(1 + SINR_j) in v*, and sums[0] with that in φ."""
+    K, (S, Nr), v, D = len(s.weights), d.U.shape, d.W[0], out.in_rows
+    for i in range(S + 1):
+        for r in range(Nr):
+            D[i, r] = 0j
+        for j in range(S):
+            slope = out.c[j] * d.x[min(i, K)] * (out.own[j] if i == j else out.others[j])
+            _add(D[i], times(inner(d.U[j], d.rows[i]), slope), d.U[j])
+    M = len(d.phi) if to_phases else 0
+    back, beam, sources = out.sums[0], out.sums[1], out.sums[2]
+    for m in range(len(back)):
+        back[m] = beam[m] = 0j
+    for t in range(len(v)):
+        _add(beam, v[t], s.incident[K + t])
+        out.in_v[t] = 0j
+        for r in range(Nr):
+            out.in_v[t] += d.H[r, K + t].conjugate() * D[S, r]
+    for echo in range(S - K):
+        lit = inner(d.h_T[echo], v)
+        in_lit = times(lit, inner(D[K + echo], d.h_R[echo]).real / (abs(lit) + _TINY))
+        _add(out.in_v, in_lit, d.h_T[echo])
+        for r in range(Nr):
+            D[K + echo, r] = times(D[K + echo, r], abs(lit))
+        for m in range(M if len(s.outward) else 0):
+            back[m] += in_lit.conjugate() * s.outward[echo, m] * beam[m]
+    for r in range(Nr if M else 0):
+        for m in range(M):
+            sources[m] = D[S, r].conjugate() * beam[m]
+        for i in range(K + len(s.inward)):
+            _add(sources, D[i, r].conjugate(), s.incident[i] if i < K else s.inward[i - K])
+        reflect = s.reflect[r]
+        for m in range(M):
+            back[m] += reflect[m] * sources[m]
+
+
+@compiled
+def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> float:
+    """Return the penalised negative rate in nats; leave the design in `d` and the rest in `out`.
+
+    The violations are a user's missing rate, a target's ln(floor / SINR), and for the hardest one
+    also ln p. That one's weight is what keeps its SINR in place as the probing power follows.
     """
-    (Nr, M), K, floors = instance.reflect.shape, len(instance.weights), instance.floors
-    phi, amplitude, v = unpack(z, instance, penalty.basis)
-    H = effective_channels(instance, phi)
-    G = np.ascontiguousarray(H[:, K:])
-    length = np.vdot(v, v).real
-    X = np.empty((Nr, K + 2), np.complex128)
-    X[:, :K] = H[:, :K] * amplitude
-    X[:, K] = instance.h_R * np.vdot(instance.h_T, v)
-    X[:, K + 1] = G @ v
+    M, K, S, v = len(d.phi), len(s.weights), len(s.floors), d.W[0]
+    Nt, lead, gradient, c = len(v), K + hardest(s), out.gradient, out.c
+    for m in range(M):
+        d.phi[m] = complex(np.cos(z[m]), np.sin(z[m]))
+    for k in range(K):
+        d.x[k] = np.sin(z[M + k]) ** 2
+    for t in range(Nt):
+        v[t] = 0j
+        for i in range(Nt):
+            v[t] += penalty.basis[t, i] * complex(z[M + K + i], z[M + K + Nt + i])
+    length, aim = np.sqrt(energy(v)), s.floors[lead] * np.exp(min(z[-1] ** 2, 100.0))
+    normalise(v)
+    effective_channels(s, d)
+    signatures(d)
+    _probe(d, lead, aim)
 
-    # The inverse with unit probing power holds the Schur complement that gives a, e and b.
-    identity = np.eye(K + 2) * (1 + 0j)
-    gram = X.conj().T @ X
-    E = np.linalg.inv(identity + gram)
-    determinant = E[K, K].real * E[K + 1, K + 1].real - abs(E[K, K + 1]) ** 2
-    a, e = E[K + 1, K + 1].real / determinant - 1, E[K, K].real / determinant - 1
-    b = abs(E[K, K + 1] / determinant) ** 2
-    p = probing_power(a / length, e / length, b / length**2, floors[K])
-    stretch = np.ones(K + 2)
-    stretch[K:] = np.sqrt(p / length)
-    X *= stretch
-    E = np.linalg.inv(identity + gram * stretch * stretch.reshape(-1, 1))
+    value = lead_price = in_p = 0.0
+    for j in range(S):
+        sinr, rate, disturbance = d.sinr[j], np.log1p(d.sinr[j]), 1.0
+        for i in range(K + 1):
+            disturbance += d.leaked[j, i] * d.x[i]
+        out.own[j] = 1 / (disturbance * (1 + sinr))
+        out.others[j] = -sinr * out.own[j]
+        violation = np.log1p(s.floors[j]) - rate
+        if j >= K:
+            ratio = (aim * d.x[K] if j == lead else s.floors[j]) / (sinr + _TINY)
+            violation = np.log(ratio + _TINY)
+        multiplier, out.violations[j] = penalty.multipliers[j], violation
+        price = max(multiplier + penalty.stiffness * violation, 0.0)
+        value += (price**2 - multiplier**2) / (2 * penalty.stiffness)
+        if j < K:
+            value, c[j] = value - s.weights[j] * rate, s.weights[j] + price
+        elif j == lead:
+            lead_price, c[j] = price, 0.0
+        else:
+            c[j] = price * (1 + sinr) / (sinr + _TINY)
+        in_p -= c[j] * (d.leaked[j, K] * out.others[j] + (j >= K) * d.wanted[j] * out.own[j])
+    share, price = d.sinr[lead] / (1 + d.sinr[lead]), lead_price
+    if 0 < d.x[K] < MAX_PROBING:
+        rise = d.leaked[lead, K] * out.others[lead] + d.wanted[lead] * out.own[lead]
+        price = (in_p + lead_price / d.x[K]) * share / (rise + _TINY)
+    c[lead], gradient[-1] = price / (share + _TINY), 2 * z[-1] * price
 
-    errors = np.diag(E).real[: K + 1]
-    rates = -np.log(errors)
-    violations = np.log1p(floors) - rates
-    violations[K] = np.log(p)
-    prices = np.maximum(penalty.multipliers + penalty.stiffness * violations, 0.0)
-    value = (prices**2 - penalty.multipliers**2).sum() / (2 * penalty.stiffness)
-    value -= (instance.weights * rates[:K]).sum()
-
-    c = np.zeros(K + 2)
-    c[:K] = instance.weights + prices[:K]
-    leak = (np.abs(E[: K + 1, K]) ** 2 + np.abs(E[: K + 1, K + 1]) ** 2) / errors
-    if floors[K] > 0:
-        c[K] = ((c[:K] * leak[:K]).sum() + prices[K]) / max(1 - leak[K], 1e-12)
-    c[: K + 1] /= errors
-    D = ((X @ E) * c) @ E
-
-    gradient = np.zeros(len(z))
-    if penalty.free_phases:
-        sources = np.empty((Nr, H.shape[1]), np.complex128)
-        sources[:, :K] = D[:, :K].conj() * amplitude
-        sources[:, K:] = np.outer(D[:, K + 1].conj(), v * stretch[K])
-        gradient[:M] = 2 * (((sources @ instance.incident) * instance.reflect).sum(0) * phi).imag
-        if penalty.pull > 0:
-            levels = 2.0**instance.phase_bits
-            value += penalty.pull * (1 - np.cos(levels * z[:M])).sum() / levels**2
-            gradient[:M] += penalty.pull * np.sin(levels * z[:M]) / levels
-    gradient[M : M + K] = -2 * (D[:, :K].conj() * H[:, :K]).real.sum(0) * np.cos(z[M : M + K])
-    toward = np.vdot(instance.h_R, D[:, K].copy()) * instance.h_T
-    in_v = stretch[K] * (toward + G.conj().T @ D[:, K + 1].copy()) - prices[K] * v / length
-    in_b = -2 * (penalty.basis.conj().T @ in_v)
-    gradient[M + K : M + K + len(v)] = in_b.real
-    gradient[M + K + len(v) :] = in_b.imag
-    return value, gradient, violations
+    _carry_back(s, d, out, penalty.free_phases)
+    levels = 1 << s.phase_bits[0]
+    for m in range(M):
+        gradient[m] = 2 * (out.sums[0, m] * d.phi[m]).imag
+        if penalty.pull > 0 and penalty.free_phases:
+            value += penalty.pull * (1 - np.cos(levels * z[m])) / levels**2
+            gradient[m] += penalty.pull * np.sin(levels * z[m]) / levels
+    for k in range(K):
+        slope = c[k] * d.wanted[k] * out.own[k]
+        for j in range(S):
+            slope += c[j] * d.leaked[j, k] * out.others[j]
+        gradient[M + k] = -slope * np.sin(2 * z[M + k])
+    _add(out.in_v, -inner(v, out.in_v), v)
+    for i in range(Nt):
+        in_b = 0j
+        for t in range(Nt):
+            in_b -= times(penalty.basis[t, i].conjugate() * out.in_v[t], 2 / length)
+        gradient[M + K + i], gradient[M + K + Nt + i] = in_b.real, in_b.imag
+    return value

@@ -15,14 +15,9 @@ _SPARE = 1.02  # asks for a little more, so that the last trim lowers the probin
 _FILTER_STEPS, _POWER_STEPS = 3, 9
 
 
-def _floors(problem: Problem) -> np.ndarray:
-    """Return the SINR floor of each stream, shape (n, K+1)."""
-    return np.column_stack([np.exp2(problem.min_rate) - 1, problem.Gamma_r])
-
-
-def _filters(design: Designs) -> np.ndarray:
-    """Return each stream's filter, shape (K+1, n, Nr)."""
-    return np.concatenate([design.U.transpose(2, 0, 1), design.u_0[None]])
+def stream_floors(problem: Problem) -> np.ndarray:
+    """Return the SINR floor of each user, then of each reflector, shape (n, S)."""
+    return np.column_stack([np.exp2(problem.min_rate) - 1, problem.Gamma_r, problem.scatter_Gamma])
 
 
 class Robust:
@@ -43,60 +38,63 @@ class Robust:
         self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        if not np.count_nonzero(problem._arrays.csi_nmse):
+        if not np.count_nonzero(problem.variables.csi_nmse):
             return self.solve(problem, start)
         if start is not None:
             check_fit(problem, start, "start")
-        out = allocate(problem.sizes)
+        out = allocate(len(problem), problem.extent)
         for rows in chunk_rows(len(problem), problem.sizes.M):
             with np.errstate(all="ignore"):  # what is not finite fails the last check
                 design = self._design(problem[rows], None if start is None else start[rows])
-            for array, values in zip(out, design, strict=True):
-                array[rows] = values
+            out.put(rows, design)
         return Solution(out)
 
     def _outages(self, problem: Problem) -> dict[int, float]:
         """Return the outage probability of each stream whose floor is guarded."""
-        outages = {problem.sizes.K: self.outage}
-        if self.min_rate_outage is not None:
-            users = np.flatnonzero(problem.min_rate.any(0)).tolist()
-            outages |= dict.fromkeys(users, self.min_rate_outage)
-        return outages
+        return {
+            j: outage
+            for j in np.flatnonzero(stream_floors(problem).any(0)).tolist()
+            if (outage := self.outage if j >= problem.sizes.K else self.min_rate_outage)
+        }
 
     def _design(self, problem: Problem, start: Solution | None) -> Designs:
-        out = self.solve(problem, start)._arrays
+        out = self.solve(problem, start).designs
         rows = np.flatnonzero((problem.csi_nmse > 0) & (out.faults == 0))
-        design = Designs(*(array[rows] for array in out))
+        design = out.take(rows)
         out.faults[rows], out.sum_rate[rows] = OUTAGE, 0.0
         for attempt in range(_PASSES):
             if not len(rows):
                 break
             part = problem[rows]
-            design = self.solve(self._raised(part, design, _SPARE ** (1 + attempt)))._arrays
+            design = self.solve(self._raised(part, design, _SPARE ** (1 + attempt))).designs
             checked = self._refit(part, design)
             met = checked.faults == 0
-            for array, values in zip(out, checked, strict=True):
-                array[rows[met]] = values[met]
-            out.short[rows] = checked.short
-            rows, design = rows[~met], Designs(*(array[~met] for array in design))
-        out.faults[rows[out.short[rows].any(1)]] |= MIN_RATE
+            out.put(rows[met], checked.take(met))
+            out.misses[rows] = checked.misses
+            rows, design = rows[~met], design.take(~met)
+        out.faults[rows] |= np.bitwise_or.reduce(out.misses[rows], 1) & MIN_RATE
         return out
 
     def _raised(self, problem: Problem, design: Designs, spare: float) -> Problem:
         """Return the problem whose noise and floors allow for the errors around this design."""
-        reception, filters, floors = receive(problem, design), _filters(design), _floors(problem)
-        errors = np.nan_to_num(reception.leak(design.u_0).errors.sum(-1))
-        sinr = np.column_stack([np.exp2(design.rates) - 1, design.radar_sinr])
+        K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
+        rows, target = np.arange(len(problem)), K + floors[:, K:].argmax(1)
+        errors = np.nan_to_num(reception.leak(design.filters[rows, target]).errors)
+        errors = errors.sum(-1) - errors[rows, target]
+        sinr = np.column_stack([np.exp2(design.rates) - 1, design.echo_sinrs])
         margins = np.ones(floors.shape)
         for j, outage in self._outages(problem).items():
-            link = reception.link(j, filters[j], np.maximum(sinr[:, j], floors[:, j]), outage)
+            reached = np.maximum(sinr[:, j], floors[:, j])
+            link = reception.link(j, design.filters[:, j], reached, outage)
             margins[:, j] = (
-                (link.disturbance + link.allowance) / (link.disturbance + errors) * spare
+                spare * (link.disturbance + link.allowance) / (link.disturbance + errors)
             )
         floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
-        min_rate = np.clip(np.log2(1 + floors[:, :-1]), problem.min_rate, MAX_MIN_RATE)
         return problem.replace(
-            noise_power=problem.noise_power + errors, Gamma_r=floors[:, -1], min_rate=min_rate
+            noise_power=problem.noise_power + errors,
+            min_rate=np.clip(np.log2(1 + floors[:, :K]), problem.min_rate, MAX_MIN_RATE),
+            Gamma_r=floors[:, K],
+            scatter_Gamma=floors[:, K + 1 :],
         )
 
     def _refit(self, problem: Problem, design: Designs) -> Designs:
@@ -104,38 +102,40 @@ class Robust:
 
         The probing power becomes the least that will do. A user's power can only rise.
         """
-        K, reception = problem.sizes.K, receive(problem, design)
-        floors, filters, outages = _floors(problem), _filters(design), self._outages(problem)
-        least, most = np.ones(floors.shape), np.full(floors.shape, 1e6)
+        K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
+        filters, outages = design.filters.copy(), self._outages(problem)
+        power, least, most = (np.full((len(problem), K + 1), x) for x in (1.0, 1.0, 1e6))
         least[:, K], most[:, :K] = 0, np.where(design.q > 0, problem.P_U / design.q, 1)
-        power, needed = np.ones(floors.shape), np.zeros(floors.shape)
+        needed, drives = np.zeros(floors.shape), np.arange(floors.shape[1]).clip(max=K)
         for step in range(_FILTER_STEPS + _POWER_STEPS):
             if step:
-                power = np.clip(1.001 * needed, least, most)
+                power = np.clip(1.001 * np.maximum.reduceat(needed, range(K + 1), 1), least, most)
             scaled = reception.scaled(power)
             if step < _FILTER_STEPS:
-                self._improve_filters(problem, scaled, filters)
+                self._improve_filters(scaled, floors, filters)
             for j, outage in outages.items():
-                link = scaled.link(j, filters[j], floors[:, j], outage)
-                needed[:, j] = power[:, j] * link.shortfall(floors[:, j])
+                link = scaled.link(j, filters[:, j], floors[:, j], outage)
+                shortfall = np.where(floors[:, j] > 0, link.shortfall(floors[:, j]), 0)
+                needed[:, j] = power[:, drives[j]] * shortfall
 
         W, q = design.W * np.sqrt(power[:, K, None, None]), design.q * power[:, :K]
-        U = filters[:K].transpose(1, 2, 0)
-        checked = rescore(problem, design._replace(W=W, q=q, U=U, u_0=filters[K]))
-        missed = ~(power >= needed) & (floors > 0)
-        checked.short[:] |= missed[:, :K]
+        checked = rescore(problem, design._replace(W=W, q=q, filters=filters))
+        missed = ~(power[:, drives] >= needed) & (floors > 0)
+        checked.misses[:] |= missed * np.where(drives < K, MIN_RATE, OUTAGE)
         checked.faults[missed.any(1)] |= OUTAGE
         return checked
 
-    def _improve_filters(self, problem: Problem, reception: Reception, filters: np.ndarray) -> None:
-        K, floor = problem.sizes.K, problem.Gamma_r
-        before = reception.link(K, filters[K], floor, self.outage)
-        u_0 = reception.radar_filter(filters[K], before.steepness)
-        better = reception.link(K, u_0, floor, self.outage).shortfall(floor) < before.shortfall(
-            floor
-        )
-        filters[K, better] = u_0[better]
-        for k in range(K):
-            # Nothing would make up for a new filter that takes an unguarded user below its floor.
-            free = (problem.min_rate[:, k] == 0) | (self.min_rate_outage is not None)
-            filters[k, free] = reception.user_filter(k, filters[k])[free]
+    def _improve_filters(
+        self, reception: Reception, floors: np.ndarray, filters: np.ndarray
+    ) -> None:
+        for j, (floor, u) in enumerate(zip(floors.T, filters.swapaxes(0, 1), strict=True)):
+            if j < reception.users:
+                # Nothing would make up for a filter that takes an unguarded user below its floor.
+                free = (floor == 0) | (self.min_rate_outage is not None)
+                u[free] = reception.next_filter(j, u, 0 * floor)[free]
+            elif floor.any():
+                before = reception.link(j, u, floor, self.outage)
+                new = reception.next_filter(j, u, before.steepness)
+                after = reception.link(j, new, floor, self.outage)
+                better = after.shortfall(floor) < before.shortfall(floor)
+                u[better] = new[better]

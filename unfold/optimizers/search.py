@@ -6,36 +6,44 @@ import numpy as np
 
 from unfold.errors import require
 from unfold.optimizers.lbfgs import minimise
-from unfold.optimizers.reduced import Penalty, unpack
+from unfold.optimizers.reduced import Penalty, blank_slopes
 from unfold.optimizers.starts import instance_generator, start_beam, start_powers
 from unfold.runtime.threads import run_instances, thread_count
-from unfold.system.designs import allocate, finish
+from unfold.system.designs import Designs, Desk, allocate, desk_with, finish
 from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, project_phases, scale
+from unfold.system.scaling import Instance, projected
 from unfold.system.solution import Solution
-from unfold.system.warm import Warm, warm_start
+from unfold.system.warm import check_fit, warm_draft
 
 _ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
 _FINALISTS, _STARTS_PER_SWAP = 4, 6
 _ROUGH_ROUNDS, _FINE_ROUNDS = 3, 10  # of the method of multipliers
-_STIFFENING, _MOST_STIFFNESS = 3.0, 1e5
+_FIRST_STIFFNESS, _STIFFENING, _MOST_STIFFNESS = 10.0, 3.0, 1e5
+_STIFF_START, _FIRST_SLACK = 200.0, 0.5
 _SAME_RATE = 1e-3
 _MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
 
 
-def beam_basis(instance: Instance) -> np.ndarray:
-    """Return (I + p H_s H_s^H)^(-1/2) at the least probing power p, which evens out curvature."""
-    si = instance.direct[:, len(instance.weights) :]
-    least = min(instance.floors[-1] / (np.vdot(instance.h_T, instance.h_T).real + 1e-300), 1.0)
+def first_penalty(instance: Instance, free_phases: bool) -> Penalty:
+    """Return no multipliers yet, and the basis (I + p H_s H_s^H)^(-1/2) that evens out the beam.
+
+    p is the least probing power.
+    """
+    si, floors = instance.direct[:, len(instance.weights) :], instance.floors
+    least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-300)).max(), 1.0)
     gains, vectors = np.linalg.eigh(si.conj().T @ si)
-    return (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
+    basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
+    return Penalty(basis, np.zeros(len(floors)), _FIRST_STIFFNESS, 0.0, free_phases)
 
 
-def pack(theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Return the reduced variables of a start. Full power is a stationary point, so stay below."""
+def pack(
+    instance: Instance, theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray
+) -> np.ndarray:
+    """Return the reduced variables of a start, off the stationary points of powers and slack."""
     b = np.linalg.solve(basis, v)
     b /= np.linalg.norm(b)
-    return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag])
+    slack = _FIRST_SLACK * (np.count_nonzero(instance.floors[len(powers) :]) > 1)
+    return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag, [slack]])
 
 
 class _Run:
@@ -44,11 +52,9 @@ class _Run:
     `outlook` is the augmented Lagrangian, which estimates the rate once the floors hold.
     """
 
-    def __init__(
-        self, problem: Problem, instance: Instance, z: np.ndarray, penalty: Penalty
-    ) -> None:
-        self.problem, self.instance, self.z, self.penalty = problem, instance, z, penalty
-        self.design = allocate(problem.sizes)
+    def __init__(self, problem: Problem, desk: Desk, z: np.ndarray, penalty: Penalty) -> None:
+        self.problem, self.desk, self.z, self.penalty = problem, desk, z, penalty
+        self.design, self.slopes = allocate(1, problem.extent), blank_slopes(problem.extent)
         self.M = problem.sizes.M
         self.metric = np.ones(len(z))
         self.metric[: self.M] = max(self.M, 1)
@@ -56,28 +62,23 @@ class _Run:
 
     def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
         """Run the method of multipliers, and keep the design if it is the best so far."""
-        margins = _MARGIN * (self.instance.floors > 0)
-        for _ in range(rounds):
+        (instance, draft, _), violations = self.desk, self.slopes.violations
+        margins = _MARGIN * (instance.floors > 0)
+        for _round in range(rounds):
             penalty = self.penalty
-            try:
-                self.z, cost, violations, steps, self.settled = minimise(
-                    self.z, self.instance, penalty, self.metric, iterations, tolerance
-                )
-            except np.linalg.LinAlgError:  # gains past float64: the start itself is finished
-                violations, self.settled = np.zeros(len(margins)), False
-                break
-            self.outlook, self.steps = np.nan_to_num(-cost, nan=-np.inf), self.steps + steps
+            cost, steps, self.settled = minimise(
+                self.z, instance, draft, penalty, self.slopes, self.metric, iterations, tolerance
+            )
+            self.outlook, self.steps = -cost if cost == cost else -np.inf, self.steps + steps
             prices = np.maximum(penalty.multipliers + penalty.stiffness * (violations + margins), 0)
             if not np.abs(prices - penalty.multipliers).max() > _MARGIN * penalty.stiffness:
                 break
             stiffness = min(_STIFFENING * penalty.stiffness, _MOST_STIFFNESS)
             self.penalty = penalty._replace(multipliers=prices, stiffness=stiffness)
             self.settled = False
-        phi, amplitude, v = unpack(self.z, self.instance, penalty.basis)
-        powers = np.append(amplitude**2, np.exp(violations[-1]))
-        design = allocate(self.problem.sizes)
-        finish(self.problem._arrays, 0, self.instance, phi, v, powers, design)
-        miss = np.nan_to_num(np.maximum(violations, 0).sum(), nan=1e9)
+        design = allocate(1, self.problem.extent)
+        finish(self.problem.variables, 0, self.desk, design)
+        miss = np.fmin(np.maximum(violations, 0).sum(), 1e9)
         score = -1 - miss if design.faults[0] else design.sum_rate[0]
         if score > self.score:
             self.design, self.score = design, score
@@ -88,7 +89,7 @@ class _Run:
         for pull in np.geomspace(0.03, 30, 9) / self.M:
             self.penalty = self.penalty._replace(pull=pull)
             self.descend(min(iterations, 40), _ROUGH, 1)
-        phi = project_phases(np.exp(1j * self.z[: self.M]), self.instance.phase_bits)
+        phi = projected(np.exp(1j * self.z[: self.M]), self.desk.instance.phase_bits[0])
         self.z[: self.M] = np.angle(phi)
         self.penalty = self.penalty._replace(free_phases=False)
         self.descend(iterations, _FINE, _FINE_ROUNDS)
@@ -98,8 +99,8 @@ class _Run:
 class Search:
     """L-BFGS from `starts` starts over whom to serve; the best few are run to convergence.
 
-    By default there are 30 starts, and more where users outnumber the antennas. The last sixth
-    try other users at the phases of the best design so far.
+    By default there are 30 starts, and more where users outnumber the antennas or echoes pass
+    the surface. The last sixth try other users at the phases of the best design so far.
     """
 
     starts: int | None = None
@@ -126,35 +127,34 @@ class Search:
 
         `start` runs first, and counts as one of the starts.
         """
-        out, warm = allocate(problem.sizes), warm_start(problem, start)
+        out = allocate(len(problem), problem.extent)
+        warm = None if start is None else check_fit(problem, start, "start")
 
         def solve(index: int) -> None:
-            first = None if start is None else Warm(*(field[index] for field in warm))
-            best = self._best_run(problem[index], None if phases is None else phases[index], first)
-            for array, value in zip(out, best.design, strict=True):
-                array[index] = value[0]
+            row, fixed = np.array([index]), None if phases is None else phases[index]
+            out.put(row, self._best_run(problem[index], fixed, warm and warm.take(row)).design)
 
         run_instances(solve, len(problem), thread_count(self.threads))
         return Solution(out)
 
-    def _best_run(self, problem: Problem, phases: np.ndarray | None, warm: Warm | None) -> _Run:
-        _, M, K, Nt, Nr = problem.sizes
-        instance, random = scale(problem._arrays, 0), instance_generator(self.seed, problem)
-        starts = self.starts or min(30 + 12 * max(K - Nr, 0), 96)
-        sets, beam, basis = (
-            start_powers(instance, starts),
-            start_beam(instance),
-            beam_basis(instance),
+    def _best_run(self, problem: Problem, phases: np.ndarray | None, warm: Designs | None) -> _Run:
+        (_, M, K, Nt, Nr), random = problem.sizes, instance_generator(self.seed, problem)
+        starts = self.starts or min(
+            30 + 12 * max(K - Nr, 0) + 30 * (problem.extent.bounces > 0), 96
         )
-        penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, phases is None)
+        instance, draft, _ = desk = desk_with(problem, 0)
+        start_beam(desk)
+        sets, beam = start_powers(instance, problem.extent, starts), draft.W[0].copy()
+        basis, *_ = penalty = first_penalty(instance, phases is None)
         runs: list[_Run] = []
         fresh = starts - starts // _STARTS_PER_SWAP
         for start in range(-(warm is not None), starts - (warm is not None)):
             v, theta, powers = beam, np.zeros(M), sets[start % len(sets)]
             if warm is not None and start < 0:
+                warm_draft(problem.variables, 0, instance, warm, draft)
                 # A user at 0 has no slope, and could never come back.
                 lowest = sets.min(0) * (sets.min(0) < 1)
-                v, theta, powers = warm.v, np.angle(warm.phi), np.maximum(warm.powers[:K], lowest)
+                v, theta, powers = draft.W[0], np.angle(draft.phi), np.maximum(draft.x[:K], lowest)
             elif start >= fresh:
                 # Phases that suit the strong users stay, while the weak ones change places.
                 leader = max(runs, key=lambda run: run.score)
@@ -165,7 +165,10 @@ class Search:
                 v = beam + random.uniform(0, 1.5) * noise / np.linalg.norm(noise)
             if phases is not None:
                 theta = np.angle(phases)
-            run = _Run(problem, instance, pack(theta, powers, v, basis), penalty)
+            # A soft penalty finds better optima, and a stiff one finds floors that are hard to meet.
+            stiff = len(sets) <= start < fresh and start % 2
+            first = penalty._replace(stiffness=_STIFF_START) if stiff else penalty
+            run = _Run(problem, desk, pack(instance, theta, powers, v, basis), first)
             run.descend(self.iterations, _ROUGH, _ROUGH_ROUNDS)
             runs.append(run)
         # The best design so far goes on too, in case the most hopeful never meet their floors.
@@ -173,7 +176,7 @@ class Search:
         finalists = dict.fromkeys([*hopeful, max(runs, key=lambda run: run.score)])
         for run in finalists:
             run.descend(self.iterations, _FINE, _FINE_ROUNDS)
-            if instance.phase_bits and phases is None:
+            if instance.phase_bits[0] and phases is None:
                 run.quantise(self.iterations)
         best = max(finalists, key=lambda run: run.score)
         # A start that is stuck below a floor may complete to the optimum that another settled in.
@@ -189,8 +192,7 @@ class RandomRis(Search):
         phases = np.empty((len(problem), problem.sizes.M), complex)
         for index in range(len(problem)):
             turns = instance_generator(self.seed + 1, problem[index]).random(problem.sizes.M)
-            bits = int(problem.phase_bits[index])
-            phases[index] = project_phases(np.exp(2j * np.pi * turns), bits)
+            phases[index] = projected(np.exp(2j * np.pi * turns), problem.phase_bits[index])
         return phases
 
 

@@ -2,71 +2,62 @@
 
 import numpy as np
 
-from unfold.optimizers.openings import UNSERVED_SNR, grams, ranked_sets, seats
+from unfold.optimizers.openings import FAINT, UNSERVED_SNR, blank_ranking, grams, ranked_sets, seats
+from unfold.runtime.algebra import absorb, energy, normalise, power, solve, start_factor, times
 from unfold.runtime.jit import compiled
-from unfold.system.floors import unit_beam
-from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, energy, power, times
+from unfold.system.designs import Desk
+from unfold.system.problem import Extent, Problem
+from unfold.system.scaling import Instance, clutter, hardest, need
 
+LEAST_NEED = 1e-12  # gives the beam a direction without any floor
 _RIS_SHARE = 0.2  # of its coherent RIS gain, what a user can expect outside the others' span
 
 
-@compiled
-def start_powers(instance: Instance, count: int) -> np.ndarray:
+def start_powers(s: Instance, extent: Extent, count: int) -> np.ndarray:
     """Return up to `count` distinct starting powers (starts, K), the most promising first.
 
     Sets that fill the seats come first, then ever smaller sets, then everyone.
     """
-    K, Nr = len(instance.weights), len(instance.direct)
-    fit, gram = seats(instance), grams(instance)
-    powers = np.ones((count, K))
-    filled = 0
+    K, fit, ranking = extent.K, seats(s), blank_ranking(extent, count, max(count, 4))
+    strengths = (abs(s.direct[:, :K]) ** 2).sum(0) + extent.Nr * (abs(s.incident[:K]) ** 2).sum(1)
+    grams(s, ranking)
+    sets: list[np.ndarray] = []
     for size in range(fit, 0, -1):
-        if filled == count:
-            break
-        sets, scores = ranked_sets(instance, gram, _RIS_SHARE / size, size, max(count - filled, 4))
-        for s in range(count - filled):
-            if scores[size, s] == -np.inf:
-                break
-            for k in range(K):
-                if not sets[size, s, k]:
-                    strength = Nr * energy(instance.incident[k])
-                    for r in range(Nr):
-                        strength += power(instance.direct[r, k])
-                    powers[filled, k] = UNSERVED_SNR / (1 + strength)
-            filled += 1
-    return powers[: max(1, min(count, filled + (fit < K)))]
+        if left := count - len(sets):
+            ranked_sets(s, ranking, _RIS_SHARE / size, size, max(left, 4))
+            sets += list(ranking.members[size, ranking.scores[size] > -np.inf][:left])
+    sets += [np.ones(K, bool)] * (fit < K or not sets)
+    return np.where(sets[:count], 1.0, UNSERVED_SNR / (1 + strengths))
 
 
 @compiled
-def start_beam(instance: Instance) -> np.ndarray:
-    """Return the unit beam ∝ (H_s H_s^H + c I)⁻¹ h_T, shape (Nt).
+def start_beam(desk: Desk) -> None:
+    """Set the draft's beam to ∝ (Σ a a^H + c I)⁻¹ Σ_l √(need_l / bound_l) h_T,l, at unit norm.
 
-    It avoids the direct SI while the radar floor leaves power to spare: c grows with the share
-    of the BS budget that the floor needs at the least.
+    The a are the ways of the direct SI and the clutter. The beam avoids them while the floors
+    leave power to spare: c grows with the share of the BS budget that they need at the least.
     """
-    K, Nt, direct = len(instance.weights), len(instance.h_T), instance.direct
-    system = np.zeros((Nt, Nt), np.complex128)
-    trace = 0.0
-    for i in range(Nt):
-        for j in range(Nt):
-            for r in range(len(direct)):
-                system[i, j] += direct[r, K + i].conjugate() * direct[r, K + j]
-        trace += system[i, i].real
-    share = min(instance.floors[K] / (energy(instance.h_T) + 1e-300), 1.0)
-    v = instance.h_T.copy()
-    for i in range(Nt):
-        system[i, i] += 1 + (share + 1e-9) * trace
-    for j in range(Nt):
-        for i in range(Nt):
-            if i != j:
-                ratio = times(system[i, j], 1 / system[j, j].real)
-                v[i] -= ratio * v[j]
-                for column in range(j, Nt):
-                    system[i, column] -= ratio * system[j, column]
-    for i in range(Nt):
-        v[i] = times(v[i], 1 / system[i, i].real)
-    return unit_beam(v).reshape(Nt)
+    s, v, factor = desk.instance, desk.draft.W[0], desk.spare.factor
+    K, (R, Nt), trace = len(s.weights), s.h_T.shape, 0.0
+    for r in range(len(s.direct)):
+        for t in range(Nt):
+            trace += power(s.direct[r, K + t])
+    for echo in range(R):
+        trace += energy(s.h_T[echo]) * clutter(s, echo)
+    start_factor(factor, 1 + (need(s, hardest(s)) + 1e-9) * trace)
+    for r in range(len(s.direct)):
+        for t in range(Nt):
+            v[t] = s.direct[r, K + t].conjugate()
+        absorb(factor, v, 1.0)
+    for t in range(Nt):
+        v[t] = FAINT
+    for echo in range(R):
+        absorb(factor, s.h_T[echo], clutter(s, echo))
+        share = np.sqrt((need(s, echo) + LEAST_NEED) / (s.bounds[echo] + 1e-30))
+        for t in range(Nt):
+            v[t] += times(s.h_T[echo, t], share)
+    solve(factor, v, v)
+    normalise(v)
 
 
 def instance_generator(seed: int, problem: Problem) -> np.random.Generator:

@@ -1,7 +1,7 @@
 """What the BS receives when the true channels are the estimates plus Gaussian errors.
 
-The S sources are the K users, then the self-interference of each beam; the K + 1 streams are the
-users, then the echo. Powers are in W, and the n instances come first.
+The sources are the streams, which are the K users and each reflector's echo, and then the
+self-interference of each beam. Powers are in W, and the n instances come first.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from unfold.system.designs import Designs
 from unfold.system.problem import Problem
 from unfold.system.variables import error_variances
 
-_TINY = 1e-300
+_TINY = 1e-200
 
 
 def _squared_norm(array: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -72,10 +72,11 @@ class Link(NamedTuple):
 
 
 class Reception(NamedTuple):
-    """Source j arrives as mean[:, :, j] plus errors of three kinds.
+    """Source j arrives as mean[:, :, j] plus errors of four kinds.
 
-    They have the covariance white_j I + reflected_j ris + shared_jj I across the antennas.
-    `ris` is G_r^H G_r. `shared` (n, S, S) comes from the error on G_r, which all sources cross.
+    They have the covariance white_j I + reflected_j ris + shared_jj I + swing_j swing_j^H across
+    the antennas. `ris` is G_r^H G_r. `shared` comes from the error on G_r, which all sources cross,
+    and `swing` from that on G_t, through which the surface lights a reflector.
     """
 
     mean: np.ndarray
@@ -83,13 +84,12 @@ class Reception(NamedTuple):
     reflected: np.ndarray
     shared: np.ndarray
     ris: np.ndarray
-    echo: np.ndarray
+    swing: np.ndarray
     noise: np.ndarray
     users: int
 
     def scaled(self, power: np.ndarray) -> "Reception":
-        """Return the reception with each stream's power multiplied by `power` (n, K+1)."""
-        echo = self.echo * np.sqrt(power[:, -1:])
+        """Return the reception with the users' and the probing power multiplied by `power` (n, K+1)."""
         power = power[:, np.minimum(np.arange(self.white.shape[1]), self.users)]
         root = np.sqrt(power)
         return self._replace(
@@ -97,47 +97,41 @@ class Reception(NamedTuple):
             white=self.white * power,
             reflected=self.reflected * power,
             shared=self.shared * root[:, None] * root[..., None],
-            echo=echo,
+            swing=self.swing * root[:, None],
         )
 
     def leak(self, u: np.ndarray) -> Leak:
         """Return what passes the unit-norm filter u (n, Nr)."""
         heard = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
         apart = self.white + self.reflected * heard[:, None]
+        apart = apart + np.abs((u.conj()[:, None] @ self.swing)[:, 0]) ** 2
         covariance = self.shared + apart[..., None] * np.eye(apart.shape[1])
         return Leak((u.conj()[:, None] @ self.mean)[:, 0], covariance)
 
     def link(self, stream: int, u: np.ndarray, floor: np.ndarray, outage: float) -> Link:
         """Return a stream's link through the filter u (n, Nr), against the SINR `floor` (n)."""
-        leak, echo = self.leak(u), np.abs((u.conj() * self.echo).sum(-1)) ** 2
+        leak = self.leak(u)
         powers, signs = np.abs(leak.mean) ** 2, np.ones(leak.mean.shape)
-        wanted = echo
-        if stream < self.users:
-            # A user's own channel is uncertain too, and counts against the others' power.
-            signs[:, stream] = -1 / np.maximum(floor, 1e-12)
-            wanted, powers[:, stream] = powers[:, stream].copy(), echo
+        # The stream's own channel is uncertain too, and counts against the others' power.
+        signs[:, stream] = -1 / np.maximum(floor, 1e-12)
+        wanted, powers[:, stream] = powers[:, stream].copy(), 0
         excess, variance = leak.tail(signs, outage)
         allowance = np.maximum((signs * leak.errors).sum(-1) + excess, 0)
         steepness = np.maximum(excess, 0) / (variance + _TINY)
         return Link(wanted, self.noise + powers.sum(-1), allowance, steepness)
 
-    def radar_filter(self, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
-        """Return the u_0 (n, Nr) after u, on the way to the least quantile per unit of echo.
+    def next_filter(self, stream: int, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+        """Return the filter (n, Nr) after u, on the way to the least quantile of interference.
 
         The variance of ‖z‖² is about Σ_j (2 |m_j|² + c_j) c_j, with means m and error powers c.
-        Linearising the quantile in |m_j|² and c_j gives an MMSE filter that nulls harder.
+        Linearising the quantile in |m_j|² and c_j gives an MMSE filter that nulls harder. At
+        `steepness` 0 it takes the other sources' errors as noise.
         """
         leak = self.leak(u)
         on_means = 1 + steepness[:, None] * leak.errors
         on_errors = on_means + steepness[:, None] * np.abs(leak.mean) ** 2
-        return _filter(self._covariance(on_means, on_errors), self.echo, u)
-
-    def user_filter(self, user: int, u: np.ndarray) -> np.ndarray:
-        """Return the MMSE filter (n, Nr) to replace u, with the other sources' errors as noise."""
-        others = np.ones(self.white.shape)
-        others[:, user] = 0
-        echo = self.echo[..., None] * self.echo.conj()[:, None]
-        return _filter(self._covariance(others, others) + echo, self.mean[..., user], u)
+        on_means[:, stream] = on_errors[:, stream] = 0
+        return _filter(self._covariance(on_means, on_errors), self.mean[..., stream], u)
 
     def _covariance(self, on_means: np.ndarray, on_errors: np.ndarray) -> np.ndarray:
         """Return the noise plus the weighted covariances of each source's mean and error."""
@@ -145,6 +139,7 @@ class Reception(NamedTuple):
         level = self.noise + (on_errors * white).sum(-1)
         return (
             (self.mean * on_means[:, None]) @ _adjoint(self.mean)
+            + (self.swing * on_errors[:, None]) @ _adjoint(self.swing)
             + (on_errors * self.reflected).sum(-1)[:, None, None] * self.ris
             + level[:, None, None] * np.eye(self.ris.shape[1])
         )
@@ -170,21 +165,34 @@ def _orthogonal_beams(W: np.ndarray) -> np.ndarray:
 
 def receive(problem: Problem, design: Designs) -> Reception:
     """Return the reception of the designs, with the problem's channels as the estimates."""
-    w, root = _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
-    variance = {name: v[:, 0] for name, v in error_variances(problem._arrays, len(w)).items()}
-    incident = np.concatenate([problem.h_RU * root, problem.G_t @ w], -1)
-    direct = np.concatenate([problem.h_BU * root, _adjoint(problem.H_s) @ w], -1)
-    reflect, probing = _adjoint(problem.G_r), _squared_norm(w, 1)
-    at_bs = np.concatenate([variance["h_BU"] * design.q, variance["H_s"] * probing], -1)
-    at_ris = np.concatenate([variance["h_RU"] * design.q, variance["G_t"] * probing], -1)
-    lit = problem.rcs[:, None] * _squared_norm(problem.h_T.conj()[:, None] @ w)
+    p, w, root = problem, _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
+    variance = {name: v[:, 0] for name, v in error_variances(p.variables, len(w)).items()}
+    h_T, h_R, h_RT, rcs = (
+        np.concatenate([target[..., None], others], -1)
+        for target, others in zip(
+            (p.h_T, p.h_R, p.h_RT, p.rcs),
+            (p.scatter_T, p.scatter_R, p.scatter_RIS, p.scatter_rcs),
+            strict=True,
+        )
+    )
+    reflect, probing = _adjoint(p.G_r) * design.phi[:, None], _squared_norm(w, 1)
+    outward = _adjoint(h_T) + (h_RT.swapaxes(1, 2) * design.phi[:, None]) @ p.G_t
+    lit = np.sqrt(rcs * _squared_norm(outward @ w))[:, None]
+    incident = np.concatenate([p.h_RU * root, h_RT * lit, p.G_t @ w], -1)
+    direct = np.concatenate([p.h_BU * root, h_R * lit, _adjoint(p.H_s) @ w], -1)
+    at_bs, at_ris = (
+        np.concatenate([variance[user] * design.q, 0 * rcs, variance[si] * probing], -1)
+        for user, si in (("h_BU", "H_s"), ("h_RU", "G_t"))
+    )
+    unsure = rcs * variance["G_t"] * _squared_norm(h_RT, 1) * probing.sum(-1, keepdims=True)
+    swing = (h_R + reflect @ h_RT) * np.sqrt(unsure)[:, None]
     return Reception(
-        mean=direct + (reflect * design.phi[:, None]) @ incident,
-        white=at_bs + at_ris * problem.sizes.M * variance["G_r"],
+        mean=direct + reflect @ incident,
+        white=at_bs + at_ris * p.sizes.M * variance["G_r"],
         reflected=at_ris,
         shared=variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj()),
-        ris=reflect @ problem.G_r,
-        echo=problem.h_R * np.sqrt(lit),
-        noise=problem.noise_power,
-        users=problem.sizes.K,
+        ris=_adjoint(p.G_r) @ p.G_r,
+        swing=np.pad(swing, [(0, 0), (0, 0), (p.sizes.K, w.shape[2])]),
+        noise=p.noise_power,
+        users=p.sizes.K,
     )

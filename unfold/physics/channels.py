@@ -10,7 +10,8 @@ from torch import Tensor
 from unfold.errors import require
 from unfold.physics.links import Links, effective_channels, power
 from unfold.physics.streams import mmse, signatures
-from unfold.system.problem import Problem, stored
+from unfold.system.catalogue import AXES
+from unfold.system.problem import Problem
 
 
 def _root(x: Tensor) -> Tensor:
@@ -21,6 +22,16 @@ def _root(x: Tensor) -> Tensor:
 def _over(x: Tensor, divisor: Tensor) -> Tensor:
     """Return x / divisor, or 0 where that is 0."""
     return x * (divisor > 0) / torch.where(divisor > 0, divisor, 1)
+
+
+def _norms(matrices: Tensor) -> Tensor:
+    """Return the norm of each row, as a column."""
+    return _root(power(matrices).sum(-1, keepdim=True))
+
+
+def _rms(matrices: Tensor) -> Tensor:
+    """Return each matrix's RMS entry, shape (n, 1, 1)."""
+    return _root(power(matrices).sum((1, 2), keepdim=True) / max(math.prod(matrices.shape[1:]), 1))
 
 
 @dataclasses.dataclass
@@ -43,11 +54,17 @@ class Channels:
     min_rate: Tensor
     phase_bits: Tensor
     csi_nmse: Tensor
+    h_RT: Tensor
+    scatter_T: Tensor
+    scatter_R: Tensor
+    scatter_RIS: Tensor
+    scatter_rcs: Tensor
+    scatter_Gamma: Tensor
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Channels":
         """Return copies of a problem's variables in double precision."""
-        return cls(**{name: torch.tensor(array) for name, array in stored(problem).items()})
+        return cls(**{name: torch.tensor(getattr(problem, name)) for name in AXES})
 
     def to_problem(self) -> Problem:
         """Return the present values as a checked Problem."""
@@ -76,25 +93,42 @@ class Channels:
 
     def scaled(self) -> Links:
         """Return the channels at unit noise and unit budgets. `scale` is the compiled twin."""
-        G_t, G_r, h_BU, h_RU, h_T, h_R, H_s = (
-            x.to(torch.complex128)
-            for x in (self.G_t, self.G_r, self.h_BU, self.h_RU, self.h_T, self.h_R, self.H_s)
+        G_t, G_r, h_BU, h_RU, H_s = (
+            x.to(torch.complex128) for x in (self.G_t, self.G_r, self.h_BU, self.h_RU, self.H_s)
         )
-        (_, M, Nr), Nt = G_r.shape, G_t.shape[-1]
+        h_T, h_R, h_RT = (
+            torch.cat([target[:, None].to(G_t), others.mT.to(G_t)], 1)
+            for target, others in zip(
+                (self.h_T, self.h_R, self.h_RT),
+                (self.scatter_T, self.scatter_R, self.scatter_RIS),
+                strict=True,
+            )
+        )
+        K, Nt = h_BU.shape[2], G_t.shape[2]
         budgets = torch.cat([self.P_U, self.P_BS[:, None].expand(-1, Nt)], 1)
         amplitudes = _root(budgets.double() / self.noise_power[:, None])[:, None]
-        ris = _root(power(G_r).sum((1, 2), keepdim=True) / max(M * Nr, 1))
-        echo = _root(power(h_R).sum(1, keepdim=True))
+        ris = _rms(G_r)
+        onward = torch.where(ris > 0, ris, _rms(h_RT))
+        # By the triangle inequality, these bound each reflector's two channels at any phases.
+        lit, heard = (
+            _norms(direct) + _root(power(h_RT)) @ _norms(hop)
+            for direct, hop in ((h_T, G_t), (h_R, G_r))
+        )
+        gains = heard * _root(torch.cat([self.rcs[:, None], self.scatter_rcs], 1))[..., None]
         weights, floors = self.weights.double(), (self.min_rate.double() * math.log(2)).expm1()
+        bounces = h_RT.shape[1] * bool(h_RT.requires_grad or h_RT.any())
         return Links(
             torch.cat([h_BU, H_s.mH], 2) * amplitudes,
-            (torch.cat([h_RU, G_t], 2) * (amplitudes * ris)).mT.contiguous(),
+            (torch.cat([h_RU * ris, G_t * onward], 2) * amplitudes).mT.contiguous(),
             _over(G_r.mH, ris).contiguous(),
-            (h_T * echo * _root(self.rcs)[:, None])[:, None] * amplitudes[..., -1:],
-            _over(h_R, echo)[:, None],
+            h_T * gains * amplitudes[..., K:],
+            _over(h_R, heard),
             _over(weights, weights.mean(1, keepdim=True)),
-            torch.cat([floors, self.Gamma_r[:, None]], 1),
-            self.phase_bits.long() * (M > 0),
+            torch.cat([floors, self.Gamma_r[:, None], self.scatter_Gamma], 1),
+            self.phase_bits.long() * (G_t.shape[1] > 0),
+            _over(h_RT * ris, heard)[:, :bounces],
+            _over(h_RT * gains, onward)[:, :bounces],
+            (lit * gains * amplitudes[..., -1:])[..., 0] ** 2,
         )
 
 
@@ -113,7 +147,7 @@ class Design(NamedTuple):
 
 
 def _sinrs(channels: Channels, design: Any) -> Tensor:
-    """Return 1 / E_jj − 1 of the users, then the echo, for a Design or a Solution."""
+    """Return 1 / E_jj − 1 of the users, then the echoes, for a Design or a Solution."""
     links, (n, M, Nt), K = channels.scaled(), channels.G_t.shape, channels.P_U.shape[1]
     phi, W, q = (
         torch.as_tensor(x, device=links.floors.device) for x in (design.phi, design.W, design.q)
@@ -123,22 +157,27 @@ def _sinrs(channels: Channels, design: Any) -> Tensor:
         f"phi, W and q have the shapes {', '.join(str(tuple(x.shape)) for x in (phi, W, q))}"
         f"; expected ({n}, {M}), ({n}, {Nt}, beams), ({n}, {K})",
     )
-    H, beams = effective_channels(links, phi), _over(W, _root(channels.P_BS)[:, None, None])
-    X = signatures(links, H, _root(_over(q, channels.P_U)), beams.to(H))
-    return 1 / mmse(X, K + 1)[1] - 1
+    beams = _over(W, _root(channels.P_BS)[:, None, None]).to(links.direct)
+    X = signatures(effective_channels(links, phi), _root(_over(q, channels.P_U)), beams)
+    return 1 / mmse(X, links.floors.shape[1])[1] - 1
 
 
 def user_sinrs(channels: Channels, design: Design) -> Tensor:
     """Return SINR_k = q_k h_k^H C_k⁻¹ h_k (n, K), linear: that of the best filter.
 
-    C_k is the covariance of the noise, the other users, the echo and the SI.
+    C_k is the covariance of the noise, the other users, the echoes and the SI.
     """
-    return _sinrs(channels, design)[:, :-1]
+    return _sinrs(channels, design)[:, : channels.P_U.shape[1]]
 
 
 def radar_sinr(channels: Channels, design: Design) -> Tensor:
-    """Return σ_t² ‖h_T^H W‖² h_R^H C⁻¹ h_R (n), linear, with C of the noise, users and SI."""
-    return _sinrs(channels, design)[:, -1]
+    """Return σ_t² ‖h_T^H W‖² h_R^H C⁻¹ h_R (n), linear, with C of all else that arrives."""
+    return _sinrs(channels, design)[:, channels.P_U.shape[1]]
+
+
+def scatter_sinrs(channels: Channels, design: Design) -> Tensor:
+    """Return what `radar_sinr` does for each of the L further reflectors, shape (n, L)."""
+    return _sinrs(channels, design)[:, channels.P_U.shape[1] + 1 :]
 
 
 def rates(channels: Channels, design: Design) -> Tensor:

@@ -9,11 +9,12 @@ from unfold.physics.limits import TINY
 
 
 class Links(NamedTuple):
-    """The fields of `Instance` behind a batch axis, with the echoes as a list of L reflectors.
+    """The fields of `Instance` behind a batch axis, for R reflectors: the target, then scatterers.
 
-    direct (Nr, K+Nt), incident (K+Nt, M), reflect (Nr, M), h_T (L, Nt), h_R (L, Nr), weights (K),
-    floors (K+L) and phase_bits. The K + L streams are the users, then the echoes; a reflector
-    with floor 0 is clutter. Arrays over M may be single precision.
+    direct (Nr, K+Nt), incident (K+Nt, M), reflect (Nr, M), h_T (R, Nt), h_R (R, Nr), weights (K),
+    floors (K+R), phase_bits, inward and outward (R or 0, M) and bounds (R). The K + R streams are
+    the users, then the echoes; a reflector with floor 0 is clutter. Arrays over M may be single
+    precision.
     """
 
     direct: Tensor
@@ -24,10 +25,31 @@ class Links(NamedTuple):
     weights: Tensor
     floors: Tensor
     phase_bits: Tensor
+    inward: Tensor
+    outward: Tensor
+    bounds: Tensor
 
     def to(self, device: torch.device | str) -> "Links":
         """Return the links on another device."""
         return Links(*(field.to(device) for field in self))
+
+    @property
+    def needs(self) -> Tensor:
+        """The share of the BS budget that each reflector's floor takes at the least, up to 1."""
+        return (self.floors[..., self.weights.shape[-1] :] / (self.bounds + TINY)).clamp_max(1)
+
+    @property
+    def clutter(self) -> Tensor:
+        """‖h_R‖² of each reflector without a floor, and otherwise 0."""
+        return power(self.h_R).sum(-1) * (self.floors[..., self.weights.shape[-1] :] == 0)
+
+
+class Effective(NamedTuple):
+    """The channels at given phases: H (Nr, K+Nt) is [h_U, G]; h_T (R, Nt) and h_R (R, Nr)."""
+
+    H: Tensor
+    h_T: Tensor
+    h_R: Tensor
 
 
 def power(z: Tensor) -> Tensor:
@@ -60,9 +82,14 @@ def inverse(matrix: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrix).inverse
 
 
-def effective_channels(links: Links, phi: Tensor) -> Tensor:
-    """Return H = [h_U, G] = direct + G_r^H diag(φ) [h_RU, G_t], shape (..., Nr, K+Nt)."""
-    return links.direct + (links.reflect * phi[..., None, :]) @ links.incident.mT
+def effective_channels(links: Links, phi: Tensor) -> Effective:
+    """Return H = direct + G_r^H Φ [h_RU, G_t], h_T^H + h_RT^T Φ G_t and h_R + G_r^H Φ h_RT."""
+    turned, h_T, h_R = links.reflect * phi[..., None, :], links.h_T, links.h_R
+    if links.inward.shape[-2]:
+        antennas = links.incident[..., links.weights.shape[-1] :, :]
+        h_T = h_T + ((links.outward * phi[..., None, :]) @ antennas.mT).conj()
+        h_R = h_R + links.inward @ turned.mT
+    return Effective(links.direct + turned @ links.incident.mT, h_T, h_R)
 
 
 def nearest_phase(phi: Tensor, bits: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.physics.limits import MOST_ERROR, TINY
-from unfold.physics.links import Links, apply, dot, effective_channels, inverse, power
+from unfold.physics.links import Effective, Links, apply, dot, effective_channels, inverse, power
 
 
 class Point(NamedTuple):
@@ -22,14 +22,14 @@ class Point(NamedTuple):
 
 
 class Streams(NamedTuple):
-    """What the BS receives, for S = K + L streams.
+    """What the BS receives, for S = K + R streams.
 
-    H (Nr, K+Nt) is [h_U, G]. X (Nr, S+1) is [√q_k h_k, √p h_R,l h_T,l^H v, √p G v], and
+    X (Nr, S+1) is [√q_k h_k, √p h_R,l h_T,l^H v, √p G v], and
     E = (I + X^H X)⁻¹. The columns of U = X E (Nr, S) are the MMSE filters. `errors` (S) are the
     E_jj, whose inverses are the WMMSE weights ω_j.
     """
 
-    H: Tensor
+    channels: Effective
     X: Tensor
     E: Tensor
     U: Tensor
@@ -52,26 +52,25 @@ def mmse(X: Tensor, streams: int) -> tuple[Tensor, Tensor]:
     return E, E.diagonal(dim1=-2, dim2=-1).real[..., :streams].clamp(TINY, MOST_ERROR)
 
 
-def signatures(links: Links, H: Tensor, amplitudes: Tensor, W: Tensor) -> Tensor:
+def signatures(channels: Effective, amplitudes: Tensor, W: Tensor) -> Tensor:
     """Return X = [√q_k h_k, h_R,l ‖h_T,l^H W‖, G W] for amplitudes √q (K) and W (Nt, beams).
 
     With one beam, the echoes keep the phase of h_T,l^H w, on which the beam's slope rests.
     """
-    K, lit = amplitudes.shape[-1], links.h_T.conj() @ W
+    (H, h_T, h_R), K = channels, amplitudes.shape[-1]
+    lit = h_T.conj() @ W
     if W.shape[-1] != 1:
         lit = (power(lit).sum(-1, keepdim=True) + TINY).sqrt()
-    return torch.cat(
-        [H[..., :K] * amplitudes[..., None, :], (links.h_R * lit).mT, H[..., K:] @ W], -1
-    )
+    return torch.cat([H[..., :K] * amplitudes[..., None, :], (h_R * lit).mT, H[..., K:] @ W], -1)
 
 
 def receive(links: Links, point: Point) -> Streams:
     """Return the streams of a design."""
     K = links.weights.shape[-1]
-    H, amplitudes = effective_channels(links, point.phi), (point.x / 2).exp()
-    X = signatures(links, H, amplitudes[..., :K], (point.v * amplitudes[..., K:])[..., None])
+    channels, amplitudes = effective_channels(links, point.phi), (point.x / 2).exp()
+    X = signatures(channels, amplitudes[..., :K], (point.v * amplitudes[..., K:])[..., None])
     E, errors = mmse(X, X.shape[-1] - 1)
-    return Streams(H, X, E, X @ E[..., :-1], errors)
+    return Streams(channels, X, E, X @ E[..., :-1], errors)
 
 
 def weighted_rate(links: Links, streams: Streams) -> Tensor:
@@ -108,13 +107,33 @@ def phase_and_beam_slopes(
     D = (streams.U * (c / streams.errors)[..., None, :]) @ streams.E[..., :-1, :]
     users, probing = D[..., :K] * amplitudes[..., None, :K], D[..., K:] * amplitudes[..., None, K:]
     in_H = torch.cat([users, probing[..., -1:] * point.v.conj()[..., None, :]], -1)
-    back = in_H.to(links.incident.dtype) @ links.incident.conj()
-    in_v = apply(links.h_T.mT, dot(links.h_R, probing[..., :-1].mT))
-    in_v = in_v + apply(streams.H[..., K:].mH, probing[..., -1])
-    return (back * links.reflect.conj()).sum(-2), in_v - dot(point.v, in_v)[..., None] * point.v
+    back, (H, h_T, h_R) = in_H.to(links.incident.dtype) @ links.incident.conj(), streams.channels
+    in_lit, in_phi = dot(h_R, probing[..., :-1].mT), 0
+    if links.inward.shape[-2]:
+        in_h_R = probing[..., :-1] * apply(h_T, point.v.conj())[..., None, :]
+        back = back + in_h_R.to(back) @ links.inward.conj()
+        beam = point.v[..., None, :].to(back) @ links.incident[..., K:, :]
+        in_phi = (in_lit[..., None].to(back) * (links.outward * beam).conj()).sum(-2)
+    in_v = apply(h_T.mT, in_lit) + apply(H[..., K:].mH, probing[..., -1])
+    in_phi = in_phi + (back * links.reflect.conj()).sum(-2)
+    return in_phi, in_v - dot(point.v, in_v)[..., None] * point.v
 
 
 def beam_form(links: Links, point: Point, streams: Streams, c: Tensor) -> Tensor:
-    """Return A = p G^H U diag(c ω) U^H G (Nt, Nt): the SI costs the WMMSE surrogate v^H A v."""
-    heard = streams.H[..., links.weights.shape[-1] :].mH @ streams.U
-    return (heard * (c / streams.errors * point.x[..., -1:].exp())[..., None, :]) @ heard.mH
+    """Return A (Nt, Nt), so that what the beam should avoid costs the WMMSE surrogate v^H A v.
+
+    The SI gives p G^H U diag(c ω) U^H G. Clutter adds its like, and so does each target at the
+    other targets' filters.
+    """
+    K, (H, h_T, h_R) = links.weights.shape[-1], streams.channels
+    weights, heard = (
+        (c / streams.errors * point.x[..., -1:].exp())[..., None, :],
+        H[..., K:].mH @ streams.U,
+    )
+    A, R = (heard * weights) @ heard.mH, h_T.shape[-2]
+    if R == 1:
+        return A
+    others = pad(1 - torch.eye(R, device=c.device), (K, 0))
+    counted = others + pad((links.floors[..., K:, None] == 0).expand(*c.shape[:-1], R, K), (0, R))
+    harm = (power(h_R.conj() @ streams.U) * weights * counted).sum(-1)
+    return A + (h_T.mT * harm[..., None, :]) @ h_T.conj()

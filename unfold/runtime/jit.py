@@ -1,6 +1,7 @@
 """Numba compilation with a disk cache that follows the source."""
 
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -50,8 +51,8 @@ class _LinkOnly(Compiler):
 # No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
 # round otherwise than those that load the cache.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INTERNAL: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
-_LEAF: dict[str, Any] = _INTERNAL | {"_nrt": False}
+_LEAF = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly, "_nrt": False}
+_LEAF["no_rewrites"] = True  # they fuse operations on whole arrays
 
 
 @functools.cache
@@ -85,7 +86,7 @@ def _cache_root() -> Path | None:
 
 
 class compiled:
-    """A compiled function that Python calls, cached on disk. Compiled callers link their own copy.
+    """A function that Python calls, cached on disk. To compiled callers it is a `leaf`.
 
     Numba only watches the function's own file, so the cache folder is named after all the
     source that it can call, and after the CPU.
@@ -93,7 +94,7 @@ class compiled:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
-        self.function, self._linked = function, internal(function)
+        self.function, self._linked = function, leaf(function)
         self._numba_type_ = self._linked._numba_type_
 
     @functools.cached_property
@@ -114,14 +115,13 @@ class compiled:
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
-
-def internal(function: Callable[..., Any]) -> Any:
-    """Compile a function that only compiled code calls."""
-    return numba.njit(**_INTERNAL)(function)
+    def specialised(self, *arguments: Any) -> Callable[..., Any]:
+        """Return the machine code for arguments of these types. It does not check them again."""
+        return self.entry.compile(tuple(map(numba.typeof, arguments)))
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """Like `internal`, for a function that makes no arrays: it counts no references."""
+    """Compile a function that only compiled code calls. It makes no arrays, and counts none."""
     return numba.njit(**_LEAF)(function)
 
 
@@ -136,21 +136,27 @@ def jitable(function: Callable[..., Any]) -> Any:
 
 
 class _Notice(event.Listener):
-    """Tells the user, once, why the first call is slow."""
+    """Tells the user, once, why the first call is slow, and spares it the garbage collector."""
 
-    told = False
+    told, depth, collected = False, 0, False
 
     def on_start(self, started: Any) -> None:
+        if not self.depth:
+            self.collected = gc.isenabled()
+            gc.disable()
+        self.depth += 1
         if not self.told and started.data["dispatcher"].py_func.__module__.startswith("unfold."):
             self.told = True
             print(
-                "unfold: compiling for this CPU (up to a minute; later runs use the cache)",
+                "unfold: compiling for this CPU (about half a minute; later runs use the cache)",
                 file=sys.stderr,
                 flush=True,
             )
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to add when a compilation ends."""
+        self.depth -= 1
+        if self.collected and not self.depth:
+            gc.enable()
 
 
 event.register("numba:compile", _Notice())

@@ -5,7 +5,7 @@ from typing import Any, get_type_hints
 
 from unfold.errors import require
 from unfold.files.typed import numbers_from_text
-from unfold.system.layout import NAMES
+from unfold.system.catalogue import NAMES
 
 _WHOLE = (int, int | None)
 _SINGLE = (*_WHOLE, float, float | None)

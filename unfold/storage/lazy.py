@@ -40,7 +40,7 @@ LazyArrays = dict[str, LazyArray]
 
 
 def kind_of(dtype: np.dtype) -> str:
-    """Return the kind of an LazyArray. A record of a real and an imaginary part is complex."""
+    """Return the kind of a LazyArray. A record of a real and an imaginary part is complex."""
     if dtype.kind == "c" or {name.lower() for name in dtype.names or ()} in _PART_FIELDS:
         return "complex"
     return "real" if dtype.kind in "biuf" else "other"

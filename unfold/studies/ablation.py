@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold import charts
-from unfold.channels.scenario import Scenario, draw
+from unfold.channels.drawing import draw
+from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Style, csv_text
 from unfold.datasets.cache import Cache
 from unfold.errors import require
@@ -17,7 +18,7 @@ from unfold.evaluation.named_methods import classical, untrained
 from unfold.evaluation.plots import GAP, for_log_axis
 from unfold.evaluation.statistics import Estimate, crossed_mean, curve, share_terms
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.methods import network_solver, solver
+from unfold.methods import solver
 from unfold.network.eager import to_model
 from unfold.network.model import Model, load_model
 from unfold.storage.atomic import write_text
@@ -84,8 +85,8 @@ class _Measured(NamedTuple):
 
 def _measure(models: list[Model], tests: list[Problem], threads: int | None) -> _Measured:
     def counted(model: Model, test: Problem) -> tuple[np.ndarray, np.ndarray]:
-        solution, work = network_solver(model, threads).counted(test)
-        return solution.sum_rate, work
+        solution = solver(model=model, threads=threads)(test)
+        return solution.sum_rate, solution.designs.work
 
     results = np.array([[counted(model, test) for model in models] for test in tests])
     return _Measured(results[:, :, 0], results[:, :, 1])

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario, draw
+from unfold.channels.drawing import draw
+from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve, Style
 from unfold.datasets.cache import Cache
 from unfold.errors import require

@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario, draw
+from unfold.channels.drawing import draw
+from unfold.channels.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json
@@ -29,8 +30,7 @@ from unfold.evaluation.timing import (
     per_instance,
 )
 from unfold.methods import Solver, solver
-from unfold.network.kernel.solver import KernelSolver
-from unfold.network.model import SHIPPED, load_model
+from unfold.network.model import SHIPPED
 from unfold.storage.atomic import write_text
 from unfold.studies import yardsticks
 from unfold.system.problem import Problem
@@ -70,7 +70,7 @@ def _peak_bytes(job: Callable[[], object]) -> int:
 
 def _work(problem: Problem) -> float:
     """Return the layers that `unfolded` runs per instance, on all its branches."""
-    return KernelSolver(load_model("unfolded"), 1).counted(problem)[1].mean()
+    return solver(threads=1)(problem).designs.work.mean()
 
 
 def _times(ratio: float) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.channels.scenario import generator
+from unfold.channels.drawing import generator
 from unfold.charts import Chart, Curve
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfold.channels.scenario import draw
+from unfold.channels.drawing import draw
 from unfold.charts import Chart
 from unfold.evaluation.named_methods import NamedMethod, classical, untrained
 from unfold.evaluation.plots import GAP, LEAST_GAP, gap

@@ -12,9 +12,9 @@ from unfold.evaluation.statistics import curve, mean, proportion, share
 from unfold.optimizers.search import Search
 from unfold.studies.bench import Bench, Study, at_most, rate_curves, smallest, verdict
 from unfold.system.problem import Problem
-from unfold.system.scaling import project_phases
+from unfold.system.scaling import projected
 from unfold.system.solution import Solution
-from unfold.system.variables import from_decibels
+from unfold.system.variables import FLOORS, from_decibels
 
 _MARGINS_DB = np.arange(0, 24.1, 1.0)
 
@@ -51,7 +51,7 @@ def minimum_rates(bench: Bench) -> Study:
 def rounded_and_refitted(problem: Problem, continuous: Solution, threads: int | None) -> Solution:
     """Round the phases to the problem's alphabet, and let `search` optimise everything else."""
     pairs = zip(continuous.phi, problem.phase_bits, strict=True)
-    phases = np.array([project_phases(phi.copy(), int(bits)) for phi, bits in pairs])
+    phases = np.array([projected(phi, bits) for phi, bits in pairs])
     return Search(threads=threads).fit(problem, phases)
 
 
@@ -90,7 +90,8 @@ def best_fixed_margin(
     """
 
     def attempt(margin_dB: float) -> Solution | None:
-        raised = seen.replace(csi_nmse=0, Gamma_r=seen.Gamma_r * from_decibels(margin_dB))
+        floors = {name: getattr(seen, name) * from_decibels(margin_dB) for name in FLOORS}
+        raised = seen.replace(csi_nmse=0, **floors)
         scored = on_truth(truth, solve(raised))
         return scored if in_outage(truth, scored).mean() <= outage else None
 

@@ -4,45 +4,38 @@ import numpy as np
 from scipy.optimize import minimize
 
 from unfold.evaluation.timing import durations
-from unfold.network.kernel.vectors import block, total
-from unfold.network.kernel.workspace import BLOCK
-from unfold.optimizers.reduced import Penalty, objective, unpack
-from unfold.optimizers.search import beam_basis, pack
+from unfold.network.kernel.vectors import BLOCK, block, total
+from unfold.optimizers.reduced import blank_slopes, objective
+from unfold.optimizers.search import first_penalty, pack
 from unfold.optimizers.starts import start_beam, start_powers
 from unfold.runtime.jit import compiled
-from unfold.system.designs import allocate, finish
+from unfold.system.designs import allocate, desk_with, finish
 from unfold.system.layout import Sizes
 from unfold.system.problem import Problem
-from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
 
 def scipy_lbfgs(problem: Problem) -> Solution:
-    """One start of L-BFGS-B on the reduced problem in NumPy, to SciPy's default tolerances.
+    """One start of SciPy's L-BFGS-B on the reduced problem, to its default tolerances.
 
-    It has the start, the analytic gradient and the preconditioning of `search`.
+    It has the start, the compiled gradient and the preconditioning of `search`.
     """
-    (_, M, K, _, _), out = problem.sizes, allocate(problem.sizes)
+    M, out = problem.sizes.M, allocate(len(problem), problem.extent)
+    slopes = blank_slopes(problem.extent)
+    units = np.where(np.arange(len(slopes.gradient)) < M, np.sqrt(M), 1.0)
+
+    def scaled(y: np.ndarray, *given: object) -> tuple[float, np.ndarray]:
+        return objective(y * units, *given, slopes), slopes.gradient * units
+
     for index in range(len(problem)):
-        instance = scale(problem._arrays, index)
-        basis = beam_basis(instance)
-        penalty = Penalty(basis, np.zeros(K + 1), 10.0, 0.0, True)
-        start = pack(np.zeros(M), start_powers(instance, 1)[0], start_beam(instance), basis)
-        units = np.where(np.arange(len(start)) < M, np.sqrt(M), 1.0)
-
-        def scaled(y: np.ndarray, units: np.ndarray, *data: object) -> tuple[float, np.ndarray]:
-            value, gradient, _ = objective(y * units, *data)
-            return value, gradient * units
-
-        result = minimize(scaled, start, (units, instance, penalty), "L-BFGS-B", jac=True)
-        z, out.iterations[index], out.converged[index] = (
-            units * result.x,
-            result.nit,
-            result.success,
-        )
-        phi, amplitudes, v = unpack(z, instance, basis)
-        powers = np.append(amplitudes**2, np.exp(objective(z, instance, penalty)[2][-1]))
-        finish(problem._arrays, index, instance, phi, v, powers, out)
+        instance, draft, _ = desk = desk_with(problem, index)
+        start_beam(desk)
+        penalty, powers = first_penalty(instance, True), start_powers(instance, problem.extent, 1)
+        start = pack(instance, np.zeros(M), powers[0], draft.W[0], penalty.basis)
+        result = minimize(scaled, start, (instance, draft, penalty), "L-BFGS-B", jac=True)
+        out.iterations[index], out.converged[index] = result.nit, result.success
+        scaled(result.x, instance, draft, penalty)
+        finish(problem.variables, index, desk, out)
     return Solution(out)
 
 

@@ -4,151 +4,168 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import compiled, internal
-from unfold.system.floors import meet_floors
-from unfold.system.layout import Sizes
-from unfold.system.scaling import (
-    Instance,
-    effective_channels,
-    energy,
-    power,
-    project_phases,
-    row,
-    times,
-)
-from unfold.system.sinr import couplings, signatures, sinrs
-from unfold.system.variables import Arrays
+from unfold.runtime.algebra import energy, power, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.catalogue import Variables
+from unfold.system.floors import Spare, blank_spare, meet_floors
+from unfold.system.problem import Extent, Problem
+from unfold.system.scaling import Instance, at, blank_instance, project, scale
+from unfold.system.sinr import Draft, blank_draft, effective_channels, listen, signatures
 
 TOLERANCE = 5e-7  # half of the promised 1e-6, so that any other float64 check agrees
+SKETCH_ROWS, SKETCH_WIDTH = 3, 8  # of `Designs.sketch`, beside a row per user
 
 # Bits of a design's `faults`; 0 is feasible.
 RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b for b in range(7))
 
 
+@borrowed
 class Designs(NamedTuple):
-    """The arrays of n designs, in SI units. `short` (n, K) marks users below their min_rate.
+    """The arrays of n designs, in SI units, for S streams: the users, then R reflectors.
 
-    The method itself fills `iterations` and `converged`.
+    `filters` is (n, S, Nr), `echo_sinrs` (n, R), and `misses` (n, S) has each stream's own faults.
+    The method itself fills `iterations` and `converged`. A network adds its `work`, and for a warm
+    start its `duals` (n, S) and the `sketch` of the instance on which it last tried all starts.
     """
 
     phi: np.ndarray
     W: np.ndarray
     q: np.ndarray
-    U: np.ndarray
-    u_0: np.ndarray
+    filters: np.ndarray
     rates: np.ndarray
     sum_rate: np.ndarray
-    radar_sinr: np.ndarray
+    echo_sinrs: np.ndarray
     faults: np.ndarray
-    short: np.ndarray
+    misses: np.ndarray
     iterations: np.ndarray
     converged: np.ndarray
+    work: np.ndarray
+    duals: np.ndarray
+    sketch: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Designs":
+        """Return copies of some designs."""
+        return Designs._make(array[rows] for array in self)
+
+    def put(self, rows: np.ndarray | range, designs: "Designs") -> None:
+        """Replace some designs."""
+        for array, values in zip(self, designs, strict=True):
+            array[rows] = values
 
 
-def allocate(sizes: Sizes) -> Designs:
+def allocate(n: int, extent: Extent) -> Designs:
     """Return arrays for `record` to fill."""
-    n, M, K, Nt, Nr = sizes
+    (M, K, Nt, Nr, R, _), empty, zeros = extent, np.empty, np.zeros
     return Designs(
-        np.empty((n, M), complex),
-        np.empty((n, Nt, Nt), complex),
-        np.empty((n, K)),
-        np.empty((n, Nr, K), complex),
-        np.empty((n, Nr), complex),
-        np.empty((n, K)),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n, np.int64),
-        np.empty((n, K), bool),
-        np.zeros(n, np.int64),
-        np.zeros(n, bool),
+        empty((n, M), complex),
+        empty((n, Nt, Nt), complex),
+        empty((n, K)),
+        empty((n, K + R, Nr), complex),
+        empty((n, K)),
+        empty(n),
+        empty((n, R)),
+        zeros(n, np.int64),
+        zeros((n, K + R), np.int64),
+        zeros(n, np.int64),
+        zeros(n, bool),
+        zeros(n, np.int64),
+        zeros((n, K + R)),
+        zeros((n, K + SKETCH_ROWS, SKETCH_WIDTH), np.complex64),
     )
 
 
-@internal
-def _phases_hold(phi: np.ndarray, bits: int) -> bool:
-    worst = 0.0
+@borrowed
+class Desk(NamedTuple):
+    """One thread's place to work on one instance of a problem at a time."""
+
+    instance: Instance
+    draft: Draft
+    spare: Spare
+
+
+def blank_desk(extent: Extent, beams: int = 1) -> Desk:
+    """Return a desk for any problem of this extent."""
+    return Desk(blank_instance(extent), blank_draft(extent, beams), blank_spare(extent))
+
+
+def desk_with(problem: Problem, index: int, beams: int = 1) -> Desk:
+    """Return a desk that holds one instance of a problem."""
+    desk = blank_desk(problem.extent, beams)
+    scale(problem.variables, index, desk.instance)
+    return desk
+
+
+@leaf
+def _phases_hold(d: Draft, bits: int) -> bool:
+    phi, nearest, broken = d.phi, d.turned, 0
     for m in range(len(phi)):
-        worst = max(worst, abs(power(phi[m]) - 1))
+        nearest[m] = phi[m]
+        broken += abs(power(phi[m]) - 1) > TOLERANCE
     if bits:
-        nearest = project_phases(phi, bits)
+        project(nearest, bits)
         for m in range(len(phi)):
-            worst = max(worst, np.sqrt(power(phi[m] - nearest[m])))
-    return worst <= TOLERANCE
+            broken += power(phi[m] - nearest[m]) > TOLERANCE**2
+    return broken == 0
 
 
 @compiled
-def record(
-    arrays: Arrays,
-    index: int,
-    instance: Instance,
-    phi: np.ndarray,
-    H: np.ndarray,
-    W: np.ndarray,
-    x: np.ndarray,
-    U: np.ndarray,
-    out: Designs,
-) -> None:
-    """Score a scaled design against every constraint of (P0) and store it as row `index`.
+def record(p: Variables, index: int, s: Instance, d: Draft, out: Designs) -> None:
+    """Score a draft, whose channels are filled, against every constraint; store it as `index`.
 
-    H is the effective channel at φ. The design sends √x[K] W and user powers x[:K], and has
-    unit-norm filters U (K+1, Nr). A design that is not finite is stored as silence.
+    A design that is not finite is stored as silence.
     """
-    K, Nt, floors = len(x) - 1, len(W), instance.floors
-    wanted, leaked = couplings(signatures(instance, H, W), U)
-    sinr = sinrs(wanted, leaked, x)
-    total = energy(phi) + energy(W) + energy(U)
-    for j in range(K + 1):
-        total += sinr[j] + x[j]
-    finite = np.isfinite(total)
+    K, (S, Nr), (beams, Nt), x = len(s.weights), d.U.shape, d.W.shape, d.x
+    signatures(d)
+    listen(d)
+    total = energy(d.phi) + energy(d.W) + energy(d.U)
+    for j in range(S):
+        total += d.sinr[j] + x[min(j, K)]
+    finite = abs(total) < np.inf
 
-    faults = 0 if finite else NOT_FINITE
-    if sinr[K] < floors[K] * (1 - TOLERANCE):
-        faults |= RADAR_FLOOR
-    if floors[K] * (1 - TOLERANCE) > energy(instance.h_T):
-        faults |= UNREACHABLE
-    if x[K] * energy(W) > 1 + TOLERANCE:
-        faults |= BUDGET
-    if not _phases_hold(phi, instance.phase_bits):
-        faults |= PHASES
-    weights, P_U = row(arrays.weights, index), row(arrays.P_U, index)
-    sum_rate = 0.0
-    for k in range(K):
-        out.short[index, k] = sinr[k] < floors[k] * (1 - TOLERANCE)
-        if out.short[index, k]:
-            faults |= MIN_RATE
-        if x[k] < 0 or x[k] > 1 + TOLERANCE:
-            faults |= BUDGET
-        out.q[index, k] = x[k] * P_U[k] if finite else 0.0
-        out.rates[index, k] = np.log1p(sinr[k]) / np.log(2.0) if finite else 0.0
-        sum_rate += weights[k] * out.rates[index, k]
+    faults, sum_rate = 0 if finite else NOT_FINITE, 0.0
+    faults |= BUDGET * (x[K] * energy(d.W) > 1 + TOLERANCE)
+    faults |= 0 if _phases_hold(d, s.phase_bits[0]) else PHASES
+    for j in range(S):
+        floor, sinr = s.floors[j] * (1 - TOLERANCE), d.sinr[j] if finite else 0.0
+        misses = (MIN_RATE if j < K else RADAR_FLOOR) * (d.sinr[j] < floor)
+        if j < K:
+            misses |= BUDGET * (x[j] < 0 or x[j] > 1 + TOLERANCE)
+            out.q[index, j] = x[j] * p.P_U[at(p.P_U, index), j] if finite else 0.0
+            out.rates[index, j] = rate = np.log1p(sinr) / np.log(2.0)
+            sum_rate += p.weights[at(p.weights, index), j] * rate
+        else:
+            misses |= UNREACHABLE * (floor > s.bounds[j - K])
+            out.echo_sinrs[index, j - K] = sinr
+        out.misses[index, j], faults = misses, faults | misses
+        for r in range(Nr):
+            out.filters[index, j, r] = d.U[j, r] if finite else 0j
 
+    phi, amplitude = out.phi[index], np.sqrt(x[K] * p.P_BS[at(p.P_BS, index)])
     for m in range(len(phi)):
-        out.phi[index, m] = phi[m] if finite else 1.0
-    amplitude = np.sqrt(x[K] * row(arrays.P_BS, index))
+        phi[m] = d.phi[m] if finite else 1 + 0j
     for t in range(Nt):
         for b in range(Nt):
-            out.W[index, t, b] = times(W[t, b], amplitude) if finite and b < W.shape[1] else 0.0
-    for r in range(U.shape[1]):
-        for k in range(K):
-            out.U[index, r, k] = U[k, r] if finite else 0.0
-        out.u_0[index, r] = U[K, r] if finite else 0.0
-    out.radar_sinr[index] = sinr[K] if finite else 0.0
-    out.sum_rate[index] = 0.0 if faults else sum_rate
-    out.faults[index] = faults
+            out.W[index, t, b] = times(d.W[b, t], amplitude) if finite and b < beams else 0j
+    out.sum_rate[index], out.faults[index] = 0.0 if faults else sum_rate, faults
 
 
 @compiled
-def finish(
-    arrays: Arrays,
-    index: int,
-    instance: Instance,
-    phases: np.ndarray,
-    v: np.ndarray,
-    powers: np.ndarray,
-    out: Designs,
+def finish(p: Variables, index: int, desk: Desk, out: Designs) -> None:
+    """Complete the draft's phases, beam direction and powers to a design, and record it."""
+    s, d = desk.instance, desk.draft
+    project(d.phi, s.phase_bits[0])
+    effective_channels(s, d)
+    meet_floors(s, d, desk.spare)
+    record(p, index, s, d, out)
+
+
+def complete(
+    problem: Problem, rows: np.ndarray | range, points: tuple[np.ndarray, ...], out: Designs
 ) -> None:
-    """Complete phases, a beam direction and stream powers (K+1) to a design, and record it."""
-    phi = project_phases(phases, instance.phase_bits)
-    H = effective_channels(instance, phi)
-    W, x, U = meet_floors(instance, H, v, powers)
-    record(arrays, index, instance, phi, H, W, x, U, out)
+    """Finish phases (rows, M), powers (rows, K+1) and beams (rows, Nt) into `rows` of `out`."""
+    desk = blank_desk(problem.extent)
+    for row, phi, x, v in zip(rows, *points, strict=True):
+        scale(problem.variables, int(row), desk.instance)
+        desk.draft.phi[:], desk.draft.x[:], desk.draft.W[0] = phi, x, v
+        finish(problem.variables, int(row), desk, out)

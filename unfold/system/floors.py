@@ -1,211 +1,268 @@
-"""Powers that meet every SINR floor: the radar's and the users' minimum rates alike."""
+"""Powers and a beam that meet every SINR floor: the targets' and the users' alike."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import compiled, internal
-from unfold.system.scaling import Instance, energy, power, times
-from unfold.system.sinr import couplings, mmse_filters, signatures, sinrs, weighted_rate
+from unfold.runtime.algebra import absorb, inner, normalise, power, solve, start_factor, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Extent
+from unfold.system.scaling import Instance, need
+from unfold.system.sinr import Draft, listen, mmse_filters, signatures, sinrs, weighted_rate
 
 HEADROOM = 1 + 1e-8  # keeps rounding on the feasible side of a floor
-_BISECTIONS = 16
+_SETTLING_STEPS, _SETTLED = 40, 1e-3  # of power control, and the relative change that ends it
+_LEAST_POWER, _MOST_POWER = 1e-20, 1e3  # in budgets, on the way
+_BISECTIONS, _RETREATS = 16, (1e-6, 20.0)  # bounds on −ln of the share of power that users keep
+_BEAM_STEPS, _BEAM_GAIN, _PATIENCE = 100, 1 + 1e-5, 8
+_GIVEN, _GOAL, _NEXT, _LEAK = range(4)  # rows of `beams`
 
 
-@compiled
-def unit_beam(v: np.ndarray) -> np.ndarray:
-    """Return v / ‖v‖ as a one-column W; equal entries where v is 0."""
-    size = energy(v)
-    W = np.empty((len(v), 1), np.complex128)
-    for t in range(len(v)):
-        W[t, 0] = 1 / np.sqrt(len(v)) if size == 0 else times(v[t], 1 / np.sqrt(size))
-    return W
+@borrowed
+class Spare(NamedTuple):
+    """Working space. Per power: its `guess`, `wishes`, `lifted` and the stream that `holds` it."""
+
+    guess: np.ndarray
+    wishes: np.ndarray
+    lifted: np.ndarray
+    holds: np.ndarray
+    system: np.ndarray
+    shares: np.ndarray
+    beams: np.ndarray
+    factor: np.ndarray
 
 
-@internal
-def _lift(
-    wanted: np.ndarray, leaked: np.ndarray, floors: np.ndarray, wishes: np.ndarray, x: np.ndarray
-) -> bool:
-    """Set x to the least powers ≥ wishes that meet the floors with these filters, if any do."""
-    streams = len(x)
-    held = np.zeros(streams, np.bool_)
-    system = np.empty((streams, streams + 1))
-    for i in range(streams):
-        x[i] = wishes[i]
-    for _ in range(streams + 1):
-        sinr = sinrs(wanted, leaked, x)
+def blank_spare(extent: Extent) -> Spare:
+    """Return working space for a problem of this extent."""
+    size, Nt = extent.K + 1, extent.Nt
+    guess, wishes, lifted = np.empty((3, size))
+    real = np.empty(size, np.int64), np.empty((size, size + 1)), np.empty(extent.reflectors)
+    beams, factor = np.empty((4, Nt), complex), np.empty((Nt + 1, Nt), complex)
+    return Spare(guess, wishes, lifted, *real, beams, factor)
+
+
+@leaf
+def _miss(s: Instance, d: Draft, i: int) -> tuple[float, int]:
+    """Return the greatest floor / SINR among the streams that power i drives, and that stream."""
+    worst, stream = 0.0, i
+    for j in range(i, i + 1 if i < len(s.weights) else len(s.floors)):
+        if s.floors[j] > 0 and not s.floors[j] / d.sinr[j] <= worst:
+            worst, stream = s.floors[j] / d.sinr[j], j
+    return worst, stream
+
+
+@leaf
+def _lift(s: Instance, d: Draft, spare: Spare) -> bool:
+    """Set `lifted` to the least powers ≥ wishes that meet the floors with these filters, if any do.
+
+    Each round holds every power on the floor that it misses most, and solves for them all.
+    """
+    x, holds, system, size = spare.lifted, spare.holds, spare.system, len(d.x)
+    for i in range(size):
+        x[i], holds[i] = spare.wishes[i], -1
+    for _ in range(2 * len(s.floors)):
+        sinrs(d, x)
         grew = False
-        for i in range(streams):
-            if not held[i] and sinr[i] < floors[i]:
-                held[i] = grew = True
+        for i in range(size):
+            worst, stream = _miss(s, d, i)
+            if worst > 1 and stream != holds[i]:
+                holds[i], grew = stream, True
         if not grew:
-            break
-        for i in range(streams):
-            need = floors[i] * HEADROOM / wanted[i] if held[i] else 0.0
-            for j in range(streams):
-                system[i, j] = (i == j) - need * leaked[i, j]
-            system[i, streams] = need if held[i] else wishes[i]
+            return True
+        for i in range(size):
+            j = max(holds[i], 0)
+            ratio = s.floors[j] * HEADROOM / d.wanted[j] if holds[i] >= 0 else 0.0
+            for column in range(size):
+                system[i, column] = (i == column) - ratio * d.leaked[j, column]
+            system[i, size] = ratio if holds[i] >= 0 else spare.wishes[i]
         # The floors can be met exactly when elimination meets only positive pivots.
-        for j in range(streams):
+        for j in range(size):
             if not system[j, j] > 0:
                 return False
-            for i in range(streams):
+            for i in range(size):
                 if i != j and system[i, j] != 0:
                     factor = system[i, j] / system[j, j]
-                    for column in range(j, streams + 1):
+                    for column in range(j, size + 1):
                         system[i, column] -= factor * system[j, column]
-        for i in range(streams):
-            x[i] = system[i, streams] / system[i, i]
-    return True
+        for i in range(size):
+            x[i] = system[i, size] / system[i, i]
+    return False
 
 
-@internal
-def _settle(
-    rows: np.ndarray, floors: np.ndarray, wishes: np.ndarray, guess: np.ndarray
-) -> tuple[bool, np.ndarray, np.ndarray]:
-    """Return whether the least powers ≥ wishes that meet the floors fit the budgets, with filters.
+@leaf
+def _attempt(s: Instance, d: Draft, spare: Spare, end: int, kept: float) -> bool:
+    """Return whether the floors can be met within the budgets, and leave that design in `d`.
 
-    Alternating MMSE filters and `_lift` is Newton's method on the power-control fixed point.
+    The users wish for the share `kept` of their power, and the beam turns by the rest toward the
+    row `end` of `beams`. Alternating MMSE filters and `_lift` is Newton's method on the
+    power-control fixed point.
     """
-    x, lifted = guess.copy(), np.empty(len(guess))
-    fits = False
-    for _ in range(40):
-        U = mmse_filters(rows, x)
-        wanted, leaked = couplings(rows, U)
-        fits = _lift(wanted, leaked, floors, wishes, lifted)
+    K, x, beam, fits = len(s.weights), d.x, d.W[0], False
+    for t in range(len(beam)):
+        beam[t] = times(spare.beams[_GIVEN, t], kept) + times(spare.beams[end, t], 1 - kept)
+    normalise(beam)
+    signatures(d)
+    for i in range(K + 1):
+        spare.wishes[i] = kept * spare.guess[i] if i < K else 0.0
+        x[i] = spare.wishes[i] if i < K and s.floors[i] == 0 else spare.guess[i]
+    for _ in range(_SETTLING_STEPS):
+        mmse_filters(d)
+        listen(d)
+        fits, change = _lift(s, d, spare), 0.0
         if not fits:
-            sinr = sinrs(wanted, leaked, x)
-        change = 0.0
-        for i in range(len(x)):
+            sinrs(d, x)
+        for i in range(K + 1):
+            lifted = spare.lifted[i]
             if not fits:
-                step = min(floors[i] / sinr[i], 1e3) if floors[i] > 0 else 0.0
-                lifted[i] = max(wishes[i], min(max(x[i], 1e-20) * step, 1e3))
-            if lifted[i] != x[i]:
-                change = max(change, abs(lifted[i] - x[i]) / max(lifted[i], x[i]))
-            x[i] = lifted[i]
-        if not change > 1e-3:
+                raised = max(x[i], _LEAST_POWER) * min(_miss(s, d, i)[0], _MOST_POWER)
+                lifted = max(spare.wishes[i], min(raised, _MOST_POWER))
+            if lifted != x[i]:
+                change = max(change, abs(lifted - x[i]) / max(lifted, x[i]))
+            x[i] = lifted
+        if not change > _SETTLED:
             break
-    for i in range(len(x)):
+    for i in range(K + 1):
         fits = fits and x[i] <= 1
-    return fits, x, U
+    return fits
+
+
+@leaf
+def _next_beam(s: Instance, d: Draft, spare: Spare) -> None:
+    """Set the row _NEXT to the fixed point of the gradient of Σ share_l ln SINR_l in the beam.
+
+    With one target that is w ∝ (I + Σ a a^H)⁻¹ h_T, over all a by which w reaches its filter.
+    """
+    K, (R, Nt), aim, leak = len(s.weights), s.h_T.shape, spare.beams[_NEXT], spare.beams[_LEAK]
+    level = 0.0
+    for echo in range(R):
+        level += spare.shares[echo] / (1 + d.leaked[K + echo, K])
+    start_factor(spare.factor, level)
+    for t in range(Nt):
+        aim[t] = 0j
+    for echo in range(R):
+        u, weight = d.U[K + echo], spare.shares[echo] / (1 + d.leaked[K + echo, K])
+        lit = inner(d.h_T[echo], d.W[0]) + 1e-30
+        for t in range(Nt):
+            aim[t] += d.h_T[echo, t] * times(lit, spare.shares[echo] / power(lit))
+            leak[t] = 0j
+            for r in range(len(u)):
+                leak[t] += d.H[r, K + t].conjugate() * u[r]
+        absorb(spare.factor, leak, weight)
+        for other in range(R):
+            heard = power(inner(u, d.h_R[other])) * (other != echo)
+            absorb(spare.factor, d.h_T[other], weight * heard)
+    solve(spare.factor, aim, aim)
+    normalise(aim)
 
 
 @compiled
-def radar_beam(instance: Instance, H: np.ndarray, v: np.ndarray) -> np.ndarray:
-    """Return the unit beam (Nt, 1) of the highest radar SINR found with all users silent.
+def radar_beam(s: Instance, d: Draft, spare: Spare) -> None:
+    """Turn W to the best beam found for the weakest target, with all users silent.
 
-    Alternates u_0 and w ∝ (I + G^H u_0 u_0^H G)⁻¹ h_T from three starts: v, the beam that
-    leaves the SI to the filter, and the filter that leaves it to the beam.
+    Filters and beam alternate from three starts: W, the beam that leaves the SI to the filters,
+    and the filters that leave it to the beam. A target beyond its bound counts only if all are.
     """
-    K, h_T = len(instance.weights), instance.h_T
-    x = np.zeros(K + 1)
-    x[K] = 1.0
-    best, best_sinr = unit_beam(h_T), -1.0
-    beam = np.empty(len(h_T), np.complex128)
+    K, (R, Nt), beam, shares = len(s.weights), s.h_T.shape, d.W[0], spare.shares
+    targets, best = 0, -1.0
+    for i in range(K + 1):
+        d.x[i] = i == K
+    for t in range(Nt):
+        spare.beams[_GOAL, t] = beam[t]
+    for echo in range(R):
+        targets += 0 < need(s, echo) < 1
     for start in range(3):
-        W, before = unit_beam(v if start == 0 else h_T), 0.0
-        for iteration in range(100):
-            rows = signatures(instance, H, W)
-            U = mmse_filters(rows, x)
-            wanted, leaked = couplings(rows, U)
-            sinr = sinrs(wanted, leaked, x)[K]
-            if sinr > best_sinr:
-                best, best_sinr = W, sinr
-            if iteration > 1 and not sinr > before * (1 + 1e-5):
+        for t in range(Nt if start else 0):
+            beam[t] = 0j
+        for echo in range(R):
+            shares[echo] = need(s, echo) > 0 and (need(s, echo) < 1 or not targets)
+            for t in range(Nt if start else 0):
+                beam[t] += times(d.h_T[echo, t], shares[echo] / (np.sqrt(s.bounds[echo]) + 1e-30))
+        before, stalls = 0.0, 0
+        for step in range(_BEAM_STEPS):
+            normalise(beam)
+            signatures(d)
+            mmse_filters(d)
+            listen(d)
+            weakest = np.inf
+            for echo in range(R):
+                if shares[echo] > 0:
+                    weakest = min(weakest, d.sinr[K + echo] / s.floors[K + echo])
+            for t in range(Nt if weakest > best else 0):
+                spare.beams[_GOAL, t] = beam[t]
+            best = max(best, weakest)
+            stalls = 0 if weakest > before * _BEAM_GAIN or step < 2 else stalls + 1
+            before = max(before, weakest)
+            if stalls > _PATIENCE * (targets > 1) or weakest == np.inf:
                 break
-            before, overlap = sinr, 0j
-            for t in range(len(h_T)):
-                beam[t] = 0
-                for r in range(len(H)):
-                    u = instance.h_R[r] if start == 2 and iteration == 0 else U[K, r]
-                    beam[t] += H[r, K + t].conjugate() * u
-                overlap += beam[t].conjugate() * h_T[t]
-            overlap = times(overlap, 1 / (1 + energy(beam)))
-            for t in range(len(h_T)):
-                beam[t] = h_T[t] - beam[t] * overlap
-            W = unit_beam(beam)
-    return best
+            for echo in range(R):
+                if shares[echo] > 0 and weakest > 0:
+                    shares[echo] *= (weakest * s.floors[K + echo] / d.sinr[K + echo]) ** 0.25
+                for r in range(d.U.shape[1] if start == 2 and step == 0 else 0):
+                    d.U[K + echo, r] = d.h_R[echo, r]
+            _next_beam(s, d, spare)
+            for t in range(Nt):  # whole steps would swing between several targets
+                beam[t] = spare.beams[_NEXT, t] + times(beam[t], 1.0 * (targets > 1))
+    for t in range(Nt):
+        beam[t] = spare.beams[_GOAL, t]
 
 
-@internal
-def _retreat(
-    instance: Instance, H: np.ndarray, W: np.ndarray, goal: np.ndarray, guess: np.ndarray
-) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
-    """Lower the users and turn W to `goal` together, by the least share that meets the floors."""
-    K = len(instance.weights)
-    wishes, turned = np.zeros(K + 1), np.empty(len(W), np.complex128)
-    fits, x, U = _settle(signatures(instance, H, goal), instance.floors, wishes, guess)
-    best, low, high = goal, 1e-6, 20.0  # bounds on -ln(share of the wished power that is kept)
-    for _ in range(_BISECTIONS if fits else 0):
-        middle = np.sqrt(low * high)
-        kept = np.exp(-middle)
-        for k in range(K):
-            wishes[k] = kept * guess[k]
-        for t in range(len(W)):
-            turned[t] = times(W[t, 0], kept) + times(goal[t, 0], 1 - kept)
-        trial = unit_beam(turned)
-        met, powers, filters = _settle(signatures(instance, H, trial), instance.floors, wishes, x)
-        if met:
-            high, best, x, U = middle, trial, powers, filters
-        else:
-            low = middle
-    return fits, best, x, U
-
-
-@compiled
-def meet_floors(
-    instance: Instance, H: np.ndarray, v: np.ndarray, powers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a unit beam (Nt, 1), stream powers (K+1) and filters that meet all floors if it can.
-
-    Users get their `powers`, or more where a floor asks for it; the probing power is the least
-    that meets the radar floor, and powers[K] a guess of it. Where that passes a budget, users
-    are lowered, with or without turning the beam v to the target, whichever costs less rate.
-    If nothing fits, the result is within the budgets and misses a floor.
-    """
-    K = len(instance.weights)
-    W = unit_beam(v)
-    guess, wishes = np.empty(K + 1), np.zeros(K + 1)
-    for j in range(K + 1):
-        guess[j] = min(powers[j], 1.0)
-    for k in range(K):
-        wishes[k] = guess[k]
-    fits, x, U = _settle(signatures(instance, H, W), instance.floors, wishes, guess)
-    if fits:
-        return W, x, U
-
-    goal = radar_beam(instance, H, v)
-    overlap = 0j
-    for t in range(len(v)):
-        overlap += goal[t, 0].conjugate() * W[t, 0]
-    for t in range(len(v) if power(overlap) > 0 else 0):
-        goal[t, 0] *= times(overlap, 1 / np.sqrt(power(overlap)))
-    best, best_rate = goal, -1.0
-    for end in (W, goal):
-        fits, beam, trial, filters = _retreat(instance, H, W, end, guess)
-        wanted, leaked = couplings(signatures(instance, H, beam), filters)
-        rate = weighted_rate(instance, sinrs(wanted, leaked, trial))
-        if fits and rate > best_rate:
-            best, best_rate, x, U = beam, rate, trial, filters
-    if best_rate >= 0:
-        return best, x, U
-    x, U = _nearest_miss(signatures(instance, H, goal), instance.floors)
-    return goal, x, U
-
-
-@internal
-def _nearest_miss(rows: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@leaf
+def _nearest_miss(s: Instance, d: Draft) -> None:
     """Run power control within the budgets, so that the streams at fault end below their floors.
 
-    Users stay silent if the radar floor fails even without them, which shows its best SINR.
+    Users stay silent if a target fails even without them, which shows its best SINR.
     """
-    x = np.zeros(len(floors))
-    x[-1] = 1.0 if floors[-1] > 0 else 0.0
-    for iteration in range(100):
-        U = mmse_filters(rows, x)
-        wanted, leaked = couplings(rows, U)
-        sinr = sinrs(wanted, leaked, x)
-        if iteration == 0 and sinr[-1] < floors[-1]:
+    K, x = len(s.weights), d.x
+    for i in range(K + 1):
+        x[i] = 0.0
+    for j in range(K, len(s.floors)):
+        x[K] = 1.0 if s.floors[j] > 0 else x[K]
+    for step in range(100):
+        mmse_filters(d)
+        listen(d)
+        if step == 0 and _miss(s, d, K)[0] > 1:
             break
-        for j in range(len(x)):
-            if floors[j] > 0:
-                x[j] = min(1.0, x[j] * 1.001 * floors[j] / sinr[j]) if sinr[j] > 0 else 1.0
-    return x, U
+        for i in range(K + 1):
+            worst = _miss(s, d, i)[0]
+            x[i] = min(1.0, x[i] * 1.001 * worst) if worst < np.inf else 1.0
+
+
+@compiled
+def meet_floors(s: Instance, d: Draft, spare: Spare) -> None:
+    """Change a draft of one beam, whose channels are filled, to meet all floors if it can.
+
+    Users keep their powers, or get more where a floor asks for it. The probing power becomes the
+    least that will do. Where that passes a budget, the users are lowered by the least share, with
+    or without turning the beam to the targets, whichever costs less rate. If nothing fits, the
+    result is within the budgets and misses a floor.
+    """
+    beam, beams = d.W[0], spare.beams
+    normalise(beam)
+    for i in range(len(d.x)):
+        spare.guess[i] = min(d.x[i], 1.0)
+    for t in range(len(beam)):
+        beams[_GIVEN, t] = beam[t]
+    if _attempt(s, d, spare, np.int64(_GIVEN), 1.0):
+        return
+
+    radar_beam(s, d, spare)
+    overlap = inner(beams[_GOAL], beams[_GIVEN])
+    for t in range(len(beam) if power(overlap) > 0 else 0):
+        beams[_GOAL, t] *= times(overlap, 1 / np.sqrt(power(overlap)))
+    best_end, best_kept, best_rate = np.int64(_GOAL), 0.0, -1.0
+    for end in range(_GOAL + 1):
+        (low, high), kept = _RETREATS, 0.0
+        for step in range(_BISECTIONS + 1):
+            middle = np.sqrt(low * high)
+            kept = np.exp(-middle) if step else 0.0
+            if _attempt(s, d, spare, end, kept):
+                high, rate = middle if step else high, weighted_rate(s, d)
+                if rate > best_rate:
+                    best_end, best_kept, best_rate = end, kept, rate
+            elif step:
+                low = middle
+            else:
+                break
+    if not _attempt(s, d, spare, best_end, best_kept):
+        _nearest_miss(s, d)

@@ -1,4 +1,4 @@
-"""The variables of a problem, and how stored shapes map onto them."""
+"""How stored shapes map onto the variables of a problem."""
 
 import itertools
 import math
@@ -7,40 +7,13 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require
+from unfold.system.catalogue import AXES, LINEAR_NAMES, USER_LINKS
 
 Shape = tuple[int, ...]
 
-MATRICES = {
-    "h_BU": ("Nr", "K"),
-    "G_r": ("M", "Nr"),
-    "h_RU": ("M", "K"),
-    "G_t": ("M", "Nt"),
-    "H_s": ("Nt", "Nr"),
-}
-CHANNELS = {**MATRICES, "h_T": ("Nt",), "h_R": ("Nr",)}
-USER_LINKS = ("h_BU", "h_RU")
-RIS_LINKS = ("G_t", "G_r", "h_RU")
-SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
-PER_USER = ("P_U", "weights", "min_rate")
-SCALARS = ("P_BS", "noise_power", "Gamma_r", "rcs", "phase_bits", "csi_nmse")
-AXES: dict[str, tuple[str, ...]] = {
-    **CHANNELS,
-    **dict.fromkeys(PER_USER, ("K",)),
-    **dict.fromkeys(SCALARS, ()),
-}
-DECIBEL_NAMES = {
-    "P_BS": "P_BS_dBm",
-    "P_U": "P_U_dBm",
-    "noise_power": "noise_power_dBm",
-    "Gamma_r": "Gamma_r_dB",
-    "rcs": "rcs_dB",
-    "csi_nmse": "csi_nmse_dB",
-}
-LINEAR_NAMES = {decibel: linear for linear, decibel in DECIBEL_NAMES.items()}
-NAMES = (*AXES, *LINEAR_NAMES)
-
-MAX_SIZES = {"M": 2**18, "K": 256, "Nt": 1024, "Nr": 1024}
+MAX_SIZES = {"M": 2**18, "K": 256, "Nt": 1024, "Nr": 1024, "L": 64}
 MAX_ENTRIES = 2**30
+_LISTS = (("K",), ("L",))  # one value may stand for all users, or all scatterers
 
 
 class Sizes(NamedTuple):
@@ -64,7 +37,9 @@ class Convention(NamedTuple):
 CONVENTIONS = {
     "paper": Convention((), (), "the documented shapes"),
     "downlink": Convention(USER_LINKS, ("G_r",), "written for H = H_d + H_r Theta G"),
-    "as_applied": Convention(("G_r", "H_s"), ("G_r", "H_s", "h_T"), "holds G_r^H, H_s^H, h_T^H"),
+    "as_applied": Convention(
+        ("G_r", "H_s"), ("G_r", "H_s", "h_T", "scatter_T"), "holds G_r^H, H_s^H, h_T^H"
+    ),
 }
 
 
@@ -185,8 +160,8 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
         found = dict(zip(("n", *axes), placement.shape, strict=True))
         if found["n"] == 1:
             del found["n"]
-        if LINEAR_NAMES.get(name, name) in PER_USER and found["K"] == 1:
-            del found["K"]
+        if axes in _LISTS and found[axes[0]] == 1:
+            del found[axes[0]]
         for axis, size in found.items():
             origin = origins.setdefault(axis, f"{name}, shape {shapes[name]}")
             require(
@@ -194,14 +169,14 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
                 f"{name} has shape {stored}, which gives {axis} = {size}, but {axis} = "
                 f"{sizes[axis]} from {origin}; expected {_expected(name, layout)}",
             )
-            require(size > 0 or axis == "M", f"{name} has shape {stored}: {axis} is 0")
+            require(size > 0 or axis in ("M", "L"), f"{name} has shape {stored}: {axis} is 0")
             require(
                 size <= MAX_SIZES.get(axis, size),
                 f"{name} has shape {stored}: {axis} = {size:,} is past the limit of "
                 f"{MAX_SIZES.get(axis, 0):,}",
             )
         placements[name] = placement
-    return Sizes(**{"n": 1, "M": 0, "K": 1, "Nt": 1, "Nr": 1, **sizes}), placements
+    return Sizes._make(sizes.get(axis, int(axis != "M")) for axis in Sizes._fields), placements
 
 
 def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
@@ -251,5 +226,5 @@ def _place_variable(
         return Placement(order, (1, entries))
     is_vector = long_axes <= 1 and entries == sizes.get(axes[0], entries)
     # An n×1 NumPy array of budgets follows the documented layout even where n = K.
-    per_instance = axes == ("K",) and not layout.matlab and shape[0] == sizes.get("n")
+    per_instance = axes in _LISTS and not layout.matlab and shape[0] == sizes.get("n")
     return Placement(order, (1, entries) if is_vector and not per_instance else shape)

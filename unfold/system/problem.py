@@ -1,27 +1,48 @@
 """A batch of design problems."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfold.storage.containers import write_arrays
-from unfold.system.layout import AXES, CHANNELS, LINEAR_NAMES, RIS_LINKS, Sizes, stated_layout
-from unfold.system.variables import Arrays, as_numbers, convert, frozen, to_decibels
+from unfold.system.catalogue import (
+    AXES,
+    CHANNELS,
+    DEFAULTS,
+    ECHO_RIS_LINKS,
+    EXTENSIONS,
+    LIMITS,
+    LINEAR_NAMES,
+    RIS_LINKS,
+    SCATTER,
+    Variables,
+)
+from unfold.system.layout import Sizes, stated_layout
+from unfold.system.variables import as_numbers, convert, frozen, to_decibels
 
 SLOW_CHUNK = 16  # instances that a classical method takes at a time, so that progress shows
 _CHUNK_ENTRIES = 2**17  # instances × RIS elements
 _FEWEST_IN_CHUNK, _LEAST_ELEMENTS = 8, 64  # an instance's other arrays weigh as much as these
-_UNITS = {
-    **dict.fromkeys(("P_BS", "P_U", "noise_power"), "dBm"),
-    **dict.fromkeys(("Gamma_r", "csi_nmse"), "dB"),
-    "min_rate": "bit/s/Hz",
-}
+
+
+class Extent(NamedTuple):
+    """One instance's sizes. `reflectors` counts the target too, and `bounces` is that or 0.
+
+    It is 0 where no echo passes the surface, which saves their part of the work.
+    """
+
+    M: int
+    K: int
+    Nt: int
+    Nr: int
+    reflectors: int
+    bounces: int
 
 
 class Problem:
-    """Channels and limits of n instances of the paper's problem (P0), in SI units.
+    """Channels and limits of n instances of the problem of docs/model.md, in SI units.
 
     Takes NumPy arrays, torch tensors or numbers by keyword, and copies them. Each has the
     instance axis first, or lacks it and then holds for all instances:
@@ -31,13 +52,17 @@ class Problem:
         Gamma_r, or Gamma_r_dB; 0 is communication only
         optional: rcs, weights (K), min_rate (scalar or K), phase_bits, csi_nmse;
             rcs_dB and csi_nmse_dB serve too
+        L more reflectors: scatter_T (Nt, L), scatter_R (Nr, L), scatter_rcs (L) and their floors
+            scatter_Gamma (L), where 0 is clutter; or the last two with _dB
+        echoes through the RIS: h_RT (M), scatter_RIS (M, L)
 
     h_BU and H_s may be absent or 0. The four options describe other layouts, as in `load_problem`.
     Every variable reads back as an attribute of shape (n, ...), linear and read-only.
     """
 
-    __slots__ = ("_arrays", "sizes")
-    _arrays: Arrays
+    __slots__ = ("extent", "sizes", "variables")
+    extent: Extent
+    variables: Variables  # as the attributes, but with one row where all instances share
     sizes: Sizes
 
     def __init__(
@@ -55,7 +80,8 @@ class Problem:
             for name, value in variables.items()
             if value is not None
         }
-        self.sizes, self._arrays = convert(copies, layout)
+        self.sizes, self.variables = convert(copies, layout)
+        self.extent = _extent(self.sizes, self.variables)
 
     def __len__(self) -> int:
         return self.sizes.n
@@ -63,7 +89,7 @@ class Problem:
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in AXES:
             raise AttributeError(name)
-        array = getattr(self._arrays, name)
+        array = getattr(self.variables, name)
         return np.broadcast_to(array, (len(self), *array.shape[1:]))
 
     def __getitem__(self, index: Any) -> "Problem":
@@ -79,19 +105,20 @@ class Problem:
             index = slice(index.start, index.stop)
         if isinstance(index, slice) and index.step is None:
             n = len(range(len(self))[index])
-            arrays = [array if len(array) == 1 else array[index] for array in self._arrays]
+            arrays = [array if len(array) == 1 else array[index] for array in self.variables]
         else:
             rows = np.arange(len(self))[index]
             n = len(rows)
-            arrays = [array if len(array) == 1 else frozen(array[rows]) for array in self._arrays]
-        return assemble(Sizes(n, *self.sizes[1:]), Arrays(*arrays))
+            arrays = [array if len(array) == 1 else frozen(array[rows]) for array in self.variables]
+        return assemble(Sizes(n, *self.sizes[1:]), Variables(*arrays), self.extent)
 
     def __reduce__(self) -> tuple:
-        return _thaw, (self.sizes, self._arrays)
+        return _thaw, (self.sizes, self.variables)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
-        return f"Problem({sizes})"
+        L = self.extent.reflectors - 1
+        return f"Problem({sizes}{f', L={L}' if L else ''})"
 
     def __str__(self) -> str:
         return describe(self) if len(self) else repr(self)
@@ -107,20 +134,46 @@ class Problem:
         write_arrays(path, stored(self), mat_version)
 
 
-def assemble(sizes: Sizes, arrays: Arrays) -> Problem:
+def _extent(sizes: Sizes, arrays: Variables) -> Extent:
+    reflectors = 1 + arrays.scatter_rcs.shape[1]
+    through = any(getattr(arrays, name).any() for name in ECHO_RIS_LINKS)
+    return Extent._make([*sizes[1:], reflectors, reflectors * through])
+
+
+def assemble(sizes: Sizes, arrays: Variables, extent: Extent | None = None) -> Problem:
     """Return a Problem around arrays that are already checked."""
     problem = object.__new__(Problem)
-    problem.sizes, problem._arrays = sizes, arrays
+    problem.sizes, problem.variables = sizes, arrays
+    problem.extent = extent or _extent(sizes, arrays)
     return problem
 
 
-def _thaw(sizes: Sizes, arrays: Arrays) -> Problem:
-    return assemble(sizes, Arrays(*map(frozen, arrays)))
+def _thaw(sizes: Sizes, arrays: Variables) -> Problem:
+    return assemble(sizes, Variables(*map(frozen, arrays)))
 
 
 def stored(problem: Problem) -> dict[str, np.ndarray]:
-    """Return every variable with its instance axis."""
-    return {name: getattr(problem, name) for name in Arrays._fields}
+    """Return the variables with their instance axis, apart from extensions that are not in use."""
+    kept = {*in_use(problem), *(x for x in SCATTER if x not in ECHO_RIS_LINKS)}
+    return {
+        name: getattr(problem, name)
+        for name, array in problem.variables._asdict().items()
+        if name not in EXTENSIONS or (name in kept and array.size)
+    }
+
+
+def in_use(problem: Problem) -> list[str]:
+    """Return the optional variables that are not at their default in every instance."""
+    optional = dict.fromkeys((*DEFAULTS, *EXTENSIONS))
+    return [x for x in optional if np.any(getattr(problem.variables, x) != DEFAULTS.get(x, 0))]
+
+
+def unsupported(problem: Problem, method: str, supported: Collection[str]) -> str | None:
+    """Return why a method cannot take a problem, if that uses an optional variable beyond these."""
+    for name in in_use(problem):
+        if name not in supported:
+            return f"{method} does not support {name}; use unfolded or search"
+    return None
 
 
 def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem:
@@ -128,12 +181,13 @@ def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem
     arrays: dict[str, np.ndarray] = {}
     start = 0
     for part in parts:
-        for name, array in stored(part).items():
+        for name, array in part.variables._asdict().items():
             if name not in arrays:
-                arrays[name] = np.empty((n, *array.shape[1:]), array.dtype)
-            arrays[name][start : start + len(part)] = array
+                arrays[name] = np.zeros((n, *array.shape[1:]), array.dtype)
+            if name not in EXTENSIONS or array.any():  # untouched zeros take no memory
+                arrays[name][start : start + len(part)] = array
         start += len(part)
-    return _thaw(part.sizes._replace(n=n), Arrays(**arrays))
+    return _thaw(part.sizes._replace(n=n), Variables(**arrays))
 
 
 def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
@@ -143,21 +197,22 @@ def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
 
 
 def without_ris(problem: Problem) -> Problem:
-    """Return the problem with its three RIS links at zero."""
-    zeros = {name: frozen(np.zeros_like(getattr(problem._arrays, name)[:1])) for name in RIS_LINKS}
-    return assemble(problem.sizes, problem._arrays._replace(**zeros))
+    """Return the problem with all its links to the RIS at zero."""
+    links = {name: getattr(problem.variables, name) for name in (*RIS_LINKS, *ECHO_RIS_LINKS)}
+    zeros = {name: frozen(np.zeros_like(link[:1])) for name, link in links.items()}
+    return assemble(problem.sizes, problem.variables._replace(**zeros))
 
 
 def describe(problem: Problem) -> str:
     """Return the sizes, mean link gains and all limits, for a user to check against their data."""
 
     def gain(name: str) -> str:
-        array = getattr(problem._arrays, name)
+        array = getattr(problem.variables, name)
         power = np.vdot(array, array).real
         return f"{name} {to_decibels(power / array.size):.1f}" if power else f"{name} none"
 
     def span(name: str) -> str:
-        array, unit = getattr(problem._arrays, name), _UNITS.get(name, "")
+        array, unit = getattr(problem.variables, name), LIMITS[name].unit * (name != "rcs")
         ends = np.array([array.min(), array.max()])
         if unit.startswith("dB"):
             texts = [f"{end:.1f}" for end in to_decibels(ends) + 30 * (unit == "dBm")]
@@ -166,8 +221,9 @@ def describe(problem: Problem) -> str:
         shown = f"{' to '.join(dict.fromkeys(texts))} {unit}".rstrip() if ends[1] else "0"
         return f"{name} {shown}"
 
-    limits = [span(name) for name in Arrays._fields if name not in CHANNELS]
-    return (
-        f"{problem!r}\nmean gain per entry [dB]: {', '.join(map(gain, CHANNELS))}\n"
-        f"limits: {', '.join(limits)}"
+    names = stored(problem)
+    gains, limits = (
+        [gain(x) for x in CHANNELS if x in names],
+        [span(x) for x in LIMITS if x in names],
     )
+    return f"{problem!r}\nmean gain per entry [dB]: {', '.join(gains)}\nlimits: {', '.join(limits)}"

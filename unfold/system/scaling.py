@@ -4,17 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import compiled, internal, jitable
-from unfold.system.variables import Arrays
+from unfold.runtime.algebra import copy_column, energy, power, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.catalogue import Variables
+from unfold.system.problem import Extent
 
 
+@borrowed
 class Instance(NamedTuple):
     """One scaled instance. Its K + Nt sources are the users, then the transmit antennas.
 
     direct (Nr, K+Nt) is [h_BU, H_s^H], incident (K+Nt, M) is [h_RU, G_t]^T and reflect (Nr, M)
-    is G_r^H at unit RMS. h_R has unit norm, and h_T carries the whole echo gain. The K + 1
-    streams are the users, then the echo; `floors` holds the SINR that each must reach.
-    `weights` has mean 1.
+    is G_r^H at unit RMS. The R reflectors are the target, then the scatterers. h_T (R, Nt) carries
+    their whole gain, so that ‖h_R‖ (R, Nr) is at most 1 at any phases. `inward` and `outward`
+    (R, M) are their links to and from the surface, in the units of `incident` and `reflect`; they
+    have no rows where no echo passes it. No echo's SINR can pass its entry of `bounds` (R).
+
+    The S = K + R streams are the users, then the echoes; `floors` (S) holds the SINR that each
+    must reach. `weights` (K) has mean 1, and `phase_bits` has one entry.
     """
 
     direct: np.ndarray
@@ -24,101 +32,128 @@ class Instance(NamedTuple):
     h_R: np.ndarray
     weights: np.ndarray
     floors: np.ndarray
-    phase_bits: int
+    phase_bits: np.ndarray
+    inward: np.ndarray
+    outward: np.ndarray
+    bounds: np.ndarray
 
 
-@internal
-def row(array: np.ndarray, index: int) -> np.ndarray:
-    """Return an instance's part of a variable, shared or not."""
-    return array[index if len(array) > 1 else 0]
+def blank_instance(extent: Extent) -> Instance:
+    """Return arrays for `scale` to fill."""
+    M, K, Nt, Nr, R, bounces = extent
+    shapes = (Nr, K + Nt), (K + Nt, M), (Nr, M), (R, Nt), (R, Nr), (bounces, M), (bounces, M)
+    direct, incident, reflect, h_T, h_R, inward, outward = (np.empty(x, complex) for x in shapes)
+    limits = np.empty(K), np.empty(K + R), np.empty(1, np.int64)
+    return Instance(direct, incident, reflect, h_T, h_R, *limits, inward, outward, np.empty(R))
 
 
-@internal
-def power(z: complex) -> float:
-    """Return |z|²."""
-    return z.real * z.real + z.imag * z.imag
+@leaf
+def at(array: np.ndarray, index: int) -> int:
+    """Return an instance's row in a variable, shared or not."""
+    return index if len(array) > 1 else 0
 
 
-@internal
-def times(z: complex, factor: float) -> complex:
-    """Return z · factor without promoting the factor to a complex number."""
-    return complex(z.real * factor, z.imag * factor)
-
-
-@compiled
-def energy(array: np.ndarray) -> float:
-    """Return the sum of |entry|² over a contiguous complex array."""
-    parts = array.reshape(array.size).view(np.float64)
-    if 64 < len(parts) < 10_000:  # below, a BLAS call costs too much; above, it starts threads
-        return np.dot(parts, parts)
-    total = 0.0
-    for part in parts:
-        total += part * part
+@leaf
+def _reach(direct: np.ndarray, hop: np.ndarray, links: np.ndarray, echo: int) -> float:
+    """Return ‖direct‖ + Σ_m |link_m| ‖hop_m‖, which bounds a reflector's channel at any phases."""
+    total = np.sqrt(energy(direct))
+    for m in range(links.shape[1] if len(links) else 0):
+        total += np.sqrt(power(links[echo, m]) * energy(hop[m]))
     return total
 
 
+@leaf
+def _gather(target: np.ndarray, others: np.ndarray, index: int, into: np.ndarray) -> None:
+    """Set the rows of `into` to the target's vector, then to each scatterer's."""
+    first, rest = at(target, index), at(others, index)
+    for echo in range(len(into)):
+        for i in range(into.shape[1]):
+            into[echo, i] = others[rest, i, echo - 1] if echo else target[first, i]
+
+
 @compiled
-def scale(arrays: Arrays, index: int) -> Instance:
-    """Return instance `index` in solver units."""
-    G_t, G_r, H_s = row(arrays.G_t, index), row(arrays.G_r, index), row(arrays.H_s, index)
-    h_BU, h_RU, h_R = row(arrays.h_BU, index), row(arrays.h_RU, index), row(arrays.h_R, index)
-    (Nr, K), (M, Nt) = h_BU.shape, G_t.shape
-    noise, P_U = row(arrays.noise_power, index), row(arrays.P_U, index)
-    probing = np.sqrt(row(arrays.P_BS, index) / noise)
+def scale(p: Variables, index: int, s: Instance) -> None:
+    """Fill `s` with instance `index`. `Channels.scaled` is the differentiable form."""
+    G_t, G_r = p.G_t[at(p.G_t, index)], p.G_r[at(p.G_r, index)]
+    h_BU, h_RU = p.h_BU[at(p.h_BU, index)], p.h_RU[at(p.h_RU, index)]
+    (Nr, K), (M, Nt), noise = h_BU.shape, G_t.shape, p.noise_power[at(p.noise_power, index)]
+    probing = np.sqrt(p.P_BS[at(p.P_BS, index)] / noise)
+    _gather(p.h_T, p.scatter_T, index, s.h_T)
+    _gather(p.h_R, p.scatter_R, index, s.h_R)
+    _gather(p.h_RT, p.scatter_RIS, index, s.inward)
     ris = np.sqrt(energy(G_r) / max(G_r.size, 1))
+    onward = ris if ris > 0 else np.sqrt(energy(s.inward) / max(s.inward.size, 1))
 
-    direct = np.empty((Nr, K + Nt), np.complex128)
-    incident = np.empty((K + Nt, M), np.complex128)
-    reflect = np.empty((Nr, M), np.complex128)
-    for j in range(K + Nt):
-        amplitude = np.sqrt(P_U[j] / noise) if j < K else probing
-        for r in range(Nr):
-            direct[r, j] = times(h_BU[r, j] if j < K else H_s[j - K, r].conjugate(), amplitude)
-        source, column = (h_RU, j) if j < K else (G_t, j - K)
-        for m in range(M):
-            incident[j, m] = times(source[m, column], amplitude * ris)
-    inverse = 1 / ris if ris > 0 else 0.0
+    inverse, total = 1 / ris if ris > 0 else 0.0, 0.0
     for r in range(Nr):
-        for m in range(M):
-            reflect[r, m] = times(G_r[m, r].conjugate(), inverse)
-
-    echo = np.sqrt(energy(h_R))
-    h_T = row(arrays.h_T, index) * (probing * echo * np.sqrt(row(arrays.rcs, index)))
-    weights, min_rate = row(arrays.weights, index), row(arrays.min_rate, index)
-    floors = np.empty(K + 1)
-    total = 0.0
+        copy_column(G_r, r, inverse, -inverse, s.reflect[r])
+    for t in range(Nt):
+        copy_column(G_t, t, probing * onward, probing * onward, s.incident[K + t])
+        for r in range(Nr):
+            s.direct[r, K + t] = times(p.H_s[at(p.H_s, index), t, r].conjugate(), probing)
     for k in range(K):
-        floors[k] = np.expm1(min_rate[k] * np.log(2.0))
-        total += weights[k]
-    floors[K] = row(arrays.Gamma_r, index)
-    return Instance(
-        direct,
-        incident,
-        reflect,
-        h_T,
-        h_R * (1 / echo if echo > 0 else 0.0),
-        weights * (K / total if total > 0 else 0.0),
-        floors,
-        int(row(arrays.phase_bits, index)) if M else 0,
-    )
+        amplitude = np.sqrt(p.P_U[at(p.P_U, index), k] / noise)
+        copy_column(h_RU, k, amplitude * ris, amplitude * ris, s.incident[k])
+        for r in range(Nr):
+            s.direct[r, k] = times(h_BU[r, k], amplitude)
+        s.floors[k] = np.expm1(p.min_rate[at(p.min_rate, index), k] * np.log(2.0))
+        total += p.weights[at(p.weights, index), k]
+    for k in range(K):
+        s.weights[k] = p.weights[at(p.weights, index), k] * (K / total if total > 0 else 0.0)
+    s.phase_bits[0] = p.phase_bits[at(p.phase_bits, index)] if M else 0
+
+    for echo in range(len(s.bounds)):
+        rcs, floor = p.rcs[at(p.rcs, index)], p.Gamma_r[at(p.Gamma_r, index)]
+        if echo:
+            rcs = p.scatter_rcs[at(p.scatter_rcs, index), echo - 1]
+            floor = p.scatter_Gamma[at(p.scatter_Gamma, index), echo - 1]
+        heard = _reach(s.h_R[echo], G_r, s.inward, echo)
+        gain, shrink = heard * np.sqrt(rcs), 1 / heard if heard > 0 else 0.0
+        s.bounds[echo] = (probing * gain * _reach(s.h_T[echo], G_t, s.inward, echo)) ** 2
+        s.floors[K + echo] = floor
+        for t in range(Nt):
+            s.h_T[echo, t] = times(s.h_T[echo, t], probing * gain)
+        for r in range(Nr):
+            s.h_R[echo, r] = times(s.h_R[echo, r], shrink)
+        for m in range(M if len(s.inward) else 0):
+            s.outward[echo, m] = times(s.inward[echo, m], gain / onward if onward > 0 else 0.0)
+            s.inward[echo, m] = times(s.inward[echo, m], ris * shrink)
 
 
-@jitable
-def effective_channels(instance: Instance, phi: np.ndarray) -> np.ndarray:
-    """Return [h_U, G] = direct + G_r^H diag(φ) [h_RU, G_t], shape (Nr, K+Nt)."""
-    return instance.direct + (instance.reflect * phi) @ instance.incident.T
+@leaf
+def need(s: Instance, echo: int) -> float:
+    """Return the share of the BS budget that a reflector's floor takes at the least, up to 1."""
+    return min(s.floors[len(s.weights) + echo] / (s.bounds[echo] + 1e-30), 1.0)
+
+
+@leaf
+def clutter(s: Instance, echo: int) -> float:
+    """Return ‖h_R‖² of a reflector without a floor, and otherwise 0."""
+    return 0.0 if s.floors[len(s.weights) + echo] > 0 else energy(s.h_R[echo])
 
 
 @compiled
-def project_phases(z: np.ndarray, bits: int) -> np.ndarray:
-    """Return the nearest unit-modulus vector, on multiples of 2π/2^bits if bits > 0."""
-    phi = np.empty(len(z), np.complex128)
-    step = 2 * np.pi / 2**bits
-    for m in range(len(z)):
-        if bits:
-            angle = step * np.rint(np.arctan2(z[m].imag, z[m].real) / step)
-            phi[m] = complex(np.cos(angle), np.sin(angle))
-        else:
-            size = power(z[m])
-            phi[m] = 1.0 if size == 0 else times(z[m], 1 / np.sqrt(size))
+def hardest(s: Instance) -> int:
+    """Return the reflector with the greatest `need`."""
+    found = 0
+    for echo in range(len(s.bounds)):
+        found = echo if need(s, echo) > need(s, found) else found
+    return found
+
+
+@compiled
+def project(phi: np.ndarray, bits: int) -> None:
+    """Move each entry to the nearest of modulus 1, on multiples of 2π/2^bits if bits > 0."""
+    step = 2 * np.pi / (1 << bits)
+    for m in range(len(phi) if bits else 0):
+        angle = step * np.rint(np.arctan2(phi[m].imag, phi[m].real) / step)
+        phi[m] = complex(np.cos(angle), np.sin(angle))
+    for m in range(0 if bits else len(phi)):
+        size = power(phi[m])
+        phi[m] = 1.0 if size == 0 else times(phi[m], 1 / np.sqrt(size))
+
+
+def projected(z: np.ndarray, bits: int) -> np.ndarray:
+    """Return what `project` makes of a copy."""
+    project(phi := np.array(z, complex), int(bits))
     return phi

@@ -5,39 +5,44 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import require
-from unfold.system.designs import Designs, allocate, record
+from unfold.system.designs import Designs, allocate, blank_desk, record
 from unfold.system.problem import Problem
-from unfold.system.scaling import effective_channels, scale
-from unfold.system.sinr import mmse_filters, signatures
+from unfold.system.scaling import scale
+from unfold.system.sinr import effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
 from unfold.system.variables import as_numbers
 
+_OF_THE_METHOD = ("iterations", "converged", "work", "duals", "sketch")
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
 
 
 def _checked(
     problem: Problem, phi: np.ndarray, W: np.ndarray, q: np.ndarray, filters: np.ndarray | None
 ) -> Designs:
-    """Return the verdicts on designs in SI units, with their filters (n, K+1, Nr) or the best."""
-    out, arrays = allocate(problem.sizes), problem._arrays
+    """Return the verdicts on designs in SI units, with their filters (n, S, Nr) or the best."""
+    out, (instance, draft, _) = (
+        allocate(len(problem), problem.extent),
+        blank_desk(problem.extent, W.shape[2]),
+    )
     shares = np.column_stack([q / (problem.P_U + _NO_BUDGET), np.ones(len(problem))])
     beams = W / np.sqrt(problem.P_BS + _NO_BUDGET)[:, None, None]
     for i in range(len(problem)):
-        instance, phases, beam = scale(arrays, i), phi[i].copy(), beams[i].copy()
-        H = effective_channels(instance, phases)
+        scale(problem.variables, i, instance)
+        draft.phi[:], draft.W[:], draft.x[:] = phi[i], beams[i].T, shares[i]
+        effective_channels(instance, draft)
         if filters is None:
-            U = mmse_filters(signatures(instance, H, beam), shares[i])
+            signatures(draft)
+            mmse_filters(draft)
         else:
-            U = filters[i].copy()
-        record(arrays, i, instance, phases, H, beam, shares[i], U, out)
+            draft.U[:] = filters[i]
+        record(problem.variables, i, instance, draft, out)
     return out
 
 
 def rescore(problem: Problem, design: Designs) -> Designs:
     """Return the designs, filters included, with the rates and verdicts of these channels."""
-    filters = np.concatenate([design.U.swapaxes(1, 2), design.u_0[:, None]], 1)
-    out = _checked(problem, design.phi, design.W, design.q, filters)
-    return out._replace(iterations=design.iterations, converged=design.converged)
+    out = _checked(problem, design.phi, design.W, design.q, design.filters)
+    return out._replace(**{name: getattr(design, name) for name in _OF_THE_METHOD})
 
 
 def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:

@@ -1,126 +1,146 @@
-"""Receive filters and the paper's SINRs, in solver units and float64.
+"""What the BS receives, its filters, the SINRs and their slopes, in solver units and float64.
 
-H (Nr, K+Nt) is [h_U, G]. Streams are the K users, then the echo; filters are rows.
+This is the final check's arithmetic, on which the classical methods build too. It shares nothing
+with the tensor functions of `unfold.physics`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import compiled, internal
-from unfold.system.scaling import Instance, power, times
+from unfold.runtime.algebra import absorb, inner, normalise, power, solve, start_factor, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Extent
+from unfold.system.scaling import Instance
+
+
+@borrowed
+class Draft(NamedTuple):
+    """One design, and what follows from it. Each function below fills the next part.
+
+    The design has phases phi (M), beams W as rows (beams, Nt), powers x (K+1) in budgets, of
+    which the last scales W W^H, and a unit-norm filter per stream, U (S, Nr). H (Nr, K+Nt), h_T
+    and h_R are the channels at phi. `rows` (S + beams, Nr) arrive from each stream, and from the
+    SI of each beam, at x = 1. A filter passes `wanted` (S) of its stream, and `leaked` (S, K+1) of
+    all else that each power drives. `turned` and `factor` are working space.
+    """
+
+    phi: np.ndarray
+    W: np.ndarray
+    x: np.ndarray
+    U: np.ndarray
+    H: np.ndarray
+    h_T: np.ndarray
+    h_R: np.ndarray
+    rows: np.ndarray
+    wanted: np.ndarray
+    leaked: np.ndarray
+    sinr: np.ndarray
+    turned: np.ndarray
+    factor: np.ndarray
+
+
+def blank_draft(extent: Extent, beams: int = 1) -> Draft:
+    """Return a draft of zeros."""
+    M, K, Nt, Nr, R, _ = extent
+    S = K + R
+    shapes = (S, Nr), (Nr, K + Nt), (R, Nt), (R, Nr), (S + beams, Nr)
+    U, H, h_T, h_R, rows = (np.zeros(shape, complex) for shape in shapes)
+    design = np.zeros(M, complex), np.zeros((beams, Nt), complex), np.zeros(K + 1), U
+    heard = rows, np.zeros(S), np.zeros((S, K + 1)), np.zeros(S)
+    return Draft(
+        *design, H, h_T, h_R, *heard, np.zeros(M, complex), np.zeros((Nr + 1, Nr), complex)
+    )
+
+
+@leaf
+def _turn(row: np.ndarray, d: Draft) -> None:
+    phi, turned = d.phi, d.turned
+    for m in range(len(phi)):
+        turned[m] = (row[m] * phi[m]).conjugate()
 
 
 @compiled
-def signatures(instance: Instance, H: np.ndarray, W: np.ndarray) -> np.ndarray:
-    """Return what the BS receives from each source, as rows (K + 1 + columns of W, Nr).
-
-    The rows are h_U,k at full power, the echo h_R ‖h_T^H W‖, and the columns of G W.
-    """
-    Nr, K = len(H), len(instance.weights)
-    Nt, beams = W.shape
-    rows = np.zeros((K + 1 + beams, Nr), np.complex128)
-    lit = 0.0
-    for b in range(beams):
-        toward = 0j
+def effective_channels(s: Instance, d: Draft) -> None:
+    """Fill H = direct + reflect Φ incident^T, and each reflector's h_T and h_R likewise."""
+    K, (R, Nt), through = len(s.weights), s.h_T.shape, len(s.inward) > 0
+    for r in range(len(s.reflect)):
+        _turn(s.reflect[r], d)
+        for j in range(K + Nt):
+            d.H[r, j] = s.direct[r, j] + inner(d.turned, s.incident[j])
+        for echo in range(R):
+            d.h_R[echo, r] = s.h_R[echo, r] + (inner(d.turned, s.inward[echo]) if through else 0j)
+    for echo in range(R):
+        if through:
+            _turn(s.outward[echo], d)
         for t in range(Nt):
-            toward += instance.h_T[t].conjugate() * W[t, b]
-            for r in range(Nr):
-                rows[K + 1 + b, r] += H[r, K + t] * W[t, b]
-        lit += power(toward)
+            lit = inner(s.incident[K + t], d.turned) if through else 0j
+            d.h_T[echo, t] = s.h_T[echo, t] + lit
+
+
+@compiled
+def signatures(d: Draft) -> None:
+    """Fill `rows` with the users' h_k, the echoes h_R ‖h_T^H W‖, and the columns of G W."""
+    K, (S, Nr), (beams, Nt) = len(d.x) - 1, d.U.shape, d.W.shape
     for r in range(Nr):
         for k in range(K):
-            rows[k, r] = H[r, k]
-        rows[K, r] = times(instance.h_R[r], np.sqrt(lit))
-    return rows
-
-
-@internal
-def _covariance_factor(rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Return L with L L^H = I + Σ power · row row^H, by rotations that cannot break down."""
-    Nr = rows.shape[1]
-    L = np.zeros((Nr + 1, Nr), np.complex128)  # the last row holds the vector being absorbed
-    for r in range(Nr):
-        L[r, r] = 1.0
-    for j in range(len(rows)):
-        amplitude = np.sqrt(powers[min(j, len(powers) - 1)])
-        if amplitude == 0:
-            continue
+            d.rows[k, r] = d.H[r, k]
+        for b in range(beams):
+            si = 0j
+            for t in range(Nt):
+                si += d.H[r, K + t] * d.W[b, t]
+            d.rows[S + b, r] = si
+    for echo in range(S - K):
+        lit = 0.0
+        for b in range(beams):
+            lit += power(inner(d.h_T[echo], d.W[b]))
         for r in range(Nr):
-            L[Nr, r] = times(rows[j, r], amplitude)
-        for r in range(Nr):
-            length = np.sqrt(L[r, r].real ** 2 + power(L[Nr, r]))
-            cosine, sine = L[r, r].real / length, times(L[Nr, r], 1 / length)
-            L[r, r] = length
-            for i in range(r + 1, Nr):
-                old = L[i, r]
-                L[i, r] = times(old, cosine) + sine.conjugate() * L[Nr, i]
-                L[Nr, i] = times(L[Nr, i], cosine) - sine * old
-    return L
+            d.rows[K + echo, r] = times(d.h_R[echo, r], np.sqrt(lit))
 
 
 @compiled
-def mmse_filters(rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Return unit-norm u_j ∝ C⁻¹ row_j (K+1, Nr), with C the received covariance.
+def mmse_filters(d: Draft) -> None:
+    """Fill U with u_j ∝ C⁻¹ row_j, for the received covariance C.
 
-    `powers` (K+1) scales each user, and the echo together with the SI. The filters maximise
-    every SINR, and exist at zero power too.
+    These filters maximise every SINR, and exist at zero power too.
     """
-    Nr = rows.shape[1]
-    L = _covariance_factor(rows, powers)
-    U = np.empty((len(powers), Nr), np.complex128)
-    for j in range(len(powers)):
-        for r in range(Nr):
-            value = rows[j, r]
-            for i in range(r):
-                value -= L[r, i] * U[j, i]
-            U[j, r] = times(value, 1 / L[r, r].real)
-        size = 0.0
-        for r in range(Nr - 1, -1, -1):
-            value = U[j, r]
-            for i in range(r + 1, Nr):
-                value -= L[i, r].conjugate() * U[j, i]
-            U[j, r] = times(value, 1 / L[r, r].real)
-            size += power(U[j, r])
-        for r in range(Nr):
-            U[j, r] = 1 / np.sqrt(Nr) if size == 0 else times(U[j, r], 1 / np.sqrt(size))
-    return U
+    start_factor(d.factor, 1.0)
+    for j in range(len(d.rows)):
+        absorb(d.factor, d.rows[j], d.x[min(j, len(d.x) - 1)])
+    for j in range(len(d.U)):
+        solve(d.factor, d.rows[j], d.U[j])
+        normalise(d.U[j])
 
 
-@compiled
-def couplings(rows: np.ndarray, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return wanted (K+1) and leaked (K+1, K+1) power at unit-norm filters, per unit sent.
-
-    leaked[i, j] reaches filter i from stream j. The SI counts as leakage of the echo's stream.
-    """
-    streams = len(U)
-    wanted, leaked = np.empty(streams), np.zeros((streams, streams))
-    for i in range(streams):
-        for j in range(len(rows)):
-            output = 0j
-            for r in range(rows.shape[1]):
-                output += U[i, r].conjugate() * rows[j, r]
-            if i == j:
-                wanted[i] = power(output)
-            else:
-                leaked[i, min(j, streams - 1)] += power(output)
-    return wanted, leaked
-
-
-@compiled
-def sinrs(wanted: np.ndarray, leaked: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Return SINR_i = x_i wanted_i / (1 + Σ_j leaked_ij x_j) for stream powers x (K+1)."""
-    result = np.empty(len(powers))
-    for i in range(len(powers)):
+@leaf
+def sinrs(d: Draft, x: np.ndarray) -> None:
+    """Fill SINR_j = x_j wanted_j / (1 + Σ_i leaked_ji x_i) for powers x."""
+    for j in range(len(d.sinr)):
         disturbance = 1.0
-        for j in range(len(powers)):
-            disturbance += leaked[i, j] * powers[j]
-        result[i] = powers[i] * wanted[i] / disturbance
-    return result
+        for i in range(len(x)):
+            disturbance += d.leaked[j, i] * x[i]
+        d.sinr[j] = x[min(j, len(x) - 1)] * d.wanted[j] / disturbance
 
 
 @compiled
-def weighted_rate(instance: Instance, sinr: np.ndarray) -> float:
+def listen(d: Draft) -> None:
+    """Fill `wanted`, `leaked` and `sinr` for the present filters."""
+    K, rows, leaked = len(d.x) - 1, d.rows, d.leaked
+    for j in range(len(d.U)):
+        leaked[j, K] = 0.0
+        for i in range(len(rows)):
+            output = power(inner(d.U[j], rows[i]))
+            if i == j:
+                d.wanted[j], output = output, 0.0
+            leaked[j, min(i, K)] = output if i < K else leaked[j, K] + output
+    sinrs(d, d.x)
+
+
+@compiled
+def weighted_rate(s: Instance, d: Draft) -> float:
     """Return Σ_k weight_k ln(1 + SINR_k) in nats, with the instance's mean-1 weights."""
     total = 0.0
-    for k in range(len(instance.weights)):
-        total += instance.weights[k] * np.log1p(sinr[k])
+    for k in range(len(s.weights)):
+        total += s.weights[k] * np.log1p(d.sinr[k])
     return total

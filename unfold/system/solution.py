@@ -1,6 +1,6 @@
 """A batch of designs with their rates and verdicts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from typing import Any, Protocol
@@ -8,42 +8,59 @@ from typing import Any, Protocol
 import numpy as np
 
 from unfold.storage.containers import write_arrays
-from unfold.system import designs
-from unfold.system.designs import Designs
+from unfold.system import designs as faults
+from unfold.system.designs import Designs, allocate
 from unfold.system.layout import Sizes
-from unfold.system.problem import Problem
+from unfold.system.problem import Extent, Problem
 from unfold.system.variables import to_decibels
 
 _DESIGN = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr")
-STATISTICS = ("iterations", "converged")  # files of format version 1 lack these
-FIELDS = (*_DESIGN, "feasible", *STATISTICS, "status")
+_STATISTICS = ("iterations", "converged")  # files of format version 1 lack these
+_OF_SCATTERERS = ("scatter_u", "scatter_sinr")  # and files without scatterers these
+OPTIONAL = (*_STATISTICS, *_OF_SCATTERERS)
+FIELDS = (*_DESIGN, "feasible", *OPTIONAL, "status")
+
+
+def _view(pick: Callable[[Designs, int], np.ndarray]) -> Any:
+    """Return an attribute that is a part of the designs, given them and the number of users."""
+    return cached_property(lambda self: pick(self.designs, self.designs.q.shape[1]))
 
 
 class Solution:
     """The designs for a Problem, as NumPy arrays with the instance axis first.
 
-    phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K) and
-    u_0 (n, Nr), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
-    radar_sinr (n). An infeasible design has sum_rate 0, and `status` says why.
-    `iterations` (n) counts the layers or iterations that a design took, and `converged` (n) says
-    whether its method stopped by its own rule, not at its limit.
+    phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K), u_0 (n, Nr)
+    and scatter_u (n, Nr, L), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
+    radar_sinr (n) and scatter_sinr (n, L). An infeasible design has sum_rate 0, and `status` says
+    why. `iterations` (n) counts the layers or iterations that a design took, and `converged` (n)
+    says whether its method stopped by its own rule, not at its limit.
     `history` has one record per instance from the exact optimizer, and is otherwise empty.
     """
 
+    phi = _view(lambda x, K: x.phi)
+    W = _view(lambda x, K: x.W)
+    q = _view(lambda x, K: x.q)
+    U = _view(lambda x, K: x.filters[:, :K].swapaxes(1, 2))
+    u_0 = _view(lambda x, K: x.filters[:, K])
+    scatter_u = _view(lambda x, K: x.filters[:, K + 1 :].swapaxes(1, 2))
+    rates = _view(lambda x, K: x.rates)
+    sum_rate = _view(lambda x, K: x.sum_rate)
+    radar_sinr = _view(lambda x, K: x.echo_sinrs[:, 0])
+    scatter_sinr = _view(lambda x, K: x.echo_sinrs[:, 1:])
+    iterations = _view(lambda x, K: x.iterations)
+    converged = _view(lambda x, K: x.converged)
+
     def __init__(self, arrays: Designs, history: tuple[Any, ...] = ()) -> None:
-        self._arrays, self.history = arrays, history
-        self.phi, self.W, self.q, self.U, self.u_0 = arrays[:5]
-        self.rates, self.sum_rate, self.radar_sinr = arrays[5:8]
-        self.iterations, self.converged = arrays.iterations, arrays.converged
+        self.designs, self.history = arrays, history
 
     def __len__(self) -> int:
-        return len(self.sum_rate)
+        return len(self.designs.sum_rate)
 
     def __getitem__(self, index: Any) -> "Solution":
         """Return the designs that an integer, slice, index array or mask selects."""
         rows = np.atleast_1d(np.arange(len(self))[index])
         history = tuple(self.history[row] for row in rows) if self.history else ()
-        part = Solution(Designs._make(array[rows] for array in self._arrays), history)
+        part = Solution(self.designs.take(rows), history)
         part.status = self.status[rows]
         return part
 
@@ -65,21 +82,20 @@ class Solution:
     @property
     def sizes(self) -> Sizes:
         """The numbers of instances, RIS elements, users, transmit and receive antennas."""
-        n, M = self.phi.shape
-        return Sizes(n, M, self.q.shape[1], self.W.shape[1], self.u_0.shape[1])
+        x = self.designs
+        return Sizes(len(x.q), x.phi.shape[1], x.q.shape[1], x.W.shape[1], x.filters.shape[2])
 
     @cached_property
     def feasible(self) -> np.ndarray:
         """Whether every constraint holds to 1e-6 relative in float64, shape (n)."""
-        return self._arrays.faults == 0
+        return self.designs.faults == 0
 
     @cached_property
     def status(self) -> np.ndarray:
         """The text "ok", or the reason why the design is infeasible, shape (n)."""
-        faults, short = self._arrays.faults, self._arrays.short
-        texts = ["ok"] * len(self)
-        for index in np.flatnonzero(faults):
-            texts[index] = _explain(faults[index], self.radar_sinr[index], short[index])
+        x, texts = self.designs, ["ok"] * len(self)
+        for index in np.flatnonzero(x.faults):
+            texts[index] = _explain(x.faults[index], x.misses[index], x.echo_sinrs[index])
         return np.array(texts, str)
 
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
@@ -96,46 +112,58 @@ class Solver(Protocol):
 
 def stored_designs(solution: Solution) -> dict[str, np.ndarray]:
     """Return the variables of a solution file."""
-    return {name: getattr(solution, name) for name in FIELDS}
+    absent = () if solution.scatter_sinr.shape[1] else _OF_SCATTERERS
+    return {name: getattr(solution, name) for name in FIELDS if name not in absent}
 
 
 def from_stored(arrays: Mapping[str, np.ndarray]) -> Solution:
     """Return the Solution with the variables of a solution file."""
-    feasible = arrays["feasible"].astype(bool)
-    fields = [*(arrays[name] for name in _DESIGN), ~feasible, np.zeros(arrays["q"].shape, bool)]
-    iterations, converged = (arrays.get(name, np.zeros(len(feasible))) for name in STATISTICS)
-    solution = Solution(Designs._make([*fields, iterations.astype(np.int64), converged != 0]))
+    (n, M), (_, Nr, K), Nt = arrays["phi"].shape, arrays["U"].shape, arrays["W"].shape[1]
+    reflectors = 1 + np.shape(arrays.get("scatter_sinr", [[]]))[1]
+    solution = Solution(allocate(n, Extent(M, K, Nt, Nr, reflectors, 0)))
+    for name in {*_DESIGN, *OPTIONAL} & arrays.keys():
+        getattr(solution, name)[:] = arrays[name]
+    solution.designs.faults[:] = arrays["feasible"] == 0
     solution.status = np.char.rstrip(arrays["status"])
     return solution
 
 
-def join(parts: Iterable[Solution], n: int) -> Solution:
-    """Join solutions that hold `n` instances in all, one part at a time."""
-    arrays: dict[str, np.ndarray] = {}
-    statuses, start = [], 0
+def join(parts: Iterable[Solution], problem: Problem) -> Solution:
+    """Join the solutions of a problem's parts, one at a time."""
+    whole, statuses, start = Solution(allocate(len(problem), problem.extent)), [], 0
     for part in parts:
-        for name in FIELDS[:-1]:
-            array = getattr(part, name)
-            if name not in arrays:
-                arrays[name] = np.empty((n, *array.shape[1:]), array.dtype)
-            arrays[name][start : start + len(part)] = array
+        whole.designs.put(range(start, start + len(part)), part.designs)
         statuses.append(part.status)
         start += len(part)
-    return from_stored({**arrays, "status": np.concatenate(statuses)})
+    whole.status = np.concatenate(statuses)
+    return whole
 
 
-def _explain(faults: int, radar_sinr: float, short: np.ndarray) -> str:
-    best = f"best radar SINR found {to_decibels(radar_sinr):.2f} dB"
-    if faults & designs.UNREACHABLE:
-        return f"radar floor provably unreachable, even without interference; {best}"
-    if faults & designs.NOT_FINITE:
+def _explain(found: int, misses: np.ndarray, echo_sinrs: np.ndarray) -> str:
+    K = len(misses) - len(echo_sinrs)
+
+    def targets(fault: int, reason: str) -> list[str]:
+        texts = []
+        for echo in np.flatnonzero(misses[K:] & fault):
+            name = f"target {echo}{f' (scatter column {echo - 1})' if echo else ''}: "
+            best = f"best radar SINR found {to_decibels(echo_sinrs[echo]):.2f} dB"
+            texts.append(f"{name * (len(echo_sinrs) > 1)}{reason}; {best}")
+        return texts
+
+    if found & faults.UNREACHABLE:
+        reason = "radar floor provably unreachable, even without interference"
+        return "; ".join(targets(faults.UNREACHABLE, reason))
+    if found & faults.NOT_FINITE:
         return "the method gave numbers that are not finite"
-    users = ", ".join(map(str, np.flatnonzero(short)))
+    users = ", ".join(map(str, np.flatnonzero(misses[:K] & faults.MIN_RATE)))
+    outage = "outage target not reached with this csi_nmse"
     reasons = {
-        designs.RADAR_FLOOR: f"radar floor not reached, though not proved unreachable; {best}",
-        designs.MIN_RATE: f"min_rate not met for users {users} (counting from 0)",
-        designs.BUDGET: "a power budget is exceeded",
-        designs.PHASES: "phases are outside their allowed set",
-        designs.OUTAGE: f"outage target not reached with this csi_nmse; {best}",
+        faults.RADAR_FLOOR: targets(
+            faults.RADAR_FLOOR, "radar floor not reached, though not proved unreachable"
+        ),
+        faults.MIN_RATE: [f"min_rate not met for users {users} (counting from 0)"],
+        faults.BUDGET: ["a power budget is exceeded"],
+        faults.PHASES: ["phases are outside their allowed set"],
+        faults.OUTAGE: targets(faults.OUTAGE, outage) or [outage],
     }
-    return "; ".join(text for fault, text in reasons.items() if faults & fault)
+    return "; ".join(text for fault, texts in reasons.items() if found & fault for text in texts)

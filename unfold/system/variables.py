@@ -1,51 +1,32 @@
 """Checking and converting the values that define a problem."""
 
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.system.layout import (
+from unfold.system.catalogue import (
     AXES,
     CHANNELS,
-    CONVENTIONS,
     DECIBEL_NAMES,
+    DEFAULTS,
+    ECHO_RIS_LINKS,
+    ESTIMATED,
     LINEAR_NAMES,
-    MATRICES,
     NAMES,
     RIS_LINKS,
+    SCATTER,
     SENSING_LINKS,
-    Layout,
-    Sizes,
-    place,
+    Variables,
 )
+from unfold.system.layout import CONVENTIONS, Layout, Sizes, place
 
-DEFAULTS = {"rcs": 1.0, "weights": 1.0, "min_rate": 0.0, "phase_bits": 0.0, "csi_nmse": 0.0}
 MAX_PHASE_BITS = 16
 MAX_MIN_RATE = 100
+FLOORS = ("Gamma_r", "scatter_Gamma")
+_DIRECT_ECHOES = {"h_RT": ("h_T", "h_R"), "scatter_RIS": ("scatter_T", "scatter_R")}
 _SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
-
-
-class Arrays(NamedTuple):
-    """A problem's variables in SI units. The first axis is n, or 1 where all instances share."""
-
-    G_t: np.ndarray
-    G_r: np.ndarray
-    h_BU: np.ndarray
-    h_RU: np.ndarray
-    h_T: np.ndarray
-    h_R: np.ndarray
-    H_s: np.ndarray
-    P_BS: np.ndarray
-    P_U: np.ndarray
-    noise_power: np.ndarray
-    Gamma_r: np.ndarray
-    rcs: np.ndarray
-    weights: np.ndarray
-    min_rate: np.ndarray
-    phase_bits: np.ndarray
-    csi_nmse: np.ndarray
 
 
 def from_decibels(decibels: Any) -> Any:
@@ -59,13 +40,13 @@ def to_decibels(ratio: Any) -> Any:
         return 10 * np.log10(ratio)
 
 
-def error_variances(arrays: Arrays, n: int) -> dict[str, np.ndarray]:
+def error_variances(arrays: Variables, n: int) -> dict[str, np.ndarray]:
     """Return each estimated link's error variance per entry, (n, 1, K) or (n, 1, 1).
 
     It is csi_nmse times the link's mean entry power, taken per user on the users' links.
     """
     variances = {}
-    for name in MATRICES:
+    for name in ESTIMATED:
         power = np.abs(getattr(arrays, name)) ** 2
         mean = power.sum(1, keepdims=True) / max(power.shape[1], 1)
         if AXES[name][1] != "K":
@@ -110,15 +91,21 @@ def check_known(names: Iterable[str]) -> None:
 
 def has_radar(given: Mapping[str, np.ndarray]) -> bool:
     """Return whether any instance has a radar floor."""
-    linear, decibel = given.get("Gamma_r", 0), given.get("Gamma_r_dB", -np.inf)
-    return bool(np.any(linear) or np.any(decibel != -np.inf))
+    return any(
+        np.any(given.get(name, 0)) or np.any(given.get(DECIBEL_NAMES[name], -np.inf) != -np.inf)
+        for name in FLOORS
+    )
 
 
 def _without_blanks(given: Mapping[str, np.ndarray], senses: bool) -> dict[str, np.ndarray]:
     """Return the variables without the links that are written as [] or 0 to leave them out."""
     empty = {name for name, array in given.items() if not array.size}
     zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
-    blank = zero & {"H_s"} | (set() if senses else empty.intersection(SENSING_LINKS))
+    blank = zero & {"H_s", *ECHO_RIS_LINKS}
+    blank |= {name for name in empty if LINEAR_NAMES.get(name, name) in SCATTER}
+    blank |= set() if senses else empty.intersection(SENSING_LINKS)
+    for hop, direct in _DIRECT_ECHOES.items():
+        blank |= zero.intersection(direct) if hop in given and hop not in zero else set()
     if empty.issuperset(name for name in RIS_LINKS if name in given):
         blank.update(RIS_LINKS)
     else:
@@ -126,10 +113,16 @@ def _without_blanks(given: Mapping[str, np.ndarray], senses: bool) -> dict[str, 
     return {name: array for name, array in given.items() if name not in blank}
 
 
-def _check_complete(names: Collection[str], senses: bool, found: str) -> None:
+def _check_complete(names: Mapping[str, np.ndarray], senses: bool, found: str) -> None:
     """Refuse a missing variable, with a message that ends in `found`."""
-    needed = ["h_T", "h_R"] if senses else []
-    if any(name in names for name in RIS_LINKS):
+    present = (
+        has_radar({name: x for name, x in names.items() if name.startswith("Gamma_r")}),
+        any(LINEAR_NAMES.get(name, name) in SCATTER for name in names),
+    )
+    needed = []
+    for (hop, direct), is_there in zip(_DIRECT_ECHOES.items(), present, strict=True):
+        needed += list(direct) * (is_there and hop not in names)
+    if any(name in names for name in (*RIS_LINKS, *ECHO_RIS_LINKS)):
         needed += RIS_LINKS if senses else RIS_LINKS[1:]
     else:
         needed.insert(0, "h_BU")
@@ -144,7 +137,7 @@ def _check_complete(names: Collection[str], senses: bool, found: str) -> None:
         )
 
 
-def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple[Sizes, Arrays]:
+def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple[Sizes, Variables]:
     """Return checked arrays with instances first and limits linear. Inputs may be aliased."""
     given = {name: as_numbers(name, value) for name, value in values.items() if value is not None}
     check_known(given)
@@ -163,12 +156,14 @@ def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple
         if linear in arrays:
             _check_agreement(linear, arrays[linear], array)
         arrays.setdefault(linear, array)
+    L = max((arrays[name].shape[-1] for name in SCATTER if name in arrays), default=0)
+    lengths = sizes._asdict() | {"L": L}
     for name, axes in AXES.items():
-        shape = tuple(getattr(sizes, axis) for axis in axes)
+        shape = tuple(lengths[axis] for axis in axes)
         if name not in arrays:
             arrays[name] = np.full((1, *shape), 0j if name in CHANNELS else DEFAULTS.get(name, 0.0))
         arrays[name] = frozen(np.broadcast_to(arrays[name], (len(arrays[name]), *shape)))
-    return sizes, Arrays(**arrays)
+    return sizes, Variables(**arrays)
 
 
 def _check_agreement(name: str, linear: np.ndarray, converted: np.ndarray) -> None:

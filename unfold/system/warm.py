@@ -1,53 +1,101 @@
-"""A solution as the start of another solve, in solver units."""
-
-from typing import NamedTuple
+"""A solution as the start of another solve, and how far the instance has moved since."""
 
 import numpy as np
 
-from unfold.errors import require
-from unfold.system.problem import Problem
+from unfold.errors import InputError
+from unfold.runtime.algebra import energy, normalise, power, times
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.catalogue import Variables
+from unfold.system.designs import SKETCH_WIDTH, Designs, allocate
+from unfold.system.problem import Extent, Problem
+from unfold.system.scaling import Instance, at, hardest, project
+from unfold.system.sinr import Draft
 from unfold.system.solution import Solution
 
+DRIFT = 0.2  # distance of sketches past which another set of users may have become better
+COLD = allocate(0, Extent(0, 1, 1, 1, 1, 0))  # stands for no start
+_HALF = SKETCH_WIDTH // 2
 
-class Warm(NamedTuple):
-    """Phases (n, M), powers in budgets (n, K+1) with the probing power last, and beams (n, Nt).
 
-    Without a start, n is 0.
+def check_fit(problem: Problem, solution: object, role: str) -> Designs:
+    """Return the designs of a Solution of the problem's sizes. `role` names it in a refusal."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"{role} is {type(solution).__name__}; expected a Solution")
+    L, ours = solution.designs.echo_sinrs.shape[1] - 1, problem.extent.reflectors - 1
+    if solution.sizes != problem.sizes or ours != L:
+        raise InputError(
+            f"{role} does not fit: it has {solution.sizes} and {L} scatterers, and the problem "
+            f"{problem.sizes} and {ours}"
+        )
+    return solution.designs
+
+
+@compiled
+def warm_draft(p: Variables, index: int, s: Instance, start: Designs, d: Draft) -> None:
+    """Set a draft to a design, within the budgets.
+
+    Its one unit beam is ∝ W W^H h_T, which lights a target as well as W does and leaks no more.
     """
-
-    phi: np.ndarray
-    powers: np.ndarray
-    v: np.ndarray
-
-
-COLD = Warm(np.empty((0, 0), complex), np.empty((0, 0)), np.empty((0, 0), complex))
-
-
-def check_fit(problem: Problem, solution: object, role: str) -> None:
-    """Refuse anything but a Solution of the problem's sizes. `role` names it in the message."""
-    require(
-        isinstance(solution, Solution), f"{role} is {type(solution).__name__}; expected a Solution"
-    )
-    assert isinstance(solution, Solution)
-    require(
-        solution.sizes == problem.sizes,
-        f"{role} does not fit: it has {solution.sizes}, and the problem {problem.sizes}",
-    )
+    K, W, aim, beam = len(s.weights), start.W[index], s.h_T[hardest(s)], d.W[0]
+    for m in range(len(d.phi)):
+        d.phi[m] = start.phi[index, m]
+    project(d.phi, np.int64(0))
+    for i in range(K + 1):
+        sent = start.q[index, i] if i < K else energy(W)
+        budget = p.P_U[at(p.P_U, index), i] if i < K else p.P_BS[at(p.P_BS, index)]
+        d.x[i] = max(min(sent, budget), 0.0) / (budget + 1e-300)
+    for t in range(len(beam)):
+        beam[t] = aim[t] if d.x[K] == 0 else 0j
+    for b in range(len(beam)):
+        lit = 1e-30 + 0j  # a target that only the surface reaches leaves the beam as it is
+        for t in range(len(beam)):
+            lit += W[t, b].conjugate() * aim[t]
+        for t in range(len(beam)):
+            beam[t] += W[t, b] * lit
+    normalise(beam)
 
 
-def warm_start(problem: Problem, start: Solution | None) -> Warm:
-    """Return a start within the problem's budgets.
+@leaf
+def _sample(s: Instance, row: int, i: int) -> complex:
+    """Return an entry of the sketch, which has a direct and a reflected half in each row.
 
-    Its unit beam is ∝ W W^H h_T, which lights the target as well as W does and leaks no more.
+    The rows are each user, the BS's own links, the reflectors and the limits.
     """
-    if start is None:
-        return COLD
-    check_fit(problem, start, "start")
-    powers = np.column_stack([start.q, (np.abs(start.W) ** 2).sum((1, 2))])
-    budgets = np.column_stack([problem.P_U, problem.P_BS])
-    shares = np.minimum(powers, budgets).clip(0) / (budgets + 1e-300)
-    beams = np.einsum("ntb,nsb,ns->nt", start.W, start.W.conj(), problem.h_T)
-    for fallback in (problem.h_T, 1):
-        beams = np.where(beams.any(1, keepdims=True), beams, fallback)
-    beams = np.ascontiguousarray(beams / np.linalg.norm(beams, axis=1, keepdims=True))
-    return Warm(np.ascontiguousarray(np.exp(1j * np.angle(start.phi))), shares, beams)
+    K, (Nr, M), (R, Nt), j = len(s.weights), s.reflect.shape, s.h_T.shape, i & (_HALF - 1)
+    m, value = j * M // _HALF, 0j
+    if row <= K and i < _HALF:
+        return s.direct[min(j, Nr - 1), row]
+    if row <= K and M:
+        return times(s.incident[row, m], np.sqrt(M)) if row < K else s.reflect[min(j, Nr - 1), m]
+    for echo in range(R if row == K + 1 else 0):
+        if i < _HALF:
+            value += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
+        else:
+            value += s.h_R[echo, min(j, Nr - 1)] + (
+                times(s.inward[echo, m], M) if len(s.inward) else 0j
+            )
+    for stream in range(i, K + R if row == K + 2 else 0, SKETCH_WIDTH):
+        value += complex(s.floors[stream], s.weights[stream] if stream < K else s.phase_bits[0])
+    return value
+
+
+@compiled
+def note_sketch(s: Instance, index: int, start: Designs, out: Designs) -> bool:
+    """Return whether the instance is near the one on which its start was chosen among all starts.
+
+    The design then inherits that sketch, and otherwise gets this instance's. The distance of two
+    rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their correlation.
+    """
+    near = index < len(start.faults) and start.faults[index] == 0
+    sketch = out.sketch[index]
+    for row in range(len(sketch)):
+        gap = size = 0.0
+        for i in range(SKETCH_WIDTH):
+            sketch[row, i] = value = _sample(s, row, i)
+            before = start.sketch[index, row, i] + 0j if near else 0j
+            gap, size = gap + power(value - before), size + power(value) + power(before)
+        near = near and gap <= DRIFT * size
+    for row in range(len(sketch) if near else 0):
+        for i in range(SKETCH_WIDTH):
+            sketch[row, i] = start.sketch[index, row, i]
+    return near

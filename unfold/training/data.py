@@ -16,7 +16,7 @@ from unfold.training.settings import TrainSettings
 class Minibatch(NamedTuple):
     """A step's instances, with the teacher's designs while the network imitates.
 
-    `number` counts the data of all ranks. `work_cost` is what their time is worth.
+    `number` counts the minibatches of all ranks. `work_cost` is what their time is worth.
     """
 
     number: int
@@ -70,7 +70,7 @@ class TrainingData:
             self.targets = solutions[len(self.validation) :]
 
     def stream(self, first: int, rank: int, ranks: int) -> Iterator[Minibatch]:
-        """Yield one rank's data from step `first` on."""
+        """Yield one rank's minibatches from step `first` on."""
         size, loss, seed = self.settings.trainer.batch_size, self.settings.loss, self.settings.seed
         for step in itertools.count(first):
             number = step * ranks + rank

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.channels.scenario import generator
+from unfold.channels.drawing import SHAKES, generator
 from unfold.network.eager import to_model
-from unfold.network.kernel.solver import KernelSolver, weight_shapes
+from unfold.network.kernel.pool import weight_shapes
+from unfold.network.kernel.solver import KernelSolver
 from unfold.network.stack import Stack, to_links
 from unfold.network.steps import OPENINGS, STEPS
 from unfold.network.traits import traits
@@ -23,7 +24,6 @@ _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
 _FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
 _NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown out the others
 _OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
-_PURPOSE = 4  # of the random stream
 
 
 def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
@@ -68,17 +68,13 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
     noise[STEPS : STEPS + OPENINGS] *= _OPENING_NOISE
     numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
-    randoms = (generator(settings.seed, "train", number, _PURPOSE) for number in numbers)
+    randoms = (generator(settings.seed, "train", number, SHAKES) for number in numbers)
     shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
-    shaken = (list(solver.packed + sign * noise * shakes) for sign in (1, -1))
-    solutions, work = zip(
-        *(solver.varied(minibatch.problem, x, _GROUP) for x in shaken), strict=True
-    )
-    losses, charges = (
-        _losses(minibatch, solutions),
-        work_charge(np.array(work), minibatch.work_cost),
-    )
+    shaken = (solver.packed + sign * noise * shakes for sign in (1, -1))
+    solutions = tuple(solver.varied(minibatch.problem, x, _GROUP) for x in shaken)
+    work = np.array([solution.designs.work for solution in solutions])
+    losses, charges = _losses(minibatch, solutions), work_charge(work, minibatch.work_cost)
     differences = np.subtract(*(losses + charges))
     differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * n
     slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])

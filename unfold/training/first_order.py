@@ -46,9 +46,9 @@ def stacks_loss(network: TwoStacks, minibatch: Minibatch, settings: TrainSetting
     """Return the mean loss. Imitation runs the branch that starts nearest to the teacher."""
     device, size = next(network.parameters()).device, len(minibatch.problem)
     everyone, loss = teacher_target(minibatch, device), torch.zeros((), device=device)
-    for rows in stack_rows(minibatch.problem).values():
+    for constrained, rows in stack_rows(minibatch.problem).items():
         most = settings.trainer.most_branches if everyone is None else None
-        batch, target = network.prepare(minibatch.problem[rows], most).to(device), None
+        batch, target = network.prepare(minibatch.problem[rows], constrained, most).to(device), None
         if everyone is not None:
             target = Target(*(field[rows] for field in everyone))
             gaps = (batch.start_powers.sqrt() - target.amplitudes[:, None]).square().sum(-1)

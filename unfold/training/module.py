@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.network.eager import AnyNetwork
+from unfold.network.model import with_later_traits
 from unfold.network.stack import Stack
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
@@ -46,7 +47,7 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
 
 
 def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
-    """Return a minibatch's loss, whose backward pass gives the gradient that the settings ask for."""
+    """Return a minibatch's loss, with the kind of gradient that the settings ask for."""
     if not isinstance(network, Stack):
         return stacks_loss(network, minibatch, settings)
     evolves = settings.gradient(network.architecture) == "evolution"
@@ -126,3 +127,11 @@ class Unfolding(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped, self.skipped_in_a_row = checkpoint["skipped"]
+        if checkpoint["format_version"] != 2:
+            return
+        learned = [name for name, weight in self.named_parameters() if weight.requires_grad]
+        moments = checkpoint["optimizer_states"][0]["state"]
+        places = [(checkpoint["state_dict"], name, name) for name in checkpoint["state_dict"]]
+        places += [(state, key, learned[i]) for i, state in moments.items() for key in state]
+        for tensors, key, name in places:
+            tensors[key] = torch.tensor(with_later_traits(name, tensors[key].numpy()))

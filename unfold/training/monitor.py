@@ -27,7 +27,9 @@ def validate(module: Any) -> dict[str, float]:
     problems, references = module.data.validation, module.data.references
     evolves = settings.gradient(network.architecture) == "evolution"
     device = None if evolves else str(next(network.parameters()).device)
-    solutions, works = zip(*map(network_solver(network, 1, device).counted, problems), strict=True)
+    solver = network_solver(network, 1, device)
+    # A first-order model's retries would hide weights that miss minimum rates.
+    solutions = list(map(solver if network.settles else solver.without_retries, problems))
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),
@@ -44,7 +46,7 @@ def validate(module: Any) -> dict[str, float]:
         scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
     scores["val/score"] = scores.get("val/share_of_teacher", scores["val/sum_rate"])
     if network.settles:
-        work = np.concatenate(works)
+        work = np.concatenate([solution.designs.work for solution in solutions])
         scores["val/work"] = work.mean()
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
         scores["val/score"] *= np.exp(-work_charge(work, settings.loss.work_cost).mean())

@@ -12,21 +12,15 @@ from unfold.network.first_order.receiver import View
 from unfold.network.first_order.retries import retry_missed
 from unfold.network.first_order.routing import stack_rows
 from unfold.network.first_order.state import Batch, State
-from unfold.system.designs import Designs, allocate, finish
+from unfold.system.designs import Designs, allocate, complete
 from unfold.system.problem import Problem, chunk_rows
-from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
 
-def complete(problem: Problem, rows: np.ndarray, state: State, view: View, out: Designs) -> None:
+def _finish(problem: Problem, rows: np.ndarray, state: State, view: View, out: Designs) -> None:
     """Finish the first branch of each instance in float64, into `rows` of `out`."""
     powers = torch.cat([state.log_q.exp(), view.probing[..., None]], -1)
-    psi, v, x = (
-        field[:, 0].detach().cpu().numpy().copy() for field in (state.psi, state.v, powers)
-    )
-    for i, row in enumerate(rows):
-        instance = scale(problem._arrays, row)
-        finish(problem._arrays, row, instance, psi[i].astype(complex), v[i], x[i], out)
+    complete(problem, rows, tuple(x[:, 0].cpu().numpy() for x in (state.psi, powers, state.v)), out)
 
 
 class StackSolver:
@@ -42,10 +36,9 @@ class StackSolver:
         retry_missed(partial(self._aim_higher, problem), out)
         return Solution(out)
 
-    def counted(self, problem: Problem) -> tuple[Solution, np.ndarray]:
-        """Return the designs and their layers. A retry would hide weights that miss a min_rate."""
-        (solution,) = self.solutions(problem, every_layer=False)
-        return solution, solution.iterations
+    def without_retries(self, problem: Problem) -> Solution:
+        """Return the designs of one pass."""
+        return self.solutions(problem, every_layer=False)[0]
 
     def solutions(self, problem: Problem, every_layer: bool) -> list[Solution]:
         """Return the final solution, or one for the start and for each layer, without retries."""
@@ -56,32 +49,34 @@ class StackSolver:
         solutions = self.solutions(problem, every_layer=True)
         return [solutions[min(layer, len(solutions) - 1)] for layer in range(steps + 1)]
 
-    def _batches(self, problem: Problem, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Batch]]:
+    def _batches(
+        self, problem: Problem, indices: np.ndarray, constrained: bool
+    ) -> Iterator[tuple[np.ndarray, Batch]]:
         for rows in (indices[part] for part in chunk_rows(len(indices), problem.sizes.M)):
-            yield rows, self.network.prepare(problem[rows]).to(self.device)
+            yield rows, self.network.prepare(problem[rows], constrained).to(self.device)
 
     @torch.no_grad()
     def _first_pass(self, problem: Problem, every_layer: bool) -> list[Designs]:
         spec, stacks = self.network.architecture, stack_rows(problem)
         depths = {flag: spec.constrained_layers if flag else spec.layers for flag in stacks}
         count = 1 + max(depths.values(), default=0) if every_layer else 1
-        outs = [allocate(problem.sizes) for _ in range(count)]
+        outs = [allocate(len(problem), problem.extent) for _ in range(count)]
         for flag, depth in depths.items():
-            for rows, batch in self._batches(problem, stacks[flag]):
+            for rows, batch in self._batches(problem, stacks[flag], flag):
                 for layer, branches in enumerate(self.network.unroll(batch)):
                     due = outs[layer : layer + 1] if every_layer else []
                     for out in outs[min(layer, count - 1) :] if layer == depth else due:
-                        complete(problem, rows, *best(*branches), out)
-                        out.iterations[rows] = layer
+                        _finish(problem, rows, *best(*branches), out)
+                        out.iterations[rows] = out.work[rows] = layer
         return outs
 
     @torch.no_grad()
     def _aim_higher(
         self, problem: Problem, indices: np.ndarray, overshoot: float, out: Designs
     ) -> None:
-        for rows, batch in self._batches(problem, indices):
+        for rows, batch in self._batches(problem, indices, True):
             batch.floors[..., :-1] *= overshoot
             state, view = self.network(batch)
-            complete(problem, rows, state, view, out)
+            _finish(problem, rows, state, view, out)
             out.iterations[rows] = self.network.architecture.constrained_layers
             out.converged[rows] = False

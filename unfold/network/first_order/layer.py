@@ -9,8 +9,9 @@ from unfold.network.first_order import steps as spec
 from unfold.network.first_order.receiver import View
 from unfold.network.first_order.schedule import Schedule
 from unfold.network.first_order.state import Batch, State
+from unfold.physics import streams as physics
 from unfold.physics.limits import TINY
-from unfold.physics.links import apply, dot, inverse, nearest_phase, power, unit
+from unfold.physics.links import Effective, apply, dot, inverse, nearest_phase, power, unit
 
 
 class Slopes(NamedTuple):
@@ -100,24 +101,16 @@ class PddLayer(nn.Module):
 
     def slopes(self, batch: Batch, state: State, view: View) -> Slopes:
         """Return the WMMSE surrogate's slope in ψ, and its quadratic form in the beam."""
-        K, E = state.log_q.shape[-1], view.E
-        U = view.X @ E[..., : K + 1]
-        omega = 1 / E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp_min(TINY)
-        weighted = U * (state.c * omega)[..., None, :]
-        D = weighted @ E[..., : K + 1, :]
-        beam = state.v * view.probing.sqrt()[..., None]
-        amplitudes = (state.log_q / 2).exp()[..., None, :]
-        in_H = torch.cat([D[..., :K] * amplitudes, D[..., -1:] * beam.conj()[..., None, :]], -1)
-        largest = (power(in_H).sum((-2, -1), keepdim=True) + TINY).sqrt().detach()
-        rows = (in_H / largest).to(batch.incident.dtype).flatten(1, 2)
-        back = (rows @ batch.incident[:, 0].conj()).view(*in_H.shape[:3], state.psi.shape[-1])
-        d = (back * batch.reflect.conj()).sum(-2)
+        links, x = batch.links, torch.cat([state.log_q, view.probing[..., None].log()], -1)
+        point, K = physics.Point(state.psi, x, state.v), state.log_q.shape[-1]
+        errors = view.E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp_min(TINY)
+        channels = Effective(view.H, links.h_T, links.h_R)
+        streams = physics.Streams(channels, view.X, view.E, view.X @ view.E[..., :-1], errors)
+        d = physics.phase_and_beam_slopes(links, point, streams, state.c)[0].to(view.H)
         size = (_mean(power(d)) + TINY).sqrt()
-
-        G = view.H[..., K:]
-        A = (G.mH @ weighted) @ (U.mH @ G) * view.probing[..., None, None]
-        price = state.prices[..., K, None, None] * torch.eye(G.shape[-1], device=G.device)
-        return Slopes(d / size[..., None], size * largest[..., 0, 0], A + price)
+        price = state.prices[..., K, None, None] * torch.eye(state.v.shape[-1], device=x.device)
+        A = physics.beam_form(links, point, streams, state.c) + price
+        return Slopes((d / size[..., None]).to(state.psi), size, A)
 
     def features(
         self, batch: Batch, state: State, view: View, slopes: Slopes, activity: Tensor

@@ -70,10 +70,12 @@ class TwoStacks(nn.Module):
         depth = spec.constrained_layers if constrained else spec.layers
         return pruned_widths(branches * surplus, prune, depth)
 
-    def prepare(self, problem: Problem, most_branches: int | None = None) -> Batch:
-        """Return the problem as a batch, with this network's starts."""
+    def prepare(
+        self, problem: Problem, constrained: bool, most_branches: int | None = None
+    ) -> Batch:
+        """Return the problem as a batch for one stack, with this network's starts."""
         branches = self.widths(problem.sizes.K, problem.sizes.Nr, False)[0]
-        return make_batch(problem, min(branches, most_branches or branches))
+        return make_batch(problem, min(branches, most_branches or branches), constrained)
 
     def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
         """Yield the surviving branches at the start and after each layer.

@@ -9,7 +9,8 @@ from unfold.network.first_order.state import Batch, State
 from unfold.network.first_order.steps import EXCESS_COST, SHORTFALL_COST
 from unfold.optimizers.reduced import MAX_PROBING
 from unfold.physics.limits import TINY
-from unfold.physics.links import inverse, power
+from unfold.physics.links import effective_channels, inverse, power
+from unfold.physics.streams import mmse, signatures
 
 
 class View(NamedTuple):
@@ -33,7 +34,11 @@ class View(NamedTuple):
 
 
 def _probing_power(a: Tensor, e: Tensor, b: Tensor, floor: Tensor) -> Tensor:
-    """The differentiable form of `reduced.probing_power`."""
+    """Return the p at which the radar SINR is `floor`: (a e − b) p² + (a − Γ e) p − Γ = 0.
+
+    With C the users' covariance plus noise, and echo t and SI g at unit power, a = t^H C⁻¹ t,
+    e = g^H C⁻¹ g and b = |g^H C⁻¹ t|².
+    """
     curve, slope = (a * e - b).clamp_min(0), a - floor * e
     root = (slope * slope + 4 * curve * floor + TINY).sqrt()
     rising = slope > 0
@@ -45,14 +50,8 @@ def _probing_power(a: Tensor, e: Tensor, b: Tensor, floor: Tensor) -> Tensor:
 
 def observe(batch: Batch, state: State) -> View:
     """Return the view of a state, with the probing power that just meets the radar floor."""
-    n, branches, K = state.log_q.shape
-    Nr = batch.direct.shape[-2]
-    reflected = (batch.reflect * state.psi[..., None, :]).flatten(1, 2) @ batch.incident[:, 0].mT
-    H = batch.direct + reflected.view(n, branches, Nr, -1)
-    echo = batch.h_R * (batch.h_T.conj() * state.v).sum(-1, keepdim=True)
-    si = (H[..., K:] * state.v[..., None, :]).sum(-1)
-    users = H[..., :K] * (state.log_q / 2).exp()[..., None, :]
-    X = torch.cat([users, echo[..., None], si[..., None]], -1)
+    K, channels = state.log_q.shape[-1], effective_channels(batch.links, state.psi)
+    H, X = channels.H, signatures(channels, (state.log_q / 2).exp(), state.v[..., None])
 
     gram = X.mH @ X
     identity = torch.eye(K + 2, dtype=gram.dtype, device=gram.device)
@@ -61,9 +60,8 @@ def observe(batch: Batch, state: State) -> View:
     a, e, b = rest[..., 0, 0].real, rest[..., 1, 1].real, power(rest[..., 0, 1])
     p = _probing_power(a, e, b, batch.floors[..., K])
     stretch = torch.nn.functional.pad(p.sqrt()[..., None].expand(-1, -1, 2), (K, 0), value=1.0)
-    E = inverse(identity + gram * (stretch[..., None] * stretch[..., None, :]))
-
-    errors = E.diagonal(dim1=-2, dim2=-1).real[..., :K].clamp(TINY, 1 - 1e-15)
+    X = X * stretch[..., None, :]
+    E, errors = mmse(X, K)
     rates = -errors.log()
     shortfall = ((batch.floors[..., :K] * errors / (1 - errors)).clamp_min(TINY)).log()
     need = torch.cat([state.log_q + shortfall, p.log()[..., None]], -1)
@@ -72,4 +70,4 @@ def observe(batch: Batch, state: State) -> View:
         - EXCESS_COST * need.relu().sum(-1)
         - SHORTFALL_COST * shortfall.relu().sum(-1)
     )
-    return View(H, X * stretch[..., None, :], E, p, shortfall, need, rates, merit)
+    return View(H, X, E, p, shortfall, need, rates, merit)

@@ -20,8 +20,7 @@ def retry_missed(run: Callable[[np.ndarray, float, Designs], None], out: Designs
         rows = np.flatnonzero(out.faults & (MIN_RATE | UNREACHABLE) == MIN_RATE)
         if not len(rows):
             return
-        again = Designs(*map(np.empty_like, out))
+        again = Designs(*map(np.zeros_like, out))
         run(rows, overshoot, again)
         met = rows[again.faults[rows] == 0]
-        for array, values in zip(out, again, strict=True):
-            array[met] = values[met]
+        out.put(met, again.take(met))

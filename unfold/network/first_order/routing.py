@@ -2,41 +2,32 @@
 
 import numpy as np
 
-from unfold.runtime.jit import compiled
-from unfold.system.problem import Problem
-from unfold.system.scaling import energy, row
-from unfold.system.variables import Arrays
+from unfold.errors import InputError
+from unfold.system.designs import blank_desk
+from unfold.system.problem import Problem, unsupported
+from unfold.system.scaling import scale
 
 # Nulling the users costs the radar several dB, so the budget binds well below the bound.
 TIGHT_SHARE = 0.1
+_SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse")
 
 
-@compiled
-def is_constrained(arrays: Arrays, index: int) -> bool:
-    """Return whether an instance has minimum rates, few-bit phases or a tight radar floor.
-
-    The floor is tight above `TIGHT_SHARE` of the bound P_BS σ_t² ‖h_T‖² ‖h_R‖² / σ_r².
-    """
-    for floor in row(arrays.min_rate, index):
-        if floor > 0:
-            return True
-    if row(arrays.phase_bits, index) > 0 and arrays.G_r.shape[1] > 0:
-        return True
-    gain = energy(row(arrays.h_T, index)) * energy(row(arrays.h_R, index)) * row(arrays.rcs, index)
-    bound = gain * row(arrays.P_BS, index) / row(arrays.noise_power, index)
-    return row(arrays.Gamma_r, index) > TIGHT_SHARE * bound
-
-
-@compiled
-def _flags(arrays: Arrays, n: int) -> np.ndarray:
-    flags = np.empty(n, np.bool_)
-    for index in range(n):
-        flags[index] = is_constrained(arrays, index)
-    return flags
+def refusal(problem: Problem) -> str | None:
+    """Return why a first-order model cannot take the problem, if it cannot."""
+    return unsupported(problem, "a first-order model", _SUPPORTED)
 
 
 def stack_rows(problem: Problem) -> dict[bool, np.ndarray]:
-    """Return the rows of the plain (False) and the constrained (True) stack, where it has any."""
-    flags = _flags(problem._arrays, len(problem))
+    """Return the rows of the plain (False) and the constrained (True) stack, where it has any.
+
+    That takes minimum rates, few-bit phases, and radar floors above `TIGHT_SHARE` of their bound.
+    """
+    if reason := refusal(problem):
+        raise InputError(reason)
+    s, flags, K = blank_desk(problem.extent).instance, np.empty(len(problem), bool), problem.sizes.K
+    for index in range(len(problem)):
+        scale(problem.variables, index, s)
+        tight = s.floors[K] > TIGHT_SHARE * s.bounds[0]
+        flags[index] = tight or s.phase_bits[0] or s.floors[:K].any()
     stacks = {False: (~flags).nonzero()[0], True: flags.nonzero()[0]}
     return {flag: rows for flag, rows in stacks.items() if len(rows)}

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.network.first_order.routing import stack_rows
 from unfold.optimizers.starts import start_beam, start_powers
+from unfold.physics.links import Links
+from unfold.system.designs import desk_with
 from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, scale
 
 
 class Batch(NamedTuple):
@@ -37,6 +37,13 @@ class Batch(NamedTuple):
         moved: list[Any] = [x.to(device) if isinstance(x, Tensor) else x for x in self]
         return Batch(*moved)
 
+    @property
+    def links(self) -> Links:
+        """The same channels as the tensor functions of `unfold.physics` take them."""
+        h_T, h_R, none = self.h_T[..., None, :], self.h_R[..., None, :], self.reflect[..., :0, :]
+        limits = self.weights, self.floors, self.phase_bits
+        return Links(self.direct, self.incident, self.reflect, h_T, h_R, *limits, none, none, none)
+
 
 class State(NamedTuple):
     """The iterate of each branch. Every field starts with the axes (n, branches).
@@ -57,25 +64,30 @@ class State(NamedTuple):
     merit: Tensor
 
 
-def make_batch(problem: Problem, branches: int, double: bool = False) -> Batch:
+def make_batch(problem: Problem, branches: int, constrained: bool, double: bool = False) -> Batch:
     """Return a problem in solver units. Arrays over M are single precision unless `double`."""
-    instances = [scale(problem._arrays, index) for index in range(len(problem))]
-    starts = [start_powers(instance, branches) for instance in instances]
-    width = max(map(len, starts))
+    desks = [desk_with(problem, index) for index in range(len(problem))]
+    starts = [start_powers(desk.instance, problem.extent, branches) for desk in desks]
+    for desk in desks:
+        start_beam(desk)
+
+    def stacked(arrays: Any) -> Tensor:
+        return torch.from_numpy(np.stack(list(arrays)))
+
     fields = {
-        name: torch.from_numpy(np.stack(values)[:, None])
-        for name, values in zip(Instance._fields, zip(*instances, strict=True), strict=True)
+        name: stacked(getattr(desk.instance, name) for desk in desks)
+        for name in Batch._fields[: Batch._fields.index("start_powers")]
     }
-    for name in () if double else ("incident", "reflect"):
-        fields[name] = fields[name].to(torch.complex64)
-    # An instance with fewer choices repeats its last.
-    padded = [start[np.minimum(np.arange(width), len(start) - 1)] for start in starts]
+    for name in ("direct", "incident", "reflect", "weights", "floors"):
+        single = name in ("incident", "reflect") and not double
+        fields[name] = (fields[name].to(torch.complex64) if single else fields[name])[:, None]
+    places = np.arange(max(map(len, starts)))  # an instance with fewer choices repeats its last
     return Batch(
         **fields,
-        start_powers=torch.from_numpy(np.stack(padded)),
-        start_beam=torch.from_numpy(np.stack([start_beam(i) for i in instances])[:, None]),
+        start_powers=stacked(start[np.minimum(places, len(start) - 1)] for start in starts),
+        start_beam=stacked(desk.draft.W for desk in desks),
         quantised=bool(fields["phase_bits"].any()),
-        constrained=True in stack_rows(problem),
+        constrained=constrained,
     )
 
 

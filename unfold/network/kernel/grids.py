@@ -11,15 +11,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
 from unfold.network.kernel.vectors import Vector, split
-
-WORD = ir.IntType(64)
+from unfold.runtime.borrowed import WORD
 
 
 class Grid(types.Type):
-    """An address, aligned to 64 bytes, and the number of vectors in a row."""
+    """An address, aligned to its vectors, and the number of vectors in a row."""
 
     def __init__(self, vector: Vector) -> None:
         self.vector = vector
@@ -37,26 +36,6 @@ class Grid(types.Type):
 class _GridModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Grid) -> None:
         super().__init__(manager, kind, ir.ArrayType(WORD, 2))
-
-
-def _constructor(bits: int, parts: int) -> Any:
-    """Return f(address, rows, columns) -> (grid, the first address past it)."""
-
-    def typed(_: Any, address: Any, rows: Any, columns: Any) -> Any:
-        def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
-            size = builder.mul(builder.mul(values[1], values[2]), WORD(64 * parts))
-            grid = cgutils.pack_array(builder, [values[0], values[2]])
-            results = [grid, builder.add(values[0], size)]
-            return context.make_tuple(builder, called.return_type, results)
-
-        result = types.Tuple([Grid(Vector(bits, parts)), types.int64])
-        return result(types.int64, types.int64, types.int64), generate
-
-    return intrinsic(typed)
-
-
-real_lanes, complex_lanes = _constructor(64, 1), _constructor(64, 2)
-real_blocks, complex_blocks = _constructor(32, 1), _constructor(32, 2)
 
 
 @infer_global(operator.getitem)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from unfold.network import steps as spec
 from unfold.network.kernel.streams import apply, clamp
 from unfold.network.kernel.vectors import block, lanes, total, where_positive
@@ -101,28 +103,35 @@ def _remember(w: Workspace, lane: int, run: int, place: int) -> None:
     _read_tail(w, w.vectors, move + 1, lane)
 
 
-@inlined
-def _sweep(w: Workspace, runs: Any, places: Any, used: int, back: int, second: bool) -> None:
-    """One step of either loop, on the pair from `back` layers ago.
+@leaf
+def _sweep(w: Workspace, runs: Any, places: Any, used: int, filled: int, second: int) -> None:
+    """Either loop of the recursion. Each pass applies one pair, and takes the next one's product.
 
-    All lanes take their products first, so that none waits for its own sum.
+    The lanes take turns, so that none waits for its own sum. The last product, which goes to
+    PROMISED, is that with the gradient.
     """
-    for stage in range(2):
+    for step in range(filled + 1):
         for lane in range(used):
-            if not back < w.state[AGE, 0, lane]:
+            pairs, run = min(int(w.state[AGE, 0, lane]), w.ring - 1), runs[lane]
+            if step > pairs:
                 continue
+            gradient, row = gradient_row(w, run), 3 * lane + DIRECTION
+            back = pairs - 1 - step if second else step
             place = places[lane] - back + (w.ring if places[lane] < back else 0)
-            move, row = gradient_row(w, runs[lane]) + 1 + 2 * place, 3 * lane + DIRECTION
-            if stage:
-                factor = block(w.shares[lane, 0, back])
-                for m in range(w.z_blocks):
-                    w.scratch[row, m] -= factor * w.vectors[move + 1 - second, m]
-                continue
-            products = block(0.0)
+            before = places[lane] - back + 1 - 2 * second
+            before += w.ring if before < 0 else 0
+            applied = gradient + 2 + 2 * before - second if step else gradient
+            probed = gradient + 1 + 2 * place + second if step < pairs else gradient
+            factor, products = block(w.shares[lane, 0, w.ring] if step else 0.0), block(0.0)
             for m in range(w.z_blocks):
-                products += w.vectors[move + second, m] * w.scratch[row, m]
-            share = total(products) * w.inverse_bends[runs[lane], 0, place]
-            w.shares[lane, 0, back] = share - w.shares[lane, 0, back] if second else share
+                w.scratch[row, m] = entry = w.scratch[row, m] - factor * w.vectors[applied, m]
+                products += w.vectors[probed, m] * entry
+            if step == pairs:
+                w.state[PROMISED, 0, lane] = total(products)
+                continue
+            share = total(products) * w.inverse_bends[run, 0, place]
+            share = share - w.shares[lane, 0, back] if second else share
+            w.shares[lane, 0, back] = w.shares[lane, 0, w.ring] = share
 
 
 @leaf
@@ -140,8 +149,7 @@ def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
     fitted = clamp(bend / (form + TINY), spec.SCALES[0], spec.SCALES[1])
     w.state[SCALE] = where_positive(bend, fitted, w.state[SCALE])
 
-    for back in range(filled):
-        _sweep(w, runs, places, used, back, False)
+    _sweep(w, runs, places, used, filled, np.int64(0))
     for lane in range(used):
         _read_tail(w, w.scratch, 3 * lane + DIRECTION, lane)
     _apply_metric(w, w.state[SCALE])
@@ -150,17 +158,13 @@ def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
         write_tail(w, w.scratch, row, lane, w.x_step, w.pull)
         for m in range(w.blocks):
             w.scratch[row, m] *= w.scratch[3 * lane + METRIC, m] * scale
-    for back in range(filled - 1, -1, -1):
-        _sweep(w, runs, places, used, back, True)
+    _sweep(w, runs, places, used, filled, np.int64(1))
 
     for lane in range(used):
-        row, gradient = 3 * lane + DIRECTION, gradient_row(w, runs[lane])
-        squares = products = block(0.0)
-        for m in range(w.z_blocks):
-            products += w.scratch[row, m] * w.vectors[gradient, m]
-            if m < w.blocks:
-                squares += w.scratch[row, m] * w.scratch[row, m]
-        w.state[SQUARES, 0, lane], w.state[PROMISED, 0, lane] = total(squares), total(products)
+        row, squares = 3 * lane + DIRECTION, block(0.0)
+        for m in range(w.blocks):
+            squares += w.scratch[row, m] * w.scratch[row, m]
+        w.state[SQUARES, 0, lane] = total(squares)
         _read_tail(w, w.scratch, row, lane)
 
 

@@ -1,86 +1,79 @@
 """A model as a solver on the compiled kernel."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 
-from unfold.errors import require
-from unfold.network import steps as spec
-from unfold.network.architecture import Architecture
-from unfold.network.kernel.run import Plan, solve
+from unfold.network.kernel import run
+from unfold.network.kernel.pool import Room, Weights, make_room, pack, unpack
 from unfold.network.model import Model
 from unfold.runtime.threads import run_each, thread_count
-from unfold.system.designs import allocate
-from unfold.system.problem import Problem
+from unfold.system.designs import Designs, allocate
+from unfold.system.problem import Extent, Problem
 from unfold.system.solution import Solution
-from unfold.system.warm import warm_start
+from unfold.system.warm import COLD, check_fit
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most
 _SHARES = 4  # chunks per thread, so that hard instances even out
-
-
-def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
-    """Return each weight's name and shape, in the order that the kernel unpacks."""
-
-    def each(group: str, names: tuple[str, ...], *shape: int) -> dict[str, tuple[int, ...]]:
-        return {f"{group}.{name}": shape for name in names}
-
-    return {
-        **each("layer.controller.constant", spec.Steps._fields),
-        **each("opener.constant", spec.Opening._fields),
-        **each("layer.controller.table", spec.Steps._fields, architecture.layers),
-        **each("layer.controller.feedback", spec.Steps._fields, spec.FEATURES),
-        "adapter.w_in": (spec.HIDDEN, spec.TRAITS),
-        "adapter.bias": (spec.HIDDEN,),
-        **each("adapter.out", spec.NAMES, spec.TRAITS + spec.HIDDEN),
-    }
-
-
-def pack(model: Model) -> np.ndarray:
-    """Return a model's weights as one array."""
-    parts = []
-    for name, shape in weight_shapes(model.architecture).items():
-        array = model.weights.get(name, np.zeros(0))
-        require(array.shape == shape, f"the model has no weight {name} of shape {shape}")
-        parts.append(array.real.astype(float).ravel())
-    return np.concatenate(parts)
+_FEWEST = 8  # instances that are worth waking a thread for
 
 
 class KernelSolver:
     """Runs the built-in layer on the CPU. One solver may be called from several threads."""
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
-        shape, self.threads = model.architecture, thread_count(threads)
-        self.plan = Plan(shape.layers, shape.memory, float(shape.dual), np.array(shape.widths()))
+        self.architecture, self.threads = copy.deepcopy(model.architecture), thread_count(threads)
         self.packed = pack(model)
+        self.weights = unpack(self.packed, self.architecture)
+        self._idle: list[tuple[Extent, Room]] = []
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_idle": []}  # a room holds addresses of this process
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return self.counted(problem, start)[0]
+        n = problem.sizes.n
+        if self.threads > 1 and n > _FEWEST:
+            size = min(_CHUNK, max(n // (_SHARES * self.threads) + 1, _FEWEST))
+            return self._in_chunks(problem, [self.weights] * -(-n // size), size, start)
+        out = allocate(n, problem.extent)
+        warm = COLD if start is None else check_fit(problem, start, "start")
+        self._solve(problem, 0, n, self.weights, warm, out)
+        return Solution(out)
 
-    def counted(
-        self, problem: Problem, start: Solution | None = None
-    ) -> tuple[Solution, np.ndarray]:
-        """Return the designs, and each instance's work: the layers of all its branches."""
-        n = len(problem)
-        size = n if self.threads == 1 else min(_CHUNK, n // (_SHARES * self.threads) + 1)
-        return self.varied(problem, [self.packed] * -(-n // max(size, 1)), size, start)
+    def varied(self, problem: Problem, packed: np.ndarray, size: int) -> Solution:
+        """Solve every `size` instances with a row of packed weights of their own."""
+        weights = [unpack(row, self.architecture) for row in packed]
+        return self._in_chunks(problem, weights, size, None)
 
-    def varied(
-        self, problem: Problem, weights: list[np.ndarray], size: int, start: Solution | None = None
-    ) -> tuple[Solution, np.ndarray]:
-        """Like `counted`, with packed weights of its own for every `size` instances."""
-        n, out = len(problem), allocate(problem.sizes)
-        work, warm = np.zeros(n, np.int64), warm_start(problem, start)
+    def _in_chunks(
+        self, problem: Problem, weights: list[Weights], size: int, start: Solution | None
+    ) -> Solution:
+        n, out = len(problem), allocate(len(problem), problem.extent)
+        warm = COLD if start is None else check_fit(problem, start, "start")
 
         def job(i: int) -> None:
-            solve(
-                problem._arrays,
-                i * size,
-                min(n, (i + 1) * size),
-                weights[i],
-                self.plan,
-                warm,
-                work,
-                out,
-            )
+            self._solve(problem, i * size, min(n, (i + 1) * size), weights[i], warm, out)
 
         run_each(job, range(len(weights)), self.threads)
-        return Solution(out), work
+        return Solution(out)
+
+    def _solve(
+        self, problem: Problem, first: int, last: int, weights: Weights, warm: Designs, out: Designs
+    ) -> None:
+        try:
+            extent, room = self._idle.pop()
+        except IndexError:
+            extent = room = None
+        if room is None or extent != problem.extent:
+            room = make_room(problem.extent, self.architecture)
+        arguments = problem.variables, first, last, weights, room, warm, out
+        if not _kernel:
+            _kernel.append(run.solve.specialised(*arguments))
+        _kernel[0](*arguments)
+        self._idle.append((problem.extent, room))
+
+
+# The machine code, once it is loaded. Each argument has one maker, and so always the same type;
+# to check its 100 arrays in every call would take longer than a small instance does.
+_kernel: list[Callable[..., None]] = []

@@ -1,4 +1,4 @@
-"""The compiled twin of `CurvatureLayer`'s steps on small arrays, for eight runs at once."""
+"""The compiled twin of `CurvatureLayer`'s steps on small arrays, for a group of runs at once."""
 
 import numpy as np
 
@@ -70,8 +70,10 @@ def judge(w: Workspace) -> None:
     s, rate, activity = w.state, lanes(0.0), lanes(1e-9)
     unmet = mendable = lanes(0.0)
     for j in range(w.K, w.S):
-        unmet += at_least(w.shortfalls[j] + w.x_trial[w.K], 0.0)
-        mendable += at_least(w.shortfalls[j], 0.0)
+        response = at_least(w.slopes[j, w.K] / (1.0 - w.errors[j]), spec.LEAST_RESPONSE)
+        rise = at_least(w.shortfalls[j], 0.0) / response
+        unmet += at_least(rise + w.x_trial[w.K], 0.0)
+        mendable = at_least(rise, mendable)
     for k in range(w.K):
         rate -= w.weights[k] * log(w.errors[k])
         activity += w.weights[k] * (1.0 - w.errors[k])
@@ -147,7 +149,8 @@ def update_duals(w: Workspace, dual: float) -> None:
             harm -= w.weights[k] * w.slopes[k, min(j, w.K)]
         aim = w.rho[j] * at_most(w.shortfalls[j] + s[at.MARGIN], 1.0)
         after = before + pace * at_least(aim, -before)
-        after = at_least(where_positive(s[at.AGE], after, steps[_STEP.dual_step] * harm), 0.0)
+        first = where_positive(before, before, steps[_STEP.dual_step] * harm)
+        after = at_least(where_positive(s[at.AGE], after, first), 0.0)
         w.duals[j] = where_positive(accepted * w.floors[j], after * dual, before)
         broken = squash(at_least(w.shortfalls[j], 0.0) * (1 / spec.SOFT_SHORTFALL))
         growth = where_positive(accepted, steps[_STEP.rho_growth] * settled * broken, 0.0)

@@ -1,4 +1,4 @@
-"""The compiled twin of `physics.streams`, for eight runs at once, in float64."""
+"""The compiled twin of `physics.streams`, for a group of runs at once, in float64."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from unfold.network.kernel.vectors import (
     mul_add,
     power,
     real,
+    where_positive,
 )
 from unfold.network.kernel.workspace import Lanes, Workspace
 from unfold.physics.limits import MOST_ERROR, TINY
@@ -70,7 +71,7 @@ def invert(matrix: Any, turn: Any, size: int) -> None:
 
 @leaf
 def receive(w: Workspace) -> None:
-    """From the trial and `reflected`, fill G, X, E, U, errors, shortfalls and the power slopes."""
+    """From the trial and `reflected`, fill the channels, X, E, U, errors and their slopes."""
     K, S, X, E = w.K, w.S, w.X, w.E
     for k in range(K + 1):
         w.amplitudes[k] = exp(w.x_trial[k] * 0.5)
@@ -79,16 +80,22 @@ def receive(w: Workspace) -> None:
             X[r, k] = (w.direct[r, k] + w.reflected[r, k]) * w.amplitudes[k]
         si = lanes(0j)
         for t in range(w.Nt):
-            w.G[r, t] = entry = w.direct[r, K + t] + w.reflected[r, K + t]
+            w.G[r, t] = entry = w.direct[r, K + t] + w.reflected[r, K + w.V + t]
             si = mul_add(si, entry, w.v_trial[t])
         X[r, S] = si * w.amplitudes[K]
     for echo in range(S - K):
         lit = lanes(0j)
         for t in range(w.Nt):
-            lit = mul_add(lit, conj(w.h_T[echo, t]), w.v_trial[t])
-        lit *= w.amplitudes[K]
+            entry = w.direct_T[echo, t]
+            if w.V:
+                entry += conj(w.reflected[w.Nr + echo, K + w.V + t])
+            w.h_T[echo, t], lit = entry, mul_add(lit, conj(entry), w.v_trial[t])
+        w.lit[echo], lit = lit, lit * w.amplitudes[K]
         for r in range(w.Nr):
-            X[r, K + echo] = w.h_R[echo, r] * lit
+            entry = w.direct_R[echo, r]
+            if w.V:
+                entry += w.reflected[r, K + echo]
+            w.h_R[echo, r], X[r, K + echo] = entry, entry * lit
     for i in range(S + 1):
         for j in range(i + 1):
             entry = lanes((1 + 0j) if i == j else 0j)
@@ -122,7 +129,8 @@ def receive(w: Workspace) -> None:
 def slopes(w: Workspace) -> None:
     """For the stream weights c, fill D, the beam's slope `pull` and its quadratic form A.
 
-    D is the gradient in X*, times each column's amplitude.
+    D is the gradient in the conjugate of each stream's channel and of G v, and `in_lit` that in
+    the conjugate of each h_T^H v.
     """
     K, S, Nt = w.K, w.S, w.Nt
     for j in range(S):
@@ -146,6 +154,8 @@ def slopes(w: Workspace) -> None:
         heard = lanes(0j)
         for r in range(w.Nr):
             heard = mul_add(heard, conj(w.h_R[echo, r]), w.D[r, K + echo])
+            w.D[r, K + echo] *= conj(w.lit[echo])
+        w.in_lit[echo] = heard
         for t in range(Nt):
             w.pull[t] = mul_add(w.pull[t], heard, w.h_T[echo, t])
     outward = -dot(w.v_trial, w.pull, Nt)
@@ -161,3 +171,15 @@ def slopes(w: Workspace) -> None:
             w.turn[s], entry = conj(entry), entry * weight
             for t in range(s + 1):
                 w.A[s, t] = mul_add(w.A[s, t], entry, w.turn[t])
+    for echo in range(S - K if S > K + 1 else 0):
+        weight = lanes(0.0)
+        for j in range(S):
+            entry = lanes(0j)
+            for r in range(w.Nr if j != K + echo else 0):
+                entry = mul_add(entry, conj(w.U[r, j]), w.h_R[echo, r])
+            harm = power(entry) * w.weighted[j]
+            weight += harm if j >= K else where_positive(w.floors[K + echo], 0.0, harm)
+        for s in range(Nt):
+            entry = w.h_T[echo, s] * (weight * w.amplitudes[K] * w.amplitudes[K])
+            for t in range(s + 1):
+                w.A[s, t] = mul_add(w.A[s, t], entry, conj(w.h_T[echo, t]))

@@ -28,7 +28,6 @@ from unfold.network.kernel.workspace import (
     SQUARES,
     TRIAL,
     Workspace,
-    even,
 )
 from unfold.physics.limits import TINY
 from unfold.runtime.jit import inlined, leaf
@@ -38,21 +37,19 @@ _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))
 
 
 @inlined
-def first_link(w: Workspace, slot: int) -> int:
-    """Return a slot's first row in `links`."""
-    return slot * (even(w.Nr) + even(w.K + w.Nt))
-
-
-@inlined
 def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
-    """Set the lane's `reflected` to G_r^H diag(φ) [h_RU, G_t] at the run's trial."""
-    links = first_link(w, slot)
-    incident = links + even(w.Nr)
-    for r in range(w.Nr):
+    """Set the lane's `reflected` to the paths over the surface at the run's trial.
+
+    The BS's rows take every source, and a reflector's row takes the antennas.
+    """
+    links, sources = slot * w.slot_rows, w.K + w.V + w.Nt
+    incident = links + w.sinks + w.V
+    for r in range(w.Nr + w.V):
+        row, first = (r, 0) if r < w.Nr else (r - w.Nr + w.sinks, w.K + w.V)
         for m in range(w.blocks):
-            w.temporary[m] = w.links[links + r, m] * w.phases[3 * run + TRIAL, m]
-        for pair in range(even(w.K + w.Nt) // 2):
-            j, a, b = 2 * pair, block(0j), block(0j)
+            w.temporary[m] = w.links[links + row, m] * w.phases[3 * run + TRIAL, m]
+        for pair in range((sources - first + 1) >> 1):
+            j, a, b = first + 2 * pair, block(0j), block(0j)
             for m in range(w.blocks):
                 x = w.temporary[m]
                 a = mul_add(a, x, w.links[incident + j, m])
@@ -62,15 +59,15 @@ def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
 
 @inlined
 def carry_back(w: Workspace, slot: int, m: int, beam: Any) -> Any:
-    """Return Σ_rj conj(reflect_r incident_j) coefficients_rj at block m; source K is `beam`."""
-    links, rows, back = first_link(w, slot), even(w.Nr), block(0j)
-    for pair in range(rows // 2):
+    """Return Σ_rj conj(reflect_r incident_j) coefficients_rj at block m; the last j is `beam`."""
+    links, last, back = slot * w.slot_rows, w.K + w.V, block(0j)
+    for pair in range(w.sinks >> 1):
         r = 2 * pair
-        a, b = conj(beam) * w.coefficients[r, w.K, 0], conj(beam) * w.coefficients[r + 1, w.K, 0]
-        for k in range(w.K):
-            x = conj(w.links[links + rows + k, m])
-            a = mul_add(a, x, w.coefficients[r, k, 0])
-            b = mul_add(b, x, w.coefficients[r + 1, k, 0])
+        a, b = conj(beam) * w.coefficients[r, last, 0], conj(beam) * w.coefficients[r + 1, last, 0]
+        for j in range(last):
+            x = conj(w.links[links + w.sinks + w.V + j, m])
+            a = mul_add(a, x, w.coefficients[r, j, 0])
+            b = mul_add(b, x, w.coefficients[r + 1, j, 0])
         back += mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
     return back
 
@@ -78,19 +75,22 @@ def carry_back(w: Workspace, slot: int, m: int, beam: Any) -> Any:
 @inlined
 def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
     """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
-    K, rows = w.K, even(w.Nr)
-    antennas = first_link(w, slot) + rows + K
+    last, outward = w.K + w.V, slot * w.slot_rows + w.sinks
     for r in range(w.Nr):
-        for j in range(K + 1):
-            w.coefficients[r, j, 0] = w.D[r, j if j < K else w.S, lane]
+        for j in range(last + 1):
+            w.coefficients[r, j, 0] = w.D[r, j if j < last else w.S, lane]
     for t in range(w.Nt):
-        w.coefficients[rows, t, 0] = w.v_trial[t, 0, lane]
+        w.coefficients[w.sinks, t, 0] = w.v_trial[t, 0, lane]
     squares = block(0.0)
     for m in range(w.blocks):
         beam = block(0j)
         for t in range(w.Nt):
-            beam = mul_add(beam, w.links[antennas + t, m], w.coefficients[rows, t, 0])
+            beam = mul_add(
+                beam, w.links[outward + w.V + last + t, m], w.coefficients[w.sinks, t, 0]
+            )
         back = carry_back(w, slot, m, beam)
+        for echo in range(w.V):
+            back = mul_add(back, conj(w.links[outward + echo, m] * beam), w.in_lit[echo, 0, lane])
         w.scratch[3 * lane + NEW, m] = -2.0 * imag(back * conj(w.phases[3 * run + TRIAL, m]))
         w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
         squares += power(back)

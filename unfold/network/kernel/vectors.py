@@ -1,8 +1,8 @@
 """SIMD vectors as Numba values, real or complex, with the usual operators.
 
 LLVM does not vectorise across the small matrices of a layer by itself, and keeps complex
-numbers interleaved. These types are 512 bits wide, with real and imaginary parts apart; LLVM
-splits them on narrower CPUs. Scalars mix freely with vectors.
+numbers interleaved. These types keep real and imaginary parts apart; LLVM splits them where
+they are wider than a register. Scalars mix freely with vectors.
 """
 
 import operator
@@ -14,17 +14,19 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+LANES, BLOCK = 4, 16  # doubles in a vector of runs, and singles in one of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
 _intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context
 
 
 class Vector(types.Type):
-    """512 bits of floats with `bits` each; a complex vector is two of those."""
+    """LANES floats of 64 bits, or BLOCK of 32; a complex vector is two of those."""
 
-    def __init__(self, bits: int, parts: int) -> None:
-        self.bits, self.parts, self.width = bits, parts, 512 // bits
-        super().__init__(f"Vector({bits}, {parts})")
+    def __init__(self, bits: int, parts: int, width: int = 0) -> None:
+        self.bits, self.parts, self.width = bits, parts, width or (LANES if bits == 64 else BLOCK)
+        self.bytes = parts * self.width * bits // 8
+        super().__init__(f"Vector({bits}, {parts}, {self.width})")
 
     @property
     def part(self) -> ir.VectorType:
@@ -70,7 +72,7 @@ def split(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> li
 def call(builder: Any, name: str, *operands: Any) -> Any:
     """Call the LLVM intrinsic `name` on vectors."""
     kind = operands[0].type
-    suffix = f"v{kind.count}f{512 // kind.count}"
+    suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
     signature = ir.FunctionType(kind, [kind] * len(operands))
     function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
     return builder.call(function, operands)
@@ -153,7 +155,7 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return total
 
 
-_WORDS = ir.VectorType(ir.IntType(64), 8)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
 _LN2 = 0.6931471805599453
 _ROOT_HALF = 0x3FE6A09E667F3BCD
 
@@ -198,12 +200,6 @@ squash = _function(
 magnitude = _function(lambda builder, a: [call(builder, "fabs", *a)])
 at_least, at_most = _function(_limit("<")), _function(_limit(">"))
 where_positive = _function(_where_positive)
-zip_low = _function(
-    lambda builder, a, b: [shuffle(builder, a[0], b[0], [0, 8, 1, 9, 2, 10, 3, 11])]
-)
-zip_high = _function(
-    lambda builder, a, b: [shuffle(builder, a[0], b[0], [4, 12, 5, 13, 6, 14, 7, 15])]
-)
 log, exp = _function(_log), _function(_exp)
 
 
@@ -215,7 +211,7 @@ def _constructor(bits: int) -> Any:
     return intrinsic(typed)
 
 
-lanes, block = _constructor(64), _constructor(32)  # a scalar in 8 doubles, or in 16 singles
+lanes, block = _constructor(64), _constructor(32)  # a scalar in every entry
 
 
 @_intrinsic

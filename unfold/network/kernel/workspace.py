@@ -1,19 +1,29 @@
-"""The kernel's memory. Eight runs (branches of any instances) share the lanes of each vector."""
+"""The kernel's memory. Runs (branches of any instances) share the lanes of each vector.
+
+A run keeps its lane from layer to layer. The runs of one vector form a group, and a `Workspace`
+is a group's view of the memory: its own state, and the working space that all groups share.
+"""
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_model
+
 from unfold.network import steps as spec
-from unfold.network.kernel.grids import complex_blocks, complex_lanes, real_blocks, real_lanes
-from unfold.network.kernel.vectors import zip_high, zip_low
+from unfold.network.kernel.grids import Grid
+from unfold.network.kernel.vectors import BLOCK, LANES, Vector
+from unfold.runtime.borrowed import WORD, Reference, ReferenceModel, word
 from unfold.runtime.jit import leaf
+from unfold.system.problem import Extent
 
-LANES, BLOCK = 8, 16
-Lanes = Any  # a vector of 8 doubles, real or complex
+Lanes = Any  # a vector of doubles, real or complex
+Workspace = Any  # has the sizes and grids of `_contents` as attributes
 
-# A run's single numbers in `state`, as in `Branches`. `save` keeps the first _KEPT.
+# A run's single numbers in `state`, as in `Branches`.
 AGE, RANK, COST, VALUE, LENGTH, REACH, PROMISED, PREDICTED = range(8)
 SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
-_KEPT = 16
 # Those of its trial, as in `Trial`, then sums over the surface.
 RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PROMISE = range(16, 24)
 RESIDUAL, SHARE, SQUARES, SLOPE, SPLIT_PACE, SPLIT_GROWTH = range(24, 30)
@@ -21,200 +31,125 @@ _NUMBERS = 30
 
 BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
 NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
-TABLE_EIGHTS = (spec.STEPS + LANES - 1) // LANES
+_REAL, _COMPLEX = Vector(64, 1), Vector(64, 2)
+_REAL_BLOCKS, _COMPLEX_BLOCKS = Vector(32, 1), Vector(32, 2)
+_ALIGNMENT = 64
 
 
-class Shape(NamedTuple):
-    """A problem's sizes, with L reflectors; the memory's pairs; and how much there is room for."""
+class Capacity(NamedTuple):
+    """The pairs in each run's memory, and how many instances and runs there is room for."""
 
-    M: int
-    K: int
-    L: int
-    Nt: int
-    Nr: int
     pairs: int
-    depth: int
     slots: int
     runs: int
 
 
-class Workspace(NamedTuple):
-    """Sizes, then grids. S counts the streams; a vector z takes `blocks`, then its tail.
+def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict, dict]:
+    """Return the sizes, then the (vector, rows, columns) of a group's own and the shared grids.
 
-    `record` spans all that a run keeps between layers, from `x` into `state`, and `saved` has a
-    row of it per run. `given` spans an instance's small arrays, from `direct` to `offsets`, and
-    `loaded` has a row of it per slot. `links` has each slot's reflect, then incident rows, padded
-    to an even count with zeros. `vectors` has each run's gradient, then a ring of steps and their
-    changes.
+    S counts the streams, and V the echoes that pass the surface. A vector z takes `blocks`, then
+    its tail. `links` has `slot_rows` per instance: reflect, padded to `sinks` rows with zeros,
+    outward, the users' incident, inward, and the antennas' incident. `vectors` has each run's
+    gradient, then a `ring` of steps and their changes.
     """
-
-    M: int
-    K: int
-    S: int
-    Nt: int
-    Nr: int
-    blocks: int
-    z_blocks: int
-    ring: int
-    record_eights: int
-    given_eights: int
-    record: Any
-    x: Any
-    v: Any
-    x_step: Any
-    v_step: Any
-    free: Any
-    duals: Any
-    rho: Any
-    stiffness: Any
-    state: Any
-    given: Any
-    direct: Any
-    h_T: Any
-    h_R: Any
-    weights: Any
-    floors: Any
-    offsets: Any
-    x_trial: Any
-    v_trial: Any
-    amplitudes: Any
-    reflected: Any
-    G: Any
-    X: Any
-    E: Any
-    U: Any
-    D: Any
-    A: Any
-    turn: Any
-    pull: Any
-    errors: Any
-    shortfalls: Any
-    slopes: Any
-    prices: Any
-    c: Any
-    weighted: Any
-    power_metric: Any
-    features: Any
-    steps: Any
-    scratch: Any
-    temporary: Any
-    coefficients: Any
-    table: Any
-    saved: Any
-    inverse_bends: Any
-    shares: Any
-    loaded: Any
-    links: Any
-    phases: Any
-    vectors: Any
+    (M, K, Nt, Nr, R, V), (pairs, slots, runs) = extent, capacity
+    S, blocks, sinks, ring = K + R, -(-M // BLOCK), Nr + Nr % 2, pairs + 1
+    z_blocks, sources = blocks + (K + 2 * Nt + BLOCK) // BLOCK, K + V + Nt
+    slot_rows = sinks + V + sources
+    own = {
+        **dict.fromkeys(("x", "x_step", "free"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("v", "v_step"), (_COMPLEX, Nt, 1)),
+        **dict.fromkeys(("duals", "rho", "stiffness"), (_REAL, S, 1)),
+        "state": (_REAL, _NUMBERS, 1),
+        **dict.fromkeys(("weights", "floors"), (_REAL, S, 1)),
+        "offsets": (_REAL, spec.STEPS, 1),
+        "direct": (_COMPLEX, Nr, K + Nt),
+        "direct_T": (_COMPLEX, R, Nt),
+        "direct_R": (_COMPLEX, R, Nr),
+    }
+    shared = {
+        **dict.fromkeys(("x_trial", "amplitudes", "power_metric"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("v_trial", "pull"), (_COMPLEX, Nt, 1)),
+        **dict.fromkeys(("errors", "shortfalls", "prices", "c", "weighted"), (_REAL, S, 1)),
+        **dict.fromkeys(("X", "U", "D"), (_COMPLEX, Nr, S + 1)),
+        **dict.fromkeys(("lit", "in_lit"), (_COMPLEX, R, 1)),
+        "reflected": (_COMPLEX, Nr + V, sources + 1),
+        "G": (_COMPLEX, Nr, Nt),
+        "h_T": (_COMPLEX, R, Nt),
+        "h_R": (_COMPLEX, R, Nr),
+        "E": (_COMPLEX, S + 1, S + 1),
+        "A": (_COMPLEX, Nt, Nt),
+        "turn": (_COMPLEX, max(S + 1, Nt), 1),
+        "slopes": (_REAL, S, K + 1),
+        "features": (_REAL, spec.FEATURES, 1),
+        "steps": (_REAL, spec.STEPS, 1),
+        "scratch": (_REAL_BLOCKS, 3 * LANES, z_blocks),
+        "temporary": (_COMPLEX_BLOCKS, blocks, 1),
+        "coefficients": (Vector(32, 2, 1), sinks + 1, sources),
+        "shares": (_REAL_BLOCKS, LANES, ring // BLOCK + 1),
+        "inverse_bends": (_REAL_BLOCKS, runs, -(-ring // BLOCK)),
+        "links": (_COMPLEX_BLOCKS, slots * slot_rows + 1, blocks),  # rows are read in pairs
+        "phases": (_COMPLEX_BLOCKS, 3 * runs + slots, blocks),
+        "vectors": (_REAL_BLOCKS, runs * (1 + 2 * ring), z_blocks),
+    }
+    sizes = {"M": M, "K": K, "S": S, "V": V, "Nt": Nt, "Nr": Nr, "blocks": blocks, "ring": ring}
+    sizes |= {"z_blocks": z_blocks, "sinks": sinks, "slot_rows": slot_rows}
+    sizes["own_rows"] = sum(kind.parts * rows * columns for kind, rows, columns in own.values())
+    return sizes, own, shared
 
 
-@leaf
-def even(count: int) -> int:
-    """Return the next even number. Passes take two rows at a time, which fill AVX2's registers."""
-    return (count + 1) // 2 * 2
+def lay_out(extent: Extent, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]:
+    """Return zeroed memory, and a table with each group's sizes and addresses in it.
+
+    The last group is a spare one, in which runs are put together.
+    """
+    sizes, own, shared = _contents(extent, capacity)
+
+    def ends(grids: dict, unit: int) -> np.ndarray:
+        lengths = [kind.bytes * rows * columns for kind, rows, columns in grids.values()]
+        return np.cumsum([0, *(-(-length // unit) * unit for length in lengths)])
+
+    groups, own_ends, shared_ends = (
+        -(-capacity.runs // LANES) + 1,
+        ends(own, 1),
+        ends(shared, _ALIGNMENT),
+    )
+    memory = np.zeros(shared_ends[-1] + groups * own_ends[-1] + _ALIGNMENT, np.uint8)
+    start = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+    table = np.empty((groups, len(sizes) + len(own) + len(shared), 2), np.int64)
+    table[..., 1] = [*sizes.values(), *(columns for _, _, columns in (own | shared).values())]
+    firsts = start + shared_ends[-1] + own_ends[-1] * np.arange(groups)
+    table[:, len(sizes) : -len(shared), 0] = firsts[:, None] + own_ends[:-1]
+    table[:, -len(shared) :, 0] = start + shared_ends[:-1]
+    return memory, table
 
 
-@leaf
-def lay_out(start: int, shape: Shape) -> tuple:
-    """Return the grids from address `start` on, the end of those to zero, and the end of all."""
-    M, K, L, Nt, Nr, pairs, depth, slots, runs = shape
-    S, blocks, rows, sources = K + L, (M + BLOCK - 1) // BLOCK, even(Nr), even(K + Nt)
-    z_blocks, ring = blocks + (K + 2 * Nt + BLOCK) // BLOCK, pairs + 1
-    record, _ = real_lanes(start, 1, 1)
-    x, at = real_lanes(start, K + 1, 1)
-    v, at = complex_lanes(at, Nt, 1)
-    x_step, at = real_lanes(at, K + 1, 1)
-    v_step, at = complex_lanes(at, Nt, 1)
-    free, at = real_lanes(at, K + 1, 1)
-    duals, at = real_lanes(at, S, 1)
-    rho, at = real_lanes(at, S, 1)
-    stiffness, at = real_lanes(at, S, 1)
-    record_eights = ((at - start) // 64 + _KEPT + LANES - 1) // LANES
-    state, first = real_lanes(at, _NUMBERS, 1)
+class _Group(Reference):
+    def __init__(self) -> None:
+        sizes, own, shared = _contents(Extent(1, 1, 1, 1, 1, 1), Capacity(1, 1, 1))
+        grids = {name: Grid(kind) for name, (kind, _, _) in (own | shared).items()}
+        super().__init__("Workspace", dict.fromkeys(sizes, types.int64) | grids)
 
-    given, _ = real_lanes(first, 1, 1)
-    direct, at = complex_lanes(first, Nr, K + Nt)
-    h_T, at = complex_lanes(at, L, Nt)
-    h_R, at = complex_lanes(at, L, Nr)
-    weights, at = real_lanes(at, S, 1)
-    floors, at = real_lanes(at, S, 1)
-    offsets, at = real_lanes(at, spec.STEPS, 1)
-    given_eights = ((at - first) // 64 + LANES - 1) // LANES
+    def load(self, context: Any, builder: Any, address: Any, name: str) -> Any:
+        place = 2 * list(self.fields).index(name)
+        if not isinstance(self.fields[name], Grid):
+            return word(builder, address, place + 1)
+        return cgutils.pack_array(builder, [word(builder, address, place + i) for i in (0, 1)])
 
-    x_trial, at = real_lanes(first + 64 * LANES * given_eights, K + 1, 1)
-    v_trial, at = complex_lanes(at, Nt, 1)
-    amplitudes, at = real_lanes(at, K + 1, 1)
-    reflected, at = complex_lanes(at, Nr, sources)
-    G, at = complex_lanes(at, Nr, Nt)
-    X, at = complex_lanes(at, Nr, S + 1)
-    E, at = complex_lanes(at, S + 1, S + 1)
-    U, at = complex_lanes(at, Nr, S)
-    D, at = complex_lanes(at, Nr, S + 1)
-    A, at = complex_lanes(at, Nt, Nt)
-    turn, at = complex_lanes(at, max(S + 1, Nt), 1)
-    pull, at = complex_lanes(at, Nt, 1)
-    errors, at = real_lanes(at, S, 1)
-    shortfalls, at = real_lanes(at, S, 1)
-    slopes, at = real_lanes(at, S, K + 1)
-    prices, at = real_lanes(at, S, 1)
-    c, at = real_lanes(at, S, 1)
-    weighted, at = real_lanes(at, S, 1)
-    power_metric, at = real_lanes(at, K + 1, 1)
-    features, at = real_lanes(at, spec.FEATURES, 1)
-    steps, at = real_lanes(at, LANES * TABLE_EIGHTS, 1)
-    scratch, at = real_blocks(at, 3 * LANES, z_blocks)
-    temporary, at = complex_blocks(at, blocks, 1)
-    coefficients, at = complex_blocks(at, rows + 1, sources)
-    table, zeroed = real_lanes(at, depth + 1, TABLE_EIGHTS)
 
-    saved, at = real_lanes(zeroed, runs, record_eights)
-    inverse_bends, at = real_blocks(at, runs, (ring + BLOCK - 1) // BLOCK)
-    shares, at = real_blocks(at, LANES, (ring + BLOCK - 1) // BLOCK)
-    loaded, at = real_lanes(at, slots, given_eights)
-    links, at = complex_blocks(at, slots * (rows + sources), blocks)
-    phases, at = complex_blocks(at, 3 * runs + slots, blocks)
-    vectors, at = real_blocks(at, runs * (1 + 2 * ring), z_blocks)
-    # fmt: off
-    return Workspace(
-        M, K, S, Nt, Nr, blocks, z_blocks, ring, record_eights, given_eights, record, x, v, x_step,
-        v_step, free, duals, rho, stiffness, state, given, direct, h_T, h_R, weights, floors,
-        offsets, x_trial, v_trial, amplitudes, reflected, G, X, E, U, D, A, turn, pull, errors,
-        shortfalls, slopes, prices, c, weighted, power_metric, features, steps, scratch, temporary,
-        coefficients, table, saved, inverse_bends, shares, loaded, links, phases, vectors,
-    ), zeroed, at
-    # fmt: on
+def _typed_view(_: Any, row: types.Array) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(row)(context, builder, values[0]).data, WORD)
+
+    return _Group()(row), generate
+
+
+register_model(_Group)(ReferenceModel)
+workspace: Any = intrinsic(_typed_view)  # of a row of the table
 
 
 @leaf
-def _transposed(rows: tuple) -> tuple:
-    """Return the columns of 8 vectors of 8 doubles."""
-    a, b, c, d, e, f, g, h = rows
-    for _ in range(3):
-        low = zip_low(a, e), zip_low(b, f), zip_low(c, g), zip_low(d, h)
-        b, d, f, h = zip_high(a, e), zip_high(b, f), zip_high(c, g), zip_high(d, h)
-        a, c, e, g = low
-    return a, b, c, d, e, f, g, h
-
-
-@leaf
-def gather(into: Any, s: Any, rows: Any, eights: int) -> None:
-    """Put 8 rows of the grid s side by side, into the lanes of `into`."""
-    a, b, c, d, e, f, g, h = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7]
-    for i in range(eights):
-        x = _transposed((s[a, i], s[b, i], s[c, i], s[d, i], s[e, i], s[f, i], s[g, i], s[h, i]))
-        for j in range(LANES):
-            into[LANES * i + j] = x[j]
-
-
-@leaf
-def scatter(into: Any, r: Any, rows: Any, eights: int, used: int) -> None:
-    """Store the first `used` lanes of the grid r as rows of `into`."""
-    for i in range(eights):
-        j = LANES * i
-        x = _transposed(
-            (r[j], r[j + 1], r[j + 2], r[j + 3], r[j + 4], r[j + 5], r[j + 6], r[j + 7])
-        )
-        for lane in range(LANES):
-            if lane < used:
-                into[rows[lane], i] = x[lane]
+def copy_lane(source: Workspace, lane: int, into: Workspace, place: int) -> None:
+    """Copy a run from one lane to another. A group's own grids follow each other from `x` on."""
+    for row in range(source.own_rows):
+        into.x[row, 0, place] = source.x[row, 0, lane]
