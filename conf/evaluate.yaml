@@ -20,6 +20,7 @@ seed: 0
 timed_draws: 16
 baselines: [exact, search, random_ris, no_ris]
 budgets: true  # also run each method at other budgets, for rate against time
+false_alarm: 0.001  # rate at which the detection probability is given
 outage: 0.05  # probability that the radar misses its floor, with csi_nmse
 min_rate_outage: null  # the same for each min_rate; null meets it on the estimates only
 sweep: {}  # lists of values for scenario settings or limits, each swept on its own

@@ -1,13 +1,17 @@
 scenarios:  # the named scenarios that are hard for a first-order method
   - blocked_direct
+  - clutter
   - correlated_users
+  - crowded
   - fair
   - fair_at_limit
   - fair_tight_radar
+  - hidden_target
   - huge_ris
   - huge_si
   - iid_rayleigh
   - one_bit_near_bs
   - radar_at_limit
   - ris_near_bs
+  - three_targets
   - users_behind_target

@@ -15,5 +15,6 @@ threads: null  # null is all cores
 outage: 0.05  # probability that the radar misses its floor, with csi_nmse
 min_rate_outage: null  # the same for each min_rate; null meets it on the estimates only
 options: {}  # of the method, as in options.iterations=50
+sequence: false  # true takes the instances as slots in time, each started from the last one's design
 chunk: null  # instances solved at a time
 mat_version: null  # 5, 7 or 7.3

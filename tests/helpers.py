@@ -22,6 +22,14 @@ TINY_RUN = (
     "trainer.validate_every=3",
     "trainer.validation_instances=4",
 )
+CLUTTER = {"scatter_positions": [[8, 1, 9], [7, -5, 2]], "scatter_rcs": [10.0, 3.0]}
+SCENE = CLUTTER | {  # a second target and clutter, all of them also seen through the surface
+    "scatter_Gamma_dB": [0.0, None],
+    "ris_echo": True,
+    "ris_position": [2.0, -12.0, 3.0],
+    "user_box": [[0, -105, 1.5], [10, -95, 1.5]],
+    "exponent_ris_target": 0.5,
+}
 NO_TEACHER = ("loss=rate", "teacher=none")
 
 

@@ -1,25 +1,36 @@
-"""The paper's SINRs and constraints in SI units, written without any code of the package."""
+"""The SINRs and constraints in SI units, written without any code of the package."""
 
 import numpy as np
 
 
+def reflectors(p):
+    """Return h_T, h_R, h_RT and rcs, with the target and the scatterers along the last axis."""
+    pairs = ("h_T", "T"), ("h_R", "R"), ("h_RT", "RIS"), ("rcs", "rcs")
+    return [
+        np.concatenate([getattr(p, target)[..., None], getattr(p, f"scatter_{others}")], -1)
+        for target, others in pairs
+    ]
+
+
 def sinrs(problem, solution):
-    """Return the users' SINRs (n, K) and the radar's (n)."""
+    """Return the users' SINRs (n, K) and the reflectors' (n, 1 + L)."""
     p, s = problem, solution
     reflect = p.G_r.conj().swapaxes(1, 2) * s.phi[:, None]
     users = (p.h_BU + reflect @ p.h_RU) * np.sqrt(s.q)[:, None]
     si = (p.H_s.conj().swapaxes(1, 2) + reflect @ p.G_t) @ s.W
-    echo = np.sqrt(p.rcs)[:, None, None] * p.h_R[..., None] * (p.h_T.conj()[:, None] @ s.W)
-    filters = np.concatenate([s.U, s.u_0[..., None]], 2).conj().swapaxes(1, 2)
+    h_T, h_R, h_RT, rcs = reflectors(p)
+    lit = (h_T.conj().swapaxes(1, 2) + h_RT.swapaxes(1, 2) * s.phi[:, None] @ p.G_t) @ s.W
+    echoes = (h_R + reflect @ h_RT) * np.sqrt(rcs * (np.abs(lit) ** 2).sum(2))[:, None]
+    filters = np.concatenate([s.U, s.u_0[..., None], s.scatter_u], 2).conj().swapaxes(1, 2)
 
     def heard(signals):
         return np.abs(filters @ signals) ** 2
 
-    streams = np.concatenate([heard(users), heard(echo).sum(2, keepdims=True)], 2)
+    streams = np.concatenate([heard(users), heard(echoes)], 2)
     others = (streams * (1 - np.eye(streams.shape[1]))).sum(2)
     noise = p.noise_power[:, None] * (np.abs(filters) ** 2).sum(2)
     ratios = np.einsum("nii->ni", streams) / (others + heard(si).sum(2) + noise + 1e-300)
-    return ratios[:, :-1], ratios[:, -1]
+    return np.split(ratios, [s.q.shape[1]], 1)
 
 
 def accepted(problem, solution, tolerance=1e-6):
@@ -29,7 +40,7 @@ def accepted(problem, solution, tolerance=1e-6):
     turns = s.phi ** (2.0 ** p.phase_bits[:, None])
     on_alphabet = (np.abs(turns - 1) < 1e-9).all(1) | (p.phase_bits == 0)
     return (
-        (radar >= p.Gamma_r * (1 - tolerance))
+        (radar >= np.column_stack([p.Gamma_r, p.scatter_Gamma]) * (1 - tolerance)).all(1)
         & (np.log1p(users) / np.log(2) >= p.min_rate * (1 - tolerance)).all(1)
         & ((np.abs(s.W) ** 2).sum((1, 2)) <= p.P_BS * (1 + tolerance))
         & ((s.q >= 0) & (s.q <= p.P_U * (1 + tolerance))).all(1)
@@ -40,7 +51,7 @@ def accepted(problem, solution, tolerance=1e-6):
 
 def assert_honest(problem, solution):
     """Nothing is NaN, designs marked feasible are, and the stated rates are the real ones."""
-    for name in ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr"):
+    for name in ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr", "scatter_sinr"):
         assert np.isfinite(getattr(solution, name)).all(), name
     ok = solution.feasible
     assert accepted(problem, solution)[ok].all()

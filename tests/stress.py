@@ -11,8 +11,11 @@ import unfold
 BATCH = 50
 
 
-def extreme_problem(seed, n=BATCH, extras=True):
-    """Amplitudes 1e-12 to 1e6, SNRs -30 to 70 dB, SI up to 60 dB, and degenerate links."""
+def extreme_problem(seed, n=BATCH, extras=True, scene=False):
+    """Amplitudes 1e-12 to 1e6, SNRs -30 to 70 dB, SI up to 60 dB, and degenerate links.
+
+    A `scene` adds clutter, further targets and echoes through the surface.
+    """
     random = np.random.default_rng(seed)
     M, K = random.choice([0, 1, 7, 16, 33, 100]), random.choice([1, 2, 3, 4, 6, 16])
     Nt, Nr = random.choice([1, 2, 4, 6]), random.choice([1, 2, 4, 8])
@@ -36,7 +39,7 @@ def extreme_problem(seed, n=BATCH, extras=True):
     h_BU[sometimes()], G_r[sometimes()] = 0, 0
     h_BU[silent, :, 0] = h_RU[silent, :, 0] = 0
     h_BU[twins, :, -1], h_RU[twins, :, -1] = h_BU[twins, :, 0], h_RU[twins, :, 0]
-    return unfold.Problem(
+    problem = unfold.Problem(
         G_t=G_t,
         G_r=G_r,
         h_BU=h_BU,
@@ -53,13 +56,27 @@ def extreme_problem(seed, n=BATCH, extras=True):
         phase_bits=random.integers(1, 4, n) * sometimes(0.15),
         csi_nmse=decibels(-40, -10) ** 2 * sometimes(0.05 * extras),
     )
+    if not scene:
+        return problem
+    L, bounce = random.choice([0, 1, 3, 9]), echo * decibels(-40, 0, 1) / split[:, 0]
+    bounce, seen = bounce * sometimes(0.5)[:, None], ~sometimes(0.1)[:, None]
+    return problem.replace(
+        h_T=problem.h_T * seen,
+        h_R=problem.h_R * seen,
+        h_RT=bounce * normal(M),
+        scatter_T=echo[..., None] * normal(Nt, L),
+        scatter_R=echo[..., None] * normal(Nr, L),
+        scatter_RIS=bounce[..., None] * normal(M, L),
+        scatter_rcs=decibels(-20, 30, L) ** 2 * (random.random((n, L)) > 0.05),
+        scatter_Gamma=decibels(-15, 5, L) ** 2 * (random.random((n, L)) < 0.15),
+    )
 
 
 def stress(method, instances):
     """Check every design against the plain evaluation; return the share that is feasible."""
     solvers, feasible = [unfold.solver(method, min_rate_outage=x) for x in (None, 0.05)], []
     for seed in trange(instances // BATCH, desc=method, delay=5, mininterval=5):
-        problem = extreme_problem(seed)
+        problem = extreme_problem(seed, scene=seed % 3 == 2)
         solution = solvers[seed % 2](problem)
         assert_honest(problem, solution)
         feasible.append(solution.feasible)

@@ -148,13 +148,14 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
     job = ["figures", "draws=3", "outage_draws=40", "scenario.M=8", "style.dpi=30"]
-    job += ["scenarios=[huge_si]"]
+    job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
+    grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]
     cli(*job, "only=[layout,convergence]")
     assert cli(*job).count("from stored data") == 2
     claims = Path("runs/figures/claims.md").read_text()
     assert "| The sum rate rises monotonically | holds |" in claims
-    assert len(claims.splitlines()) == 2 + 13
+    assert len(claims.splitlines()) == 2 + 15
     for name in figures.STUDIES:
         monkeypatch.setitem(figures.STUDIES, name, None)
     cli(*job, "style.width=7")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import drawn
+from helpers import CLUTTER, SCENE, drawn
 from hypothesis import given
 from hypothesis import strategies as st
 from plain import assert_feasible, assert_honest
@@ -37,6 +37,8 @@ SCENES = [
     {"min_rate": 0.5},
     {"min_rate": 2.0},
     {"phase_bits": 2},
+    CLUTTER,
+    SCENE | {"M": 21, "K": 2},
 ]
 
 
@@ -54,12 +56,12 @@ def shaken(size, architecture=SMALL, seed=0):
 def test_kernel_and_pytorch_agree(scene, changes):
     problem, model = drawn(11, **scene), shaken(0.1, replace(SMALL, **changes))
     solvers = KernelSolver(model), eager_solver(to_network(model))
-    (kernel, our_work), (eager, their_work) = (solver.counted(problem) for solver in solvers)
+    kernel, eager = (solver(problem) for solver in solvers)
     np.testing.assert_allclose(kernel.rates, eager.rates, atol=2e-3)
     # A rare instance amplifies float32 rounding, in PyTorch as much as in the kernel.
     gaps = np.abs(kernel.phi - eager.phi).max(1, initial=0)
     assert np.median(gaps) < 1e-4 and gaps.max() < 0.05
-    np.testing.assert_array_equal(our_work, their_work)
+    np.testing.assert_array_equal(kernel.designs.work, eager.designs.work)
     for name in ("feasible", "iterations", "converged"):
         np.testing.assert_array_equal(getattr(kernel, name), getattr(eager, name), name)
 
@@ -90,14 +92,15 @@ def test_gradients_are_finite_in_single_precision(scene):
     assert all(x.grad.isfinite().all() for x in inputs if x.grad is not None)
 
 
-@pytest.mark.parametrize("scene", [{}, {"min_rate": 0.5, "phase_bits": 2}], ids=str)
+@pytest.mark.parametrize("scene", [SCENE, {"min_rate": 0.5, "phase_bits": 2}], ids=str)
 def test_layers_never_read_a_value_on_the_host(scene):
     """Tensors on the meta device have no data, so a host round trip or a CPU tensor raises."""
     layer = to_network(untrained(SMALL)).layer.to("meta")
     links = to_links(drawn(2, M=4, **scene)).to("meta")
     zeros = torch.zeros_like(links.floors[:, 0])
     start = start_point(links, links.weights > 0, zeros.long())
-    state = first_branches(links, start, zeros, zeros[:, None].expand(-1, STEPS), SMALL.memory)
+    offsets = zeros[:, None].expand(-1, STEPS)
+    state = first_branches(links, start, 0 * links.floors, zeros, offsets, SMALL.memory)
     for index in range(3):
         state, _, promise = layer(index, links, state)
     assert state.base.point.phi.is_meta and promise.shape == (2,)
@@ -181,9 +184,9 @@ def test_hard_instances_get_more_layers_than_easy_ones():
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name):
     problem, model = drawn(200, si_dB=-90.0), load_model(name)
-    trained, work = KernelSolver(model).counted(problem)
+    trained = KernelSolver(model)(problem)
     for branches in (1, 2, 4):
-        layers = int(np.ceil(work.mean() / branches))
+        layers = int(np.ceil(trained.designs.work.mean() / branches))
         plain = untrained(replace(model.architecture, branches=branches, most_layers=layers))
         assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
@@ -203,5 +206,5 @@ def test_extreme_instances_give_honest_designs(name):
 )
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):
     for seed in range(12):
-        problem = extreme_problem(seed, 8, extras=method != "exact")
+        problem = extreme_problem(seed, 8, method != "exact", method != "exact" and seed % 2)
         assert_honest(problem, unfold.solver(method, **options)(problem))

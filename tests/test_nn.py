@@ -10,7 +10,7 @@ from stress import extreme_problem
 import unfold
 from unfold.nn import Channels, CurvatureLayer, Design, Network
 from unfold.system.catalogue import CHANNELS
-from unfold.system.scaling import scale
+from unfold.system.designs import desk_with
 
 
 class Halved(CurvatureLayer):
@@ -33,10 +33,10 @@ def shaken(**settings):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_tensors_scale_as_the_compiled_code_does(seed):
-    problem = extreme_problem(seed, 12)
+    problem = extreme_problem(seed, 12, scene=seed % 2)
     links = Channels.from_problem(problem).scaled()
     for index in range(len(problem)):
-        for ours, theirs in zip(links, scale(problem._arrays, index), strict=True):
+        for ours, theirs in zip(links, desk_with(problem, index).instance, strict=True):
             np.testing.assert_allclose(ours[index].resolve_conj().ravel(), np.ravel(theirs), 1e-12)
 
 
@@ -55,7 +55,7 @@ def test_the_rates_of_any_design_are_those_of_the_plain_formulas(beams):
     )
     users, radar = sinrs(problem, scored)
     np.testing.assert_allclose(unfold.nn.user_sinrs(channels, design), users, 1e-8, 1e-12)
-    np.testing.assert_allclose(unfold.nn.radar_sinr(channels, design), radar, 1e-8)
+    np.testing.assert_allclose(unfold.nn.radar_sinr(channels, design), radar[:, 0], 1e-8)
     for given in (design, scored):
         np.testing.assert_allclose(unfold.nn.sum_rate(channels, given), scored.sum_rate, 1e-8)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import drawn
+from helpers import CLUTTER, SCENE, drawn
 from plain import assert_feasible
 from scipy.optimize import approx_fprime
 
@@ -12,12 +12,13 @@ from unfold.optimizers import surrogate
 from unfold.optimizers.cones import ConeSolver
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.exact import feasible_start
-from unfold.optimizers.reduced import Penalty, objective
-from unfold.optimizers.search import beam_basis
+from unfold.optimizers.reduced import blank_slopes, objective
+from unfold.optimizers.search import first_penalty
 from unfold.studies.yardsticks import scipy_lbfgs
-from unfold.system.scaling import effective_channels, scale
+from unfold.system.designs import desk_with
 
 SCENES = [{}, {"si_dB": -90.0}, {"Gamma_r_dB": 24.0}, {"K": 3, "weights": [0.3, 1.0, 2.0]}]
+SCENES += [CLUTTER]
 
 
 def squared(array):
@@ -27,14 +28,14 @@ def squared(array):
 @pytest.fixture(params=SCENES, ids=str)
 def state(request):
     """An instance, a feasible point, and β and ω there."""
-    instance = scale(drawn(1, M=10, **request.param)._arrays, 0)
-    point = feasible_start(instance, complex_normal(np.random.default_rng(1), (10,)))
-    return instance, point, *surrogate.auxiliaries(instance, point)
+    desk = desk_with(drawn(1, M=10, **request.param), 0)
+    point = feasible_start(desk, complex_normal(np.random.default_rng(1), (10,)))
+    return desk.instance, point, *surrogate.auxiliaries(point)
 
 
 def test_the_surrogate_equals_the_rate_and_bounds_it_elsewhere(state):
     instance, point, beta, omega = state
-    rate = instance.weights @ np.log1p(surrogate.stream_sinrs(instance, point)[:-1])
+    rate = instance.weights @ np.log1p(point.sinr[: len(beta)])
     assert surrogate.surrogate(*state) == pytest.approx(rate, rel=1e-9)
     assert surrogate.surrogate(instance, point, 1.1 * beta, omega) < rate
     assert surrogate.surrogate(instance, point, beta, 0.9 * omega) < rate
@@ -44,20 +45,22 @@ def test_the_quadratic_forms_in_phi_equal_the_surrogate(state):
     instance, point, beta, omega = state
     A, a, A_0, a_0, c = surrogate.phase_problem(*state)
     constant = surrogate.surrogate(*state) + squared(A @ point.phi + a)
-    echo = abs(point.U[-1].conj() @ instance.h_R) ** 2 * squared(instance.h_T.conj() @ point.W)
+    K = len(beta)
+    echoes = abs(instance.h_R @ point.U[K].conj()) ** 2
+    echo, *clutter = echoes * (abs(instance.h_T.conj() @ point.W.T) ** 2).sum(1)
     for phi in complex_normal(np.random.default_rng(2), (5, 10)):
-        moved = point._replace(phi=phi, H=effective_channels(instance, phi))
+        moved = surrogate.moved(instance, point, phi=phi)
         value = surrogate.surrogate(instance, moved, beta, omega)
         assert value == pytest.approx(constant - squared(A @ phi + a), rel=1e-8)
-        sinr = surrogate.stream_sinrs(instance, moved)[-1]
-        assert squared(A_0 @ phi + a_0) == pytest.approx(echo / sinr - 1, rel=1e-8)
-    assert c == pytest.approx(echo / instance.floors[-1] - 1)
+        leak = echo / moved.sinr[K] - 1 - sum(clutter)
+        assert squared(A_0 @ phi + a_0) == pytest.approx(leak, rel=1e-8)
+    assert c == pytest.approx(echo / instance.floors[K] - 1 - sum(clutter))
 
 
 def test_direct_and_cvxpy_optima_agree(state):
     point, solvers = state[1], (DirectSolver(), ConeSolver())
     beam = surrogate.beam_problem(*state)
-    ours, theirs = (squared(beam.F @ s.beam(beam, point.W.conj().T @ beam.t)) for s in solvers)
+    ours, theirs = (squared(beam.F @ s.beam(beam, point.W.conj() @ beam.t)) for s in solvers)
     assert ours == pytest.approx(theirs, rel=1e-5)
 
     power = surrogate.power_problem(*state)
@@ -75,7 +78,7 @@ def test_direct_and_cvxpy_optima_agree(state):
             assert ours == pytest.approx(theirs, rel=1e-5)
 
 
-@pytest.mark.parametrize("scene", [{}, {"Gamma_r_dB": None}], ids=str)
+@pytest.mark.parametrize("scene", [CLUTTER, {"Gamma_r_dB": None}], ids=str)
 def test_both_subproblem_solvers_give_the_same_iterations(scene):
     problem, options = drawn(1, M=6, K=2, **scene), {"iterations": 2, "pdd_iterations": 8}
     direct, cones = (unfold.solver(name, **options)(problem) for name in ("exact", "exact_cvxpy"))
@@ -104,14 +107,16 @@ def test_the_optimizer_says_why_it_stopped():
     assert unfold.solver("exact")(hopeless).history[0].stop == "no feasible start"
 
 
-@pytest.mark.parametrize("scene", [*SCENES, {"min_rate": 2.0, "phase_bits": 2}], ids=str)
+@pytest.mark.parametrize("scene", [*SCENES, SCENE, {"min_rate": 2.0, "phase_bits": 2}], ids=str)
 def test_the_reduced_gradient_matches_finite_differences(scene):
     problem = drawn(1, M=6, **scene)
-    instance, K = scale(problem._arrays, 0), problem.sizes.K
-    penalty = Penalty(beam_basis(instance), np.full(K + 1, 0.3), 2.0, 0.1, True)
-    z = np.random.default_rng(0).uniform(0.3, 1.2, 6 + K + 8)
-    numeric = approx_fprime(z, lambda z: objective(z, instance, penalty)[0], 1e-7)
-    np.testing.assert_allclose(objective(z, instance, penalty)[1], numeric, rtol=1e-3, atol=1e-4)
+    (instance, draft, _), slopes = desk_with(problem, 0), blank_slopes(problem.extent)
+    terms = {"multipliers": 0.3 * (instance.floors > 0), "stiffness": 2.0, "pull": 0.1}
+    given = instance, draft, first_penalty(instance, True)._replace(**terms), slopes
+    z = np.random.default_rng(0).uniform(0.3, 1.2, len(slopes.gradient))
+    numeric = approx_fprime(z, objective, 1e-7, *given)
+    objective(z, *given)
+    np.testing.assert_allclose(slopes.gradient, numeric, rtol=1e-3, atol=1e-4)
 
 
 def test_search_leads_the_classical_methods():

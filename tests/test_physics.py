@@ -9,12 +9,12 @@ from helpers import ROOT, drawn
 
 from unfold.channels.drawing import draw
 from unfold.network.steps import Opening
-from unfold.optimizers.openings import choose_starts, grams
+from unfold.optimizers.openings import blank_ranking, choose_starts, grams
 from unfold.physics import streams as physics
 from unfold.physics.links import Links, normalised, unit
 from unfold.physics.streams import Point
 from unfold.settings.compose import named_scenarios
-from unfold.system.scaling import scale
+from unfold.system.designs import desk_with
 
 M, K, L, NT, NR = 5, 2, 3, 3, 4
 
@@ -27,13 +27,15 @@ def scene():
         return torch.randn(1, *shape, dtype=torch.complex128)
 
     channels = normal(NR, K + NT), normal(K + NT, M), normal(NR, M), normal(L, NT), normal(L, NR)
-    links = Links(*channels, normal(K).abs(), normal(K + L).abs(), torch.zeros(1))
+    limits = normal(K).abs(), normal(K + L).abs(), torch.zeros(1)
+    links = Links(*channels, *limits, normal(L, M), normal(L, M), normal(L).abs())
     return links, Point(unit(normal(M)), -normal(K + 1).abs(), normalised(normal(NT)))
 
 
 def test_each_sinr_is_that_of_the_best_linear_filter(scene):
-    direct, incident, reflect, h_T, h_R, *_ = (field[0].numpy() for field in scene[0])
+    direct, incident, reflect, h_T, h_R, *_, inward, outward, _ = (x[0].numpy() for x in scene[0])
     phi, x, v = (field[0].numpy() for field in scene[1])
+    h_T, h_R = h_T + (outward * phi @ incident[K:].T).conj(), h_R + inward * phi @ reflect.T
     H, w = direct + reflect @ np.diag(phi) @ incident.T, np.exp(x[K] / 2) * v
     signals = [np.exp(x[k] / 2) * H[:, k] for k in range(K)]
     signals += [h_R[i] * np.vdot(h_T[i], w) for i in range(L)] + [H[:, K:] @ w]
@@ -57,8 +59,10 @@ def test_the_slopes_are_those_of_autograd(scene):
 
 
 def starts_of(problem, most, **opening):
-    instance = scale(problem._arrays, 0)
-    return choose_starts(instance, grams(instance), np.array(Opening(**opening)), most)
+    instance, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, most)
+    grams(instance, ranking)
+    count = choose_starts(instance, ranking, np.array(Opening(**opening)))
+    return ranking.served[:count], ranking.rounds[:count]
 
 
 def test_a_wide_window_opens_every_set_of_users_once():

@@ -1,10 +1,8 @@
 """Designs from estimated channels."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
-from helpers import drawn
+from helpers import SCENE, drawn
 from plain import assert_feasible, assert_honest, sinrs
 from scipy.optimize import minimize
 
@@ -31,7 +29,7 @@ def test_estimates_have_the_stated_error():
 def test_the_outage_is_on_its_target(nmse, outage):
     truth = drawn(2000, csi_nmse=nmse)
     design = unfold.solver(outage=outage)(estimated(truth, 0))
-    missed = sinrs(truth, design)[1] < truth.Gamma_r * (1 - 5e-7)
+    missed = sinrs(truth, design)[1][:, 0] < truth.Gamma_r * (1 - 5e-7)
     np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
     assert outage / 2 < missed.mean() and proportion(missed).low <= outage
 
@@ -46,12 +44,11 @@ def test_the_robust_design_beats_the_best_fixed_margin():
 
 
 def simulated_misses(seen, design, index, trials=4000):
-    """Return how often each user, then the radar, misses its floor around one estimate."""
+    """Return how often each user, then each target, misses its floor around one estimate."""
     rows = np.full(trials, index)
     truths = estimated(seen[rows], index)
-    same = SimpleNamespace(**{k: getattr(design, k)[rows] for k in ("phi", "W", "q", "U", "u_0")})
-    users, radar = sinrs(truths, same)
-    return np.append((users < 2**truths.min_rate - 1).mean(0), (radar < truths.Gamma_r).mean())
+    floors = np.column_stack([2**truths.min_rate - 1, truths.Gamma_r, truths.scatter_Gamma])
+    return (np.hstack(sinrs(truths, design[rows])) < floors).mean(0)
 
 
 @pytest.mark.parametrize("si_dB", [-110, -95])
@@ -64,11 +61,19 @@ def test_each_design_meets_both_outages_on_its_own(si_dB):
     assert 0.1 < misses[:, :-1].max() < 0.22
 
 
+def test_each_target_seen_through_the_surface_meets_its_outage():
+    seen = drawn(4, M=16, K=2, Nr=6, csi_nmse=0.003, **SCENE)
+    design = unfold.solver(outage=0.1)(seen)
+    assert_feasible(seen, design)
+    misses = np.array([simulated_misses(seen, design, index) for index in range(4)])
+    np.testing.assert_allclose(misses.max(1), 0.1, atol=0.025)
+
+
 def test_several_beams_meet_both_outages():
     """The first column is empty, and the others are neither orthogonal nor parallel."""
 
     def three_beams(problem, start=None):
-        design = unfold.solver()(problem)._arrays
+        design = unfold.solver()(problem).designs
         w = design.W[..., :1]
         W = np.concatenate([0 * w, 0.6 * w, 0.8j * w + 0.2 * w[:, ::-1], 0.3 * w.conj()], -1)
         return Solution(rescore(problem, design._replace(W=W))._replace(faults=design.faults))
@@ -105,14 +110,14 @@ def test_no_other_radar_filter_needs_less_probing_power():
     seen = drawn(2, M=16, csi_nmse=0.003)
     design = unfold.solver()(seen)
     for index in range(2):
-        one = design._arrays._make(array[index : index + 1] for array in design._arrays)
+        one = design[index].designs
         reception, floor = receive(seen[index], one), seen.Gamma_r[:1]
 
         def shortfall(parts, reception=reception, floor=floor):
             u = parts.view(complex)[None] / np.linalg.norm(parts)
             return reception.link(seen.sizes.K, u, floor, 0.05).shortfall(floor)[0]
 
-        start = one.u_0[0].view(float)
+        start = design.u_0[index].view(float)
         assert minimize(shortfall, start).fun > 0.999 * shortfall(start)
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
@@ -93,6 +94,13 @@ def _from_networks_start(exact: Any, threads: int | None) -> Solver:
         return exact(problem, first(problem.replace(phase_bits=0)) if start is None else start)
 
     return solve
+
+
+def tracked(solve: Solver, slots: Iterable[Problem]) -> Iterator[Solution]:
+    """Yield the designs of one slot after another, each started from the last."""
+    solution = None
+    for problem in slots:
+        yield (solution := solve(problem, solution))
 
 
 def convergence_advice(model: "Model | AnyNetwork | None", options: str = "options") -> str:

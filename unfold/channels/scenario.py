@@ -20,7 +20,7 @@ _PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
 
 
 def slot_correlation(doppler_hz: float, slot_seconds: float) -> float:
-    """Return J₀(2π f_D T): how Clarke's fading at the Doppler shift f_D correlates over a time T."""
+    """Return J₀(2π f_D T): how Clarke's fading at a Doppler shift f_D correlates over a time T."""
     from scipy.special import j0  # slow to import
 
     return float(j0(2 * np.pi * doppler_hz * slot_seconds))

@@ -10,6 +10,5 @@ from unfold.studies.figures import make_figures
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Make the figures."""
     settings = checked(FigureSettings, config)
-    wanted = "scenarios" in (settings.only or ["scenarios"])
-    make_figures(settings, named_scenarios(settings.scenarios * wanted))
+    make_figures(settings, named_scenarios(settings.scenario_names()))
     return 0

@@ -1,6 +1,8 @@
 """`unfold generate`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -11,8 +13,10 @@ from unfold.errors import require
 from unfold.methods import convergence_advice
 from unfold.settings.compose import checked
 from unfold.storage.containers import write_arrays
-from unfold.system.problem import concatenate, describe, stored
+from unfold.system.problem import Problem, concatenate, describe, stored
 from unfold.system.solution import stored_designs
+
+_MOTION = ("correlation", "doppler_hz", "slot_seconds")
 
 
 @dataclass(kw_only=True)
@@ -21,10 +25,22 @@ class GenerateSettings(SourceSettings):
 
     output: str | None
     draws: int
+    correlation: float | None
+    doppler_hz: float | None
+    slot_seconds: float | None
     chunk: int | None
     mat_version: str | None
     teacher: Teacher
     cache: Cache
+
+    def parts(self) -> Iterator[Problem]:
+        """Yield the draws a chunk at a time, or the slots of a trajectory one by one."""
+        parts = chunks("drawing", self.draws, self.scenario.M, self.chunk)
+        motion: dict[str, Any] = {name: getattr(self, name) for name in _MOTION}
+        if set(motion.values()) == {None}:
+            return (self.drawn(rows, "generate") for rows in parts)
+        slots = self.scenario.trajectory(1, self.draws, **motion, seed=self.seed, split="generate")
+        return (next(slots) for rows in parts for _ in rows)
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
@@ -34,8 +50,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     taught, sharded = s.teacher.method != "none", s.cache.shard is not None
     require(taught or not sharded, "cache.shard divides a teacher's work; add teacher=exact")
     output = "" if sharded else check_output(s.output, s.mat_version)
-    parts = chunks("drawing", s.draws, s.scenario.M, s.chunk)
-    problem = concatenate((s.drawn(rows, "generate") for rows in parts), s.draws)
+    problem = concatenate(s.parts(), s.draws)
     if sharded:
         s.cache.fill([problem], s.teacher)
         return 0

@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
-from unfold.methods import METHODS, convergence_advice, solver
+from unfold.methods import METHODS, convergence_advice, solver, tracked
 from unfold.network.model import SHIPPED, load_model, model_path
 from unfold.settings.compose import checked
 from unfold.system.layout import choice
@@ -32,6 +32,7 @@ class SolveSettings(InputSettings):
     outage: float
     min_rate_outage: float | None = None
     options: dict[str, Any]
+    sequence: bool
     chunk: int | None
     mat_version: str | None
 
@@ -53,7 +54,9 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     method = choice("method", s.method, METHODS) or s.method
     size = SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
     parts = chunks(s.method, len(problem), problem.sizes.M, size)
-    solution = join((solve(problem[rows]) for rows in parts), problem)
+    slots = (problem[index] for rows in parts for index in rows)
+    solved = tracked(solve, slots) if s.sequence else (solve(problem[rows]) for rows in parts)
+    solution = join(solved, problem)
     solution.save(output, s.mat_version)
     network = load_model(model or method) if method in SHIPPED else None
     return summarise(solution, convergence_advice(network))

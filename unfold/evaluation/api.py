@@ -42,7 +42,12 @@ def _named(label: str, method: Any, number: int) -> NamedMethod:
 
 
 def evaluate(
-    methods: Mapping[str, Any], problem: Problem, *, seed: int = 0, timed_draws: int | None = None
+    methods: Mapping[str, Any],
+    problem: Problem,
+    *,
+    seed: int = 0,
+    timed_draws: int | None = None,
+    false_alarm: float | None = None,
 ) -> Report:
     """Compare methods on the same instances, and return the report.
 
@@ -51,7 +56,7 @@ def evaluate(
     counts as rate 0. With `csi_nmse` the methods get noisy copies, drawn with `seed`, and are
     scored on `problem`. They are timed in turns on the first `timed_draws` instances, with PyTorch
     and BLAS on one thread. If a network was trained on this very Problem, only its held-out tenth
-    is used.
+    is used. The detection probability is given at the rate `false_alarm`.
     """
     require(
         isinstance(methods, Mapping) and methods, "methods must be a dict of one method or more"
@@ -59,12 +64,15 @@ def evaluate(
     require(
         isinstance(problem, Problem) and len(problem), "problem must be a Problem with instances"
     )
-    timed_draws = compose("evaluate", []).timed_draws if timed_draws is None else timed_draws
+    defaults = compose("evaluate", [])
+    timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
+    false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
     require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
     named = [_named(*pair, number) for number, pair in enumerate(methods.items())]
     rows, kind = unseen_rows(problem, [c.model for c in named])
     origin = f"{len(rows)} {kind}instances"
-    comparison = Comparison(problem[rows] if kind else problem, origin, seed, timed_draws, None)
+    problem = problem[rows] if kind else problem
+    comparison = Comparison(problem, origin, seed, timed_draws, None, false_alarm)
     admitted = [c for c in named if comparison.admits(c)]
     require(admitted, "; ".join(comparison.left_out))
     return Report(comparison, comparison.run(admitted, timed=True), len(admitted))

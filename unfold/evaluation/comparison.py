@@ -10,10 +10,11 @@ from unfold.datasets.cache import Cache
 from unfold.evaluation import statistics
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.evaluation.sensing import check_false_alarm, detection
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.methods import convergence_advice
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
@@ -42,8 +43,16 @@ class Comparison:
     """
 
     def __init__(
-        self, truth: Problem, origin: str, seed: int, timed_draws: int, cache: Cache | None
+        self,
+        truth: Problem,
+        origin: str,
+        seed: int,
+        timed_draws: int,
+        cache: Cache | None,
+        false_alarm: float,
     ) -> None:
+        check_false_alarm(false_alarm)
+        self.false_alarm, self.senses = false_alarm, bool(target_floors(truth).any())
         self.truth, self.seen, self.cache = truth, estimated(truth, seed), cache
         self.origin, self.seed, self.timed_draws = origin, seed, min(timed_draws, len(truth))
         self.noisy = bool(truth.csi_nmse.any())
@@ -76,6 +85,8 @@ class Comparison:
             "Infeasible designs count as rate 0. Times: one thread, in turns, a batch of the first "
             f"{self.timed_draws}."
         ]
+        if self.senses:
+            notes[0] += f" Detection: one sample, at a false-alarm rate of {self.false_alarm:g}."
         if self.noisy:
             notes.append(
                 "Designs come from noisy estimates and are scored, filters included, on the true "
@@ -110,7 +121,12 @@ class Comparison:
             record["iterations"] = statistics.mean(solution.iterations)
             record["converged"] = statistics.proportion(solution.converged)
             record["unserved"] = statistics.mean(result.unserved)
-            records.append(record | {"seconds": result.seconds})
+            record["seconds"] = result.seconds
+            if self.senses:
+                record["detection"] = statistics.mean(
+                    detection(self.truth, solution, self.false_alarm)
+                )
+            records.append(record)
         return records
 
 
@@ -135,6 +151,7 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
         "outage (%)",
         lambda x: f"{100 * x.value:.1f} ({100 * x.low:.1f}-{100 * x.high:.1f})",
     ),
+    "detection": ("detection (%)", lambda x: f"{100 * x.value:.1f}"),
     "unserved": ("unserved users", lambda x: f"{x.value:.2f}"),
     "seconds": ("time per instance", duration_text),
 }

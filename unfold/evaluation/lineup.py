@@ -19,7 +19,9 @@ class Lineup(Comparison):
 
     def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
         truth, origin = settings.instances(models.values())
-        super().__init__(truth, origin, settings.seed, settings.timed_draws, settings.cache)
+        super().__init__(
+            truth, origin, settings.seed, settings.timed_draws, settings.cache, settings.false_alarm
+        )
         self.settings = settings
         self.table: list[NamedMethod] = []
         self.budgets: list[NamedMethod] = []

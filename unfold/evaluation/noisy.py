@@ -3,9 +3,8 @@
 import numpy as np
 
 from unfold.channels.drawing import ERRORS, complex_normal, generator
-from unfold.optimizers.robust import stream_floors
 from unfold.system.designs import TOLERANCE
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, target_floors
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
 from unfold.system.variables import error_variances
@@ -36,5 +35,4 @@ def on_truth(truth: Problem, solution: Solution) -> Solution:
 
 def in_outage(truth: Problem, scored: Solution) -> np.ndarray:
     """Return which designs miss any target's floor, shape (n)."""
-    floors = stream_floors(truth)[:, truth.sizes.K :]
-    return (scored.designs.echo_sinrs < floors * (1 - TOLERANCE)).any(1)
+    return (scored.designs.echo_sinrs < target_floors(truth) * (1 - TOLERANCE)).any(1)

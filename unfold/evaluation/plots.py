@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario
 from unfold.charts import Chart, Curve
 from unfold.evaluation.comparison import UNSERVED_RATE, Result
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
 from unfold.network.eager import eager_solver, to_network
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, target_floors
 from unfold.system.variables import to_decibels
 from unfold.training.schedules import SHOWN_LAYERS
 
@@ -94,7 +93,8 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
             curves.append(Curve(c.label, x, levels, style=c.style, line=c.line))
         return Chart(name, caption, xlabel, "Cumulative probability", curves)
 
-    senses, zero = problem.Gamma_r > 0, "Infeasible designs count as rate 0."
+    floors, zero = target_floors(problem), "Infeasible designs count as rate 0."
+    senses = floors > 0
     charts = [
         cdf("sum_rate_cdf", SUM_RATE, f"Sum rates. {zero}", lambda s: s.sum_rate),
         cdf(
@@ -108,8 +108,8 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
         margins = cdf(
             "radar_margin_cdf",
             "Radar SINR above its floor (dB)",
-            "Radar margins. A design that wastes no probing power sits at 0 dB.",
-            lambda s: to_decibels((s.radar_sinr[senses] / problem.Gamma_r[senses]).clip(1e-6)),
+            "Each target's margin. A design that wastes no probing power has one at 0 dB.",
+            lambda s: to_decibels((s.designs.echo_sinrs[senses] / floors[senses]).clip(1e-6)),
         )
         reach = [x for c in margins.curves for x in c.x]
         margins.axes["xlim"] = (min(reach) - 0.5, max(reach) + 0.5)
@@ -120,33 +120,6 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
         curves.append(replace(curve(c.label, counts, points, c.style, c.line), beside=shift))
     caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
     return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
-
-
-def beampatterns(results: list[Result], scenario: Scenario) -> list[Chart]:
-    """Return ‖a(θ)^H W‖² and |u_0^H a(θ)|² of the first instance, for steering vectors a."""
-    degrees = np.linspace(0, 180, 361)
-    cosine = np.cos(np.radians(degrees))
-    offset = np.subtract(scenario.target_position, scenario.bs_position)
-    target = np.degrees(np.arccos(np.clip(scenario.cosine(offset), -1, 1)))
-    shown = results[:1] + [r for r in results if r.method.label in ("exact", "search")]
-    charts = []
-    for name, ylabel, pick in (
-        ("transmit", "Probing power × array gain (dBm)", lambda s: s.W[0] * np.sqrt(1e3)),
-        ("receive", "Radar filter gain (dB)", lambda s: s.u_0[0][:, None]),
-    ):
-        curves = []
-        for result in shown:
-            beams, c = pick(result.solution), result.method
-            gains = np.abs(scenario.steering(len(beams), cosine).conj() @ beams) ** 2
-            levels = to_decibels(gains.sum(1).clip(1e-30))
-            curves.append(Curve(c.label, degrees, levels, style=c.style))
-        top = max(max(c.y) for c in curves) + 3
-        curves.append(Curve("target", [target] * 2, [top - 45, top], style="guide"))
-        axes = {"ylim": (top - 45, top), "xticks": range(0, 181, 30)}
-        caption = f"The {name} beampattern of the first instance's design."
-        xlabel = "Angle from the array's axis (degrees)"
-        charts.append(Chart(f"{name}_beampattern", caption, xlabel, ylabel, curves, axes))
-    return charts
 
 
 def sweep_chart(key: str, values: list[Any], points: list[list[Result]]) -> Chart:

@@ -9,7 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfold import charts
 from unfold.charts import Chart, Style
-from unfold.evaluation import plots, tables
+from unfold.evaluation import plots, sensing, tables
 from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
@@ -25,12 +25,12 @@ class Report:
     """
 
     def __init__(self, comparison: Comparison, results: list[Result], shown: int) -> None:
-        self._truth, self._results, self._shown = comparison.truth, results, results[:shown]
+        self._results, self._shown = results, results[:shown]
         records = comparison.records(results)
         self._rows, self._budgets = text_rows(records[:shown]), list(map(flat, records[shown:]))
         self.table = {record["method"]: flat(record) for record in records[:shown]}
         self.solutions = {result.method.label: result.solution for result in self._shown}
-        self.notes = comparison.notes(self._shown)
+        self.notes, self._comparison = comparison.notes(self._shown), comparison
 
     def __repr__(self) -> str:
         return "\n".join([tables.console(self._rows), *self.notes])
@@ -52,10 +52,14 @@ class Extras:
 
 def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:
     """Write a report's files, and return the page's path."""
-    figures = plots.rate_against_time(report._results)
+    figures, comparison = plots.rate_against_time(report._results), report._comparison
     if any(result.method.model is not None for result in report._shown):
-        figures.append(plots.rate_by_layer(report._shown, report._truth, extras.device))
-    figures += plots.distributions(report._shown, report._truth) + extras.charts
+        figures.append(plots.rate_by_layer(report._shown, comparison.truth, extras.device))
+    figures += plots.distributions(report._shown, comparison.truth)
+    if comparison.senses:
+        shown = [(result.method, result.solution) for result in report._shown]
+        figures.append(sensing.detection_chart(shown, comparison.truth, comparison.false_alarm))
+    figures += extras.charts
     numbers, provenance = list(report.table.values()), {"machine": machine()} | extras.provenance
     content = {"table": numbers, "budgets": report._budgets, "sweeps": extras.sweeps}
     write_json(folder / "results.json", content | {"notes": report.notes} | provenance)

@@ -8,7 +8,7 @@ from typing import Any
 
 from unfold.charts import Chart
 from unfold.errors import require
-from unfold.evaluation import plots
+from unfold.evaluation import plots, sensing
 from unfold.evaluation.comparison import flat
 from unfold.evaluation.lineup import Lineup
 from unfold.evaluation.report import Extras, Report, write_results
@@ -57,8 +57,10 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     report, extras = Report(main, results, len(main.table)), Extras(device=settings.device or "cpu")
     print(report)
     extras.charts = schedule_charts(to_network(main.table[0].model), main.truth[:_SCHEDULE_DRAWS])
-    if settings.input is None and main.truth.Gamma_r.any():
-        extras.charts += plots.beampatterns(results[: len(main.table)], settings.scenario)
+    if settings.input is None and main.senses:
+        shown = results[:1] + [x for x in results if x.method.label in ("exact", "search")]
+        pairs = [(result.method, result.solution) for result in shown]
+        extras.charts += sensing.beampatterns(pairs, main.truth, settings.scenario, settings.seed)
     for key, values in settings.sweep.items():
         chart, extras.sweeps[key] = _sweep(key, values, sweeps.pop(key))
         extras.charts.append(chart)

@@ -26,6 +26,7 @@ class EvaluateSettings(SourceSettings):
     timed_draws: int
     baselines: list[str]
     budgets: bool
+    false_alarm: float
     outage: float
     min_rate_outage: float | None = None
     sweep: dict[str, Any]

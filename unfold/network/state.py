@@ -124,7 +124,7 @@ def moved(point: Point, step: Tensor) -> Point:
 def first_branches(
     links: Links, start: Point, duals: Tensor, rank: Tensor, offsets: Tensor, pairs: int
 ) -> Branches:
-    """Return branches at their starts, with the given duals and an empty memory of `pairs` places."""
+    """Return branches at their starts, with these duals and an empty memory of `pairs` places."""
     zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
     z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
     empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)

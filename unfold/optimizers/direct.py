@@ -106,7 +106,7 @@ def _factor(problem: PhaseProblem) -> _Factored:
     return _Factored(rows, adjoint, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
 
 
-@leaf
+@compiled
 def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
     """Return the μ with Σ |residual / (1 + μ values)|² = c, by Newton's method on 1/√Σ."""
     mu = 0.0
@@ -130,7 +130,7 @@ def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
         pulls[i] *= shares[i]
     residual = pulls[r:] - data.cross @ pulls[:r]
     pulls[r:] = 0
-    if energy(residual) > data.c:
+    if np.vdot(residual, residual).real > data.c:
         if data.rho[0] != rho:
             reduced = data.own - (data.cross * shares) @ np.conj(data.cross).T
             values, vectors = np.linalg.eigh(reduced)

@@ -25,7 +25,7 @@ class Penalty(NamedTuple):
     """Augmented-Lagrangian terms, and what is held fixed.
 
     `multipliers` (S) and `stiffness` act on each stream's floor, and for the hardest target on the
-    BS budget. `pull` draws phases to their alphabet; with `free_phases` false they have no gradient.
+    BS budget. `pull` draws phases to their alphabet; without `free_phases` they have no gradient.
     """
 
     basis: np.ndarray

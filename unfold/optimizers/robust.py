@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold.optimizers.uncertainty import Reception, receive
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
-from unfold.system.problem import Problem, chunk_rows
+from unfold.system.problem import Problem, chunk_rows, target_floors
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
@@ -17,7 +17,7 @@ _FILTER_STEPS, _POWER_STEPS = 3, 9
 
 def stream_floors(problem: Problem) -> np.ndarray:
     """Return the SINR floor of each user, then of each reflector, shape (n, S)."""
-    return np.column_stack([np.exp2(problem.min_rate) - 1, problem.Gamma_r, problem.scatter_Gamma])
+    return np.column_stack([np.exp2(problem.min_rate) - 1, target_floors(problem)])
 
 
 class Robust:

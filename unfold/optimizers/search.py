@@ -30,7 +30,7 @@ def first_penalty(instance: Instance, free_phases: bool) -> Penalty:
     p is the least probing power.
     """
     si, floors = instance.direct[:, len(instance.weights) :], instance.floors
-    least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-300)).max(), 1.0)
+    least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
     gains, vectors = np.linalg.eigh(si.conj().T @ si)
     basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
     return Penalty(basis, np.zeros(len(floors)), _FIRST_STIFFNESS, 0.0, free_phases)
@@ -165,7 +165,7 @@ class Search:
                 v = beam + random.uniform(0, 1.5) * noise / np.linalg.norm(noise)
             if phases is not None:
                 theta = np.angle(phases)
-            # A soft penalty finds better optima, and a stiff one finds floors that are hard to meet.
+            # A soft penalty finds better optima, and a stiff one meets difficult floors.
             stiff = len(sets) <= start < fresh and start % 2
             first = penalty._replace(stiffness=_STIFF_START) if stiff else penalty
             run = _Run(problem, desk, pack(instance, theta, powers, v, basis), first)

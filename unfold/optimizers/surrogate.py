@@ -32,8 +32,8 @@ def moved(instance: Instance, point: Draft, refit: bool = False, **parts: np.nda
 class BeamProblem(NamedTuple):
     """(P3): min ‖F W‖² with ‖g W‖² − 2 Re(t^H W s) + ‖s‖² + c ≤ 0 and ‖W‖ ≤ 1.
 
-    The rows of g are the SI and the clutter at the radar. s = W_0^H t is the point of linearisation,
-    and is passed separately.
+    The rows of g are the SI and the clutter at the radar. s = W_0^H t is the point of
+    linearisation, and is passed separately.
     """
 
     F: np.ndarray
@@ -101,7 +101,7 @@ def beam_problem(
 
 
 def _radar_room(instance: Instance, outputs: np.ndarray) -> float:
-    """Return the interference that the radar can take beside the clutter, or inf without a radar."""
+    """Return the interference that the radar can take beside the clutter, or inf if it is off."""
     K, S = len(instance.weights), len(instance.floors)
     heard = np.abs(outputs[K, K:S]) ** 2
     return heard[0] / instance.floors[K] - heard[1:].sum() - 1 if instance.floors[K] else np.inf

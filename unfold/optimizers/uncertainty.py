@@ -89,7 +89,7 @@ class Reception(NamedTuple):
     users: int
 
     def scaled(self, power: np.ndarray) -> "Reception":
-        """Return the reception with the users' and the probing power multiplied by `power` (n, K+1)."""
+        """Return the reception with the users' and the probing power times `power` (n, K+1)."""
         power = power[:, np.minimum(np.arange(self.white.shape[1]), self.users)]
         root = np.sqrt(power)
         return self._replace(

@@ -108,7 +108,7 @@ def phase_and_beam_slopes(
     users, probing = D[..., :K] * amplitudes[..., None, :K], D[..., K:] * amplitudes[..., None, K:]
     in_H = torch.cat([users, probing[..., -1:] * point.v.conj()[..., None, :]], -1)
     back, (H, h_T, h_R) = in_H.to(links.incident.dtype) @ links.incident.conj(), streams.channels
-    in_lit, in_phi = dot(h_R, probing[..., :-1].mT), 0
+    in_lit, in_phi = dot(h_R, probing[..., :-1].mT), back.new_zeros(())
     if links.inward.shape[-2]:
         in_h_R = probing[..., :-1] * apply(h_T, point.v.conj())[..., None, :]
         back = back + in_h_R.to(back) @ links.inward.conj()

@@ -85,30 +85,49 @@ def _cache_root() -> Path | None:
     return None
 
 
-class compiled:
-    """A function that Python calls, cached on disk. To compiled callers it is a `leaf`.
+class leaf:
+    """A function that only compiled code calls. It makes no arrays, and counts none.
+
+    It has no wrapper for Python, so a call to Numba's own dispatcher would crash the process.
+    """
+
+    options = _LEAF
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self._linked = function, numba.njit(**self.options)(function)
+        self._numba_type_ = numba.typeof(self._linked)
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError(f"{self.function.__name__} is a leaf; mark it `compiled` for Python")
+
+
+class inlined(leaf):
+    """A leaf that takes less time than passing its arguments would."""
+
+    options = _LEAF | {"forceinline": True}
+
+
+class compiled(leaf):
+    """A function that Python calls, cached on disk. To compiled callers it is a leaf.
 
     Numba only watches the function's own file, so the cache folder is named after all the
     source that it can call, and after the CPU.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function)
-        self.function, self._linked = function, leaf(function)
-        self._numba_type_ = self._linked._numba_type_
-
     @functools.cached_property
     def entry(self) -> Any:
         """Numba's dispatcher for calls from Python."""
         root = _cache_root()
+        njit: Any = numba.njit
         if root is None:
-            return numba.njit(**_OPTIONS)(self.function)
+            return njit(**_OPTIONS)(self.function)
         config: Any = numba.config
         folder = root / _target() / source_digest(self.function.__module__)
         with global_compiler_lock:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
-                return numba.njit(cache=True, **_OPTIONS)(self.function)
+                return njit(cache=True, **_OPTIONS)(self.function)
             finally:
                 config.CACHE_DIR = before
 
@@ -118,16 +137,6 @@ class compiled:
     def specialised(self, *arguments: Any) -> Callable[..., Any]:
         """Return the machine code for arguments of these types. It does not check them again."""
         return self.entry.compile(tuple(map(numba.typeof, arguments)))
-
-
-def leaf(function: Callable[..., Any]) -> Any:
-    """Compile a function that only compiled code calls. It makes no arrays, and counts none."""
-    return numba.njit(**_LEAF)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Like `leaf`, for a function that takes less time than passing its arguments would."""
-    return numba.njit(forceinline=True, **_LEAF)(function)
 
 
 def jitable(function: Callable[..., Any]) -> Any:

@@ -12,9 +12,10 @@ from unfold.charts import Chart, Curve, Style
 from unfold.datasets.cache import Cache
 from unfold.errors import require
 from unfold.evaluation.named_methods import NamedMethod, classical
+from unfold.evaluation.sensing import check_false_alarm
 from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.methods import trusted_model
-from unfold.network.model import SHIPPED
+from unfold.network.model import SHIPPED, load_model
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
@@ -36,8 +37,15 @@ class FigureSettings:
     scenarios: list[str]
     style: Style
     cache: Cache
+    false_alarm: float
+    carrier_hz: float
+    crowded_scenario: str
+    hidden_scenario: str
+    beam_scenarios: list[str]
 
     def __post_init__(self) -> None:
+        check_false_alarm(self.false_alarm)
+        require(self.carrier_hz > 0, f"carrier_hz is {self.carrier_hz}; expected above 0")
         for name, least in (("draws", 2), ("outage_draws", 2), ("seed", 0)):
             value = getattr(self, name)
             require(value >= least, f"{name} is {value}; expected {least} or more")
@@ -52,6 +60,17 @@ class FigureSettings:
                 numbers and len(values) > 1 and values == sorted(set(values)),
                 f"grids.{name} is {values}; expected two or more rising numbers",
             )
+        require(self.grids["speed"][0] > 0, "grids.speed must be above 0")
+
+    def scenario_names(self) -> list[str]:
+        """Return the named scenarios that the chosen studies use."""
+        uses = {
+            "scenarios": self.scenarios,
+            "sensing": [self.crowded_scenario],
+            "hidden_target": [self.hidden_scenario],
+            "beams": self.beam_scenarios,
+        }
+        return [name for study in self.only or uses for name in uses.get(study, ())]
 
 
 @dataclass
@@ -72,6 +91,8 @@ class Bench:
         self.network = NamedMethod(
             style, "unfolded", style, {"outage": settings.outage}, self.model
         )
+        fast = NamedMethod(SHIPPED[1], "unfolded", SHIPPED[1], model=load_model(SHIPPED[1]))
+        self.networks = [self.network, *[fast] * (style != fast.label)]
 
     def problem(self, draws: int | None = None, **changes: Any) -> Problem:
         """Return the test draws of the scenario with some settings changed."""

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from unfold.channels.scenario import Scenario
@@ -14,7 +14,7 @@ from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
 from unfold.network.model import SHIPPED, load_model
 from unfold.storage.atomic import write_text
-from unfold.studies import paper_figures, scenarios, tradeoffs
+from unfold.studies import beams, mobility, paper_figures, scenarios, scenes, tradeoffs
 from unfold.studies.bench import Bench, FigureSettings, Study
 from unfold.studies.identity import result_key
 
@@ -29,6 +29,10 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
     "phase_bits": tradeoffs.few_bits,
     "csi_nmse": tradeoffs.channel_errors,
     "scenarios": scenarios.named_scenarios,
+    "sensing": scenes.sensing,
+    "hidden_target": scenes.hidden_target,
+    "beams": beams.several_beams,
+    "speed": mobility.moving_users,
 }
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 
@@ -36,7 +40,7 @@ _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 def _identity(bench: Bench, study: str) -> str:
     """Return a hash of everything that a study's data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    named = [asdict(scenario) for scenario in bench.named.values() if study == "scenarios"]
+    named = [asdict(bench.named[x]) for x in replace(bench.settings, only=[study]).scenario_names()]
     shipped = [result_key(__name__, None, load_model(name)) for name in SHIPPED]
     return result_key(__name__, [settings, named, shipped], bench.model)
 

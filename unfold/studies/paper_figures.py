@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.channels.drawing import generator
+from unfold.channels.drawing import Fading
 from unfold.charts import Chart, Curve
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
@@ -21,17 +21,21 @@ _SHOWN_ITERATIONS = 50
 def layout(bench: Bench) -> Study:
     """The scene from above, with the users of the first draw."""
     s = bench.settings.scenario
-    users = s.user_positions(generator(bench.settings.seed, "test", 0).random((s.K, 2)))
-    edge = s.user_positions(np.stack([np.ones(41), np.linspace(0, 1, 41)], 1))
+    first = Fading(s, [0], bench.settings.seed, "test")
     places = {"BS": s.bs_position, "RIS": s.ris_position, "target": s.target_position}
     curves = [
         Curve(f"{name}, {z:g} m high", [y], [x], style=style, line="none")
         for style, (name, (x, y, z)) in enumerate(places.items())
     ]
-    curves += [
-        Curve(f"users, {s.user_height:g} m high", users[:, 1], users[:, 0], style=3, line="none"),
-        Curve("users' area", edge[[*range(41), 0], 1], edge[[*range(41), 0], 0], style="guide"),
-    ]
+    groups = {"users": first.users[0], "scatterers": first.reflectors[0, 1:]}
+    for style, (name, points) in enumerate(groups.items(), len(places)):
+        curves += [Curve(name, points[:, 1], points[:, 0], style=style, line="none")][: len(points)]
+    if s.user_places is None:
+        rim = [[1, turn] for turn in np.linspace(0, 1, 41)]
+        corners = [[0, 0, 0], [0, 1, 0], [1, 1, 0], [1, 0, 0]]
+        outline: list = rim if s.user_box is None else corners
+        edge = s.user_positions(np.array([*outline, outline[0]]))
+        curves.append(Curve("users' area", edge[:, 1], edge[:, 0], style="guide"))
     axes = {"aspect": "equal", "adjustable": "datalim"}
     return Study([Chart("layout", "The scene from above.", "y (m)", "x (m)", curves, axes)])
 

@@ -9,7 +9,6 @@ from unfold.charts import Chart
 from unfold.evaluation.named_methods import NamedMethod, classical, untrained
 from unfold.evaluation.plots import GAP, LEAST_GAP, gap
 from unfold.evaluation.statistics import Estimate, curve, share
-from unfold.network.model import load_model
 from unfold.studies.bench import Bench, Study, verdict
 from unfold.system.solution import Solution
 
@@ -18,13 +17,10 @@ _CLOSE, _POOR = 0.97, 0.9  # shares of the best rate: for a scenario's mean, and
 
 def _named(bench: Bench) -> list[NamedMethod]:
     ours, plain = bench.network, untrained(bench.model.architecture)
-    fast = NamedMethod(
-        "unfolded_fast", "unfolded", "unfolded_fast", model=load_model("unfolded_fast")
-    )
     return [
         ours,
         replace(ours, label="untrained", style="untrained", model=plain),
-        *[fast] * (ours.label != fast.label),
+        *bench.networks[1:],
         classical("search"),
     ]
 
@@ -45,7 +41,7 @@ def _described(label: str, solution: Solution, best: np.ndarray) -> str:
 def named_scenarios(bench: Bench) -> Study:
     """Each method's gap to the best design that any of them found, scenario by scenario."""
     s, methods = bench.settings, _named(bench)
-    scenarios = {"default": s.scenario, **bench.named}
+    scenarios = {"default": s.scenario, **{name: bench.named[name] for name in s.scenarios}}
     gaps: list[list[Estimate]] = []
     findings = []
     for name, scenario in scenarios.items():

@@ -259,7 +259,7 @@ def meet_floors(s: Instance, d: Draft, spare: Spare) -> None:
             if _attempt(s, d, spare, end, kept):
                 high, rate = middle if step else high, weighted_rate(s, d)
                 if rate > best_rate:
-                    best_end, best_kept, best_rate = end, kept, rate
+                    best_end, best_kept, best_rate = np.int64(end), kept, rate
             elif step:
                 low = middle
             else:

@@ -196,6 +196,11 @@ def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
     return [range(n)[start : start + size] for start in range(0, n, size)]
 
 
+def target_floors(problem: Problem) -> np.ndarray:
+    """Return the SINR floor of the target, then of each scatterer, shape (n, 1 + L)."""
+    return np.column_stack([problem.Gamma_r, problem.scatter_Gamma])
+
+
 def without_ris(problem: Problem) -> Problem:
     """Return the problem with all its links to the RIS at zero."""
     links = {name: getattr(problem.variables, name) for name in (*RIS_LINKS, *ECHO_RIS_LINKS)}

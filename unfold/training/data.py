@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from unfold.channels.mixture import Mixture
 from unfold.datasets.sources import Dataset, Source, batches
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.methods import solver
+from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.training.settings import TrainSettings
@@ -56,10 +57,8 @@ class TrainingData:
                 not problem.csi_nmse.any(),
                 "training does not use csi_nmse: set csi_nmse=0, and pass it to solve or evaluate",
             )
-            require(
-                not (problem.min_rate.any() and settings.teacher.method.startswith("exact")),
-                "the exact teacher does not support min_rate; add teacher=search",
-            )
+            if settings.teacher.method.startswith("exact") and (reason := refusal(problem)):
+                raise InputError(f"{reason.partition(';')[0]}; add teacher=search")
 
     def ask_teacher(self) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""

@@ -63,9 +63,10 @@ class KernelSolver:
     ) -> None:
         try:
             extent, room = self._idle.pop()
+            fits = extent == problem.extent
         except IndexError:
-            extent = room = None
-        if room is None or extent != problem.extent:
+            fits = False
+        if not fits:
             room = make_room(problem.extent, self.architecture)
         arguments = problem.variables, first, last, weights, room, warm, out
         if not _kernel:

@@ -1,0 +1,59 @@
+"""What speed is for: the rate that moving users get from a design that arrives late."""
+
+import numpy as np
+
+from unfold.channels.reciprocity import LIGHT_SPEED
+from unfold.charts import Chart
+from unfold.evaluation.named_methods import classical
+from unfold.evaluation.plots import SUM_RATE
+from unfold.evaluation.statistics import curve, mean
+from unfold.evaluation.timing import duration_text, instance_times, one_thread
+from unfold.studies.bench import Bench, Study
+from unfold.system.designs import allocate, blank_desk, finish
+from unfold.system.problem import Problem
+from unfold.system.scaling import scale
+from unfold.system.solution import Solution
+from unfold.system.warm import warm_draft
+
+_TIMED_DRAWS, _TIMED_SECONDS = 8, 0.5
+
+
+def delivered(problem: Problem, design: Solution) -> Solution:
+    """Return earlier designs on present channels, with new filters and trimmed to the floors.
+
+    A design sits on its floors, so without that any delay at all would miss one.
+    """
+    out, desk = allocate(len(problem), problem.extent), blank_desk(problem.extent)
+    for index in range(len(problem)):
+        scale(problem.variables, index, desk.instance)
+        warm_draft(problem.variables, index, desk.instance, design.designs, desk.draft)
+        finish(problem.variables, index, desk, out)
+    return Solution(out)
+
+
+def moving_users(bench: Bench) -> Study:
+    """Delivered rate against the users' speed. Each design is as late as one call takes."""
+    s, problem = bench.settings, bench.problem()
+    one_start = classical("search", "search, one start", "--", starts=1)
+    methods = [*bench.networks, one_start, classical("search"), classical("exact")]
+    methods = [method for method in methods if not method.refusal(problem)]
+    with one_thread():
+        calls = [(method.build(1), problem[:_TIMED_DRAWS], 1) for method in methods]
+        delays = [float(np.median(taken)) for taken in instance_times(calls, _TIMED_SECONDS)]
+    speeds, curves = s.grids["speed"], []
+    for method, delay in zip(methods, delays, strict=True):
+        design, points = method.solve(problem, s.cache), []
+        for speed in speeds:
+            doppler = speed * s.carrier_hz / LIGHT_SPEED
+            _, later = s.scenario.trajectory(
+                s.draws, 2, doppler_hz=doppler, slot_seconds=delay, seed=s.seed
+            )
+            points.append(mean(delivered(later, design).sum_rate))
+        label = f"{method.label}, {duration_text(delay)}"
+        curves.append(curve(label, speeds, points, method.style, method.line))
+    caption = (
+        f"Rate under Clarke's fading at {s.carrier_hz / 1e9:g} GHz. Phases, beam and powers arrive "
+        "as late as one call takes on one thread; the filters and the trim to the floors are fresh."
+    )
+    xlabel, axes = "Users' speed (m/s)", {"xscale": "log"}
+    return Study([Chart("rate_against_speed", caption, xlabel, SUM_RATE, curves, axes)])

@@ -1,0 +1,40 @@
+"""The sensing side: beampatterns, the price of detection, and a target that the RIS reveals."""
+
+from dataclasses import replace
+
+from unfold.charts import Chart
+from unfold.evaluation.named_methods import classical
+from unfold.evaluation.plots import SUM_RATE
+from unfold.evaluation.sensing import DETECTION, beampatterns, detection
+from unfold.evaluation.statistics import curve, mean
+from unfold.studies.bench import Bench, Study, rate_curves, smallest, verdict
+
+
+def sensing(bench: Bench) -> Study:
+    """The beampatterns in a crowded scene, and detection against the radar floor."""
+    s = bench.settings
+    scene, floors = bench.named[s.crowded_scenario], s.grids["Gamma_r_dB"]
+    first = scene.draw(1, s.seed)
+    shown = [(c, c.solve(first, s.cache)) for c in (bench.network, classical("search"))]
+    problems, curves = [bench.problem(Gamma_r_dB=floor) for floor in floors], []
+    for method in ("unfolded", "exact", "no_ris"):
+        found = (detection(p, bench.solve(method, p), s.false_alarm) for p in problems)
+        curves.append(curve(method, floors, map(mean, found), method))
+    caption = f"Detection from one sample, at a false-alarm rate of {s.false_alarm:g}."
+    chart = Chart("detection_against_floor", caption, "Radar floor (dB)", DETECTION, curves)
+    return Study([*beampatterns(shown, first, scene, s.seed), chart])
+
+
+def hidden_target(bench: Bench) -> Study:
+    """Sum rate against the radar floor, for a target that the BS hardly sees."""
+    s = bench.settings
+    scene, floors = bench.named[s.hidden_scenario], s.grids["hidden_Gamma_r_dB"]
+    problems = [replace(scene, Gamma_r_dB=floor).draw(s.draws, s.seed) for floor in floors]
+    rates = bench.rates(("unfolded", "search", "random_ris", "no_ris"), problems)
+    caption = "Sum rate against a hidden target's floor. Infeasible designs count as 0."
+    curves, wins = rate_curves(floors, rates), rates["unfolded"] - rates["no_ris"]
+    claim = "Ours: for a hidden target, RIS beats no RIS at every floor"
+    return Study(
+        [Chart("rate_against_hidden_floor", caption, "Radar floor (dB)", SUM_RATE, curves)],
+        [[claim, verdict(wins), f"by {smallest(wins)} at the least"]],
+    )
