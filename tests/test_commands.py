@@ -105,9 +105,12 @@ def test_traced_line_of_sight_is_free_space(cli):
 
 def test_a_traced_scene_can_be_solved(cli):
     pytest.importorskip("sionna.rt", exc_type=ImportError)
-    cli("trace", "output=a.mat", "draws=2", "rays=20000")
+    reflectors = ["scatter_positions=[[-20,-3,12],[-15,2,2]]", "scatter_area=[2,5]"]
+    reflectors += ["scatter_Gamma_dB=[0,null]", "ris_echo=true"]
+    cli("trace", "output=a.mat", "draws=2", "rays=20000", "bs_rows=2", *reflectors)
     problem = unfold.load_problem("a.mat")
-    assert problem.sizes == (2, 100, 4, 4, 4)
+    assert problem.sizes == (2, 100, 4, 4, 4) and problem.scatter_RIS.all()
+    np.testing.assert_allclose(problem.scatter_rcs / problem.rcs[0], [[2, 5]] * 2)
     assert_feasible(problem, unfold.solver()(problem))
 
 

@@ -21,6 +21,7 @@ def test_channels_and_solutions(folder, name):
     assert problem.sizes == (2, 5, 3, 2, 4)
     assert_same_problem(problem, unfold.load_problem(folder / "taught.npz"))
     assert_feasible(problem, unfold.load_solution(folder / name))
+    assert problem.scatter_RIS.size == (0 if folder.name in ("v1", "v2") else 2 * 5 * 2)
 
 
 def test_a_model_gives_the_designs_that_it_gave(folder):

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.io
 
 from unfold.system.catalogue import CHANNELS
+from unfold.system.problem import stored
 
 LIMITS = {"P_BS_dBm": 30, "P_U_dBm": 20, "noise_power_dBm": -90, "Gamma_r_dB": 5}
 
 
 def channels(problem):
-    return {name: np.array(getattr(problem, name)) for name in CHANNELS}
+    return {name: np.array(link) for name, link in stored(problem).items() if name in CHANNELS}
 
 
 def as_matlab(array):

@@ -174,33 +174,37 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
     return {"phase_bits": int(random.integers(1, 4))}
 
 
-def _scene(random: np.random.Generator, sizes: Scenario, hard: bool) -> Scenario:
-    """Return the paper's scene or a varied one; if `hard`, made hard in one way."""
+def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]) -> Scenario:
+    """Return the paper's scene or a varied one, made hard in one of these ways if there are any."""
     scene = _ordinary(random, sizes) if random.random() < 0.5 else sizes
-    if not hard:
+    if not kinds:
         return scene
-    shares = np.array(list(_HARD_KINDS.values()))
-    kind = random.choice(list(_HARD_KINDS), p=shares / shares.sum())
+    shares = np.array(list(kinds.values()))
+    kind = random.choice(list(kinds), p=shares / shares.sum())
     return replace(scene, **_changes(kind, random, scene))
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases, deep nulls
-    or further reflectors.
+    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
+
+    Scatterers and echoes through the RIS need both `hard` and `reflectors`.
     """
 
     hard: bool = True
+    reflectors: bool = True
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return `count` instances of one random size, from many scenes; see `Source`."""
         draws, parts = numbers(count, seed, split, batch), []
         random = generator(seed, split, batch, MIXTURE)
         sizes, scatterers = _sizes(random), 0
-        if self.hard and random.random() < _CROWDED_SHARE:
+        kinds = {k: v for k, v in _HARD_KINDS.items() if self.reflectors or k != "hidden_target"}
+        if self.hard and self.reflectors and random.random() < _CROWDED_SHARE:
             scatterers = int(random.integers(_MOST_SCATTERERS)) + 1
         for start in range(0, count, _DRAWS_PER_SCENE):
-            scene = _scene(random, sizes, self.hard and random.random() < _HARD_SHARE)
+            hard = self.hard and random.random() < _HARD_SHARE
+            scene = _scene(random, sizes, kinds if hard else {})
             scene = _with_scatterers(random, scene, scatterers) if scatterers else scene
             parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
         return concatenate(parts, count)

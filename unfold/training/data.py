@@ -26,7 +26,7 @@ class Minibatch(NamedTuple):
     work_cost: float
 
 
-def _named_source(settings: TrainSettings) -> Source:
+def _named_source(settings: TrainSettings, reflectors: bool) -> Source:
     if not settings.mixture:
         require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
         return Dataset(settings.read()) if settings.input else settings
@@ -35,14 +35,20 @@ def _named_source(settings: TrainSettings) -> Source:
         "mixture draws its own scenarios; it takes no input, and limits or scenario settings only "
         "with loss.focus_share",
     )
-    return Mixture(settings.mixture == "all")
+    return Mixture(settings.mixture == "all", reflectors)
 
 
 class TrainingData:
-    """The teacher set, the validation set and the fresh draws of a run."""
+    """The teacher set, the validation set and the fresh draws of a run.
 
-    def __init__(self, settings: TrainSettings, source: Source | None = None) -> None:
-        self.settings, self.source = settings, source or _named_source(settings)
+    The mixture has further `reflectors` only where the layer and the teacher model them.
+    """
+
+    def __init__(
+        self, settings: TrainSettings, source: Source | None = None, reflectors: bool = True
+    ) -> None:
+        reflectors = reflectors and not settings.teacher.method.startswith("exact")
+        self.settings, self.source = settings, source or _named_source(settings, reflectors)
         size, seed = settings.trainer.batch_size, settings.seed
         held_out = settings.trainer.validation_instances
         taught = settings.loss.teacher_instances * bool(settings.imitation_steps)

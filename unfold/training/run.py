@@ -39,10 +39,10 @@ class Run:
         source: Source | None = None,
     ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
-        self.data = TrainingData(settings, source)
         seen_files = getattr(network, "trained_with", {}).get("files", [])
         if network is None:
             network, seen_files = _first_network(settings)
+        self.data = TrainingData(settings, source, network.settles)
         self.module = Unfolding(network, self.data)
         recorded = asdict(replace(settings, model=network.architecture))
         self.trained_with = {

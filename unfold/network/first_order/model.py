@@ -75,7 +75,9 @@ class TwoStacks(nn.Module):
     ) -> Batch:
         """Return the problem as a batch for one stack, with this network's starts."""
         branches = self.widths(problem.sizes.K, problem.sizes.Nr, False)[0]
-        return make_batch(problem, min(branches, most_branches or branches), constrained)
+        return make_batch(
+            problem, min(branches, most_branches or branches), constrained=constrained
+        )
 
     def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
         """Yield the surviving branches at the start and after each layer.

@@ -64,7 +64,9 @@ class State(NamedTuple):
     merit: Tensor
 
 
-def make_batch(problem: Problem, branches: int, constrained: bool, double: bool = False) -> Batch:
+def make_batch(
+    problem: Problem, branches: int, double: bool = False, constrained: bool = False
+) -> Batch:
     """Return a problem in solver units. Arrays over M are single precision unless `double`."""
     desks = [desk_with(problem, index) for index in range(len(problem))]
     starts = [start_powers(desk.instance, problem.extent, branches) for desk in desks]
