@@ -26,9 +26,9 @@ _NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown ou
 _OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 
 
-def work_charge(work: np.ndarray, cost: float) -> np.ndarray:
+def work_charge(work: np.ndarray, cost: float, layer_cost: float) -> np.ndarray:
     """Return the share of the rate that is charged for `work` layers of any branches."""
-    return cost * np.log1p(work / _FIXED_WORK)
+    return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
 
 
 def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray:
@@ -74,7 +74,8 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     shaken = (solver.packed + sign * noise * shakes for sign in (1, -1))
     solutions = tuple(solver.varied(minibatch.problem, x, _GROUP) for x in shaken)
     work = np.array([solution.designs.work for solution in solutions])
-    losses, charges = _losses(minibatch, solutions), work_charge(work, minibatch.work_cost)
+    losses = _losses(minibatch, solutions)
+    charges = work_charge(work, minibatch.work_cost, settings.loss.layer_cost)
     differences = np.subtract(*(losses + charges))
     differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * n
     slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])

@@ -49,7 +49,8 @@ def validate(module: Any) -> dict[str, float]:
         work = np.concatenate([solution.designs.work for solution in solutions])
         scores["val/work"] = work.mean()
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
-        scores["val/score"] *= np.exp(-work_charge(work, settings.loss.work_cost).mean())
+        charges = work_charge(work, settings.loss.work_cost, settings.loss.layer_cost)
+        scores["val/score"] *= np.exp(-charges.mean())
     return {name: float(score) for name, score in scores.items()}
 
 

@@ -29,11 +29,12 @@ class LossSettings:
     work_cost: float
     focus_share: float
     focus_work_cost: float
+    layer_cost: float
 
     def __post_init__(self) -> None:
         _check("loss", self, "imitation_share focus_share", 0, 1)
         _check("loss", self, "teacher_instances", 1)
-        _check("loss", self, "earlier_layers work_cost focus_work_cost", 0)
+        _check("loss", self, "earlier_layers work_cost focus_work_cost layer_cost", 0)
 
 
 @dataclass
