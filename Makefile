@@ -10,10 +10,11 @@ run: .venv/installed
 test: compile
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-# Fills the compile cache once, or each test process would do the same work.
+# Fills the compile cache once, on two cores, or each test process would do the same work.
 compile: .venv/installed
-	$(BIN)/python -c "import unfold; problem = unfold.load_problem('data/example.npz')[:2]; \
-	[unfold.solver(method)(problem) for method in ('unfolded', 'search', 'exact')]"
+	echo unfolded search,exact | xargs -n 1 -P 2 $(BIN)/python -c "import sys, unfold; \
+	problem = unfold.load_problem('data/example.npz')[:2]; \
+	[unfold.solver(method)(problem) for method in sys.argv[1].split(',')]"
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,7 +3,9 @@ import torch
 from hypothesis import HealthCheck, settings
 from matplotlib.figure import Figure
 
+from unfold import charts
 from unfold.cli.main import main
+from unfold.training import monitor
 
 settings.register_profile(
     "seeded",
@@ -27,7 +29,8 @@ def _in_empty_folder(tmp_path, monkeypatch):
 def _blank_figures(request, monkeypatch):
     """Rendering takes most of a small run's time, so only the tests marked `rendered` do it."""
     if not request.node.get_closest_marker("rendered"):
-        monkeypatch.setattr(Figure, "draw", lambda *_: None)
+        for module in (charts, monitor):
+            monkeypatch.setattr(module, "draw", lambda *_: Figure((1, 1), dpi=8))
 
 
 @pytest.fixture

@@ -208,3 +208,14 @@ def test_the_examples_are_short_public_and_right(path):
         return
     rates = [row["sum_rate"] for row in names["report"].table.values()]
     assert {"own_method": rates[1] > rates[0] > 0, "own_layer": rates[0] > rates[2]}[path.stem]
+
+
+def test_names_of_the_first_release_import_from_where_they_stood():
+    from unfold.channels.scenario import draw
+    from unfold.evaluation.studies import Bench
+    from unfold.network.weights import load_model
+
+    homes = [x.__module__.removeprefix("unfold.") for x in (draw, Bench, load_model)]
+    assert homes == ["channels.drawing", "studies.bench", "network.model"]
+    with pytest.raises(ImportError):
+        from unfold.network.weights import nothing  # noqa: F401

@@ -151,16 +151,16 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
     grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]
-    cli(*job, "only=[layout,convergence]")
+    cli(*job, "only=[layout,si]")
     assert cli(*job).count("from stored data") == 2
     claims = Path("runs/figures/claims.md").read_text()
     assert "| The sum rate rises monotonically | holds |" in claims
     assert len(claims.splitlines()) == 2 + 15
     for name in figures.STUDIES:
         monkeypatch.setitem(figures.STUDIES, name, None)
-    cli(*job, "style.width=7")
+    cli(*job, "style.width=7", "only=[M]")
     assert Image.open("runs/figures/figures/rate_against_M.png").width == 7 * 30
-    assert Path("runs/figures/claims.md").read_text() == claims
+    assert set(Path("runs/figures/claims.md").read_text().splitlines()) < set(claims.splitlines())
 
 
 @pytest.mark.rendered

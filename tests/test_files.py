@@ -29,10 +29,9 @@ def test_what_is_saved_loads_back(suffix, version, n, M, K, Nt, Nr):
     assert_same_problem(unfold.load_problem(path), problem)
     solution = unfold.solver("unfolded_fast")(problem)
     solution.save(path, version)
+    loaded = unfold.load_solution(path)
     for name in FIELDS:
-        np.testing.assert_array_equal(
-            getattr(unfold.load_solution(path), name), getattr(solution, name)
-        )
+        np.testing.assert_array_equal(getattr(loaded, name), getattr(solution, name))
 
 
 @pytest.mark.parametrize("write", WRITERS)

@@ -122,7 +122,7 @@ class Exact:
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve from random phases, as the paper does, or from the designs of `start`."""
         if reason := refusal(problem):
-            raise InputError(reason)
+            raise InputError(f"{reason}; use unfolded or search")
         solver: Any = DirectSolver()
         threads = thread_count(self.threads)
         if self.subproblems == "cvxpy":

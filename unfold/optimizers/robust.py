@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from unfold.errors import InputError
 from unfold.optimizers.uncertainty import Reception, receive
+from unfold.system.catalogue import SCATTER
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
-from unfold.system.problem import Problem, chunk_rows, target_floors
+from unfold.system.problem import Problem, chunk_rows, target_floors, unsupported
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
 from unfold.system.warm import check_fit
 
+_SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "h_RT", *SCATTER)
 _PASSES = 5
 _SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
 _FILTER_STEPS, _POWER_STEPS = 3, 9
@@ -40,6 +43,8 @@ class Robust:
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         if not np.count_nonzero(problem.variables.csi_nmse):
             return self.solve(problem, start)
+        if reason := unsupported(problem, "a design with csi_nmse", _SUPPORTED):
+            raise InputError(reason)
         if start is not None:
             check_fit(problem, start, "start")
         out = allocate(len(problem), problem.extent)

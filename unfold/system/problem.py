@@ -172,7 +172,7 @@ def unsupported(problem: Problem, method: str, supported: Collection[str]) -> st
     """Return why a method cannot take a problem, if that uses an optional variable beyond these."""
     for name in in_use(problem):
         if name not in supported:
-            return f"{method} does not support {name}; use unfolded or search"
+            return f"{method} does not support {name}"
     return None
 
 

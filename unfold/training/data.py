@@ -64,7 +64,7 @@ class TrainingData:
                 "training does not use csi_nmse: set csi_nmse=0, and pass it to solve or evaluate",
             )
             if settings.teacher.method.startswith("exact") and (reason := refusal(problem)):
-                raise InputError(f"{reason.partition(';')[0]}; add teacher=search")
+                raise InputError(f"{reason}; add teacher=search")
 
     def ask_teacher(self) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""

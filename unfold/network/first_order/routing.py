@@ -23,7 +23,7 @@ def stack_rows(problem: Problem) -> dict[bool, np.ndarray]:
     That takes minimum rates, few-bit phases, and radar floors above `TIGHT_SHARE` of their bound.
     """
     if reason := refusal(problem):
-        raise InputError(reason)
+        raise InputError(f"{reason}; use unfolded or search")
     s, flags, K = blank_desk(problem.extent).instance, np.empty(len(problem), bool), problem.sizes.K
     for index in range(len(problem)):
         scale(problem.variables, index, s)
