@@ -4,7 +4,7 @@ defaults:
   - hard
 
 output: runs/benchmark
-only: null  # some of [methods,scenarios,kernel,cvxpy,sizes,files,processes]
+only: null  # some of [methods,scenarios,tracking,kernel,cvxpy,sizes,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
 instances: 2000  # in the smaller file; the larger has ten times as many

@@ -211,9 +211,10 @@ def test_the_examples_are_short_public_and_right(path):
 
 
 def test_names_of_the_first_release_import_from_where_they_stood():
-    from unfold.channels.scenario import draw
     from unfold.evaluation.studies import Bench
     from unfold.network.weights import load_model
+
+    from unfold.channels.scenario import draw
 
     homes = [x.__module__.removeprefix("unfold.") for x in (draw, Bench, load_model)]
     assert homes == ["channels.drawing", "studies.bench", "network.model"]

@@ -70,9 +70,10 @@ def test_solving_loads_no_heavy_library():
 
 def test_the_benchmark_writes_its_table(cli):
     small = ("seconds=0.001", "draws=1", "instances=2")
-    cli("benchmark", "only=[methods,scenarios,files]", "scenarios=[fair]", *small)
+    cli("benchmark", "only=[methods,scenarios,tracking,files]", "scenarios=[fair]", *small)
     table = Path("runs/benchmark/benchmark.md").read_text()
     assert "one start's speed" in table and "`fair`" in table and "`solve`, 20 instances" in table
+    assert "of the cold rate" in table
 
 
 def test_tracing_without_the_extra_says_what_to_install(refused, monkeypatch):

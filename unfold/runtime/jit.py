@@ -53,6 +53,7 @@ class _LinkOnly(Compiler):
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LEAF = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly, "_nrt": False}
 _LEAF["no_rewrites"] = True  # they fuse operations on whole arrays
+_njit: Any = numba.njit  # its stubs lack these options
 
 
 @functools.cache
@@ -95,7 +96,7 @@ class leaf:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
-        self.function, self._linked = function, numba.njit(**self.options)(function)
+        self.function, self._linked = function, _njit(**self.options)(function)
         self._numba_type_ = numba.typeof(self._linked)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -119,15 +120,14 @@ class compiled(leaf):
     def entry(self) -> Any:
         """Numba's dispatcher for calls from Python."""
         root = _cache_root()
-        njit: Any = numba.njit
         if root is None:
-            return njit(**_OPTIONS)(self.function)
+            return _njit(**_OPTIONS)(self.function)
         config: Any = numba.config
         folder = root / _target() / source_digest(self.function.__module__)
         with global_compiler_lock:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
-                return njit(cache=True, **_OPTIONS)(self.function)
+                return _njit(cache=True, **_OPTIONS)(self.function)
             finally:
                 config.CACHE_DIR = before
 

@@ -24,20 +24,23 @@ from unfold.evaluation.page import write_json
 from unfold.evaluation.timing import (
     duration_text,
     durations,
+    in_turns,
     instance_times,
     machine,
     one_thread,
     per_instance,
 )
-from unfold.methods import Solver, solver
+from unfold.methods import Solver, solver, tracked
 from unfold.network.model import SHIPPED
 from unfold.storage.atomic import write_text
 from unfold.studies import yardsticks
 from unfold.system.problem import Problem
+from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
 _SCENARIO_DRAWS = 32
+_SLOTS, _SLOT_CORRELATION = 40, 0.99
 _RIVALS = "`unfolded`, `unfolded_fast`, `search`"
 
 
@@ -71,6 +74,17 @@ def _peak_bytes(job: Callable[[], object]) -> int:
 def _work(problem: Problem) -> float:
     """Return the layers that `unfolded` runs per instance, on all its branches."""
     return solver(threads=1)(problem).designs.work.mean()
+
+
+def _total_rate(way: Callable[..., Iterator[Solution]], solve: Solver, slots: list) -> float:
+    return sum(solution.sum_rate.sum() for solution in way(solve, slots))
+
+
+def _with_clutter(L: int) -> Scenario:
+    """Return the paper's setting with L faint scatterers on a ring around the BS."""
+    turns = 2 * np.pi * np.arange(L) / L
+    ring = 10 * np.column_stack([np.cos(turns), np.sin(turns), np.ones(L)])
+    return Scenario(scatter_positions=ring, scatter_rcs=1 / L)
 
 
 def _times(ratio: float) -> str:
@@ -132,6 +146,17 @@ class Benchmark:
             times = ", ".join(map(duration_text, (ours, fast, theirs)))
             yield [f"`{name}`: {_RIVALS}", times, f"{_times(theirs / ours)} `search`'s speed"]
 
+    def tracking(self) -> Iterator[Row]:
+        """Starts from the last slot's designs against cold ones, as the users' fading moves."""
+        slots = list(Scenario().trajectory(self.settings.draws, _SLOTS, _SLOT_CORRELATION))
+        for name in SHIPPED:
+            solve = solver(name, threads=1)
+            jobs = [functools.partial(_total_rate, way, solve, slots) for way in (tracked, map)]
+            share = jobs[0]() / jobs[1]()
+            warm, cold = map(np.median, in_turns([[job] for job in jobs], self.settings.seconds))
+            result = f"{duration_text(warm / _SLOTS / len(slots[0]))}, {share:.2%} of the cold rate"
+            yield [f"`{name}`, tracking", result, f"{_times(cold / warm)} the cold speed"]
+
     def kernel(self) -> Iterator[Row]:
         """The kernel against PyTorch, a second thread and the core's peak."""
         kernel, eager = solver(threads=1), solver(device="cpu")
@@ -162,20 +187,23 @@ class Benchmark:
         yield ["`exact_cvxpy`, 2 iterations", duration_text(slow), ratio]
 
     def sizes(self) -> Iterator[Row]:
-        """Growth in M, K and Nr."""
-        for name, step, solve in (
-            ("unfolded", "layer", solver(threads=1)),
-            ("exact", "iteration", solver("exact", threads=1, iterations=3, tolerance=0)),
+        """Growth in M, L, K and Nr."""
+        surfaces = {f"M = {M}": Scenario(M=M) for M in (100, 1000, 10000)}
+        for name, step, options, scenarios in (
+            ("unfolded", "layer", {}, surfaces),
+            ("unfolded", "layer", {}, {f"L = {L}": _with_clutter(L) for L in (6, 60)}),
+            ("exact", "iteration", {"iterations": 3, "tolerance": 0}, surfaces),
         ):
             before: tuple[float, int] | None = None
-            for M in (100, 1000, 10000):
-                problem = draw(Scenario(M=M), range(8 if name in SHIPPED else 2))
+            for size, scenario in scenarios.items():
+                problem = draw(scenario, range(8 if name in SHIPPED else 2))
                 steps = _work(problem) if name in SHIPPED else 3
+                solve = solver(name, None, threads=1, **dict[str, Any](options))
+                memory = _peak_bytes(functools.partial(solve, problem[:1]))  # it keeps its room
                 seconds = self.each(solve, problem) / steps
-                memory = _peak_bytes(functools.partial(solve, problem[:1]))
                 growth = before and f"{_times(seconds / before[0])}, {_times(memory / before[1])}"
                 result = f"{duration_text(seconds)} per {step}, {memory / 1e6:.2f} MB"
-                yield [f"`{name}`, M = {M}", result, growth or ""]
+                yield [f"`{name}`, {size}", result, growth or ""]
                 before = seconds, memory
         for K, Nr in ((8, 8), (16, 4), (16, 8), (16, 16), (4, 64), (16, 64)):
             seconds = self.each(solver(threads=1), draw(Scenario(K=K, Nr=Nr), range(32)))
@@ -233,7 +261,7 @@ class Benchmark:
         yield ["training, default settings", f"{100 / (long - short):.1f} steps/s", ""]
 
 
-PARTS = ("methods", "scenarios", "kernel", "cvxpy", "sizes", "files", "processes")
+PARTS = ("methods", "scenarios", "tracking", "kernel", "cvxpy", "sizes", "files", "processes")
 
 
 def benchmark(
