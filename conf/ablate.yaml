@@ -10,7 +10,6 @@ only:  # some of the variants; null is all
   - full
   - constant
   - constant_patient
-  - constant_most_patient
   - no_memory
   - no_dual
   - penalty_not_learned
@@ -20,6 +19,7 @@ draws: 64  # test draws of each scenario
 base:  # settings of `unfold train`
   - experiment=unfolded
   - loss.work_cost=0.002
+  - optimizer.lr=0.03
   - trainer.steps=500
   - trainer.validate_every=500
   - trainer.validation_instances=48
@@ -27,8 +27,8 @@ base:  # settings of `unfold train`
 variants:  # further settings
   full: []
   constant: ["optimizer.learn=[*.constant.*]"]
-  constant_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0007, loss.focus_share=0]
-  constant_most_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0001, loss.focus_share=0]
+  constant_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0007, loss.layer_cost=1e-6, loss.focus_share=0]
+  constant_most_patient: ["optimizer.learn=[*.constant.*]", loss.work_cost=0.0001, loss.layer_cost=0, loss.focus_share=0]
   no_memory: [model.memory=0]
   no_dual: [model.dual=false]
   penalty_not_learned: ["optimizer.freeze=[*.rho,*.dual_step,*.patience,*.margin,*.split_step]"]

@@ -1,5 +1,5 @@
 # @package _global_
-# The first stage of the shipped `unfolded`: fastest in the paper's setting, patient elsewhere.
+# The shipped `unfolded`: fastest in the paper's setting, patient elsewhere.
 defaults:
   - override /model: deep
   - override /loss: rate
@@ -7,11 +7,11 @@ defaults:
 
 mixture: all
 loss:
-  work_cost: 0.0012
+  work_cost: 0.001
+  layer_cost: 3.0e-6
   focus_share: 0.2
-optimizer:
-  lr: 0.03
+  focus_work_cost: 0.01
 trainer:
-  steps: 4000
-  validate_every: 4000
-  validation_instances: 960
+  steps: 3000
+  validate_every: 3000
+  validation_instances: 480

@@ -7,12 +7,12 @@ defaults:
 
 mixture: all
 loss:
-  work_cost: 0.015
-  focus_share: 0.3
-  focus_work_cost: 0.04
+  work_cost: 0.012
+  focus_share: 0.4
+  focus_work_cost: 0.038
 optimizer:
-  lr: 0.03
+  lr: 0.015
 trainer:
-  steps: 2500
-  validate_every: 2500
-  validation_instances: 960
+  steps: 3000
+  validate_every: 3000
+  validation_instances: 480
