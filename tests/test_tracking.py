@@ -59,6 +59,28 @@ def test_tracking_loses_no_design_where_floors_bind(name, correlation):
         assert (warm.feasible >= unfold.solver()(slot).feasible).all()
 
 
+@pytest.mark.parametrize(
+    "scene", [{"name": "users_behind_target"}, {"name": "paper", "phase_bits": 1}]
+)
+def test_tracking_keeps_the_rate_where_a_start_soon_loses_its_optimum(scene):
+    slots = list(unfold.named_scenario(**scene).trajectory(8, 10, 0.99))
+    warm, cold = (
+        sum(x.sum_rate.sum() for x in way(unfold.solver(), slots)) for way in (tracked, map)
+    )
+    assert warm > 0.95 * cold
+
+
+@pytest.mark.parametrize("device", [None, "cpu"])
+def test_a_start_that_falls_short_of_its_own_rate_gives_way_to_the_cold_design(device):
+    problem, solve = drawn(3, M=16), unfold.solver("unfolded_fast", device=device)
+    cold = solve(problem)
+    spoilt = cold[:]
+    spoilt.q[:] = 0
+    assert (solve(problem, spoilt).sum_rate > 0.97 * cold.sum_rate).all()
+    spoilt.sum_rate[:] *= 1.1
+    assert (solve(problem, spoilt).sum_rate >= cold.sum_rate).all()
+
+
 def test_a_start_from_other_channels_costs_no_rate():
     problem, solve = drawn(32, M=32), unfold.solver()
     warm = solve(problem, start=solve(drawn(32, 1, M=32)))

@@ -24,7 +24,7 @@ from unfold.system.designs import Designs, allocate, blank_desk, complete
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
-from unfold.system.warm import COLD, check_fit, note_sketch, warm_draft
+from unfold.system.warm import follow, note_sketch, warm_draft
 
 AnyNetwork = Stack | TwoStacks
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
@@ -77,15 +77,14 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def prepare(problem: Problem, start: Solution | None, device: Any) -> tuple[Designs, Warm | None]:
+def prepare(problem: Problem, given: Designs, device: Any) -> tuple[Designs, Warm | None]:
     """Return designs that hold only each instance's sketch, and a start as tensors."""
     n, (instance, draft, _) = len(problem), blank_desk(problem.extent)
-    given = COLD if start is None else check_fit(problem, start, "start")
     out, rows = allocate(n, problem.extent), []
     for index in range(n):
         scale(problem.variables, index, instance)
         alone = note_sketch(instance, index, given, out)
-        if start is not None:
+        if len(given.faults):
             warm_draft(problem.variables, index, instance, given, draft)
             rows.append(
                 (draft.phi.copy(), draft.x.copy(), draft.W[0].copy(), given.duals[index], alone)
@@ -114,13 +113,16 @@ class EagerSolver:
         for rows in chunk_rows(len(problem), problem.sizes.M * _BRANCHES_PER_CHUNK):
             yield rows, to_links(problem[rows]).to(self.device)
 
-    @torch.no_grad()
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return follow(self._run, problem, start)
+
+    @torch.no_grad()
+    def _run(self, problem: Problem, start: Designs) -> Designs:
         out, warm = prepare(problem, start, self.device)
         for rows, links in self._chunks(problem):
             outcome = self.network.settle(links, warm and take(warm, torch.tensor(rows)))
             finish_outcome(problem, rows, outcome, out)
-        return Solution(out)
+        return out
 
     @torch.no_grad()
     def by_layer(self, problem: Problem, steps: int) -> list[Solution]:

@@ -13,6 +13,7 @@ from unfold.network.stack import Stack
 from unfold.nn.finishing import with_gradient
 from unfold.physics.channels import Channels, Design
 from unfold.system.solution import Solution
+from unfold.system.warm import COLD, check_fit
 
 _SETTINGS = ("most_layers", "branches", "prune", "memory", "dual")
 
@@ -84,7 +85,7 @@ class Network(Stack):
         """Return the designs that `unfold.solver` would, checked in float64 on the host.
 
         Gradients reach the weights and the channels. They are exact between discrete choices,
-        unless the check had to turn the beam to meet a floor.
+        unless the check had to turn the beam to meet a floor. A `start` joins the usual ones.
         """
         require(
             isinstance(channels, Channels),
@@ -95,7 +96,9 @@ class Network(Stack):
             not problem.csi_nmse.any(),
             "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
         )
-        out, warm = prepare(problem, start, links.floors.device)
+        given = COLD if start is None else check_fit(problem, start, "start")
+        given = given._replace(faults=given.faults | 1)  # a flagged start never runs alone
+        out, warm = prepare(problem, given, links.floors.device)
         outcome = self.settle(links, warm)
         finish_outcome(problem, range(len(problem)), outcome, out)
         return with_gradient(channels, links, outcome.point, Solution(out))

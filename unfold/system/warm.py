@@ -1,5 +1,7 @@
 """A solution as the start of another solve, and how far the instance has moved since."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from unfold.errors import InputError
@@ -12,7 +14,8 @@ from unfold.system.scaling import Instance, at, hardest, project
 from unfold.system.sinr import Draft
 from unfold.system.solution import Solution
 
-DRIFT = 0.2  # distance of sketches past which another set of users may have become better
+DRIFT = 0.14  # distance of sketches past which another set of users may have become better
+KEPT = 0.97  # of the start's rate; a start that ends below it has lost its optimum
 COLD = allocate(0, Extent(0, 1, 1, 1, 1, 0))  # stands for no start
 _HALF = SKETCH_WIDTH // 2
 
@@ -28,6 +31,29 @@ def check_fit(problem: Problem, solution: object, role: str) -> Designs:
             f"{problem.sizes} and {ours}"
         )
     return solution.designs
+
+
+def follow(
+    run: Callable[[Problem, Designs], Designs], problem: Problem, start: Solution | None
+) -> Solution:
+    """Return a network's designs. Where a start has let it down, the cold design competes too.
+
+    That is where the design is flagged, or where the start ran alone and lost rate. The sketch
+    cannot foresee that: next to a deep null, a small move of the channel is enough.
+    """
+    if start is None:
+        return Solution(run(problem, COLD))
+    out = run(problem, warm := check_fit(problem, start, "start"))
+    (rows,) = (out.sum_rate <= KEPT * warm.sum_rate).nonzero()  # a flagged design has rate 0
+    if len(rows):
+        rows = rows[(out.faults[rows] != 0) | (out.sketch[rows] == warm.sketch[rows]).all((1, 2))]
+    if len(rows):
+        cold = run(problem[rows], COLD)
+        work, better = out.work[rows] + cold.work, cold.sum_rate > out.sum_rate[rows]
+        better |= out.faults[rows] != 0
+        out.put(rows[better], cold.take(better))
+        out.sketch[rows], out.work[rows] = cold.sketch, work
+    return Solution(out)
 
 
 @compiled
@@ -84,9 +110,10 @@ def note_sketch(s: Instance, index: int, start: Designs, out: Designs) -> bool:
     """Return whether the instance is near the one on which its start was chosen among all starts.
 
     The design then inherits that sketch, and otherwise gets this instance's. The distance of two
-    rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their correlation.
+    rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their correlation. Few-bit phases are never
+    near, since they hardly leave the point of their alphabet at which they start.
     """
-    near = index < len(start.faults) and start.faults[index] == 0
+    near = index < len(start.faults) and start.faults[index] == 0 and not s.phase_bits[0]
     sketch = out.sketch[index]
     for row in range(len(sketch)):
         gap = size = 0.0

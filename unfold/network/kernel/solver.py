@@ -12,7 +12,7 @@ from unfold.runtime.threads import run_each, thread_count
 from unfold.system.designs import Designs, allocate
 from unfold.system.problem import Extent, Problem
 from unfold.system.solution import Solution
-from unfold.system.warm import COLD, check_fit
+from unfold.system.warm import COLD, follow
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most
 _SHARES = 4  # chunks per thread, so that hard instances even out
@@ -32,31 +32,32 @@ class KernelSolver:
         return vars(self) | {"_idle": []}  # a room holds addresses of this process
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return follow(self._run, problem, start)
+
+    def _run(self, problem: Problem, warm: Designs) -> Designs:
         n = problem.sizes.n
         if self.threads > 1 and n > _FEWEST:
             size = min(_CHUNK, max(n // (_SHARES * self.threads) + 1, _FEWEST))
-            return self._in_chunks(problem, [self.weights] * -(-n // size), size, start)
+            return self._in_chunks(problem, [self.weights] * -(-n // size), size, warm)
         out = allocate(n, problem.extent)
-        warm = COLD if start is None else check_fit(problem, start, "start")
         self._solve(problem, 0, n, self.weights, warm, out)
-        return Solution(out)
+        return out
 
     def varied(self, problem: Problem, packed: np.ndarray, size: int) -> Solution:
         """Solve every `size` instances with a row of packed weights of their own."""
         weights = [unpack(row, self.architecture) for row in packed]
-        return self._in_chunks(problem, weights, size, None)
+        return Solution(self._in_chunks(problem, weights, size, COLD))
 
     def _in_chunks(
-        self, problem: Problem, weights: list[Weights], size: int, start: Solution | None
-    ) -> Solution:
+        self, problem: Problem, weights: list[Weights], size: int, warm: Designs
+    ) -> Designs:
         n, out = len(problem), allocate(len(problem), problem.extent)
-        warm = COLD if start is None else check_fit(problem, start, "start")
 
         def job(i: int) -> None:
             self._solve(problem, i * size, min(n, (i + 1) * size), weights[i], warm, out)
 
         run_each(job, range(len(weights)), self.threads)
-        return Solution(out)
+        return out
 
     def _solve(
         self, problem: Problem, first: int, last: int, weights: Weights, warm: Designs, out: Designs
