@@ -105,7 +105,8 @@ def choose(flags: Tensor, chosen: Tree, other: Any) -> Tree:
 
 def flatten(angles: Tensor, x: Tensor, v: Tensor) -> Tensor:
     """Return the vector z of three parts, in the precision of the phases."""
-    return torch.cat([angles, torch.cat([x, torch.view_as_real(v).flatten(1)], 1).to(angles)], 1)
+    beam = torch.stack([v.real, v.imag], -1)  # the backward of view_as_real fails at odd offsets
+    return torch.cat([angles, torch.cat([x, beam.flatten(1)], 1).to(angles)], 1)
 
 
 def unflatten(z: Tensor, like: Point) -> tuple[Tensor, Tensor, Tensor]:
