@@ -35,7 +35,8 @@ def test_the_outage_is_on_its_target(nmse, outage):
 
 
 def test_the_robust_design_beats_the_best_fixed_margin():
-    truth, solve = drawn(500, csi_nmse=0.01), unfold.solver()
+    # The gain is under a tenth of its spread over the draws, so it takes many to show.
+    truth, solve = drawn(4000, csi_nmse=0.01), unfold.solver()
     seen = estimated(truth, 0)
     ours = on_truth(truth, solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
