@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from helpers import CLUTTER, ROOT, SCENE, assert_same_problem, drawn, variables
 from plain import assert_feasible, assert_honest, reflectors, sinrs
 from stress import extreme_problem
@@ -259,3 +260,16 @@ def test_the_report_shows_the_sensing_side(cli, refused):
     assert {"detection", "receive_beampattern"} < {x.stem for x in Path("out/figures").iterdir()}
     assert "false_alarm is 5.0" in refused(*job, "false_alarm=5")
     assert "teacher=search" in refused("train", "scenario=three_targets")
+
+
+def test_users_make_way_for_a_hidden_target_near_its_limit():
+    """Serving one user alone is one of the choices, and often the only one that fits."""
+    scene = yaml.safe_load((ROOT / "conf/scenario/hidden_target.yaml").read_text())
+    del scene["defaults"]
+    problem = drawn(24, **scene | {"Gamma_r_dB": 8.0, "position_spread": 1.0})
+    alone = problem.replace(
+        h_BU=problem.h_BU[..., :1], h_RU=problem.h_RU[..., :1], P_U=0.1, weights=1.0, min_rate=0.0
+    )
+    one, everyone = (unfold.solver()(p).sum_rate for p in (alone, problem))
+    assert np.count_nonzero(one) > 8 and np.all(everyone[one > 2] > 0.95 * one[one > 2])
+    assert unfold.solver("unfolded_fast")(problem).sum_rate.sum() > 0.95 * everyone.sum()

@@ -4,17 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, inner, power, solve, start_factor, times
+from unfold.runtime.algebra import absorb, energy, inner, power, solve, start_factor, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Extent
-from unfold.system.scaling import Instance
+from unfold.system.scaling import Instance, need
 
 UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
 LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
 TWIST = 2.4  # radians; near the golden angle, so that rounds do not repeat
 BEAM_SHAKE = 0.8
+UNSEEN_WINDOW = 4.0  # a floor at a quarter of its bound then opens every set
 FAINT = 1e-9  # gives a direction to a link that is 0
 
 
@@ -175,8 +176,13 @@ def choose_starts(s: Instance, ranking: Ranking, opening: np.ndarray) -> int:
     estimate's relative gap to the best, over `window`; each further round on a set adds
     `round_cost`. Starts below a handicap of 1 open. A set with more users than seats loses
     `overload_cost` nats.
+
+    The estimates cannot see what it costs to null users beside an echo that passes the surface.
+    So the window widens with that part of the echo, times the share of the budget that it needs.
     """
     window, round_cost, share, overload = opening[0], opening[1], opening[2], opening[3]
+    for echo in range(len(s.inward)):
+        window += UNSEEN_WINDOW * need(s, echo) * (1 - energy(s.h_R[echo]))
     scores, taken, fit, top = ranking.scores, ranking.keys, seats(s), -np.inf
     sizes, width = len(scores) - 1, scores.shape[1]
     ranked_sets(s, ranking, share / fit, sizes, width)
