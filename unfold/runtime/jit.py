@@ -14,6 +14,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -23,7 +24,24 @@ from numba.core.registry import cpu_target
 from unfold.fingerprints import source_digest
 
 
-class _Unoptimised(JITCodeLibrary):
+class _Entry(JITCodeLibrary):
+    """The LLVM code of a function that Python calls, optimised once with all that it links.
+
+    Loops here run a handful of times, so unrolling them costs a tenth of the speed.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
+        tuning.loop_vectorization = True
+        passes = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
+
+
+class _Unoptimised(_Entry):
     """The LLVM code of a function that only compiled code calls.
 
     Numba would optimise it and turn it into machine code, and do both again in every caller up
@@ -32,9 +50,6 @@ class _Unoptimised(JITCodeLibrary):
 
     codegen: Any = SimpleNamespace(set_env=lambda *_: None)  # only object mode reads that
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
     def _optimize_final_module(self) -> None:
         pass
 
@@ -42,10 +57,17 @@ class _Unoptimised(JITCodeLibrary):
         self._finalized = True
 
 
-class _LinkOnly(Compiler):
+class _Whole(Compiler):
+    library: type[_Entry] = _Entry
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _LinkOnly(_Whole):
+    library = _Unoptimised
 
 
 # No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
@@ -53,6 +75,7 @@ class _LinkOnly(Compiler):
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LEAF = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly, "_nrt": False}
 _LEAF["no_rewrites"] = True  # they fuse operations on whole arrays
+_ENTRY = _OPTIONS | {"pipeline_class": _Whole}
 _njit: Any = numba.njit  # its stubs lack these options
 
 
@@ -66,7 +89,7 @@ def _target() -> str:
     config: Any = numba.config
     cpu = cpu_target.target_context.codegen().magic_tuple()
     compiler = numba.__version__, llvmlite.__version__, np.__version__
-    switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+    switches = config.OPT, config.BOUNDSCHECK
     return hashlib.sha256(repr((cpu, compiler, switches)).encode()).hexdigest()[:16]
 
 
@@ -121,13 +144,13 @@ class compiled(leaf):
         """Numba's dispatcher for calls from Python."""
         root = _cache_root()
         if root is None:
-            return _njit(**_OPTIONS)(self.function)
+            return _njit(**_ENTRY)(self.function)
         config: Any = numba.config
         folder = root / _target() / source_digest(self.function.__module__)
         with global_compiler_lock:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
-                return _njit(cache=True, **_OPTIONS)(self.function)
+                return _njit(cache=True, **_ENTRY)(self.function)
             finally:
                 config.CACHE_DIR = before
 

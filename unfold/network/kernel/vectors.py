@@ -157,18 +157,22 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 _WORDS = ir.VectorType(ir.IntType(64), LANES)
 _LN2 = 0.6931471805599453
-_ROOT_HALF = 0x3FE6A09E667F3BCD
+_ROOT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # the bits of √½ and of 1
+# The last bits of 2^52 + n hold the integer n. AVX2 cannot convert 64-bit integers in vectors.
+_WHOLE, _WHOLE_BITS, _BIAS = 2.0**52, 0x4330000000000000, 1023
 
 
 def _log(builder: Any, a: list) -> list:
     """ln x = k ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^k m, to 1e-10. x is normal float64."""
     (x,) = a
-    word, one = builder.bitcast(x, _WORDS), _constant(1.0, x.type)
-    k = builder.ashr(builder.sub(word, _constant(_ROOT_HALF, _WORDS)), _constant(52, _WORDS))
-    m = builder.bitcast(builder.sub(word, builder.shl(k, _constant(52, _WORDS))), x.type)
+    word = builder.add(builder.bitcast(x, _WORDS), _constant(_ONE - _ROOT_HALF, _WORDS))
+    k = builder.or_(builder.lshr(word, _constant(52, _WORDS)), _constant(_WHOLE_BITS, _WORDS))
+    k = builder.fsub(builder.bitcast(k, x.type), _constant(_WHOLE + _BIAS, x.type))
+    m = builder.add(builder.and_(word, _constant(2**52 - 1, _WORDS)), _constant(_ROOT_HALF, _WORDS))
+    m, one = builder.bitcast(m, x.type), _constant(1.0, x.type)
     s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
     series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * i + 1) for i in range(6)])
-    whole = builder.fmul(builder.sitofp(k, x.type), _constant(_LN2, x.type))
+    whole = builder.fmul(k, _constant(_LN2, x.type))
     keeps_nan = builder.fadd(whole, builder.fsub(x, x))
     return [call(builder, "fmuladd", s, series, keeps_nan)]
 
@@ -179,8 +183,7 @@ def _exp(builder: Any, a: list) -> list:
     (x,) = _limit("<")(builder, a, [_constant(-700.0, kind)])
     k = call(builder, "rint", builder.fmul(x, _constant(1 / _LN2, kind)))
     r = call(builder, "fmuladd", k, _constant(-_LN2, kind), x)
-    whole = builder.select(builder.fcmp_ordered("==", k, k), k, _constant(0.0, kind))
-    exponent = builder.add(builder.fptosi(whole, _WORDS), _constant(1023, _WORDS))
+    exponent = builder.bitcast(builder.fadd(k, _constant(_WHOLE + _BIAS, kind)), _WORDS)
     scale = builder.bitcast(builder.shl(exponent, _constant(52, _WORDS)), kind)
     terms = [1 / factorial for factorial in (1, 1, 2, 6, 24, 120, 720, 5040, 40320)]
     return [builder.fmul(_polynomial(builder, r, terms), scale)]
