@@ -32,7 +32,7 @@ variants:  # further settings
   no_memory: [model.memory=0]
   no_dual: [model.dual=false]
   penalty_not_learned: ["optimizer.freeze=[*.rho,*.dual_step,*.patience,*.margin,*.split_step]"]
-  with_teacher: [loss=both, teacher=search]
+  with_teacher: [loss=both, teacher=search, loss.teacher_instances=192]
   rate_loss_only: [loss=rate]
   teacher_loss_only: [loss=teacher, teacher=search]
   step_sizes_only: ["optimizer.learn=[*.step,*.radius,*.shrink,*_metric,*.curvature,*.damping]"]

@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.optimizers.pdd import PddSettings, make_pdd
 from unfold.optimizers.surrogate import BeamProblem, PhaseProblem, PowerProblem
-from unfold.runtime.algebra import energy, power
+from unfold.runtime.algebra import energy, inner, power
 from unfold.runtime.jit import compiled, jitable, leaf
 
 _HALVINGS = 48  # of a bracket on the logarithm of a multiplier
@@ -75,12 +75,13 @@ def _amplitudes(problem: PowerProblem) -> np.ndarray:
 class _Factored(NamedTuple):
     """(P11) with the rows of A rotated to be orthogonal, and stacked on those of A_0.
 
-    `gains` are their squared norms, `cross` is A_0 A^H and `own` is A_0 A_0^H. The last three
-    fields cache, for one ρ, the eigenpairs of A_0 (A^H A + I/2ρ)⁻¹ A_0^H.
+    `conjugate` and `transposed` hold those rows, and `gains` their squared norms. `cross` is
+    A_0 A^H and `own` is A_0 A_0^H. The last three fields cache, for one ρ, the eigenpairs of
+    A_0 (A^H A + I/2ρ)⁻¹ A_0^H, with a row per vector.
     """
 
-    rows: np.ndarray
-    adjoint: np.ndarray
+    conjugate: np.ndarray
+    transposed: np.ndarray
     offsets: np.ndarray
     gains: np.ndarray
     cross: np.ndarray
@@ -102,8 +103,8 @@ def _factor(problem: PhaseProblem) -> _Factored:
     rows, own = np.concatenate([rotated, A_0]), A_0 @ A_0.conj().T
     offsets = np.concatenate([left.conj().T @ a, a_0])
     cache = np.zeros(1), np.zeros(len(own)), np.zeros_like(own)
-    cross, adjoint = A_0 @ rotated.conj().T, np.ascontiguousarray(rows.conj())
-    return _Factored(rows, adjoint, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
+    cross, both = A_0 @ rotated.conj().T, (rows.conj().copy(), rows.T.copy())
+    return _Factored(*both, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
 
 
 @compiled
@@ -123,32 +124,49 @@ def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
 
 @jitable
 def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
-    """Return the φ of min ‖A φ + a‖² + ‖φ − z‖²/2ρ with ‖A_0 φ + a_0‖² ≤ c."""
+    """Return the φ of min ‖A φ + a‖² + ‖φ − z‖²/2ρ with ‖A_0 φ + a_0‖² ≤ c.
+
+    At these sizes a call to BLAS costs more than its product, and makes threads wait.
+    """
     r, shares = len(data.gains), 1 / (data.gains + 0.5 / rho)
-    pulls = data.rows @ z + data.offsets
-    for i in range(r):
-        pulls[i] *= shares[i]
-    residual = pulls[r:] - data.cross @ pulls[:r]
-    pulls[r:] = 0
-    if np.vdot(residual, residual).real > data.c:
+    pulls, phi, cross = np.empty_like(data.offsets), np.empty_like(z), data.cross
+    residual, turned = np.empty_like(pulls[r:]), np.empty_like(pulls[r:])
+    for i in range(len(pulls)):
+        pulls[i] = (inner(data.conjugate[i], z) + data.offsets[i]) * (shares[i] if i < r else 1.0)
+    for i in range(len(residual)):
+        residual[i], pulls[r + i] = pulls[r + i], 0j
+        for j in range(r):
+            residual[i] -= cross[i, j] * pulls[j]
+    if energy(residual) > data.c:
         if data.rho[0] != rho:
-            reduced = data.own - (data.cross * shares) @ np.conj(data.cross).T
+            reduced = data.own - (cross * shares) @ np.conj(cross).T
             values, vectors = np.linalg.eigh(reduced)
             data.rho[0] = rho
             for i in range(len(values)):
                 data.values[i] = 2 * rho * max(values[i], 0.0)
                 for j in range(len(values)):
-                    data.vectors[i, j] = vectors[i, j]
-        residual = np.conj(np.conj(residual) @ data.vectors)
-        mu = _multiplier(data.values, residual, data.c)
-        push = data.vectors @ (residual * (2 * rho * mu / (1 + mu * data.values)))
-        back = np.conj(push) @ data.cross
-        for i in range(len(pulls)):
-            pulls[i] = pulls[i] - np.conj(back[i]) * shares[i] if i < r else push[i - r]
-    return z - pulls @ data.adjoint
+                    data.vectors[i, j] = vectors[j, i]
+        for i in range(len(turned)):
+            turned[i] = inner(data.vectors[i], residual)
+        mu = _multiplier(data.values, turned, data.c)
+        for i in range(len(turned)):
+            push = turned[i] * (2 * rho * mu / (1 + mu * data.values[i]))
+            for j in range(len(turned)):
+                pulls[r + j] += data.vectors[i, j] * push
+        for i in range(len(turned)):
+            for j in range(r):
+                pulls[j] -= cross[i, j].conjugate() * pulls[r + i] * shares[j]
+    for m in range(len(z)):
+        phi[m] = z[m] - inner(data.transposed[m], pulls)
+    return phi
 
 
 _pdd = jitable(make_pdd(_phases))
+
+
+@compiled
+def _compiled_phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
+    return _phases(data, z, rho)
 
 
 @compiled
@@ -177,7 +195,7 @@ class DirectSolver:
 
     def phases(self, problem: PhaseProblem, z: np.ndarray, rho: float) -> np.ndarray:
         """Return the optimal φ of (P14), for z = ψ − ρλ."""
-        return _phases(_factor(problem), z, rho)
+        return _compiled_phases(_factor(problem), np.array(z, complex), float(rho))
 
     def pdd(
         self, problem: PhaseProblem, start: np.ndarray, bits: int, settings: PddSettings

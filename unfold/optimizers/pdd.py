@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.runtime.jit import jitable
+from unfold.runtime.algebra import power
+from unfold.runtime.jit import compiled
 from unfold.system.scaling import project
 
 
-@jitable
-def _norm(z: np.ndarray) -> float:
-    return np.sqrt(np.vdot(z, z).real)
+@compiled
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for m in range(len(a)):
+        total += power(a[m] - b[m])
+    return np.sqrt(total)
 
 
 class PddSettings(NamedTuple):
@@ -44,8 +48,8 @@ def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[
                 phi, last = solve(data, psi - shift, rho), psi
                 psi = phi + shift
                 project(psi, bits)
-                residual = _norm(phi - psi)
-                if _norm(psi - last) <= 0.1 * residual:
+                residual = _distance(phi, psi)
+                if _distance(psi, last) <= 0.1 * residual:
                     break
             largest = np.abs(phi - psi).max()
             if largest <= threshold:
@@ -53,7 +57,7 @@ def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[
             else:
                 rho *= settings.shrink
             threshold = 0.7 * largest
-            residuals[done, 0], residuals[done, 1] = residual, _norm(phi - before)
+            residuals[done, 0], residuals[done, 1] = residual, _distance(phi, before)
             done += 1
         return psi, residuals[:done]
 
