@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -5,6 +7,7 @@ from matplotlib.figure import Figure
 
 from unfold import charts
 from unfold.cli.main import main
+from unfold.evaluation import timing
 from unfold.training import monitor
 
 settings.register_profile(
@@ -17,6 +20,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+gc.set_threshold(100_000)  # as the commands do
+timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
 pytest.register_assert_rewrite("plain", "helpers")
 
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import NO_TEACHER, TINY_RUN, drawn
+from helpers import NO_TEACHER, ROOT, TINY_RUN, drawn
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -20,7 +20,8 @@ from unfold.studies import figures
 from unfold.studies.bench import verdict
 
 SMALL = ("evaluate", "draws=4", "timed_draws=1", "scenario.M=6", "output=out")
-QUICK = (*SMALL, "budgets=false", "style.dpi=30")
+ROUGH = ("style.dpi=30", f"style.sheet={ROOT / 'tests/quick.mplstyle'}")
+QUICK = (*SMALL, "budgets=false", *ROUGH)
 
 
 def table():
@@ -147,7 +148,7 @@ def test_sweeps(cli):
 def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
-    job = ["figures", "draws=3", "outage_draws=40", "scenario.M=8", "style.dpi=30"]
+    job = ["figures", "draws=3", "outage_draws=40", "scenario.M=8", *ROUGH]
     job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
     grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]

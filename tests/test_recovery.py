@@ -109,7 +109,7 @@ def test_a_run_resumes_after_a_full_disk(cli):
 def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
     pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
     split = ("-m", f"hydra/launcher={launcher}", "cache.shards=2", "cache.shard=0,1")
-    finish(start(*TEACH, "draws=40", *split))
+    cli(*TEACH, "draws=40", *split)
     filled = shards()
     cli(*TEACH, "draws=40", "output=a.npz")
     assert len(filled) == 3 and shards() == filled
@@ -131,6 +131,6 @@ def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
 def test_a_hyperparameter_sweep_equals_single_runs(cli):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     job = ("train", *TINY_RUN, *NO_TEACHER)
-    finish(start(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.01,0.03"))
+    cli(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.01,0.03")
     cli(*job, "optimizer.lr=0.03", "output=single")
     assert_same_run(next(Path("runs").glob("train-sweep-*/1")), "single")

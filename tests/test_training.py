@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import NO_TEACHER, ROOT, TINY_RUN, assert_same_weights, drawn, finish, start
+from helpers import NO_TEACHER, ROOT, TINY_RUN, assert_same_weights, drawn
 from numpy.linalg import norm
 from plain import assert_feasible
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -193,7 +193,7 @@ def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch, file, na
 def test_two_ranks_equal_one_with_twice_the_batch(cli):
     """That holds only if the ranks see different draws and average their gradients."""
     common = ("train", *TINY_RUN, "loss=rate", "optimizer.lr=0.002")
-    finish(start(*common, "trainer.devices=2", "output=two"))
+    cli(*common, "trainer.devices=2", "output=two")
     assert len(list(Path("data/teacher/exact").glob("*.npz"))) == 1
     cli(*common, "trainer.batch_size=8", "output=one")
     cli(*common, "output=half")

@@ -31,7 +31,7 @@ class Denoiser(torch.nn.Module):
 
 denoiser = Denoiser()
 optimizer = torch.optim.Adam(denoiser.parameters(), lr=0.02)
-for step in range(100):
+for step in range(60):
     truth = Channels.from_problem(scenario.draw(32, split="train", batch=step))
     loss = -sum_rate(truth, net(denoiser(observe(truth)))).mean()
     optimizer.zero_grad()

@@ -1,5 +1,7 @@
 """The `unfold` command: picks a verb, and turns bad input into one message and status 2."""
 
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -26,6 +28,9 @@ VERBS = {
     "ablate": "measure what each part of the network buys",
 }
 _SWEEPABLE = ("train", "evaluate", "generate")
+# PyTorch and Lightning leave so many objects that scanning them costs seconds, also on exit.
+_OBJECTS_PER_COLLECTION = 100_000
+atexit.register(gc.freeze)
 _USAGE = """usage: unfold VERB [key=value ...]
 
 Sum-rate designs for a full-duplex base station that senses a target while it
@@ -56,7 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _guarded(job: Callable[[], int]) -> int:
     log, handler = logging.getLogger("unfold"), logging.StreamHandler(sys.stderr)
     before = log.handlers, log.level, log.propagate
-    hook = threading.excepthook
+    hook, thresholds = threading.excepthook, gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     # TensorBoard's thread prints a failed write, and then raises it again in ours.
     threading.excepthook = lambda x: None if issubclass(x.exc_type, OSError) else hook(x)
     log.handlers, log.propagate = [handler], False
@@ -83,6 +89,7 @@ def _guarded(job: Callable[[], int]) -> int:
         log.handlers, log.propagate = before[0], before[2]
         log.setLevel(before[1])
         threading.excepthook = hook
+        gc.set_threshold(*thresholds)
     print(f"unfold: error: {message}", file=sys.stderr)
     return 2
 

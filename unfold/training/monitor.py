@@ -1,6 +1,7 @@
 """Validation, TensorBoard, checkpoints and progress during a run."""
 
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from unfold.training.evolution import work_charge
 from unfold.training.schedules import schedule_charts
 
 _PLOTTED = 16  # instances behind the pictures, which take the slower PyTorch path
+_PICTURE_SECONDS = 15.0  # between two sets of pictures, at the least; a set takes about two
 
 
 def validate(module: Any) -> dict[str, float]:
@@ -61,6 +63,7 @@ class Monitor(lightning.Callback):
         self.folder, self.trained_with = folder, trained_with
         self.best: float | None = None
         self.bar: Any = None
+        self.pictured = 0.0
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
@@ -69,6 +72,7 @@ class Monitor(lightning.Callback):
         self.best = state_dict["best"]
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
+        self.pictured = time.monotonic()
         if trainer.is_global_zero:
             self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
         if self.best is None:
@@ -116,11 +120,13 @@ class Monitor(lightning.Callback):
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
         layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
         trainer.logger.log_metrics(layers | (scores if step else {}), step)
-        curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
-        rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
-        for chart in (rate, *schedule_charts(network, shown)):
-            figure = draw(chart, Style(dpi=130))
-            trainer.logger.experiment.add_figure(f"figures/{chart.name}", figure, step, close=False)
+        if step == trainer.max_steps or time.monotonic() > self.pictured + _PICTURE_SECONDS:
+            curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
+            rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
+            for chart in (rate, *schedule_charts(network, shown)):
+                figure, name = draw(chart, Style(dpi=130)), f"figures/{chart.name}"
+                trainer.logger.experiment.add_figure(name, figure, step, close=False)
+            self.pictured = time.monotonic()
         trainer.logger.experiment.flush()
         text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
         self.bar.write(f"step {step}: {text}, skipped {module.skipped}", sys.stderr)
