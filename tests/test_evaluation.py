@@ -152,6 +152,7 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
     grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]
+    monkeypatch.setattr("unfold.studies.mobility._TIMED_SECONDS", 1e-9)
     cli(*job, "only=[layout,si]")
     assert cli(*job).count("from stored data") == 2
     claims = Path("runs/figures/claims.md").read_text()
