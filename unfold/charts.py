@@ -47,7 +47,7 @@ class Curve:
 
     `style` is a method's name, "guide" for a line to read against, or a number for any other
     series. `line` is a Matplotlib line style. Counts set `beside`: their points are not joined,
-    and are drawn that far to the side.
+    and are drawn that far to the side. A curve that is not `marked` is a bare line.
     """
 
     label: str
@@ -58,6 +58,7 @@ class Curve:
     style: str | int = 0
     line: str = "-"
     beside: float | None = None
+    marked: bool = True
 
     def __post_init__(self) -> None:
         for name in ("x", "y", "low", "high"):
@@ -170,7 +171,7 @@ def _draw_curve(axes: Any, curve: Curve, number: int) -> None:
         x,
         curve.y,
         color=colour,
-        marker=marker,
+        marker=marker if curve.marked else None,
         linestyle=line,
         markerfacecolor=colour if curve.line in ("-", "none") else "white",
         markevery=(0.03 * (number % 5), 0.15) if dense else None,

@@ -1,5 +1,6 @@
 """The sensing side of designs: how often they detect a target, and where they point."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from unfold.system.variables import to_decibels
 
 DETECTION = "Detection probability"
 _SHOWN_DB = 70  # the range of a beampattern's axis; deeper nulls are drawn at its foot
+_LINES = ("-", ":", "--", "-.")  # tell the methods apart, since marks stand for things
 Shown = Sequence[tuple[NamedMethod, Solution]]
 
 
@@ -101,7 +103,10 @@ def beampatterns(shown: Shown, problem: Problem, scenario: Scenario, seed: int) 
         ("transmit", "Probing power × array gain (dBm)", lambda s: s.W[0] * np.sqrt(1e3)),
         ("receive", "Gain of target 0's filter (dB)", lambda s: s.u_0[0][:, None]),
     ):
-        curves = [Curve(c.label, degrees, levels(pick(x), cut), style=c.style) for c, x in shown]
+        curves = [
+            Curve(c.label, degrees, levels(pick(x), cut), style=c.style, line=line, marked=False)
+            for (c, x), line in zip(shown, itertools.cycle(_LINES))
+        ]
         top = max(max(c.y) for c in curves) + 3
         for style, (label, offsets) in enumerate(marks.items(), 1):
             angles = np.degrees(np.arccos(scenario.cosine(offsets).clip(-1, 1)))
