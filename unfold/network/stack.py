@@ -118,7 +118,8 @@ class Stack(nn.Module):
         duals, pairs = torch.zeros_like(running.floors), self.architecture.memory
         if warm is not None:
             duals = choose(rounds < 0, warm.duals[owners] * (running.floors > 0), duals)
-            to_steps = to_steps + warm.alone[:, None] * to_steps.new_tensor(spec.TRACKING)
+            own = stacked(self.layer.controller.constant) * to_steps.new_tensor(spec.REPLACED)
+            to_steps = to_steps + warm.alone[:, None] * (to_steps.new_tensor(spec.TRACKING) - own)
         state = first_branches(running, start, duals, ranks.double(), to_steps[owners], pairs)
         best, best_duals = take(start, (ranks == 0).nonzero()[:, 0]), torch.zeros_like(links.floors)
         merit = links.floors.new_full((n,), -torch.inf)

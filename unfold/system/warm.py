@@ -14,7 +14,7 @@ from unfold.system.scaling import Instance, at, hardest, project
 from unfold.system.sinr import Draft
 from unfold.system.solution import Solution
 
-DRIFT = 0.14  # distance of sketches past which another set of users may have become better
+DRIFT = 0.17  # distance of sketches past which another set of users may have become better
 KEPT = 0.97  # of the start's rate; a start that ends below it has lost its optimum
 COLD = allocate(0, Extent(0, 1, 1, 1, 1, 0))  # stands for no start
 _HALF = SKETCH_WIDTH // 2

@@ -72,8 +72,8 @@ def unpack(packed: np.ndarray, architecture: Architecture) -> Weights:
     rows = np.tile(constant, (depth + 1, 1))
     rows[:depth] += table.reshape(steps, depth).T
     w_in, out = w_in.reshape(spec.HIDDEN, -1).T.copy(), out.reshape(len(spec.NAMES), -1).T.copy()
-    dual = np.array([float(architecture.dual)])
-    return Weights(rows, feedback.reshape(steps, -1), opening, w_in, bias, out, spec.TRACKING, dual)
+    dual, tracking = np.array([float(architecture.dual)]), spec.TRACKING - spec.REPLACED * constant
+    return Weights(rows, feedback.reshape(steps, -1), opening, w_in, bias, out, tracking, dual)
 
 
 @borrowed
