@@ -1,14 +1,11 @@
+"""PyTorch and Lightning load in the fixtures, so that xdist's first process goes without them."""
+
 import gc
 
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
-from matplotlib.figure import Figure
 
-from unfold import charts
 from unfold.cli.main import main
-from unfold.evaluation import timing
-from unfold.training import monitor
 
 settings.register_profile(
     "seeded",
@@ -19,10 +16,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-torch.set_num_threads(1)
 gc.set_threshold(100_000)  # as the commands do
-timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
 pytest.register_assert_rewrite("plain", "helpers")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _frugal():
+    import torch
+
+    from unfold.evaluation import timing
+
+    torch.set_num_threads(1)
+    timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +38,11 @@ def _in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def _blank_figures(request, monkeypatch):
     """Rendering takes most of a small run's time, so only the tests marked `rendered` do it."""
+    from matplotlib.figure import Figure
+
+    from unfold import charts
+    from unfold.training import monitor
+
     if not request.node.get_closest_marker("rendered"):
         for module in (charts, monitor):
             monkeypatch.setattr(module, "draw", lambda *_: Figure((1, 1), dpi=8))
