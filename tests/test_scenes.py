@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import yaml
 from helpers import CLUTTER, ROOT, SCENE, assert_same_problem, drawn, variables
 from plain import assert_feasible, assert_honest, reflectors, sinrs
 from stress import extreme_problem
@@ -264,9 +263,7 @@ def test_the_report_shows_the_sensing_side(cli, refused):
 
 def test_users_make_way_for_a_hidden_target_near_its_limit():
     """Serving one user alone is one of the choices, and often the only one that fits."""
-    scene = yaml.safe_load((ROOT / "conf/scenario/hidden_target.yaml").read_text())
-    del scene["defaults"]
-    problem = drawn(24, **scene | {"Gamma_r_dB": 8.0, "position_spread": 1.0})
+    problem = unfold.named_scenario("hidden_target", Gamma_r_dB=8.0, position_spread=1.0).draw(24)
     alone = problem.replace(
         h_BU=problem.h_BU[..., :1], h_RU=problem.h_RU[..., :1], P_U=0.1, weights=1.0, min_rate=0.0
     )

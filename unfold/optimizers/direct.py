@@ -103,7 +103,8 @@ def _factor(problem: PhaseProblem) -> _Factored:
     rows, own = np.concatenate([rotated, A_0]), A_0 @ A_0.conj().T
     offsets = np.concatenate([left.conj().T @ a, a_0])
     cache = np.zeros(1), np.zeros(len(own)), np.zeros_like(own)
-    cross, both = A_0 @ rotated.conj().T, (rows.conj().copy(), rows.T.copy())
+    both = np.ascontiguousarray(rows.conj()), np.ascontiguousarray(rows.T)
+    cross = A_0 @ rotated.conj().T
     return _Factored(*both, offsets, np.maximum(gains, 0), cross, own, float(c), *cache)
 
 

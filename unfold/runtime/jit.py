@@ -89,7 +89,7 @@ def _target() -> str:
     config: Any = numba.config
     cpu = cpu_target.target_context.codegen().magic_tuple()
     compiler = numba.__version__, llvmlite.__version__, np.__version__
-    switches = config.OPT, config.BOUNDSCHECK
+    switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
     return hashlib.sha256(repr((cpu, compiler, switches)).encode()).hexdigest()[:16]
 
 
