@@ -19,10 +19,23 @@ def _twists(rounds: Tensor, size: int) -> Tensor:
     return (1j * spec.TWIST * (rounds[:, None] * squares).double()).exp()
 
 
+def _aims(links: Links, served: Tensor) -> Tensor:
+    """Return the users' unit MMSE filters without the RIS (K, Nr), and 0 for those not served.
+
+    The served users send at full power, and each echo is on its floor.
+    """
+    (Nr, _), K = links.reflect.shape[1:], served.shape[1]
+    users = links.direct[..., :K] * served[:, None]
+    echoes = (links.h_R.mT * links.floors[:, None, K:]) @ links.h_R.conj()
+    whitened = inverse(echoes + torch.eye(Nr, device=users.device)) @ users
+    filters = whitened @ inverse(users.mH @ whitened + torch.eye(K, device=users.device))
+    return normalised(filters.mT + spec.FAINT) * served[..., None]
+
+
 def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None = None) -> Point:
     """Return the starts that serve the users `served` (K), in the given rounds.
 
-    In round 0 the phases add each served user's reflection to its direct link, by its weight,
+    In round 0 the phases steer each served user's reflection into its filter, by its weight,
     and the beam is that of `start_beam`. Later rounds aim the reflections elsewhere and shake the
     beam. Odd rounds are cautious: they lower the users until a matched filter meets the floor.
     Round −1 takes its row of `warm` instead.
@@ -31,10 +44,8 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     direct, si, floors = links.direct[..., :K], links.direct[..., K:], links.floors
     reflected = power(links.incident[:, :K]).sum(-1).double()
 
-    aims = normalised(direct.mT + spec.FAINT) * _twists(rounds, Nr)[:, None]
-    aims = (aims * (served * links.weights * (reflected + TINY).rsqrt())[..., None]).to(
-        links.reflect.dtype
-    )
+    aims = _aims(links, served) * _twists(rounds, Nr)[:, None] * links.weights[..., None]
+    aims = aims.to(links.reflect.dtype)
     phi = unit(((aims @ links.reflect.conj()) * links.incident[:, :K].conj()).sum(1) + spec.FAINT)
 
     share, hardest = links.needs.max(-1)

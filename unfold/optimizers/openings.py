@@ -27,7 +27,8 @@ class Ranking(NamedTuple):
     """The users' Gram matrices (4, K, K), sets of users, and the chosen starts; then working space.
 
     `members` (sizes+1, width, K) marks sets by their size, and `scores` estimates their rates.
-    A start has the users that it `served` (K), and a number in `rounds`.
+    A start has the users that it `served` (K), and a number in `rounds`. `links` (K, Nr) are the
+    users' direct links, and `whitened` those times the inverse covariance of noise and echoes.
     """
 
     gram: np.ndarray
@@ -39,6 +40,7 @@ class Ranking(NamedTuple):
     factors: np.ndarray
     offers: np.ndarray
     links: np.ndarray
+    whitened: np.ndarray
     whitener: np.ndarray
 
 
@@ -54,7 +56,8 @@ def blank_ranking(extent: Extent, most: int, width: int | None = None) -> Rankin
         np.zeros((sizes + 1, width), np.int64),
         np.empty((2, width, sizes, K), complex),
         np.empty((3, width, K)),
-        np.empty((K + 1, Nr), complex),
+        np.empty((K, Nr), complex),
+        np.empty((K, Nr), complex),
         np.empty((Nr + 1, Nr), complex),
     )
 
@@ -62,17 +65,17 @@ def blank_ranking(extent: Extent, most: int, width: int | None = None) -> Rankin
 @compiled
 def grams(s: Instance, ranking: Ranking) -> None:
     """Fill the users' Gram matrices: direct, beside the echoes on their floors, and by the RIS."""
-    K, links, gram = len(s.weights), ranking.links, ranking.gram
+    K, links, whitened, gram = len(s.weights), ranking.links, ranking.whitened, ranking.gram
     start_factor(ranking.whitener, 1.0)
     for echo in range(len(s.h_R)):
         absorb(ranking.whitener, s.h_R[echo], s.floors[K + echo])
     for i in range(K):
         for r in range(len(s.direct)):
             links[i, r] = s.direct[r, i]
-        solve(ranking.whitener, links[i], links[K])
+        solve(ranking.whitener, links[i], whitened[i])
         for j in range(i + 1):
             gram[DIRECT, j, i] = inner(links[j], links[i])
-            gram[BESIDE_ECHOES, j, i] = inner(links[j], links[K])
+            gram[BESIDE_ECHOES, j, i] = inner(links[j], whitened[i])
             gram[REFLECTED, j, i] = inner(s.incident[j], s.incident[i])
             for kind in range(_EXPECTED):
                 gram[kind, i, j] = gram[kind, j, i].conjugate()

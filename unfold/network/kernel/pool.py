@@ -130,7 +130,7 @@ def make_room(extent: Extent, architecture: Architecture) -> Room:
     per_run = [np.arange(runs), *zeros((2, runs), np.int64), zeros(runs)]
     per_slot = [np.full(slots, -1), *zeros((5, slots), np.int64), zeros(slots)]
     best = zeros((slots, K + 1)), zeros((slots, Nt), complex), zeros((slots, K + extent.reflectors))
-    opening = zeros(spec.TRAITS + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((3, K))
+    opening = zeros(spec.TRAITS + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((2, K))
     rest = [zeros((3, LANES), np.int64), *opening, zeros(Nt, complex)]
     pool = Pool._make([table, memory, widths, *per_run, *per_slot, *best, *rest])
     return Room(blank_desk(extent), blank_ranking(extent, widths[0]), pool)

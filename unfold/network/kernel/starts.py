@@ -6,7 +6,8 @@ from unfold.network.kernel import surface, vectors
 from unfold.network.kernel import workspace as at
 from unfold.network.kernel.memory import gradient_row
 from unfold.network.kernel.pool import Room
-from unfold.network.kernel.vectors import BLOCK, block, lanes, narrowed, sqrt
+from unfold.network.kernel.streams import invert
+from unfold.network.kernel.vectors import BLOCK, LANES, block, conj, lanes, mul_add, narrowed, sqrt
 from unfold.network.kernel.workspace import Workspace
 from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT, STEPS
 from unfold.optimizers import openings as spec
@@ -54,16 +55,9 @@ def load(w: Workspace, room: Room, slot: int) -> None:
     w.state[at.STAGE] = SPLIT if s.phase_bits[0] else CONTINUOUS
     w.state[at.FRESH] = w.state[at.LENGTH] = w.state[at.SCALE] = lanes(1.0)
 
-    norms, lows, heard, h_R = pool.users[0], pool.users[1], pool.users[2], s.h_R[hardest(s)]
+    lows, heard, h_R = pool.users[0], pool.users[1], s.h_R[hardest(s)]
     for k in range(K):
-        reflected, link, aim = (
-            room.ranking.gram[spec.REFLECTED, k, k].real,
-            room.ranking.links[k],
-            TINY,
-        )
-        for r in range(w.Nr):
-            aim += power(link[r] + spec.FAINT)
-        norms[k] = 1 / np.sqrt(aim * (reflected + TINY))
+        reflected, link = room.ranking.gram[spec.REFLECTED, k, k].real, room.ranking.links[k]
         heard[k] = power(inner(h_R, link)) + reflected + TINY
         lows[k] = spec.UNSERVED_SNR + spec.FLOOR_START * s.floors[k]
         lows[k] /= energy(link) + w.Nr * reflected + TINY
@@ -79,16 +73,38 @@ def _twist(number: int, i: int) -> complex:
 
 
 @leaf
+def _aim(w: Workspace, room: Room, first: int) -> None:
+    """Fill the lanes of U with the weighted `_aims` of the starts from `first` on."""
+    ranking, K, served = room.ranking, w.K, w.c
+    for k in range(K):
+        for lane in range(LANES):
+            served[k, 0, lane] = ranking.served[min(first + lane, len(ranking.rounds) - 1), k]
+        for j in range(k + 1):
+            w.E[k, j] = served[k] * served[j] * ranking.gram[spec.BESIDE_ECHOES, k, j]
+        w.E[k, k] += 1.0
+    invert(w.E, w.turn, K)
+    for k in range(K):
+        size = lanes(TINY)
+        for r in range(w.Nr):
+            aim = lanes(spec.FAINT + 0j)
+            for j in range(K):
+                entry = w.E[j, k] if j > k else conj(w.E[k, j])
+                aim = mul_add(aim, entry, -ranking.whitened[j, r])
+            w.U[r, k], size = aim, size + vectors.power(aim)
+        share = served[k] * room.desk.instance.weights[k] / sqrt(size)
+        for r in range(w.Nr):
+            w.U[r, k] *= share
+
+
+@leaf
 def _aim_phases(w: Workspace, room: Room, slot: int, run: int, start: int) -> None:
     """Set a run's trial phases to those of a chosen start."""
-    s, norms, served = room.desk.instance, room.pool.users[0], room.ranking.served[start]
+    if start % LANES == 0:
+        _aim(w, room, start)
     for r in range(w.Nr):
         twist = _twist(room.ranking.rounds[start], r)
         for j in range(w.K + w.V + 1):
-            aim = 0j
-            if j < w.K and served[j]:
-                aim = times((s.direct[r, j] + spec.FAINT) * twist, norms[j] * s.weights[j])
-            w.coefficients[r, j, 0] = aim
+            w.coefficients[r, j, 0] = w.U[r, j, start % LANES] * twist if j < w.K else 0j
     for m in range(w.blocks):
         phi = surface.carry_back(w, slot, m, block(0j)) + spec.FAINT
         w.phases[3 * run + at.TRIAL, m] = phi * (1.0 / sqrt(vectors.power(phi) + TINY))
@@ -110,7 +126,7 @@ def open_run(
     Start −1 is the desk's draft, with the row `index` of `duals`.
     """
     s, d, pool, K = room.desk.instance, room.desk.draft, room.pool, w.K
-    v, lows, heard, warm = d.W[0], pool.users[1], pool.users[2], start < 0
+    v, lows, heard, warm = d.W[0], pool.users[0], pool.users[1], start < 0
     number, served = 0 if warm else room.ranking.rounds[start], room.ranking.served[max(start, 0)]
     shake = spec.BEAM_SHAKE * (number > 0) * (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):
