@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, energy, inner, power, solve, start_factor, times
+from unfold.runtime.algebra import absorb, energy, inner, inners, power, solve, start_factor, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Extent
@@ -76,9 +76,9 @@ def grams(s: Instance, ranking: Ranking) -> None:
         for j in range(i + 1):
             gram[DIRECT, j, i] = inner(links[j], links[i])
             gram[BESIDE_ECHOES, j, i] = inner(links[j], whitened[i])
-            gram[REFLECTED, j, i] = inner(s.incident[j], s.incident[i])
-            for kind in range(_EXPECTED):
+            for kind in range(REFLECTED):
                 gram[kind, i, j] = gram[kind, j, i].conjugate()
+    inners(s.incident[:K], s.incident[:K], gram[REFLECTED])
 
 
 @leaf
@@ -152,12 +152,14 @@ def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, 
                 continue
             scores[level + 1, kept], keys[level + 1, kept] = score, key
             for j in range(K):
-                members[level + 1, kept, j] = members[level, s, j] or j == k
+                members[level + 1, kept, j] = members[level, s, j] | (j == k)
+            shrink = 1 / np.sqrt(residuals[s, k])
+            for j in range(K if level + 1 < sizes else 0):
                 value = expected[j, k]
                 for done in range(level):
                     factor[new, kept, done, j] = factor[old, s, done, j]
                     value -= factor[old, s, done, j] * factor[old, s, done, k].conjugate()
-                factor[new, kept, level, j] = times(value, 1 / np.sqrt(residuals[s, k]))
+                factor[new, kept, level, j] = times(value, shrink)
             kept += 1
         count = kept
 

@@ -1,5 +1,7 @@
-"""Small complex linear algebra in float64, for compiled code. Nothing here makes an array."""
+"""Small complex linear algebra in float64, for compiled code, which makes no arrays."""
 
+import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,15 @@ from numba.extending import intrinsic
 
 from unfold.runtime.jit import leaf
 
-_CHUNK = 8  # complex numbers per step of `_products`
+_CHUNK = 8  # complex products per step of `_products`
+_LINE = 64  # bytes in a line of the cache
+
+
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Return complex zeros that start a cache line. A load across two lines takes twice as long."""
+    size = 16 * math.prod(shape)
+    memory = np.zeros(size + _LINE, np.uint8)
+    return memory[-memory.ctypes.data % _LINE :][:size].view(complex).reshape(shape)
 
 
 @leaf
@@ -25,42 +35,51 @@ def times(z: complex, factor: float) -> complex:
     return complex(z.real * factor, z.imag * factor)
 
 
-def _typed_products(_: Any, a: types.Array, b: types.Array) -> Any:
-    """Σ conj(a) b in SIMD registers, which LLVM would not use on a sum of complex numbers."""
+def _picked(builder: Any, vector: Any, order: Any) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
+    return builder.shuffle_vector(vector, vector, mask)
+
+
+def _typed_products(_: Any, left: types.UniTuple, right: types.UniTuple) -> Any:
+    """Σ conj(a) b for each a and b, in SIMD registers, which LLVM would not use on such sums."""
+    count = left.count * right.count
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        x, y = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, values, strict=True)
+        xs, ys = (
+            [
+                context.make_array(kind.dtype)(context, builder, array)
+                for array in cgutils.unpack_tuple(builder, arrays)
+            ]
+            for kind, arrays in zip(signature.args, values, strict=True)
         )
-
-        def picked(vector: Any, order: Any) -> Any:
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
-            return builder.shuffle_vector(vector, vector, mask)
-
-        count, flags = x.nitems, ("contract",)
-        whole, sums = builder.and_(count, count.type(-_CHUNK)), [None, None]
-        for size, start, stop in ((_CHUNK, count.type(0), whole), (1, whole, count)):
+        length, chunk, flags = xs[0].nitems, _CHUNK // count, ("contract",)
+        whole, sums = builder.and_(length, length.type(-chunk)), [None] * 2 * count
+        for size, start, stop in ((chunk, length.type(0), whole), (1, whole, length)):
             kind = ir.VectorType(ir.DoubleType(), 2 * size)
             totals = [cgutils.alloca_once_value(builder, x or kind(None)) for x in sums]
-            with cgutils.for_range_slice(builder, start, stop, count.type(size)) as (i, _):
-                places = (builder.gep(array.data, [i]) for array in (x, y))
-                p, q = (
+            with cgutils.for_range_slice(builder, start, stop, length.type(size)) as (i, _):
+                places = (builder.gep(array.data, [i]) for array in xs + ys)
+                read = [
                     builder.load(builder.bitcast(z, kind.as_pointer()), align=8) for z in places
-                )
-                swapped = picked(q, [i ^ 1 for i in range(2 * size)])
-                for total, other in zip(totals, (q, swapped), strict=True):
-                    product = builder.fmul(p, other, flags=flags)
-                    builder.store(builder.fadd(builder.load(total), product, flags=flags), total)
+                ]
+                swap = [i ^ 1 for i in range(2 * size)]
+                qs = [z for q in read[len(xs) :] for z in (q, _picked(builder, q, swap))]
+                for total, (p, q) in zip(totals, product(read[: len(xs)], qs), strict=True):
+                    term = builder.fmul(p, q, flags=flags)
+                    builder.store(builder.fadd(builder.load(total), term, flags=flags), total)
             sums = [builder.load(total) for total in totals]
             while (half := sums[0].type.count // 2) > 1:  # type: ignore[attr-defined]
                 halves = range(half), range(half, 2 * half)
-                sums = [builder.fadd(*(picked(s, part) for part in halves)) for s in sums]
-        real, imag = ([builder.extract_element(s, ir.IntType(32)(i)) for i in (0, 1)] for s in sums)
-        return cgutils.make_anonymous_struct(builder, [builder.fadd(*real), builder.fsub(*imag)])
+                sums = [builder.fadd(*(_picked(builder, s, h) for h in halves)) for s in sums]
+        ends = [[builder.extract_element(s, ir.IntType(32)(i)) for i in (0, 1)] for s in sums]
+        numbers = [
+            cgutils.make_anonymous_struct(builder, [builder.fadd(*real), builder.fsub(*imag)])
+            for real, imag in zip(ends[::2], ends[1::2], strict=True)
+        ]
+        return context.make_tuple(builder, signature.return_type, numbers)
 
-    fits = all(x.dtype == types.complex128 and x.layout == "C" for x in (a, b))
-    return (types.complex128(a, b), generate) if fits else None
+    fits = all(x.dtype.dtype == types.complex128 and x.dtype.layout == "C" for x in (left, right))
+    return (types.UniTuple(types.complex128, count)(left, right), generate) if fits else None
 
 
 _products: Any = intrinsic(_typed_products)
@@ -94,13 +113,24 @@ copy_column: Any = intrinsic(_typed_column)
 @leaf
 def inner(a: np.ndarray, b: np.ndarray) -> complex:
     """Return Σ conj(a) b over two contiguous complex arrays of one size."""
-    return _products(a, b)
+    return _products((a,), (b,))[0]
+
+
+@leaf
+def inners(a: np.ndarray, b: np.ndarray, result: np.ndarray) -> None:
+    """Set result[i, j] to the `inner` of the rows a[i] and b[j]; faster than one at a time."""
+    for first in range((len(a) + 1) >> 1):
+        i, k = 2 * first, min(2 * first + 1, len(a) - 1)
+        for second in range((len(b) + 1) >> 1):
+            j, n = 2 * second, min(2 * second + 1, len(b) - 1)
+            sums = _products((a[i], a[k]), (b[j], b[n]))
+            result[i, j], result[i, n], result[k, j], result[k, n] = sums
 
 
 @leaf
 def energy(array: np.ndarray) -> float:
     """Return Σ |entry|² over a contiguous complex array."""
-    return _products(array, array).real
+    return _products((array,), (array,))[0].real
 
 
 @leaf

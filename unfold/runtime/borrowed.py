@@ -6,15 +6,22 @@ pointer instead. Its Python caller keeps it alive, so compiled code must not ret
 """
 
 import functools
+import operator
 import struct
 import zlib
 from typing import Any, TypeVar
 
 from llvmlite import ir
 from numba import typeof, types
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    infer_getattr,
+    infer_global,
+)
 from numba.extending import (
     NativeValue,
+    lower_builtin,
     lower_getattr_generic,
     models,
     register_model,
@@ -91,7 +98,24 @@ class _Borrowed(Reference):
         return array
 
 
+class _Several(Reference):
+    """A plain tuple of like borrowed tuples. An index is not checked, and cannot be negative."""
+
+
 register_model(_Borrowed)(ReferenceModel)
+register_model(_Several)(ReferenceModel)
+
+
+@infer_global(operator.getitem)
+class _Item(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        several = args[0]
+        return several.fields["item"](several, types.int64) if type(several) is _Several else None
+
+
+@lower_builtin(operator.getitem, _Several, types.int64)
+def _item(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return word(builder, builder.add(values[0], builder.mul(values[1], WORD(_BYTES))), _FIRST_ITEM)
 
 
 @unbox(_Borrowed)
@@ -100,12 +124,14 @@ def _address(kind: _Borrowed, value: Any, call: Any) -> Any:
 
 
 def borrowed(cls: Tuple) -> Tuple:
-    """Mark a NamedTuple whose fields are C-contiguous arrays, or other borrowed tuples."""
+    """Mark a NamedTuple of C-contiguous arrays, other borrowed tuples, or plain tuples of those."""
 
     def kind(value: Any, _: Any) -> _Borrowed:
         fields = {name: typeof(item) for name, item in value._asdict().items()}
         for name, field in fields.items():
-            if not isinstance(field, _Borrowed) and getattr(field, "layout", None) != "C":
+            if isinstance(field, types.UniTuple) and isinstance(field.dtype, _Borrowed):
+                fields[name] = _Several("Several", {"item": field.dtype})
+            elif not isinstance(field, _Borrowed) and getattr(field, "layout", None) != "C":
                 raise TypeError(f"{cls.__name__}.{name} is {field}; expected a C-contiguous array")
         return _Borrowed(cls.__name__, fields)
 

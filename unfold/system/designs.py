@@ -98,7 +98,7 @@ def desk_with(problem: Problem, index: int, beams: int = 1) -> Desk:
 
 @leaf
 def _phases_hold(d: Draft, bits: int) -> bool:
-    phi, nearest, broken = d.phi, d.turned, 0
+    phi, nearest, broken = d.phi, d.turned[0], 0
     for m in range(len(phi)):
         nearest[m] = phi[m]
         broken += abs(power(phi[m]) - 1) > TOLERANCE

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import copy_column, energy, power, times
+from unfold.runtime.algebra import aligned, copy_column, energy, power, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.catalogue import Variables
@@ -42,7 +42,7 @@ def blank_instance(extent: Extent) -> Instance:
     """Return arrays for `scale` to fill."""
     M, K, Nt, Nr, R, bounces = extent
     shapes = (Nr, K + Nt), (K + Nt, M), (Nr, M), (R, Nt), (R, Nr), (bounces, M), (bounces, M)
-    direct, incident, reflect, h_T, h_R, inward, outward = (np.empty(x, complex) for x in shapes)
+    direct, incident, reflect, h_T, h_R, inward, outward = map(aligned, shapes)
     limits = np.empty(K), np.empty(K + R), np.empty(1, np.int64)
     return Instance(direct, incident, reflect, h_T, h_R, *limits, inward, outward, np.empty(R))
 

@@ -8,7 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, inner, normalise, power, solve, start_factor, times
+from unfold.runtime.algebra import (
+    absorb,
+    aligned,
+    inner,
+    inners,
+    normalise,
+    power,
+    solve,
+    start_factor,
+    times,
+)
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Extent
@@ -49,14 +59,11 @@ def blank_draft(extent: Extent, beams: int = 1) -> Draft:
     U, H, h_T, h_R, rows = (np.zeros(shape, complex) for shape in shapes)
     design = np.zeros(M, complex), np.zeros((beams, Nt), complex), np.zeros(K + 1), U
     heard = rows, np.zeros(S), np.zeros((S, K + 1)), np.zeros(S)
-    return Draft(
-        *design, H, h_T, h_R, *heard, np.zeros(M, complex), np.zeros((Nr + 1, Nr), complex)
-    )
+    return Draft(*design, H, h_T, h_R, *heard, aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex))
 
 
 @leaf
-def _turn(row: np.ndarray, d: Draft) -> None:
-    phi, turned = d.phi, d.turned
+def _turn(row: np.ndarray, phi: np.ndarray, turned: np.ndarray) -> None:
     for m in range(len(phi)):
         turned[m] = (row[m] * phi[m]).conjugate()
 
@@ -66,16 +73,19 @@ def effective_channels(s: Instance, d: Draft) -> None:
     """Fill H = direct + reflect Φ incident^T, and each reflector's h_T and h_R likewise."""
     K, (R, Nt), through = len(s.weights), s.h_T.shape, len(s.inward) > 0
     for r in range(len(s.reflect)):
-        _turn(s.reflect[r], d)
+        _turn(s.reflect[r], d.phi, d.turned[r])
+    inners(d.turned, s.incident, d.H)
+    for r in range(len(s.reflect)):
         for j in range(K + Nt):
-            d.H[r, j] = s.direct[r, j] + inner(d.turned, s.incident[j])
+            d.H[r, j] += s.direct[r, j]
         for echo in range(R):
-            d.h_R[echo, r] = s.h_R[echo, r] + (inner(d.turned, s.inward[echo]) if through else 0j)
+            heard = inner(d.turned[r], s.inward[echo]) if through else 0j
+            d.h_R[echo, r] = s.h_R[echo, r] + heard
     for echo in range(R):
         if through:
-            _turn(s.outward[echo], d)
+            _turn(s.outward[echo], d.phi, d.turned[0])
         for t in range(Nt):
-            lit = inner(s.incident[K + t], d.turned) if through else 0j
+            lit = inner(s.incident[K + t], d.turned[0]) if through else 0j
             d.h_T[echo, t] = s.h_T[echo, t] + lit
 
 

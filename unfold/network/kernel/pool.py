@@ -14,6 +14,7 @@ from unfold.optimizers.openings import Ranking, blank_ranking
 from unfold.runtime.borrowed import borrowed
 from unfold.system.designs import Desk, blank_desk
 from unfold.system.problem import Extent
+from unfold.system.scaling import blank_instance
 
 _POOL = 2 * LANES  # runs that keep the lanes full and still fit the cache
 _POOL_ELEMENTS = 2**13  # runs × RIS elements, past which full lanes no longer matter
@@ -114,9 +115,12 @@ class Pool(NamedTuple):
 
 @borrowed
 class Room(NamedTuple):
-    """All the memory of one call. A call leaves it ready for the next."""
+    """All the memory of one call. A call leaves it ready for the next.
 
-    desk: Desk
+    Each slot has a desk with an instance of its own. The desks share all else.
+    """
+
+    desks: tuple[Desk, ...]
     ranking: Ranking
     pool: Pool
 
@@ -133,4 +137,6 @@ def make_room(extent: Extent, architecture: Architecture) -> Room:
     opening = zeros(spec.TRAITS + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((2, K))
     rest = [zeros((3, LANES), np.int64), *opening, zeros(Nt, complex)]
     pool = Pool._make([table, memory, widths, *per_run, *per_slot, *best, *rest])
-    return Room(blank_desk(extent), blank_ranking(extent, widths[0]), pool)
+    desk = blank_desk(extent)
+    desks = desk, *(desk._replace(instance=blank_instance(extent)) for _ in range(slots - 1))
+    return Room(desks, blank_ranking(extent, widths[0]), pool)

@@ -35,7 +35,7 @@ def _note_best(w: Workspace, pool: Pool, lane: int, run: int, slot: int) -> None
         rise = -np.inf
         for j in range(w.S):
             pool.duals[slot, j] = w.prices[j, 0, lane]
-            rise = max(rise, w.shortfalls[j, 0, lane]) if j >= w.K else rise
+            rise = max(rise, w.rises[j, 0, lane]) if j >= w.K else rise
         pool.powers[slot, w.K] += min(rise, 1.0)  # a better guess saves the check a step
 
 
@@ -143,7 +143,7 @@ def _open(
     out: Designs,
 ) -> int:
     """Put an instance into a slot, and its runs from order[live] on; return their number."""
-    pool, ranking, s = room.pool, room.ranking, room.desk.instance
+    pool, ranking, s = room.pool, room.ranking, room.desks[slot].instance
     w, offsets = workspace(pool.table[-1]), pool.offsets
     scale(p, index, s)
     grams(s, ranking)
@@ -158,7 +158,7 @@ def _open(
     for rank in range(count):
         place, run = live + rank, pool.order[live + rank]
         if warm and rank == 0:
-            warm_draft(p, index, s, start, room.desk.draft)
+            warm_draft(p, index, s, start, room.desks[slot].draft)
         starts.open_run(w, room, slot, run, rank, rank - warm, start.duals, index)
         copy_lane(w, np.int64(0), workspace(pool.table[place // LANES]), place % LANES)
         pool.slots[run], pool.ranks[run] = slot, rank
@@ -169,8 +169,8 @@ def _open(
 
 @leaf
 def _close(p: Variables, slot: int, room: Room, out: Designs) -> None:
-    """Finish a slot's best point, with its instance on the desk, and free the slot."""
-    pool, d = room.pool, room.desk.draft
+    """Finish a slot's best point, and free the slot."""
+    pool, d = room.pool, room.desks[slot].draft
     w, index, phi = workspace(pool.table[0]), pool.indices[slot], d.phi
     for m in range(w.M):
         phi[m] = w.phases[3 * len(pool.order) + slot, m // BLOCK, m % BLOCK]
@@ -180,7 +180,7 @@ def _close(p: Variables, slot: int, room: Room, out: Designs) -> None:
         d.W[0, t] = pool.beams[slot, t]
     for j in range(w.S):
         out.duals[index, j] = pool.duals[slot, j]
-    finish(p, index, room.desk, out)
+    finish(p, index, room.desks[slot], out)
     pool.indices[slot] = -1
 
 
@@ -189,20 +189,17 @@ def solve(
     p: Variables, first: int, last: int, weights: Weights, room: Room, start: Designs, out: Designs
 ) -> None:
     """Solve the instances from `first` up to `last`. `start` has no rows for a cold start."""
-    pool, live, index, on_desk = room.pool, np.int64(0), first, -1  # a literal 0 compiles twice
+    pool, live, index = room.pool, np.int64(0), first  # a literal 0 compiles twice
     slots = len(pool.indices)
     while live or index < last:
         for slot in range(slots):
             if pool.indices[slot] < 0 and live < slots and index < last:
                 live += _open(p, index, slot, live, weights, room, start, out)
-                on_desk, index = index, index + 1
+                index += 1
         for place in range(0, live, LANES):
             w = workspace(pool.table[place // LANES])
             _layer(w, pool, place, min(LANES, live - place), weights)
         live = _prune(pool, live, workspace(pool.table[0]).ring, out)
         for slot in range(slots):
             if pool.indices[slot] >= 0 and pool.ages[slot] == _ENDED:
-                if on_desk != pool.indices[slot]:  # cheaper than a float64 copy in every slot
-                    on_desk = pool.indices[slot]
-                    scale(p, on_desk, room.desk.instance)
                 _close(p, slot, room, out)

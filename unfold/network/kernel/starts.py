@@ -31,8 +31,8 @@ def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
 
 @leaf
 def load(w: Workspace, room: Room, slot: int) -> None:
-    """Put the desk's instance into a slot and the spare group; note what its starts share."""
-    s, pool, K, row = room.desk.instance, room.pool, w.K, slot * w.slot_rows
+    """Put the instance on a slot's desk into the slot and the spare group; note what its starts share."""
+    s, pool, K, row = room.desks[slot].instance, room.pool, w.K, slot * w.slot_rows
     _load_rows(w, s.reflect, row)
     _load_rows(w, s.outward, row + w.sinks)
     _load_rows(w, s.incident[:K], row + w.sinks + w.V)
@@ -61,9 +61,9 @@ def load(w: Workspace, room: Room, slot: int) -> None:
         heard[k] = power(inner(h_R, link)) + reflected + TINY
         lows[k] = spec.UNSERVED_SNR + spec.FLOOR_START * s.floors[k]
         lows[k] /= energy(link) + w.Nr * reflected + TINY
-    start_beam(room.desk)
+    start_beam(room.desks[slot])
     for t in range(w.Nt):
-        pool.first_beam[t] = room.desk.draft.W[0, t]
+        pool.first_beam[t] = room.desks[slot].draft.W[0, t]
 
 
 @leaf
@@ -73,7 +73,7 @@ def _twist(number: int, i: int) -> complex:
 
 
 @leaf
-def _aim(w: Workspace, room: Room, first: int) -> None:
+def _aim(w: Workspace, room: Room, slot: int, first: int) -> None:
     """Fill the lanes of U with the weighted `_aims` of the starts from `first` on."""
     ranking, K, served = room.ranking, w.K, w.c
     for k in range(K):
@@ -91,7 +91,7 @@ def _aim(w: Workspace, room: Room, first: int) -> None:
                 entry = w.E[j, k] if j > k else conj(w.E[k, j])
                 aim = mul_add(aim, entry, -ranking.whitened[j, r])
             w.U[r, k], size = aim, size + vectors.power(aim)
-        share = served[k] * room.desk.instance.weights[k] / sqrt(size)
+        share = served[k] * room.desks[slot].instance.weights[k] / sqrt(size)
         for r in range(w.Nr):
             w.U[r, k] *= share
 
@@ -100,7 +100,7 @@ def _aim(w: Workspace, room: Room, first: int) -> None:
 def _aim_phases(w: Workspace, room: Room, slot: int, run: int, start: int) -> None:
     """Set a run's trial phases to those of a chosen start."""
     if start % LANES == 0:
-        _aim(w, room, start)
+        _aim(w, room, slot, start)
     for r in range(w.Nr):
         twist = _twist(room.ranking.rounds[start], r)
         for j in range(w.K + w.V + 1):
@@ -125,7 +125,7 @@ def open_run(
 
     Start −1 is the desk's draft, with the row `index` of `duals`.
     """
-    s, d, pool, K = room.desk.instance, room.desk.draft, room.pool, w.K
+    s, d, pool, K = room.desks[slot].instance, room.desks[slot].draft, room.pool, w.K
     v, lows, heard, warm = d.W[0], pool.users[0], pool.users[1], start < 0
     number, served = 0 if warm else room.ranking.rounds[start], room.ranking.served[max(start, 0)]
     shake = spec.BEAM_SHAKE * (number > 0) * (1 - need(s, hardest(s))) / np.sqrt(w.Nt)

@@ -71,7 +71,8 @@ def judge(w: Workspace) -> None:
     unmet = mendable = lanes(0.0)
     for j in range(w.K, w.S):
         response = at_least(w.slopes[j, w.K] / (1.0 - w.errors[j]), spec.LEAST_RESPONSE)
-        rise = at_least(w.shortfalls[j], 0.0) / response
+        w.rises[j] = w.shortfalls[j] / response
+        rise = at_least(w.rises[j], 0.0)
         unmet += at_least(rise + w.x_trial[w.K], 0.0)
         mendable = at_least(rise, mendable)
     for k in range(w.K):

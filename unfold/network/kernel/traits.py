@@ -6,7 +6,7 @@ from unfold.network import steps as spec
 from unfold.network.kernel.pool import Weights
 from unfold.optimizers.openings import DIRECT, REFLECTED, Ranking
 from unfold.physics.limits import TINY
-from unfold.runtime.algebra import energy, inner, power
+from unfold.runtime.algebra import energy, inner, inners, power
 from unfold.runtime.jit import leaf
 from unfold.system.scaling import Instance, clutter, hardest, need
 
@@ -15,16 +15,14 @@ from unfold.system.scaling import Instance, clutter, hardest, need
 def traits(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     """Fill the start of `t` with an instance's traits, given its `grams`."""
     (Nr, M), K, gram, least = s.reflect.shape, len(s.weights), ranking.gram, need(s, hardest(s))
-    direct = reflected = load = si = users = surface = trace = blinding = hidden = taken = most = (
-        0.0
-    )
+    direct = reflected = load = si = users = blinding = hidden = taken = most = 0.0
     for k in range(K):
         direct, reflected = direct + gram[DIRECT, k, k].real, reflected + gram[REFLECTED, k, k].real
         load += s.floors[k] / (1 + s.floors[k])
         for j in range(K):
             users += power(gram[DIRECT, k, j] + gram[REFLECTED, k, j])
+    si += Nr * energy(s.incident[K:])
     for j in range(K, len(s.incident)):
-        si += Nr * energy(s.incident[j])
         for r in range(Nr):
             si += power(s.direct[r, j])
     for echo in range(len(s.h_T)):
@@ -36,10 +34,10 @@ def traits(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
         hidden = max(hidden, (s.bounds[echo] - seen) / (s.bounds[echo] + TINY) * (goal > 0))
         heard = goal if goal > 0 else least * seen
         taken, most = taken + heard / (1 + heard), max(most, heard / (1 + heard))
-    for i in range(Nr):
-        for j in range(i + 1):
-            entry = inner(s.reflect[j], s.reflect[i])
-            surface, trace = surface + power(entry) * (1 + (i != j)), trace + entry.real * (i == j)
+    inners(s.reflect, s.reflect, ranking.whitener)
+    surface, trace = energy(ranking.whitener[:Nr]), 0.0
+    for r in range(Nr):
+        trace += ranking.whitener[r, r].real
     lead = np.log((M * reflected + 1e-9) / (direct + 1e-9)) / 3 - 0.5
     t[0] = 4 * lead / (1 + abs(lead))
     t[1] = np.log1p((direct + M * reflected) / K) / 1.5 - 3
