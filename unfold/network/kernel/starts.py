@@ -35,9 +35,9 @@ def load(w: Workspace, room: Room, slot: int) -> None:
     s, pool, K, row = room.desks[slot].instance, room.pool, w.K, slot * w.slot_rows
     _load_rows(w, s.reflect, row)
     _load_rows(w, s.outward, row + w.sinks)
-    _load_rows(w, s.incident[:K], row + w.sinks + w.V)
-    _load_rows(w, s.inward, row + w.sinks + w.V + K)
-    _load_rows(w, s.incident[K:], row + w.sinks + 2 * w.V + K)
+    _load_rows(w, s.incident[:K], row + w.sinks + w.V + 1)
+    _load_rows(w, s.inward, row + w.sinks + w.V + 1 + K)
+    _load_rows(w, s.incident[K:], row + w.sinks + 2 * w.V + 1 + K)
     for field in range(w.own_rows):
         w.x[field] = 0.0
     for r in range(w.Nr):
@@ -103,10 +103,13 @@ def _aim_phases(w: Workspace, room: Room, slot: int, run: int, start: int) -> No
         _aim(w, room, slot, start)
     for r in range(w.Nr):
         twist = _twist(room.ranking.rounds[start], r)
-        for j in range(w.K + w.V + 1):
-            w.coefficients[r, j, 0] = w.U[r, j, start % LANES] * twist if j < w.K else 0j
+        for k in range(w.K):
+            w.coefficients[r, k + 1, 0] = (w.U[r, k, start % LANES] * twist).conjugate()
     for m in range(w.blocks):
-        phi = surface.carry_back(w, slot, m, block(0j)) + spec.FAINT
+        w.temporary[m] = block(spec.FAINT + 0j)
+    surface.carry_back(w, slot, np.int64(1), w.K + 1)
+    for m in range(w.blocks):
+        phi = conj(w.temporary[m])
         w.phases[3 * run + at.TRIAL, m] = phi * (1.0 / sqrt(vectors.power(phi) + TINY))
 
 

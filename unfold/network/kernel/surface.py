@@ -43,7 +43,7 @@ def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
     The BS's rows take every source, and a reflector's row takes the antennas.
     """
     links, sources = slot * w.slot_rows, w.K + w.V + w.Nt
-    incident = links + w.sinks + w.V
+    incident = links + w.sinks + w.V + 1
     for r in range(w.Nr + w.V):
         row, first = (r, 0) if r < w.Nr else (r - w.Nr + w.sinks, w.K + w.V)
         for m in range(w.blocks):
@@ -57,41 +57,50 @@ def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
             w.reflected[r, j, lane], w.reflected[r, j + 1, lane] = totals(a, b)
 
 
-@inlined
-def carry_back(w: Workspace, slot: int, m: int, beam: Any) -> Any:
-    """Return Σ_rj conj(reflect_r incident_j) coefficients_rj at block m; the last j is `beam`."""
-    links, last, back = slot * w.slot_rows, w.K + w.V, block(0j)
+@leaf
+def carry_back(w: Workspace, slot: int, first: int, last: int) -> None:
+    """Add Σ_rj reflect_r source_j coefficients_rj to `temporary`, for j from first up to last.
+
+    Source 0 is the slot's beam.
+    """
+    links = slot * w.slot_rows
+    sources = links + w.sinks + w.V
     for pair in range(w.sinks >> 1):
         r = 2 * pair
-        a, b = conj(beam) * w.coefficients[r, last, 0], conj(beam) * w.coefficients[r + 1, last, 0]
-        for j in range(last):
-            x = conj(w.links[links + w.sinks + w.V + j, m])
-            a = mul_add(a, x, w.coefficients[r, j, 0])
-            b = mul_add(b, x, w.coefficients[r + 1, j, 0])
-        back += mul_add(a * conj(w.links[links + r, m]), b, conj(w.links[links + r + 1, m]))
-    return back
+        for m in range(w.blocks):
+            a = b = block(0j)
+            for j in range(first, last):
+                x = w.links[sources + j, m]
+                a = mul_add(a, x, w.coefficients[r, j, 0])
+                b = mul_add(b, x, w.coefficients[r + 1, j, 0])
+            back = mul_add(w.temporary[m], a, w.links[links + r, m])
+            w.temporary[m] = mul_add(back, b, w.links[links + r + 1, m])
 
 
 @inlined
 def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
     """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
-    last, outward = w.K + w.V, slot * w.slot_rows + w.sinks
+    sources, outward = 1 + w.K + w.V, slot * w.slot_rows + w.sinks
+    beam = outward + w.V
     for r in range(w.Nr):
-        for j in range(last + 1):
-            w.coefficients[r, j, 0] = w.D[r, j if j < last else w.S, lane]
+        for j in range(sources):
+            w.coefficients[r, j, 0] = w.D[r, j - 1 if j else w.S, lane].conjugate()
     for t in range(w.Nt):
         w.coefficients[w.sinks, t, 0] = w.v_trial[t, 0, lane]
+    for m in range(w.blocks):
+        lit = block(0j)
+        for t in range(w.Nt):
+            lit = mul_add(lit, w.links[beam + sources + t, m], w.coefficients[w.sinks, t, 0])
+        w.links[beam, m], w.temporary[m] = lit, block(0j)
+    for echo in range(w.V):
+        share = block(w.in_lit[echo, 0, lane].conjugate())
+        for m in range(w.blocks):
+            w.temporary[m] += w.links[outward + echo, m] * w.links[beam, m] * share
+    carry_back(w, slot, np.int64(0), sources)
     squares = block(0.0)
     for m in range(w.blocks):
-        beam = block(0j)
-        for t in range(w.Nt):
-            beam = mul_add(
-                beam, w.links[outward + w.V + last + t, m], w.coefficients[w.sinks, t, 0]
-            )
-        back = carry_back(w, slot, m, beam)
-        for echo in range(w.V):
-            back = mul_add(back, conj(w.links[outward + echo, m] * beam), w.in_lit[echo, 0, lane])
-        w.scratch[3 * lane + NEW, m] = -2.0 * imag(back * conj(w.phases[3 * run + TRIAL, m]))
+        back = w.temporary[m]
+        w.scratch[3 * lane + NEW, m] = 2.0 * imag(back * w.phases[3 * run + TRIAL, m])
         w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
         squares += power(back)
     w.state[SQUARES, 0, lane] = total(squares)

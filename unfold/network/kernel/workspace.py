@@ -49,13 +49,13 @@ def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict,
 
     S counts the streams, and V the echoes that pass the surface. A vector z takes `blocks`, then
     its tail. `links` has `slot_rows` per instance: reflect, padded to `sinks` rows with zeros,
-    outward, the users' incident, inward, and the antennas' incident. `vectors` has each run's
-    gradient, then a `ring` of steps and their changes.
+    outward, working space for the beam's incident, the users' incident, inward, and the antennas'
+    incident. `vectors` has each run's gradient, then a `ring` of steps and their changes.
     """
     (M, K, Nt, Nr, R, V), (pairs, slots, runs) = extent, capacity
     S, blocks, sinks, ring = K + R, -(-M // BLOCK), Nr + Nr % 2, pairs + 1
     z_blocks, sources = blocks + (K + 2 * Nt + BLOCK) // BLOCK, K + V + Nt
-    slot_rows = sinks + V + sources
+    slot_rows = sinks + V + 1 + sources
     own = {
         **dict.fromkeys(("x", "x_step", "free"), (_REAL, K + 1, 1)),
         **dict.fromkeys(("v", "v_step"), (_COMPLEX, Nt, 1)),
