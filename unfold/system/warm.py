@@ -82,27 +82,26 @@ def warm_draft(p: Variables, index: int, s: Instance, start: Designs, d: Draft) 
 
 
 @leaf
-def _sample(s: Instance, row: int, i: int) -> complex:
-    """Return an entry of the sketch, which has a direct and a reflected half in each row.
+def _sample(s: Instance, sketch: np.ndarray) -> None:
+    """Fill a sketch, which has a direct and a reflected half in each row.
 
     The rows are each user, the BS's own links, the reflectors and the limits.
     """
-    K, (Nr, M), (R, Nt), j = len(s.weights), s.reflect.shape, s.h_T.shape, i & (_HALF - 1)
-    m, value = j * M // _HALF, 0j
-    if row <= K and i < _HALF:
-        return s.direct[min(j, Nr - 1), row]
-    if row <= K and M:
-        return times(s.incident[row, m], np.sqrt(M)) if row < K else s.reflect[min(j, Nr - 1), m]
-    for echo in range(R if row == K + 1 else 0):
-        if i < _HALF:
-            value += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
-        else:
-            value += s.h_R[echo, min(j, Nr - 1)] + (
-                times(s.inward[echo, m], M) if len(s.inward) else 0j
-            )
-    for stream in range(i, K + R if row == K + 2 else 0, SKETCH_WIDTH):
-        value += complex(s.floors[stream], s.weights[stream] if stream < K else s.phase_bits[0])
-    return value
+    K, (Nr, M), (R, Nt) = len(s.weights), s.reflect.shape, s.h_T.shape
+    for j in range(_HALF):
+        m, r, lit, heard = j * M // _HALF, min(j, Nr - 1), 0j, 0j
+        for k in range(K):
+            sketch[k, j] = s.direct[r, k]
+            sketch[k, _HALF + j] = times(s.incident[k, m], np.sqrt(M)) if M else 0j
+        sketch[K, j], sketch[K, _HALF + j] = s.direct[r, K], s.reflect[r, m] if M else 0j
+        for echo in range(R):
+            lit += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
+            heard += s.h_R[echo, r] + (times(s.inward[echo, m], M) if len(s.inward) else 0j)
+        sketch[K + 1, j], sketch[K + 1, _HALF + j] = lit, heard
+        sketch[K + 2, j] = sketch[K + 2, _HALF + j] = 0j
+    for stream in range(K + R):
+        other = s.weights[stream] if stream < K else s.phase_bits[0]
+        sketch[K + 2, stream % SKETCH_WIDTH] += complex(s.floors[stream], other)
 
 
 @compiled
@@ -115,11 +114,11 @@ def note_sketch(s: Instance, index: int, start: Designs, out: Designs) -> bool:
     """
     near = index < len(start.faults) and start.faults[index] == 0 and not s.phase_bits[0]
     sketch = out.sketch[index]
-    for row in range(len(sketch)):
+    _sample(s, sketch)
+    for row in range(len(sketch) if near else 0):
         gap = size = 0.0
         for i in range(SKETCH_WIDTH):
-            sketch[row, i] = value = _sample(s, row, i)
-            before = start.sketch[index, row, i] + 0j if near else 0j
+            value, before = sketch[row, i] + 0j, start.sketch[index, row, i] + 0j
             gap, size = gap + power(value - before), size + power(value) + power(before)
         near = near and gap <= DRIFT * size
     for row in range(len(sketch) if near else 0):
