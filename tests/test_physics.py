@@ -60,7 +60,7 @@ def test_the_slopes_are_those_of_autograd(scene):
 
 def starts_of(problem, most, **opening):
     instance, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, most)
-    grams(instance, ranking)
+    grams(instance, ranking, 1.0)
     count = choose_starts(instance, ranking, np.array(Opening(**opening)))
     return ranking.served[:count], ranking.rounds[:count]
 

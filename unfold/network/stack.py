@@ -15,7 +15,7 @@ from unfold.network.penalty import prices
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
 from unfold.network.traits import traits
-from unfold.optimizers.openings import blank_ranking, choose_starts, grams
+from unfold.optimizers.openings import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
 from unfold.physics.channels import Channels
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
@@ -79,7 +79,7 @@ class Opener(nn.Module):
         for owner, opening in enumerate(openings):
             for field, array in zip(instance, arrays, strict=True):
                 field[:] = array[owner]
-            grams(instance, ranking)
+            grams(instance, ranking, ECHO_LOUDNESS)
             count = choose_starts(instance, ranking, opening)
             served, rounds = ranking.served[:count].copy(), ranking.rounds[:count].copy()
             if warm is not None:

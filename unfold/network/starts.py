@@ -22,11 +22,11 @@ def _twists(rounds: Tensor, size: int) -> Tensor:
 def _aims(links: Links, served: Tensor) -> Tensor:
     """Return the users' unit MMSE filters without the RIS (K, Nr), and 0 for those not served.
 
-    The served users send at full power, and each echo is on its floor.
+    The served users send at full power, and the echoes are as loud as in `grams`.
     """
     (Nr, _), K = links.reflect.shape[1:], served.shape[1]
     users = links.direct[..., :K] * served[:, None]
-    echoes = (links.h_R.mT * links.floors[:, None, K:]) @ links.h_R.conj()
+    echoes = spec.ECHO_LOUDNESS * (links.h_R.mT * links.floors[:, None, K:]) @ links.h_R.conj()
     whitened = inverse(echoes + torch.eye(Nr, device=users.device)) @ users
     filters = whitened @ inverse(users.mH @ whitened + torch.eye(K, device=users.device))
     return normalised(filters.mT + spec.FAINT) * served[..., None]

@@ -13,6 +13,7 @@ from unfold.system.scaling import Instance, need
 UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
 LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
+ECHO_LOUDNESS = 20.0  # over its floor, since a user near an echo also raises the probing power
 TWIST = 2.4  # radians; near the golden angle, so that rounds do not repeat
 BEAM_SHAKE = 0.8
 UNSEEN_WINDOW = 4.0  # a floor at a quarter of its bound then opens every set
@@ -63,12 +64,15 @@ def blank_ranking(extent: Extent, most: int, width: int | None = None) -> Rankin
 
 
 @compiled
-def grams(s: Instance, ranking: Ranking) -> None:
-    """Fill the users' Gram matrices: direct, beside the echoes on their floors, and by the RIS."""
+def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
+    """Fill the users' Gram matrices: direct, beside the echoes, and by the RIS.
+
+    Each echo arrives at `loudness` times its floor.
+    """
     K, links, whitened, gram = len(s.weights), ranking.links, ranking.whitened, ranking.gram
     start_factor(ranking.whitener, 1.0)
     for echo in range(len(s.h_R)):
-        absorb(ranking.whitener, s.h_R[echo], s.floors[K + echo])
+        absorb(ranking.whitener, s.h_R[echo], loudness * s.floors[K + echo])
     for i in range(K):
         for r in range(len(s.direct)):
             links[i, r] = s.direct[r, i]

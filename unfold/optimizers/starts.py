@@ -20,7 +20,7 @@ def start_powers(s: Instance, extent: Extent, count: int) -> np.ndarray:
     """
     K, fit, ranking = extent.K, seats(s), blank_ranking(extent, count, max(count, 4))
     strengths = (abs(s.direct[:, :K]) ** 2).sum(0) + extent.Nr * (abs(s.incident[:K]) ** 2).sum(1)
-    grams(s, ranking)
+    grams(s, ranking, 1.0)
     sets: list[np.ndarray] = []
     for size in range(fit, 0, -1):
         if left := count - len(sets):

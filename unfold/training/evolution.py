@@ -21,7 +21,7 @@ from unfold.training.losses import teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings
 
 _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
-_FIXED_WORK = 12  # scaling, the starts and the check take about as long as this many layers
+_FIXED_WORK = 12  # layers that stand for the rest of a call: scaling, the starts and the check
 _NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown out the others
 _OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 

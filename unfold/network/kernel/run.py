@@ -9,7 +9,7 @@ from unfold.network.kernel.pool import Pool, Room, Weights
 from unfold.network.kernel.traits import adapt, traits
 from unfold.network.kernel.vectors import BLOCK, LANES, block
 from unfold.network.kernel.workspace import Workspace, copy_lane, workspace
-from unfold.optimizers.openings import choose_starts, grams
+from unfold.optimizers.openings import ECHO_LOUDNESS, choose_starts, grams
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.catalogue import Variables
 from unfold.system.designs import Designs, finish
@@ -146,7 +146,7 @@ def _open(
     pool, ranking, s = room.pool, room.ranking, room.desks[slot].instance
     w, offsets = workspace(pool.table[-1]), pool.offsets
     scale(p, index, s)
-    grams(s, ranking)
+    grams(s, ranking, ECHO_LOUDNESS)
     traits(s, ranking, pool.traits)
     adapt(weights, pool.traits, offsets)
     warm, tracks = len(start.faults) > 0, note_sketch(s, index, start, out)
