@@ -120,7 +120,7 @@ def test_a_saved_network_loads_and_solves_alike():
 
 
 def test_a_layer_is_an_object_that_keeps_its_arguments():
-    problem, net = drawn(3, M=8), Network(3, layer=Halved(0.01))
+    problem, net = drawn(32, M=8), Network(3, layer=Halved(0.01))
     ours, plain = (unfold.solver(model=x)(problem).sum_rate for x in (net, Network(3)))
     assert ours.mean() < plain.mean()
     net.save("own.npz")
