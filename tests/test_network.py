@@ -22,6 +22,7 @@ from unfold.network.stack import to_links
 from unfold.network.starts import start_point
 from unfold.network.state import first_branches
 from unfold.network.steps import STEPS
+from unfold.optimizers.openings import ECHO_LOUDNESS
 from unfold.settings.compose import compose, named_scenarios
 
 SMALL = Architecture(layers=4, branches=5, prune=[[3, 3]], most_layers=9, memory=4)
@@ -173,6 +174,24 @@ def test_the_shipped_model_and_search_agree_in_the_hard_scenarios(name):
     np.testing.assert_array_equal(ours.feasible, theirs.feasible)
     best = np.maximum(ours.sum_rate, theirs.sum_rate).mean()
     assert ours.sum_rate.mean() > 0.97 * best and theirs.sum_rate.mean() > 0.99 * best
+
+
+def test_no_design_of_the_fast_model_ends_at_its_start():
+    problem = drawn(6000, seed=7)
+    fast, patient = (unfold.solver(name)(problem) for name in ("unfolded_fast", "unfolded"))
+    assert fast.iterations.min() > 1 and (fast.sum_rate > 0.8 * patient.sum_rate).all()
+
+
+def test_a_start_steers_each_served_user_into_its_mmse_filter():
+    links, served = to_links(drawn(1, M=6, weights=[1.0, 2.0, 3.0, 4.0])), [0, 2, 3]
+    marks = torch.tensor([[k in served for k in range(4)]])
+    phi = start_point(links, marks, torch.zeros(1, dtype=torch.long)).phi[0].numpy()
+    users, h_R = links.direct[0, :, served].numpy(), links.h_R[0, 0].numpy()
+    echo = ECHO_LOUDNESS * links.floors[0, 4].item() * np.outer(h_R, h_R.conj())
+    filters = np.linalg.solve(np.eye(4) + echo + users @ users.conj().T, users)
+    filters *= links.weights[0, served].numpy() / np.linalg.norm(filters, axis=0)
+    passed = np.einsum("rk,rm,km->m", filters.conj(), links.reflect[0], links.incident[0, served])
+    np.testing.assert_allclose(passed * phi, abs(passed), rtol=1e-4)
 
 
 def test_hard_instances_get_more_layers_than_easy_ones():

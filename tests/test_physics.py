@@ -9,7 +9,7 @@ from helpers import ROOT, drawn
 
 from unfold.channels.drawing import draw
 from unfold.network.steps import Opening
-from unfold.optimizers.openings import blank_ranking, choose_starts, grams
+from unfold.optimizers.openings import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
 from unfold.physics import streams as physics
 from unfold.physics.links import Links, normalised, unit
 from unfold.physics.streams import Point
@@ -60,9 +60,20 @@ def test_the_slopes_are_those_of_autograd(scene):
 
 def starts_of(problem, most, **opening):
     instance, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, most)
-    grams(instance, ranking, 1.0)
+    grams(instance, ranking, ECHO_LOUDNESS)
     count = choose_starts(instance, ranking, np.array(Opening(**opening)))
     return ranking.served[:count], ranking.rounds[:count]
+
+
+@pytest.mark.parametrize(("users", "elements"), [(1, 1), (3, 7), (4, 18)])
+def test_the_gram_matrices_are_those_of_numpy(users, elements):
+    problem = drawn(1, K=users, M=elements)
+    s, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, 4)
+    grams(s, ranking, 3.0)
+    direct, incident = s.direct[:, :users], s.incident[:users].T
+    heard = np.eye(4) + 3.0 * s.floors[users] * s.h_R.T @ s.h_R.conj()
+    pairs = (direct, direct), (direct, np.linalg.solve(heard, direct)), (incident, incident)
+    np.testing.assert_allclose(ranking.gram[:3], [a.conj().T @ b for a, b in pairs], rtol=1e-9)
 
 
 def test_a_wide_window_opens_every_set_of_users_once():

@@ -109,7 +109,10 @@ class Problem:
         else:
             rows = np.arange(len(self))[index]
             n = len(rows)
-            arrays = [array if len(array) == 1 else frozen(array[rows]) for array in self.variables]
+            arrays = [
+                array if len(array) == 1 else frozen(array.take(rows, 0))
+                for array in self.variables
+            ]
         return assemble(Sizes(n, *self.sizes[1:]), Variables(*arrays), self.extent)
 
     def __reduce__(self) -> tuple:

@@ -44,15 +44,19 @@ def follow(
     if start is None:
         return Solution(run(problem, COLD))
     out = run(problem, warm := check_fit(problem, start, "start"))
-    (rows,) = (out.sum_rate <= KEPT * warm.sum_rate).nonzero()  # a flagged design has rate 0
-    if len(rows):
-        rows = rows[(out.faults[rows] != 0) | (out.sketch[rows] == warm.sketch[rows]).all((1, 2))]
-    if len(rows):
-        cold = run(problem[rows], COLD)
-        work, better = out.work[rows] + cold.work, cold.sum_rate > out.sum_rate[rows]
-        better |= out.faults[rows] != 0
-        out.put(rows[better], cold.take(better))
-        out.sketch[rows], out.work[rows] = cold.sketch, work
+    # Row by row, since there are few: indexing by arrays would take a tenth of a slot's time.
+    rows = [
+        row
+        for row in (out.sum_rate <= KEPT * warm.sum_rate).nonzero()[0].tolist()  # 0 if flagged
+        if out.faults[row] or out.sketch[row].tobytes() == warm.sketch[row].tobytes()
+    ]
+    cold = run(problem[rows], COLD) if rows else COLD
+    for place, row in enumerate(rows):
+        work = out.work[row] + cold.work[place]
+        if out.faults[row] or cold.sum_rate[place] > out.sum_rate[row]:
+            for ours, theirs in zip(out, cold, strict=True):
+                ours[row] = theirs[place]
+        out.sketch[row], out.work[row] = cold.sketch[place], work
     return Solution(out)
 
 

@@ -1,5 +1,7 @@
 """Loading an instance, and the compiled twin of `network.starts`."""
 
+from typing import Any
+
 import numpy as np
 
 from unfold.network.kernel import surface, vectors
@@ -14,24 +16,30 @@ from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import start_beam
 from unfold.physics.limits import TINY
 from unfold.runtime.algebra import energy, inner, power, times
-from unfold.runtime.jit import leaf
+from unfold.runtime.jit import inlined, leaf
 from unfold.system.scaling import hardest, need
+
+
+@inlined
+def _narrow(w: Workspace, source: np.ndarray, grid: Any, row: int) -> None:
+    """Copy M entries into a row of a grid. What pads its last block stays as it is."""
+    whole = w.M // BLOCK
+    for b in range(whole):
+        grid[row, b] = narrowed(source, b * BLOCK)
+    for i in range(w.M - whole * BLOCK):
+        grid[row, whole, i] = source[whole * BLOCK + i]
 
 
 @leaf
 def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
-    """Copy rows into `links`. What pads their last block is never written, and stays 0."""
-    whole = w.M // BLOCK
+    """Copy rows into `links`, whose padding is 0."""
     for j in range(len(source)):
-        for b in range(whole):
-            w.links[row + j, b] = narrowed(source, j * w.M + b * BLOCK)
-        for i in range(w.M - whole * BLOCK):
-            w.links[row + j, whole, i] = source[j, whole * BLOCK + i]
+        _narrow(w, source[j], w.links, row + j)
 
 
 @leaf
 def load(w: Workspace, room: Room, slot: int) -> None:
-    """Put the instance on a slot's desk into the slot and the spare group; note what its starts share."""
+    """Put a desk's instance into its slot and the spare group; note what its starts share."""
     s, pool, K, row = room.desks[slot].instance, room.pool, w.K, slot * w.slot_rows
     _load_rows(w, s.reflect, row)
     _load_rows(w, s.outward, row + w.sinks)
@@ -61,9 +69,6 @@ def load(w: Workspace, room: Room, slot: int) -> None:
         heard[k] = power(inner(h_R, link)) + reflected + TINY
         lows[k] = spec.UNSERVED_SNR + spec.FLOOR_START * s.floors[k]
         lows[k] /= energy(link) + w.Nr * reflected + TINY
-    start_beam(room.desks[slot])
-    for t in range(w.Nt):
-        pool.first_beam[t] = room.desks[slot].draft.W[0, t]
 
 
 @leaf
@@ -126,11 +131,16 @@ def open_run(
 ) -> None:
     """Put a chosen start into the spare group, as `start_point` does.
 
-    Start −1 is the desk's draft, with the row `index` of `duals`.
+    Start −1 is the desk's draft, with the row `index` of `duals`. The others come in their order,
+    since a start leaves working space for the next.
     """
     s, d, pool, K = room.desks[slot].instance, room.desks[slot].draft, room.pool, w.K
     v, lows, heard, warm = d.W[0], pool.users[0], pool.users[1], start < 0
     number, served = 0 if warm else room.ranking.rounds[start], room.ranking.served[max(start, 0)]
+    if start == 0:
+        start_beam(room.desks[slot])
+        for t in range(w.Nt):
+            pool.first_beam[t] = v[t]
     shake = spec.BEAM_SHAKE * (number > 0) * (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):
         v[t] = pool.first_beam[t] + times(_twist(number, t), shake)
@@ -159,7 +169,7 @@ def open_run(
         w.phases[3 * run + at.TRIAL, m] = block(1 + 0j)
     for m in range(w.z_blocks):
         w.vectors[gradient_row(w, run), m] = w.vectors[gradient_row(w, run) + 1, m] = block(0.0)
-    for m in range(w.M if warm else 0):
-        w.phases[3 * run + at.TRIAL, m // BLOCK, m % BLOCK] = d.phi[m]
-    if not warm:
+    if warm:
+        _narrow(w, d.phi, w.phases, 3 * run + at.TRIAL)
+    else:
         _aim_phases(w, room, slot, run, start)
