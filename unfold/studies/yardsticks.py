@@ -41,24 +41,22 @@ def scipy_lbfgs(problem: Problem) -> Solution:
 
 @compiled
 def _multiply_adds(rounds: int, x: float) -> float:
-    """Twelve independent chains of vector multiply-adds, which keep every unit busy."""
-    s, t = block(x), block(1 - x)
-    a, b, c, d = block(1.0), block(2.0), block(3.0), block(4.0)
-    e, f, g, h = block(5.0), block(6.0), block(7.0), block(8.0)
-    i, j, k, m = block(9.0), block(10.0), block(11.0), block(12.0)
+    """Seven independent chains of multiply-adds: more would spill AVX2's registers.
+
+    Two AVX-512 units need eight, so there the result can be an eighth short of the peak.
+    """
+    s, a, b, c = block(x), block(2.0), block(3.0), block(4.0)
+    d, e, f, g = block(5.0), block(6.0), block(7.0), block(8.0)
     for _ in range(rounds):
-        a, b, c, d = a * s + t, b * s + t, c * s + t, d * s + t
-        e, f, g, h = e * s + t, f * s + t, g * s + t, h * s + t
-        i, j, k, m = i * s + t, j * s + t, k * s + t, m * s + t
-    return total(a * b + c * d + e * f + g * h + i * j + k * m)
+        a, b, c, d = a * s + s, b * s + s, c * s + s, d * s + s
+        e, f, g = e * s + s, f * s + s, g * s + s
+    return total(a * b + c * d + e * f + g)
 
 
 def peak_flops(seconds: float) -> float:
     """Return the float32 flop per second of one core."""
     rounds = 10**6
-    return (
-        2 * 12 * BLOCK * rounds / durations(lambda: _multiply_adds(rounds, 0.5), seconds, 3).min()
-    )
+    return 2 * 7 * BLOCK * rounds / durations(lambda: _multiply_adds(rounds, 0.5), seconds, 3).min()
 
 
 def kernel_flops(work: float, sizes: Sizes) -> float:
