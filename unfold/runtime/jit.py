@@ -23,6 +23,8 @@ from numba.core.registry import cpu_target
 
 from unfold.fingerprints import source_digest
 
+_UNUSED_PASSES = ("inline_closure_likes", "inline_inlinables", "inline_overloads")
+
 
 class _Entry(JITCodeLibrary):
     """The LLVM code of a function that Python calls, optimised once with all that it links.
@@ -30,15 +32,21 @@ class _Entry(JITCodeLibrary):
     Loops here run a handful of times, so unrolling them costs a tenth of the speed.
     """
 
+    vectorises = True
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
-        tuning.loop_vectorization = True
+        tuning.loop_vectorization = self.vectorises
         passes = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)
+
+
+class _VectorEntry(_Entry):
+    vectorises = False
 
 
 class _Unoptimised(_Entry):
@@ -49,6 +57,27 @@ class _Unoptimised(_Entry):
     """
 
     codegen: Any = SimpleNamespace(set_env=lambda *_: None)  # only object mode reads that
+
+    def finalize(self) -> None:
+        self.callees, self._linking_libraries = self._linking_libraries, []
+        super().finalize()
+
+    def _get_module_for_linking(self) -> Any:
+        """Link each callee once, after its callers: LLVM leaves out what is not yet called."""
+        found: dict[Any, None] = {}
+
+        def visit(library: Any) -> None:
+            if library not in found:
+                for callee in getattr(library, "callees", ()):
+                    visit(callee)
+                found[library] = None
+
+        visit(self)
+        first, *rest = map(JITCodeLibrary._get_module_for_linking, reversed(found))
+        module = first.clone()
+        for other in rest:
+            module.link_in(other, preserve=True)
+        return module
 
     def _optimize_final_module(self) -> None:
         pass
@@ -66,8 +95,19 @@ class _Whole(Compiler):
         return super().compile_extra(function)
 
 
+class _WholeInVectors(_Whole):
+    library = _VectorEntry
+
+
 class _LinkOnly(_Whole):
     library = _Unoptimised
+
+    def define_pipelines(self) -> Any:
+        """Leave out the search for closures and inlined overloads, which no leaf has."""
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [x for x in pipeline.passes if x[0].name() not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
 # No fastmath: it can hide a NaN from the feasibility check, and makes the process that compiles
@@ -139,18 +179,20 @@ class compiled(leaf):
     source that it can call, and after the CPU.
     """
 
+    entry_options = _ENTRY
+
     @functools.cached_property
     def entry(self) -> Any:
         """Numba's dispatcher for calls from Python."""
         root = _cache_root()
         if root is None:
-            return _njit(**_ENTRY)(self.function)
+            return _njit(**self.entry_options)(self.function)
         config: Any = numba.config
         folder = root / _target() / source_digest(self.function.__module__)
         with global_compiler_lock:
             before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
             try:
-                return _njit(cache=True, **_ENTRY)(self.function)
+                return _njit(cache=True, **self.entry_options)(self.function)
             finally:
                 config.CACHE_DIR = before
 
@@ -160,6 +202,12 @@ class compiled(leaf):
     def specialised(self, *arguments: Any) -> Callable[..., Any]:
         """Return the machine code for arguments of these types. It does not check them again."""
         return self.entry.compile(tuple(map(numba.typeof, arguments)))
+
+
+class vectorised(compiled):
+    """One that is written in vectors. LLVM then skips its own search for them, which is slow."""
+
+    entry_options = _ENTRY | {"pipeline_class": _WholeInVectors}
 
 
 def jitable(function: Callable[..., Any]) -> Any:

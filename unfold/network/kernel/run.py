@@ -10,7 +10,7 @@ from unfold.network.kernel.traits import adapt, traits
 from unfold.network.kernel.vectors import BLOCK, LANES, block
 from unfold.network.kernel.workspace import Workspace, copy_lane, workspace
 from unfold.optimizers.openings import ECHO_LOUDNESS, choose_starts, grams
-from unfold.runtime.jit import compiled, leaf
+from unfold.runtime.jit import leaf, vectorised
 from unfold.system.catalogue import Variables
 from unfold.system.designs import Designs, finish
 from unfold.system.scaling import scale
@@ -184,7 +184,7 @@ def _close(p: Variables, slot: int, room: Room, out: Designs) -> None:
     pool.indices[slot] = -1
 
 
-@compiled
+@vectorised
 def solve(
     p: Variables, first: int, last: int, weights: Weights, room: Room, start: Designs, out: Designs
 ) -> None:
