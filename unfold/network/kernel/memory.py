@@ -141,7 +141,7 @@ def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
     Its tail goes to `x_step` and `v_step`, its angles' squares to SQUARES, and its product with
     the gradient to PROMISED.
     """
-    filled = np.int64(0)  # a literal 0 compiles `_sweep` twice
+    filled: Any = np.int64(0)  # a literal 0 compiles `_sweep` twice
     for lane in range(used):
         _remember(w, lane, runs[lane], places[lane])
         filled = max(filled, min(int(w.state[AGE, 0, lane]), w.ring - 1))
