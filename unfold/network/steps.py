@@ -51,7 +51,7 @@ FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
 # A warm start that runs alone has its steps multiplied by these. It is near its optimum, and the
 # next slot goes on where it stops. The tolerance takes the place of the model's own constant.
 _TRACKING = {"tolerance": 0.01, "hope": 1.5, "phase_metric": 0.45, "margin": 5.0}
-_TRACKING |= {"dual_step": 4.0, "rho_user": 2.0, "rho_radar": 2.0}
+_TRACKING |= dict.fromkeys(("dual_step", "rho_user", "rho_radar"), 2.0)
 TRACKING = np.log([_TRACKING.get(name, 1.0) for name in Steps._fields])
 REPLACED = np.array([float(name == "tolerance") for name in Steps._fields])
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
