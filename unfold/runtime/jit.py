@@ -94,6 +94,10 @@ class _Whole(Compiler):
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
+    # CPython maps and unmaps 16 kB whenever the depth of calls crosses a chunk of its frame stack,
+    # which the compiler does all the time. One outsize frame opens a chunk with room for the rest.
+    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**16)
+
 
 class _WholeInVectors(_Whole):
     library = _VectorEntry
