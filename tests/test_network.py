@@ -176,6 +176,14 @@ def test_the_shipped_model_and_search_agree_in_the_hard_scenarios(name):
     assert ours.sum_rate.mean() > 0.97 * best and theirs.sum_rate.mean() > 0.99 * best
 
 
+def test_changing_a_loaded_model_leaves_the_shipped_one_alone():
+    before, model = unfold.solver()(drawn(2)), load_model("unfolded")
+    model.architecture.most_layers = 1
+    for weight in model.weights.values():
+        weight *= 0
+    np.testing.assert_array_equal(unfold.solver()(drawn(2)).phi, before.phi)
+
+
 def test_no_design_of_the_fast_model_ends_at_its_start():
     problem = drawn(6000, seed=7)
     fast, patient = (unfold.solver(name)(problem) for name in ("unfolded_fast", "unfolded"))

@@ -1,6 +1,7 @@
 """Hashes of source code, by which the caches know what made an entry."""
 
 import ast
+import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -27,8 +28,9 @@ def source_digest(*modules: str, skipping: tuple[str, ...] = ()) -> str:
     the packages in `skipping`. Once a file has changed under a running process, nobody knows which
     version it runs, so it gets a hash that no other process has.
     """
+    specs: dict[str, ModuleSpec | None] = {}
     for module in modules:
-        require(_find(module), f"module {module} cannot be found")
+        require(_find(module, specs), f"module {module} cannot be found")
     own = {module.partition(".")[0] for module in modules} | {__package__}
     skipped = tuple(f"{package}." for package in skipping)
     sources: dict[str, bytes] = {}
@@ -39,7 +41,7 @@ def source_digest(*modules: str, skipping: tuple[str, ...] = ()) -> str:
             continue
         seen.add(module)
         top = module.partition(".")[0]
-        spec: Any = _find(module) if top in own or not _is_library(top) else None
+        spec: Any = _find(module, specs) if top in own or not _is_library(top) else None
         if spec is None or not spec.has_location:  # a name in a module, or a bare folder
             continue
         source = spec.loader.get_data(spec.origin)
@@ -63,23 +65,26 @@ def library_versions() -> dict[str, str | None]:
     return versions
 
 
-def _find(module: str) -> ModuleSpec | None:
-    """Like `importlib.util.find_spec`, which would import the packages above the module."""
-    top, *inner = module.split(".")
-    try:
-        spec = importlib.util.find_spec(top)
-    except (ImportError, ValueError):
-        return None
-    for name in inner:
-        folders = spec.submodule_search_locations if spec else None
-        spec = PathFinder.find_spec(name, list(folders)) if folders else None
-    return spec
+def _find(module: str, specs: dict[str, ModuleSpec | None]) -> ModuleSpec | None:
+    """Like `importlib.util.find_spec`, which would import the packages above the module.
+
+    `specs` keeps what has been looked up.
+    """
+    if module not in specs:
+        package, dot, name = module.rpartition(".")
+        specs[module] = None
+        if not dot:
+            with contextlib.suppress(ImportError, ValueError):
+                specs[module] = importlib.util.find_spec(name)
+        elif (above := _find(package, specs)) and above.submodule_search_locations:
+            specs[module] = PathFinder.find_spec(name, list(above.submodule_search_locations))
+    return specs[module]
 
 
 @functools.cache
 def _is_library(package: str) -> bool:
     """Return whether a package is Python's own or installed, wherever the path has it from."""
-    spec = _find(package)
+    spec = _find(package, {})
     if not (spec and spec.origin):
         return False
     path = Path(spec.origin)

@@ -1,5 +1,7 @@
 """A trained network as plain arrays, and its file. Nothing here needs PyTorch or pickle."""
 
+import copy
+import functools
 import json
 import re
 from dataclasses import asdict, dataclass, field
@@ -47,6 +49,10 @@ def model_path(name: str | PathLike[str]) -> Path:
 
 def load_model(name: str | PathLike[str]) -> Model:
     """Read a model file, a run's `model.npz`, or a shipped model by name."""
+    return copy.deepcopy(_read_once(name)) if name in SHIPPED else _read(name)
+
+
+def _read(name: str | PathLike[str]) -> Model:
     path = model_path(name)
     require(
         path.suffix.lower() == ".npz",
@@ -68,6 +74,9 @@ def load_model(name: str | PathLike[str]) -> Model:
     if arrays.get("format_version") == 2:
         weights = {name: with_later_traits(name, array) for name, array in weights.items()}
     return Model(architecture, weights, trained_with)
+
+
+_read_once = functools.cache(_read)
 
 
 def with_later_traits(name: str, weight: np.ndarray) -> np.ndarray:

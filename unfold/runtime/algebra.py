@@ -1,6 +1,7 @@
 """Small complex linear algebra in float64, for compiled code, which makes no arrays."""
 
 import math
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -13,14 +14,14 @@ from numba.extending import intrinsic
 from unfold.runtime.jit import leaf
 
 _CHUNK = 8  # complex products per step of `_products`
-_LINE = 64  # bytes in a line of the cache
+CACHE_LINE = 64  # bytes
 
 
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Return complex zeros that start a cache line. A load across two lines takes twice as long."""
-    size = 16 * math.prod(shape)
-    memory = np.zeros(size + _LINE, np.uint8)
-    return memory[-memory.ctypes.data % _LINE :][:size].view(complex).reshape(shape)
+def aligned(shape: tuple[int, ...], dtype: type = complex) -> np.ndarray:
+    """Return zeros that start a cache line. A load across two lines takes twice as long."""
+    size = np.dtype(dtype).itemsize * math.prod(shape)
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 @leaf
@@ -35,9 +36,10 @@ def times(z: complex, factor: float) -> complex:
     return complex(z.real * factor, z.imag * factor)
 
 
-def _picked(builder: Any, vector: Any, order: Any) -> Any:
+def shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+    """Return the entries `order` of the LLVM vector a followed by b."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(a, b, mask)
 
 
 def _typed_products(_: Any, left: types.UniTuple, right: types.UniTuple) -> Any:
@@ -63,14 +65,14 @@ def _typed_products(_: Any, left: types.UniTuple, right: types.UniTuple) -> Any:
                     builder.load(builder.bitcast(z, kind.as_pointer()), align=8) for z in places
                 ]
                 swap = [i ^ 1 for i in range(2 * size)]
-                qs = [z for q in read[len(xs) :] for z in (q, _picked(builder, q, swap))]
+                qs = [z for q in read[len(xs) :] for z in (q, shuffle(builder, q, q, swap))]
                 for total, (p, q) in zip(totals, product(read[: len(xs)], qs), strict=True):
                     term = builder.fmul(p, q, flags=flags)
                     builder.store(builder.fadd(builder.load(total), term, flags=flags), total)
             sums = [builder.load(total) for total in totals]
             while (half := sums[0].type.count // 2) > 1:  # type: ignore[attr-defined]
                 halves = range(half), range(half, 2 * half)
-                sums = [builder.fadd(*(_picked(builder, s, h) for h in halves)) for s in sums]
+                sums = [builder.fadd(*(shuffle(builder, s, s, h) for h in halves)) for s in sums]
         ends = [[builder.extract_element(s, ir.IntType(32)(i)) for i in (0, 1)] for s in sums]
         numbers = [
             cgutils.make_anonymous_struct(builder, [builder.fadd(*real), builder.fsub(*imag)])

@@ -43,9 +43,10 @@ def load(w: Workspace, room: Room, slot: int) -> None:
     s, pool, K, row = room.desks[slot].instance, room.pool, w.K, slot * w.slot_rows
     _load_rows(w, s.reflect, row)
     _load_rows(w, s.outward, row + w.sinks)
-    _load_rows(w, s.incident[:K], row + w.sinks + w.V + 1)
-    _load_rows(w, s.inward, row + w.sinks + w.V + 1 + K)
-    _load_rows(w, s.incident[K:], row + w.sinks + 2 * w.V + 1 + K)
+    users = row + w.beam_row + 1
+    _load_rows(w, s.incident[:K], users)
+    _load_rows(w, s.inward, users + K)
+    _load_rows(w, s.incident[K:], users + K + w.V)
     for field in range(w.own_rows):
         w.x[field] = 0.0
     for r in range(w.Nr):

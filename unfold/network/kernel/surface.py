@@ -43,7 +43,7 @@ def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
     The BS's rows take every source, and a reflector's row takes the antennas.
     """
     links, sources = slot * w.slot_rows, w.K + w.V + w.Nt
-    incident = links + w.sinks + w.V + 1
+    incident = links + w.beam_row + 1
     for r in range(w.Nr + w.V):
         row, first = (r, 0) if r < w.Nr else (r - w.Nr + w.sinks, w.K + w.V)
         for m in range(w.blocks):
@@ -64,7 +64,7 @@ def carry_back(w: Workspace, slot: int, first: int, last: int) -> None:
     Source 0 is the slot's beam.
     """
     links = slot * w.slot_rows
-    sources = links + w.sinks + w.V
+    sources = links + w.beam_row
     for pair in range(w.sinks >> 1):
         r = 2 * pair
         for m in range(w.blocks):
@@ -81,7 +81,7 @@ def carry_back(w: Workspace, slot: int, first: int, last: int) -> None:
 def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
     """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
     sources, outward = 1 + w.K + w.V, slot * w.slot_rows + w.sinks
-    beam = outward + w.V
+    beam = slot * w.slot_rows + w.beam_row
     for r in range(w.Nr):
         for j in range(sources):
             w.coefficients[r, j, 0] = w.D[r, j - 1 if j else w.S, lane].conjugate()

@@ -34,10 +34,11 @@ def traits(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
         hidden = max(hidden, (s.bounds[echo] - seen) / (s.bounds[echo] + TINY) * (goal > 0))
         heard = goal if goal > 0 else least * seen
         taken, most = taken + heard / (1 + heard), max(most, heard / (1 + heard))
-    inners(s.reflect, s.reflect, ranking.whitener)
-    surface, trace = energy(ranking.whitener[:Nr]), 0.0
+    products = ranking.whitener[:Nr]  # working space, which `grams` has done with
+    inners(s.reflect, s.reflect, products)
+    surface, trace = energy(products), 0.0
     for r in range(Nr):
-        trace += ranking.whitener[r, r].real
+        trace += products[r, r].real
     lead = np.log((M * reflected + 1e-9) / (direct + 1e-9)) / 3 - 0.5
     t[0] = 4 * lead / (1 + abs(lead))
     t[1] = np.log1p((direct + M * reflected) / K) / 1.5 - 3

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from unfold.runtime.algebra import shuffle
+
 LANES, BLOCK = 4, 16  # doubles in a vector of runs, and singles in one of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
@@ -47,11 +49,6 @@ def result_type(*operands: Any) -> Vector | None:
         return None
     parts = max(getattr(x, "parts", 1 + isinstance(x, types.Complex)) for x in operands)
     return Vector(vectors[0].bits, parts)
-
-
-def shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
-    """Return the entries `order` of a followed by b."""
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT, len(order)), order))
 
 
 def split(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> list[Any]:
@@ -224,7 +221,7 @@ def total(_: Any, vector: Vector) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         x = builder.extract_value(values[0], 0)
         while (half := x.type.count // 2) > 0:
-            halves = (shuffle(builder, x, x, list(range(s, s + half))) for s in (0, half))
+            halves = (shuffle(builder, x, x, range(s, s + half)) for s in (0, half))
             x = builder.fadd(*halves)
         return builder.extract_element(x, INT(0))
 
@@ -265,7 +262,7 @@ def narrowed(_: Any, array: Any, offset: Any) -> Any:
             builder.bitcast(builder.gep(data, values[1:]), wide.as_pointer()), align=8
         )
         both = builder.fptrunc(loaded, ir.VectorType(ir.FloatType(), 32))
-        parts = [shuffle(builder, both, both, list(range(part, 32, 2))) for part in (0, 1)]
+        parts = [shuffle(builder, both, both, range(part, 32, 2)) for part in (0, 1)]
         return cgutils.pack_array(builder, parts)
 
     return kind(array, types.int64), generate

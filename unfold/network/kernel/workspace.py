@@ -14,6 +14,7 @@ from numba.extending import intrinsic, register_model
 from unfold.network import steps as spec
 from unfold.network.kernel.grids import Grid
 from unfold.network.kernel.vectors import BLOCK, LANES, Vector
+from unfold.runtime.algebra import CACHE_LINE, aligned
 from unfold.runtime.borrowed import WORD, Reference, ReferenceModel, word
 from unfold.runtime.jit import leaf
 from unfold.system.problem import Extent
@@ -33,7 +34,6 @@ BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
 NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
 _REAL, _COMPLEX = Vector(64, 1), Vector(64, 2)
 _REAL_BLOCKS, _COMPLEX_BLOCKS = Vector(32, 1), Vector(32, 2)
-_ALIGNMENT = 64
 
 
 class Capacity(NamedTuple):
@@ -49,13 +49,15 @@ def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict,
 
     S counts the streams, and V the echoes that pass the surface. A vector z takes `blocks`, then
     its tail. `links` has `slot_rows` per instance: reflect, padded to `sinks` rows with zeros,
-    outward, working space for the beam's incident, the users' incident, inward, and the antennas'
-    incident. `vectors` has each run's gradient, then a `ring` of steps and their changes.
+    outward, and from `beam_row` on the sources: working space for the beam's incident, the users'
+    incident, inward, and the antennas' incident. `vectors` has each run's gradient, then a `ring`
+    of steps and their changes.
     """
     (M, K, Nt, Nr, R, V), (pairs, slots, runs) = extent, capacity
     S, blocks, sinks, ring = K + R, -(-M // BLOCK), Nr + Nr % 2, pairs + 1
     z_blocks, sources = blocks + (K + 2 * Nt + BLOCK) // BLOCK, K + V + Nt
-    slot_rows = sinks + V + 1 + sources
+    beam_row = sinks + V
+    slot_rows = beam_row + 1 + sources
     own = {
         **dict.fromkeys(("x", "x_step", "free"), (_REAL, K + 1, 1)),
         **dict.fromkeys(("v", "v_step"), (_COMPLEX, Nt, 1)),
@@ -94,7 +96,7 @@ def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict,
         "vectors": (_REAL_BLOCKS, runs * (1 + 2 * ring), z_blocks),
     }
     sizes = {"M": M, "K": K, "S": S, "V": V, "Nt": Nt, "Nr": Nr, "blocks": blocks, "ring": ring}
-    sizes |= {"z_blocks": z_blocks, "sinks": sinks, "slot_rows": slot_rows}
+    sizes |= {"z_blocks": z_blocks, "sinks": sinks, "beam_row": beam_row, "slot_rows": slot_rows}
     sizes["own_rows"] = sum(kind.parts * rows * columns for kind, rows, columns in own.values())
     return sizes, own, shared
 
@@ -113,10 +115,10 @@ def lay_out(extent: Extent, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]
     groups, own_ends, shared_ends = (
         -(-capacity.runs // LANES) + 1,
         ends(own, 1),
-        ends(shared, _ALIGNMENT),
+        ends(shared, CACHE_LINE),
     )
-    memory = np.zeros(shared_ends[-1] + groups * own_ends[-1] + _ALIGNMENT, np.uint8)
-    start = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+    memory = aligned((shared_ends[-1] + groups * own_ends[-1],), np.uint8)
+    start = memory.ctypes.data
     table = np.empty((groups, len(sizes) + len(own) + len(shared), 2), np.int64)
     table[..., 1] = [*sizes.values(), *(columns for _, _, columns in (own | shared).values())]
     firsts = start + shared_ends[-1] + own_ends[-1] * np.arange(groups)
