@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without bytecode, every process would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test compile lint
 
@@ -7,6 +9,9 @@ run: .venv/installed
 	$(BIN)/python train.py
 	$(BIN)/python evaluate.py
 
+# One test process per core, so a thread pool in each would only spin.
+test: export OMP_NUM_THREADS = 1
+test: export OPENBLAS_NUM_THREADS = 1
 test: compile
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 

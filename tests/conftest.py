@@ -1,11 +1,16 @@
 """PyTorch and Lightning load in the fixtures, so that xdist's first process goes without them."""
 
+import copy
+import functools
 import gc
+from types import SimpleNamespace
 
+import hydra
 import pytest
 from hypothesis import HealthCheck, settings
 
 from unfold.cli.main import main
+from unfold.settings import compose
 
 settings.register_profile(
     "seeded",
@@ -30,6 +35,20 @@ def _frugal():
     timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _composed_once():
+    """Hydra takes a tenth of a second per command line. Those on a user's files are not kept."""
+    shipped = [compose.FOLDER]
+    kept = functools.cache(lambda verb, *overrides: hydra.compose(verb, list(overrides)))
+
+    def composed(verb, overrides, with_hydra):
+        if with_hydra or compose._folders() != shipped:
+            return hydra.compose(verb, overrides, with_hydra)
+        return copy.deepcopy(kept(verb, *overrides))
+
+    compose.hydra = SimpleNamespace(**vars(hydra) | {"compose": composed})
+
+
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,11 +60,14 @@ def _blank_figures(request, monkeypatch):
     from matplotlib.figure import Figure
 
     from unfold import charts
-    from unfold.training import monitor
+    from unfold.evaluation import plots
+    from unfold.training import monitor, schedules
 
     if not request.node.get_closest_marker("rendered"):
         for module in (charts, monitor):
             monkeypatch.setattr(module, "draw", lambda *_: Figure((1, 1), dpi=8))
+        for module in (plots, schedules):
+            monkeypatch.setattr(module, "SHOWN_LAYERS", 4)
 
 
 @pytest.fixture
