@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pytest
 from helpers import drawn
 from plain import assert_feasible, assert_honest
@@ -9,9 +10,7 @@ from plain import assert_feasible, assert_honest
 import unfold
 from unfold.studies.tradeoffs import rounded_and_refitted
 
-SOLVERS = [
-    (name, {"device": device}) for name in ("unfolded", "unfolded_fast") for device in (None, "cpu")
-] + [("search", {"starts": 4})]
+SOLVERS = [("unfolded", {}), ("unfolded_fast", {}), ("search", {"starts": 4})]
 EXTRAS = {"min_rate": 0.5, "phase_bits": 2, "csi_nmse": 1e-3}
 COMBINATIONS = [names for size in (1, 2, 3) for names in itertools.combinations(EXTRAS, size)]
 
@@ -21,6 +20,18 @@ COMBINATIONS = [names for size in (1, 2, 3) for names in itertools.combinations(
 def test_the_variables_work_alone_and_together(method, options, names):
     problem = drawn(3, M=32, K=3, **{name: EXTRAS[name] for name in names})
     assert_feasible(problem, unfold.solver(method, **options)(problem))
+
+
+@pytest.mark.parametrize("method", ["unfolded", "unfolded_fast"])
+def test_the_variables_work_alone_and_together_in_pytorch(method):
+    """All combinations share one batch, since a layer takes as long for 3 instances as for 21."""
+    limits = {
+        name: value * np.repeat([name in names for names in COMBINATIONS], 3)
+        for name, value in EXTRAS.items()
+    }
+    limits["min_rate"] = np.outer(limits["min_rate"], np.ones(3))
+    problem = drawn(3, M=32, K=3)[np.tile(range(3), len(COMBINATIONS))].replace(**limits)
+    assert_feasible(problem, unfold.solver(method, device="cpu")(problem))
 
 
 @pytest.mark.parametrize("method", ["exact", "exact_cvxpy"])

@@ -67,11 +67,11 @@ def test_only_the_chosen_weights_learn(cli):
     cli(*QUICK, "optimizer.learn=[*.rho]", "optimizer.freeze=[*.table.*]", "output=run")
     before = to_network(load_model("run")).state_dict()
     first = untrained(load_model("run").architecture).weights
+    last = last_weights("run")
     moved = {
         name
         for name in before
-        if name != "adapter.w_in"
-        and (last_weights("run")[f"network.{name}"].numpy() != first[name]).any()
+        if name != "adapter.w_in" and (last[f"network.{name}"].numpy() != first[name]).any()
     }
     assert {"layer.controller.constant.rho_radar", "adapter.out.rho_radar"} < moved
     assert all(".rho_" in name and ".table." not in name for name in moved)
