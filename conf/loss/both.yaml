@@ -1,5 +1,5 @@
 imitation_share: 0.2  # of the steps imitate the teacher; the rest maximise the rate
-teacher_instances: 64  # solving these takes most of a default run
+teacher_instances: 48  # rounded up to whole batches; the teacher takes most of a default run
 work_cost: 0.002  # evolution: share of the rate that e times fewer layers are worth
 layer_cost: 0.0  # evolution: share of the rate that each layer costs too, which curbs the longest
 focus_share: 0.0  # with a mixture: share of the steps that take the scenario instead
