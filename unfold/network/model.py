@@ -49,7 +49,15 @@ def model_path(name: str | PathLike[str]) -> Path:
 
 def load_model(name: str | PathLike[str]) -> Model:
     """Read a model file, a run's `model.npz`, or a shipped model by name."""
-    return copy.deepcopy(_read_once(name)) if name in SHIPPED else _read(name)
+    if name in SHIPPED:
+        return copy.deepcopy(_shipped(str(name), model_path(name).read_bytes()))
+    return _read(name)
+
+
+@functools.cache
+def _shipped(name: str, content: bytes) -> Model:
+    """Parsing takes as long as 300 designs, so it is done once per `content` of the file."""
+    return _read(name)
 
 
 def _read(name: str | PathLike[str]) -> Model:
@@ -74,9 +82,6 @@ def _read(name: str | PathLike[str]) -> Model:
     if arrays.get("format_version") == 2:
         weights = {name: with_later_traits(name, array) for name, array in weights.items()}
     return Model(architecture, weights, trained_with)
-
-
-_read_once = functools.cache(_read)
 
 
 def with_later_traits(name: str, weight: np.ndarray) -> np.ndarray:
