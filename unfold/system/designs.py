@@ -44,11 +44,11 @@ class Designs(NamedTuple):
     duals: np.ndarray
     sketch: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Designs":
-        """Return copies of some designs."""
+    def take(self, rows: int | np.ndarray) -> "Designs":
+        """Return copies of some designs, or for an int a view of one without the first axis."""
         return Designs._make(array[rows] for array in self)
 
-    def put(self, rows: np.ndarray | range, designs: "Designs") -> None:
+    def put(self, rows: int | np.ndarray | range, designs: "Designs") -> None:
         """Replace some designs."""
         for array, values in zip(self, designs, strict=True):
             array[rows] = values

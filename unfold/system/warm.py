@@ -54,8 +54,7 @@ def follow(
     for place, row in enumerate(rows):
         work = out.work[row] + cold.work[place]
         if out.faults[row] or cold.sum_rate[place] > out.sum_rate[row]:
-            for ours, theirs in zip(out, cold, strict=True):
-                ours[row] = theirs[place]
+            out.put(row, cold.take(place))
         out.sketch[row], out.work[row] = cold.sketch[place], work
     return Solution(out)
 
