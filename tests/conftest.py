@@ -1,16 +1,11 @@
 """PyTorch and Lightning load in the fixtures, so that xdist's first process goes without them."""
 
-import copy
-import functools
 import gc
-from types import SimpleNamespace
 
-import hydra
 import pytest
 from hypothesis import HealthCheck, settings
 
 from unfold.cli.main import main
-from unfold.settings import compose
 
 settings.register_profile(
     "seeded",
@@ -33,20 +28,6 @@ def _frugal():
 
     torch.set_num_threads(1)
     timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _composed_once():
-    """Hydra takes a tenth of a second per command line. Those on a user's files are not kept."""
-    shipped = [compose.FOLDER]
-    kept = functools.cache(lambda verb, *overrides: hydra.compose(verb, list(overrides)))
-
-    def composed(verb, overrides, with_hydra):
-        if with_hydra or compose._folders() != shipped:
-            return hydra.compose(verb, overrides, with_hydra)
-        return copy.deepcopy(kept(verb, *overrides))
-
-    compose.hydra = SimpleNamespace(**vars(hydra) | {"compose": composed})
 
 
 @pytest.fixture(autouse=True)

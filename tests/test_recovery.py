@@ -129,12 +129,8 @@ def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
 
 
 def test_a_hyperparameter_sweep_equals_single_runs(cli):
-    """The launcher gets one job, since each of its processes spends seconds on imports."""
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     job = ("train", *TINY_RUN, *NO_TEACHER)
+    cli(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.01,0.03")
     cli(*job, "optimizer.lr=0.03", "output=single")
-    cli(*job, "-m", "optimizer.lr=0.01,0.03")
     assert_same_run(next(Path("runs").glob("train-sweep-*/1")), "single")
-    shutil.rmtree("runs")
-    cli(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.03")
-    assert_same_run(next(Path("runs").glob("train-sweep-*/0")), "single")
