@@ -100,6 +100,19 @@ class Reception(NamedTuple):
             swing=self.swing * root[:, None],
         )
 
+    @property
+    def errors(self) -> np.ndarray:
+        """Return each source's error power at one antenna, on average over them, shape (n, S)."""
+        heard = np.einsum("nii->n", self.ris).real[:, None] / self.ris.shape[1]
+        swing = _squared_norm(self.swing, 1) / self.ris.shape[1]
+        return self.white + self.reflected * heard + np.einsum("nii->ni", self.shared).real + swing
+
+    def mean_sinr(self, stream: int, u: np.ndarray) -> np.ndarray:
+        """Return a stream's SINR (n) at the filter u, with the others' errors at their means."""
+        leak = self.leak(u)
+        powers = np.abs(leak.mean) ** 2 + leak.errors
+        return powers[:, stream] / (self.noise + np.delete(powers, stream, 1).sum(-1))
+
     def leak(self, u: np.ndarray) -> Leak:
         """Return what passes the unit-norm filter u (n, Nr)."""
         heard = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
