@@ -9,6 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from unfold.errors import InputError, require
 from unfold.storage import mat5
@@ -28,7 +29,7 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     if 0 in header[:4]:  # v4, which has no compression and no nesting
         stream.seek(0)
         return {
-            name: LazyArray(value.shape, functools.partial(mat5.dense, value), kind_of(value.dtype))
+            name: LazyArray(value.shape, functools.partial(_dense, value), kind_of(value.dtype))
             for name, value in scipy.io.loadmat(stream).items()
         }
     if header[-2:] not in (b"IM", b"MI"):
@@ -36,6 +37,10 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     if header.startswith(b"MATLAB 7.3"):
         raise ValueError("it ends before its data")
     return mat5.entries(stream, path.stat().st_size)
+
+
+def _dense(array: Any) -> np.ndarray:
+    return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
 
 
 def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) -> None:
