@@ -57,12 +57,15 @@ def save_v73(path, values):
     numbers = itertools.count()
 
     def put(group, name, value):
-        if isinstance(value, np.ndarray) and value.dtype.names:
+        if is_array := isinstance(value, np.ndarray) and bool(value.dtype.names):
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, dict):
             inner = group.create_group(name)
+            inner.attrs["MATLAB_class"] = np.bytes_("struct")
             for key, item in value.items():
-                put(inner, key, item)
+                field = put(inner, key, item)
+                if is_array:
+                    del field.attrs["MATLAB_class"]
             return inner
         value = np.atleast_2d(value).T
         if not value.size:
@@ -72,14 +75,55 @@ def save_v73(path, values):
         if value.dtype == object:
             refs = file.require_group("#refs#")
             links = [put(refs, str(next(numbers)), item).ref for item in value.ravel()]
-            data = np.array(links, h5py.ref_dtype).reshape(value.shape)
-        elif np.iscomplexobj(value):
+            group[name] = np.array(links, h5py.ref_dtype).reshape(value.shape)
+            group[name].attrs["MATLAB_class"] = np.bytes_("cell")
+            return group[name]
+        if np.iscomplexobj(value):
             data = np.rec.fromarrays([value.real, value.imag], names="real,imag")
         else:
             data = value
         return group.create_dataset(name, data=data)
 
     with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in values.items():
+            put(file, name, value)
+
+
+def save_octave(path, values):
+    """Write HDF5 as Octave's -hdf5 does: a group of a type and a value for each variable."""
+
+    def put(parent, name, value):
+        group = parent.create_group(name)
+        group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+        if isinstance(value, str):
+            kind, group["value"] = "string", np.frombuffer(value.encode(), np.int8)[:, None]
+        elif isinstance(value, range):
+            parts = [(part, float) for part in ("base", "limit", "increment")]
+            kind, group["value"] = (
+                "double_range",
+                np.array((value[0], value[-1], value.step), parts),
+            )
+            group["value"].attrs["OCTAVE_RANGE_NELEM"] = len(value)
+        elif isinstance(value, dict) or np.asarray(value).dtype.names:
+            kind = "scalar struct" if isinstance(value, dict) else "struct"
+            for key in value if isinstance(value, dict) else value.dtype.names:
+                put(group.require_group("value"), key, value[key])
+        elif not np.size(value):
+            kind, group["value"], group.attrs["OCTAVE_EMPTY_MATRIX"] = "matrix", value.shape, 1
+        elif np.asarray(value).dtype == object:
+            kind, group["value/dims"] = "cell", value.shape[::-1]
+            for index, item in enumerate(value.ravel("F")):
+                put(group["value"], f"_{index:0{len(str(value.size))}}", item)
+        else:
+            kind = "scalar" if np.size(value) == 1 else "matrix"
+            data = np.reshape(value, ()) if kind == "scalar" else np.atleast_2d(value).T
+            if np.iscomplexobj(data):
+                kind = f"complex {kind}"
+                data = np.rec.fromarrays([data.real, data.imag], names="real,imag")
+            group["value"] = data
+        group["type"] = np.bytes_(kind)
+
+    with h5py.File(path, "w") as file:
         for name, value in values.items():
             put(file, name, value)
 

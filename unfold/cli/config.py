@@ -10,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from unfold.errors import require
+from unfold.files.names import INDEX
 from unfold.files.typed import plain_signs
 from unfold.settings.compose import FOLDER, compose, located, new_folder, quoted
 
@@ -85,6 +86,8 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
             value = f"[{','.join(map(quoted, paths))}]"
         else:
             value = ",".join(map(quoted, value.split(",") if sweep else [value]))
+    elif key.startswith("++names.") and INDEX.search(value) and value[0] not in "'\"":
+        value = ",".join(map(quoted, re.split(r",(?! *\d)", value) if sweep else [value]))
     elif not value.startswith(("'", '"')):
         value = plain_signs(value)
         require(

@@ -4,12 +4,21 @@ import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.storage.lazy import LazyArray, LazyArrays, refusal
-from unfold.system.catalogue import CHANNELS, LINEAR_NAMES, NAMES, RIS_LINKS
+from unfold.system.catalogue import (
+    CHANNELS,
+    EXTENSIONS,
+    LINEAR_NAMES,
+    NAMES,
+    RIS_LINKS,
+    SENSING_LINKS,
+)
 
 Names = Mapping[str, str | None]
 
+OF_RADAR = (*SENSING_LINKS, "P_BS", "rcs", *(x for x in EXTENSIONS if x != "scatter_Gamma"))
+INDEX = re.compile(r"[{(] *(\d+(?: *, *\d+)*) *[})]")  # as in H{1}, H{2,3} or trial(2).G
 _MOST_LISTED = 12
 _GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R")  # what a link budget calls its scalars
 # Ways to spell an imaginary part, each with the spellings of its real part.
@@ -102,7 +111,41 @@ def _real_parts(imaginary: str) -> Iterator[tuple[str, str]]:
 def _complex(both: str, real: LazyArray, imaginary: LazyArray) -> LazyArray:
     if (real.shape, real.cells) != (imaginary.shape, imaginary.cells):
         return refusal(f"{both} differ in shape: {real.shape} and {imaginary.shape}")
-    return real._replace(read=lambda: real.read() + 1j * imaginary.read(), kind="complex")
+    return real._replace(
+        read=lambda: real.read() + 1j * imaginary.read(),
+        kind="complex",
+        pick=lambda picks: _complex(both, real.picked(picks), imaginary.picked(picks)),
+    )
+
+
+def pick_cells(entries: LazyArrays, names: Names) -> LazyArrays:
+    """Return the entries with the cells that `names` picks, as in H{1}, in place of the whole."""
+    picked, wholes = {}, set()
+    for name, wanted in names.items():
+        if not wanted or not INDEX.search(wanted) or _called(wanted, entries):
+            continue
+        whole = INDEX.sub("", wanted)
+        found = _called(whole, entries)
+        require(found, f"names.{name} is {wanted}, but the file has {listed(entries)}")
+        for stored in found:
+            full = stored.removesuffix(whole) + wanted
+            picks = [
+                (full.count(".", 0, x.start()), tuple(map(int, x[1].split(","))))
+                for x in INDEX.finditer(full)
+            ]
+            try:
+                picked[full] = entries[stored].picked(picks)
+            except InputError as error:
+                raise InputError(f"names.{name} is {wanted}, but {error}") from None
+        wholes |= set(found) - set(names.values())
+    return {name: entry for name, entry in entries.items() if name not in wholes} | picked
+
+
+def _called(wanted: str | None, entries: LazyArrays) -> list[str]:
+    """Return the stored names that a user means. Octave's HDF5 shows a variable x as x.value."""
+    exact = [x for x in entries if x == wanted]
+    found = exact or [x for x in entries if field(x) == wanted]
+    return found or [x for x in entries if x.replace(".", ".value.") + ".value" == wanted]
 
 
 def may_be_no_channel(name: str, stored: str, entry: LazyArray) -> bool:
@@ -111,8 +154,8 @@ def may_be_no_channel(name: str, stored: str, entry: LazyArray) -> bool:
     return unsure and entry.kind == "real" and entry.size == 1
 
 
-def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[str, str]:
-    """Return the stored name of each variable: as given, exact, or up to case and underscores.
+def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[str, list[str]]:
+    """Return the stored names for each variable: as given, exact, or up to case and underscores.
 
     Variables whose linear name is in `replaced` are left out.
     """
@@ -125,20 +168,24 @@ def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[
         if linear in replaced or (linear in named and names.get(name) is None):
             continue
         if name in names:
-            found = [x for x in entries if x == names[name]]
-            found = found or [x for x in entries if field(x) == names[name]]
+            found = _called(names[name], entries)
             require(found, f"names.{name} is {names[name]}, but the file has {listed(entries)}")
         else:
             found = _likeliest(name, {x: entries[x] for x in free if plain(x) == plain(name)})
+        if found:
+            matches[name] = found
+    return matches
+
+
+def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str]) -> None:
+    """Refuse a variable with several stored names, unless the problem can do without it."""
+    for name, found in matches.items():
         remark = " (several surfaces are outside the model)" * (name in RIS_LINKS)
         require(
-            len(found) < 2,
+            len(found) < 2 or LINEAR_NAMES.get(name, name) in needless,
             f"{name} could be {listed(found).replace(', ', ' or ')}{remark}; "
-            f"choose with names.{name}={''.join(found[:1])}",
+            f"choose with names.{name}={found[0]}",
         )
-        if found:
-            matches[name] = found[0]
-    return matches
 
 
 def _likeliest(name: str, candidates: LazyArrays) -> list[str]:

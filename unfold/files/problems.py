@@ -10,7 +10,17 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.files import axes, doubts
 from unfold.files.cells import ROLES, Unpacking
-from unfold.files.names import Names, field, join_parts, listed, match, may_be_no_channel
+from unfold.files.names import (
+    OF_RADAR,
+    Names,
+    field,
+    join_parts,
+    listed,
+    match,
+    may_be_no_channel,
+    pick_cells,
+    refuse_ties,
+)
 from unfold.files.typed import typed_variables
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
 from unfold.storage.containers import Contents, open_arrays
@@ -22,7 +32,6 @@ from unfold.system.catalogue import (
     EXTENSIONS,
     LINEAR_NAMES,
     RIS_LINKS,
-    SENSING_LINKS,
     USER_LINKS,
 )
 from unfold.system.layout import MAX_ENTRIES, Layout, choice, fitted, place, stated_layout
@@ -66,7 +75,7 @@ def load_problem(
 
     A file that could mean two things logs a warning with the option that settles it:
 
-        names: the file's name for each of ours, as in {"G_t": "data.F"}; None for an absent one
+        names: the file's name for each of ours, as in {"G_t": "data.F", "G_r": "H{1}"}, or None
         users_as_rows: h_BU is K×Nr and h_RU is K×M
         instance_axis: "first", or "last" (the default for MATLAB's files)
         users: their number; with 1, the user axis may be absent
@@ -112,15 +121,18 @@ class _Reading:
 
     def __init__(self, contents: Contents, request: _Request) -> None:
         self.request, self.layout = request, request.layout(contents.matlab)
-        self.entries = join_parts(contents.entries, request.names)
+        self.entries = pick_cells(join_parts(contents.entries, request.names), request.names)
         self.replaced = {LINEAR_NAMES.get(name, name) for name in request.overrides}
-        self.sources = match(self.entries, request.names, self.replaced)
+        self.matches = match(self.entries, request.names, self.replaced)
+        self.sources = {name: found[0] for name, found in self.matches.items() if len(found) == 1}
         self.settled = self.replaced | {LINEAR_NAMES.get(name, name) for name in request.names}
         self.warnings: list[str] = []
 
     def problem(self) -> Problem:
         """Return the file's problem, and leave in `warnings` what was in doubt."""
         request = self.request
+        needless = set(OF_RADAR) - self.settled  # without a radar
+        refuse_ties(self.matches, needless)
         stored = {name: self.entries[source] for name, source in self.sources.items()}
         links = {k: v for k, v in stored.items() if k in CHANNELS and v.size != 1}
         if not self.settled.intersection(RIS_LINKS[1:]):
@@ -131,6 +143,9 @@ class _Reading:
 
         floors = {name: _read(name, stored[name]) for name in stored if name.startswith(FLOORS)}
         senses = has_radar({**floors, **request.overrides})
+        if senses:
+            needless.clear()
+            refuse_ties(self.matches, needless)
         unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
         sure = {name: entry for name, entry in stored.items() if name not in unsure}
         chosen, self.warnings = self._arranged(sure)
@@ -140,7 +155,7 @@ class _Reading:
         self.sources = {name: source for name, source in self.sources.items() if name in chosen}
         unused = unused_variables(self.entries, self.sources.values())
         given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
-        missing = [name for name in AXES if name not in {*given, *DEFAULTS, *EXTENSIONS}]
+        missing = [name for name in AXES if name not in {*given, *DEFAULTS, *EXTENSIONS, *needless}]
         found = f"; the file has {listed(self.entries)}{naming_hint(missing, unused)}"
         values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
         sizes, arrays = convert(values, self.layout, found)
@@ -171,7 +186,7 @@ class _Reading:
     def _is_loose_sensing_link(self, name: str) -> bool:
         """Return whether a link that only a radar needs is matched up to case and underscores."""
         exact = name in self.request.names or field(self.sources[name]) == name
-        return name in SENSING_LINKS and not exact
+        return name in OF_RADAR and not exact
 
     def _arranged(self, stored: LazyArrays) -> tuple[LazyArrays, list[str]]:
         """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
@@ -208,7 +223,8 @@ class _Reading:
             both = Unpacking(chosen | alone, self.sources, self.layout, self.request.cells).plain
         except InputError:
             return {}
-        if not fitted(axes.shapes_of(both), self.layout):
+        before, after = (fitted(axes.shapes_of(x), self.layout) for x in (chosen, both))
+        if not after or (needless and before and before.n != after.n):
             return {}
         if by_chance and field(source) != name:
             self.warnings.append(

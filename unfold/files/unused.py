@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.files.names import listed, plain, resembles
+from unfold.files.names import OF_RADAR, listed, plain, resembles
 from unfold.storage.lazy import LazyArray, LazyArrays
 from unfold.system.catalogue import (
     AXES,
@@ -14,7 +14,6 @@ from unfold.system.catalogue import (
     DECIBEL_NAMES,
     DEFAULTS,
     EXTENSIONS,
-    SENSING_LINKS,
     Variables,
 )
 from unfold.system.solution import FIELDS
@@ -93,7 +92,7 @@ def unused_warnings(
     The user has spoken about the variables in `settled`.
     """
     senses = arrays.Gamma_r.any() or arrays.scatter_Gamma.any()
-    of_radar = (*SENSING_LINKS, "P_BS", "rcs", *EXTENSIONS)
+    of_radar = (*OF_RADAR, "scatter_Gamma")
     open_names = [x for x in AXES if x not in settled and (senses or x not in of_radar)]
     warnings = []
     for name in open_names:

@@ -12,13 +12,18 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.storage import npy
 from unfold.storage.atomic import atomic_path
-from unfold.storage.lazy import LazyArrays
+from unfold.storage.lazy import LazyArray, LazyArrays
 
 FORMAT_VERSION = 3
 SUFFIXES, MAT_VERSIONS = (".npz", ".mat"), ("5", "7", "7.3")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_UNREAD_FORMATS = {
+    (b"# Created by Octave", b"# name: "): "in Octave's text format;",
+    (b"Octave-1-",): "in Octave's binary format;",
+    (b"\x1f\x8b",): "compressed with gzip; unpack it, or in Octave",
+}
 
 
 class Contents(NamedTuple):
@@ -57,7 +62,7 @@ def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
             views = _views(Path(path), form, stack)
         for entries, _ in views:
             for name, entry in entries.items():
-                entries[name] = entry._replace(read=_blame(path, form)(entry.read))
+                entries[name] = _blaming(entry, path, form)
         if "format_version" in views[0].entries:
             entry = views[0].entries["format_version"]
             check_version(path, entry.read().item() if entry.size == 1 else None)
@@ -72,6 +77,8 @@ def _format(path: Path) -> str:
         start = stream.read(4096 + len(_HDF5_SIGNATURE))
     if any(start.startswith(_HDF5_SIGNATURE, at) for at in (0, 512, 1024, 2048, 4096)):
         return "HDF5"
+    for signature, kind in _UNREAD_FORMATS.items():
+        require(not start.startswith(signature), f"{path} is {kind} save it with save('-v7', ...)")
     suffix = path.suffix.lower()
     if suffix in SUFFIXES:
         return suffix
@@ -117,6 +124,13 @@ def _blame(path: str | PathLike[str], form: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{path} is truncated or not a {form} file ({error})") from None
+
+
+def _blaming(entry: LazyArray, path: str | PathLike[str], form: str) -> LazyArray:
+    return entry._replace(
+        read=_blame(path, form)(entry.read),
+        pick=lambda picks: _blaming(entry.picked(picks), path, form),
+    )
 
 
 def check_version(path: str | PathLike[str], version: object) -> None:

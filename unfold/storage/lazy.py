@@ -1,16 +1,20 @@
 """Stored variables that are not read yet."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError
+from unfold.errors import InputError, require
 
 MAX_DEPTH = 8  # of structs and cells inside each other
 MAX_CELLS = 2**24
 _PART_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
+
+# Indices from 1, outermost first, each after the number of dots in the name that it follows.
+Picks = Sequence[tuple[int, tuple[int, ...]]]
 
 
 class LazyArray(NamedTuple):
@@ -18,12 +22,14 @@ class LazyArray(NamedTuple):
 
     `kind` is "real", "complex" or "other". A cell array of equal arrays, a list of them, or a
     field of a struct array has the shape `cells`, and reads as one array with the cell axes last.
+    Equal or not, its `pick` gives single cells.
     """
 
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
     kind: str
     cells: tuple[int, ...] = ()
+    pick: "Callable[[Picks], LazyArray] | None" = None
 
     @property
     def size(self) -> int:
@@ -34,6 +40,14 @@ class LazyArray(NamedTuple):
     def total(self) -> int:
         """The number of entries in all cells."""
         return math.prod(self.shape + self.cells)
+
+    def picked(self, picks: Picks) -> "LazyArray":
+        """Return the part that the indices choose."""
+        if not picks:
+            return self
+        if self.pick is None:
+            raise InputError("only cell arrays, struct arrays and lists take an index")
+        return self.pick(picks)
 
 
 LazyArrays = dict[str, LazyArray]
@@ -68,10 +82,37 @@ def refusal(message: str) -> LazyArray:
     return LazyArray((1, 1), read, "other")
 
 
-def gather(items: Sequence[Mapping[str, LazyArray]], shape: tuple[int, ...]) -> LazyArrays:
+def gather(
+    owner: str, items: Sequence[Mapping[str, LazyArray]], shape: tuple[int, ...]
+) -> LazyArrays:
     """Return one entry for each name in the items of a cell or struct array, given in C order."""
     names = dict.fromkeys(name for item in items for name in item)
-    return {name: _stacked(name, [x[name] for x in items if name in x], shape) for name in names}
+    return {name: _packed(owner, name, [x.get(name) for x in items], shape) for name in names}
+
+
+def _packed(
+    owner: str, name: str, parts: Sequence[LazyArray | None], shape: tuple[int, ...]
+) -> LazyArray:
+    whole = _stacked(name, [part for part in parts if part], shape)
+    return whole._replace(pick=functools.partial(_picked, owner, name, parts, shape))
+
+
+def _picked(
+    owner: str, name: str, parts: Sequence[LazyArray | None], shape: tuple[int, ...], picks: Picks
+) -> LazyArray:
+    level, index = picks[0]
+    if level != owner.count("."):  # the index is for something inside each part
+        return _packed(owner, name, [part and part.picked(picks) for part in parts], shape)
+    lengths = (len(parts),) if len(index) == 1 else shape
+    require(
+        len(index) == len(lengths) and all(0 < i <= x for i, x in zip(index, lengths, strict=True)),
+        f"{owner} has {'×'.join(map(str, shape))} cells, which are counted from 1",
+    )
+    positions = np.arange(len(parts)).reshape(shape).reshape(lengths, order="F")
+    part = parts[positions[tuple(i - 1 for i in index)]]
+    if part is None:
+        raise InputError(f"that cell has no {name}")
+    return part.picked(picks[1:])
 
 
 def _stacked(name: str, parts: Sequence[LazyArray], shape: tuple[int, ...]) -> LazyArray:
@@ -82,7 +123,8 @@ def _stacked(name: str, parts: Sequence[LazyArray], shape: tuple[int, ...]) -> L
         if (part.shape, part.cells) != (inner, parts[0].cells):
             return refusal(
                 f"the cells of {name} differ in size, as {inner} and {part.shape}; expected equal "
-                "arrays, one per draw or user (several surfaces are outside the model)"
+                "arrays, one per draw or user (several surfaces are outside the model); or pick "
+                "one cell, as in names.G_r=H{1}"
             )
 
     def read() -> np.ndarray:

@@ -151,7 +151,7 @@ class _Variable:
             for suffix in suffixes:
                 found |= self.array(name + suffix, depth)
         ordered = [items[index] for index in sorted(items)]
-        return ordered[0] if is_struct and len(ordered) == 1 else gather(ordered, shape)
+        return ordered[0] if is_struct and len(ordered) == 1 else gather(name, ordered, shape)
 
 
 def _extent(tag: bytes | memoryview, order: str) -> tuple[int, int, int, int]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfold.errors import InputError, require
+from unfold.errors import require
 from unfold.storage import mat5
 from unfold.storage.lazy import LazyArray, LazyArrays, kind_of
 
@@ -24,8 +24,6 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     """Return the variables of a MAT file before v7.3, which stays open until `stack` closes."""
     stream = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     header = stream.read(mat5.HEADER_BYTES)
-    if header.startswith(b"# Created by Octave"):
-        raise InputError("it is in Octave's text format; save it with save('-v7', ...)")
     if 0 in header[:4]:  # v4, which has no compression and no nesting
         stream.seek(0)
         return {

@@ -47,7 +47,7 @@ def _entries(name: str, value: Any, depth: int) -> LazyArrays:
             found |= _entries(f"{name}.{key}" if name else str(key), item, depth + 1)
         return found
     if isinstance(value, list | tuple) and depth < MAX_DEPTH:
-        return gather([_entries(name, item, depth + 1) for item in value], (len(value),))
+        return gather(name, [_entries(name, item, depth + 1) for item in value], (len(value),))
     return {name: refusal(f"{name} is not a tensor or a number")}
 
 
