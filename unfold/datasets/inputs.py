@@ -21,6 +21,7 @@ class FileOptions:
     complex_axis: str | None = None
     convention: str | None = None
     cells: str | None = None
+    reversed_axes: bool | None = None
 
     def file_options(self) -> dict[str, Any]:
         """Return the options that the user has set."""

@@ -17,14 +17,23 @@ def is_usual_draw(sizes: Sizes) -> bool:
 
 
 def about_users(chosen: LazyArrays, layout: Layout, sizes: Sizes) -> list[str]:
-    """Warn where the users' axis may be the draws of a single user."""
-    single = fitted(shapes_of(chosen), layout._replace(users=1))
-    if sizes.K == 1 or is_usual_draw(sizes) or not single or single.n == 1:
+    """Warn where the users' axis may be the draws of a single user, or the antennas."""
+    if sizes.K == 1 or is_usual_draw(sizes):
         return []
-    return [
-        f"the users' channels are read as K = {sizes.K} users in one draw, but they could be "
-        f"{single.n} draws of one user; settle it with users=1 or users={sizes.K}"
-    ]
+    single = fitted(shapes_of(chosen), layout._replace(users=1))
+    if single and single.n > 1:
+        return [
+            f"the users' channels are read as K = {sizes.K} users, but they could be "
+            f"{single.n} draws of one user; settle it with users=1 or users={sizes.K}"
+        ]
+    # With a surface, its links show which way h_BU is written.
+    overloaded = not sizes.M and sizes.Nr < sizes.K and not layout.transposes("h_BU")
+    if overloaded and fitted(shapes_of(chosen), layout._replace(users_as_rows=True)):
+        return [
+            f"h_BU is read as K = {sizes.K} users at Nr = {sizes.Nr} antennas, but its rows could "
+            f"be the users; settle it with users_as_rows=true or users={sizes.K}"
+        ]
+    return []
 
 
 def about_parts(chosen: LazyArrays) -> list[str]:

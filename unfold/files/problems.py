@@ -1,62 +1,22 @@
 """Reading problem files as people really save them."""
 
+import contextlib
 import logging
 from collections.abc import Mapping
 from os import PathLike
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from unfold.errors import InputError, require
-from unfold.files import axes, doubts
-from unfold.files.cells import ROLES, Unpacking
-from unfold.files.names import (
-    OF_RADAR,
-    Names,
-    field,
-    join_parts,
-    listed,
-    match,
-    may_be_no_channel,
-    pick_cells,
-    refuse_ties,
-)
+from unfold.files import orders
+from unfold.files.cells import ROLES
+from unfold.files.reading import Reading, Request
 from unfold.files.typed import typed_variables
-from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
 from unfold.storage.containers import Contents, open_arrays
-from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.catalogue import (
-    AXES,
-    CHANNELS,
-    DEFAULTS,
-    EXTENSIONS,
-    LINEAR_NAMES,
-    RIS_LINKS,
-    USER_LINKS,
-)
-from unfold.system.layout import MAX_ENTRIES, Layout, choice, fitted, place, stated_layout
-from unfold.system.problem import Problem, assemble
-from unfold.system.variables import FLOORS, as_numbers, check_known, convert, has_radar
+from unfold.system.layout import choice
+from unfold.system.problem import Problem
+from unfold.system.variables import as_numbers, check_known
 
 log = logging.getLogger(__name__)
-
-
-class _Request(NamedTuple):
-    """The arguments of `load_problem`. An option of None is not stated."""
-
-    names: Names
-    users_as_rows: bool
-    instance_axis: str | None
-    convention: str | None
-    users: int | None
-    complex_axis: str | None
-    cells: str | None
-    overrides: Mapping[str, np.ndarray]
-
-    def layout(self, matlab: bool) -> Layout:
-        return stated_layout(
-            self.instance_axis, self.users_as_rows, self.convention, self.users, matlab
-        )
 
 
 def load_problem(
@@ -69,6 +29,7 @@ def load_problem(
     complex_axis: str | None = None,
     convention: str | None = None,
     cells: str | None = None,
+    reversed_axes: bool | None = None,
     **overrides: Any,
 ) -> Problem:
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
@@ -82,6 +43,7 @@ def load_problem(
         complex_axis: real and imaginary parts lie along the "first" or "last" axis; or "none"
         convention: "paper"; "downlink" for H = H_d + H_r Θ G; "as_applied" for G_r^H, H_s^H, h_T^H
         cells: whether cell arrays run over "users" or "draws"
+        reversed_axes: whether plain HDF5 has all axes reversed, as MATLAB's h5write stores them
 
     `overrides` give or replace variables, as in `P_BS_dBm=30` or `P_U="20 dBm"`.
     """
@@ -89,155 +51,48 @@ def load_problem(
     check_known((*overrides, *(names or ())))
     complex_axis = choice("complex_axis", complex_axis, ("first", "last", "none"))
     cells = choice("cells", cells, ROLES)
-    request = _Request(
+    require(reversed_axes in (None, 0, 1), f"reversed_axes is {reversed_axes!r}; expected a bool")
+    request = Request(
         names or {}, users_as_rows, instance_axis, convention, users, complex_axis, cells, overrides
     )
     request.layout(False)  # a bad option is not the file's fault
     with open_arrays(path) as views:
+        if reversed_axes is not None:
+            require(len(views) > 1, f"{path} is not plain HDF5; leave out reversed_axes")
+            views = [view for view in views if view.matlab == reversed_axes]
         errors = []
         for view in views:
             try:
-                reading = _Reading(view, request)
+                reading = Reading(view, request)
                 problem = reading.problem()
             except InputError as error:
                 errors.append(str(error).removeprefix(f"{path}: "))
                 continue
-            if view.matlab and len(views) > 1:
-                reading.warnings.append(
-                    "it is HDF5 without MATLAB's marks, and is read with all axes reversed, as "
-                    "MATLAB stores them; save it with save('-v7.3', ...) to leave no doubt"
-                )
             for name, stored in reading.sources.items():
                 if stored != name:
                     log.info("reading %s from %s", name, stored)
-            for warning in reading.warnings:
+            for warning in reading.warnings + _about_order(reading, views):
                 log.warning("warning: %s: %s", path, warning)
             return problem
     raise InputError(f"{path}: {errors[0]}")
 
 
-class _Reading:
-    """One file on its way to a Problem. Sizes are checked before any channel takes memory."""
-
-    def __init__(self, contents: Contents, request: _Request) -> None:
-        self.request, self.layout = request, request.layout(contents.matlab)
-        self.entries = pick_cells(join_parts(contents.entries, request.names), request.names)
-        self.replaced = {LINEAR_NAMES.get(name, name) for name in request.overrides}
-        self.matches = match(self.entries, request.names, self.replaced)
-        self.sources = {name: found[0] for name, found in self.matches.items() if len(found) == 1}
-        self.settled = self.replaced | {LINEAR_NAMES.get(name, name) for name in request.names}
-        self.warnings: list[str] = []
-
-    def problem(self) -> Problem:
-        """Return the file's problem, and leave in `warnings` what was in doubt."""
-        request = self.request
-        needless = set(OF_RADAR) - self.settled  # without a radar
-        refuse_ties(self.matches, needless)
-        stored = {name: self.entries[source] for name, source in self.sources.items()}
-        links = {k: v for k, v in stored.items() if k in CHANNELS and v.size != 1}
-        if not self.settled.intersection(RIS_LINKS[1:]):
-            hops = {k: v for k, v in stored.items() if not may_be_no_channel(k, self.sources[k], v)}
-            refuse_other_systems(hops, unused_variables(self.entries, self.sources.values()))
-        # To read one field of a MAT v7 struct inflates them all, so the sizes come first.
-        self._arranged({k: v for k, v in links.items() if not self._is_loose_sensing_link(k)})
-
-        floors = {name: _read(name, stored[name]) for name in stored if name.startswith(FLOORS)}
-        senses = has_radar({**floors, **request.overrides})
-        if senses:
-            needless.clear()
-            refuse_ties(self.matches, needless)
-        unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
-        sure = {name: entry for name, entry in stored.items() if name not in unsure}
-        chosen, self.warnings = self._arranged(sure)
-        for name, entry in unsure.items():
-            chosen |= self._if_it_fits(name, entry, chosen, senses)
-
-        self.sources = {name: source for name, source in self.sources.items() if name in chosen}
-        unused = unused_variables(self.entries, self.sources.values())
-        given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
-        missing = [name for name in AXES if name not in {*given, *DEFAULTS, *EXTENSIONS, *needless}]
-        found = f"; the file has {listed(self.entries)}{naming_hint(missing, unused)}"
-        values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
-        sizes, arrays = convert(values, self.layout, found)
-
-        self.warnings += unused_warnings(chosen, unused, self.settled, arrays)
-        if request.users is None and not any(x.cells for k, x in stored.items() if k in USER_LINKS):
-            self.warnings += doubts.about_users(chosen, self.layout, sizes)
-        if request.complex_axis is None:
-            self.warnings += doubts.about_parts(sure)
-        if not (request.convention or request.users_as_rows or "format_version" in self.entries):
-            self.warnings += doubts.about_convention(sure, chosen, self.layout, sizes)
-        if request.instance_axis is None:
-            self.warnings += doubts.about_draws(chosen, unused, sizes, arrays)
-        return assemble(sizes, arrays)
-
-    def _is_unsure(self, name: str, entry: LazyArray, senses: bool) -> bool:
-        """Return whether a variable may be a 0 for no link, or bear a link's name by chance."""
-        if name not in CHANNELS:
-            return False
-        if entry.size == 1 and entry.kind != "other" and not entry.read().any():
-            self.settled.add(name)
-            return True
-        if name in self.request.names:
-            return False
-        needless = not senses and self._is_loose_sensing_link(name)
-        return needless or may_be_no_channel(name, self.sources[name], entry)
-
-    def _is_loose_sensing_link(self, name: str) -> bool:
-        """Return whether a link that only a radar needs is matched up to case and underscores."""
-        exact = name in self.request.names or field(self.sources[name]) == name
-        return name in OF_RADAR and not exact
-
-    def _arranged(self, stored: LazyArrays) -> tuple[LazyArrays, list[str]]:
-        """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
-        for name, entry in stored.items():
-            if entry.kind == "other":
-                _read(name, entry)  # says what it is instead
-        end = self.request.complex_axis
-        joined = stored if end in (None, "none") else axes.join_axis(stored, str(end))
-        try:
-            unpacked = Unpacking(joined, self.sources, self.layout, self.request.cells)
-            chosen, about_axes = axes.drop_subcarrier(unpacked.plain, self.layout)
-            axes.refuse_further_axes(chosen)
-            place(axes.shapes_of(chosen), self.layout)
-        except InputError as error:
-            ends = [] if end else axes.ends_with_parts(stored)
-            hints = [f". For real and imaginary parts, add complex_axis={x}" for x in ends]
-            raise InputError(f"{error}{''.join(hints)}") from None
-        return chosen, unpacked.warnings + about_axes
-
-    def _if_it_fits(
-        self, name: str, entry: LazyArray, chosen: LazyArrays, senses: bool
-    ) -> LazyArrays:
-        """Return a variable that `_is_unsure` if it can be the link, and otherwise nothing."""
-        source = self.sources[name]
-        by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
-        needless = not senses and self._is_loose_sensing_link(name)
-        lone_hop = name in RIS_LINKS and "h_RU" not in self.sources
-        if entry.kind == "other" or lone_hop or (by_chance and needless):
-            return {}
-        try:
-            alone = {name: entry}
-            if entry.size > 1 and self.request.complex_axis in ("first", "last"):
-                alone = axes.join_axis(alone, str(self.request.complex_axis))
-            both = Unpacking(chosen | alone, self.sources, self.layout, self.request.cells).plain
-        except InputError:
-            return {}
-        before, after = (fitted(axes.shapes_of(x), self.layout) for x in (chosen, both))
-        if not after or (needless and before and before.n != after.n):
-            return {}
-        if by_chance and field(source) != name:
-            self.warnings.append(
-                f"{source} is one real number, and is read as the channel {name}; if it is one, "
-                f"add names.{name}={source}"
-            )
-        return both
-
-
-def _read(name: str, entry: LazyArray) -> np.ndarray:
-    """Read a variable whose shape is not checked yet."""
-    require(
-        entry.total <= MAX_ENTRIES,
-        f"{name} holds {entry.total:,} entries, past the limit of {MAX_ENTRIES:,}",
-    )
-    return as_numbers(name, entry.read())
+def _about_order(reading: Reading, views: list[Contents]) -> list[str]:
+    """Warn where the options leave open in which order the axes are stored."""
+    request, fitting = reading.request, {}
+    if "format_version" in reading.entries:
+        return []
+    for view in views:
+        ends = ["last", "first"] if view.matlab else ["first", "last"]
+        for end in [request.instance_axis] if request.instance_axis else ends:
+            options = f"reversed_axes={str(view.matlab).lower()} " * (len(views) > 1)
+            with contextlib.suppress(InputError):
+                other = Reading(view, request._replace(instance_axis=end))
+                fitting[f"{options}instance_axis={end}"] = other.meaning()
+    warnings = orders.about_order(reading.meaning(), fitting)
+    if not warnings and len(views) > 1 and reading.layout.matlab and request.users is None:
+        warnings.append(
+            "it is HDF5 without MATLAB's marks, and is read with all axes reversed, as MATLAB "
+            "stores them; if this is right, state reversed_axes=true"
+        )
+    return warnings
