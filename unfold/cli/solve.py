@@ -11,9 +11,10 @@ from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.methods import METHODS, convergence_advice, solver, tracked
 from unfold.network.model import SHIPPED, load_model, model_path
+from unfold.runtime.threads import thread_count
 from unfold.settings.compose import checked
 from unfold.system.layout import choice
-from unfold.system.problem import SLOW_CHUNK, describe
+from unfold.system.problem import chunk_size, describe
 from unfold.system.solution import join
 
 log = logging.getLogger(__name__)
@@ -52,8 +53,8 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     problem = s.read()
     log.info("%s", describe(problem))
     method = choice("method", s.method, METHODS) or s.method
-    size = SLOW_CHUNK if s.chunk is None and method not in SHIPPED else s.chunk
-    parts = chunks(s.method, len(problem), problem.sizes.M, size)
+    size = chunk_size(problem, thread_count(s.threads), slow=method not in SHIPPED)
+    parts = chunks(s.method, len(problem), problem.sizes.M, size if s.chunk is None else s.chunk)
     slots = (problem[index] for rows in parts for index in rows)
     solved = tracked(solve, slots) if s.sequence else (solve(problem[rows]) for rows in parts)
     solution = join(solved, problem)

@@ -15,9 +15,10 @@ from unfold.fingerprints import library_versions, source_digest
 from unfold.methods import solver
 from unfold.network.model import model_path
 from unfold.progress import progress
+from unfold.runtime.threads import thread_count
 from unfold.storage.locks import locked
 from unfold.system.catalogue import Variables
-from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows
+from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows, chunk_size
 from unfold.system.solution import Solution, join
 
 log = logging.getLogger(__name__)
@@ -62,8 +63,9 @@ class Cache:
 
             def parts(problem: Problem) -> Iterator[Solution]:
                 for part in _shards(problem):
-                    yield self._shard(part, teacher)
-                    bar.update(len(part))
+                    done = bar.n + len(part)
+                    yield self._shard(part, teacher, bar)
+                    bar.update(done - bar.n)
 
             return [join(parts(problem), problem) for problem in problems]
 
@@ -72,8 +74,15 @@ class Cache:
         parts = [part for problem in problems for part in _shards(problem)]
         self.solve(parts[self.shard :: self.shards], teacher)
 
-    def _shard(self, problem: Problem, teacher: Teacher) -> Solution:
+    def _shard(self, problem: Problem, teacher: Teacher, bar: Any) -> Solution:
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
+
+        def parts() -> Iterator[Solution]:
+            size = chunk_size(problem, thread_count(self.threads), slow=True)
+            for rows in chunk_rows(len(problem), 0, size):
+                yield solve(problem[rows])
+                bar.update(len(rows))
+
         identity = [digest(problem, Variables._fields), teacher.options, _code(teacher)]
         key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         path = Path(self.folder, teacher.method, f"{key}.npz")
@@ -82,12 +91,12 @@ class Cache:
             # The lock only saves work: two processes would write the same shard, atomically.
             with locked(path.with_suffix(".lock"), _LONGEST_WAIT):
                 if not path.exists():
-                    solve(problem).save(path)
+                    join(parts(), problem).save(path)
         try:
             return load_solution(path)
         except InputError:
             log.warning("%s is damaged; solving it again", path)
-            solve(problem).save(path)
+            join(parts(), problem).save(path)
             return load_solution(path)
 
 

@@ -11,7 +11,7 @@ from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.pdd import PddSettings
 from unfold.optimizers.starts import instance_generator
 from unfold.optimizers.surrogate import moved
-from unfold.runtime.threads import run_instances, thread_count
+from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_count
 from unfold.system.designs import TOLERANCE, Designs, Desk, allocate, desk_with, finish, record
 from unfold.system.floors import meet_floors, radar_beam
 from unfold.system.problem import Problem, unsupported
@@ -178,6 +178,7 @@ class Exact:
         rates, radar, residuals = [weighted_rate(instance, point)], [point.sinr[K]], []
         stop = "iteration limit"
         for _ in range(self.iterations):
+            stop_if_abandoned()
             point, pdd = self._iterate(instance, point, solver)
             rates.append(weighted_rate(instance, point))
             radar.append(point.sinr[K])

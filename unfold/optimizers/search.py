@@ -8,7 +8,7 @@ from unfold.errors import require
 from unfold.optimizers.lbfgs import minimise
 from unfold.optimizers.reduced import Penalty, blank_slopes
 from unfold.optimizers.starts import instance_generator, start_beam, start_powers
-from unfold.runtime.threads import run_instances, thread_count
+from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_count
 from unfold.system.designs import Designs, Desk, allocate, desk_with, finish
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, projected
@@ -65,6 +65,7 @@ class _Run:
         (instance, draft, _), violations = self.desk, self.slopes.violations
         margins = _MARGIN * (instance.floors > 0)
         for _round in range(rounds):
+            stop_if_abandoned()
             penalty = self.penalty
             cost, steps, self.settled = minimise(
                 self.z, instance, draft, penalty, self.slopes, self.metric, iterations, tolerance

@@ -2,35 +2,63 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from numbers import Integral
 from typing import Any, TypeVar
 
 from unfold.errors import require
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_POLL = 0.1  # seconds; on Windows, Ctrl-C does not end a wait
+
+
+class _Worker(threading.local):
+    abandoned = threading.Event()  # never set; each pool gives its threads another
+
+
+_worker = _Worker()
 
 
 def thread_count(threads: int | None) -> int:
     """Return `threads`, or for None the number of cores that this process may use."""
     if threads is None:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _all_cores()
-    require(isinstance(threads, int) and threads > 0, f"threads is {threads}; expected 1 or more")
-    return threads
+    whole = isinstance(threads, Integral)
+    require(whole and threads > 0, f"threads is {threads!r}; expected a whole number of 1 or more")
+    return int(threads)
 
 
 def _all_cores() -> int:
     return os.cpu_count() or 1
 
 
+def stop_if_abandoned() -> None:
+    """End a job of `run_each` whose caller has left. Ctrl-C itself reaches the main thread only."""
+    if _worker.abandoned.is_set():
+        raise KeyboardInterrupt
+
+
+def _result(future: Future[Result]) -> Result:
+    while not future.done():
+        wait([future], _POLL)
+    return future.result()
+
+
 def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
-    """Return job(item) for every item, in order."""
+    """Return job(item) for every item, in order. A long job calls `stop_if_abandoned` often."""
     items = list(items)
     if threads == 1 or len(items) < 2:
         return [job(item) for item in items]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(job, items))
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "abandoned", abandoned))
+    try:
+        return list(map(_result, [pool.submit(job, item) for item in items]))
+    finally:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

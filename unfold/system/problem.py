@@ -1,5 +1,6 @@
 """A batch of design problems."""
 
+import functools
 from collections.abc import Collection, Iterator, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
@@ -22,7 +23,9 @@ from unfold.system.catalogue import (
 from unfold.system.layout import Sizes, stated_layout
 from unfold.system.variables import as_numbers, convert, frozen, to_decibels
 
-SLOW_CHUNK = 16  # instances that a classical method takes at a time, so that progress shows
+SLOW_CHUNK = 16  # instances that a classical method takes at a time, at the most
+# A thread's share of a chunk, in instances × `layer_work`. It takes seconds, or is one instance.
+_NETWORK_WORK, _SLOW_WORK = 2**24, 2**18
 _CHUNK_ENTRIES = 2**17  # instances × RIS elements
 _FEWEST_IN_CHUNK, _LEAST_ELEMENTS = 8, 64  # an instance's other arrays weigh as much as these
 
@@ -193,10 +196,32 @@ def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem
     return _thaw(part.sizes._replace(n=n), Variables(**arrays))
 
 
+def _fitting(M: int) -> int:
+    return max(_FEWEST_IN_CHUNK, _CHUNK_ENTRIES // max(M, _LEAST_ELEMENTS))
+
+
 def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
     """Return ranges of `size` instances; by default, as many as keep the working memory bounded."""
-    size = size or max(_FEWEST_IN_CHUNK, _CHUNK_ENTRIES // max(M, _LEAST_ELEMENTS))
+    size = size or _fitting(M)
     return [range(n)[start : start + size] for start in range(0, n, size)]
+
+
+@functools.cache
+def layer_work(extent: Extent) -> int:
+    """Return about how many operations it takes to evaluate a design and its slopes once."""
+    M, K, Nt, Nr, R, bounces = extent
+    surface, S = M * (Nr * (K + Nt) + bounces * (Nr + Nt) + 16), K + R
+    return 2000 + surface + S * S * (S + Nr) + S * Nt * (Nr + Nt) + Nt**3 + Nr**2
+
+
+def chunk_size(problem: Problem, threads: int, slow: bool) -> int:
+    """Return how many instances to solve between two signs of progress.
+
+    Every thread gets some work. `slow` is for the classical methods.
+    """
+    share = (_SLOW_WORK if slow else _NETWORK_WORK) // layer_work(problem.extent)
+    most = SLOW_CHUNK if slow else _fitting(problem.sizes.M)
+    return min(threads * max(share, 1), most)
 
 
 def target_floors(problem: Problem) -> np.ndarray:

@@ -115,7 +115,7 @@ class Pool(NamedTuple):
 
 @borrowed
 class Room(NamedTuple):
-    """All the memory of one call. A call leaves it ready for the next.
+    """All the memory of one thread. Once no run is live, it is ready for other instances.
 
     Each slot has a desk with an instance of its own. The desks share all else.
     """

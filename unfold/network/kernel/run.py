@@ -186,12 +186,24 @@ def _close(p: Variables, slot: int, room: Room, out: Designs) -> None:
 
 @vectorised
 def solve(
-    p: Variables, first: int, last: int, weights: Weights, room: Room, start: Designs, out: Designs
-) -> None:
-    """Solve the instances from `first` up to `last`. `start` has no rows for a cold start."""
-    pool, live, index = room.pool, np.int64(0), first  # a literal 0 compiles twice
+    p: Variables,
+    index: int,
+    last: int,
+    live: int,
+    layers: int,
+    weights: Weights,
+    room: Room,
+    start: Designs,
+    out: Designs,
+) -> tuple[int, int]:
+    """Work on the room's `live` runs, and on the instances from `index` up to `last`.
+
+    It pauses after about `layers` layers, since Python cannot act on Ctrl-C meanwhile, and returns
+    the `index` and `live` to go on with. `start` has no rows for a cold start.
+    """
+    pool = room.pool
     slots = len(pool.indices)
-    while live or index < last:
+    while (live or index < last) and layers > 0:
         for slot in range(slots):
             if pool.indices[slot] < 0 and live < slots and index < last:
                 live += _open(p, index, slot, live, weights, room, start, out)
@@ -199,7 +211,9 @@ def solve(
         for place in range(0, live, LANES):
             w = workspace(pool.table[place // LANES])
             _layer(w, pool, place, min(LANES, live - place), weights)
+        layers -= live
         live = _prune(pool, live, workspace(pool.table[0]).ring, out)
         for slot in range(slots):
             if pool.indices[slot] >= 0 and pool.ages[slot] == _ENDED:
                 _close(p, slot, room, out)
+    return index, live

@@ -8,15 +8,20 @@ import numpy as np
 from unfold.network.kernel import run
 from unfold.network.kernel.pool import Room, Weights, make_room, pack, unpack
 from unfold.network.model import Model
-from unfold.runtime.threads import run_each, thread_count
+from unfold.runtime.threads import run_each, stop_if_abandoned, thread_count
 from unfold.system.designs import Designs, allocate
-from unfold.system.problem import Extent, Problem
+from unfold.system.problem import Extent, Problem, layer_work
 from unfold.system.solution import Solution
 from unfold.system.warm import COLD, follow
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most
 _SHARES = 4  # chunks per thread, so that hard instances even out
-_FEWEST = 8  # instances that are worth waking a thread for
+_FEWEST, _LEAST_WORK = 8, 2**18  # instances, or their `layer_work`, worth waking a thread for
+_WORK_PER_CALL = 2**27  # operations between two chances for Ctrl-C: about a tenth of a second
+
+
+def _fewest(extent: Extent) -> int:
+    return min(_FEWEST, _LEAST_WORK // layer_work(extent) + 1)
 
 
 class KernelSolver:
@@ -36,8 +41,8 @@ class KernelSolver:
 
     def _run(self, problem: Problem, warm: Designs) -> Designs:
         n = problem.sizes.n
-        if self.threads > 1 and n > _FEWEST:
-            size = min(_CHUNK, max(n // (_SHARES * self.threads) + 1, _FEWEST))
+        if self.threads > 1 and n > (fewest := _fewest(problem.extent)):
+            size = min(_CHUNK, max(n // (_SHARES * self.threads) + 1, fewest))
             return self._in_chunks(problem, [self.weights] * -(-n // size), size, warm)
         out = allocate(n, problem.extent)
         self._solve(problem, 0, n, self.weights, warm, out)
@@ -69,13 +74,16 @@ class KernelSolver:
             fits = False
         if not fits:
             room = make_room(problem.extent, self.architecture)
-        arguments = problem.variables, first, last, weights, room, warm, out
-        if not _kernel:
-            _kernel.append(run.solve.specialised(*arguments))
-        _kernel[0](*arguments)
+        live, layers = 0, _WORK_PER_CALL // layer_work(problem.extent) + 1
+        while live or first < last:
+            stop_if_abandoned()
+            arguments = problem.variables, first, last, live, layers, weights, room, warm, out
+            if not _kernel:
+                _kernel.append(run.solve.specialised(*arguments))
+            first, live = _kernel[0](*arguments)
         self._idle.append((problem.extent, room))
 
 
 # The machine code, once it is loaded. Each argument has one maker, and so always the same type;
 # to check its 100 arrays in every call would take longer than a small instance does.
-_kernel: list[Callable[..., None]] = []
+_kernel: list[Callable[..., tuple[int, int]]] = []
