@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import drawn
+from plain import assert_feasible
 
 import unfold
 from unfold.network.model import load_model
@@ -30,6 +31,25 @@ def test_a_method_converges_unless_it_is_cut_short(method, options, limit):
     cut = unfold.solver(method, **options, **{limit: 1})(problem)
     assert whole.converged.all() and not cut.converged.any()
     assert (whole.iterations > cut.iterations).all() and (cut.iterations > 0).all()
+
+
+@pytest.mark.parametrize("device", [None, "cpu"])
+@pytest.mark.parametrize(
+    ("changes", "layers"),
+    [
+        ({"h_BU": np.zeros((4, 4)), "h_RU": np.zeros((8, 4))}, 1),
+        ({"weights": [0, 0, 0, 0]}, 1),
+        ({"weights": [1, 0, 0, 0], "P_U": [0, 1e-3, 1e-3, 1e-3], "Gamma_r": 0}, 1),
+        ({"P_U": 1e-20}, 1),
+        ({"P_U": 0, "phase_bits": 2}, 2),
+        ({"weights": [0, 0, 0, 0], "min_rate": 0.5}, 15),
+    ],
+)
+def test_a_draw_with_no_rate_to_gain_stops_once_it_is_feasible(changes, layers, device):
+    problem = drawn(3, M=8).replace(**changes)
+    solution = unfold.solver(device=device, most_layers=30)(problem)
+    assert_feasible(problem, solution)
+    assert solution.converged.all() and solution.iterations.max() <= layers
 
 
 def test_exact_counts_its_history_and_scipy_its_steps():

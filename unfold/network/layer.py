@@ -86,6 +86,7 @@ class CurvatureLayer(nn.Module):
 
         ahead = trial.progress + torch.minimum(3 * move.predicted, move.promised) + trial.dual_gain
         promise = (base.value + steps.hope * ahead - steps.tolerance * trial.rate).relu()
+        promise = promise.masked_fill(trial.rate < spec.LEAST_RATE, 0)
         stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
         after = state._replace(base=base, move=move, penalty=penalty, memory=memory)
         after = self.fix_phases(index, links, after)

@@ -72,6 +72,7 @@ MOST_PRICE = 2.0  # times the activity: what a shortfall is taken to cost, at th
 TRIM_COST = 1.0  # share of the rate charged per unit of radar shortfall that power can mend
 LEAST_RESPONSE = 0.01  # of a target's ln SINR to the ln of the probing power, which clutter lowers
 
+LEAST_RATE = 1e-11  # nats; with less, no user that counts is heard, and there is nothing to gain
 FIRST_PROGRESS = 0.1  # times the activity
 FORGETTING = 0.3  # weight of the last layer in the running progress
 SCALES = (1e-6, 3.0)  # bounds on the metric's fitted scale

@@ -266,6 +266,7 @@ def propose(w: Workspace) -> None:
 
     ahead = s[at.PROGRESS] + at_most(3.0 * s[at.PREDICTED], promised) + s[at.DUAL_GAIN]
     promise = s[at.VALUE] + steps[_STEP.hope] * ahead - steps[_STEP.tolerance] * s[at.RATE]
+    promise = where_positive(spec.LEAST_RATE - s[at.RATE], 0.0, promise)
     stuck = where_positive(spec.MOST_STIFFNESS - _most_stiffness(w), 0.0, s[at.UNMET])
     s[at.PROMISE] = where_positive(stuck, -np.inf, at_least(promise, 0.0))
 
