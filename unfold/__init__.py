@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from unfold.settings.compose import named_scenario
     from unfold.training.api import train
 
+__version__ = "0.1.0"
 _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow to load
     **dict.fromkeys(("Dataset", "Source", "site"), "datasets.sources"),
     "Report": "evaluation.report",

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from unfold import __version__
 from unfold.cli import config
 from unfold.errors import InputError, require
 from unfold.network.architecture import OWN_LAYERS
@@ -40,6 +41,7 @@ receives users through a reconfigurable intelligent surface.
 
 `unfold VERB --help` lists a verb's settings, and `--cfg job` prints their values.
 `--config-dir FOLDER` and `--config-name NAME` read YAML of your own.
+`unfold --version` prints the release.
 Exit status: 0 done; 2 bad input; 3 output written, but an instance is infeasible;
 130 and 143 stopped by Ctrl-C and SIGTERM."""
 
@@ -51,9 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(_USAGE.format(verbs="\n".join(f"  {k:<10} {v}" for k, v in VERBS.items())))
         return 0
     if words[0] == "--version":
-        from importlib.metadata import version
-
-        print(version("ris-unfold"))
+        print(__version__)
         return 0
     return _guarded(lambda: _dispatch(words[0], words[1:]))
 

@@ -1,27 +1,20 @@
-"""Numba compilation with a disk cache that follows the source."""
+"""Numba compilation of our own functions. It leaves all other code as Numba has it."""
 
 import functools
 import gc
-import hashlib
-import os
-import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
-import llvmlite
 import numba
-import numpy as np
 from llvmlite import binding as llvm
-from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
+from numba.core.registry import CPUDispatcher
 
-from unfold.fingerprints import source_digest
+from unfold.runtime.cache import CodeCache, tell_once
+from unfold.runtime.threads import stop_if_abandoned
 
 _UNUSED_PASSES = ("inline_closure_likes", "inline_inlinables", "inline_overloads")
 
@@ -86,13 +79,35 @@ class _Unoptimised(_Entry):
         self._finalized = True
 
 
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Say why the first call is slow, and spare it the garbage collector.
+
+    NUMBA_DISABLE_JIT is for the user's code: ours cannot run uncompiled, and needs Numba to
+    compile its own versions of NumPy's functions. The compiler's lock is held meanwhile.
+    """
+    tell_once("compiling for this CPU (about half a minute; later runs use the cache)")
+    config: Any = numba.config
+    collected, disabled = gc.isenabled(), config.DISABLE_JIT
+    try:
+        gc.disable()
+        config.DISABLE_JIT = False
+        yield
+    finally:
+        config.DISABLE_JIT = disabled
+        if collected:
+            gc.enable()
+
+
 class _Whole(Compiler):
     library: type[_Entry] = _Entry
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        stop_if_abandoned()
+        with _compiling():
+            return super().compile_extra(function)
 
     # CPython maps and unmaps 16 kB whenever the depth of calls crosses a chunk of its frame stack,
     # which the compiler does all the time. One outsize frame opens a chunk with room for the rest.
@@ -120,37 +135,12 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 _LEAF = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly, "_nrt": False}
 _LEAF["no_rewrites"] = True  # they fuse operations on whole arrays
 _ENTRY = _OPTIONS | {"pipeline_class": _Whole}
-_njit: Any = numba.njit  # its stubs lack these options
 
 
-@functools.cache
-def _target() -> str:
-    """Return a hash of the CPU and the compiler.
-
-    Numba lists its entries by CPU, but numbers their files by a count. Unlike machines that
-    compile into one folder at the same time take the same number, and load each other's code.
-    """
-    config: Any = numba.config
-    cpu = cpu_target.target_context.codegen().magic_tuple()
-    compiler = numba.__version__, llvmlite.__version__, np.__version__
-    switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
-    return hashlib.sha256(repr((cpu, compiler, switches)).encode()).hexdigest()[:16]
-
-
-@functools.cache
-def _cache_root() -> Path | None:
-    """Return the first writable cache folder, or None where there is none."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for folder in (os.environ.get("NUMBA_CACHE_DIR"), home):
-        if folder:
-            try:
-                root = Path(folder, "ris-unfold")
-                root.mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=root).close()
-            except OSError:
-                continue
-            return root
-    return None
+def _dispatcher(function: Callable[..., Any], pipeline_class: Any, **options: Any) -> Any:
+    """Like `numba.njit`, which under NUMBA_DISABLE_JIT would return the function itself."""
+    options |= {"nopython": True, "boundscheck": None}
+    return CPUDispatcher(function, {}, options, pipeline_class)
 
 
 class leaf:
@@ -163,7 +153,7 @@ class leaf:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
-        self.function, self._linked = function, _njit(**self.options)(function)
+        self.function, self._linked = function, _dispatcher(function, **self.options)
         self._numba_type_ = numba.typeof(self._linked)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -177,28 +167,16 @@ class inlined(leaf):
 
 
 class compiled(leaf):
-    """A function that Python calls, cached on disk. To compiled callers it is a leaf.
-
-    Numba only watches the function's own file, so the cache folder is named after all the
-    source that it can call, and after the CPU.
-    """
+    """A function that Python calls, cached on disk. To compiled callers it is a leaf."""
 
     entry_options = _ENTRY
 
     @functools.cached_property
     def entry(self) -> Any:
         """Numba's dispatcher for calls from Python."""
-        root = _cache_root()
-        if root is None:
-            return _njit(**self.entry_options)(self.function)
-        config: Any = numba.config
-        folder = root / _target() / source_digest(self.function.__module__)
-        with global_compiler_lock:
-            before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-            try:
-                return _njit(cache=True, **self.entry_options)(self.function)
-            finally:
-                config.CACHE_DIR = before
+        entry = _dispatcher(self.function, **self.entry_options)
+        entry._cache = CodeCache(self.function)
+        return entry
 
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
@@ -217,30 +195,3 @@ class vectorised(compiled):
 def jitable(function: Callable[..., Any]) -> Any:
     """Leave a function as NumPy code for Python callers, and compile it for compiled ones."""
     return numba.extending.register_jitable(**_OPTIONS)(function)
-
-
-class _Notice(event.Listener):
-    """Tells the user, once, why the first call is slow, and spares it the garbage collector."""
-
-    told, depth, collected = False, 0, False
-
-    def on_start(self, started: Any) -> None:
-        if not self.depth:
-            self.collected = gc.isenabled()
-            gc.disable()
-        self.depth += 1
-        if not self.told and started.data["dispatcher"].py_func.__module__.startswith("unfold."):
-            self.told = True
-            print(
-                "unfold: compiling for this CPU (about half a minute; later runs use the cache)",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def on_end(self, ended: Any) -> None:
-        self.depth -= 1
-        if self.collected and not self.depth:
-            gc.enable()
-
-
-event.register("numba:compile", _Notice())
