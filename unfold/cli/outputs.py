@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +31,7 @@ def check_output(output: str | None, mat_version: str | None, *inputs: str | Non
     return str(path)
 
 
-def chunks(description: str, n: int, M: int, size: int | None) -> Iterator[range]:
+def chunks(description: str, n: int, M: int, size: int | None) -> Generator[range, None, None]:
     """Yield ranges of instances that bound the working memory, and show the progress."""
     require(size is None or size > 0, f"chunk is {size}; expected 1 or more")
     with progress(description, n) as bar:

@@ -1,6 +1,7 @@
 """`unfold solve`."""
 
 import logging
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,7 +58,8 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     parts = chunks(s.method, len(problem), problem.sizes.M, size if s.chunk is None else s.chunk)
     slots = (problem[index] for rows in parts for index in rows)
     solved = tracked(solve, slots) if s.sequence else (solve(problem[rows]) for rows in parts)
-    solution = join(solved, problem)
+    with closing(parts):  # ends the bar before any message
+        solution = join(solved, problem)
     solution.save(output, s.mat_version)
     network = load_model(model or method) if method in SHIPPED else None
     return summarise(solution, convergence_advice(network))
