@@ -15,6 +15,7 @@ from plain import assert_feasible, assert_honest
 
 import unfold
 from unfold import progress
+from unfold.methods import METHODS
 
 SHORT = {"trainer": {"batch_size": 8, "validation_instances": 8}}
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
@@ -220,3 +221,34 @@ def test_names_of_the_first_release_import_from_where_they_stood():
     assert homes == ["channels.drawing", "studies.bench", "network.model"]
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401
+
+
+def test_a_power_that_a_solver_left_just_below_zero_counts_as_zero():
+    problem = drawn(3, M=8)
+    s = unfold.solver()(problem)
+    q = np.where(np.arange(4) == s.q.argmin(1)[:, None], 0, s.q)
+    off, rounded = (unfold.score(problem, phi=s.phi, W=s.W, q=x) for x in (q, q - 1e-10 * (q == 0)))
+    assert off.feasible.all() and (rounded.sum_rate == off.sum_rate).all()
+
+
+def test_numpy_integers_serve_as_sizes():
+    two = np.int64(2)
+    net = unfold.nn.Network(two, branches=two, most_layers=two + 1, prune=np.array([[1, 1]]))
+    unfold.train(net, unfold.Scenario(M=4), two, trainer={"validation_instances": two})
+    net.save("a.npz")
+    assert unfold.nn.Network.load("a.npz").architecture == net.architecture
+    assert unfold.solver(most_layers=two)(drawn(2, M=4)).iterations.max() == 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_solver_says_that_it_takes_a_problem(method):
+    with pytest.raises(unfold.InputError, match=r"Scenario; expected a Problem, such as its draw"):
+        unfold.solver(method)(unfold.Scenario())
+
+
+@pytest.mark.parametrize("prune", [[[1, 1.5]], [1, 2], [[1]], [[1, 0]], "12", 3], ids=str)
+def test_a_network_refuses_bad_settings(prune):
+    with pytest.raises(unfold.InputError, match="expected pairs"):
+        unfold.nn.Network(prune=prune)
+    with pytest.raises(unfold.InputError, match="set most_layers"):
+        unfold.nn.Network.load("unfolded", layers=4)

@@ -39,6 +39,21 @@ def test_intervals_cover_the_truth_95_times_in_100():
     assert statistics.proportion(np.ones(50, bool)).low == pytest.approx(0.025 ** (1 / 50))
 
 
+@pytest.mark.parametrize("n", [32, 128])
+@pytest.mark.parametrize("kind", ["lognormal", "one draw in six"])
+def test_the_interval_of_a_share_holds_for_skewed_gaps(n, kind):
+    random, covered = np.random.default_rng(0), []
+    for _ in range(1500):
+        best = random.normal(17, 2, n)
+        if kind == "lognormal":
+            gaps = random.lognormal(-0.5, 1, n)
+        else:
+            gaps = 6 * (random.random(n) < 1 / 6) * random.exponential(1, n)
+        share = statistics.share(best * (1 - 0.002 * gaps), best)
+        covered.append(share.low < 0.998 < share.high)
+    assert 0.93 < np.mean(covered) < 0.99
+
+
 def test_an_interval_over_seeds_and_draws_covers_both():
     random, covered = np.random.default_rng(0), []
     for seeds, draws in ((0.0, 1.0), (1.0, 0.0), (0.3, 1.0)) * 300:

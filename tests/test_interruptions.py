@@ -12,8 +12,9 @@ import lightning
 import pytest
 import torch
 from filelock import FileLock
-from helpers import NO_TEACHER, TINY_RUN, assert_same_run, finish, start
+from helpers import NO_TEACHER, ROOT, TINY_RUN, assert_same_run, finish, start
 
+from unfold.cli import train
 from unfold.cli.main import main
 from unfold.training import module
 from unfold.training.checkpoints import saved_step
@@ -73,6 +74,31 @@ def test_a_signal_saves_the_step_and_says_how_to_resume(cli, in_second_step, who
     assert saved_step(Path("my run")) == 2 and "with step 2 saved" in text
     cli(*shlex.split(text.partition("go on with: unfold ")[2]))
     assert_same_run("my run", whole)
+
+
+RECIPES = [f"experiment={x.stem}" for x in sorted((ROOT / "conf/experiment").glob("*.yaml"))]
+RECIPES += ["teacher=search teacher.options.starts=1", "teacher.options={iterations:2,seed:3}"]
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_every_recipe_resumes_by_the_printed_command(cli, in_second_step, recipe):
+    in_second_step(signal.SIGINT)
+    sizes = [x for x in TINY_RUN if not x.startswith("model.") or "finetune" not in recipe]
+    words = (*recipe.split(), *sizes, "loss.teacher_instances=4", "trainer.steps=3")
+    text = cli("train", *words, "output=run", status=130)
+    settings = Path("run/config.yaml").read_text()
+    cli(*shlex.split(text.partition("go on with: unfold ")[2]))
+    assert saved_step(Path("run")) == 3
+    assert Path("run/config.yaml").read_text() == settings.replace(
+        "output: run\nresume: null", "output: run\nresume: run"
+    )
+
+
+def test_the_hint_on_windows_has_double_quotes(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        hint = train._how_to_resume(Path("my run"), 2, "mine.Layer")
+    assert hint.endswith('unfold train "resume=my run" "model.layer=mine.Layer"')
 
 
 def test_a_second_ctrl_c_stops_at_once(cli, in_second_step):

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import unfold
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
-from unfold.evaluation.statistics import proportion
+from unfold.evaluation.statistics import mean, proportion
 from unfold.optimizers.robust import Robust
 from unfold.optimizers.uncertainty import receive
 from unfold.studies.tradeoffs import best_fixed_margin, uplink_rate
@@ -34,14 +34,25 @@ def test_the_outage_is_on_its_target(nmse, outage):
     assert outage / 2 < missed.mean() and proportion(missed).low <= outage
 
 
-def test_the_robust_design_beats_the_best_fixed_margin():
-    # The gain is under a tenth of its spread over the draws, so it takes many to show.
-    truth, solve = drawn(4000, csi_nmse=0.01), unfold.solver()
+def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
+    truth, solve = drawn(200, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
     seen = estimated(truth, 0)
     ours = on_truth(truth, solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
     assert in_outage(truth, ours).sum() == in_outage(truth, fixed).sum()
-    assert uplink_rate(truth, ours).mean() > uplink_rate(truth, fixed).mean()
+    assert mean(uplink_rate(truth, ours) - uplink_rate(truth, fixed)).low > 0
+
+
+@pytest.mark.parametrize("method", ["unfolded", "search"])
+@pytest.mark.parametrize(
+    ("nmse", "floor", "low", "high"), [(0.01, 15, 25, 40), (0.1, 20, 10, 20)], ids=str
+)
+def test_a_budget_whose_errors_would_drown_the_echo_is_not_spent(method, nmse, floor, low, high):
+    solve = unfold.solver(method, **{"starts": 4} if method == "search" else {})
+    seen = drawn(4, csi_nmse=nmse, Gamma_r_dB=floor)
+    less, more = (solve(seen.replace(P_U_dBm=x)) for x in (low, high))
+    assert_feasible(seen.replace(P_U_dBm=high), more)
+    assert more.sum_rate.mean() >= less.sum_rate.mean() > 5
 
 
 def simulated_misses(seen, design, index, trials=4000):

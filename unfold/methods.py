@@ -15,7 +15,7 @@ from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
 from unfold.network.model import SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
 from unfold.system.layout import choice
-from unfold.system.problem import Problem, without_ris
+from unfold.system.problem import Problem, check_problem, without_ris
 from unfold.system.solution import Solution, Solver
 
 if TYPE_CHECKING:
@@ -82,6 +82,7 @@ class WithoutRis:
     solve: Solver
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        check_problem(problem)
         return self.solve(without_ris(problem), start)
 
 
@@ -91,6 +92,7 @@ def _from_networks_start(exact: Any, threads: int | None) -> Solver:
     first = network_solver(model, threads)
 
     def solve(problem: Problem, start: Solution | None = None) -> Solution:
+        check_problem(problem)
         return exact(problem, first(problem.replace(phase_bits=0)) if start is None else start)
 
     return solve

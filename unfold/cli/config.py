@@ -78,7 +78,7 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
     require(equals and key, f"{word} is not a setting; expected key=value, with no spaces")
     if key == "model" and verb != "train":
         key = "model_file"  # Hydra would take `model` for the group of architectures
-    if key.startswith(_OPEN_TABLES):
+    if f"{key}.".startswith(_OPEN_TABLES):
         key = f"++{key}"
     if key in _PATHS and value != "null" and not value.startswith(("'", '"')):
         if key == "model_file" and value.startswith("[") and value.endswith("]"):

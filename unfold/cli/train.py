@@ -2,6 +2,7 @@
 
 import logging
 import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -102,7 +103,9 @@ def _holds_settings(folder: Path, values: dict[str, Any]) -> bool:
 def _how_to_resume(folder: Path, step: int | None, layer: str) -> str:
     saved = "before the first step" if step is None else f"with step {step} saved"
     words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer not in OWN_LAYERS)
-    return f"interrupted {saved}; go on with: unfold train {shlex.join(words)}"
+    # cmd.exe passes single quotes on to the program.
+    line = " ".join(f'"{x}"' for x in words) if sys.platform == "win32" else shlex.join(words)
+    return f"interrupted {saved}; go on with: unfold train {line}"
 
 
 def _resumed(config: DictConfig, overrides: list[str]) -> Any:
@@ -112,7 +115,9 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
     try:
         values = yaml.safe_load(path.read_bytes())
         version = values.pop("format_version", None)
-        stored = OmegaConf.merge(config, values)
+        # Settings newer than the run keep their defaults. Options have no fixed keys.
+        defaults = _plain(config) | {"teacher": {}}
+        stored = OmegaConf.merge(defaults, values)
         layer = stored.model.layer
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None

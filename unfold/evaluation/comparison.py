@@ -10,7 +10,7 @@ from unfold.datasets.cache import Cache
 from unfold.evaluation import statistics
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
-from unfold.evaluation.sensing import check_false_alarm, detection
+from unfold.evaluation.sensing import SYMBOLS, check_false_alarm, detection
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.methods import convergence_advice
@@ -86,7 +86,10 @@ class Comparison:
             f"{self.timed_draws}."
         ]
         if self.senses:
-            notes[0] += f" Detection: one sample, at a false-alarm rate of {self.false_alarm:g}."
+            notes[0] += (
+                f" Detection: one sample, {SYMBOLS}, and a false-alarm rate of "
+                f"{self.false_alarm:g}."
+            )
         if self.noisy:
             notes.append(
                 "Designs come from noisy estimates and are scored, filters included, on the true "

@@ -16,6 +16,7 @@ from unfold.system.solution import Solution
 from unfold.system.variables import to_decibels
 
 DETECTION = "Detection probability"
+SYMBOLS = "probing symbols of constant modulus"
 _SHOWN_DB = 70  # the range of a beampattern's axis; deeper nulls are drawn at its foot
 _LINES = ("-", ":", "--", "-.")  # tell the methods apart, since marks stand for things
 Shown = Sequence[tuple[NamedMethod, Solution]]
@@ -33,7 +34,8 @@ def detection(problem: Problem, solution: Solution, false_alarm: float) -> np.nd
     """Return P_fa^(1 / (1 + SINR)) for the weakest target of each instance that has one.
 
     That is how often a threshold on one sample's |u^H y|² finds an echo, if the echo (Swerling I)
-    and all else at the filter are Gaussian. An infeasible design detects nothing.
+    and all else at the filter are Gaussian. That takes probing symbols of constant modulus: with
+    Gaussian ones the echo is not Gaussian. An infeasible design detects nothing.
     """
     targets = target_floors(problem) > 0
     weakest = np.where(targets, solution.designs.echo_sinrs, np.inf).min(1)
@@ -55,8 +57,8 @@ def detection_chart(shown: Shown, problem: Problem, false_alarm: float) -> Chart
     ]
     curves.append(Curve("chosen rate", [false_alarm] * 2, [0, 1], style="guide"))
     caption = (
-        "Detection of the weakest target from one sample. Designs that sit on the same floor "
-        "coincide, and an infeasible one detects nothing."
+        f"Detection of the weakest target from one sample, with {SYMBOLS}. Designs that sit on "
+        "the same floor coincide, and an infeasible one detects nothing."
     )
     return Chart("detection", caption, "False-alarm rate", DETECTION, curves, {"xscale": "log"})
 

@@ -17,23 +17,37 @@ class Estimate(NamedTuple):
     high: float | None
 
     def text(self, digits: int = 2, scale: float = 1.0) -> str:
-        """Return "value ± half the interval"."""
+        """Return "value ± the distance to the interval's further end"."""
         value = f"{scale * self.value:.{digits}f}"
         if self.low is None or self.high is None:
             return value
-        return f"{value} ± {scale * (self.high - self.low) / 2:.{digits}f}"
+        return f"{value} ± {scale * max(self.high - self.value, self.value - self.low):.{digits}f}"
 
 
 def _around(value: float, deviations: np.ndarray) -> Estimate:
-    n = len(deviations)
+    """Return Student's t interval, widened for heavy tails and on the side of the skew.
+
+    With the kurtosis κ, the sample variance has only 2n / (κ − (n−3)/(n−1)) degrees of freedom.
+    With g = skewness / √n, Hall's t + g t²/3 + g² t³/27 + g/6 is symmetric where t is not.
+    """
+    n, value = len(deviations), float(value)
     if n < 2:
-        return Estimate(float(value), None, None)
-    half = stats.t.ppf(0.975, n - 1) * deviations.std(ddof=1) / np.sqrt(n)
-    return Estimate(float(value), float(value - half), float(value + half))
+        return Estimate(value, None, None)
+    if not (spread := deviations.std()) > 0:
+        return Estimate(value, value, value)
+    z = (deviations - deviations.mean()) / spread
+    t = stats.t.ppf(0.975, min(n - 1, 2 * n / ((z**4).mean() - (n - 3) / (n - 1))))
+    g, ends = (z**3).mean() / np.sqrt(n), np.array([t, -t])
+    root = np.cbrt(1 + g * (ends - g / 6))
+    skewed = 3 * (ends - g / 6) / (root**2 + root + 1)  # the inverse of Hall's cubic
+    error = spread / np.sqrt(n - 1)
+    return Estimate(
+        value, float(value - error * max(skewed[0], t)), float(value - error * min(skewed[1], -t))
+    )
 
 
 def mean(samples: Any) -> Estimate:
-    """Return the mean, with Student's t interval."""
+    """Return the mean, with an interval that allows for skew."""
     samples = np.asarray(samples, float)
     return _around(samples.mean(), samples)
 
@@ -53,11 +67,20 @@ def share_terms(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 def crossed_mean(samples: np.ndarray) -> Estimate:
-    """Return the mean of (seeds, draws), whose interval adds those over each axis in squares."""
-    parts = (mean(samples.mean(axis)) for axis in (0, 1))
-    halves = [x.high - x.value for x in parts if x.high is not None]
-    value, half = float(samples.mean()), float(np.linalg.norm(halves))
-    return Estimate(value, value - half, value + half) if halves else Estimate(value, None, None)
+    """Return the mean of (seeds, draws), whose interval adds those over each axis in squares.
+
+    A few seeds show no skew, so they get Student's t alone.
+    """
+    value, seeds = float(samples.mean()), samples.mean(1)
+    parts = [mean(samples.mean(0))]
+    if len(seeds) > 1:
+        half = stats.t.ppf(0.975, len(seeds) - 1) * stats.sem(seeds)
+        parts.append(Estimate(value, value - half, value + half))
+    ends = [(x.low, x.high) for x in parts if x.high is not None]
+    if not ends:
+        return Estimate(value, None, None)
+    below, above = np.linalg.norm(np.array(ends) - value, axis=0).tolist()
+    return Estimate(value, value - below, value + above)
 
 
 def proportion(flags: np.ndarray) -> Estimate:

@@ -1,6 +1,9 @@
 """The shape of a network."""
 
 from dataclasses import dataclass, field
+from numbers import Integral
+from operator import index
+from typing import Any
 
 from unfold.errors import require
 
@@ -44,20 +47,31 @@ class Architecture:
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
-            require(
-                (isinstance(value, int) and least <= value <= most)
-                or (name == "branches" and value is None),
-                f"model.{name} is {value}; expected {least} to {most}",
-            )
-        for name in ("prune", "constrained_prune"):
-            require(
-                all(len(pair) == 2 and min(pair) >= 1 for pair in getattr(self, name) or ()),
-                f"model.{name} is {getattr(self, name)}; expected pairs [layer,kept] of 1 or more",
-            )
+            if value is not None or name != "branches":
+                require(
+                    isinstance(value, Integral) and least <= int(value) <= most,
+                    f"model.{name} is {value}; expected a whole number from {least} to {most}",
+                )
+                setattr(self, name, int(value))
+        if self.prune is not None:
+            self.prune = _pairs("prune", self.prune)
+        self.constrained_prune = _pairs("constrained_prune", self.constrained_prune or [])
 
     def widths(self) -> list[int]:
         """Return the most branches that run in each of the `most_layers` layers."""
         return pruned_widths(self.branches or _BRANCHES, self.prune or [], self.most_layers)
+
+
+def _pairs(name: str, given: Any) -> list[list[int]]:
+    try:
+        pairs = [[index(layer), index(kept)] for layer, kept in given]
+    except (TypeError, ValueError):
+        pairs = [[0]]
+    require(
+        all(min(pair) >= 1 for pair in pairs),
+        f"model.{name} is {given}; expected pairs [layer,kept] of whole numbers from 1",
+    )
+    return pairs
 
 
 def pruned_widths(width: int, prune: list[list[int]], depth: int) -> list[int]:

@@ -62,6 +62,7 @@ class Network(Stack):
 
         A model of a custom layer needs a new object of it. `settings` replace the stored ones.
         """
+        require("layers" not in settings, "a model keeps its layers; to run fewer, set most_layers")
         model = load_model(name)
         stored = asdict(model.architecture)
         require(

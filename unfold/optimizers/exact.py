@@ -14,7 +14,7 @@ from unfold.optimizers.surrogate import moved
 from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_count
 from unfold.system.designs import TOLERANCE, Designs, Desk, allocate, desk_with, finish, record
 from unfold.system.floors import meet_floors, radar_beam
-from unfold.system.problem import Problem, unsupported
+from unfold.system.problem import Problem, check_problem, unsupported
 from unfold.system.scaling import Instance, projected
 from unfold.system.sinr import Draft, effective_channels, weighted_rate
 from unfold.system.solution import Solution
@@ -121,6 +121,7 @@ class Exact:
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve from random phases, as the paper does, or from the designs of `start`."""
+        check_problem(problem)
         if reason := refusal(problem):
             raise InputError(f"{reason}; use unfolded or search")
         solver: Any = DirectSolver()

@@ -8,7 +8,7 @@ from unfold.errors import InputError
 from unfold.optimizers.uncertainty import Reception, receive
 from unfold.system.catalogue import SCATTER
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
-from unfold.system.problem import Problem, chunk_rows, target_floors, unsupported
+from unfold.system.problem import Problem, check_problem, chunk_rows, target_floors, unsupported
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
@@ -79,6 +79,7 @@ class Robust:
         self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        check_problem(problem)
         if not np.count_nonzero(problem.variables.csi_nmse):
             return self.solve(problem, start)
         if reason := unsupported(problem, "a design with csi_nmse", _SUPPORTED):
@@ -127,7 +128,7 @@ class Robust:
                 out.put(rows[better], design.take(better))
                 best[rows[better]] = rate[better]
                 si_level /= _LEVEL_RATIO
-                rows = rows[solved & (si_level[rows] >= _LOW_LEVEL)]  # or less would not do either
+                rows = rows[si_level[rows] >= _LOW_LEVEL]
             level /= _LEVEL_RATIO
             going &= level >= np.where(settled & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
         out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE

@@ -5,7 +5,7 @@ from dataclasses import replace
 from unfold.charts import Chart
 from unfold.evaluation.named_methods import classical
 from unfold.evaluation.plots import SUM_RATE
-from unfold.evaluation.sensing import DETECTION, beampatterns, detection
+from unfold.evaluation.sensing import DETECTION, SYMBOLS, beampatterns, detection
 from unfold.evaluation.statistics import curve, mean
 from unfold.studies.bench import Bench, Study, rate_curves, smallest, verdict
 
@@ -20,7 +20,9 @@ def sensing(bench: Bench) -> Study:
     for method in ("unfolded", "exact", "no_ris"):
         found = (detection(p, bench.solve(method, p), s.false_alarm) for p in problems)
         curves.append(curve(method, floors, map(mean, found), method))
-    caption = f"Detection from one sample, at a false-alarm rate of {s.false_alarm:g}."
+    caption = (
+        f"Detection from one sample, with {SYMBOLS}, at a false-alarm rate of {s.false_alarm:g}."
+    )
     chart = Chart("detection_against_floor", caption, "Radar floor (dB)", DETECTION, curves)
     return Study([*beampatterns(shown, first, scene, s.seed), chart])
 

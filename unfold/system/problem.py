@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfold.errors import InputError
 from unfold.storage.containers import write_arrays
 from unfold.system.catalogue import (
     AXES,
@@ -194,6 +195,13 @@ def concatenate(parts: Sequence[Problem] | Iterator[Problem], n: int) -> Problem
                 arrays[name][start : start + len(part)] = array
         start += len(part)
     return _thaw(part.sizes._replace(n=n), Variables(**arrays))
+
+
+def check_problem(problem: object) -> None:
+    """Refuse anything but a Problem."""
+    if not isinstance(problem, Problem):
+        hint = ", such as its draw(16)" * hasattr(problem, "draw")
+        raise InputError(f"problem is {type(problem).__name__}; expected a Problem{hint}")
 
 
 def _fitting(M: int) -> int:

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.system.designs import Designs, allocate, blank_desk, record
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, check_problem
 from unfold.system.scaling import scale
 from unfold.system.sinr import effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
 from unfold.system.variables import as_numbers
 
 _OF_THE_METHOD = ("iterations", "converged", "work", "duals", "sketch")
+_ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # how far below 0 a solver leaves a power, of the budget
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
 
 
@@ -85,17 +86,20 @@ def score(
     in √W, and q (n, K) the users' powers in W. Each is an array or a tensor, and without the first
     axis holds for all instances. Nothing is repaired: a design that breaks a constraint is flagged,
     and has `sum_rate` 0. The channels count as exact, whatever `csi_nmse` says. `iterations` and
-    `converged`, one value or one per instance, pass on your method's statistics.
+    `converged`, one value or one per instance, pass on your method's statistics. A power just
+    below 0, as convex solvers return it, counts as 0.
     """
-    require(
-        isinstance(problem, Problem), f"problem is {type(problem).__name__}; expected a Problem"
-    )
+    check_problem(problem)
     n, M, K, Nt, _ = problem.sizes
     phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
     require(not np.imag(q).any(), "q is complex; expected powers in W")
-    require(not (q.real < 0).any(), "q is negative; expected powers in W, not dBm")
+    negative = q.real < -_ROUNDING * problem.P_U.max(1, keepdims=True) - _ROUNDING_WATTS
+    for row, user in np.argwhere(negative)[:1]:
+        raise InputError(
+            f"q is negative, as {q.real[row, user]:.3g} in instance {row}; expected powers in W"
+        )
     with np.errstate(all="ignore"):  # what is not finite is flagged
-        out = _checked(problem, phi, _beams(W, n, Nt), q.real.astype(float), None)
+        out = _checked(problem, phi, _beams(W, n, Nt), q.real.astype(float).clip(0), None)
     for name, value in (("iterations", iterations), ("converged", converged)):
         numbers = as_numbers(name, value)
         require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")

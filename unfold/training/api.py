@@ -3,6 +3,7 @@
 import logging
 import signal
 import tempfile
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,8 @@ def _settings(net: Network, data: Source, steps: int | None, changes: dict) -> T
         changes["mixture"] = "all" if data.hard else "plain"
     composed = changed("train", ["loss=rate", "teacher=none"], changes)
     if steps is not None:
-        composed.trainer.steps = steps
+        require(isinstance(steps, Integral), f"steps is {steps!r}; expected a whole number")
+        composed.trainer.steps = int(steps)
     settings = checked(TrainSettings, composed)
     require(settings.mixture or not settings.loss.focus_share, "loss.focus_share needs a Mixture")
     return settings
