@@ -1,7 +1,7 @@
 # Examples:
 #   unfold train
 #   unfold train experiment=smoke
-#   unfold train scenario.M=64 model.layers=12
+#   unfold train model=wmmse_pdd depth=4 scenario.M=64
 #   unfold train experiment=finetune input=channels.mat
 #   unfold train resume=runs/my-run
 #   unfold train -m optimizer.lr=0.01,0.02 hydra/launcher=joblib
@@ -10,16 +10,17 @@ defaults:
   - inputs
   - cache
   - scenario: paper
-  - model: default
   - loss: both
   - optimizer: adam
   - trainer: default
   - teacher: exact
+  - model: default
   - experiment: null
 
 output: null  # the run's folder; null makes a new one under runs/
 resume: null  # a run's folder to go on with
-init: null  # a model to fine-tune: unfolded, unfolded_fast, a run's folder or a file
+depth: null  # a fixed number of layers; it sets both model.layers and model.most_layers
+init: null  # a model to fine-tune: a shipped one by name, a run's folder or a file
 mixture: null  # all: the wide mix of scenarios; plain: its ordinary scenes
 seed: 0
 device: cpu  # a PyTorch device, such as cuda

@@ -9,6 +9,7 @@ from helpers import ROOT, assert_same_problem
 from plain import assert_feasible
 
 import unfold
+from unfold.network.model import load_model
 from unfold.storage.containers import FORMAT_VERSION
 
 SAMPLES = [ROOT / f"tests/samples/v{version}" for version in range(1, FORMAT_VERSION + 1)]
@@ -25,11 +26,14 @@ def test_channels_and_solutions(folder, name):
 
 
 def test_a_model_gives_the_designs_that_it_gave(folder):
-    solution = unfold.solver(model=folder / "run")(unfold.load_problem(folder / "taught.npz"))
+    model, problem = load_model(folder / "run"), unfold.load_problem(folder / "taught.npz")
     # No release wrote version 2, and its own design.npz came from other starts.
     name = "design_v3.npz" if folder.name == "v2" else "design.npz"
     before = unfold.load_solution(folder / name)
-    np.testing.assert_allclose(solution.rates, before.rates, atol=1e-3)
+    if model.settles:  # these designs were stored without the last layer's step
+        assert (unfold.solver(model=model)(problem).sum_rate > before.sum_rate - 1e-6).all()
+        model.architecture.most_layers -= 1
+    np.testing.assert_allclose(unfold.solver(model=model)(problem).rates, before.rates, atol=1e-3)
 
 
 def test_a_checkpoint_resumes(folder, cli):

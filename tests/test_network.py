@@ -17,7 +17,7 @@ from unfold.evaluation.named_methods import untrained
 from unfold.network.architecture import Architecture
 from unfold.network.eager import eager_solver, to_network
 from unfold.network.kernel.solver import KernelSolver
-from unfold.network.model import SHIPPED, load_model, model_path
+from unfold.network.model import COMPILED, load_model, model_path
 from unfold.network.stack import to_links
 from unfold.network.starts import start_point
 from unfold.network.state import first_branches
@@ -67,7 +67,7 @@ def test_kernel_and_pytorch_agree(scene, changes):
         np.testing.assert_array_equal(getattr(kernel, name), getattr(eager, name), name)
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", COMPILED)
 def test_kernel_and_pytorch_agree_on_the_shipped_models(name):
     problem = drawn(16)
     kernel, eager = (unfold.solver(name, device=device)(problem) for device in (None, "cpu"))
@@ -115,7 +115,7 @@ def test_any_weights_give_a_feasible_design_or_a_reason(size, device):
         (assert_feasible if size == 1 else assert_honest)(problem, solution)
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", COMPILED)
 @given(seed=st.integers(0, 10**6), exponent=st.floats(-7, 9))
 def test_the_rate_ignores_order_scale_and_batch(name, seed, exponent):
     p, solve = drawn(3, seed, M=24, weights=[1.0, 1.5, 0.7, 1.2]), unfold.solver(name)
@@ -208,7 +208,7 @@ def test_hard_instances_get_more_layers_than_easy_ones():
     assert hard.iterations.max() > load_model("unfolded").architecture.layers
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", COMPILED)
 def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name):
     problem, model = drawn(200, si_dB=-90.0), load_model(name)
     trained = KernelSolver(model)(problem)
@@ -218,7 +218,7 @@ def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name):
         assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", COMPILED)
 def test_extreme_instances_give_honest_designs(name):
     assert stress(name, 3000) > 0.6
 

@@ -35,13 +35,14 @@ def solver(
 ) -> Solver:
     """Return a function from a Problem, and an optional warm `start`, to a Solution.
 
-    `method` is unfolded, unfolded_fast, exact, exact_cvxpy, search, random_ris or no_ris.
-    `model` replaces the shipped network: a file, or an `unfold.nn.Network`, which is copied as it
-    is now. `threads` defaults to all cores. With `csi_nmse`,
+    `method` is a shipped network (unfolded, unfolded_fast, wmmse_pdd, gnn), or exact, exact_cvxpy,
+    search, random_ris or no_ris. `model` replaces the shipped network: a file, an
+    `unfold.nn.Network`, or any module from Channels to a Design, which is copied as it is now.
+    `threads` defaults to all cores. With `csi_nmse`,
     `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
     user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
 
-        unfolded, unfolded_fast: most_layers, device (runs PyTorch there), layer (a custom class)
+        the networks: most_layers, device (runs PyTorch there), layer (a custom class)
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
             "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
@@ -89,6 +90,7 @@ class WithoutRis:
 def _from_networks_start(exact: Any, threads: int | None) -> Solver:
     model = load_model("unfolded")
     model.architecture = replace(model.architecture, branches=1, most_layers=1)
+    model.weights["layer.controller.constant.radius"] -= np.inf  # its one step has no length
     first = network_solver(model, threads)
 
     def solve(problem: Problem, start: Solution | None = None) -> Solution:
@@ -105,6 +107,13 @@ def tracked(solve: Solver, slots: Iterable[Problem]) -> Iterator[Solution]:
         yield (solution := solve(problem, solution))
 
 
+def has_fixed_depth(model: "Model | AnyNetwork | None") -> bool:
+    """Return whether a model is meant to stop after its layers, whether or not it has settled."""
+    if model is None:
+        return False
+    return not model.settles or model.architecture.most_layers <= model.architecture.layers
+
+
 def convergence_advice(model: "Model | AnyNetwork | None", options: str = "options") -> str:
     """Return what to do about designs that stopped at a model's limit, or a classical method's.
 
@@ -112,9 +121,7 @@ def convergence_advice(model: "Model | AnyNetwork | None", options: str = "optio
     """
     if model is None:
         return f"raise {options}.iterations, or for search {options}.starts"
-    if model.settles:
-        return f"raise {options}.most_layers, or compare with method=search"
-    return "a model of fixed depth never does, so compare with method=search"
+    return f"raise {options}.most_layers, or compare with method=search"
 
 
 def _check_options(method: str, build: Any, fixed: dict[str, Any], options: dict[str, Any]) -> None:
@@ -153,6 +160,10 @@ def network_solver(
 ) -> Any:
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     loaded = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
+    if hasattr(loaded, "named_parameters"):
+        from unfold.network.eager import as_network
+
+        loaded = as_network(loaded)  # type: ignore[arg-type]
     require(
         isinstance(getattr(loaded, "architecture", None), Architecture),
         f"model is {type(model).__name__}; expected a path or an unfold.nn.Network",

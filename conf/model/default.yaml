@@ -1,9 +1,9 @@
 layers: 8  # with steps of their own; later layers share theirs
 most_layers: 500  # an instance that has not settled by then stops
-branches: null  # the most starts that an instance may open; null is 32, or 4 for PddLayer
+branches: null  # the most starts that an instance may open; null is 32, and 1 for wmmse_pdd
 prune: null  # pairs [after this many layers, keep at most this many branches]
 memory: 12  # past steps that shape the curvature
 dual: true  # false removes PDD's dual variables
 layer: unfold.network.layer.CurvatureLayer  # or your own class
-constrained_layers: 24  # PddLayer only: its stack for min_rate, phase_bits and tight radar floors
-constrained_prune: [[12, 2]]  # PddLayer only
+constrained_layers: 24  # first_order only: its stack for min_rate, phase_bits and tight radar floors
+constrained_prune: [[12, 2]]  # first_order only

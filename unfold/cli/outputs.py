@@ -40,11 +40,14 @@ def chunks(description: str, n: int, M: int, size: int | None) -> Generator[rang
             bar.update(len(rows))
 
 
-def summarise(solution: Solution, advice: str) -> int:
-    """Print the mean rate, what failed and what did not converge; return the exit status."""
+def summarise(solution: Solution, advice: str | None) -> int:
+    """Print the mean rate, what failed and what did not converge; return the exit status.
+
+    There is no `advice` for a method that is not meant to converge.
+    """
     failed = np.flatnonzero(~solution.feasible)
     print(str(solution).partition("\n")[0])
-    if unsettled := np.count_nonzero(~solution.converged):
+    if advice and (unsettled := np.count_nonzero(~solution.converged)):
         log.warning(
             "%d of %d did not converge and may be short of the best rate; %s",
             *(unsettled, len(solution), advice),

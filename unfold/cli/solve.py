@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
-from unfold.methods import METHODS, convergence_advice, solver, tracked
+from unfold.methods import METHODS, convergence_advice, has_fixed_depth, solver, tracked
 from unfold.network.model import SHIPPED, load_model, model_path
 from unfold.runtime.threads import thread_count
 from unfold.settings.compose import checked
@@ -62,4 +62,4 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         solution = join(solved, problem)
     solution.save(output, s.mat_version)
     network = load_model(model or method) if method in SHIPPED else None
-    return summarise(solution, convergence_advice(network))
+    return summarise(solution, None if has_fixed_depth(network) else convergence_advice(network))

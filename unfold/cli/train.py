@@ -22,6 +22,7 @@ from unfold.training.settings import TrainSettings
 from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
+_DEPTHS = ("model.layers", "model.most_layers")
 _MAY_CHANGE = ("resume", "device", "trainer.", "cache.", "model.layer")
 
 
@@ -30,6 +31,8 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     if config.resume is not None:
         config = _resumed(config, overrides)
     settings = checked(TrainSettings, config)
+    for key in (x.partition("=")[0].lstrip("+") for x in overrides if settings.depth):
+        require(key not in _DEPTHS, f"depth sets {key} too; give one of them")
     folder = Path(settings.resume or settings.output or new_folder("train"))
     require(
         settings.trainer.nodes == 1 or settings.resume or settings.output,
@@ -37,6 +40,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     )
     # Lightning is slow to import; bad settings fail first.
     from unfold.training.checkpoints import saved_step
+    from unfold.training.gains import summary
     from unfold.training.run import Run
 
     job = Run(settings)
@@ -62,14 +66,17 @@ def run(config: DictConfig, overrides: list[str]) -> int:
                 "training into %s%s; watch with: tensorboard --logdir %s",
                 *(folder, f" from step {step}" * bool(step), folder.parent),
             )
+            log.info("the network has %s", job.depth)
         try:
             job.fit(folder)
         except Interrupted as stop:
             stop.args = (_how_to_resume(folder, saved_step(folder), settings.model.layer),)
             raise
     if first:
-        step = load_model(folder).trained_with["step"]
-        print(f"saved {folder / 'model.npz'} (step {step}, the best on validation)")
+        facts = load_model(folder).trained_with
+        print(f"saved {folder / 'model.npz'} (step {facts['step']}, the best on validation)")
+        if bought := summary(facts):
+            print(bought)
     return 0
 
 

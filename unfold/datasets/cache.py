@@ -13,7 +13,7 @@ from unfold.errors import InputError, require
 from unfold.files.solutions import load_solution
 from unfold.fingerprints import library_versions, source_digest
 from unfold.methods import solver
-from unfold.network.model import model_path
+from unfold.network.model import SHIPPED, model_path
 from unfold.progress import progress
 from unfold.runtime.threads import thread_count
 from unfold.storage.locks import locked
@@ -34,7 +34,7 @@ class Teacher:
 
     def __post_init__(self) -> None:
         require(
-            not self.method.startswith("unfolded"),
+            self.method not in SHIPPED,
             f"teacher.method is {self.method}; expected exact, search or none",
         )
 

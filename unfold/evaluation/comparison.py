@@ -15,10 +15,9 @@ from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.methods import convergence_advice
 from unfold.system.problem import Problem, target_floors
-from unfold.system.solution import Solution
+from unfold.system.solution import UNSERVED_RATE, Solution
 
 log = logging.getLogger(__name__)
-UNSERVED_RATE = 0.05  # bit/s/Hz
 _REFERENCES = ("exact", "search")
 
 

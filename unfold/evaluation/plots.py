@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from unfold.charts import Chart, Curve
-from unfold.evaluation.comparison import UNSERVED_RATE, Result
+from unfold.evaluation.comparison import Result
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
 from unfold.network.eager import eager_solver, to_network
 from unfold.system.problem import Problem, target_floors
+from unfold.system.solution import UNSERVED_RATE
 from unfold.system.variables import to_decibels
 from unfold.training.schedules import SHOWN_LAYERS
 

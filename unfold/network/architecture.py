@@ -9,7 +9,13 @@ from unfold.errors import require
 
 BUILT_IN_LAYER = "unfold.network.layer.CurvatureLayer"
 FIRST_ORDER_LAYER = "unfold.network.layer.PddLayer"
-OWN_LAYERS = (BUILT_IN_LAYER, FIRST_ORDER_LAYER)  # a model file may name these
+PDD_LAYER, GNN = "unfold.nn.PddLayer", "unfold.nn.Gnn"
+OWN_LAYERS = (BUILT_IN_LAYER, FIRST_ORDER_LAYER, PDD_LAYER, GNN)  # a model file may name these
+_OTHER_NAMES = {
+    "unfold.nn.CurvatureLayer": BUILT_IN_LAYER,
+    "unfold.nn.pdd.PddLayer": PDD_LAYER,
+    "unfold.nn.gnn.Gnn": GNN,
+}
 _BRANCHES = 32
 _LIMITS = {
     "layers": (1, 1000),
@@ -29,9 +35,11 @@ class Architecture:
     `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
     `memory` is how many past steps shape the curvature.
 
-    `PddLayer` and its subclasses have no memory, and run exactly `layers` layers, or for minimum
-    rates, few-bit phases and tight radar floors `constrained_layers` with `constrained_prune`.
-    By default they open 4 branches, and keep 2 after three layers and 1 after five.
+    `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
+
+    The first-order layer runs exactly `layers` layers, or for minimum rates, few-bit phases and
+    tight radar floors `constrained_layers` with `constrained_prune`. By default it opens 4
+    branches, and keeps 2 after three layers and 1 after five.
     """
 
     layers: int = 8
@@ -45,6 +53,7 @@ class Architecture:
     memory: int = 12
 
     def __post_init__(self) -> None:
+        self.layer = _OTHER_NAMES.get(self.layer, self.layer)
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
             if value is not None or name != "branches":
@@ -60,6 +69,11 @@ class Architecture:
     def widths(self) -> list[int]:
         """Return the most branches that run in each of the `most_layers` layers."""
         return pruned_widths(self.branches or _BRANCHES, self.prune or [], self.most_layers)
+
+
+def layer_name(layer: object) -> str:
+    """Return the name by which a layer's class is imported."""
+    return f"{type(layer).__module__}.{type(layer).__qualname__}"
 
 
 def _pairs(name: str, given: Any) -> list[list[int]]:

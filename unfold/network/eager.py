@@ -12,11 +12,14 @@ from torch import nn
 
 from unfold.errors import InputError, require
 from unfold.network.architecture import Architecture
+from unfold.network.black_box import BlackBox, BlackBoxSolver, takes_channels
 from unfold.network.first_order.eager import StackSolver
 from unfold.network.first_order.model import TwoStacks
+from unfold.network.fixed_depth import FixedDepthLayer
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import Model
-from unfold.network.stack import Outcome, Stack, Warm, to_links
+from unfold.network.outcome import Outcome, Warm
+from unfold.network.stack import Stack, to_links
 from unfold.network.state import take
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
@@ -26,7 +29,7 @@ from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 from unfold.system.warm import follow, note_sketch, warm_draft
 
-AnyNetwork = Stack | TwoStacks
+AnyNetwork = Stack | TwoStacks | BlackBox
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
 
 
@@ -40,9 +43,16 @@ def build_network(architecture: Architecture) -> AnyNetwork:
         raise InputError(f"layer {name} cannot be imported ({error})") from None
     is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
     require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
-    if issubclass(layer, CurvatureLayer):
+    if issubclass(layer, CurvatureLayer | FixedDepthLayer):
         return Stack(architecture, layer())
+    if takes_channels(layer):
+        return BlackBox(layer(), architecture)
     return TwoStacks(architecture, layer)
+
+
+def as_network(module: nn.Module) -> AnyNetwork:
+    """Return a network as it is, and any other module from Channels to a Design as a black box."""
+    return module if isinstance(module, AnyNetwork) else BlackBox(module)
 
 
 def to_network(model: Model | AnyNetwork) -> AnyNetwork:
@@ -97,8 +107,7 @@ def prepare(problem: Problem, given: Designs, device: Any) -> tuple[Designs, War
 
 def finish_outcome(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
     """Finish each instance's best point in float64, into `rows` of `out`."""
-    phi, x, v = (field.detach().cpu().resolve_conj().numpy() for field in outcome.point)
-    complete(problem, rows, (phi, np.exp(x), v), out)
+    complete(problem, rows, outcome.point.arrays(), out)
     out.iterations[rows], out.converged[rows] = outcome.layers.cpu(), outcome.converged.cpu()
     out.work[rows], out.duals[rows] = outcome.work.cpu(), outcome.duals.cpu()
 
@@ -135,8 +144,10 @@ class EagerSolver:
         return [Solution(out) for out in outs]
 
 
-def eager_solver(network: AnyNetwork, device: str = "cpu") -> EagerSolver | StackSolver:
+def eager_solver(network: AnyNetwork, device: str = "cpu") -> Any:
     """Return a network as a solver."""
     if isinstance(network, Stack):
         return EagerSolver(network, check_device(device))
+    if isinstance(network, BlackBox):
+        return BlackBoxSolver(network, check_device(device))
     return StackSolver(network, check_device(device))

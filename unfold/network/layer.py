@@ -16,7 +16,8 @@ from unfold.network.penalty import alphabet, penalty_cost, prices, split_residua
 from unfold.network.state import Base, Branches, Move, Penalty, choose, flatten, moved, unflatten
 from unfold.network.steps import FIXED, SPLIT, Steps
 from unfold.physics import streams as physics
-from unfold.physics.limits import TINY
+from unfold.physics.floors import probing_rises
+from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.physics.links import Links, apply, dot, inverse, power
 from unfold.physics.streams import Point, Streams
 
@@ -98,14 +99,13 @@ class CurvatureLayer(nn.Module):
         point = moved(state.base.point, move.step)
         streams = physics.receive(links, point)
         rate, shortfalls = physics.weighted_rate(links, streams), physics.shortfalls(links, streams)
-        activity = (links.weights * (1 - streams.errors[:, :K])).sum(-1) + 1e-9
+        activity = physics.activity(links, streams)
         fall = state.base.cost + rate - penalty_cost(links, penalty, shortfalls, point.phi)
         progress = torch.lerp(move.progress, fall.relu(), spec.FORGETTING)
         gaps = prices(links, penalty, shortfalls) - penalty.duals
 
         slopes = physics.power_slopes(links, streams)
-        responses = (slopes[:, K:, K] / (1 - streams.errors[:, K:])).clamp_min(spec.LEAST_RESPONSE)
-        rises = shortfalls[:, K:].relu() / responses  # of the ln of the probing power
+        rises = probing_rises(streams, shortfalls, slopes).relu()
         mending = rises.amax(-1)  # a user's worst loss
         users = (shortfalls[:, :K] + mending[:, None]).relu().sum(-1)
         unmet = users + (rises + point.x[:, K:]).relu().sum(-1)
@@ -263,7 +263,7 @@ class CurvatureLayer(nn.Module):
         promised = inner(direction, base.gradient)[:, 0].double().relu()
 
         back = -share[:, None]
-        x = (base.point.x + back * x).clamp(spec.LOWEST_POWER, 0) - base.point.x
+        x = (base.point.x + back * x).clamp(LOWEST_POWER, 0) - base.point.x
         step, predicted = flatten(back.to(angles) * angles, x, back * v), share * promised
         slack, fresh = steps.slack * predicted, torch.zeros_like(last.fresh)
         return Move(step, share * length, reach, promised, predicted, slack, trial.progress, fresh)

@@ -16,7 +16,8 @@ from unfold.network.architecture import Architecture
 from unfold.network.steps import TRAITS
 from unfold.storage.containers import read_arrays, write_arrays
 
-SHIPPED = ("unfolded", "unfolded_fast")
+COMPILED = ("unfolded", "unfolded_fast")  # the shipped models that run in the kernel
+SHIPPED = (*COMPILED, "wmmse_pdd", "gnn")
 _EARLIER_TRAITS = 12
 _NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
 
@@ -31,8 +32,13 @@ class Model:
 
     @property
     def settles(self) -> bool:
-        """Whether instances stop once they have settled. First-order models run a fixed depth."""
+        """Whether the layer has a rule by which an instance stops once it has settled."""
         return any(name.startswith("opener.") for name in self.weights)
+
+    @property
+    def first_order(self) -> bool:
+        """Whether it has the two stacks of the first-order layer."""
+        return any(name.startswith("plain.") for name in self.weights)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file."""
@@ -64,7 +70,7 @@ def _read(name: str | PathLike[str]) -> Model:
     path = model_path(name)
     require(
         path.suffix.lower() == ".npz",
-        f"model {name}: expected {' or '.join(SHIPPED)}, a run's folder, or its model.npz",
+        f"model {name}: expected {', '.join(SHIPPED)}, a run's folder, or its model.npz",
     )
     arrays = read_arrays(path)
     require("architecture" in arrays, f"{path} is not a model: it has {', '.join(arrays)}")

@@ -1,7 +1,7 @@
 """The network: one stack of layers, run on each instance's branches until they have settled."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,25 +10,20 @@ from torch import Tensor, nn
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.controller import Adapter, by_name, positive, stacked
+from unfold.network.fixed_depth import FixedDepthLayer
 from unfold.network.layer import CurvatureLayer, Trial
+from unfold.network.outcome import Outcome, Warm
 from unfold.network.penalty import prices
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
 from unfold.network.traits import traits
 from unfold.optimizers.openings import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
 from unfold.physics.channels import Channels
+from unfold.physics.floors import Iterate
 from unfold.physics.links import Links
 from unfold.physics.streams import Point
 from unfold.system.problem import Extent, Problem
 from unfold.system.scaling import blank_instance
-
-
-class Warm(NamedTuple):
-    """Each instance's warm start with its duals (S), and whether it runs `alone`."""
-
-    point: Point
-    duals: Tensor
-    alone: Tensor
 
 
 class Starts(NamedTuple):
@@ -38,21 +33,6 @@ class Starts(NamedTuple):
     ranks: Tensor
     served: Tensor
     rounds: Tensor
-
-
-class Outcome(NamedTuple):
-    """Each instance's best point so far with its merit, and the layers that it has run.
-
-    `work` counts the layers of all its branches. It has `converged` once none goes on. `duals`
-    are the prices at the best point.
-    """
-
-    point: Point
-    merit: Tensor
-    layers: Tensor
-    work: Tensor
-    converged: Tensor
-    duals: Tensor
 
 
 def to_links(problem: Problem) -> Links:
@@ -96,19 +76,31 @@ class Opener(nn.Module):
 class Stack(nn.Module):
     """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
 
-    settles = True  # as for `Model`
+    first_order = False  # this and `settles` are as for `Model`
 
-    def __init__(self, architecture: Architecture, layer: CurvatureLayer | None = None) -> None:
+    def __init__(
+        self, architecture: Architecture, layer: CurvatureLayer | FixedDepthLayer | None = None
+    ) -> None:
         super().__init__()
-        self.architecture = architecture
-        self.adapter, self.opener = Adapter(), Opener()
-        self.layer = CurvatureLayer() if layer is None else layer
+        self.architecture, self.settles = architecture, not isinstance(layer, FixedDepthLayer)
+        if self.settles:
+            self.adapter, self.opener = Adapter(), Opener()
+        self.layer: Any = CurvatureLayer() if layer is None else layer
         self.layer.attach(architecture)
 
     def unroll(
         self, links: Links, most_branches: int | None = None, warm: Warm | None = None
+    ) -> Iterator[tuple[Outcome, Trial | Iterate, Tensor]]:
+        """Yield the outcome, the running branches' designs and their instances.
+
+        The first are those of the starts, and one more follows each layer.
+        """
+        return (self._settling if self.settles else self.layer.unroll)(links, most_branches, warm)
+
+    def _settling(
+        self, links: Links, most_branches: int | None, warm: Warm | None
     ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
-        """Yield the outcome after each layer, the running branches' trials, and their instances."""
+        """Each layer judges the step of the layer before it, so an evaluation follows the last."""
         n, widths = len(links.floors), self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
         to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
@@ -129,15 +121,21 @@ class Stack(nn.Module):
             table = values.new_full((n, width), -torch.inf)
             return table.index_put((owners, ranks), values.masked_fill(values.isnan(), -torch.inf))
 
-        for index, kept in enumerate([*widths[1:], width]):
-            state, trial, promise = self.layer(index, running, state)
+        def note_best(trial: Trial) -> tuple[Point, Tensor, Tensor]:
             top, rank = by_instance(trial.merit).max(1)
             places = by_instance(torch.arange(len(owners)).to(merit)).gather(1, rank[:, None])
             better, leaders = top > merit, places[:, 0].clamp_min(0).long()
-            best = choose(better, take(trial.point, leaders), best)
             price = prices(running, state.penalty, trial.shortfalls).detach()
-            best_duals = choose(better, price[leaders], best_duals)
-            merit, count = torch.where(better, top, merit), owners.bincount(minlength=n)
+            return (
+                choose(better, take(trial.point, leaders), best),
+                choose(better, price[leaders], best_duals),
+                torch.where(better, top, merit),
+            )
+
+        for index, kept in enumerate([*widths[1:], width]):
+            state, trial, promise = self.layer(index, running, state)
+            best, best_duals, merit = note_best(trial)
+            count = owners.bincount(minlength=n)
             layers, work = layers + (count > 0), work + count
 
             promises = by_instance(promise)
@@ -150,6 +148,9 @@ class Stack(nn.Module):
             if len(rows) < len(owners):
                 state, running = take(state, rows), take(running, rows)
                 owners, ranks = owners[rows], ranks[rows]
+        trial = self.layer.evaluate(running, state)
+        best, best_duals, merit = note_best(trial)
+        yield Outcome(best, merit, layers, work, ~going.any(1), best_duals), trial, owners
 
     def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
         """Return the outcome once every instance has settled or reached `most_layers`."""

@@ -5,10 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.network.state import choose
-from unfold.network.steps import LOWEST_POWER
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import LEAST_NEED
-from unfold.physics.limits import TINY
+from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.physics.links import Links, apply, inverse, normalised, power, unit
 from unfold.physics.streams import Point
 

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from unfold.compat import forwarding
-from unfold.network.steps import LOWEST_POWER, SPLIT
+from unfold.network.steps import SPLIT
+from unfold.physics.limits import LOWEST_POWER
 from unfold.physics.links import Links, normalised
 from unfold.physics.streams import Point
 

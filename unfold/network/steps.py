@@ -64,13 +64,11 @@ FIXING_GAP = 0.05  # mean |φ − ψ|² times 4^bits, below which the phases are
 FIXING_SHARE = 0.7  # of `most_layers`, after which they are fixed in any case
 CALM = 0.01  # relative progress at which the split's penalty grows at half its pace
 
-LOWEST_POWER = -46.0  # ln of a power in budgets
 LEAST_ACTIVITY = 0.1  # keeps the penalty up while every user is off
 SOFT_SHORTFALL = 0.02  # a floor missed by this much stiffens at half the pace
 MOST_STIFFNESS = 9.0  # ln of the growth of a penalty at which its branch gives up
 MOST_PRICE = 2.0  # times the activity: what a shortfall is taken to cost, at the most
 TRIM_COST = 1.0  # share of the rate charged per unit of radar shortfall that power can mend
-LEAST_RESPONSE = 0.01  # of a target's ln SINR to the ln of the probing power, which clutter lowers
 
 LEAST_RATE = 1e-11  # nats; with less, no user that counts is heard, and there is nothing to gain
 FIRST_PROGRESS = 0.1  # times the activity

@@ -4,7 +4,10 @@ from unfold.network.layer import CurvatureLayer, Trial
 from unfold.network.memory import Metric
 from unfold.network.state import Branches, Penalty
 from unfold.network.steps import Steps
+from unfold.nn.gnn import Gnn
 from unfold.nn.network import Network
+from unfold.nn.pdd import PddLayer, PddState
+from unfold.nn.schedule import PddSteps
 from unfold.physics.channels import (
     Channels,
     Design,
@@ -21,9 +24,13 @@ __all__ = [
     "Channels",
     "CurvatureLayer",
     "Design",
+    "Gnn",
     "Links",
     "Metric",
     "Network",
+    "PddLayer",
+    "PddState",
+    "PddSteps",
     "Penalty",
     "Steps",
     "Trial",

@@ -5,16 +5,19 @@ from os import PathLike
 from typing import Any
 
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER, Architecture
+from unfold.network.architecture import BUILT_IN_LAYER, GNN, PDD_LAYER, Architecture, layer_name
 from unfold.network.eager import finish_outcome, load_weights, prepare, to_model
+from unfold.network.fixed_depth import FixedDepthLayer
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import load_model
 from unfold.network.stack import Stack
 from unfold.nn.finishing import with_gradient
+from unfold.nn.pdd import PddLayer
 from unfold.physics.channels import Channels, Design
 from unfold.system.solution import Solution
 from unfold.system.warm import COLD, check_fit
 
+Layer = CurvatureLayer | FixedDepthLayer
 _SETTINGS = ("most_layers", "branches", "prune", "memory", "dual")
 
 
@@ -22,40 +25,49 @@ class Network(Stack):
     """The unfolded optimizer as a `torch.nn.Module`, for channels of any size.
 
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
-    instances that have not settled go on. `layer` is a `CurvatureLayer`, or an object of your
-    subclass. `branches`, `prune`, `memory` and `dual` are those of conf/model/default.yaml.
+    instances that have not settled go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an object
+    of your subclass of either. `branches`, `prune`, `memory` and `dual` are those of
+    conf/model/default.yaml.
     """
 
     def __init__(
         self,
         layers: int = Architecture.layers,
         *,
-        layer: CurvatureLayer | None = None,
+        layer: Layer | None = None,
         **settings: Any,
     ) -> None:
         layer = CurvatureLayer() if layer is None else layer
         require(
-            isinstance(layer, CurvatureLayer),
-            f"layer is {layer!r}; expected an object of a CurvatureLayer subclass, as in MyLayer()",
+            isinstance(layer, Layer),
+            f"layer is {layer!r}; expected an object of CurvatureLayer, PddLayer or a subclass, "
+            "as in MyLayer()",
         )
         require(
-            not hasattr(layer, "controller"), "this layer is in another network; make a new one"
+            not hasattr(layer, "architecture"), "this layer is in another network; make a new one"
         )
         for name in settings:
             require(
                 name in _SETTINGS, f"Network has no setting {name}; it has {', '.join(_SETTINGS)}"
             )
         settings.setdefault("most_layers", layers)
-        name = f"{type(layer).__module__}.{type(layer).__qualname__}"
-        super().__init__(Architecture(layers, layer=name, **settings), layer)
+        super().__init__(Architecture(layers, layer=layer_name(layer), **settings), layer)
         self.trained_with: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        spec, weights = self.architecture, sum(x.numel() for x in self.parameters())
+        settings = (f"{x}={getattr(spec, x)}" for x in _SETTINGS if self.settles or x != "memory")
+        return (
+            f"Network(layers={spec.layers}, layer={type(self.layer).__name__}(), "
+            f"{', '.join(settings)}) with {weights} weights"
+        )
 
     @classmethod
     def load(
         cls,
         name: str | PathLike[str] = "unfolded",
         *,
-        layer: CurvatureLayer | None = None,
+        layer: Layer | None = None,
         **settings: Any,
     ) -> "Network":
         """Return a shipped model by name, or one from a file or a run's folder.
@@ -65,9 +77,9 @@ class Network(Stack):
         require("layers" not in settings, "a model keeps its layers; to run fewer, set most_layers")
         model = load_model(name)
         stored = asdict(model.architecture)
-        require(
-            model.settles, f"{name} is a first-order model; run it with unfold.solver(model=...)"
-        )
+        kind = "first-order model" * model.first_order or "black box" * (stored["layer"] == GNN)
+        require(not kind, f"{name} is a {kind}; run it with unfold.solver(model=...)")
+        layer = PddLayer() if layer is None and stored["layer"] == PDD_LAYER else layer
         require(
             layer is not None or stored["layer"] == BUILT_IN_LAYER,
             f"{name} uses the custom layer {stored['layer']}; pass an object of it as layer=",

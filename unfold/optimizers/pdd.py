@@ -9,6 +9,8 @@ from unfold.runtime.algebra import power
 from unfold.runtime.jit import compiled
 from unfold.system.scaling import project
 
+PROGRESS = 0.7  # the dual moves if ‖φ − ψ‖∞ has fallen to this share; otherwise ρ shrinks
+
 
 @compiled
 def _distance(a: np.ndarray, b: np.ndarray) -> float:
@@ -56,7 +58,7 @@ def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[
                 dual = dual + (phi - psi) / rho
             else:
                 rho *= settings.shrink
-            threshold = 0.7 * largest
+            threshold = PROGRESS * largest
             residuals[done, 0], residuals[done, 1] = residual, _distance(phi, before)
             done += 1
         return psi, residuals[:done]

@@ -146,17 +146,27 @@ class Design(NamedTuple):
     converged: Tensor | None = None
 
 
-def _sinrs(channels: Channels, design: Any) -> Tensor:
-    """Return 1 / E_jj − 1 of the users, then the echoes, for a Design or a Solution."""
-    links, (n, M, Nt), K = channels.scaled(), channels.G_t.shape, channels.P_U.shape[1]
+def check_design(channels: Channels, design: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Return phi, W and q of a Design or a Solution as tensors, if they fit the channels."""
+    require(
+        all(hasattr(design, name) for name in ("phi", "W", "q")),
+        f"the design is {type(design).__name__}; expected an unfold.nn.Design(phi, W, q)",
+    )
+    (n, M, Nt), K = channels.G_t.shape, channels.P_U.shape[1]
     phi, W, q = (
-        torch.as_tensor(x, device=links.floors.device) for x in (design.phi, design.W, design.q)
+        torch.as_tensor(x, device=channels.G_t.device) for x in (design.phi, design.W, design.q)
     )
     require(
         phi.shape == (n, M) and W.ndim == 3 and W.shape[:2] == (n, Nt) and q.shape == (n, K),
         f"phi, W and q have the shapes {', '.join(str(tuple(x.shape)) for x in (phi, W, q))}"
         f"; expected ({n}, {M}), ({n}, {Nt}, beams), ({n}, {K})",
     )
+    return phi, W, q
+
+
+def _sinrs(channels: Channels, design: Any) -> Tensor:
+    """Return 1 / E_jj − 1 of the users, then the echoes, for a Design or a Solution."""
+    links, (phi, W, q) = channels.scaled(), check_design(channels, design)
     beams = _over(W, _root(channels.P_BS)[:, None, None]).to(links.direct)
     X = signatures(effective_channels(links, phi), _root(_over(q, channels.P_U)), beams)
     return 1 / mmse(X, links.floors.shape[1])[1] - 1

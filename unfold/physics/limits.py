@@ -2,3 +2,5 @@
 
 TINY = 1e-30
 MOST_ERROR = 1 - 1e-13  # keeps the SINR of a silent stream above 0
+LOWEST_POWER = -46.0  # ln of a power in budgets
+LEAST_RESPONSE = 0.01  # of a target's ln SINR to the ln of the probing power, which clutter lowers

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,6 +20,11 @@ class Point(NamedTuple):
     phi: Tensor
     x: Tensor
     v: Tensor
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """Return the phases, the powers in budgets and the beam, on the host."""
+        phi, x, v = (field.detach().cpu().resolve_conj().numpy() for field in self)
+        return phi, np.exp(x), v
 
 
 class Streams(NamedTuple):
@@ -76,6 +82,22 @@ def receive(links: Links, point: Point) -> Streams:
 def weighted_rate(links: Links, streams: Streams) -> Tensor:
     """Return Σ_k weight_k ln ω_k over the users, in nats."""
     return (links.weights * streams.rates[..., : links.weights.shape[-1]]).sum(-1)
+
+
+def activity(links: Links, streams: Streams) -> Tensor:
+    """Return Σ_k weight_k SINR_k / (1 + SINR_k), the scale of every slope of the rate."""
+    return (links.weights * (1 - streams.errors[..., : links.weights.shape[-1]])).sum(-1) + 1e-9
+
+
+def relief(streams: Streams) -> Tensor:
+    """Return the nats that stream j gains if stream k falls silent (S, S), and 0 for j = k.
+
+    That is −ln(1 − |E_jk|² / E_jj E_kk).
+    """
+    errors, S = streams.errors, streams.errors.shape[-1]
+    shared = power(streams.E[..., :S, :S]) / (errors[..., None] * errors[..., None, :])
+    others = 1 - torch.eye(S, device=errors.device)
+    return -(-(shared * others).clamp_max(MOST_ERROR)).log1p()
 
 
 def stream_weights(links: Links) -> Tensor:

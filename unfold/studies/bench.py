@@ -15,7 +15,7 @@ from unfold.evaluation.named_methods import NamedMethod, classical
 from unfold.evaluation.sensing import check_false_alarm
 from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.methods import trusted_model
-from unfold.network.model import SHIPPED, load_model
+from unfold.network.model import COMPILED, SHIPPED, load_model
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
@@ -91,7 +91,7 @@ class Bench:
         self.network = NamedMethod(
             style, "unfolded", style, {"outage": settings.outage}, self.model
         )
-        fast = NamedMethod(SHIPPED[1], "unfolded", SHIPPED[1], model=load_model(SHIPPED[1]))
+        fast = NamedMethod(COMPILED[1], "unfolded", COMPILED[1], model=load_model(COMPILED[1]))
         self.networks = [self.network, *[fast] * (style != fast.label)]
 
     def problem(self, draws: int | None = None, **changes: Any) -> Problem:

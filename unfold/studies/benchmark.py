@@ -31,7 +31,7 @@ from unfold.evaluation.timing import (
     per_instance,
 )
 from unfold.methods import Solver, solver, tracked
-from unfold.network.model import SHIPPED
+from unfold.network.model import COMPILED
 from unfold.storage.atomic import write_text
 from unfold.studies import yardsticks
 from unfold.system.problem import Problem
@@ -118,7 +118,7 @@ class Benchmark:
         entries: dict[str, Any] = {
             "`search`, one start": (solver("search", threads=1, starts=1), problem, n)
         }
-        for name in SHIPPED:
+        for name in COMPILED:
             for manner, size in (("in a batch", n), ("one per call", 1)):
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
         entries["SciPy's L-BFGS-B, one start"] = yardsticks.scipy_lbfgs, problem, n
@@ -139,7 +139,7 @@ class Benchmark:
 
     def scenarios(self) -> Iterator[Row]:
         """The shipped networks against `search` in each of the named scenarios."""
-        solvers = [solver(name, threads=1) for name in (*SHIPPED, "search")]
+        solvers = [solver(name, threads=1) for name in (*COMPILED, "search")]
         for name, scenario in self.named.items():
             problem = draw(scenario, range(min(self.settings.draws, _SCENARIO_DRAWS)))
             ours, fast, theirs = per_instance(solvers, problem, self.settings.seconds / 4)
@@ -149,7 +149,7 @@ class Benchmark:
     def tracking(self) -> Iterator[Row]:
         """Starts from the last slot's designs against cold ones, as the users' fading moves."""
         slots = list(Scenario().trajectory(self.settings.draws, _SLOTS, _SLOT_CORRELATION))
-        for name in SHIPPED:
+        for name in COMPILED:
             solve = solver(name, threads=1)
             jobs = [functools.partial(_total_rate, way, solve, slots) for way in (tracked, map)]
             share = jobs[0]() / jobs[1]()
@@ -196,8 +196,8 @@ class Benchmark:
         ):
             before: tuple[float, int] | None = None
             for size, scenario in scenarios.items():
-                problem = draw(scenario, range(8 if name in SHIPPED else 2))
-                steps = _work(problem) if name in SHIPPED else 3
+                problem = draw(scenario, range(8 if name in COMPILED else 2))
+                steps = _work(problem) if name in COMPILED else 3
                 solve = solver(name, None, threads=1, **dict[str, Any](options))
                 memory = _peak_bytes(functools.partial(solve, problem[:1]))  # it keeps its room
                 seconds = self.each(solve, problem) / steps

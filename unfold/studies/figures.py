@@ -12,7 +12,7 @@ from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
-from unfold.network.model import SHIPPED, load_model
+from unfold.network.model import COMPILED, load_model
 from unfold.storage.atomic import write_text
 from unfold.studies import beams, mobility, paper_figures, scenarios, scenes, tradeoffs
 from unfold.studies.bench import Bench, FigureSettings, Study
@@ -41,7 +41,7 @@ def _identity(bench: Bench, study: str) -> str:
     """Return a hash of everything that a study's data depends on."""
     settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
     named = [asdict(bench.named[x]) for x in replace(bench.settings, only=[study]).scenario_names()]
-    shipped = [result_key(__name__, None, load_model(name)) for name in SHIPPED]
+    shipped = [result_key(__name__, None, load_model(name)) for name in COMPILED]
     return result_key(__name__, [settings, named, shipped], bench.model)
 
 

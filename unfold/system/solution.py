@@ -14,6 +14,7 @@ from unfold.system.layout import Sizes
 from unfold.system.problem import Extent, Problem
 from unfold.system.variables import to_decibels
 
+UNSERVED_RATE = 0.05  # bit/s/Hz
 _DESIGN = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr")
 _STATISTICS = ("iterations", "converged")  # files of format version 1 lack these
 _OF_SCATTERERS = ("scatter_u", "scatter_sinr")  # and files without scatterers these
@@ -33,7 +34,7 @@ class Solution:
     and scatter_u (n, Nr, L), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
     radar_sinr (n) and scatter_sinr (n, L). An infeasible design has sum_rate 0, and `status` says
     why. `iterations` (n) counts the layers or iterations that a design took, and `converged` (n)
-    says whether its method stopped by its own rule, not at its limit.
+    says whether its method ran to its own end, and was not stopped at a limit.
     `history` has one record per instance from the exact optimizer, and is otherwise empty.
     """
 

@@ -14,9 +14,11 @@ from unfold.channels.mixture import Mixture
 from unfold.channels.scenario import Scenario
 from unfold.datasets.sources import Dataset, Source
 from unfold.errors import require
-from unfold.nn.network import Network
+from unfold.network.black_box import BlackBox
+from unfold.network.eager import AnyNetwork, as_network
 from unfold.settings.compose import changed, checked
 from unfold.system.problem import Problem
+from unfold.training.losses import OwnLoss
 from unfold.training.monitor import validate
 from unfold.training.run import Run
 from unfold.training.settings import TrainSettings
@@ -26,7 +28,9 @@ log = logging.getLogger(__name__)
 _SETTINGS = ("loss", "optimizer", "trainer", "teacher", "cache", "seed", "device")
 
 
-def _settings(net: Network, data: Source, steps: int | None, changes: dict) -> TrainSettings:
+def _settings(
+    net: AnyNetwork, data: Source, steps: int | None, changes: dict, loss: OwnLoss | None
+) -> TrainSettings:
     for key in changes:
         require(key in _SETTINGS, f"train has no setting {key}; it has {', '.join(_SETTINGS)}")
     changes = {"device": str(next(net.parameters()).device)} | changes
@@ -34,17 +38,24 @@ def _settings(net: Network, data: Source, steps: int | None, changes: dict) -> T
         changes["scenario"] = vars(data)
     if isinstance(data, Mixture):
         changes["mixture"] = "all" if data.hard else "plain"
-    composed = changed("train", ["loss=rate", "teacher=none"], changes)
+    recipe = ["optimizer=black_box"] * isinstance(net, BlackBox)
+    composed = changed("train", ["loss=rate", "teacher=none", *recipe], changes)
     if steps is not None:
         require(isinstance(steps, Integral), f"steps is {steps!r}; expected a whole number")
         composed.trainer.steps = int(steps)
     settings = checked(TrainSettings, composed)
     require(settings.mixture or not settings.loss.focus_share, "loss.focus_share needs a Mixture")
+    if loss is not None:
+        require(
+            settings.optimizer.gradient != "evolution",
+            "a loss of your own needs optimizer.gradient=autograd",
+        )
+        settings.optimizer.gradient = "autograd"
     return settings
 
 
 def train(
-    net: Network,
+    net: torch.nn.Module,
     data: Source | Problem,
     steps: int | None = None,
     *,
@@ -53,12 +64,20 @@ def train(
 ) -> dict[str, float]:
     """Train a network in place on the rate, and return its last validation scores.
 
+    `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
+    function loss(channels, design) of your own; its mean is minimised by backpropagation.
     `data` is a Scenario, a Mixture, any other `Source`, or a Problem, of which a tenth each is held
     out for validation and test. `settings` are groups of conf/train.yaml, as in
     `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or `seed=1`. A new folder `output`
     keeps the TensorBoard logs, the checkpoints and the best model on validation.
     """
-    require(isinstance(net, Network), f"net is {type(net).__name__}; expected an unfold.nn.Network")
+    require(
+        isinstance(net, torch.nn.Module),
+        f"net is {type(net).__name__}; expected an unfold.nn.Network or another torch.nn.Module",
+    )
+    network = as_network(net)
+    require(list(net.parameters()), f"{type(net).__name__} has no weights to train")
+    loss = settings.pop("loss") if callable(settings.get("loss")) else None
     source = Dataset(data) if isinstance(data, Problem) else data
     require(
         isinstance(source, Source),
@@ -71,11 +90,13 @@ def train(
     device, learned = next(net.parameters()).device, [x.requires_grad for x in net.parameters()]
     try:
         with tempfile.TemporaryDirectory() as scratch, torch.enable_grad():
-            job = Run(_settings(net, source, steps, settings), net, source)
+            job = Run(_settings(network, source, steps, settings, loss), network, source, loss)
+            log.info("the network has %s", job.depth)
             job.data.ask_teacher()
             before = validate(job.module)
-            net.trained_with = job.trained_with
+            net.trained_with = job.trained_with  # type: ignore[assignment]
             job.fit(Path(output or scratch))
+            scores = validate(job.module)
     except Interrupted as stop:
         ctrl_c = stop.status == 128 + signal.SIGINT
         raise KeyboardInterrupt if ctrl_c else SystemExit(stop.status) from None
@@ -83,7 +104,6 @@ def train(
         net.to(device).zero_grad()
         for weight, flag in zip(net.parameters(), learned, strict=True):
             weight.requires_grad_(flag)
-    scores = validate(job.module)
     if scores["val/score"] < before["val/score"]:
         log.warning(
             "training left the network worse on validation; lower optimizer.lr, or train longer"

@@ -1,22 +1,30 @@
 """Losses for autograd: the distance to the teacher, and the rate itself."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
+from unfold.errors import require
+from unfold.network.black_box import BlackBox, to_iterate
 from unfold.network.layer import Trial
 from unfold.network.stack import Stack, to_links
 from unfold.network.state import take
+from unfold.nn.pdd import PddLayer
+from unfold.physics.channels import Channels, Design
+from unfold.physics.floors import Iterate, repair_cost
 from unfold.physics.limits import TINY
+from unfold.physics.links import Links
+from unfold.system.problem import Problem
+from unfold.system.solution import UNSERVED_RATE
 from unfold.training.data import Minibatch
 from unfold.training.settings import TrainSettings
 
-_UNMET_COST, _SHORTFALL_COST = 0.8, 0.15  # loss per unit of ln(floor / SINR)
+OwnLoss = Callable[[Channels, Design], Tensor]
 
 
 class Target(NamedTuple):
@@ -53,15 +61,14 @@ def over_layers(losses: Sequence[Tensor], earlier_layers: float) -> Tensor:
     return losses[-1] + earlier_layers * torch.stack(list(losses[len(losses) // 3 :])).mean()
 
 
-def _trial_loss(trial: Trial, target: Target | None) -> Tensor:
+def _trial_loss(trial: Trial | Iterate, target: Target | None) -> Tensor:
     """Return each branch's distance to the teacher, or minus the log of its rate, with charges."""
     K = trial.point.x.shape[1] - 1
     if target is not None:
         return teacher_distance(
             trial.streams.rates[:, :K], (trial.point.x[:, :K] / 2).exp(), target
         )
-    charge = _UNMET_COST * trial.unmet + _SHORTFALL_COST * trial.shortfalls.relu().sum(-1)
-    return charge - (trial.rate + TINY).log()
+    return repair_cost(trial.unmet, trial.shortfalls) - (trial.rate + TINY).log()
 
 
 def _leaves(tree: Any) -> Iterator[Tensor]:
@@ -71,14 +78,16 @@ def _leaves(tree: Any) -> Iterator[Tensor]:
         yield from itertools.chain.from_iterable(map(_leaves, tree))
 
 
-def unrolled_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
-    """Return the mean loss of each instance's best trial so far, over the first `layers` steps.
+def _through_layers(
+    network: Stack, links: Links, target: Target | None, settings: TrainSettings
+) -> Tensor:
+    """Return the mean loss of each instance's best branch, over the first `layers` steps.
 
-    A few branches bounce between layers, and their exact gradients explode, so each part of a
-    branch's state passes back a gradient of at most `layer_clip`.
+    A layer that can undo a step is judged by its best trial so far. A few branches bounce between
+    layers, and their exact gradients explode, so each part of a branch's state passes back a
+    gradient of at most `layer_clip`.
     """
-    device, n = next(network.parameters()).device, len(minibatch.problem)
-    target, limit = teacher_target(minibatch, device), settings.optimizer.layer_clip / n
+    limit = settings.optimizer.layer_clip / len(links.floors)
 
     def capped(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not gradient.numel():
@@ -91,11 +100,59 @@ def unrolled_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings)
             if tensor.requires_grad:
                 tensor.register_hook(capped)
 
-    layers = network.unroll(to_links(minibatch.problem).to(device), settings.trainer.most_branches)
-    best, losses = torch.full((n,), torch.inf, dtype=torch.float64, device=device), []
+    layers = network.unroll(links, settings.trainer.most_branches)
+    best = none = torch.full_like(links.floors[:, 0], torch.inf)
+    losses = []
     with network.layer.register_forward_hook(cap_state):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):
             loss = _trial_loss(trial, target and take(target, owners))
-            best = best.scatter_reduce(0, owners, loss, "amin")
+            best = (best if network.settles else none).scatter_reduce(0, owners, loss, "amin")
             losses.append(best.mean())
     return over_layers(losses, settings.loss.earlier_layers)
+
+
+def _label_loss(logits: Tensor, target: Target) -> Tensor:
+    """Return the cross-entropy of the learned start against whom the teacher serves."""
+    served = (target.rates > UNSERVED_RATE * np.log(2)).to(logits)
+    losses = binary_cross_entropy_with_logits(logits, served, reduction="none")
+    return (losses.mean(1) * target.feasible).mean()
+
+
+def unrolled_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
+    """Return the loss by backpropagation through the layers.
+
+    The teacher also labels the start of a `PddLayer`. Its tied steps run the same instances from
+    the same start, and get that run's gradient, which changes neither the value nor other weights.
+    """
+    device, layer = next(network.parameters()).device, network.layer
+    links, target = to_links(minibatch.problem).to(device), teacher_target(minibatch, device)
+    if not isinstance(layer, PddLayer):
+        return _through_layers(network, links, target, settings)
+    loss = _through_layers(network, links, target, settings)
+    if target is not None:
+        loss = loss + _label_loss(layer.selection(links), target)
+    if tied := [x for x in layer.schedule.tied.values() if x.requires_grad]:
+        with layer.schedule.tying():
+            rival = _through_layers(network, links, target, settings)
+        slopes = torch.autograd.grad(rival, tied, materialize_grads=True)
+        loss = loss + sum((x - x.detach()) * slope for x, slope in zip(tied, slopes, strict=True))
+    return loss
+
+
+def black_box_loss(network: BlackBox, minibatch: Minibatch) -> Tensor:
+    """Return the loss that a network's last layer has."""
+    device = next(network.parameters()).device
+    channels = Channels.from_problem(minibatch.problem).to(device)
+    iterate = to_iterate(channels, channels.scaled(), network(channels))
+    return _trial_loss(iterate, teacher_target(minibatch, device)).mean()
+
+
+def own_loss(network: torch.nn.Module, problem: Problem, loss: OwnLoss) -> Tensor:
+    """Return the mean of a user's loss(channels, design) on the module's own designs."""
+    channels = Channels.from_problem(problem).to(next(network.parameters()).device)
+    value = loss(channels, network(channels))
+    require(
+        isinstance(value, Tensor) and value.is_floating_point(),
+        f"the loss is {getattr(value, 'dtype', type(value).__name__)}; expected a real tensor",
+    )
+    return value.mean()

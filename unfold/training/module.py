@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from unfold.errors import require
+from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork
 from unfold.network.model import with_later_traits
 from unfold.network.stack import Stack
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
-from unfold.training.losses import unrolled_loss
+from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
 from unfold.training.settings import TrainSettings
 
 _LR_SHARES = {
     "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
     "adapter.*": 0.3,
+    "layer.selection.*": 0.5,
     "*.controller.table.*": 0.1,  # these are many, and evolution measures each poorly
     "*.controller.feedback.*": 0.1,
 }
@@ -40,7 +42,7 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
         require(
             found,
             f"optimizer.{key}: {pattern} matches no weight. Names start with {', '.join(groups)} "
-            f"and end with {', '.join(steps)}. PddLayer's weights need model=first_order",
+            f"and end with {', '.join(steps)}. The first-order weights need model=first_order",
         )
         selected |= found
     return selected
@@ -48,6 +50,8 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
 
 def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return a minibatch's loss, with the kind of gradient that the settings ask for."""
+    if isinstance(network, BlackBox):
+        return black_box_loss(network, minibatch)
     if not isinstance(network, Stack):
         return stacks_loss(network, minibatch, settings)
     evolves = settings.gradient(network.architecture) == "evolution"
@@ -60,8 +64,12 @@ class Unfolding(lightning.LightningModule):
     A resumed run therefore ends with the same weights as an unbroken one.
     """
 
-    def __init__(self, network: AnyNetwork, data: TrainingData) -> None:
+    def __init__(
+        self, network: AnyNetwork, data: TrainingData, loss: OwnLoss | None = None
+    ) -> None:
         super().__init__()
+        self.own_loss = loss
+        self.before: list[list[float]] = []  # rate and work of the first weights, by budget
         self.network, self.data, self.settings = network, data, data.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
@@ -71,6 +79,8 @@ class Unfolding(lightning.LightningModule):
         learned = _matching(names, options.learn, "learn") - _matching(
             names, options.freeze, "freeze"
         )
+        if isinstance(network, BlackBox):  # what its author has frozen stays so
+            learned = {name for name in learned if names[name].requires_grad}
         require(learned, "optimizer.freeze leaves no weight to learn")
         for name, weight in names.items():
             weight.requires_grad_(name in learned)
@@ -80,25 +90,32 @@ class Unfolding(lightning.LightningModule):
         return self.data.stream(self.global_step, self.global_rank, ranks)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        plain = isinstance(self.network, BlackBox)
         groups = [
-            {"params": [weight], "share": _lr_share(name)}
+            {"params": [weight], "share": 1.0 if plain else _lr_share(name)}
             for name, weight in self.network.named_parameters()
             if weight.requires_grad
         ]
         return torch.optim.Adam(groups, betas=(0.9, 0.98))
 
-    def learning_rate(self) -> float:
-        """Return the rate at this step: a linear warm-up times a half cosine."""
+    def learning_rate(self, step: int) -> float:
+        """Return the rate at a step: a linear warm-up times a half cosine."""
         optimizer, steps = self.settings.optimizer, self.settings.trainer.steps
-        warm = min((self.global_step + 1) / max(optimizer.warmup_share * steps, 1), 1)
-        return optimizer.lr * warm * (1 + math.cos(math.pi * self.global_step / steps)) / 2
+        warm = min((step + 1) / max(optimizer.warmup_share * steps, 1), 1)
+        return optimizer.lr * warm * (1 + math.cos(math.pi * step / steps)) / 2
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch  # a minibatch is NumPy; each loss moves what it makes of it
 
     def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
-        loss = network_loss(self.network, minibatch, self.settings)
-        require(loss.requires_grad, "optimizer.learn selects no weight that these instances use")
+        if self.own_loss is None:
+            loss = network_loss(self.network, minibatch, self.settings)
+        else:
+            loss = own_loss(self.network, minibatch.problem, self.own_loss)
+        require(
+            loss.requires_grad,
+            "the loss has no gradient: optimizer.learn selects no weight that these instances use",
+        )
         return loss
 
     def on_before_backward(self, loss: Tensor) -> None:
@@ -107,7 +124,7 @@ class Unfolding(lightning.LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate() * group["share"]
+            group["lr"] = self.learning_rate(self.global_step) * group["share"]
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.settings.optimizer.clip)
         if self.finite_loss and norm.isfinite():
             self.skipped_in_a_row = 0
@@ -124,9 +141,11 @@ class Unfolding(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["skipped"] = [self.skipped, self.skipped_in_a_row]
+        checkpoint["before"] = self.before
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped, self.skipped_in_a_row = checkpoint["skipped"]
+        self.before = checkpoint.get("before", [])
         if checkpoint["format_version"] != 2:
             return
         learned = [name for name, weight in self.named_parameters() if weight.requires_grad]

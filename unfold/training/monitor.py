@@ -7,36 +7,49 @@ from typing import Any
 
 import lightning
 import numpy as np
+import torch
 
 from unfold.charts import Chart, Curve, Style, draw
 from unfold.methods import network_solver
-from unfold.network.eager import eager_solver, to_model
+from unfold.network.black_box import BlackBox
+from unfold.network.eager import AnyNetwork, eager_solver, to_model, to_network
 from unfold.progress import progress
+from unfold.system.solution import Solution
 from unfold.system.variables import to_decibels
 from unfold.training.evolution import work_charge
+from unfold.training.gains import budgets, rate_and_work, rate_at
+from unfold.training.losses import own_loss
 from unfold.training.schedules import schedule_charts
 
 _PLOTTED = 16  # instances behind the pictures, which take the slower PyTorch path
 _PICTURE_SECONDS = 15.0  # between two sets of pictures, at the least; a set takes about two
 
 
+def _solved(module: Any, network: AnyNetwork) -> list[Solution]:
+    """Return a network's designs for the validation instances of an `Unfolding`."""
+    evolves = module.settings.gradient(network.architecture) == "evolution"
+    solver = network_solver(network, 1, None if evolves else str(next(network.parameters()).device))
+    # A first-order model's retries would hide weights that miss minimum rates.
+    solve = solver.without_retries if network.first_order else solver
+    return [solve(problem) for problem in module.data.validation]
+
+
 def validate(module: Any) -> dict[str, float]:
     """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
     val/score is the share of the teacher's rate, or else the rate, less the charge for work.
+    Under a loss of the user's, it is minus that loss.
     """
     network, settings = module.network, module.settings
     problems, references = module.data.validation, module.data.references
-    evolves = settings.gradient(network.architecture) == "evolution"
-    device = None if evolves else str(next(network.parameters()).device)
-    solver = network_solver(network, 1, device)
-    # A first-order model's retries would hide weights that miss minimum rates.
-    solutions = list(map(solver if network.settles else solver.without_retries, problems))
+    solutions = _solved(module, network)
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),
         "val/feasible": np.concatenate([solution.feasible for solution in solutions]).mean(),
     }
+    if module.before:
+        scores["val/before_at_equal_work"] = rate_at(module.before, rate_and_work(solutions)[1])
     floors = np.concatenate([problem.Gamma_r for problem in problems])
     if floors.any():
         sinrs = np.concatenate([solution.radar_sinr for solution in solutions])
@@ -53,6 +66,12 @@ def validate(module: Any) -> dict[str, float]:
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
         charges = work_charge(work, settings.loss.work_cost, settings.loss.layer_cost)
         scores["val/score"] *= np.exp(-charges.mean())
+    if module.own_loss is not None:
+        with torch.no_grad():
+            resting = to_network(network).eval()
+            losses = [own_loss(resting, x, module.own_loss).item() for x in problems]
+        scores["val/loss"] = np.mean(losses)
+        scores["val/score"] = -scores["val/loss"]
     return {name: float(score) for name, score in scores.items()}
 
 
@@ -76,6 +95,8 @@ class Monitor(lightning.Callback):
         if trainer.is_global_zero:
             self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
         if self.best is None:
+            if trainer.is_global_zero:
+                module.before = budgets(module.network, lambda network: _solved(module, network))
             self._check(trainer, module)
 
     def on_train_batch_end(
@@ -86,7 +107,7 @@ class Monitor(lightning.Callback):
             self.bar.update()
             scalars = {
                 f"loss/{phase}": outputs["loss"].item(),
-                "train/lr": trainer.optimizers[0].param_groups[0]["lr"],
+                "train/lr": module.learning_rate(step - 1),
                 "train/skipped_steps": module.skipped,
             }
             trainer.logger.log_metrics(scalars, step)
@@ -107,19 +128,33 @@ class Monitor(lightning.Callback):
             trainer.save_checkpoint(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 facts = {"step": trainer.global_step, "validation": scores}
+                facts |= {"before": module.before[0]} if module.before else {}
                 to_model(module.network, self.trained_with | facts).save(self.folder / "model.npz")
         # Last, so that a run killed in between repeats this check.
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
     def _log(self, trainer: Any, module: Any) -> dict[str, float]:
-        network, data, step = module.network, module.data, trainer.global_step
-        eager, scores = eager_solver(network, str(module.device)), validate(module)
-        shown = data.validation[0][:_PLOTTED]
-        by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
+        scores, step = validate(module), trainer.global_step
         if step == 0:
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
+        else:
+            trainer.logger.log_metrics(scores, step)
+        if not isinstance(module.network, BlackBox):
+            self._log_layers(trainer, module)
+        trainer.logger.experiment.flush()
+        text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
+        self.bar.write(f"step {step}: {text}, skipped {module.skipped}", sys.stderr)
+        return scores
+
+    def _log_layers(self, trainer: Any, module: Any) -> None:
+        network, step = module.network, trainer.global_step
+        eager, shown = (
+            eager_solver(network, str(module.device)),
+            module.data.validation[0][:_PLOTTED],
+        )
+        by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
         layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
-        trainer.logger.log_metrics(layers | (scores if step else {}), step)
+        trainer.logger.log_metrics(layers, step)
         if step == trainer.max_steps or time.monotonic() > self.pictured + _PICTURE_SECONDS:
             curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
             rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
@@ -127,7 +162,3 @@ class Monitor(lightning.Callback):
                 figure, name = draw(chart, Style(dpi=130)), f"figures/{chart.name}"
                 trainer.logger.experiment.add_figure(name, figure, step, close=False)
             self.pictured = time.monotonic()
-        trainer.logger.experiment.flush()
-        text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
-        self.bar.write(f"step {step}: {text}, skipped {module.skipped}", sys.stderr)
-        return scores

@@ -12,11 +12,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfold.datasets.sources import Source
 from unfold.errors import InputError, require
-from unfold.methods import trusted_model
+from unfold.methods import has_fixed_depth, trusted_model
 from unfold.network.architecture import OWN_LAYERS, Architecture
+from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork, build_network, check_device, to_network
 from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
 from unfold.training.data import TrainingData
+from unfold.training.losses import OwnLoss
 from unfold.training.module import Unfolding
 from unfold.training.monitor import Monitor
 from unfold.training.ranks import RankControl, placement, quieten, spawning
@@ -29,7 +31,7 @@ _PLACES = ("output", "resume", "cache", "input", "init")  # paths stay out of a 
 class Run:
     """Building one checks the settings and reads the data; `fit` is the first to write.
 
-    `network` and `source` take the place of those that the settings name.
+    `network`, `source` and `loss` take the place of those that the settings name.
     """
 
     def __init__(
@@ -37,18 +39,34 @@ class Run:
         settings: TrainSettings,
         network: AnyNetwork | None = None,
         source: Source | None = None,
+        loss: OwnLoss | None = None,
     ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
         seen_files = getattr(network, "trained_with", {}).get("files", [])
         if network is None:
             network, seen_files = _first_network(settings)
-        self.data = TrainingData(settings, source, network.settles)
-        self.module = Unfolding(network, self.data)
+        self.data = TrainingData(settings, source, not network.first_order)
+        self.module = Unfolding(network, self.data, loss)
         recorded = asdict(replace(settings, model=network.architecture))
         self.trained_with = {
             "settings": {k: v for k, v in recorded.items() if k not in _PLACES and v is not None},
             "files": sorted({*seen_files, *getattr(self.data.source, "files", ())}),
         }
+
+    @property
+    def depth(self) -> str:
+        """How many layers the network runs, in words."""
+        network, spec = self.module.network, self.module.network.architecture
+        if isinstance(network, BlackBox):
+            return "no layers to unfold: it is a black box"
+        if network.first_order:
+            return f"{spec.layers} layers, and {spec.constrained_layers} for constrained instances"
+        if has_fixed_depth(network):
+            return f"a fixed depth of {spec.most_layers} layers"
+        return (
+            f"up to {spec.most_layers} layers, until an instance has settled; the first "
+            f"{spec.layers} have steps of their own. For a fixed depth, set depth={spec.layers}"
+        )
 
     def is_first_rank(self) -> bool:
         """Return whether this process writes the run's files. Over nodes, each rank runs the verb.

@@ -1,7 +1,7 @@
 """The settings of a training run. conf/train.yaml and its groups hold the values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from unfold.datasets.cache import Cache, Teacher
 from unfold.datasets.sources import SourceSettings
@@ -92,9 +92,13 @@ class TrainSettings(SourceSettings):
     device: str
     output: str | None
     resume: str | None
+    depth: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.depth is not None:
+            require(1 <= self.depth <= 1000, f"depth is {self.depth}; expected 1 to 1000")
+            self.model = replace(self.model, layers=self.depth, most_layers=self.depth)
         require(
             self.mixture in (None, "all", "plain"),
             f"mixture is {self.mixture}; expected all, plain or null",

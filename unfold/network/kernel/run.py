@@ -57,6 +57,9 @@ def _layer(w: Workspace, pool: Pool, first: int, used: int, weights: Weights) ->
             s[at.RESIDUAL, 0, lane] = surface.split_residual(w, run, pool.bits[slot])
     streams.receive(w)
     steering.judge(w)
+    for lane in range(used):
+        if pool.ages[slots[lane]] == len(pool.widths):  # the last layer's step is only judged
+            _note_best(w, pool, lane, runs[lane], slots[lane])
     steering.features(w)
     steering.control(w, weights.feedback)
     steering.update_duals(w, weights.dual[0])
@@ -96,12 +99,16 @@ def _layer(w: Workspace, pool: Pool, first: int, used: int, weights: Weights) ->
 
 @leaf
 def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
-    """Age every instance, and keep the runs that promise more than it has; return their count."""
+    """Age every instance, and keep the runs that promise more than it has; return their count.
+
+    One more round follows the last layer, to take its step. That round counts as no layer.
+    """
     order, slots, promises, going = pool.order, pool.slots, pool.promises, pool.going
     for place in range(live):
         slot = slots[order[place]]
-        out.work[pool.indices[slot]] += 1
-        going[slot] += promises[order[place]] > pool.merits[slot]
+        if pool.ages[slot] < len(pool.widths):
+            out.work[pool.indices[slot]] += 1
+            going[slot] += promises[order[place]] > pool.merits[slot]
     for slot in range(len(going)):
         index, age = pool.indices[slot], pool.ages[slot] + 1
         if index < 0:
@@ -116,8 +123,9 @@ def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
                 if slots[run] == slot and promises[run] > pool.merits[slot] and lower:
                     worst, least, rank = run, promises[run], pool.ranks[run]
             promises[worst] = -np.inf
-        out.iterations[index], out.converged[index] = age, not going[slot]
-        pool.ages[slot] = age if going[slot] and age < len(pool.widths) else _ENDED
+        if age <= len(pool.widths):
+            out.iterations[index], out.converged[index] = age, not going[slot]
+        pool.ages[slot] = age if going[slot] else _ENDED
         pool.places[slot] = pool.places[slot] + 1 if pool.places[slot] + 1 < ring else 0
         going[slot], pool.leaders[slot] = 0, -1
     for place in range(live - 1, -1, -1):

@@ -11,10 +11,10 @@ from unfold.network.kernel.pool import Room
 from unfold.network.kernel.streams import invert
 from unfold.network.kernel.vectors import BLOCK, LANES, block, conj, lanes, mul_add, narrowed, sqrt
 from unfold.network.kernel.workspace import Workspace
-from unfold.network.steps import CONTINUOUS, LOWEST_POWER, SPLIT, STEPS
+from unfold.network.steps import CONTINUOUS, SPLIT, STEPS
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import start_beam
-from unfold.physics.limits import TINY
+from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.runtime.algebra import energy, inner, power, times
 from unfold.runtime.jit import inlined, leaf
 from unfold.system.scaling import hardest, need

@@ -21,7 +21,7 @@ from unfold.network.kernel.vectors import (
     where_positive,
 )
 from unfold.network.kernel.workspace import Lanes, Workspace
-from unfold.physics.limits import TINY
+from unfold.physics.limits import LEAST_RESPONSE, LOWEST_POWER, TINY
 from unfold.runtime.jit import leaf
 
 _STEP = spec.Steps._make(range(spec.STEPS))  # each step's place in `steps`
@@ -42,7 +42,7 @@ def move(w: Workspace) -> None:
     """Set the trial's powers and beam to the base plus the step."""
     length = lanes(TINY)
     for k in range(w.K + 1):
-        w.x_trial[k] = clamp(w.x[k] + w.x_step[k], spec.LOWEST_POWER, 0.0)
+        w.x_trial[k] = clamp(w.x[k] + w.x_step[k], LOWEST_POWER, 0.0)
     for t in range(w.Nt):
         w.v_trial[t] = w.v[t] + w.v_step[t]
         length += power(w.v_trial[t])
@@ -70,7 +70,7 @@ def judge(w: Workspace) -> None:
     s, rate, activity = w.state, lanes(0.0), lanes(1e-9)
     unmet = mendable = lanes(0.0)
     for j in range(w.K, w.S):
-        response = at_least(w.slopes[j, w.K] / (1.0 - w.errors[j]), spec.LEAST_RESPONSE)
+        response = at_least(w.slopes[j, w.K] / (1.0 - w.errors[j]), LEAST_RESPONSE)
         w.rises[j] = w.shortfalls[j] / response
         rise = at_least(w.rises[j], 0.0)
         unmet += at_least(rise + w.x_trial[w.K], 0.0)
@@ -257,7 +257,7 @@ def propose(w: Workspace) -> None:
     s[at.REACH] = reach = where_positive(s[at.FRESH], spec.FIRST_REACH, reach)
     s[at.SHARE] = share = at_most(at_most(reach, steps[_STEP.radius]) / length, steps[_STEP.step])
     for k in range(w.K + 1):
-        w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], spec.LOWEST_POWER, 0.0) - w.x[k]
+        w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], LOWEST_POWER, 0.0) - w.x[k]
     for t in range(w.Nt):
         w.v_step[t] *= -share
     s[at.PROMISED] = promised = at_least(s[at.PROMISED], 0.0)

@@ -1,0 +1,30 @@
+"""What a stack of layers may be given, and what it gives back."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfold.physics.streams import Point
+
+
+class Warm(NamedTuple):
+    """Each instance's warm start with its duals (S), and whether it runs `alone`."""
+
+    point: Point
+    duals: Tensor
+    alone: Tensor
+
+
+class Outcome(NamedTuple):
+    """Each instance's best point so far with its merit, and the layers that it has run.
+
+    `work` counts the layers of all its branches. It has `converged` once none goes on. `duals`
+    are the prices at the best point.
+    """
+
+    point: Point
+    merit: Tensor
+    layers: Tensor
+    work: Tensor
+    converged: Tensor
+    duals: Tensor

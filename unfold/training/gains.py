@@ -1,0 +1,73 @@
+"""What training has bought: the rate against that of the first weights, at equal work."""
+
+import copy
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from unfold.network.eager import AnyNetwork
+from unfold.system.solution import Solution
+
+_BRANCHES = (1, 2, 4)
+_DEPTHS = sorted({round(2 ** (step / 2)) for step in range(20)})
+
+
+def rate_and_work(solutions: list[Solution]) -> list[float]:
+    """Return the mean of the batches' rates, and the mean layers of all an instance's branches."""
+    work = np.concatenate([solution.designs.work for solution in solutions]).mean()
+    return [float(np.mean([solution.sum_rate.mean() for solution in solutions])), float(work)]
+
+
+def budgets(
+    network: AnyNetwork, solve: Callable[[AnyNetwork], list[Solution]]
+) -> list[list[float]]:
+    """Return [rate, work] of a network as it is, and then with fewer branches and layers.
+
+    A network without a stopping rule always does the same work, so it needs only the first.
+    """
+    points, spec, cut = (
+        [rate_and_work(solve(network))],
+        network.architecture,
+        copy.deepcopy(network),
+    )
+    widest = spec.widths()[0]
+    for branches in [*(x for x in _BRANCHES if x < widest), widest] * network.settles:
+        for depth in (x for x in _DEPTHS if x < spec.most_layers):
+            cut.architecture.branches, cut.architecture.most_layers = branches, depth
+            points.append(rate_and_work(solutions := solve(cut)))
+            if np.mean([solution.converged.mean() for solution in solutions]) > 0.9:
+                break
+    return points
+
+
+def rate_at(points: list[list[float]], work: float) -> float:
+    """Return the best rate for so much work, from one budget or from two that share the instances.
+
+    Below the least work, it is the rate of the cheapest budgets.
+    """
+    work = max(work, min(cost for _, cost in points))
+    pairs = combinations(sorted(points, key=lambda point: point[1]), 2)
+    mixed = [np.interp(work, (a[1], b[1]), (a[0], b[0])) for a, b in pairs if a[1] < work < b[1]]
+    return float(max([*mixed, *(rate for rate, cost in points if cost <= work)]))
+
+
+def summary(trained_with: dict[str, Any]) -> str | None:
+    """Return one line on what a stored model's training bought, if the run measured that."""
+    scores = trained_with["validation"]
+    if "val/before_at_equal_work" not in scores:
+        return None
+    rate, before = scores["val/sum_rate"], scores["val/before_at_equal_work"]
+    gain = f"{100 * (rate / before - 1):+.1f}%" if before else "no measurable share of"
+    line = (
+        f"training bought {gain} rate at equal work: {rate:.2f} against {before:.2f} bit/s/Hz "
+        "on validation"
+    )
+    if "val/work" not in scores:
+        return line
+    uncut, work = trained_with["before"]
+    return (
+        f"{line}, with {scores['val/work']:.0f} layers on all branches; left to run, the first "
+        f"weights reach {uncut:.2f} with {work:.0f}"
+    )
