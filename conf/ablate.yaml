@@ -4,6 +4,7 @@ defaults:
   - _self_
   - cache
   - hard
+  - study: null  # wmmse_pdd takes the paper's network in place of the default one
 
 output: runs/ablation
 only:  # some of the variants; null is all

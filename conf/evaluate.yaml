@@ -12,13 +12,14 @@ defaults:
   - scenario: paper
 
 model_file: null  # a model or a list; null is the newest under runs/, else the shipped one
+labels: null  # a name for each model in tables and figures; null is the end of its path
 layer: null  # the class of a model's custom layer
 device: null  # a PyTorch device, such as cuda; null is the compiled kernel
 output: null  # the report's folder; null makes a new one under runs/
 draws: 128  # test instances; from a file, at most this many
 seed: 0
 timed_draws: 16
-baselines: [exact, search, random_ris, no_ris]
+baselines: [exact, search, random_ris, no_ris, wmmse_pdd, gnn]
 budgets: true  # also run each method at other budgets, for rate against time
 false_alarm: 0.001  # rate at which the detection probability is given
 outage: 0.05  # probability that the radar misses its floor, with csi_nmse

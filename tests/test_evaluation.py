@@ -14,7 +14,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
-from unfold.evaluation import statistics, timing
+from unfold.evaluation import statistics, tables, timing
 from unfold.network.model import load_model
 from unfold.studies import figures
 from unfold.studies.bench import verdict
@@ -93,6 +93,11 @@ def test_the_default_report(cli):
         assert rows[method]["sum_rate"] == pytest.approx(rate)
         assert rows[method]["share_of_exact"] == pytest.approx(rate / rows["exact"]["sum_rate"])
         assert rows[method]["sum_rate_low"] < rate < rows[method]["sum_rate_high"]
+    lead = curves("rate_against_layers")
+    for label in ("wmmse_pdd", "wmmse_pdd, untrained", "wmmse_pdd, best constants", "gnn"):
+        assert lead[label][8] == pytest.approx(rows[label]["sum_rate"])
+    assert lead["Algorithm 2, cut"][8] == pytest.approx(rows["exact, 8 its"]["sum_rate"])
+    assert lead["exact, converged"][0] == pytest.approx(rows["exact"]["sum_rate"])
     page, pictures = Path("out/report.html").read_text(), list(Path("out/figures").glob("*.png"))
     assert page.count("data:image/png") == len(pictures) >= 12
     assert not re.search(r'(src|href)="(?!data:)', page)
@@ -107,6 +112,43 @@ def test_the_newest_model_is_the_default(cli):
         load_model("unfolded_fast").save(path := f"runs/{name}/model.npz")
         os.utime(path, (1000 - age, 1000 - age))
     assert f"{Path('runs/new')} (the newest trained model)" in cli(*QUICK, "baselines=[]")
+
+
+def curves(name):
+    """Return the points of a saved figure by curve."""
+    found = {}
+    for label, x, y, *_ in list(
+        csv.reader(Path(f"out/figures/{name}.csv").read_text().splitlines())
+    )[1:]:
+        found.setdefault(label, {})[float(x)] = float(y)
+    return found
+
+
+def test_a_shallow_network_is_drawn_and_compared_at_its_own_depth(cli):
+    unfold.nn.Network(2, branches=1).save("runs/two/model.npz")
+    text = cli(*SMALL, "model=runs/two", "baselines=[]")
+    assert {label: list(x) for label, x in curves("rate_by_layer").items()} == {
+        "two": [0, 1, 2],
+        "two, untrained": [0, 1, 2],
+    }
+    assert len(curves("rate_against_time")["two, untrained"]) == 1
+    assert "did not converge" not in text and table()["runs/two"]["label"] == "two"
+
+
+def test_models_take_labels(cli, refused):
+    job = (*QUICK, "model=[unfolded_fast,gnn]", "baselines=[]")
+    cli(*job, "labels=[Proposed,GNN]")
+    assert list(table()) == ["Proposed", "Proposed, untrained", "GNN", "GNN, untrained"]
+    assert list(curves("sum_rate_cdf")) == ["Proposed", "GNN"]
+    for labels in ("[a]", "[a,a]", "[a,search]"):
+        assert "expected 2 different names" in refused(*job, f"labels={labels}")
+
+
+def test_a_wide_table_is_split_and_loses_nothing():
+    rows = [[f"head number {n}" for n in range(14)], [f"cell-{n:05}" for n in range(14)]]
+    text = tables.console(rows)
+    assert max(map(len, text.splitlines())) <= 100 and text.count("cell-00000") == 2
+    assert all(cell in text for cell in rows[1])
 
 
 @pytest.mark.rendered

@@ -21,6 +21,9 @@ from unfold.storage.atomic import atomic_path, write_text
 _METHODS = {
     "unfolded": ("#0072B2", "o"),
     "unfolded_fast": ("#56B4E9", "P"),
+    "wmmse_pdd": ("#5E2CA5", "H"),
+    "constants": ("#2AA198", "1"),
+    "gnn": ("#B58900", "2"),
     "untrained": ("#CC79A7", "x"),
     "exact": ("#D55E00", "s"),
     "search": ("#000000", "^"),
@@ -28,6 +31,7 @@ _METHODS = {
     "no_ris": ("#7F7F7F", "v"),
     "guide": ("#B0B0B0", ""),
 }
+_MOST_BANDS = 2  # more intervals are drawn as bars, since bands would cover each other
 _ROOM_FOR_LABELS = 12  # characters per inch of width; more are set at a slant
 _OTHERS = [
     ("#332288", "<"),
@@ -120,8 +124,9 @@ def draw(chart: Chart, style: Style) -> Figure:
     with style.applied():
         figure = Figure((style.width, style.height), dpi=style.dpi, layout="constrained")
         axes = figure.subplots()
+        banded = sum(curve.low is not None for curve in chart.curves) <= _MOST_BANDS
         for number, curve in enumerate(chart.curves):
-            _draw_curve(axes, curve, number)
+            _draw_curve(axes, curve, number, banded)
         axes.set(xlabel=chart.xlabel, ylabel=chart.ylabel, **chart.axes)
         if sum(map(len, chart.axes.get("xticklabels", ()))) > _ROOM_FOR_LABELS * style.width:
             for label in axes.get_xticklabels():
@@ -159,7 +164,7 @@ def _add_legend(figure: Figure, lines: list[Any], labels: list[str]) -> int:
     return -(-len(labels) // columns)
 
 
-def _draw_curve(axes: Any, curve: Curve, number: int) -> None:
+def _draw_curve(axes: Any, curve: Curve, number: int, banded: bool) -> None:
     colour, marker = (
         _METHODS[curve.style]
         if isinstance(curve.style, str)
@@ -176,10 +181,12 @@ def _draw_curve(axes: Any, curve: Curve, number: int) -> None:
         markerfacecolor=colour if curve.line in ("-", "none") else "white",
         markevery=(0.03 * (number % 5), 0.15) if dense else None,
     )
-    if curve.low is not None and dense:
+    if curve.low is not None and dense and banded:
         axes.fill_between(x, curve.low, curve.high, color=colour, alpha=0.15, linewidth=0)
     elif curve.low is not None:
-        axes.vlines(x, curve.low, curve.high, color=colour, linewidth=0.7, alpha=0.7)
+        every = len(x) // 7 if dense else 1
+        bars = (values[number % every :: every] for values in (x, curve.low, curve.high))
+        axes.vlines(*bars, color=colour, linewidth=0.7, alpha=0.7)
 
 
 def _power_of_ten(value: float, _: Any) -> str:

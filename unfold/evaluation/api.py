@@ -6,18 +6,30 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfold.datasets.sources import unseen_rows
 from unfold.errors import require
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
 from unfold.evaluation.report import Report
 from unfold.methods import METHODS, trusted_model
+from unfold.network.eager import as_network
 from unfold.network.model import SHIPPED
 from unfold.settings.compose import compose
 from unfold.system.problem import Problem
+from unfold.system.solution import Solution
 
 
-def _named(label: str, method: Any, number: int) -> NamedMethod:
+def _gives_solutions(module: torch.nn.Module, problem: Problem) -> bool:
+    """Return whether a module is a function from a Problem to a Solution, by trying it."""
+    try:
+        return isinstance(module(problem[:1]), Solution)
+    except Exception:  # one that takes Channels may fail on a Problem in any way
+        return False
+
+
+def _named(label: str, method: Any, number: int, problem: Problem) -> NamedMethod:
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
     if isinstance(method, str) and method in METHODS and method not in SHIPPED:
         style: Any = method if method in CLASSICAL else number
@@ -31,11 +43,13 @@ def _named(label: str, method: Any, number: int) -> NamedMethod:
         return NamedMethod(
             label, "unfolded", style, model=trusted_model(method, None), family=label
         )
+    if isinstance(method, torch.nn.Module) and not _gives_solutions(method, problem):
+        method = as_network(method)
     if hasattr(method, "architecture"):
         return NamedMethod(label, "unfolded", number, model=method, family=label)
     require(
         callable(method),
-        f"{label} is {type(method).__name__}; expected a method's name, a model's path, a Network "
+        f"{label} is {type(method).__name__}; expected a method's name, a model's path, a module "
         "or a function from a Problem to a Solution",
     )
     return NamedMethod(label, "", number, family=label, function=method)
@@ -51,8 +65,10 @@ def evaluate(
 ) -> Report:
     """Compare methods on the same instances, and return the report.
 
-    Each value of `methods` is a method's name, a model's path, an `unfold.nn.Network`, or a
-    function from a Problem to a Solution. Every design is checked anew, and an infeasible one
+    Each value of `methods` is a method's name, a model's path, an `unfold.nn.Network`, another
+    module from Channels to a Design, or a function from a Problem to a Solution.
+
+    Every design is checked anew, and an infeasible one
     counts as rate 0. With `csi_nmse` the methods get noisy copies, drawn with `seed`, and are
     scored on `problem`. They are timed in turns on the first `timed_draws` instances, with PyTorch
     and BLAS on one thread. If a network was trained on this very Problem, only its held-out tenth
@@ -68,7 +84,7 @@ def evaluate(
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
     false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
     require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
-    named = [_named(*pair, number) for number, pair in enumerate(methods.items())]
+    named = [_named(*pair, number, problem) for number, pair in enumerate(methods.items())]
     rows, kind = unseen_rows(problem, [c.model for c in named])
     origin = f"{len(rows)} {kind}instances"
     problem = problem[rows] if kind else problem

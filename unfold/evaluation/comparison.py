@@ -13,7 +13,7 @@ from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.sensing import SYMBOLS, check_false_alarm, detection
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
-from unfold.methods import convergence_advice
+from unfold.methods import convergence_advice, has_fixed_depth
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE, Solution
 
@@ -96,7 +96,7 @@ class Comparison:
             )
         for result in results:
             c, count = result.method, np.count_nonzero(~result.solution.converged)
-            if count and c.advised:
+            if count and c.advised and not has_fixed_depth(c.model):
                 advice = "" if c.function else f"; in `unfold solve`, {convergence_advice(c.model)}"
                 notes.append(
                     f"{c.label}: {count} of {len(self.truth)} did not converge and may be short of "
@@ -109,8 +109,8 @@ class Comparison:
         rates = {r.method.solver: r.solution.sum_rate for r in reversed(results)}
         records = []
         for result in results:
-            solution = result.solution
-            record: dict[str, Any] = {"method": result.method.label}
+            solution, method = result.solution, result.method
+            record: dict[str, Any] = {"method": method.name or method.label}
             record["sum_rate"] = statistics.mean(solution.sum_rate)
             for name in (name for name in _REFERENCES if name in rates):
                 record[f"share_of_{name}"] = statistics.share(solution.sum_rate, rates[name])
@@ -128,7 +128,9 @@ class Comparison:
                 record["detection"] = statistics.mean(
                     detection(self.truth, solution, self.false_alarm)
                 )
-            records.append(record)
+            records.append(
+                record | {"label": method.label, "fixed_depth": has_fixed_depth(method.model)}
+            )
         return records
 
 
@@ -142,12 +144,13 @@ def _share_of_all(estimate: Estimate) -> str:
 
 
 _COLUMNS: dict[str, tuple[str, Any]] = {
-    "method": ("method", str),
+    "label": ("method", str),
     "sum_rate": ("sum rate (bit/s/Hz)", Estimate.text),
     "share_of_exact": ("% of exact", _percent),
     "share_of_search": ("% of search", _percent),
     "feasible": ("feasible (%)", _share_of_all),
-    "converged": ("converged (%)", _share_of_all),
+    "seconds": ("time per instance", duration_text),
+    "converged": ("converged (%)", lambda x: "-" if x is None else _share_of_all(x)),
     "iterations": ("layers or iterations", lambda x: f"{x.value:.0f}"),
     "outage": (
         "outage (%)",
@@ -155,14 +158,16 @@ _COLUMNS: dict[str, tuple[str, Any]] = {
     ),
     "detection": ("detection (%)", lambda x: f"{100 * x.value:.1f}"),
     "unserved": ("unserved users", lambda x: f"{x.value:.2f}"),
-    "seconds": ("time per instance", duration_text),
 }
 
 
 def text_rows(records: list[dict[str, Any]]) -> list[list[str]]:
-    """Return the records as a table for people."""
+    """Return the records as a table for people. A fixed depth has nothing to converge to."""
     keys = [key for key in _COLUMNS if key in records[0]]
-    body = ([_COLUMNS[key][1](record[key]) for key in keys] for record in records)
+    shown = (
+        record | {"converged": None} if record["fixed_depth"] else record for record in records
+    )
+    body = ([_COLUMNS[key][1](record[key]) for key in keys] for record in shown)
     return [[_COLUMNS[key][0] for key in keys], *body]
 
 

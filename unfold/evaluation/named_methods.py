@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
+
 from unfold.datasets.cache import Cache, Teacher
 from unfold.methods import WithoutRis, solver
 from unfold.network.architecture import Architecture
@@ -24,7 +26,7 @@ class NamedMethod:
 
     Methods of one `family` differ only in their budget. One that is `trusting` takes
     estimated channels for true ones. `model` is a Model or a network, and a user's `function`
-    takes the place of the method.
+    takes the place of the method. A `minor` one stays out of the figures that show every method.
     """
 
     label: str
@@ -37,10 +39,17 @@ class NamedMethod:
     trusting: bool = False
     advised: bool = True  # false where stopping short is its purpose
     function: Callable[[Problem], Solution] | None = None
+    minor: bool = False
+    name: str = ""  # in the files of numbers, where that is not the label
+
+    def variant(self, suffix: str, **changes: Any) -> "NamedMethod":
+        """Return a changed copy with a family of its own, named `label, suffix`."""
+        label, name = f"{self.label}, {suffix}", self.name and f"{self.name}, {suffix}"
+        return replace(self, **{"label": label, "name": name, "family": label} | changes)
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
-        if self.model is not None and not self.model.settles:
+        if self.model is not None and self.model.first_order:
             return routing.refusal(problem)
         return refusal(problem) if self.solver.startswith("exact") else None
 
@@ -72,7 +81,20 @@ def classical(method: str, label: str = "", line: str = "-", **options: Any) -> 
 
 def untrained(architecture: Architecture) -> Model:
     """Return the layers at their initial steps: a plain iteration."""
-    return to_model(build_network(architecture))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return to_model(build_network(architecture))
+
+
+def best_constants(model: Model) -> Model | None:
+    """Return a `PddLayer` model with its tied steps in every layer, if it has learned them."""
+    tied = {name: x for name, x in model.weights.items() if name.startswith("layer.schedule.tied.")}
+    first = untrained(model.architecture).weights if tied else {}
+    if all(x == first[name] for name, x in tied.items()):
+        return None
+    constants = {name.replace(".tied.", ".constant."): x for name, x in tied.items()}
+    tables = {name: x for name, x in first.items() if name.startswith("layer.schedule.table.")}
+    return replace(model, weights=model.weights | constants | tables)
 
 
 def limited(architecture: Architecture, branches: int, layers: int) -> Architecture:

@@ -11,6 +11,8 @@ from unfold.charts import Chart, Curve
 from unfold.evaluation.comparison import Result
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
+from unfold.methods import as_model
+from unfold.network.black_box import BlackBox
 from unfold.network.eager import eager_solver, to_network
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE
@@ -68,17 +70,62 @@ def rate_against_time(results: list[Result]) -> list[Chart]:
     ]
 
 
-def rate_by_layer(results: list[Result], problem: Problem, device: str) -> Chart:
+def _by_layer(result: Result, problem: Problem, device: str) -> list[np.ndarray]:
+    """Return the rates (n) at the start and after each layer that ran; a black box has none."""
+    network = to_network(result.method.model)
+    if isinstance(network, BlackBox):
+        return []
+    depth = min(SHOWN_LAYERS, network.architecture.most_layers, result.solution.iterations.max())
+    return [x.sum_rate for x in eager_solver(network, device).by_layer(problem, depth)]
+
+
+def rate_by_layer(results: list[Result], problem: Problem, device: str) -> list[Chart]:
     """Return the rate of the design that each network would give if cut after a layer."""
     curves = []
-    for method in (result.method for result in results):
-        if method.model is not None and not method.trusting:
-            solver = eager_solver(to_network(method.model), device)
-            points = [mean(s.sum_rate) for s in solver.by_layer(problem, SHOWN_LAYERS)]
-            layers = range(len(points))
-            curves.append(curve(method.label, layers, points, method.style, method.line))
+    for result in results:
+        c = result.method
+        if c.model is not None and not c.trusting and (rates := _by_layer(result, problem, device)):
+            curves.append(curve(c.label, range(len(rates)), map(mean, rates), c.style, c.line))
     caption = "The best rate so far after each layer, with perfect channels; layer 0 is the start."
-    return Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)
+    return [Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)] * bool(curves)
+
+
+def rate_against_layers(results: list[Result], problem: Problem, device: str) -> list[Chart]:
+    """Return the first network of `PddLayer`s beside the algorithm that it unfolds, and levels."""
+    models = [r for r in results if r.method.model is not None]
+    unfolds = (r for r in models if "layer.schedule.tied.rho" in as_model(r.method.model).weights)
+    if (first := next(unfolds, None)) is None or problem.csi_nmse.any():
+        return []
+    labelled, name = {r.method.label: r for r in results}, first.method.label
+    best = np.max([r.solution.sum_rate for r in results], 0)
+
+    def paired(rates: np.ndarray) -> Estimate:
+        return mean(rates - best + best.mean())
+
+    curves = []
+    for label, style, line in (
+        (name, "wmmse_pdd", "-"),
+        (f"{name}, best constants", "constants", "-."),
+        (f"{name}, untrained", "untrained", "--"),
+    ):
+        if label in labelled:
+            rates = _by_layer(labelled[label], problem, device)
+            curves.append(curve(label, range(len(rates)), map(paired, rates), style, line))
+    depth = int(curves[0].x[-1])
+    cuts = {n: r for n in range(depth + 1) if (r := labelled.get(f"exact, {n} its"))}
+    if cuts:
+        points = [paired(r.solution.sum_rate) for r in cuts.values()]
+        curves.append(curve("Algorithm 2, cut", list(cuts), points, "exact"))
+    for result in filter(None, map(labelled.get, ("search", "exact", "gnn"))):
+        c, level = result.method, paired(result.solution.sum_rate)
+        label = c.label + ", converged" * (c.label == "exact")
+        curves.append(replace(curve(label, [0, depth], [level] * 2, c.style, ":"), marked=False))
+    caption = (
+        "Each network cut after a layer, and the paper's algorithm cut after as many iterations. "
+        "The best constants take the same steps in every layer, from the same learned start. "
+        "Intervals are paired with the best design of each instance."
+    )
+    return [Chart("rate_against_layers", caption, "Layers or iterations", SUM_RATE, curves)]
 
 
 def distributions(results: list[Result], problem: Problem) -> list[Chart]:
@@ -128,7 +175,7 @@ def sweep_chart(key: str, values: list[Any], points: list[list[Result]]) -> Char
     numeric = all(isinstance(value, int | float) for value in values)
     series = defaultdict(list)
     for x, results in zip(values if numeric else range(len(values)), points, strict=True):
-        for result in results:
+        for result in (result for result in results if not result.method.minor):
             series[result.method.label].append((x, result))
     curves = []
     for label, pairs in series.items():

@@ -29,7 +29,7 @@ class Report:
         records = comparison.records(results)
         self._rows, self._budgets = text_rows(records[:shown]), list(map(flat, records[shown:]))
         self.table = {record["method"]: flat(record) for record in records[:shown]}
-        self.solutions = {result.method.label: result.solution for result in self._shown}
+        self.solutions = {name: x.solution for name, x in zip(self.table, self._shown, strict=True)}
         self.notes, self._comparison = comparison.notes(self._shown), comparison
 
     def __repr__(self) -> str:
@@ -52,13 +52,15 @@ class Extras:
 
 def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:
     """Write a report's files, and return the page's path."""
-    figures, comparison = plots.rate_against_time(report._results), report._comparison
-    if any(result.method.model is not None for result in report._shown):
-        figures.append(plots.rate_by_layer(report._shown, comparison.truth, extras.device))
-    figures += plots.distributions(report._shown, comparison.truth)
+    comparison, truth = report._comparison, report._comparison.truth
+    major = [result for result in report._shown if not result.method.minor]
+    main = [result for result in major if result.method.advised]
+    timed = plots.rate_against_time(major + report._results[len(report._shown) :])
+    figures = plots.rate_against_layers(report._results, truth, extras.device) + timed
+    figures += plots.rate_by_layer(major, truth, extras.device) + plots.distributions(main, truth)
     if comparison.senses:
-        shown = [(result.method, result.solution) for result in report._shown]
-        figures.append(sensing.detection_chart(shown, comparison.truth, comparison.false_alarm))
+        shown = [(result.method, result.solution) for result in main]
+        figures.append(sensing.detection_chart(shown, truth, comparison.false_alarm))
     figures += extras.charts
     numbers, provenance = list(report.table.values()), {"machine": machine()} | extras.provenance
     content = {"table": numbers, "budgets": report._budgets, "sweeps": extras.sweeps}
@@ -73,5 +75,5 @@ def write_results(report: Report, folder: Path, style: Style, extras: Extras) ->
                 if isinstance(value, float) and not key.endswith(("_low", "_high")):
                     writer.add_scalar(f"test_{key}/{row['method']}", value)
         writer.add_text("test/table", tables.markdown(report._rows))
-        writer.add_figure("test/rate_against_time", charts.draw(figures[0], style), close=False)
+        writer.add_figure("test/rate_against_time", charts.draw(timed[0], style), close=False)
     return folder / "report.html"

@@ -10,7 +10,7 @@ from unfold.datasets.cache import Cache
 from unfold.datasets.sources import SourceSettings, unseen_rows
 from unfold.errors import require
 from unfold.evaluation.named_methods import CLASSICAL
-from unfold.network.model import Model
+from unfold.network.model import SHIPPED, Model
 from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
 from unfold.system.problem import Problem
 
@@ -33,13 +33,15 @@ class EvaluateSettings(SourceSettings):
     output: str | None
     style: Style
     cache: Cache
+    labels: list[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("draws", "timed_draws"):
             require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected 1 or more")
+        known = (*CLASSICAL, *SHIPPED)
         for name in self.baselines:
-            require(name in CLASSICAL, f"baselines has {name}; expected {', '.join(CLASSICAL)}")
+            require(name in known, f"baselines has {name}; expected {', '.join(known)}")
         self.sweep = self.sweep.pop("scenario", {}) | self.sweep
         for key, values in self.sweep.items():
             require(

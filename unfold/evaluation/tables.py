@@ -1,8 +1,10 @@
 """Tables of text as console, Markdown and LaTeX output. The first row is the head."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 
+_CONSOLE_WIDTH = 100
 Rows = Sequence[Sequence[str]]
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -20,11 +22,31 @@ _LATEX = {
 
 
 def console(rows: Rows) -> str:
-    """Return aligned columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    """Return aligned columns. Those that do not fit the width follow below, beside the first."""
+    first, *others = (
+        _aligned(head, cells, number)
+        for number, (head, *cells) in enumerate(zip(*rows, strict=True))
     )
+    blocks = [[first]]
+    for column in others:
+        width = sum(len(x[0]) + 2 for x in blocks[-1]) + len(column[0])
+        if width > _CONSOLE_WIDTH and len(blocks[-1]) > 1:
+            blocks.append([first])
+        blocks[-1].append(column)
+    return "\n\n".join(map(_side_by_side, blocks))
+
+
+def _aligned(head: str, cells: list[str], number: int) -> list[str]:
+    """Return a column's lines at one width, with the head wrapped to that of the cells."""
+    lines = textwrap.wrap(head, max([8, *map(len, cells)]), break_long_words=False) + cells
+    width = max(map(len, lines))
+    return [line.rjust(width) if number else line.ljust(width) for line in lines]
+
+
+def _side_by_side(columns: list[list[str]]) -> str:
+    height = max(map(len, columns))
+    padded = ([" " * len(x[0])] * (height - len(x)) + x for x in columns)
+    return "\n".join(map("  ".join, zip(*padded, strict=True)))
 
 
 def markdown(rows: Rows) -> str:

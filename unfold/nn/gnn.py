@@ -66,6 +66,7 @@ class Gnn(nn.Module):
         super().__init__()
         self.embed = nn.Linear(_NODE_FEATURES, self.width)
         self.passes = nn.ModuleList(_Round(self.width) for _ in range(self.rounds))
+        self.norm = nn.LayerNorm(self.width)  # without it, the powers often saturate for good
         self.outputs = perceptron(self.width, self.width, 3 + _PATH_FEATURES)
         self.path = perceptron(_PATH_FEATURES + 3, 16, 1)
         for weight in (*self.outputs[-1].parameters(), *self.path[-1].parameters()):
@@ -83,7 +84,7 @@ class Gnn(nn.Module):
         for one in self.passes:
             nodes, vectors = one(nodes, vectors, arrivals)
 
-        outputs = self.outputs(nodes)
+        outputs = self.outputs(self.norm(nodes))
         level, share, avoidance = (_REACH * outputs[..., :3].double()).unbind(-1)
         phi = self.phases(links, vectors[:, :K], share[:, :K], outputs[:, :K, 3:])
         least = (links.needs.amax(1, keepdim=True) + TINY).log().clamp_min(LOWEST_POWER)

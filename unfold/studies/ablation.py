@@ -123,13 +123,17 @@ def ablate(
         times = per_instance(solvers, tests[0])
 
     summary = ["named scenarios", "their layers", "the weakest"] * bool(named)
-    rows = [["variant", *settings.tests, "time per instance", *summary]]
+    first = next(iter(runs))
+    reference = share_terms(measured[first].rates[0], best[0])
+    change = f"change from {first} in {next(iter(scenarios))}"
+    rows = [["variant", *settings.tests, change, "time per instance", *summary]]
     numbers: list[Any] = [["variant", "run", *scenarios, *(f"layers, {x}" for x in scenarios)]]
     points = {}
     for (name, (rates, work)), seconds in zip(measured.items(), times, strict=True):
         shares = share_terms(rates, best[:, None])
         each = [crossed_mean(test) for test in shares]
-        rows.append([name, *(x.text(2, 100) for x in each[:plain]), duration_text(seconds)])
+        cells = [*each[:plain], crossed_mean(shares[0] - reference)]
+        rows.append([name, *(x.text(2, 100) for x in cells), duration_text(seconds)])
         if named:
             kept = crossed_mean(shares[plain:].mean(0))
             points[name] = work[plain:].mean(), kept
@@ -145,5 +149,5 @@ def ablate(
     print(tables.console(rows))
     print(
         "Percent of the best rate that search or any variant found, with 95% intervals over "
-        f"draws and seeds; saved in {folder}"
+        f"draws and seeds. Changes are paired in both. Saved in {folder}"
     )
