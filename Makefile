@@ -5,9 +5,13 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test compile lint
 
+RUN := runs/$(shell date +%Y%m%d-%H%M%S)
+
+# The two trainings take a core each, and share the teacher's designs.
 run: .venv/installed
-	$(BIN)/python train.py
-	$(BIN)/python evaluate.py
+	echo wmmse_pdd default | xargs -n 1 -P 2 sh -c \
+	'$(BIN)/python train.py model=$$0 output=$(RUN)/$$0 cache.threads=1'
+	$(BIN)/python evaluate.py "model=[$(RUN)/wmmse_pdd,$(RUN)/default]" output=$(RUN)/report
 
 # One test process per core, so a thread pool in each would only spin.
 test: export OMP_NUM_THREADS = 1

@@ -7,7 +7,7 @@ defaults:
   - inputs
 
 output: null  # the designs, as a .npz or .mat file
-method: unfolded  # or unfolded_fast, exact, exact_cvxpy, search, random_ris, no_ris
+method: unfolded  # or unfolded_fast, wmmse_pdd, gnn, exact, exact_cvxpy, search, random_ris, no_ris
 model_file: null  # a run's folder or a model file; null is the shipped model
 layer: null  # the class of a model's custom layer
 device: null  # a PyTorch device, such as cuda; null is the compiled kernel

@@ -190,7 +190,13 @@ def test_progress_in_a_log_file_is_lines(monkeypatch):
 
 
 def test_the_python_in_the_docs_runs():
-    for page in ("README.md", "docs/api.md", "docs/sensing.md", "docs/tracking.md"):
+    for page in (
+        "README.md",
+        "docs/api.md",
+        "docs/sensing.md",
+        "docs/tracking.md",
+        "docs/wmmse_pdd.md",
+    ):
         blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
         exec("".join(blocks), names := {})
         assert names["solution"].feasible.all()

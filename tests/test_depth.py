@@ -19,7 +19,7 @@ def test_every_layer_has_a_gradient(layers):
 @pytest.mark.parametrize("device", [None, "cpu"])
 @pytest.mark.parametrize("layers", [1, 3])
 def test_the_last_layer_takes_its_step(layers, device):
-    problem, net = drawn(8, M=16), Network(layers, branches=1)
+    problem, net = drawn(8), Network(layers, branches=1)
     whole = unfold.solver(model=net, device=device)(problem)
     assert (whole.iterations == layers).all() and (whole.designs.work == layers).all()
     net.layer.controller.table["radius"].data[-1] = -99
@@ -49,8 +49,8 @@ def test_a_subclass_is_asked_for_its_own_layers_only():
 
 def test_a_network_of_one_layer_trains():
     torch.manual_seed(0)
-    scenario, net = unfold.Scenario(M=16), Network(layers=1, branches=1)
+    scenario, net = unfold.Scenario(), Network(layers=1, branches=1)
     problem = scenario.draw(64)
     before = unfold.solver(model=net)(problem).sum_rate.mean()
-    unfold.train(net, scenario, 10, optimizer={"lr": 0.1})
+    unfold.train(net, scenario, 10, optimizer={"lr": 0.1, "gradient": "autograd"})
     assert unfold.solver(model=net)(problem).sum_rate.mean() > 1.01 * before

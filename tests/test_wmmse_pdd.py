@@ -39,7 +39,7 @@ def test_untrained_it_takes_the_values_of_the_algorithm():
 
 
 def test_the_phase_step_solves_the_linearised_p14():
-    layer, links, state = after_one_layer(drawn(1, M=6, Gamma_r=0))
+    layer, links, state = after_one_layer(drawn(1, M=6, Gamma_r_dB=None))
     point, steps = state.iterate.point, layer.schedule(1)
     free = point.phi.clone().requires_grad_()
     floors.assess(links, point._replace(phi=free)).rate.sum().backward()
@@ -130,7 +130,7 @@ def test_any_problem_gets_an_honest_answer(name, scene):
 
 
 def test_training_lifts_a_fresh_network_and_its_constants():
-    scenario, net = unfold.Scenario(M=24, K=3), Network(3, layer=PddLayer())
+    scenario, net = unfold.Scenario(M=64, K=3), Network(3, layer=PddLayer())
     problem = scenario.draw(64)
     before = unfold.solver(model=net)(problem).sum_rate.mean()
     assert best_constants(to_model(net)) is None
@@ -171,7 +171,7 @@ def test_the_command_trains_it_at_a_fixed_depth(cli, refused):
     job = ["train", "model=wmmse_pdd", "depth=2", "scenario.M=8", "teacher=search"]
     job += ["trainer.steps=5", "trainer.batch_size=4", "trainer.validation_instances=4"]
     text = cli(*job, "loss.teacher_instances=4", "output=run")
-    assert "a fixed depth of 2 layers" in text and "training bought" in text.splitlines()[-1]
+    assert "a fixed depth of 2 layers" in text and "training bought +" in text
     assert (unfold.solver(model="run")(drawn(2)).iterations == 2).all()
     assert load_model("run").architecture.layer == "unfold.nn.PddLayer"
     assert "depth sets model.layers too" in refused(*job, "model.layers=3")

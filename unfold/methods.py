@@ -90,7 +90,7 @@ class WithoutRis:
 def _from_networks_start(exact: Any, threads: int | None) -> Solver:
     model = load_model("unfolded")
     model.architecture = replace(model.architecture, branches=1, most_layers=1)
-    model.weights["layer.controller.constant.radius"] -= np.inf  # its one step has no length
+    model.weights["layer.controller.constant.radius"] -= 99  # its one step has no length
     first = network_solver(model, threads)
 
     def solve(problem: Problem, start: Solution | None = None) -> Solution:
