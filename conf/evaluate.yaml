@@ -7,6 +7,7 @@
 defaults:
   - _self_
   - inputs
+  - formulation
   - cache
   - style
   - scenario: paper

@@ -5,6 +5,7 @@
 defaults:
   - _self_
   - cache
+  - formulation
   - scenario: paper
   - teacher: none
 

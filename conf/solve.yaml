@@ -5,6 +5,7 @@
 defaults:
   - _self_
   - inputs
+  - formulation
 
 output: null  # the designs, as a .npz or .mat file
 method: unfolded  # or unfolded_fast, wmmse_pdd, gnn, exact, exact_cvxpy, search, random_ris, no_ris

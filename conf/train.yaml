@@ -8,6 +8,7 @@
 defaults:
   - _self_
   - inputs
+  - formulation
   - cache
   - scenario: paper
   - loss: both

@@ -16,17 +16,23 @@ from unfold.system.scoring import score
 from unfold.system.solution import Solution, Solver
 
 if TYPE_CHECKING:
-    from unfold import nn
+    from unfold import formulations, nn
     from unfold.charts import Style
     from unfold.datasets.sources import Dataset, Source, site
     from unfold.evaluation.api import evaluate
     from unfold.evaluation.report import Report
     from unfold.settings.compose import named_scenario
+    from unfold.system.general.formulation import Formulation
+    from unfold.system.general.sets import Ball, Interval, Phases, Unitary
+    from unfold.system.general.statement import at_least, at_most, maximize, minimize
     from unfold.training.api import train
 
 __version__ = "0.1.0"
 _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow to load
     **dict.fromkeys(("Dataset", "Source", "site"), "datasets.sources"),
+    **dict.fromkeys(("Ball", "Interval", "Phases", "Unitary"), "system.general.sets"),
+    **dict.fromkeys(("at_least", "at_most", "maximize", "minimize"), "system.general.statement"),
+    "Formulation": "system.general.formulation",
     "Report": "evaluation.report",
     "Style": "charts",
     "evaluate": "evaluation.api",
@@ -34,9 +40,13 @@ _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow t
     "train": "training.api",
 }
 __all__ = [
+    "Ball",
     "Dataset",
+    "Formulation",
     "InputError",
+    "Interval",
     "Mixture",
+    "Phases",
     "Problem",
     "Report",
     "Scenario",
@@ -44,10 +54,16 @@ __all__ = [
     "Solver",
     "Source",
     "Style",
+    "Unitary",
+    "at_least",
+    "at_most",
     "evaluate",
+    "formulations",
     "from_deepmimo",
     "load_problem",
     "load_solution",
+    "maximize",
+    "minimize",
     "named_scenario",
     "nn",
     "score",
@@ -58,8 +74,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "nn":
-        return importlib.import_module("unfold.nn")
+    if name in ("formulations", "nn"):
+        return importlib.import_module(f"unfold.{name}")
     if name in _ON_FIRST_USE:
         return getattr(importlib.import_module(f"unfold.{_ON_FIRST_USE[name]}"), name)
     raise AttributeError(f"module 'unfold' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """Every method by name."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
-from unfold.network.model import SHIPPED, Model, load_model
+from unfold.network.model import GENERAL, SHIPPED, Model, load_model
 from unfold.optimizers.robust import Robust
 from unfold.system.layout import choice
 from unfold.system.problem import Problem, check_problem, without_ris
@@ -46,6 +47,9 @@ def solver(
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
             "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
+
+    `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
+    too.
     """
     method = choice("method", str(method), METHODS) or method
     for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
@@ -66,14 +70,53 @@ def solver(
         from unfold.optimizers.search import NoRis, RandomRis, Search
 
         build, fixed = {"search": Search, "random_ris": RandomRis, "no_ris": NoRis}[method], {}
+    given = dict(options)
+    rounds = options.pop("rounds", None) if method == "search" else None
     start = options.pop("start", "random") if method.startswith("exact") else None
     _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
     if start is not None:
         require(start in ("random", "network"), f"start is {start}; expected random or network")
         return solve if start == "random" else _from_networks_start(solve, threads)
+    if getattr(solve, "general", False):
+        return solve
     robust = Robust(solve, outage, min_rate_outage)
-    return WithoutRis(robust) if method == "no_ris" else robust
+    if method == "no_ris":
+        return WithoutRis(robust)
+    if method in ("unfolded", "search") and model is None:
+        return ForAnyProblem(robust if rounds is None else None, method, given)
+    return robust
+
+
+@dataclass
+class ForAnyProblem:
+    """A method that takes both a Problem, by `solve`, and the instances of a formulation."""
+
+    solve: Solver | None
+    method: str
+    options: dict[str, Any]
+
+    @functools.cached_property
+    def general(self) -> Any:
+        """The solver for formulations. It loads PyTorch, so it is made on first use."""
+        if self.method == "unfolded":
+            return network_solver(GENERAL, None, **self.options)
+        from unfold.network.general.solver import GeneralSearch
+
+        return GeneralSearch(**self.options)
+
+    def __call__(self, problem: Any, start: Any = None) -> Any:
+        if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
+            return self.general(problem, start)
+        if self.solve is None:
+            raise InputError("the option rounds of search needs a formulation")
+        return self.solve(problem, start)
+
+
+def general_solver(model: "Model | AnyNetwork", device: str | None = None) -> Any:
+    """Return a model as a solver of formulations."""
+    require(model.general, "this model is for the paper's problem; train one with formulation=")
+    return network_solver(model, None, device)
 
 
 @dataclass(frozen=True)

@@ -176,11 +176,12 @@ class Scenario:
         slot_seconds: float | None = None,
         seed: int = 0,
         split: str = "test",
+        batch: int = 0,
     ) -> Iterator[Problem]:
         """Return an iterator over `slots` problems, each `count` instances one slot later.
 
-        The first is `draw(count, seed, split)`. The users' fading has the `correlation` from slot
-        to slot, or that of a Doppler shift and a slot's length; all else stays.
+        The first is `draw(count, seed, split, batch)`. The users' fading has the `correlation` from
+        slot to slot, or that of a Doppler shift and a slot's length; all else stays.
         """
         timed = doppler_hz is not None and slot_seconds is not None
         require(
@@ -194,7 +195,7 @@ class Scenario:
         )
         require(-1 <= rho <= 1, f"correlation is {rho}; expected -1 to 1")
         require(slots > 0, f"slots is {slots}; expected 1 or more")
-        indices = numbers(count, seed, split, 0)
+        indices = numbers(count, seed, split, batch)
         fading = Fading(self, indices, seed, split)
         randoms = [generator(seed, split, index, MOTION) for index in indices]
 

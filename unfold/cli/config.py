@@ -15,7 +15,7 @@ from unfold.files.typed import plain_signs
 from unfold.settings.compose import FOLDER, compose, located, new_folder, quoted
 
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
-_OPEN_TABLES = ("names.", "sweep.", "options.", "teacher.options.")
+_OPEN_TABLES = ("data.", "names.", "sweep.", "options.", "teacher.options.")
 _FLAGS = {
     **dict.fromkeys(("-m", "--multirun"), "sweep"),
     **dict.fromkeys(("-c", "--cfg"), "show"),

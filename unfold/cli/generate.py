@@ -50,6 +50,15 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     taught, sharded = s.teacher.method != "none", s.cache.shard is not None
     require(taught or not sharded, "cache.shard divides a teacher's work; add teacher=exact")
     output = "" if sharded else check_output(s.output, s.mat_version)
+    if s.stated() is not None:
+        require(
+            not taught and s.correlation is None and s.doppler_hz is None,
+            "for a formulation, generate writes independent draws and no teacher's designs; use "
+            "solve for those",
+        )
+        (instances := s.draw(s.draws, s.seed, "generate")).save(output, s.mat_version)
+        print(f"{instances!r}\nsaved {output}")
+        return 0
     problem = concatenate(s.parts(), s.draws)
     if sharded:
         s.cache.fill([problem], s.teacher)

@@ -114,8 +114,9 @@ def _dispatch(verb: str, words: list[str]) -> int:
 
 def _run(verb: str, settings: Any, overrides: list[str]) -> int:
     layer = settings.get("layer") or settings.get("model", {}).get("layer")
-    if layer not in (None, *OWN_LAYERS) and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # where a user's own layer lives
+    own = layer not in (None, *OWN_LAYERS) or "." in str(settings.get("formulation"))
+    if own and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # where a user's own code lives
     return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
 
 

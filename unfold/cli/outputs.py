@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Generator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,15 +46,22 @@ def summarise(solution: Solution, advice: str | None) -> int:
 
     There is no `advice` for a method that is not meant to converge.
     """
-    failed = np.flatnonzero(~solution.feasible)
-    print(str(solution).partition("\n")[0])
     if advice and (unsettled := np.count_nonzero(~solution.converged)):
         log.warning(
             "%d of %d did not converge and may be short of the best rate; %s",
             *(unsettled, len(solution), advice),
         )
+    return report_failures(
+        str(solution).partition("\n")[0], solution.feasible, solution.status, "status"
+    )
+
+
+def report_failures(summary: str, feasible: np.ndarray, reasons: Any, stored_as: str) -> int:
+    """Print a summary and the first reasons of infeasible designs; return the exit status."""
+    failed = np.flatnonzero(~feasible)
+    print(summary)
     for index in failed[:_MOST_LISTED]:
-        log.warning("instance %d: %s", index, solution.status[index])
+        log.warning("instance %d: %s", index, reasons[index])
     if len(failed) > _MOST_LISTED:
-        log.warning("and %d more; see `status` in the output", len(failed) - _MOST_LISTED)
+        log.warning("and %d more; see `%s` in the output", len(failed) - _MOST_LISTED, stored_as)
     return 3 if len(failed) else 0

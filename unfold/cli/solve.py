@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from unfold.cli.outputs import check_output, chunks, summarise
+from unfold.cli.outputs import check_output, chunks, report_failures, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.methods import METHODS, convergence_advice, has_fixed_depth, solver, tracked
@@ -52,6 +52,14 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     named = {name: getattr(s, name) for name in ("layer", "device") if getattr(s, name)}
     solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
+    if s.formulation is not None:
+        require(
+            not s.sequence and s.chunk is None, "sequence and chunk are for the paper's problem"
+        )
+        log.info("%s", problem)
+        designs: Any = solve(problem)
+        designs.save(output, s.mat_version)
+        return report_failures(str(designs), designs.feasible, designs.reason, "reason")
     log.info("%s", describe(problem))
     method = choice("method", s.method, METHODS) or s.method
     size = chunk_size(problem, thread_count(s.threads), slow=method not in SHIPPED)

@@ -23,13 +23,15 @@ from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
 _DEPTHS = ("model.layers", "model.most_layers")
-_MAY_CHANGE = ("resume", "device", "trainer.", "cache.", "model.layer")
+_MAY_CHANGE = ("resume", "device", "trainer.", "cache.", "model.layer", "formulation")
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Train a new run, or resume one."""
     if config.resume is not None:
         config = _resumed(config, overrides)
+    elif config.formulation is not None and config.teacher.method == "exact":
+        _without_default_teacher(config, overrides)
     settings = checked(TrainSettings, config)
     for key in (x.partition("=")[0].lstrip("+") for x in overrides if settings.depth):
         require(key not in _DEPTHS, f"depth sets {key} too; give one of them")
@@ -70,7 +72,11 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         try:
             job.fit(folder)
         except Interrupted as stop:
-            stop.args = (_how_to_resume(folder, saved_step(folder), settings.model.layer),)
+            stop.args = (
+                _how_to_resume(
+                    folder, saved_step(folder), settings.model.layer, settings.formulation
+                ),
+            )
             raise
     if first:
         facts = load_model(folder).trained_with
@@ -78,6 +84,15 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         if bought := summary(facts):
             print(bought)
     return 0
+
+
+def _without_default_teacher(config: DictConfig, overrides: list[str]) -> None:
+    """Let a formulation train on its objective alone, unless the user asks for a teacher."""
+    if not any(
+        x.lstrip("+").startswith(("teacher", "loss=both", "loss=teacher", "loss.imit"))
+        for x in overrides
+    ):
+        config.teacher.method, config.loss.imitation_share = "none", 0.0
 
 
 @contextmanager
@@ -107,9 +122,12 @@ def _holds_settings(folder: Path, values: dict[str, Any]) -> bool:
         return False
 
 
-def _how_to_resume(folder: Path, step: int | None, layer: str) -> str:
+def _how_to_resume(
+    folder: Path, step: int | None, layer: str, formulation: str | None = None
+) -> str:
     saved = "before the first step" if step is None else f"with step {step} saved"
     words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer not in OWN_LAYERS)
+    words += [f"formulation={formulation}"] * ("." in (formulation or ""))
     # cmd.exe passes single quotes on to the program.
     line = " ".join(f'"{x}"' for x in words) if sys.platform == "win32" else shlex.join(words)
     return f"interrupted {saved}; go on with: unfold train {line}"
@@ -132,6 +150,16 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
     require(
         layer in (config.model.layer, *OWN_LAYERS),
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",
+    )
+    named = stored.formulation
+    require(
+        config.formulation == named or (config.formulation is None and "." not in str(named)),
+        f"{config.resume} has formulation={named}; "
+        + (
+            "to import and run it, name it again"
+            if "." in str(named)
+            else "it cannot change on resume"
+        ),
     )
     for override in overrides:
         key = override.partition("=")[0].lstrip("+")

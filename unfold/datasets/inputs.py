@@ -5,9 +5,8 @@ from typing import Any
 
 from unfold.errors import require
 from unfold.files.problems import load_problem
-from unfold.files.typed import typed_variables
+from unfold.files.typed import numbers_from_text, typed_variables
 from unfold.system.catalogue import CHANNELS, NAMES
-from unfold.system.problem import Problem
 
 
 @dataclass(kw_only=True)
@@ -39,12 +38,28 @@ class InputSettings(FileOptions, _Limits):
     """The keys of conf/inputs.yaml: a file, its layout, and a value or None for each limit."""
 
     input: str | None = None
+    formulation: str | None = None
+    data: dict[str, Any] = field(default_factory=dict)
 
     def limits(self) -> dict[str, Any]:
         """Return the problem variables that the user has set."""
         return typed_variables({x: getattr(self, x) for x in _LIMITS})
 
-    def read(self) -> Problem:
+    def stated(self) -> Any:
+        """Return the formulation that the user has named, if any."""
+        if self.formulation is None:
+            require(not self.data, f"data.{next(iter(self.data), '')} needs formulation=NAME")
+            return None
+        from unfold.formulations import named  # it loads PyTorch
+
+        return named(self.formulation)
+
+    def own_data(self) -> dict[str, Any]:
+        """Return `data` as numbers."""
+        return {name: numbers_from_text(f"data.{name}", x) for name, x in self.data.items()}
+
+    def read(self) -> Any:
         """Return the instances of `input`."""
         require(self.input, "input=FILE is missing: a .npz or .mat file of channels")
-        return load_problem(str(self.input), **self.file_options(), **self.limits())
+        given = self.file_options() | self.limits() | self.own_data()
+        return load_problem(str(self.input), formulation=self.stated(), **given)

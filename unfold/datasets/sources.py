@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -14,7 +14,7 @@ from unfold.channels.tracing import Site
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.settings.compose import changed, checked
-from unfold.system.catalogue import CHANNELS, EXTENSIONS
+from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, EXTENSIONS
 from unfold.system.problem import Problem, stored
 
 _FEWEST_TO_SPLIT = 10
@@ -57,6 +57,19 @@ class SourceSettings(InputSettings):
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return a batch of the scenario; see `Source`."""
+        if (formulation := self.stated()) is not None:
+            limits, scenario = self.limits(), self.scenario
+            for name in limits:
+                require(
+                    name in vars(scenario),
+                    f"with a formulation, set scenario.{DECIBEL_NAMES.get(name, name)} or "
+                    f"data.{name} in place of {name}",
+                )
+            source = formulation.source(
+                replace(scenario, **{k: np.asarray(x).tolist() for k, x in limits.items()}),
+                **self.own_data(),
+            )
+            return source.draw(count, seed, split, batch)
         return self.drawn(numbers(count, seed, split, batch), split, seed)
 
     def drawn(self, indices: range, split: str, seed: int | None = None) -> Problem:
@@ -65,10 +78,15 @@ class SourceSettings(InputSettings):
         return problem.replace(**self.limits()) if self.limits() else problem
 
 
-def digest(problem: Problem, names: Iterable[str] = CHANNELS) -> str:
+def digest(problem: Any, names: Iterable[str] = CHANNELS) -> str:
     """Return a hash of some variables, whether or not the instances share them in memory."""
     state = hashlib.sha256(repr(problem.sizes).encode())
-    arrays = stored(problem)
+    if isinstance(problem, Problem):
+        arrays = stored(problem)
+    else:  # a formulation's data of two axes or more, as its channels have
+        wide = [name for name, axes in problem.formulation.axes.items() if len(axes.split()) > 1]
+        names = wide or list(problem.tensors)
+        arrays = {name: getattr(problem, name) for name in names}
     for name in filter(arrays.__contains__, names):
         label = name.encode() * (name in EXTENSIONS)  # hashes in earlier models stay valid
         state.update(label + np.ascontiguousarray(arrays[name]).tobytes())
@@ -90,7 +108,7 @@ def file_rows(n: int, split: str) -> np.ndarray:
     return {"test": test, "validation": validation}.get(split, train)
 
 
-def unseen_rows(problem: Problem, models: Iterable[Any]) -> tuple[np.ndarray, str]:
+def unseen_rows(problem: Any, models: Iterable[Any]) -> tuple[np.ndarray, str]:
     """Return the rows that are fair to test these models on, and "held-out " if not all are."""
     seen = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
     if seen and digest(problem) in seen:
@@ -105,7 +123,7 @@ class Dataset:
     last batches are short or empty. `files` holds the hash by which evaluation knows them again.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Any) -> None:
         self.problem, self.files = problem, [digest(problem)]
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:

@@ -12,11 +12,13 @@ from unfold.datasets.sources import unseen_rows
 from unfold.errors import require
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
+from unfold.evaluation.objectives import FormulationReport, entry
 from unfold.evaluation.report import Report
 from unfold.methods import METHODS, trusted_model
 from unfold.network.eager import as_network
 from unfold.network.model import SHIPPED
 from unfold.settings.compose import compose
+from unfold.system.general.problem import FormulationProblem
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
@@ -57,7 +59,7 @@ def _named(label: str, method: Any, number: int, problem: Problem) -> NamedMetho
 
 def evaluate(
     methods: Mapping[str, Any],
-    problem: Problem,
+    problem: Any,
     *,
     seed: int = 0,
     timed_draws: int | None = None,
@@ -73,17 +75,27 @@ def evaluate(
     scored on `problem`. They are timed in turns on the first `timed_draws` instances, with PyTorch
     and BLAS on one thread. If a network was trained on this very Problem, only its held-out tenth
     is used. The detection probability is given at the rate `false_alarm`.
+
+    `problem` may be the instances of a formulation. Its methods are unfolded, search, networks and
+    functions that return what `unfold.score` does.
     """
     require(
         isinstance(methods, Mapping) and methods, "methods must be a dict of one method or more"
     )
     require(
-        isinstance(problem, Problem) and len(problem), "problem must be a Problem with instances"
+        isinstance(problem, Problem | FormulationProblem) and len(problem),
+        "problem must be a Problem with instances",
     )
     defaults = compose("evaluate", [])
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
     false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
     require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
+    if isinstance(problem, FormulationProblem):
+        entries = [entry(*pair, number) for number, pair in enumerate(methods.items())]
+        rows, kind = unseen_rows(problem, [x.model for x in entries])
+        return FormulationReport(
+            entries, problem[rows], f"{len(rows)} {kind}instances", timed_draws
+        )
     named = [_named(*pair, number, problem) for number, pair in enumerate(methods.items())]
     rows, kind = unseen_rows(problem, [c.model for c in named])
     origin = f"{len(rows)} {kind}instances"

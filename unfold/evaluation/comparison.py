@@ -138,6 +138,13 @@ def _percent(estimate: Estimate | None) -> str:
     return "n/a" if estimate is None else estimate.text(2, 100)
 
 
+def _significant(estimate: Estimate | None) -> str:
+    if estimate is None or estimate.low is None or estimate.high is None:
+        return "n/a" if estimate is None else f"{estimate.value:.4g}"
+    half = max(estimate.high - estimate.value, estimate.value - estimate.low)
+    return f"{estimate.value:.4g} ± {half:.2g}"
+
+
 def _share_of_all(estimate: Estimate) -> str:
     """Return a percentage rounded down, so that 100.0 means every design."""
     return f"{np.floor(1000 * estimate.value + 1e-9) / 10:.1f}"
@@ -145,6 +152,9 @@ def _share_of_all(estimate: Estimate) -> str:
 
 _COLUMNS: dict[str, tuple[str, Any]] = {
     "label": ("method", str),
+    "objective": ("objective", _significant),
+    "share_of_best": ("% of the best", _percent),
+    "worst_share": ("worst instance (%)", lambda x: f"{100 * x:.1f}"),
     "sum_rate": ("sum rate (bit/s/Hz)", Estimate.text),
     "share_of_exact": ("% of exact", _percent),
     "share_of_search": ("% of search", _percent),
@@ -165,7 +175,7 @@ def text_rows(records: list[dict[str, Any]]) -> list[list[str]]:
     """Return the records as a table for people. A fixed depth has nothing to converge to."""
     keys = [key for key in _COLUMNS if key in records[0]]
     shown = (
-        record | {"converged": None} if record["fixed_depth"] else record for record in records
+        record | {"converged": None} if record.get("fixed_depth") else record for record in records
     )
     body = ([_COLUMNS[key][1](record[key]) for key in keys] for record in shown)
     return [[_COLUMNS[key][0] for key in keys], *body]

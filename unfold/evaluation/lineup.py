@@ -25,7 +25,7 @@ _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layer
 _EXACT_BUDGETS = (1, 2, 3, 5, 50)  # iterations
 
 
-def _labels(names: list[str], given: list[str] | None) -> list[str]:
+def model_labels(names: list[str], given: list[str] | None) -> list[str]:
     """Return the given labels, or each path's last part where that tells the models apart."""
     if given is None:
         paths = map(Path, names)
@@ -53,7 +53,7 @@ class Lineup(Comparison):
         self.budgets: list[NamedMethod] = []
         outages = {"outage": settings.outage, "min_rate_outage": settings.min_rate_outage}
         self._robust: dict[str, Any] = outages if self.noisy else {}
-        labels = _labels(list(models), settings.labels)
+        labels = model_labels(list(models), settings.labels)
         for number, (label, (name, model)) in enumerate(zip(labels, models.items(), strict=True)):
             main = "unfolded" if number == 0 and "unfolded" not in labels else number
             kept = name if settings.labels is None else label

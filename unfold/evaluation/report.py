@@ -35,6 +35,21 @@ class Report:
     def __repr__(self) -> str:
         return "\n".join([tables.console(self._rows), *self.notes])
 
+    def figures(self, extras: "Extras") -> list[Chart]:
+        """Return the charts of the comparison."""
+        comparison, truth = self._comparison, self._comparison.truth
+        major = [result for result in self._shown if not result.method.minor]
+        main = [result for result in major if result.method.advised]
+        figures = plots.rate_against_layers(self._results, truth, extras.device)
+        figures += plots.rate_against_time(major + self._results[len(self._shown) :])
+        figures += plots.rate_by_layer(major, truth, extras.device) + plots.distributions(
+            main, truth
+        )
+        if comparison.senses:
+            shown = [(result.method, result.solution) for result in main]
+            figures.append(sensing.detection_chart(shown, truth, comparison.false_alarm))
+        return figures
+
     def save(self, folder: str | PathLike[str], style: Style | None = None) -> Path:
         """Write report.html, results.json, .csv and .tex, and figures/; return the page's path."""
         return write_results(self, Path(folder), style or Style(), Extras())
@@ -52,16 +67,7 @@ class Extras:
 
 def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:
     """Write a report's files, and return the page's path."""
-    comparison, truth = report._comparison, report._comparison.truth
-    major = [result for result in report._shown if not result.method.minor]
-    main = [result for result in major if result.method.advised]
-    timed = plots.rate_against_time(major + report._results[len(report._shown) :])
-    figures = plots.rate_against_layers(report._results, truth, extras.device) + timed
-    figures += plots.rate_by_layer(major, truth, extras.device) + plots.distributions(main, truth)
-    if comparison.senses:
-        shown = [(result.method, result.solution) for result in main]
-        figures.append(sensing.detection_chart(shown, truth, comparison.false_alarm))
-    figures += extras.charts
+    figures = report.figures(extras) + extras.charts
     numbers, provenance = list(report.table.values()), {"machine": machine()} | extras.provenance
     content = {"table": numbers, "budgets": report._budgets, "sweeps": extras.sweeps}
     write_json(folder / "results.json", content | {"notes": report.notes} | provenance)
@@ -75,5 +81,6 @@ def write_results(report: Report, folder: Path, style: Style, extras: Extras) ->
                 if isinstance(value, float) and not key.endswith(("_low", "_high")):
                     writer.add_scalar(f"test_{key}/{row['method']}", value)
         writer.add_text("test/table", tables.markdown(report._rows))
-        writer.add_figure("test/rate_against_time", charts.draw(timed[0], style), close=False)
+        timed = next(chart for chart in figures if chart.name.endswith("_against_time"))
+        writer.add_figure(f"test/{timed.name}", charts.draw(timed, style), close=False)
     return folder / "report.html"

@@ -12,7 +12,6 @@ from unfold.errors import require
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.network.model import SHIPPED, Model
 from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
-from unfold.system.problem import Problem
 
 
 @dataclass(kw_only=True)
@@ -42,7 +41,8 @@ class EvaluateSettings(SourceSettings):
         known = (*CLASSICAL, *SHIPPED)
         for name in self.baselines:
             require(name in known, f"baselines has {name}; expected {', '.join(known)}")
-        self.sweep = self.sweep.pop("scenario", {}) | self.sweep
+        own = {f"data.{key}": values for key, values in self.sweep.pop("data", {}).items()}
+        self.sweep = self.sweep.pop("scenario", {}) | self.sweep | own
         for key, values in self.sweep.items():
             require(
                 isinstance(values, list) and values,
@@ -51,6 +51,8 @@ class EvaluateSettings(SourceSettings):
 
     def at(self, key: str, value: Any) -> "EvaluateSettings":
         """Return the settings at one point of a sweep."""
+        if key.startswith("data."):
+            return replace(self, sweep={}, data=self.data | {key.removeprefix("data."): value})
         twin = DECIBEL_NAMES.get(key) or LINEAR_NAMES.get(key, key)
         cleared: dict[str, Any] = {name: None for name in (key, twin) if name in NAMES}
         require(key not in CHANNELS, f"sweep.{key}: a channel cannot be swept")
@@ -60,10 +62,10 @@ class EvaluateSettings(SourceSettings):
         require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
         return replace(self, sweep={}, budgets=False, **cleared | {key: value})
 
-    def instances(self, models: Iterable[Model]) -> tuple[Problem, str]:
+    def instances(self, models: Iterable[Model]) -> tuple[Any, str]:
         """Return the test instances, and in words where they come from."""
         if self.input is None:
-            return self.drawn(range(self.draws), "test"), f"{self.draws} test draws of the scenario"
+            return self.draw(self.draws, self.seed), f"{self.draws} test draws of the scenario"
         problem = self.read()
         rows, kind = unseen_rows(problem, models)
         text = f"{min(self.draws, len(rows))} of the {len(rows)} {kind}instances of {self.input}"

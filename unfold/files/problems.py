@@ -12,8 +12,8 @@ from unfold.files.cells import ROLES
 from unfold.files.reading import Reading, Request
 from unfold.files.typed import typed_variables
 from unfold.storage.containers import Contents, open_arrays
+from unfold.system.catalogue import CHANNELS, NAMES
 from unfold.system.layout import choice
-from unfold.system.problem import Problem
 from unfold.system.variables import as_numbers, check_known
 
 log = logging.getLogger(__name__)
@@ -30,8 +30,9 @@ def load_problem(
     convention: str | None = None,
     cells: str | None = None,
     reversed_axes: bool | None = None,
+    formulation: Any = None,
     **overrides: Any,
-) -> Problem:
+) -> Any:
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
     A file that could mean two things logs a warning with the option that settles it:
@@ -46,7 +47,21 @@ def load_problem(
         reversed_axes: whether plain HDF5 has all axes reversed, as MATLAB's h5write stores them
 
     `overrides` give or replace variables, as in `P_BS_dBm=30` or `P_U="20 dBm"`.
+
+    With a `formulation`, the result is its instances. The file holds its arrays by name, or a
+    Problem.
     """
+    if formulation is not None:
+        options = {
+            "names": names,
+            "users_as_rows": users_as_rows,
+            "instance_axis": instance_axis,
+            "users": users,
+        }
+        options |= {"complex_axis": complex_axis, "convention": convention, "cells": cells}
+        options = {k: v for k, v in options.items() if v}
+        options |= {} if reversed_axes is None else {"reversed_axes": reversed_axes}
+        return _for_formulation(path, formulation, options, overrides)
     overrides = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
     check_known((*overrides, *(names or ())))
     complex_axis = choice("complex_axis", complex_axis, ("first", "last", "none"))
@@ -75,6 +90,33 @@ def load_problem(
                 log.warning("warning: %s: %s", path, warning)
             return problem
     raise InputError(f"{path}: {errors[0]}")
+
+
+def _for_formulation(
+    path: str | PathLike[str], formulation: Any, options: dict[str, Any], overrides: dict[str, Any]
+) -> Any:
+    """Return a formulation's instances: from its own arrays, or else from a Problem's."""
+    from unfold.files.general import own_arrays  # it loads PyTorch
+
+    limits = {k: v for k, v in overrides.items() if k in NAMES}
+    data = {k: v for k, v in overrides.items() if k not in NAMES}
+    arrays = own_arrays(path, formulation)
+    given = {*arrays, *formulation.defaults, *overrides}
+    missing = [name for name in formulation.axes if name not in given]
+    if not missing and not options and set(limits) <= set(formulation.axes):
+        return formulation.problem(**arrays | typed_variables(limits) | data)
+    try:
+        problem = load_problem(path, **options, **limits)
+    except InputError as error:
+        require(
+            not missing or set(formulation.axes) & set(CHANNELS),
+            f"{path} lacks {', '.join(missing)}, which {type(formulation).__name__} needs; nor is "
+            f"it a Problem ({error})",
+        )
+        raise
+    return formulation.problem(
+        problem, **{k: x for k, x in arrays.items() if k not in NAMES} | data
+    )
 
 
 def _about_order(reading: Reading, views: list[Contents]) -> list[str]:

@@ -1,19 +1,24 @@
 """Reading solution files."""
 
 from os import PathLike
+from typing import Any
 
 import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.storage.containers import check_suffix, read_arrays
-from unfold.system.solution import FIELDS, OPTIONAL, Solution, from_stored
+from unfold.system.solution import FIELDS, OPTIONAL, from_stored
 
 _AXES = {"phi": 1, "W": 2, "q": 1, "U": 2, "u_0": 1, "rates": 1, "scatter_u": 2, "scatter_sinr": 1}
 
 
-def load_solution(path: str | PathLike[str]) -> Solution:
+def load_solution(path: str | PathLike[str]) -> Any:
     """Read the designs in a `.npz` or `.mat` file, with the verdicts that it stores."""
     arrays = read_arrays(path)
+    if "attained" in arrays:
+        from unfold.files.general import solution_of  # it loads PyTorch
+
+        return solution_of(path, arrays, check_suffix(path) == ".mat")
     for name in FIELDS:
         if name in OPTIONAL and name not in arrays:
             continue

@@ -10,11 +10,14 @@ from unfold.errors import require
 BUILT_IN_LAYER = "unfold.network.layer.CurvatureLayer"
 FIRST_ORDER_LAYER = "unfold.network.layer.PddLayer"
 PDD_LAYER, GNN = "unfold.nn.PddLayer", "unfold.nn.Gnn"
-OWN_LAYERS = (BUILT_IN_LAYER, FIRST_ORDER_LAYER, PDD_LAYER, GNN)  # a model file may name these
+GENERAL_LAYER = "unfold.nn.FormulationLayer"
+# A model file may name these.
+OWN_LAYERS = (BUILT_IN_LAYER, FIRST_ORDER_LAYER, PDD_LAYER, GNN, GENERAL_LAYER)
 _OTHER_NAMES = {
     "unfold.nn.CurvatureLayer": BUILT_IN_LAYER,
     "unfold.nn.pdd.PddLayer": PDD_LAYER,
     "unfold.nn.gnn.Gnn": GNN,
+    "unfold.network.general.layer.FormulationLayer": GENERAL_LAYER,
 }
 _BRANCHES = 32
 _LIMITS = {
@@ -23,6 +26,7 @@ _LIMITS = {
     "constrained_layers": (1, 1000),
     "most_layers": (1, 100_000),
     "memory": (0, 100),
+    "rounds": (0, 1000),
 }
 
 
@@ -33,7 +37,8 @@ class Architecture:
     The first `layers` layers have steps of their own, and later ones share theirs. An instance
     stops once it has settled, or after `most_layers`. It opens up to `branches`, by default 32.
     `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
-    `memory` is how many past steps shape the curvature.
+    `memory` is how many past steps shape the curvature. For a `Formulation`, `rounds` further runs
+    start from variations of the best design.
 
     `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
 
@@ -51,6 +56,7 @@ class Architecture:
     layer: str = BUILT_IN_LAYER
     most_layers: int = 500
     memory: int = 12
+    rounds: int = 0
 
     def __post_init__(self) -> None:
         self.layer = _OTHER_NAMES.get(self.layer, self.layer)

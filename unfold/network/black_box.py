@@ -50,7 +50,7 @@ def _or_ones(phi: Tensor) -> Tensor:
 class BlackBox(nn.Module):
     """A module as a model of one layer, so that it trains, is stored and solves as the others."""
 
-    settles = first_order = False  # as for `Model`
+    settles = first_order = general = False  # as for `Model`
 
     def __init__(self, module: nn.Module, architecture: Architecture | None = None) -> None:
         super().__init__()

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softsign
 
 from unfold.network import steps as spec
+
+_FIRST = spec.Steps()
 
 
 def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
@@ -51,17 +54,17 @@ class Controller(nn.Module):
     the untrained layers are a plain iteration.
     """
 
-    def __init__(self, depth: int) -> None:
+    def __init__(self, depth: int, first: Any = _FIRST, features: int = spec.FEATURES) -> None:
         super().__init__()
-        names, self.depth = spec.Steps._fields, depth
-        self.constant = by_name(names, torch.tensor(spec.FIRST_STEPS))
-        self.table = by_name(names, torch.zeros(spec.STEPS, depth))
-        self.feedback = by_name(names, torch.zeros(spec.STEPS, spec.FEATURES))
+        names, self.depth, self.kind = first._fields, depth, type(first)
+        self.constant = by_name(names, torch.tensor(first, dtype=torch.float64).log())
+        self.table = by_name(names, torch.zeros(len(names), depth))
+        self.feedback = by_name(names, torch.zeros(len(names), features))
 
-    def forward(self, layer: int, features: Tensor, offsets: Tensor) -> spec.Steps:
-        """Return each step in float64 (branches), from features (16) and offsets (21)."""
+    def forward(self, layer: int, features: Tensor, offsets: Tensor) -> Any:
+        """Return the steps, each in float64 (branches), from the features and an offset to each."""
         raw = stacked(self.constant) + offsets
         if layer < self.depth:
             raw = raw + stacked(self.table)[:, layer]
         raw = raw + spec.CONTROLLER_SHARE * features @ stacked(self.feedback).T
-        return spec.Steps._make(positive(raw).unbind(-1))
+        return self.kind._make(positive(raw).unbind(-1))

@@ -16,6 +16,9 @@ from unfold.network.black_box import BlackBox, BlackBoxSolver, takes_channels
 from unfold.network.first_order.eager import StackSolver
 from unfold.network.first_order.model import TwoStacks
 from unfold.network.fixed_depth import FixedDepthLayer
+from unfold.network.general.layer import FormulationLayer
+from unfold.network.general.solver import GeneralSolver
+from unfold.network.general.stack import GeneralStack
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import Model
 from unfold.network.outcome import Outcome, Warm
@@ -29,7 +32,7 @@ from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 from unfold.system.warm import follow, note_sketch, warm_draft
 
-AnyNetwork = Stack | TwoStacks | BlackBox
+AnyNetwork = Stack | TwoStacks | BlackBox | GeneralStack
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
 
 
@@ -45,6 +48,8 @@ def build_network(architecture: Architecture) -> AnyNetwork:
     require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
     if issubclass(layer, CurvatureLayer | FixedDepthLayer):
         return Stack(architecture, layer())
+    if issubclass(layer, FormulationLayer):
+        return GeneralStack(architecture, layer())
     if takes_channels(layer):
         return BlackBox(layer(), architecture)
     return TwoStacks(architecture, layer)
@@ -148,6 +153,8 @@ def eager_solver(network: AnyNetwork, device: str = "cpu") -> Any:
     """Return a network as a solver."""
     if isinstance(network, Stack):
         return EagerSolver(network, check_device(device))
+    if isinstance(network, GeneralStack):
+        return GeneralSolver(network, check_device(device))
     if isinstance(network, BlackBox):
         return BlackBoxSolver(network, check_device(device))
     return StackSolver(network, check_device(device))

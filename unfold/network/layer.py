@@ -12,9 +12,17 @@ from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.controller import Controller
 from unfold.network.memory import Metric, inner, newton_direction, remember
-from unfold.network.penalty import alphabet, penalty_cost, prices, split_residual
+from unfold.network.penalty import (
+    alphabet,
+    dual_gain,
+    outer_step,
+    penalty_cost,
+    prices,
+    split_residual,
+)
 from unfold.network.state import Base, Branches, Move, Penalty, choose, flatten, moved, unflatten
 from unfold.network.steps import FIXED, SPLIT, Steps
+from unfold.network.trust import bounded_move, expected_gain
 from unfold.physics import streams as physics
 from unfold.physics.floors import probing_rises
 from unfold.physics.limits import LOWEST_POWER, TINY
@@ -85,8 +93,8 @@ class CurvatureLayer(nn.Module):
         direction = newton_direction(memory, metric, base.gradient, index)
         move = self.propose(state.move, base, trial, direction, steps)
 
-        ahead = trial.progress + torch.minimum(3 * move.predicted, move.promised) + trial.dual_gain
-        promise = (base.value + steps.hope * ahead - steps.tolerance * trial.rate).relu()
+        ahead = expected_gain(trial, move, steps)
+        promise = (base.value + ahead - steps.tolerance * trial.rate).relu()
         promise = promise.masked_fill(trial.rate < spec.LEAST_RATE, 0)
         stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
         after = state._replace(base=base, move=move, penalty=penalty, memory=memory)
@@ -102,7 +110,6 @@ class CurvatureLayer(nn.Module):
         activity = physics.activity(links, streams)
         fall = state.base.cost + rate - penalty_cost(links, penalty, shortfalls, point.phi)
         progress = torch.lerp(move.progress, fall.relu(), spec.FORGETTING)
-        gaps = prices(links, penalty, shortfalls) - penalty.duals
 
         slopes = physics.power_slopes(links, streams)
         rises = probing_rises(streams, shortfalls, slopes).relu()
@@ -121,10 +128,14 @@ class CurvatureLayer(nn.Module):
             unmet,
             fall,
             torch.where(move.fresh, spec.FIRST_PROGRESS * activity, progress),
-            (gaps**2 / penalty.rho).sum(-1),
+            dual_gain(penalty, prices(links, penalty, shortfalls)),
             move.fresh | (fall > -move.slack),
             torch.where(broken > 0, -broken, trimmed),
         )
+
+    def keep(self, links: Links, state: Branches, trial: Trial) -> tuple[Point, Tensor]:
+        """Return what the stack keeps of a trial that is the best so far: its point and prices."""
+        return trial.point, prices(links, state.penalty, trial.shortfalls).detach()
 
     def features(self, index: int, links: Links, state: Branches, trial: Trial) -> Tensor:
         """Return what the controller sees (16); none depends on scale, order or size."""
@@ -163,19 +174,11 @@ class CurvatureLayer(nn.Module):
         users.
         """
         penalty, K, R = state.penalty, links.weights.shape[-1], links.h_T.shape[1]
-        waiting = steps.patience * (state.move.promised + trial.progress)
-        settled = (trial.dual_gain / (trial.dual_gain + waiting + 1e-14))[:, None]
-        if index:
-            pace = 1.5 * squash(steps.dual_step[:, None] * settled)
-            aim = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
-            duals = penalty.duals + pace * torch.maximum(penalty.rho * aim, -penalty.duals)
-        else:
+        duals, stiffness = outer_step(penalty, state.move, trial, steps)
+        if not index:
             harm = -apply(trial.power_slopes[:, :K].mT, links.weights)
             duals = steps.dual_step[:, None] * torch.cat([harm, *[harm[:, K:]] * (R - 1)], 1)
             duals = torch.where(penalty.duals > 0, penalty.duals, duals)
-        broken = squash(trial.shortfalls.relu() / spec.SOFT_SHORTFALL)
-        stiffness = penalty.stiffness + steps.rho_growth[:, None] * settled * broken
-        stiffness = stiffness.clamp_max(spec.MOST_STIFFNESS)
         rho = torch.stack([steps.rho_user] * K + [steps.rho_radar] * R, 1) * stiffness.exp()
         return penalty._replace(
             duals=duals.relu() * (links.floors > 0) * self.architecture.dual,
@@ -246,27 +249,19 @@ class CurvatureLayer(nn.Module):
     def propose(
         self, last: Move, base: Base, trial: Trial, direction: Tensor, steps: Steps
     ) -> Move:
-        """Return the next step: against `direction` (z), within the learned radius and the reach.
-
-        The reach shrinks after a step that was undone, and grows after one that was kept.
-        """
+        """Return the next step: against `direction` (z), within the radius and the reach."""
         angles, x, v = unflatten(direction, base.point)
         x = x * base.free
         squares = (angles**2).sum(-1) / max(angles.shape[1], 1) + spec.BEAM_LENGTH * power(v).sum(
             -1
         )
         length = (squares + spec.POWER_LENGTH * (x**2).mean(-1) + TINY).sqrt()
-        grown = torch.maximum(last.reach, spec.REACH_GROWTH * last.length)
-        reach = torch.where(trial.accepted, grown, squash(steps.shrink) * last.length)
-        reach = reach.masked_fill(last.fresh, spec.FIRST_REACH)
-        share = torch.minimum(steps.step, torch.minimum(reach, steps.radius) / length)
         promised = inner(direction, base.gradient)[:, 0].double().relu()
+        move, share = bounded_move(last, trial, length, promised, steps)
 
         back = -share[:, None]
         x = (base.point.x + back * x).clamp(LOWEST_POWER, 0) - base.point.x
-        step, predicted = flatten(back.to(angles) * angles, x, back * v), share * promised
-        slack, fresh = steps.slack * predicted, torch.zeros_like(last.fresh)
-        return Move(step, share * length, reach, promised, predicted, slack, trial.progress, fresh)
+        return move._replace(step=flatten(back.to(angles) * angles, x, back * v))
 
     def fix_phases(self, index: int, links: Links, state: Branches) -> Branches:
         """Put few-bit phases on their alphabet once they are near it; the rest then refits."""

@@ -1,11 +1,11 @@
-"""Curvature from past steps: the damped two-loop recursion of L-BFGS."""
+"""Curvature from past steps: damped L-BFGS."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfold.network.state import Branches, Memory, flatten, unflatten
+from unfold.network.state import Memory, flatten, unflatten
 from unfold.network.steps import LEAST_BEND, SCALES
 from unfold.physics.limits import TINY
 from unfold.physics.links import apply
@@ -30,7 +30,7 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
 
 
-def remember(state: Branches, gradient: Tensor, metric: Metric, least_bend: Tensor) -> Memory:
+def remember(state: Any, gradient: Tensor, metric: Any, least_bend: Tensor) -> Memory:
     """Add the step just tried and the change of gradient along it, and fit the metric's scale.
 
     Where the cost bends up by less than `least_bend` of its slope, the change is blended with
@@ -53,15 +53,21 @@ def remember(state: Branches, gradient: Tensor, metric: Metric, least_bend: Tens
     )
 
 
-def newton_direction(memory: Memory, metric: Metric, gradient: Tensor, filled: int) -> Tensor:
-    """Return the inverse Hessian times the gradient, from the metric and `filled` pairs."""
-    parts = memory.moves, memory.changes, memory.inverse_bends[..., None]
-    pairs = list(zip(*(part.unbind(1)[::-1][:filled] for part in parts), strict=True))
-    shares = []
-    for s, y, inverse_bend in pairs:
-        shares.append(inverse_bend * inner(s, gradient))
-        gradient = gradient - shares[-1] * y
-    direction = metric.times(gradient) * memory.scale[:, None].to(gradient)
-    for (s, y, inverse_bend), share in zip(pairs[::-1], shares[::-1], strict=True):
-        direction = direction + (share - inverse_bend * inner(y, direction)) * s
-    return direction
+def newton_direction(memory: Memory, metric: Any, gradient: Tensor, filled: int) -> Tensor:
+    """Return the inverse Hessian times the gradient, from the metric and `filled` pairs.
+
+    Each of the two loops of L-BFGS is a triangular system in the products sᵢᵀyⱼ.
+    """
+    unused = max(memory.moves.shape[1] - filled, 0)
+    S, Y = memory.moves[:, unused:], memory.changes[:, unused:]
+    weights, products = memory.inverse_bends[:, unused:, None], S @ Y.mT
+
+    def solved(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
+        return torch.linalg.solve_triangular(
+            weights * matrix, right, upper=upper, unitriangular=True
+        )
+
+    alpha = solved(products, weights * (gradient[:, None] @ S.mT).mT, True)
+    direction = metric.times(gradient - (alpha.mT @ Y)[:, 0]) * memory.scale[:, None].to(gradient)
+    shares = solved(products.mT, alpha - weights * (direction[:, None] @ Y.mT).mT, False)
+    return direction + (shares.mT @ S)[:, 0]

@@ -18,6 +18,7 @@ from unfold.storage.containers import read_arrays, write_arrays
 
 COMPILED = ("unfolded", "unfolded_fast")  # the shipped models that run in the kernel
 SHIPPED = (*COMPILED, "wmmse_pdd", "gnn")
+GENERAL = "unfolded_general"  # the model that `unfolded` takes for a formulation
 _EARLIER_TRAITS = 12
 _NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
 
@@ -33,7 +34,12 @@ class Model:
     @property
     def settles(self) -> bool:
         """Whether the layer has a rule by which an instance stops once it has settled."""
-        return any(name.startswith("opener.") for name in self.weights)
+        return self.general or any(name.startswith("opener.") for name in self.weights)
+
+    @property
+    def general(self) -> bool:
+        """Whether it solves formulations."""
+        return "layer.controller.constant.angle_metric" in self.weights
 
     @property
     def first_order(self) -> bool:
@@ -48,14 +54,14 @@ class Model:
 
 def model_path(name: str | PathLike[str]) -> Path:
     """Return the file of a shipped model's name, a run's folder or a file's path."""
-    if name in SHIPPED:
+    if name in (*SHIPPED, GENERAL):
         return Path(__file__).parents[1] / "models" / f"{name}.npz"
     return Path(name) / "model.npz" if Path(name).is_dir() else Path(name)
 
 
 def load_model(name: str | PathLike[str]) -> Model:
     """Read a model file, a run's `model.npz`, or a shipped model by name."""
-    if name in SHIPPED:
+    if name in (*SHIPPED, GENERAL):
         return copy.deepcopy(_shipped(str(name), model_path(name).read_bytes()))
     return _read(name)
 

@@ -1,6 +1,6 @@
 """What a stack of layers may be given, and what it gives back."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     are the prices at the best point.
     """
 
-    point: Point
+    point: Any
     merit: Tensor
     layers: Tensor
     work: Tensor

@@ -1,17 +1,49 @@
 """The augmented Lagrangian of PDD: prices on the SINR floors, and the split of few-bit phases."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.nn.functional import softsign
 
-from unfold.network.state import Penalty
-from unfold.network.steps import SPLIT
+from unfold.network.state import Move, Penalty
+from unfold.network.steps import MOST_STIFFNESS, SOFT_SHORTFALL, SPLIT
 from unfold.physics.links import Links, nearest_phase, power
 
 
+def multipliers(penalty: Any, shortfalls: Tensor) -> Tensor:
+    """Return π = max(0, λ + ρ (shortfall + margin)) for each constraint."""
+    return (penalty.duals + penalty.rho * (shortfalls + penalty.margin[:, None])).relu()
+
+
+def augmented_cost(penalty: Any, price: Tensor) -> Tensor:
+    """Return Σ (π² − λ²) / 2ρ."""
+    return ((price**2 - penalty.duals**2) / penalty.rho).sum(-1) / 2
+
+
+def dual_gain(penalty: Any, price: Tensor) -> Tensor:
+    """Return Σ (π − λ)² / ρ, what a full dual step would add to the cost."""
+    return ((price - penalty.duals) ** 2 / penalty.rho).sum(-1)
+
+
+def outer_step(penalty: Any, move: Move, trial: Any, steps: Any) -> tuple[Tensor, Tensor]:
+    """Return the duals and the ln of the penalties' growth after PDD's outer step.
+
+    Both move only as far as the point has settled under the present ones.
+    """
+    waiting = steps.patience * (move.promised + trial.progress)
+    settled = (trial.dual_gain / (trial.dual_gain + waiting + 1e-14))[:, None]
+    pace = 1.5 * softsign(steps.dual_step[:, None] * settled)
+    aim = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
+    duals = penalty.duals + pace * torch.maximum(penalty.rho * aim, -penalty.duals)
+    broken = softsign(trial.shortfalls.relu() / SOFT_SHORTFALL)
+    stiffness = penalty.stiffness + steps.rho_growth[:, None] * settled * broken
+    return duals, stiffness.clamp_max(MOST_STIFFNESS)
+
+
 def prices(links: Links, penalty: Penalty, shortfalls: Tensor) -> Tensor:
-    """Return π = max(0, λ + ρ (shortfall + margin)) for each stream with a floor, shape (S)."""
-    raised = penalty.duals + penalty.rho * (shortfalls + penalty.margin[:, None])
-    return raised.relu() * (links.floors > 0)
+    """Return the multiplier of each stream with a floor, shape (S)."""
+    return multipliers(penalty, shortfalls) * (links.floors > 0)
 
 
 def alphabet(links: Links, penalty: Penalty, phi: Tensor) -> Tensor:
@@ -27,6 +59,5 @@ def split_residual(links: Links, penalty: Penalty, phi: Tensor) -> Tensor:
 
 def penalty_cost(links: Links, penalty: Penalty, shortfalls: Tensor, phi: Tensor) -> Tensor:
     """Return Σ (π² − λ²) / 2ρ + ρ_split ‖φ − ψ + dual‖² / 2, in nats."""
-    floors = (prices(links, penalty, shortfalls) ** 2 - penalty.duals**2) / penalty.rho
     split = penalty.rho_split * power(split_residual(links, penalty, phi)).sum(-1)
-    return (floors.sum(-1) + split) / 2
+    return augmented_cost(penalty, prices(links, penalty, shortfalls)) + split / 2

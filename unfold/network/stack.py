@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unfold.errors import require
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
+from unfold.network.branching import run_branches
 from unfold.network.controller import Adapter, by_name, positive, stacked
 from unfold.network.fixed_depth import FixedDepthLayer
 from unfold.network.layer import CurvatureLayer, Trial
 from unfold.network.outcome import Outcome, Warm
-from unfold.network.penalty import prices
 from unfold.network.starts import start_point
 from unfold.network.state import choose, first_branches, take
 from unfold.network.traits import traits
@@ -21,7 +22,6 @@ from unfold.optimizers.openings import ECHO_LOUDNESS, blank_ranking, choose_star
 from unfold.physics.channels import Channels
 from unfold.physics.floors import Iterate
 from unfold.physics.links import Links
-from unfold.physics.streams import Point
 from unfold.system.problem import Extent, Problem
 from unfold.system.scaling import blank_instance
 
@@ -76,12 +76,13 @@ class Opener(nn.Module):
 class Stack(nn.Module):
     """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
 
-    first_order = False  # this and `settles` are as for `Model`
+    first_order = general = False  # these and `settles` are as for `Model`
 
     def __init__(
         self, architecture: Architecture, layer: CurvatureLayer | FixedDepthLayer | None = None
     ) -> None:
         super().__init__()
+        require(not architecture.rounds, "model.rounds needs a formulation")
         self.architecture, self.settles = architecture, not isinstance(layer, FixedDepthLayer)
         if self.settles:
             self.adapter, self.opener = Adapter(), Opener()
@@ -100,8 +101,7 @@ class Stack(nn.Module):
     def _settling(
         self, links: Links, most_branches: int | None, warm: Warm | None
     ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
-        """Each layer judges the step of the layer before it, so an evaluation follows the last."""
-        n, widths = len(links.floors), self.architecture.widths()
+        widths = self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
         to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
         owners, ranks, served, rounds = self.opener(links, to_opening, width, warm)
@@ -113,44 +113,7 @@ class Stack(nn.Module):
             own = stacked(self.layer.controller.constant) * to_steps.new_tensor(spec.REPLACED)
             to_steps = to_steps + warm.alone[:, None] * (to_steps.new_tensor(spec.TRACKING) - own)
         state = first_branches(running, start, duals, ranks.double(), to_steps[owners], pairs)
-        best, best_duals = take(start, (ranks == 0).nonzero()[:, 0]), torch.zeros_like(links.floors)
-        merit = links.floors.new_full((n,), -torch.inf)
-        layers = work = torch.zeros_like(merit, dtype=torch.long)
-
-        def by_instance(values: Tensor) -> Tensor:
-            table = values.new_full((n, width), -torch.inf)
-            return table.index_put((owners, ranks), values.masked_fill(values.isnan(), -torch.inf))
-
-        def note_best(trial: Trial) -> tuple[Point, Tensor, Tensor]:
-            top, rank = by_instance(trial.merit).max(1)
-            places = by_instance(torch.arange(len(owners)).to(merit)).gather(1, rank[:, None])
-            better, leaders = top > merit, places[:, 0].clamp_min(0).long()
-            price = prices(running, state.penalty, trial.shortfalls).detach()
-            return (
-                choose(better, take(trial.point, leaders), best),
-                choose(better, price[leaders], best_duals),
-                torch.where(better, top, merit),
-            )
-
-        for index, kept in enumerate([*widths[1:], width]):
-            state, trial, promise = self.layer(index, running, state)
-            best, best_duals, merit = note_best(trial)
-            count = owners.bincount(minlength=n)
-            layers, work = layers + (count > 0), work + count
-
-            promises = by_instance(promise)
-            place = promises.argsort(dim=1, descending=True, stable=True).argsort(1)
-            going = (promises > merit[:, None]) & (place < kept)
-            yield Outcome(best, merit, layers, work, ~going.any(1), best_duals), trial, owners
-            rows = going[owners, ranks].nonzero()[:, 0]
-            if not len(rows):
-                return
-            if len(rows) < len(owners):
-                state, running = take(state, rows), take(running, rows)
-                owners, ranks = owners[rows], ranks[rows]
-        trial = self.layer.evaluate(running, state)
-        best, best_duals, merit = note_best(trial)
-        yield Outcome(best, merit, layers, work, ~going.any(1), best_duals), trial, owners
+        return run_branches(self.layer, running, state, owners, ranks, widths)
 
     def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
         """Return the outcome once every instance has settled or reached `most_layers`."""

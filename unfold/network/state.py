@@ -92,7 +92,7 @@ class Branches(NamedTuple):
 def take(tree: Tree, rows: Tensor) -> Tree:
     """Return some rows of a tensor, or of every tensor in nested named tuples."""
     nested: Any = tree
-    return nested[rows] if isinstance(tree, Tensor) else nested._make(take(x, rows) for x in nested)
+    return nested._make(take(x, rows) for x in nested) if isinstance(tree, tuple) else nested[rows]
 
 
 def choose(flags: Tensor, chosen: Tree, other: Any) -> Tree:

@@ -1,5 +1,6 @@
 """The network, its layer and the physics as PyTorch parts. docs/api.md shows their use."""
 
+from unfold.network.general.layer import FormulationLayer
 from unfold.network.layer import CurvatureLayer, Trial
 from unfold.network.memory import Metric
 from unfold.network.state import Branches, Penalty
@@ -17,13 +18,15 @@ from unfold.physics.channels import (
     sum_rate,
     user_sinrs,
 )
-from unfold.physics.links import Links
+from unfold.physics.links import Links, power
+from unfold.physics.sinrs import bits, downlink_channel, downlink_sinrs, mmse_sinrs, uplink_sinrs
 
 __all__ = [
     "Branches",
     "Channels",
     "CurvatureLayer",
     "Design",
+    "FormulationLayer",
     "Gnn",
     "Links",
     "Metric",
@@ -34,9 +37,15 @@ __all__ = [
     "Penalty",
     "Steps",
     "Trial",
+    "bits",
+    "downlink_channel",
+    "downlink_sinrs",
+    "mmse_sinrs",
+    "power",
     "radar_sinr",
     "rates",
     "scatter_sinrs",
     "sum_rate",
+    "uplink_sinrs",
     "user_sinrs",
 ]

@@ -5,15 +5,24 @@ from os import PathLike
 from typing import Any
 
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER, GNN, PDD_LAYER, Architecture, layer_name
+from unfold.network.architecture import (
+    BUILT_IN_LAYER,
+    GENERAL_LAYER,
+    GNN,
+    PDD_LAYER,
+    Architecture,
+    layer_name,
+)
 from unfold.network.eager import finish_outcome, load_weights, prepare, to_model
 from unfold.network.fixed_depth import FixedDepthLayer
 from unfold.network.layer import CurvatureLayer
-from unfold.network.model import load_model
+from unfold.network.model import GENERAL, load_model
 from unfold.network.stack import Stack
 from unfold.nn.finishing import with_gradient
+from unfold.nn.general import SETTINGS, FormulationNetwork
 from unfold.nn.pdd import PddLayer
 from unfold.physics.channels import Channels, Design
+from unfold.system.general.formulation import Formulation
 from unfold.system.solution import Solution
 from unfold.system.warm import COLD, check_fit
 
@@ -28,13 +37,22 @@ class Network(Stack):
     instances that have not settled go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an object
     of your subclass of either. `branches`, `prune`, `memory` and `dual` are those of
     conf/model/default.yaml.
+
+    With a `formulation` it is a `FormulationNetwork`, which solves that in place of the paper's
+    problem.
     """
+
+    def __new__(cls, layers: int = Architecture.layers, *_: Any, **settings: Any) -> Any:
+        if (formulation := settings.pop("formulation", None)) is None:
+            return super().__new__(cls)
+        return FormulationNetwork(layers, formulation, settings.pop("layer", None), settings)
 
     def __init__(
         self,
         layers: int = Architecture.layers,
         *,
-        layer: Layer | None = None,
+        layer: Any = None,
+        formulation: Formulation | None = None,
         **settings: Any,
     ) -> None:
         layer = CurvatureLayer() if layer is None else layer
@@ -67,7 +85,8 @@ class Network(Stack):
         cls,
         name: str | PathLike[str] = "unfolded",
         *,
-        layer: Layer | None = None,
+        layer: Any = None,
+        formulation: Formulation | None = None,
         **settings: Any,
     ) -> "Network":
         """Return a shipped model by name, or one from a file or a run's folder.
@@ -75,16 +94,26 @@ class Network(Stack):
         A model of a custom layer needs a new object of it. `settings` replace the stored ones.
         """
         require("layers" not in settings, "a model keeps its layers; to run fewer, set most_layers")
-        model = load_model(name)
+        model = load_model(GENERAL if formulation is not None and name == "unfolded" else name)
+        require(
+            model.general == (formulation is not None),
+            f"{name} is a model for "
+            + (
+                "formulations; pass formulation="
+                if model.general
+                else "the paper's problem; leave out formulation="
+            ),
+        )
         stored = asdict(model.architecture)
         kind = "first-order model" * model.first_order or "black box" * (stored["layer"] == GNN)
         require(not kind, f"{name} is a {kind}; run it with unfold.solver(model=...)")
         layer = PddLayer() if layer is None and stored["layer"] == PDD_LAYER else layer
         require(
-            layer is not None or stored["layer"] == BUILT_IN_LAYER,
+            layer is not None or stored["layer"] in (BUILT_IN_LAYER, GENERAL_LAYER),
             f"{name} uses the custom layer {stored['layer']}; pass an object of it as layer=",
         )
-        network = cls(stored["layers"], layer=layer, **{x: stored[x] for x in _SETTINGS} | settings)
+        kept = {x: stored[x] for x in (SETTINGS if model.general else _SETTINGS)}
+        network = cls(stored["layers"], layer=layer, formulation=formulation, **kept | settings)
         load_weights(network, model)
         network.trained_with = model.trained_with
         return network

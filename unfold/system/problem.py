@@ -201,6 +201,7 @@ def check_problem(problem: object) -> None:
     """Refuse anything but a Problem."""
     if not isinstance(problem, Problem):
         hint = ", such as its draw(16)" * hasattr(problem, "draw")
+        hint += ", or for a formulation the method unfolded or search" * hasattr(problem, "tensors")
         raise InputError(f"problem is {type(problem).__name__}; expected a Problem{hint}")
 
 

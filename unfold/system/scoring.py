@@ -78,8 +78,15 @@ def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
 
 
 def score(
-    problem: Problem, *, phi: Any, W: Any, q: Any, iterations: Any = 0, converged: Any = True
-) -> Solution:
+    problem: Any,
+    *,
+    phi: Any = None,
+    W: Any = None,
+    q: Any = None,
+    iterations: Any = 0,
+    converged: Any = True,
+    **variables: Any,
+) -> Any:
     """Return anyone's designs with the best (MMSE) filters, checked in float64.
 
     phi (n, M) holds complex reflection coefficients, W (n, Nt, beams) or (n, Nt) the probing beams
@@ -88,8 +95,19 @@ def score(
     and has `sum_rate` 0. The channels count as exact, whatever `csi_nmse` says. `iterations` and
     `converged`, one value or one per instance, pass on your method's statistics. A power just
     below 0, as convex solvers return it, counts as 0.
+
+    For the instances of a formulation, give its own variables by name.
     """
+    variables |= {name: x for name, x in (("phi", phi), ("W", W), ("q", q)) if x is not None}
+    if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
+        from unfold.system.general.solution import scored  # it loads PyTorch
+
+        return scored(problem, variables, "the design", iterations=iterations, converged=converged)
     check_problem(problem)
+    require(
+        set(variables) == {"phi", "W", "q"},
+        f"the design has {', '.join(variables) or 'nothing'}; expected phi, W and q",
+    )
     n, M, K, Nt, _ = problem.sizes
     phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
     require(not np.imag(q).any(), "q is complex; expected powers in W")

@@ -14,9 +14,11 @@ from unfold.channels.mixture import Mixture
 from unfold.channels.scenario import Scenario
 from unfold.datasets.sources import Dataset, Source
 from unfold.errors import require
+from unfold.network.architecture import layer_name
 from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork, as_network
 from unfold.settings.compose import changed, checked
+from unfold.system.general.problem import FormulationProblem
 from unfold.system.problem import Problem
 from unfold.training.losses import OwnLoss
 from unfold.training.monitor import validate
@@ -36,6 +38,8 @@ def _settings(
     changes = {"device": str(next(net.parameters()).device)} | changes
     if isinstance(data, Scenario):  # so that the model's file records what it was trained on
         changes["scenario"] = vars(data)
+    if net.general:
+        changes["formulation"] = layer_name(getattr(net, "formulation", net))
     if isinstance(data, Mixture):
         changes["mixture"] = "all" if data.hard else "plain"
     recipe = ["optimizer=black_box"] * isinstance(net, BlackBox)
@@ -56,7 +60,7 @@ def _settings(
 
 def train(
     net: torch.nn.Module,
-    data: Source | Problem,
+    data: Any,
     steps: int | None = None,
     *,
     output: str | PathLike[str] | None = None,
@@ -67,9 +71,10 @@ def train(
     `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
     function loss(channels, design) of your own; its mean is minimised by backpropagation.
     `data` is a Scenario, a Mixture, any other `Source`, or a Problem, of which a tenth each is held
-    out for validation and test. `settings` are groups of conf/train.yaml, as in
-    `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or `seed=1`. A new folder `output`
-    keeps the TensorBoard logs, the checkpoints and the best model on validation.
+    out for validation and test; so too the instances of a network's formulation. `settings` are
+    groups of conf/train.yaml, as in `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or
+    `seed=1`. A new folder `output` keeps the TensorBoard logs, the checkpoints and the best model
+    on validation.
     """
     require(
         isinstance(net, torch.nn.Module),
@@ -78,7 +83,10 @@ def train(
     network = as_network(net)
     require(list(net.parameters()), f"{type(net).__name__} has no weights to train")
     loss = settings.pop("loss") if callable(settings.get("loss")) else None
-    source = Dataset(data) if isinstance(data, Problem) else data
+    formulation = getattr(network, "formulation", None)
+    if formulation is not None and isinstance(data, Problem | Scenario):
+        data = formulation.problem(data) if isinstance(data, Problem) else formulation.source(data)
+    source = Dataset(data) if isinstance(data, Problem | FormulationProblem) else data
     require(
         isinstance(source, Source),
         f"data is {type(data).__name__}; expected a Scenario, a Problem or another Source",

@@ -7,11 +7,14 @@ from typing import NamedTuple
 from unfold.channels.mixture import Mixture
 from unfold.datasets.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
+from unfold.formulations.mixture import FormulationMixture
 from unfold.methods import solver
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.training.settings import TrainSettings
+
+MIXED = "mixture"  # as a formulation's name
 
 
 class Minibatch(NamedTuple):
@@ -27,6 +30,12 @@ class Minibatch(NamedTuple):
 
 
 def _named_source(settings: TrainSettings, reflectors: bool) -> Source:
+    if settings.formulation == MIXED:
+        return FormulationMixture()
+    require(
+        not (settings.mixture and settings.formulation),
+        f"mixture is for the paper's problem; use formulation={MIXED}",
+    )
     if not settings.mixture:
         require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
         return Dataset(settings.read()) if settings.input else settings
@@ -58,7 +67,19 @@ class TrainingData:
         self.targets: list[Solution] = []
         if settings.teacher.method != "none":
             solver(settings.teacher.method, **settings.teacher.options)  # checks the options
+        require(
+            not settings.formulation or settings.teacher.method in ("none", "search"),
+            f"teacher={settings.teacher.method} solves only the paper's problem; add "
+            "teacher=search",
+        )
         for problem in self.validation + self.taught:
+            require(
+                isinstance(problem, Problem) != bool(settings.formulation),
+                "the network and the data are not of one kind: a formulation's instances need "
+                "Network(formulation=...), and a Problem needs a network without",
+            )
+            if settings.formulation:
+                continue
             require(
                 not problem.csi_nmse.any(),
                 "training does not use csi_nmse: set csi_nmse=0, and pass it to solve or evaluate",
@@ -70,7 +91,11 @@ class TrainingData:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""
         if self.settings.teacher.method != "none":
             problems = self.validation + self.taught
-            solutions = self.settings.cache.solve(problems, self.settings.teacher)
+            teacher = self.settings.teacher
+            if self.settings.formulation:  # a user's code may change, so nothing is cached
+                solutions = list(map(solver(teacher.method, **teacher.options), problems))
+            else:
+                solutions = self.settings.cache.solve(problems, teacher)
             self.references = solutions[: len(self.validation)]
             self.targets = solutions[len(self.validation) :]
 

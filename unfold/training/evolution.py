@@ -31,6 +31,11 @@ def work_charge(work: np.ndarray, cost: float, layer_cost: float) -> np.ndarray:
     return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
 
 
+def damped(differences: np.ndarray) -> np.ndarray:
+    """Return differences in loss, with the large ones drawn in."""
+    return differences / np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR)
+
+
 def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray:
     """Return each solution's distance to the teacher, or its relative gap to the other's rate."""
     target = teacher_target(minibatch, "cpu")
@@ -76,8 +81,7 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     work = np.array([solution.designs.work for solution in solutions])
     losses = _losses(minibatch, solutions)
     charges = work_charge(work, minibatch.work_cost, settings.loss.layer_cost)
-    differences = np.subtract(*(losses + charges))
-    differences /= np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR) * 2 * n
+    differences = damped(np.subtract(*(losses + charges))) / (2 * n)
     slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])
 
     offsets = network.adapter(traits(to_links(minibatch.problem)))

@@ -56,6 +56,12 @@ def rate_at(points: list[list[float]], work: float) -> float:
 def summary(trained_with: dict[str, Any]) -> str | None:
     """Return one line on what a stored model's training bought, if the run measured that."""
     scores = trained_with["validation"]
+    if "val/gain" in scores:
+        return (
+            f"training bought {100 * (scores['val/gain'] - 1):+.1f}% in the objective on "
+            "validation, "
+            f"where {100 * scores['val/feasible']:.0f}% of the designs are feasible"
+        )
     if "val/before_at_equal_work" not in scores:
         return None
     rate, before = scores["val/sum_rate"], scores["val/before_at_equal_work"]

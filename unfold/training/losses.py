@@ -149,7 +149,9 @@ def black_box_loss(network: BlackBox, minibatch: Minibatch) -> Tensor:
 
 def own_loss(network: torch.nn.Module, problem: Problem, loss: OwnLoss) -> Tensor:
     """Return the mean of a user's loss(channels, design) on the module's own designs."""
-    channels = Channels.from_problem(problem).to(next(network.parameters()).device)
+    channels: Any = problem  # a formulation's instances go to the loss as they are
+    if isinstance(problem, Problem):
+        channels = Channels.from_problem(problem).to(next(network.parameters()).device)
     value = loss(channels, network(channels))
     require(
         isinstance(value, Tensor) and value.is_floating_point(),

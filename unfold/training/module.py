@@ -12,11 +12,13 @@ from torch import Tensor
 from unfold.errors import require
 from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork
+from unfold.network.general.stack import GeneralStack
 from unfold.network.model import with_later_traits
 from unfold.network.stack import Stack
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
+from unfold.training.general import general_loss
 from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
 from unfold.training.settings import TrainSettings
 
@@ -50,6 +52,8 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
 
 def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return a minibatch's loss, with the kind of gradient that the settings ask for."""
+    if isinstance(network, GeneralStack):
+        return general_loss(network, minibatch, settings)
     if isinstance(network, BlackBox):
         return black_box_loss(network, minibatch)
     if not isinstance(network, Stack):
@@ -69,7 +73,7 @@ class Unfolding(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.own_loss = loss
-        self.before: list[list[float]] = []  # rate and work of the first weights, by budget
+        self.before: list[list[float]] = []  # what the first weights reach on validation
         self.network, self.data, self.settings = network, data, data.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from unfold.network.eager import AnyNetwork, eager_solver, to_model, to_network
 from unfold.progress import progress
 from unfold.system.solution import Solution
 from unfold.system.variables import to_decibels
+from unfold.training import general
 from unfold.training.evolution import work_charge
 from unfold.training.gains import budgets, rate_and_work, rate_at
 from unfold.training.losses import own_loss
@@ -38,11 +40,32 @@ def validate(module: Any) -> dict[str, float]:
     """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
     val/score is the share of the teacher's rate, or else the rate, less the charge for work.
-    Under a loss of the user's, it is minus that loss.
+    For a formulation it is the factor gained over the first weights, less that charge. Under a loss
+    of the user's, it is minus that loss.
     """
-    network, settings = module.network, module.settings
+    network, settings, problems = module.network, module.settings, module.data.validation
+    solutions: list[Any] = _solved(module, network)
+    if network.general:
+        scores = general.scores(solutions, module.before, module.data.references)
+    else:
+        scores = _rate_scores(module, solutions)
+    if network.settles:
+        work = np.concatenate([(s if network.general else s.designs).work for s in solutions])
+        scores["val/work"] = work.mean()
+        scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
+        charges = work_charge(work, settings.loss.work_cost, settings.loss.layer_cost)
+        scores["val/score"] *= np.exp(-charges.mean())
+    if module.own_loss is not None:
+        with torch.no_grad():
+            resting = to_network(network).eval()
+            losses = [own_loss(resting, x, module.own_loss).item() for x in problems]
+        scores["val/loss"] = np.mean(losses)
+        scores["val/score"] = -scores["val/loss"]
+    return {name: float(score) for name, score in scores.items()}
+
+
+def _rate_scores(module: Any, solutions: list[Solution]) -> dict[str, Any]:
     problems, references = module.data.validation, module.data.references
-    solutions = _solved(module, network)
     rates = np.array([solution.sum_rate.mean() for solution in solutions])
     scores = {
         "val/sum_rate": rates.mean(),
@@ -60,19 +83,7 @@ def validate(module: Any) -> dict[str, float]:
     if taught.any():
         scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
     scores["val/score"] = scores.get("val/share_of_teacher", scores["val/sum_rate"])
-    if network.settles:
-        work = np.concatenate([solution.designs.work for solution in solutions])
-        scores["val/work"] = work.mean()
-        scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
-        charges = work_charge(work, settings.loss.work_cost, settings.loss.layer_cost)
-        scores["val/score"] *= np.exp(-charges.mean())
-    if module.own_loss is not None:
-        with torch.no_grad():
-            resting = to_network(network).eval()
-            losses = [own_loss(resting, x, module.own_loss).item() for x in problems]
-        scores["val/loss"] = np.mean(losses)
-        scores["val/score"] = -scores["val/loss"]
-    return {name: float(score) for name, score in scores.items()}
+    return scores
 
 
 class Monitor(lightning.Callback):
@@ -95,14 +106,18 @@ class Monitor(lightning.Callback):
         if trainer.is_global_zero:
             self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
         if self.best is None:
-            if trainer.is_global_zero:
+            if trainer.is_global_zero and module.network.general:
+                first: list[Any] = _solved(module, module.network)
+                module.before = [general.merits(x).tolist() for x in first]
+            elif trainer.is_global_zero:
                 module.before = budgets(module.network, lambda network: _solved(module, network))
             self._check(trainer, module)
 
     def on_train_batch_end(
         self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        step, phase = trainer.global_step, "rate" if batch.teacher is None else "imitation"
+        aim = "objective" if module.network.general else "rate"
+        step, phase = trainer.global_step, aim if batch.teacher is None else "imitation"
         if trainer.is_global_zero:
             self.bar.update()
             scalars = {
@@ -128,7 +143,9 @@ class Monitor(lightning.Callback):
             trainer.save_checkpoint(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 facts = {"step": trainer.global_step, "validation": scores}
-                facts |= {"before": module.before[0]} if module.before else {}
+                facts |= (
+                    {"before": module.before[0]} if "val/before_at_equal_work" in scores else {}
+                )
                 to_model(module.network, self.trained_with | facts).save(self.folder / "model.npz")
         # Last, so that a run killed in between repeats this check.
         trainer.save_checkpoint(self.folder / "last.ckpt")
@@ -139,7 +156,12 @@ class Monitor(lightning.Callback):
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
         else:
             trainer.logger.log_metrics(scores, step)
-        if not isinstance(module.network, BlackBox):
+        if module.network.general:
+            self._draw(
+                trainer,
+                lambda: schedule_charts(module.network, module.data.validation[0][:_PLOTTED]),
+            )
+        elif not isinstance(module.network, BlackBox):
             self._log_layers(trainer, module)
         trainer.logger.experiment.flush()
         text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
@@ -155,10 +177,14 @@ class Monitor(lightning.Callback):
         by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
         layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
         trainer.logger.log_metrics(layers, step)
+        curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
+        rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
+        self._draw(trainer, lambda: [rate, *schedule_charts(network, shown)])
+
+    def _draw(self, trainer: Any, charts: Callable[[], list[Chart]]) -> None:
+        step = trainer.global_step
         if step == trainer.max_steps or time.monotonic() > self.pictured + _PICTURE_SECONDS:
-            curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
-            rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
-            for chart in (rate, *schedule_charts(network, shown)):
+            for chart in charts():
                 figure, name = draw(chart, Style(dpi=130)), f"figures/{chart.name}"
                 trainer.logger.experiment.add_figure(name, figure, step, close=False)
             self.pictured = time.monotonic()

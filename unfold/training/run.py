@@ -16,6 +16,7 @@ from unfold.methods import has_fixed_depth, trusted_model
 from unfold.network.architecture import OWN_LAYERS, Architecture
 from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork, build_network, check_device, to_network
+from unfold.network.model import GENERAL
 from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
 from unfold.training.data import TrainingData
 from unfold.training.losses import OwnLoss
@@ -25,7 +26,7 @@ from unfold.training.ranks import RankControl, placement, quieten, spawning
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import StopRequest
 
-_PLACES = ("output", "resume", "cache", "input", "init")  # paths stay out of a model file
+_PLACES = ("output", "resume", "cache", "input", "init", "data")  # paths stay out of a model file
 
 
 class Run:
@@ -45,6 +46,12 @@ class Run:
         seen_files = getattr(network, "trained_with", {}).get("files", [])
         if network is None:
             network, seen_files = _first_network(settings)
+        require(
+            network.general == bool(settings.formulation),
+            "this model solves formulations; add formulation="
+            if network.general
+            else "a formulation needs its own layer; leave out model= and init=",
+        )
         self.data = TrainingData(settings, source, not network.first_order)
         self.module = Unfolding(network, self.data, loss)
         recorded = asdict(replace(settings, model=network.architecture))
@@ -137,7 +144,8 @@ def _first_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
             torch.manual_seed(settings.seed)
             return build_network(settings.model), []
     else:
-        model = trusted_model(settings.init, custom)
+        general = settings.formulation and settings.init == "unfolded"
+        model = trusted_model(GENERAL if general else settings.init, custom)
         require(
             settings.resume
             or settings.model in (Architecture(layer=layer), model.architecture)

@@ -14,12 +14,13 @@ from unfold.charts import Chart, Curve
 from unfold.network.black_box import BlackBox
 from unfold.network.controller import Controller
 from unfold.network.eager import AnyNetwork, eager_solver, to_network
-from unfold.network.first_order.model import TwoStacks
 from unfold.network.first_order.routing import stack_rows
 from unfold.network.first_order.schedule import Schedule
+from unfold.network.general.scales import prepare
+from unfold.network.general.stack import GeneralStack
 from unfold.network.stack import Stack, to_links
 from unfold.nn.schedule import PddSchedule
-from unfold.system.problem import Problem
+from unfold.system.general.batch import Batch
 
 SHOWN_LAYERS = 40
 _PROBED = 8  # instances that tell which steps have an effect
@@ -45,9 +46,15 @@ def _watching(network: AnyNetwork, note: Callable[[str, int, Tensor], Any]) -> I
         yield
 
 
-def _rates(network: Stack | TwoStacks, problem: Problem) -> Iterator[Tensor]:
-    """Yield the rates of all branches, layer by layer."""
+def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
+    """Yield the rates of all branches, or for a formulation their designs, layer by layer."""
     device = next(network.parameters()).device
+    if isinstance(network, GeneralStack):
+        rows = prepare(Batch(problem, device))
+        offsets = network.offsets(rows)
+        steps = network.unroll(rows, network.starts(rows, offsets, 1), offsets)
+        yield from (trial.z for _, trial, _ in itertools.islice(steps, SHOWN_LAYERS + 2))
+        return
     if isinstance(network, Stack):
         layers = network.unroll(to_links(problem).to(device))
         yield from (trial.rate for _, trial, _ in itertools.islice(layers, SHOWN_LAYERS + 2))
@@ -58,7 +65,7 @@ def _rates(network: Stack | TwoStacks, problem: Problem) -> Iterator[Tensor]:
 
 
 @torch.enable_grad()
-def _effective(network: Stack | TwoStacks, problem: Problem) -> set[tuple[str, int]]:
+def _effective(network: Any, problem: Any) -> set[tuple[str, int]]:
     """Return the name and layer of each step in which some later rate has a slope."""
     steps: list[tuple[tuple[str, int], Tensor]] = []
     probe: Any = to_network(network).requires_grad_()
@@ -70,7 +77,7 @@ def _effective(network: Stack | TwoStacks, problem: Problem) -> set[tuple[str, i
     return {key for (key, _), slope in zip(steps, slopes, strict=True) if slope.any()}
 
 
-def _measured(network: Stack | TwoStacks, problem: Problem) -> dict[str, np.ndarray]:
+def _measured(network: Any, problem: Any) -> dict[str, np.ndarray]:
     """Return rows (layer from 1, three quartiles over the branches) of each step with an effect."""
     seen: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
     effective = _effective(network, problem[:_PROBED])
@@ -81,7 +88,9 @@ def _measured(network: Stack | TwoStacks, problem: Problem) -> dict[str, np.ndar
 
     with _watching(network, note):
         device = str(next(network.parameters()).device)
-        eager_solver(network, device).by_layer(problem, SHOWN_LAYERS)
+        eager_solver(network, device).by_layer(
+            problem, [SHOWN_LAYERS] if network.general else SHOWN_LAYERS
+        )
     return {
         name: np.array(
             [[x, *np.nanquantile(np.concatenate(rows[x]), [0.25, 0.5, 0.75])] for x in sorted(rows)]
@@ -96,7 +105,7 @@ def _scale(curves: list[Curve]) -> dict[str, str]:
     return {"yscale": "log"} if 0 < low < high / 100 else {}
 
 
-def schedule_charts(network: AnyNetwork, problem: Problem) -> list[Chart]:
+def schedule_charts(network: AnyNetwork, problem: Any) -> list[Chart]:
     """Return the PDD schedule and the other groups of steps, layer by layer."""
     if isinstance(network, BlackBox):
         return []
@@ -109,7 +118,7 @@ def schedule_charts(network: AnyNetwork, problem: Problem) -> list[Chart]:
         Chart(
             f"{group}_schedule",
             f"The {group} schedule: median and quartiles over the instances. A step is left out "
-            "where the rate has no slope in it.",
+            "where the result has no slope in it.",
             "Layer",
             "Value (dimensionless)",
             curves,

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from unfold.datasets.cache import Cache, Teacher
 from unfold.datasets.sources import SourceSettings
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER, Architecture
+from unfold.network.architecture import BUILT_IN_LAYER, GENERAL_LAYER, Architecture
+
+_GENERAL = Architecture(16, most_layers=16)  # for a formulation, unless the model is set
 
 
 def _check(group: str, settings: object, names: str, low: float, high: float = math.inf) -> None:
@@ -96,6 +98,9 @@ class TrainSettings(SourceSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.formulation is not None and self.model.layer == BUILT_IN_LAYER:
+            shape = _GENERAL if self.model == Architecture() and not self.init else self.model
+            self.model = replace(shape, layer=GENERAL_LAYER)
         if self.depth is not None:
             require(1 <= self.depth <= 1000, f"depth is {self.depth}; expected 1 to 1000")
             self.model = replace(self.model, layers=self.depth, most_layers=self.depth)
@@ -110,6 +115,8 @@ class TrainSettings(SourceSettings):
 
     def gradient(self, architecture: Architecture) -> str:
         """Return how the gradient is found: by default evolution, where the kernel can run."""
+        if self.formulation is not None:
+            return self.optimizer.gradient or "evolution"
         compiled = architecture.layer == BUILT_IN_LAYER and self.device == "cpu"
         require(
             compiled or self.optimizer.gradient != "evolution",

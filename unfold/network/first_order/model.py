@@ -48,7 +48,7 @@ class _LimitGradient(torch.autograd.Function):
 class TwoStacks(nn.Module):
     """A plain and a constrained stack of a first-order `layer`, each of a fixed depth."""
 
-    settles, first_order = False, True  # as for `Model`
+    settles, first_order, general = False, True, False  # as for `Model`
 
     def __init__(self, architecture: Architecture, layer: Any) -> None:
         super().__init__()

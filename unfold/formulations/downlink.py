@@ -1,0 +1,132 @@
+"""Downlinks, in which user k hears row k of (H_d + H_r diag(φ) G) W."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.physics.links import power
+from unfold.physics.sinrs import bits, downlink_channel, downlink_sinrs
+from unfold.system.general.formulation import Formulation
+from unfold.system.general.problem import arrays_of
+from unfold.system.general.sets import Ball, Interval, Phases, Set
+from unfold.system.general.statement import Statement, at_least, maximize, minimize
+
+LINKS = {"H_d": "K N", "H_r": "K M", "G": "M N", "P": "", "noise_power": ""}
+
+
+class DownlinkSumRate(Formulation):
+    """The weighted sum rate under a budget P."""
+
+    axes = LINKS | {"weights": "K", "phase_bits": ""}
+    defaults = {"weights": 1.0, "phase_bits": 0}
+    label = "Sum rate (bit/s/Hz)"
+
+    def variables(self, data: Any) -> dict[str, Set]:
+        K, N = data.H_d.shape
+        return {"phi": Phases(len(data.G), data.phase_bits), "W": Ball((N, K), data.P)}
+
+    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+        sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
+        return maximize((data.weights * bits(sinrs)).sum())
+
+
+class DownlinkLeastPower(DownlinkSumRate):
+    """The least power that gives each user an SINR of `gamma`."""
+
+    axes = LINKS | {"gamma": "K", "phase_bits": ""}
+    defaults = {"gamma": 10.0, "phase_bits": 0}
+    label = "Power (W)"
+
+    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+        sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
+        return minimize(power(W).sum(), sinr=at_least(sinrs, data.gamma))
+
+
+def _fadings(
+    formulation: Formulation,
+    scenario: Any,
+    copies: int,
+    count: int,
+    seed: int,
+    split: str,
+    batch: int,
+) -> dict[str, Any]:
+    """Return draws with independent fadings of each user along axis 1 of H_d and H_r."""
+    slots = scenario.trajectory(count, copies, 0.0, seed=seed, split=split, batch=batch)
+    drawn = [arrays_of(problem, formulation) for problem in slots]
+    return drawn[0] | {name: np.stack([x[name] for x in drawn], 1) for name in ("H_d", "H_r")}
+
+
+class MultiAntennaUsers(Formulation):
+    """The sum rate of users with A antennas and as many streams. A scenario gives them 2."""
+
+    axes = LINKS | {"H_d": "K A N", "H_r": "K A M"}
+    label = "Sum rate (bit/s/Hz)"
+
+    def variables(self, data: Any) -> dict[str, Set]:
+        K, A, N = data.H_d.shape
+        return {"phi": Phases(len(data.G)), "W": Ball((K, N, A), data.P)}
+
+    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+        K, A, _ = data.H_d.shape
+        H = downlink_channel(data, phi) / data.noise_power.sqrt()
+        heard = torch.einsum("kan,jnb->kajb", H, W)
+        others = heard * (1 - torch.eye(K, device=W.device))[:, None, :, None]
+        both = torch.stack([heard, others]).flatten(-2)
+        covariances = torch.eye(A, device=W.device) + both @ both.mH
+        nats = torch.linalg.slogdet(covariances).logabsdet.sum(1)
+        return maximize((nats[0] - nats[1]) / np.log(2))
+
+    def draw(
+        self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, Any]:
+        drawn = _fadings(self, scenario, 2, count, seed, split, batch)
+        return drawn | {name: drawn[name].swapaxes(1, 2) for name in ("H_d", "H_r")}
+
+
+class Subcarriers(Formulation):
+    """The mean sum rate of F subcarriers that share the surface and the budget.
+
+    A scenario gives 4 subcarriers, over which the users' links have 2 equal taps.
+    """
+
+    axes = LINKS | {"H_d": "F K N", "H_r": "F K M", "G": "F M N"}
+    label = "Sum rate (bit/s/Hz)"
+
+    def variables(self, data: Any) -> dict[str, Set]:
+        F, K, N = data.H_d.shape
+        return {"phi": Phases(data.G.shape[1]), "W": Ball((F, N, K), data.P)}
+
+    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+        sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
+        return maximize(bits(sinrs).sum(1).mean())
+
+    def draw(
+        self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, Any]:
+        drawn = _fadings(self, scenario, 2, count, seed, split, batch)
+        spectra = {name: np.fft.fft(drawn[name], 4, 1) / np.sqrt(2) for name in ("H_d", "H_r")}
+        return drawn | spectra | {"G": drawn["G"][:, None].repeat(4, 1)}
+
+
+class PowerControl(Formulation):
+    """The sum rate of K single-antenna pairs. `gains`[k, j] is that in power from j to k."""
+
+    axes = {"gains": "K K", "P_U": "K", "noise_power": ""}
+    label = "Sum rate (bit/s/Hz)"
+
+    def variables(self, data: Any) -> dict[str, Set]:
+        return {"q": Interval(len(data.gains), 0, data.P_U)}
+
+    def evaluate(self, data: Any, q: Tensor) -> Statement:
+        sinrs = downlink_sinrs(data.gains.sqrt(), q.sqrt().diag(), data.noise_power)
+        return maximize(bits(sinrs).sum())
+
+    def draw(
+        self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, Any]:
+        problem = dataclasses.replace(scenario, Nr=scenario.K).draw(count, seed, split, batch)
+        return arrays_of(problem, self) | {"gains": np.abs(problem.h_BU) ** 2}

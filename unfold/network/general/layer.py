@@ -1,0 +1,363 @@
+"""The layer for any formulation. docs/formulations.md has the method.
+
+Its duals, memory, controller, step bounds and stopping rule are those of `CurvatureLayer`.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softsign
+
+from unfold.network import steps as spec
+from unfold.network.architecture import Architecture
+from unfold.network.controller import Controller
+from unfold.network.general.scales import Rows, is_met, logarithm
+from unfold.network.memory import inner, newton_direction, remember
+from unfold.network.penalty import augmented_cost, dual_gain, multipliers, outer_step
+from unfold.network.state import Memory, Move, choose
+from unfold.network.trust import bounded_move, expected_gain
+from unfold.system.general.sets import Kind
+
+FEATURES = 11
+_FIRST_PROGRESS = 0.3
+_FIXED_SHARES = 3  # few-bit phases are rounded in this many stages
+_FINEST, _ABOVE_ZERO = 1e-150, 1000.0  # of the merit, whose logarithm then stays above 0
+
+
+class GeneralSteps(NamedTuple):
+    """A layer's steps with their untrained values. All are positive, and learned as logarithms."""
+
+    dual_step: Any = 0.5
+    patience: Any = 1.0
+    rho: Any = 3.0
+    rho_growth: Any = 0.5
+    margin: Any = 1e-3
+    angle_metric: Any = 1.0
+    direction_metric: Any = 1.0
+    matrix_metric: Any = 1.0
+    level_metric: Any = 1.0
+    column_metric: Any = 1.0
+    power_metric: Any = 1.0
+    pooling: Any = 0.3
+    forgetting: Any = 0.3
+    least_bend: Any = 0.1
+    step: Any = 1.0
+    radius: Any = 1.0
+    shrink: Any = 1.0
+    slack: Any = 0.01
+    hope: Any = 20.0
+    tolerance: Any = 1e-3
+    first_level: Any = 1.0
+    first_power: Any = 1.0
+
+
+class Constraints(NamedTuple):
+    """Each constraint's dual, penalty ρ and the ln of its growth (C), and the margin aimed for."""
+
+    duals: Tensor
+    rho: Tensor
+    stiffness: Tensor
+    margin: Tensor
+
+
+class Accepted(NamedTuple):
+    """The last accepted point z, with its objective, shortfalls (C) and the cost's gradient."""
+
+    z: Tensor
+    objective: Tensor
+    shortfalls: Tensor
+    gradient: Tensor
+
+
+class GeneralState(NamedTuple):
+    """The state of each branch between two layers.
+
+    `offsets` (steps, inputs) are added to the controller's weights, as evolution does. `unit` is
+    the objective's scale. `squares` (2, groups) are running means of the squared steps and changes
+    of gradient. `free` (z) is 0 for few-bit phases that have been rounded, in `stage` stages so
+    far.
+    """
+
+    offsets: Tensor
+    unit: Tensor
+    base: Accepted
+    move: Move
+    penalty: Constraints
+    memory: Memory
+    squares: Tensor
+    free: Tensor
+    stage: Tensor
+
+
+class GeneralTrial(NamedTuple):
+    """A layer's one evaluation. `merit` is negative unless z is feasible.
+
+    `fall`, `progress` and `dual_gain` are as in `Trial`, in units of the objective's logarithm.
+    `kept` is z if the step was accepted and else the base, and `value` the merit expected of it
+    once its constraints are mended.
+    """
+
+    z: Tensor
+    objective: Tensor
+    shortfalls: Tensor
+    unit: Tensor
+    fall: Tensor
+    progress: Tensor
+    dual_gain: Tensor
+    accepted: Tensor
+    merit: Tensor
+    kept: Tensor
+    value: Tensor
+
+
+class Diagonal(NamedTuple):
+    """A guess of the inverse Hessian with one number per coordinate."""
+
+    entries: Tensor
+
+    def times(self, z: Tensor) -> Tensor:
+        """Return the metric applied to a vector z."""
+        return self.entries * z
+
+
+def merit_of(objective: Tensor) -> Tensor:
+    """Return a positive number that rises by 1 as a positive objective rises e-fold."""
+    return logarithm(objective, _FINEST) + _ABOVE_ZERO
+
+
+def _raised(objective: Tensor, unit: Tensor, gain: Tensor) -> Tensor:
+    """Return the merit after a gain in the objective's logarithm."""
+    return merit_of(unit * (logarithm(objective, unit) + gain).clamp(-700, 700).sinh())
+
+
+def first_state(rows: Rows, z: Tensor, offsets: Tensor, pairs: int) -> GeneralState:
+    """Return branches at z, with no duals and an empty memory of `pairs` places."""
+    zero, none, step = (
+        torch.zeros_like(rows.unit),
+        torch.zeros_like(rows.units),
+        torch.zeros_like(z).float(),
+    )
+    empty, fresh = step.new_zeros(len(z), pairs, z.shape[1]), zero == 0
+    return GeneralState(
+        offsets,
+        rows.unit,
+        Accepted(z, zero, none, step),
+        Move(step, zero + 1, zero, zero, zero, zero, zero, fresh),
+        Constraints(none, none + 1, none, zero),
+        Memory(empty, empty, empty[..., 0], zero + 1),
+        z.new_zeros(len(z), 2, len(rows.layout.spans)),
+        step + 1,
+        _FIXED_SHARES * ~rows.spacings.any(1) + zero,
+    )
+
+
+class FormulationLayer(nn.Module):
+    """All layers of a network for a `Formulation`: `forward` runs the one with the given number.
+
+    Its weights do not depend on the formulation. To try an idea, subclass it and override
+    `features`, `update_duals`, `metric` or `propose`.
+    """
+
+    def attach(self, architecture: Architecture) -> None:
+        """Make the learned steps for the network that takes this layer."""
+        self.architecture = architecture
+        self.controller = Controller(architecture.layers, GeneralSteps(), FEATURES)
+
+    def steps(self, index: int, features: Tensor, offsets: Tensor) -> GeneralSteps:
+        """Return the steps. The `offsets` are to the constants, the feedback and the table."""
+        added = offsets[..., 0]
+        if offsets.shape[-1] > 1:
+            feedback = (offsets[..., 1 : 1 + FEATURES] * features[:, None]).sum(-1)
+            table = offsets[..., 1 + FEATURES + index :][..., :1].sum(-1)
+            added = added + spec.CONTROLLER_SHARE * feedback + table
+        return self.controller(index, features, added)
+
+    def start(self, rows: Rows, z: Tensor, offsets: Tensor) -> Tensor:
+        """Return starts with the learned odds of their levels and powers."""
+        steps, kind = self.steps(0, z.new_zeros(len(z), FEATURES), offsets), rows.layout.kind
+        levels = steps.first_level.log()[:, None] * (kind == Kind.LEVEL)
+        return z + 3 * (levels + steps.first_power.log()[:, None] * (kind == Kind.POWER))
+
+    def forward(
+        self, index: int, rows: Rows, state: GeneralState
+    ) -> tuple[GeneralState, GeneralTrial, Tensor]:
+        """Return the state after layer `index`, its trial, and the merit that it may reach."""
+        trial = self.evaluate(rows, state)
+        steps = self.steps(index, self.features(index, state, trial), state.offsets)
+        penalty = choose(trial.accepted, self.update_duals(state, trial, steps), state.penalty)
+        gradient = self.gradient(rows, trial, penalty) * state.free
+        now = Accepted(trial.z, trial.objective, trial.shortfalls, gradient)
+        base = choose(trial.accepted, now, state.base)
+
+        squares, metric = self.metric(rows, state, gradient, steps)
+        memory = remember(state, gradient, metric, steps.least_bend)
+        direction = newton_direction(memory, metric, base.gradient, index) * state.free
+        move = self.propose(rows, state.move, base, trial, direction, steps)
+
+        gain = (
+            expected_gain(trial, move, steps) - steps.tolerance - _charge(penalty, base.shortfalls)
+        )
+        promise = _raised(base.objective, trial.unit, gain)
+        stuck = ((penalty.stiffness >= spec.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
+        after = GeneralState(
+            state.offsets, trial.unit, base, move, penalty, memory, squares, *state[-2:]
+        )
+        if rows.spacings.numel():
+            after = self.round_phases(index, rows, after, steps)
+        return after, trial, promise.masked_fill(stuck & (trial.merit < 0), -torch.inf)
+
+    def evaluate(self, rows: Rows, state: GeneralState) -> GeneralTrial:
+        """Take the proposed step, and judge it by the cost. One that does not help is undone."""
+        base, move, penalty = state.base, state.move, state.penalty
+        z = base.z + move.step
+        with torch.enable_grad():
+            z = z if z.requires_grad else z.requires_grad_()
+            found = rows.evaluate(z)
+            objective, shortfalls = found.objective, rows.shortfalls(found)
+        # Across 0 a logarithm has a cliff, so the scale grows to the objective's size there.
+        near = torch.minimum(objective.abs(), base.objective.abs()).detach()
+        crossed = (objective * base.objective.sign() < 0) & (near > state.unit)
+        unit = torch.where(crossed, near, state.unit)
+
+        price = multipliers(penalty, shortfalls)
+        before = augmented_cost(penalty, multipliers(penalty, base.shortfalls))
+        fall = logarithm(objective, unit) - logarithm(base.objective, unit)
+        fall = (fall + before - augmented_cost(penalty, price)).nan_to_num(-1.0)
+        progress = torch.lerp(move.progress, fall.clamp(0, 3), spec.FORGETTING)
+        accepted = move.fresh | (fall > -move.slack)
+        rounded = state.stage == _FIXED_SHARES
+        broken = shortfalls.relu().sum(1) + ~rounded
+        kept, its, missed = (
+            choose(accepted, *pair) for pair in zip((z, objective, shortfalls), base, strict=False)
+        )
+        return GeneralTrial(
+            z,
+            objective,
+            shortfalls,
+            unit,
+            fall,
+            torch.where(move.fresh, _FIRST_PROGRESS, progress),
+            dual_gain(penalty, price).nan_to_num(),
+            accepted,
+            torch.where(is_met(found) & rounded, merit_of(objective), -broken).detach(),
+            kept,
+            _raised(its, unit, -_charge(penalty, missed)).detach(),
+        )
+
+    def keep(self, rows: Rows, state: GeneralState, trial: GeneralTrial) -> tuple[Tensor, Tensor]:
+        """Return what the stack keeps of a trial that is the best so far: its point and duals."""
+        return trial.z, state.penalty.duals.detach()
+
+    def features(self, index: int, state: GeneralState, trial: GeneralTrial) -> Tensor:
+        """Return what the controller sees (11); none depends on units, order or size."""
+        move, penalty = state.move, state.penalty
+        misses, duals = trial.shortfalls.relu().sum(1).nan_to_num(), penalty.duals.sum(1)
+        sizes = trial.progress, move.predicted, trial.dual_gain, misses, duals, move.length
+        levels = (torch.stack(sizes, 1).clamp_max(100) + 1e-5).log() / 4 + 1
+        columns = [
+            softsign(2 * trial.fall / (move.predicted + 1e-12) - 1) * ~move.fresh,
+            state.memory.scale.log() / 3,
+            softsign(penalty.stiffness.sum(1) / 3),
+            move.fresh.double(),
+            torch.full_like(misses, 2 * index / (index + 24) - 1),
+        ]
+        return torch.cat([levels, torch.stack(columns, 1)], 1)
+
+    def update_duals(
+        self, state: GeneralState, trial: GeneralTrial, steps: GeneralSteps
+    ) -> Constraints:
+        """PDD's outer step: move the duals and stiffen what stays broken, as the point settles."""
+        if not trial.shortfalls.numel():
+            return state.penalty
+        duals, stiffness = outer_step(state.penalty, state.move, trial, steps)
+        rho = steps.rho[:, None] * stiffness.exp() / trial.shortfalls.shape[1] ** 0.5
+        return Constraints(duals.relu() * self.architecture.dual, rho, stiffness, steps.margin)
+
+    def gradient(self, rows: Rows, trial: GeneralTrial, penalty: Constraints) -> Tensor:
+        """Return the cost's gradient in z, in single precision, by one backward pass."""
+        slope = -1 / torch.hypot(trial.objective, trial.unit)
+        pairs = (trial.objective, slope), (trial.shortfalls, multipliers(penalty, trial.shortfalls))
+        return pulled_back(trial.z, pairs).float()
+
+    def metric(
+        self, rows: Rows, state: GeneralState, gradient: Tensor, steps: GeneralSteps
+    ) -> tuple[Tensor, Diagonal]:
+        """Return the running squares, and each group's ratio of step to change of gradient.
+
+        A group's squares are pooled with its block's. At first, a step of the group's span is taken
+        to undo its gradient.
+        """
+        layout, fresh = rows.layout, state.move.fresh
+        change = gradient - state.base.gradient * ~fresh[:, None]
+        new = layout.group_sums(torch.stack([state.move.step, change], 1).square()).double()
+        first = torch.stack([0.1 * layout.spans.expand_as(new[:, 1]).double(), new[:, 1]], 1)
+        blend = torch.lerp(state.squares, new, softsign(steps.forgetting)[:, None, None])
+        squares = choose(fresh, first, blend)
+        members = layout.members.double()
+        blocks = (squares @ (members / members.sum(0)))[..., layout.block_of_group]
+        pooled = squares + steps.pooling[:, None, None] * blocks
+        floor = 1e-6 * pooled[:, 1].amax(1, keepdim=True) + 1e-30
+        priors = torch.stack([getattr(steps, f"{kind.name.lower()}_metric") for kind in Kind], 1)
+        ratios = ((pooled[:, 0] + 1e-30) / (pooled[:, 1] + floor)).sqrt() * priors[
+            :, layout.kind_of_group
+        ]
+        return squares, Diagonal(ratios.float()[:, layout.group])
+
+    def propose(
+        self,
+        rows: Rows,
+        last: Move,
+        base: Accepted,
+        trial: GeneralTrial,
+        direction: Tensor,
+        steps: GeneralSteps,
+    ) -> Move:
+        """Return the next step: against `direction` (z), within the radius and the reach."""
+        direction = direction.nan_to_num(0, 0, 0)
+        promised = inner(direction, base.gradient)[:, 0].double().relu()
+        move, share = bounded_move(last, trial, rows.layout.length(direction), promised, steps)
+        return move._replace(step=-share[:, None].float() * direction)
+
+    def round_phases(
+        self, index: int, rows: Rows, state: GeneralState, steps: GeneralSteps
+    ) -> GeneralState:
+        """Round the few-bit phases nearest to their alphabet, each time the rest has refitted."""
+        base, move, few = state.base, state.move, rows.spacings > 0
+        left = self.architecture.most_layers * (0.5 + 0.1 * state.stage) - index
+        due = (state.stage < _FIXED_SHARES) & ((move.progress < 3 * steps.tolerance) | (left <= 1))
+        stage = torch.where(
+            index + 1 >= self.architecture.most_layers, _FIXED_SHARES, state.stage + due
+        )
+        due = stage > state.stage
+        nearest = rounded_angles(base.z, rows.spacings)
+        near = (base.z - nearest).abs() <= rows.spacings * (
+            stage[:, None] / _FIXED_SHARES
+        ) / 2 + 1e-9
+        fixed = few & near & due[:, None]
+        return state._replace(
+            base=base._replace(z=torch.where(fixed, nearest, base.z)),
+            move=move._replace(step=choose(~due, move.step, 0), fresh=due),
+            free=state.free * ~fixed,
+            stage=stage,
+        )
+
+
+def rounded_angles(z: Tensor, spacings: Tensor) -> Tensor:
+    """Return z with its few-bit phases on their alphabet, where no gradient passes."""
+    if not spacings.numel():
+        return z
+    return torch.where(spacings > 0, (z.detach() / spacings).round() * spacings, z)
+
+
+def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
+    """Return Σ weightsᵀ ∂outputs/∂z over pairs (outputs, weights), and 0 where it is not finite."""
+    used = [pair for pair in pairs if pair[0].requires_grad and pair[0].numel()]
+    outputs, weights = zip(*used, strict=True)
+    (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
+    return slope.nan_to_num(0, 0, 0).clamp(-1e15, 1e15)
+
+
+def _charge(penalty: Constraints, shortfalls: Tensor) -> Tensor:
+    """Return what it should cost to bring the constraints to their margin."""
+    return (multipliers(penalty, shortfalls) * (shortfalls + penalty.margin[:, None])).sum(1)

@@ -1,0 +1,119 @@
+"""Taking the units out of a formulation, and finding its mistakes, at a few probing points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.errors import require
+from unfold.network.general.coordinates import Coordinates
+from unfold.system.general.batch import TOLERANCE, Batch, Tensors, Values, where
+
+_PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
+_FINE = 1e-12  # of a quantity's size: a scale that leaves its logarithm
+_LARGEST, _SMALLEST = 1e150, 1e-150
+
+
+def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:
+    """Return asinh(x / scale): the ln of a large x up to a constant, and odd, so any sign works."""
+    return (x.clamp(-_LARGEST, _LARGEST) / scale).asinh()
+
+
+class Rows(NamedTuple):
+    """What the layers know of each branch's instance.
+
+    `unit` and `units` (C) are the scales of the objective and the constraints. `spacings` (z) are
+    those of few-bit phases, and have no columns if all are continuous.
+    """
+
+    batch: Batch
+    layout: Coordinates
+    unit: Tensor
+    units: Tensor
+    spacings: Tensor
+
+    def decode(self, z: Tensor) -> Tensors:
+        """Return each row's variables."""
+        return self.layout.decode(self.batch, z)
+
+    def encode(self, variables: Tensors) -> Tensor:
+        """Return each row's coordinates."""
+        return self.layout.encode(self.batch, variables)
+
+    def evaluate(self, z: Tensor) -> Values:
+        """Return each row's objective and constraints."""
+        return self.batch.evaluate(self.decode(z))
+
+    def shortfalls(self, found: Values) -> Tensor:
+        """Return each constraint's miss (C), which is ln(bound / value) where both are positive."""
+        return logarithm(found.bounds, self.units) - logarithm(found.values, self.units)
+
+
+def is_met(found: Values) -> Tensor:
+    """Return whether all of a row's constraints hold, with room for rounding."""
+    return (found.bounds - found.values <= TOLERANCE / 2 * found.bounds.abs()).all(1)
+
+
+def _unit(samples: Tensor) -> Tensor:
+    """Return the scale of quantities with these samples along axis 1.
+
+    One that keeps its sign is measured by its logarithm. Else the scale is its size near 0.
+    """
+    sizes = samples.abs().clamp_max(_LARGEST)
+    least = sizes.masked_fill(sizes == 0, torch.inf).amin(1).nan_to_num(posinf=1.0)
+    one_sign = (samples > 0).all(1) | (samples < 0).all(1)
+    return (least * torch.where(one_sign, _FINE, 0.5)).clamp_min(_SMALLEST)
+
+
+@torch.no_grad()
+def prepare(batch: Batch, first: int = 0) -> Rows:
+    """Return the instances with their scales, once their code has passed the checks.
+
+    `first` is the number of the first instance, for messages.
+    """
+    coordinates = Coordinates(batch)
+    n, count, method = len(batch), len(_PROBES), where(batch.formulation.evaluate)
+    probed = batch[torch.arange(n, device=batch.device).repeat_interleave(count)]
+    z = coordinates.starts(max(_PROBES) + 1, 0)[list(_PROBES)].repeat(n, 1)
+    with torch.enable_grad():
+        variables = {
+            k: x.detach().requires_grad_() for k, x in coordinates.decode(probed, z).items()
+        }
+        found = probed.evaluate(variables)
+        every = torch.cat([found.objective[:, None], found.bounds - found.values], 1)
+        slopes: tuple = (None,) * len(variables)
+        if every.requires_grad:
+            # Unequal weights, so that the slopes of two terms cannot cancel.
+            weights = torch.arange(every.shape[1], device=z.device).add(1).sqrt()
+            slopes = torch.autograd.grad(
+                (every * weights).sum(), list(variables.values()), allow_unused=True
+            )
+    names = ["the objective"]
+    names += [
+        name
+        for name, (_, shape) in batch.constraints.items()
+        for _ in range(torch.Size(shape).numel())
+    ]
+    for row, column in every.isnan().nonzero()[:1].tolist():
+        require(
+            False,
+            f"{method}: {names[column]} is NaN at a point inside the sets, for instance "
+            f"{first + row // count}; look for 0 / 0, or the root or logarithm of a negative "
+            "number",
+        )
+    for name, slope in zip(variables, slopes, strict=True):
+        require(
+            slope is not None,
+            f"{method}: {name} reaches neither the objective nor a constraint; use it with "
+            "PyTorch's operations alone, or take it out of variables()",
+        )
+        require(
+            not slope[every.isfinite().all(1)].isnan().any(),
+            f"{method}: the slope in {name} is NaN; look for the root, norm or angle of an exact 0",
+        )
+    objective, values, bounds = (x.detach().unflatten(0, (n, count)) for x in found)
+    spacings = coordinates.spacings(batch)
+    spacings = spacings if spacings.any() else spacings[:, :0]
+    return Rows(
+        batch, coordinates, _unit(objective), _unit(torch.cat([values, bounds], 1)), spacings
+    )

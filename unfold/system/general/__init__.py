@@ -1,0 +1,1 @@
+"""Problems that users state themselves: sets, formulations, their instances and solutions."""
