@@ -9,15 +9,15 @@ model:
   layers: 16
   most_layers: 400
   branches: 12
-  prune: [[24, 6], [60, 3], [150, 2]]
+  prune: [[40, 6], [80, 3], [150, 2]]
   memory: 16
 loss:
   work_cost: 0.003
 optimizer:
   lr: 0.02
 trainer:
-  steps: 1000
+  steps: 840
   batch_size: 24
   most_branches: 1
-  validate_every: 1000
+  validate_every: 280
   validation_instances: 336

@@ -30,16 +30,19 @@ class Coordinates:
 
         self.block_of_group = by_group(list(range(len(blocks))))
         self.kind_of_group = by_group([block.kind.value for block in blocks])
-        self.spans = by_group([float(block.span) for block in blocks])
+        self.spans = by_group([float(block.span) for block in blocks]).double()
         self.group = torch.repeat_interleave(by_group([block.size for block in blocks]))
         self.kind, self.block = self.kind_of_group[self.group], self.block_of_group[self.group]
-        self.members = torch.eye(len(blocks), device=device)[
-            self.block_of_group
-        ]  # (groups, blocks)
+        members = torch.eye(len(blocks), dtype=torch.float64, device=device)[self.block_of_group]
+        self.means = members / members.sum(0)  # takes values by group to their means by block
+        entry = self.spans / by_group(
+            [block.size for block in blocks]
+        )  # the span of one coordinate
+        self.units = torch.stack([1 / entry, entry])  # of squared steps, and of squared gradients
         self.size = len(self.group)
         self.switches = (self.kind == Kind.LEVEL) | (self.kind == Kind.COLUMN)
         # A step of length 1 moves the groups of one block by their spans, in the mean.
-        self.metric = (1 / (self.spans * self.members.sum(0)[self.block_of_group]))[self.group]
+        self.metric = (1 / (self.spans * members.sum(0)[self.block_of_group]))[self.group]
 
     def __getitem__(self, rows: Tensor) -> "Coordinates":
         return self  # all rows share it

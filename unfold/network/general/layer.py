@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softsign
+from torch.nn.functional import pad, softsign
 
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
@@ -30,7 +30,7 @@ class GeneralSteps(NamedTuple):
 
     dual_step: Any = 0.5
     patience: Any = 1.0
-    rho: Any = 3.0
+    rho: Any = 1.5
     rho_growth: Any = 0.5
     margin: Any = 1e-3
     angle_metric: Any = 1.0
@@ -39,14 +39,17 @@ class GeneralSteps(NamedTuple):
     level_metric: Any = 1.0
     column_metric: Any = 1.0
     power_metric: Any = 1.0
+    level_delay: Any = 30.0
+    column_delay: Any = 30.0
+    adaptation: Any = 1.0
     pooling: Any = 0.3
-    forgetting: Any = 0.3
-    least_bend: Any = 0.1
+    forgetting: Any = 0.5
+    least_bend: Any = 0.25
     step: Any = 1.0
     radius: Any = 1.0
     shrink: Any = 1.0
     slack: Any = 0.01
-    hope: Any = 20.0
+    hope: Any = 40.0
     tolerance: Any = 1e-3
     first_level: Any = 1.0
     first_power: Any = 1.0
@@ -190,7 +193,8 @@ class FormulationLayer(nn.Module):
         now = Accepted(trial.z, trial.objective, trial.shortfalls, gradient)
         base = choose(trial.accepted, now, state.base)
 
-        squares, metric = self.metric(rows, state, gradient, steps)
+        released = _released(index, rows, steps)
+        squares, metric = self.metric(rows, state, gradient, steps, released)
         memory = remember(state, gradient, metric, steps.least_bend)
         direction = newton_direction(memory, metric, base.gradient, index) * state.free
         move = self.propose(rows, state.move, base, trial, direction, steps)
@@ -198,7 +202,8 @@ class FormulationLayer(nn.Module):
         gain = (
             expected_gain(trial, move, steps) - steps.tolerance - _charge(penalty, base.shortfalls)
         )
-        promise = _raised(base.objective, trial.unit, gain)
+        held = (base.gradient.abs() * (1 - released).float()[:, rows.layout.kind]).sum(1)
+        promise = _raised(base.objective, trial.unit, gain + held)
         stuck = ((penalty.stiffness >= spec.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
         after = GeneralState(
             state.offsets, trial.unit, base, move, penalty, memory, squares, *state[-2:]
@@ -281,27 +286,34 @@ class FormulationLayer(nn.Module):
         return pulled_back(trial.z, pairs).float()
 
     def metric(
-        self, rows: Rows, state: GeneralState, gradient: Tensor, steps: GeneralSteps
+        self,
+        rows: Rows,
+        state: GeneralState,
+        gradient: Tensor,
+        steps: GeneralSteps,
+        released: Tensor,
     ) -> tuple[Tensor, Diagonal]:
-        """Return the running squares, and each group's ratio of step to change of gradient.
+        """Return the running squares, and a guess of the inverse curvature of each group.
 
-        A group's squares are pooled with its block's. At first, a step of the group's span is taken
-        to undo its gradient.
+        That is the group's ratio of step to change of gradient, pooled with its block's, and drawn
+        toward the ratio of all groups by 1 − `adaptation`. At first, a step of a share of its span
+        is taken to undo a group's gradient.
         """
         layout, fresh = rows.layout, state.move.fresh
         change = gradient - state.base.gradient * ~fresh[:, None]
         new = layout.group_sums(torch.stack([state.move.step, change], 1).square()).double()
-        first = torch.stack([0.1 * layout.spans.expand_as(new[:, 1]).double(), new[:, 1]], 1)
+        first = torch.stack([0.1 * layout.spans.expand_as(new[:, 1]), new[:, 1]], 1)
         blend = torch.lerp(state.squares, new, softsign(steps.forgetting)[:, None, None])
         squares = choose(fresh, first, blend)
-        members = layout.members.double()
-        blocks = (squares @ (members / members.sum(0)))[..., layout.block_of_group]
-        pooled = squares + steps.pooling[:, None, None] * blocks
-        floor = 1e-6 * pooled[:, 1].amax(1, keepdim=True) + 1e-30
+
+        scaled = squares * layout.units
+        blocks = (scaled @ layout.means)[..., layout.block_of_group]
+        total = scaled.sum(-1, keepdim=True) + 1e-30
+        own = ((scaled + steps.pooling[:, None, None] * blocks) / total + 1e-12).log()
+        ratios = softsign(steps.adaptation)[:, None] * (own[:, 0] - own[:, 1])
+        ratios = ((ratios + (total[:, 0] / total[:, 1]).log()) / 2).exp() * layout.units[1]
         priors = torch.stack([getattr(steps, f"{kind.name.lower()}_metric") for kind in Kind], 1)
-        ratios = ((pooled[:, 0] + 1e-30) / (pooled[:, 1] + floor)).sqrt() * priors[
-            :, layout.kind_of_group
-        ]
+        ratios = ratios * (priors * released)[:, layout.kind_of_group]
         return squares, Diagonal(ratios.float()[:, layout.group])
 
     def propose(
@@ -356,6 +368,17 @@ def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
     outputs, weights = zip(*used, strict=True)
     (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
     return slope.nan_to_num(0, 0, 0).clamp(-1e15, 1e15)
+
+
+def _released(index: int, rows: Rows, steps: GeneralSteps) -> Tensor:
+    """Return how freely each kind of coordinate moves, from 0 to 1.
+
+    Until phases and directions fit, a stream only disturbs the others, and would be switched off
+    for good. So levels and columns wait for their delays, where there is anything else to fit.
+    """
+    waits = any(block.kind < Kind.LEVEL for block in rows.layout.blocks)
+    delays = waits * torch.stack([steps.level_delay, steps.column_delay], 1)
+    return 1 / (1 + (pad(delays, (int(Kind.LEVEL), 1)) / (index + 1)) ** 3)
 
 
 def _charge(penalty: Constraints, shortfalls: Tensor) -> Tensor:

@@ -28,8 +28,7 @@ def restore(
     places, layout = torch.arange(len(z), device=z.device), rows.layout
     state = first_state(rows, z, z[:, :0], _PAIRS)
     free = (rows.spacings == 0).float() if rows.spacings.numel() else state.free
-    sizes = torch.bincount(layout.group)
-    metric = Diagonal((layout.spans / sizes)[layout.group].expand_as(free) * free)
+    metric = Diagonal(layout.units[1, layout.group].float().expand_as(free) * free)
     base, move, memory, best, merit = (
         state.base,
         state.move,

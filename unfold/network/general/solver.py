@@ -117,7 +117,13 @@ class GeneralSearch(GeneralSolver):
     def solve(self, rows: Rows, warm: Tensor | None) -> Outcome:
         best, network = super().solve(rows, warm), self.network
         offsets = network.offsets(rows)
-        for name, change in {"margin": -4.0, "tolerance": -5.0, "rho": 1.0}.items():
+        for name, change in {
+            "margin": -4.0,
+            "tolerance": -5.0,
+            "rho": 1.0,
+            "level_delay": -9.0,
+            "column_delay": -9.0,
+        }.items():
             offsets[:, GeneralSteps._fields.index(name)] = change
         longer = [1] * (4 * network.architecture.most_layers)
         last = network.settle(rows, best.point[:, None], offsets, longer, best.duals)

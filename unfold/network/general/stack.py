@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfold.network.architecture import Architecture
 from unfold.network.branching import run_branches
@@ -17,6 +18,7 @@ from unfold.network.outcome import Outcome
 from unfold.network.state import choose, take
 
 _BRANCHES = 4
+_HASTE = 2.0  # taken from the ln of a delay
 Layers = Iterator[tuple[Outcome, Any, Tensor]]
 
 
@@ -53,11 +55,16 @@ class GeneralStack(nn.Module):
         """Yield what `run_branches` does, from `starts` (n, branches, z) and `duals` (n, C)."""
         (n, count), spec = starts.shape[:2], self.architecture
         owners = torch.arange(n, device=starts.device).repeat_interleave(count)
-        running = take(rows, owners)
-        state = first_state(running, starts.flatten(0, 1), offsets[owners], spec.memory)
+        ranks = torch.arange(count, device=starts.device).repeat(n)
+        running, offsets = take(rows, owners), offsets[owners]
+        # Every fourth branch hardly waits, which is better where few streams should be on.
+        delays = offsets.new_tensor([name.endswith("_delay") for name in GeneralSteps._fields])
+        offsets = offsets - pad(
+            _HASTE * (ranks % 4 == 3)[:, None, None] * delays[:, None], (0, offsets.shape[-1] - 1)
+        )
+        state = first_state(running, starts.flatten(0, 1), offsets, spec.memory)
         if duals is not None:
             state = state._replace(penalty=state.penalty._replace(duals=duals[owners]))
-        ranks = torch.arange(count, device=starts.device).repeat(n)
         return run_branches(self.layer, running, state, owners, ranks, widths or spec.widths())
 
     def finish(self, rows: Rows, outcome: Outcome, trial: Any, owners: Tensor) -> Outcome:
