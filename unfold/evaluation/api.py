@@ -70,11 +70,11 @@ def evaluate(
     Each value of `methods` is a method's name, a model's path, an `unfold.nn.Network`, another
     module from Channels to a Design, or a function from a Problem to a Solution.
 
-    Every design is checked anew, and an infeasible one
-    counts as rate 0. With `csi_nmse` the methods get noisy copies, drawn with `seed`, and are
-    scored on `problem`. They are timed in turns on the first `timed_draws` instances, with PyTorch
-    and BLAS on one thread. If a network was trained on this very Problem, only its held-out tenth
-    is used. The detection probability is given at the rate `false_alarm`.
+    Every design is checked anew, and an infeasible one counts as rate 0. With `csi_nmse` the
+    methods get noisy copies, drawn with `seed`, and are scored on `problem`. They are timed in
+    turns on the first `timed_draws` instances, with PyTorch and BLAS on one thread. If a network
+    was trained on this very Problem, only its held-out tenth is used. The detection probability is
+    given at the rate `false_alarm`.
 
     `problem` may be the instances of a formulation. Its methods are unfolded, search, networks and
     functions that return what `unfold.score` does.

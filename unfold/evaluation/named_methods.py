@@ -45,7 +45,7 @@ class NamedMethod:
     def variant(self, suffix: str, **changes: Any) -> "NamedMethod":
         """Return a changed copy with a family of its own, named `label, suffix`."""
         label, name = f"{self.label}, {suffix}", self.name and f"{self.name}, {suffix}"
-        return replace(self, **{"label": label, "name": name, "family": label} | changes)
+        return replace(replace(self, label=label, name=name, family=label), **changes)
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""

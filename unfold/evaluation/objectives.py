@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -147,11 +147,10 @@ class FormulationReport(Report):
         self.solutions = dict(zip(self.table, solutions, strict=True))
         self.notes = [
             f"{origin}. Intervals are 95%. Shares are of the best objective that any method found "
-            "for "
-            "each instance, and 0 for an infeasible design. The mean objective is over the "
-            "instances "
-            "that some method solved; an infeasible design counts as 0 when maximising, and else "
-            f"leaves no mean. Times: one thread, in turns, a batch of the first {len(timed)}."
+            "for each instance, and 0 for an infeasible design. The mean objective is over the "
+            "instances that some method solved; an infeasible design counts as 0 when maximising, "
+            "and else leaves no mean. Times: one thread, in turns, a batch of the first "
+            f"{len(timed)}."
         ]
         for label, solution in self.solutions.items():
             if len(failed := np.flatnonzero(~solution.feasible)):
@@ -161,61 +160,38 @@ class FormulationReport(Report):
                 )
 
     def figures(self, extras: Extras) -> list[Chart]:
-        best, depth_curves, timed, spread = best_of(list(self.solutions.values())), [], [], []
+        best = best_of(list(self.solutions.values()))
 
-        def percent(solution: FormulationSolution) -> np.ndarray:
-            return 100 * shares(solution.objective, best)
+        def mean_share(solution: FormulationSolution) -> Estimate:
+            return statistics.mean(100 * shares(solution.objective, best))
 
-        for one, solution, seconds in zip(
-            self._entries, self.solutions.values(), self._times, strict=True
-        ):
-            timed.append(
-                curve(
-                    one.label,
-                    [1e3 * seconds],
-                    [statistics.mean(percent(solution))],
-                    one.style,
-                    one.line,
-                )
-            )
-            levels = np.arange(1, len(best) + 1) / len(best)
-            spread.append(
-                Curve(one.label, np.sort(percent(solution)), levels, style=one.style, line=one.line)
-            )
-            if one.model is not None:
-                deepest = min(one.model.architecture.most_layers, _DEPTHS[-1])
-                depths = sorted({deepest, *(x for x in _DEPTHS if x < deepest)})
-                cuts = general_solver(one.model, extras.device).by_layer(self._problem, depths)
-                depth_curves.append(
-                    curve(
-                        one.label,
-                        depths,
-                        (statistics.mean(percent(x)) for x in cuts),
-                        one.style,
-                        one.line,
-                    )
-                )
-        span = [0, max((c.x[-1] for c in depth_curves), default=0)]
-        levels_of = (c for c, one in zip(timed, self._entries, strict=True) if one.model is None)
-        lines = [
-            replace(Curve(c.label, span, c.y * 2, style=c.style, line=":"), marked=False)
-            for c in levels_of
+        cut, levels, timed, spread = [], [], [], []
+        for one, seconds in zip(self._entries, self._times, strict=True):
+            solution, looks = self.solutions[one.label], (one.style, one.line)
+            timed.append(curve(one.label, [1e3 * seconds], [mean_share(solution)], *looks))
+            ordered = np.sort(100 * shares(solution.objective, best))
+            below = np.arange(1, len(best) + 1) / len(best)
+            spread.append(Curve(one.label, ordered, below, style=one.style, line=one.line))
+            if one.model is None:
+                levels.append(timed[-1])
+                continue
+            deepest = min(one.model.architecture.most_layers, _DEPTHS[-1])
+            depths = sorted({deepest, *(x for x in _DEPTHS if x < deepest)})
+            cuts = general_solver(one.model, extras.device).by_layer(self._problem, depths)
+            cut.append(curve(one.label, depths, map(mean_share, cuts), *looks))
+
+        time, log_x = "Time per instance, one thread (ms)", {"xscale": "log"}
+        probability = "Cumulative probability"
+        found = [
+            Chart("share_against_time", "Each method's share and time.", time, SHARE, timed, log_x),
+            Chart("share_cdf", "Shares of single instances.", SHARE, probability, spread),
         ]
-        caption = (
-            "Each network cut after a layer and then repaired, with the other methods as levels."
-        )
-        return [
-            Chart("share_against_layers", caption, "Layers", SHARE, depth_curves + lines)
-        ] * bool(depth_curves) + [
-            Chart(
-                "share_against_time",
-                "Each method's share and time.",
-                "Time per instance, one thread (ms)",
-                SHARE,
-                timed,
-                {"xscale": "log"},
-            ),
-            Chart(
-                "share_cdf", "Shares of single instances.", SHARE, "Cumulative probability", spread
-            ),
+        if not cut:
+            return found
+        span = [0, max(x.x[-1] for x in cut)]
+        cut += [
+            Curve(x.label, span, [*x.y, *x.y], style=x.style, line=":", marked=False)
+            for x in levels
         ]
+        caption = "Each network cut after a layer and repaired, with the other methods as levels."
+        return [Chart("share_against_layers", caption, "Layers", SHARE, cut), *found]

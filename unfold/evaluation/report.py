@@ -24,6 +24,8 @@ class Report:
     The results from number `shown` on are other budgets, and appear in the figures alone.
     """
 
+    solutions: dict[str, Any]
+
     def __init__(self, comparison: Comparison, results: list[Result], shown: int) -> None:
         self._results, self._shown = results, results[:shown]
         records = comparison.records(results)

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from unfold.runtime.threads import thread_count
-from unfold.system.problem import Problem
 
 _TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")
@@ -59,7 +59,7 @@ def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> 
     return [np.array(taken) for taken in times]
 
 
-def instance_times(entries: Sequence[tuple[Callable, Problem, int]], seconds: float) -> list:
+def instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float) -> list:
     """Time each (solver, problem, batch size) in turns; return seconds per instance, by call."""
     jobs = []
     for solve, problem, size in entries:
@@ -70,9 +70,7 @@ def instance_times(entries: Sequence[tuple[Callable, Problem, int]], seconds: fl
     return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
 
 
-def per_instance(
-    solvers: Sequence[Callable], problem: Problem, seconds: float = 0.2
-) -> list[float]:
+def per_instance(solvers: Sequence[Callable], problem: Any, seconds: float = 0.2) -> list[float]:
     """Return each solver's median seconds per instance on the whole batch, timed in turns."""
     times = instance_times([(solve, problem, len(problem)) for solve in solvers], seconds)
     return [float(np.median(taken)) for taken in times]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from unfold.channels.mixture import Mixture
 from unfold.datasets.sources import Dataset, Source, batches
@@ -29,7 +29,7 @@ class Minibatch(NamedTuple):
     work_cost: float
 
 
-def _named_source(settings: TrainSettings, reflectors: bool) -> Source:
+def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
     if settings.formulation == MIXED:
         return FormulationMixture()
     require(

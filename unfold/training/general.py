@@ -19,9 +19,7 @@ from unfold.training.data import Minibatch
 from unfold.training.evolution import damped, work_charge
 from unfold.training.settings import TrainSettings
 
-_MOST_GAP = (
-    2.0  # in the ln of the objective; an infeasible design is this far behind a feasible one
-)
+_MOST_GAP = 2.0  # in the ln of the objective; an infeasible design is this far behind
 _DEPTH = 8  # times the layers with steps of their own: the most that a training step runs
 
 
@@ -95,7 +93,8 @@ def _evolved(
         both = take(rows, twice)
         outcome = _outcome(network, both, noise * torch.cat([shakes, -shakes]), minibatch, settings)
         plus, minus = outcome.merit.view(2, n)
-        differences, teacher = gains(minus, plus), minibatch.teacher
+        differences = gains(minus, plus)
+        teacher: Any = minibatch.teacher
         found = both.evaluate(outcome.point)
         value = _cost(both, found)
         if teacher is not None:

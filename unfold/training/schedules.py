@@ -50,9 +50,9 @@ def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
     """Yield the rates of all branches, or for a formulation their designs, layer by layer."""
     device = next(network.parameters()).device
     if isinstance(network, GeneralStack):
-        rows = prepare(Batch(problem, device))
-        offsets = network.offsets(rows)
-        steps = network.unroll(rows, network.starts(rows, offsets, 1), offsets)
+        scaled = prepare(Batch(problem, device))
+        offsets = network.offsets(scaled)
+        steps = network.unroll(scaled, network.starts(scaled, offsets, 1), offsets)
         yield from (trial.z for _, trial, _ in itertools.islice(steps, SHOWN_LAYERS + 2))
         return
     if isinstance(network, Stack):

@@ -221,7 +221,7 @@ class FormulationLayer(nn.Module):
             found = rows.evaluate(z)
             objective, shortfalls = found.objective, rows.shortfalls(found)
         # Across 0 a logarithm has a cliff, so the scale grows to the objective's size there.
-        near = torch.minimum(objective.abs(), base.objective.abs()).detach()
+        near = torch.minimum(objective.abs(), base.objective.abs())
         crossed = (objective * base.objective.sign() < 0) & (near > state.unit)
         unit = torch.where(crossed, near, state.unit)
 
@@ -338,9 +338,8 @@ class FormulationLayer(nn.Module):
         base, move, few = state.base, state.move, rows.spacings > 0
         left = self.architecture.most_layers * (0.5 + 0.1 * state.stage) - index
         due = (state.stage < _FIXED_SHARES) & ((move.progress < 3 * steps.tolerance) | (left <= 1))
-        stage = torch.where(
-            index + 1 >= self.architecture.most_layers, _FIXED_SHARES, state.stage + due
-        )
+        is_last = index + 1 >= self.architecture.most_layers
+        stage = (state.stage + due).clamp_min(_FIXED_SHARES * is_last)
         due = stage > state.stage
         nearest = rounded_angles(base.z, rows.spacings)
         near = (base.z - nearest).abs() <= rows.spacings * (

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from unfold.network.general.layer import Diagonal, first_state, merit_of, pulled_back
+from unfold.network.general.layer import Accepted, Diagonal, first_state, merit_of, pulled_back
 from unfold.network.general.scales import Rows, is_met
 from unfold.network.memory import inner, newton_direction, remember
 from unfold.network.state import choose, take
@@ -14,10 +14,7 @@ _STEPS, _PAIRS = 60, 8
 _OVERSHOOT = 0.05  # of the first miss: aiming that far inside ends the search in a few steps
 
 
-def restore(
-    rows: Rows,
-    z: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+def restore(rows: Rows, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the first feasible point of a descent from z, or else its least violation.
 
     With it come its merit and the number of steps.
@@ -29,13 +26,8 @@ def restore(
     state = first_state(rows, z, z[:, :0], _PAIRS)
     free = (rows.spacings == 0).float() if rows.spacings.numel() else state.free
     metric = Diagonal(layout.units[1, layout.group].float().expand_as(free) * free)
-    base, move, memory, best, merit = (
-        state.base,
-        state.move,
-        state.memory,
-        z,
-        state.unit - torch.inf,
-    )
+    base, move, memory = state.base, state.move, state.memory
+    best, merit = z, state.unit - torch.inf
     count = torch.zeros_like(places)
     margin = trust = torch.ones_like(merit)
     for index in range(_STEPS + 1):
@@ -53,29 +45,23 @@ def restore(
         if index == _STEPS or not len(going) or not shortfalls.requires_grad:
             break
 
-        margin = (
-            torch.minimum(margin, _OVERSHOOT * misses.clamp_max(0.1) + 1e-7)
-            if not index
-            else margin
-        )
+        if not index:
+            margin = _OVERSHOOT * misses.clamp_max(0.1) + 1e-7
         aims = (shortfalls + margin[:, None]).relu()
-        gradient, cost = (
-            pulled_back(z, ((shortfalls, aims),)).float() * free,
-            aims.square().sum(1) / 2,
-        )
+        gradient = pulled_back(z, ((shortfalls, aims),)).float() * free
+        cost = aims.square().sum(1) / 2
         accepted = move.fresh | (cost < base.objective)
         memory = remember(
             SimpleNamespace(memory=memory, move=move, base=base), gradient, metric, 0.1 + 0 * trust
         )
-        base = choose(accepted, base._make((z, cost, shortfalls, gradient)), base)
+        base = choose(accepted, Accepted(z, cost, shortfalls, gradient), base)
         direction = newton_direction(memory, metric, base.gradient, index).nan_to_num(0, 0, 0)
         trust = torch.where(accepted, (2 * trust).clamp_max(1), trust / 4)
         share = 2 * base.objective / inner(direction, base.gradient)[:, 0].double().clamp_min(1e-30)
         share = trust * torch.minimum(share, 1 / layout.length(direction))
         move = move._replace(step=-share[:, None].float() * direction, fresh=move.fresh & False)
         if len(going) < len(places):
-            rows, base, move, memory, metric = (
-                take(x, going) for x in (rows, base, move, memory, metric)
-            )
+            rows, base, move = take(rows, going), take(base, going), take(move, going)
+            memory, metric = take(memory, going), take(metric, going)
             places, margin, trust, free = (x[going] for x in (places, margin, trust, free))
     return best, merit, count

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.network.general.coordinates import Coordinates
 from unfold.system.general.batch import TOLERANCE, Batch, Tensors, Values, where
 
@@ -65,41 +65,28 @@ def _unit(samples: Tensor) -> Tensor:
     return (least * torch.where(one_sign, _FINE, 0.5)).clamp_min(_SMALLEST)
 
 
-@torch.no_grad()
-def prepare(batch: Batch, first: int = 0) -> Rows:
-    """Return the instances with their scales, once their code has passed the checks.
-
-    `first` is the number of the first instance, for messages.
-    """
-    coordinates = Coordinates(batch)
-    n, count, method = len(batch), len(_PROBES), where(batch.formulation.evaluate)
-    probed = batch[torch.arange(n, device=batch.device).repeat_interleave(count)]
-    z = coordinates.starts(max(_PROBES) + 1, 0)[list(_PROBES)].repeat(n, 1)
+def _check_code(batch: Batch, variables: Tensors, first: int) -> Values:
+    """Return the values at each instance's probes, unless they or their slopes show a mistake."""
+    method = where(batch.formulation.evaluate)
     with torch.enable_grad():
-        variables = {
-            k: x.detach().requires_grad_() for k, x in coordinates.decode(probed, z).items()
-        }
-        found = probed.evaluate(variables)
+        variables = {name: x.detach().requires_grad_() for name, x in variables.items()}
+        found = batch.evaluate(variables)
         every = torch.cat([found.objective[:, None], found.bounds - found.values], 1)
         slopes: tuple = (None,) * len(variables)
         if every.requires_grad:
             # Unequal weights, so that the slopes of two terms cannot cancel.
-            weights = torch.arange(every.shape[1], device=z.device).add(1).sqrt()
+            weights = torch.arange(every.shape[1], device=every.device).add(1).sqrt()
             slopes = torch.autograd.grad(
                 (every * weights).sum(), list(variables.values()), allow_unused=True
             )
     names = ["the objective"]
-    names += [
-        name
-        for name, (_, shape) in batch.constraints.items()
-        for _ in range(torch.Size(shape).numel())
-    ]
+    for name, (_, shape) in batch.constraints.items():
+        names += [name] * torch.Size(shape).numel()
     for row, column in every.isnan().nonzero()[:1].tolist():
-        require(
-            False,
+        raise InputError(
             f"{method}: {names[column]} is NaN at a point inside the sets, for instance "
-            f"{first + row // count}; look for 0 / 0, or the root or logarithm of a negative "
-            "number",
+            f"{first + row // len(_PROBES)}; look for 0 / 0, or the root or logarithm of a "
+            "negative number"
         )
     for name, slope in zip(variables, slopes, strict=True):
         require(
@@ -111,9 +98,21 @@ def prepare(batch: Batch, first: int = 0) -> Rows:
             not slope[every.isfinite().all(1)].isnan().any(),
             f"{method}: the slope in {name} is NaN; look for the root, norm or angle of an exact 0",
         )
-    objective, values, bounds = (x.detach().unflatten(0, (n, count)) for x in found)
-    spacings = coordinates.spacings(batch)
+    return Values(*(x.detach() for x in found))
+
+
+def prepare(batch: Batch, first: int = 0) -> Rows:
+    """Return the instances with their scales, once their code has passed the checks.
+
+    `first` is the number of the first instance, for messages.
+    """
+    layout, n, count = Coordinates(batch), len(batch), len(_PROBES)
+    probed = batch[torch.arange(n, device=batch.device).repeat_interleave(count)]
+    variables = layout.decode(probed, layout.starts(max(_PROBES) + 1, 0)[[*_PROBES] * n])
+    found = _check_code(probed, variables, first)
+    if any(x.requires_grad for x in (batch.own | batch.shared).values()):
+        found = probed.evaluate(variables)  # the scales follow the data, and so must a gradient
+    objective, values, bounds = (x.unflatten(0, (n, count)) for x in found)
+    spacings = layout.spacings(batch)
     spacings = spacings if spacings.any() else spacings[:, :0]
-    return Rows(
-        batch, coordinates, _unit(objective), _unit(torch.cat([values, bounds], 1)), spacings
-    )
+    return Rows(batch, layout, _unit(objective), _unit(torch.cat([values, bounds], 1)), spacings)

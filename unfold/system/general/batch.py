@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -175,9 +176,7 @@ class Batch:
                     return torch.vmap(one)(self.own, variables, rows)
             except (RuntimeError, UserWarning) as error:
                 failure = error
-        results = [
-            one(*({k: x[i] for k, x in d.items()} for d in (self.own, variables)), i) for i in rows
-        ]
+        results = [one(*tree_map(itemgetter(i), (self.own, variables, rows))) for i in rows]
         if failure and variables:
             require("random" not in str(failure), "it draws random numbers; pass them in as data")
             self._learned["loops"] = True

@@ -76,7 +76,9 @@ class FormulationProblem:
 
     def __init__(self, formulation: Any, arrays: Mapping[str, Any]) -> None:
         _check_names(formulation, arrays)
-        self.formulation, self.sizes, self.tensors = formulation, {}, {}
+        self.formulation = formulation
+        self.sizes: dict[str, int] = {}
+        self.tensors: dict[str, Tensor] = {}
         given = {name: _tensor(name, arrays[name]) for name in formulation.axes}
         origins: dict[str, str] = {}
         for name, tensor in sorted(given.items(), key=lambda pair: not pair[1].ndim):
