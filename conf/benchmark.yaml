@@ -1,10 +1,11 @@
-# Takes about six minutes. Keep the machine idle meanwhile.
+# Takes about eight minutes. Keep the machine idle meanwhile.
 defaults:
   - _self_
   - hard
 
 output: runs/benchmark
-only: null  # some of [methods,scenarios,tracking,kernel,cvxpy,sizes,files,processes]
+only: null  # some of [methods,scenarios,tracking,kernel,cvxpy,sizes,formulations,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
+downlinks: 100  # draws for the formulations
 instances: 2000  # in the smaller file; the larger has ten times as many

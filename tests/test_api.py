@@ -159,7 +159,7 @@ def test_a_comparison_checks_each_design_and_keeps_names_as_text():
     assert report.table[name]["sum_rate"] == 0 and report.table["all"]["share_of_search"] == 1
     assert report.table["bare"]["sum_rate"] == report.table["also"]["sum_rate"] > 0
     assert_feasible(problem, report.solutions["net"])
-    assert name in str(report) and "net: 3 of 3 did not converge" in str(report)
+    assert name in str(report) and "did not converge" not in str(report)  # of fixed depth
     page = report.save("out", unfold.Style(dpi=30)).read_text()
     assert "=<b>" not in page and "=&lt;b&gt;_50%&amp;" in page
     assert r"=\textless{}b\textgreater{}\_50\%" in Path("out/results.tex").read_text()

@@ -8,16 +8,16 @@ formulation: mixture
 model:
   layers: 16
   most_layers: 400
-  branches: 12
-  prune: [[40, 6], [80, 3], [150, 2]]
+  branches: 32
+  prune: [[30, 16], [70, 6], [140, 2]]
   memory: 16
 loss:
   work_cost: 0.003
 optimizer:
-  lr: 0.02
+  lr: 0.015
 trainer:
   steps: 840
-  batch_size: 24
-  most_branches: 1
+  batch_size: 16
+  most_branches: 8
   validate_every: 280
-  validation_instances: 336
+  validation_instances: 448

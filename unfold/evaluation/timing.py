@@ -82,6 +82,11 @@ def duration_text(seconds: float) -> str:
     return f"{float(f'{seconds * factor:.3g}'):g} {unit}"
 
 
+def ratio_text(ratio: float) -> str:
+    """Return a factor with three digits."""
+    return f"{float(f'{ratio:.3g}'):,g}×"
+
+
 def machine() -> dict[str, str]:
     """Return the hardware and the library versions."""
     info = Path("/proc/cpuinfo")

@@ -29,11 +29,13 @@ from unfold.evaluation.timing import (
     machine,
     one_thread,
     per_instance,
+    ratio_text,
 )
 from unfold.methods import Solver, solver, tracked
 from unfold.network.model import COMPILED
 from unfold.storage.atomic import write_text
 from unfold.studies import yardsticks
+from unfold.studies.formulation_speed import formulation_rows
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
@@ -54,9 +56,10 @@ class BenchmarkSettings:
     draws: int
     instances: int
     scenarios: list[str]
+    downlinks: int = 100
 
     def __post_init__(self) -> None:
-        for name in ("seconds", "draws", "instances"):
+        for name in ("seconds", "draws", "instances", "downlinks"):
             require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected above 0")
         for name in self.only or ():
             require(name in PARTS, f"only has {name}; expected some of {', '.join(PARTS)}")
@@ -85,10 +88,6 @@ def _with_clutter(L: int) -> Scenario:
     turns = 2 * np.pi * np.arange(L) / L
     ring = 10 * np.column_stack([np.cos(turns), np.sin(turns), np.ones(L)])
     return Scenario(scatter_positions=ring, scatter_rcs=1 / L)
-
-
-def _times(ratio: float) -> str:
-    return f"{float(f'{ratio:.3g}'):,g}×"
 
 
 class Benchmark:
@@ -134,7 +133,7 @@ class Benchmark:
                 detail = f"{latest[measure].sum_rate.mean():.2f} bit/s/Hz"
             else:
                 detail = f"p99 {duration_text(np.quantile(taken, 0.99))}"
-            ratio = f"{_times(np.median(times[0]) / np.median(taken))} one start's speed"
+            ratio = f"{ratio_text(np.median(times[0]) / np.median(taken))} one start's speed"
             yield [measure, f"{duration_text(np.median(taken))}, {detail}", ratio]
 
     def scenarios(self) -> Iterator[Row]:
@@ -144,7 +143,7 @@ class Benchmark:
             problem = draw(scenario, range(min(self.settings.draws, _SCENARIO_DRAWS)))
             ours, fast, theirs = per_instance(solvers, problem, self.settings.seconds / 4)
             times = ", ".join(map(duration_text, (ours, fast, theirs)))
-            yield [f"`{name}`: {_RIVALS}", times, f"{_times(theirs / ours)} `search`'s speed"]
+            yield [f"`{name}`: {_RIVALS}", times, f"{ratio_text(theirs / ours)} `search`'s speed"]
 
     def tracking(self) -> Iterator[Row]:
         """Starts from the last slot's designs against cold ones, as the users' fading moves."""
@@ -155,7 +154,7 @@ class Benchmark:
             share = jobs[0]() / jobs[1]()
             warm, cold = map(np.median, in_turns([[job] for job in jobs], self.settings.seconds))
             result = f"{duration_text(warm / _SLOTS / len(slots[0]))}, {share:.2%} of the cold rate"
-            yield [f"`{name}`, tracking", result, f"{_times(cold / warm)} the cold speed"]
+            yield [f"`{name}`, tracking", result, f"{ratio_text(cold / warm)} the cold speed"]
 
     def kernel(self) -> Iterator[Row]:
         """The kernel against PyTorch, a second thread and the core's peak."""
@@ -165,11 +164,11 @@ class Benchmark:
             ours, theirs = map(
                 np.median, self.compare((kernel, problem, size), (eager, problem, size))
             )
-            ratio = f"the kernel is {_times(theirs / ours)} as fast"
+            ratio = f"the kernel is {ratio_text(theirs / ours)} as fast"
             yield [f"eager PyTorch, batch {size}", duration_text(theirs), ratio]
         pair = ((solver(threads=threads), large, len(large)) for threads in (1, 2))
         one, two = map(np.median, self.compare(*pair))
-        yield ["two threads, batch 4096", duration_text(two), f"{_times(one / two)} one thread"]
+        yield ["two threads, batch 4096", duration_text(two), f"{ratio_text(one / two)} one thread"]
         peak = yardsticks.peak_flops(self.settings.seconds)
         for problem in (batch, draw(Scenario(M=1000), range(64))):
             rate = yardsticks.kernel_flops(_work(problem), problem.sizes) / self.each(
@@ -183,7 +182,7 @@ class Benchmark:
         direct, cones = (solver(name, threads=1, iterations=2) for name in ("exact", "exact_cvxpy"))
         solver("exact_cvxpy", iterations=1, pdd_iterations=1)(self.problem[:1])
         slow = durations(lambda: cones(self.problem[:1]), 0)[0]
-        ratio = f"`exact` is {_times(slow / self.each(direct, self.problem[:1]))} as fast"
+        ratio = f"`exact` is {ratio_text(slow / self.each(direct, self.problem[:1]))} as fast"
         yield ["`exact_cvxpy`, 2 iterations", duration_text(slow), ratio]
 
     def sizes(self) -> Iterator[Row]:
@@ -201,13 +200,20 @@ class Benchmark:
                 solve = solver(name, None, threads=1, **dict[str, Any](options))
                 memory = _peak_bytes(functools.partial(solve, problem[:1]))  # it keeps its room
                 seconds = self.each(solve, problem) / steps
-                growth = before and f"{_times(seconds / before[0])}, {_times(memory / before[1])}"
+                growth = (
+                    before
+                    and f"{ratio_text(seconds / before[0])}, {ratio_text(memory / before[1])}"
+                )
                 result = f"{duration_text(seconds)} per {step}, {memory / 1e6:.2f} MB"
                 yield [f"`{name}`, {size}", result, growth or ""]
                 before = seconds, memory
         for K, Nr in ((8, 8), (16, 4), (16, 8), (16, 16), (4, 64), (16, 64)):
             seconds = self.each(solver(threads=1), draw(Scenario(K=K, Nr=Nr), range(32)))
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
+
+    def formulations(self) -> Iterator[Row]:
+        """The general network against Pymanopt, the cost of its layer, and its growth."""
+        return formulation_rows(self.settings.downlinks, self.settings.seconds)
 
     def files(self) -> Iterator[Row]:
         """`generate` and `solve` on ten times the instances."""
@@ -226,7 +232,7 @@ class Benchmark:
                 seconds = durations(job, 0, 3).min()
                 extra = _peak_bytes(job) - sum(path.stat().st_size for path in paths)
                 result = f"{duration_text(seconds)}, {extra / 1e6:.0f} MB beyond its arrays"
-                growth = f"{_times(seconds / before[verb])} the time" if verb in before else ""
+                growth = f"{ratio_text(seconds / before[verb])} the time" if verb in before else ""
                 yield [f"`{verb}`, {n} instances", result, growth]
                 before[verb] = seconds
 
@@ -251,7 +257,7 @@ class Benchmark:
         yield [
             "`unfold solve`, later runs",
             duration_text(ours),
-            f"{_times(ours / theirs)} the time of `import torch`",
+            f"{ratio_text(ours / theirs)} the time of `import torch`",
         ]
         train = ("-m", "unfold", "train", "loss=rate", "teacher=none", "trainer.validate_every=999")
         _, short, long = (
@@ -261,7 +267,17 @@ class Benchmark:
         yield ["training, default settings", f"{100 / (long - short):.1f} steps/s", ""]
 
 
-PARTS = ("methods", "scenarios", "tracking", "kernel", "cvxpy", "sizes", "files", "processes")
+PARTS = (
+    "methods",
+    "scenarios",
+    "tracking",
+    "kernel",
+    "cvxpy",
+    "sizes",
+    "formulations",
+    "files",
+    "processes",
+)
 
 
 def benchmark(

@@ -20,7 +20,6 @@ from unfold.training.evolution import damped, work_charge
 from unfold.training.settings import TrainSettings
 
 _MOST_GAP = 2.0  # in the ln of the objective; an infeasible design is this far behind
-_DEPTH = 8  # times the layers with steps of their own: the most that a training step runs
 
 
 def gains(ours: Tensor, theirs: Tensor) -> Tensor:
@@ -53,8 +52,7 @@ def _outcome(
     settings: TrainSettings,
 ) -> Outcome:
     """Run the first round, from starts that no other step and no test has."""
-    spec, most = network.architecture, settings.trainer.most_branches
-    widths = [min(x, most) for x in spec.widths()[: _DEPTH * spec.layers]]
+    widths = [min(x, settings.trainer.most_branches) for x in network.architecture.widths()]
     starts = network.starts(rows, offsets, widths[0], seed=2**20 + minibatch.number)
     return network.settle(rows, starts, offsets, widths)
 

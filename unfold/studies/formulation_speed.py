@@ -1,0 +1,167 @@
+"""The benchmark's rows on formulations: the downlink sum rate against Pymanopt, and growth."""
+
+import functools
+import importlib.util
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from unfold.channels.scenario import Scenario
+from unfold.evaluation.timing import duration_text, in_turns, per_instance, ratio_text
+from unfold.formulations import DownlinkSumRate
+from unfold.methods import general_solver
+from unfold.network.general.scales import prepare
+from unfold.network.model import GENERAL, load_model
+from unfold.system.general.batch import Batch
+from unfold.system.general.problem import FormulationProblem
+from unfold.system.general.solution import FormulationSolution, scored
+
+_DEPTHS, _BRANCHES = list(range(4, 129, 4)), (1, 2, 4)
+
+
+def _by_autograd(data: Any, phi: np.ndarray, W: np.ndarray, slopes: bool) -> Any:
+    """Return minus the sum rate, or its gradients, from the formulation's own code."""
+    variables = [torch.from_numpy(x).requires_grad_(slopes) for x in (phi, W)]
+    cost = -DownlinkSumRate().evaluate(data, *variables).objective
+    return [x.numpy() for x in torch.autograd.grad(cost, variables)] if slopes else cost.item()
+
+
+def _by_hand(data: Any, phi: np.ndarray, W: np.ndarray, slopes: bool) -> Any:
+    """Return the same from formulas in NumPy, as a rival would write them."""
+    H_d, H_r, G = data.H_d.numpy(), data.H_r.numpy(), data.G.numpy()
+    H = H_d + (H_r * phi) @ G
+    heard = H @ W
+    total = (abs(heard) ** 2).sum(1) + data.noise_power.item()
+    rest = total - abs(heard.diagonal()) ** 2
+    if not slopes:
+        return np.log2(rest / total).sum()
+    pull = 2 / np.log(2) * heard * ((1 - np.eye(len(H))) / rest[:, None] - 1 / total[:, None])
+    return [((H_r.conj().T @ pull) * (G @ W).conj()).sum(1), H.conj().T @ pull]
+
+
+def conjugate_gradients(
+    problem: FormulationProblem, cost: Callable[..., Any], **options: float
+) -> FormulationSolution:
+    """Run Pymanopt on the circles and the sphere of full power, from a matched filter."""
+    import pymanopt
+    from pymanopt.manifolds import ComplexCircle, Product, Sphere
+
+    K, N, M = (problem.sizes[axis] for axis in "KNM")
+    manifold = Product([ComplexCircle(M), Sphere(N, 2 * K)])
+    optimizer = pymanopt.optimizers.ConjugateGradient(verbosity=0, **options)
+
+    def solved(data: Any) -> tuple[np.ndarray, np.ndarray]:
+        size = data.P.sqrt().item()
+
+        @pymanopt.function.numpy(manifold)
+        def value(phi: np.ndarray, parts: np.ndarray) -> float:
+            return cost(data, phi, size * parts.view(complex), False)
+
+        @pymanopt.function.numpy(manifold)
+        def gradient(phi: np.ndarray, parts: np.ndarray) -> list[np.ndarray]:
+            by_phi, by_W = cost(data, phi, size * parts.view(complex), True)
+            return [by_phi, size * np.ascontiguousarray(by_W).view(float)]
+
+        W = (data.H_d + data.H_r @ data.G).numpy().conj().T.copy()
+        start = [np.ones(M, complex), W.view(float) / np.linalg.norm(W)]
+        task = pymanopt.Problem(manifold, value, euclidean_gradient=gradient)
+        phi, parts = optimizer.run(task, initial_point=start).point
+        return phi, size * parts.view(complex)
+
+    each = ({k: x[0] for k, x in problem[i].tensors.items()} for i in range(len(problem)))
+    phi, W = zip(*(solved(SimpleNamespace(**data)) for data in each), strict=True)
+    return scored(problem, {"phi": phi, "W": W}, "Pymanopt")
+
+
+def _shipped(**shape: Any) -> Any:
+    model = load_model(GENERAL)
+    model.architecture = replace(model.architecture, **shape)
+    return general_solver(model)
+
+
+def _least_that_reaches(problem: FormulationProblem, mean: float) -> tuple[int, int]:
+    """Return the branches and layers of least work whose mean is as high, or else the largest."""
+    shapes = [(_BRANCHES[-1], _DEPTHS[-1])]
+    for branches in _BRANCHES:
+        cuts = zip(_DEPTHS, _shipped(branches=branches).by_layer(problem, _DEPTHS), strict=True)
+        shapes += [(branches, depth) for depth, cut in cuts if cut.objective.mean() >= mean]
+    return min(shapes, key=np.prod)
+
+
+def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[list[str]]:
+    if importlib.util.find_spec("pymanopt") is None:
+        yield ["Pymanopt", "not installed; run pip install pymanopt", ""]
+        return
+    for name, cost, options in (
+        ("autograd, its default tolerances", _by_autograd, {}),
+        ("a gradient by hand, to a norm of 0.01", _by_hand, {"min_gradient_norm": 0.01}),
+    ):
+        mean = conjugate_gradients(problem, cost, **options).objective.mean()
+        branches, layers = _least_that_reaches(problem, mean)
+        solve = _shipped(branches=branches, most_layers=layers)
+        rival = functools.partial(conjugate_gradients, cost=cost, **options)
+        theirs, ours = per_instance([rival, solve], problem, seconds)
+        yield [f"Pymanopt, {name}", f"{duration_text(theirs)}, {mean:.3f} bit/s/Hz", ""]
+        yield [
+            f"`unfolded`, cut to {branches} × {layers} layers",
+            f"{duration_text(ours)}, {solve(problem).objective.mean():.3f} bit/s/Hz",
+            f"{ratio_text(theirs / ours)} that speed",
+        ]
+
+
+@torch.no_grad()
+def _layer_cost(problem: FormulationProblem, seconds: float) -> list[str]:
+    """Time the first layers, in which all branches run, against as many bare gradients."""
+    network, rows, count = _shipped().network, prepare(Batch(problem)), 24
+    offsets = network.offsets(rows)
+    starts = network.starts(rows, offsets, network.architecture.branches)
+    batch = rows.batch[torch.arange(len(problem)).repeat_interleave(starts.shape[1])]
+    variables = rows.layout.decode(batch, starts.flatten(0, 1))
+
+    def layers() -> int:
+        return sum(
+            len(x[2]) for x in itertools.islice(network.unroll(rows, starts, offsets), count)
+        )
+
+    @torch.enable_grad()
+    def bare() -> None:
+        leaves = {name: x.detach().requires_grad_() for name, x in variables.items()}
+        batch.evaluate(leaves).objective.sum().backward()
+
+    whole, own = map(np.median, in_turns([[layers], [bare]], seconds))
+    each = whole / layers()
+    ratio = f"{ratio_text(each * len(batch) / own)} the function and its gradient"
+    return ["a layer of one branch", duration_text(each), ratio]
+
+
+def _peak_bytes(job: Callable[[], object]) -> int:
+    """Return the most that tensors hold at once, which tracemalloc does not see."""
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        job()
+    results: Any = profiler.profiler
+    events = sorted(results.kineto_results.events(), key=lambda event: event.start_ns())
+    return int(np.cumsum([event.nbytes() for event in events]).max())
+
+
+def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
+    """Yield the rows, on the downlink of the paper's scenario."""
+    source = DownlinkSumRate().source(Scenario())
+    problem, solve = source.draw(draws), _shipped()
+    yield from _against_pymanopt(problem, seconds)
+    yield _layer_cost(problem, seconds)
+    problems = problem, source.draw(10 * draws)
+    times = list(
+        map(np.median, in_turns([[functools.partial(solve, x)] for x in problems], seconds))
+    )
+    shallow = _shipped(most_layers=20)  # the memory is full, and no branch has been dropped
+    peaks = [_peak_bytes(functools.partial(shallow, x)) for x in problems]
+    growth = ("", f"{ratio_text(times[1] / times[0])}, {ratio_text(peaks[1] / peaks[0])}")
+    for part, taken, peak, ratios in zip(problems, times, peaks, growth, strict=True):
+        result = f"{duration_text(taken / len(part))}, {peak / 1e6:.0f} MB"
+        yield [f"`unfolded`, {len(part)} downlinks", result, ratios]
