@@ -54,7 +54,8 @@ def extreme_problem(seed, n=BATCH, extras=True, scene=False):
         weights=random.uniform(0, 2, (n, K)) * (random.random((n, K)) > 0.05),
         min_rate=random.uniform(0, 1, (n, K)) * sometimes(0.15 * extras)[:, None],
         phase_bits=random.integers(1, 4, n) * sometimes(0.15),
-        csi_nmse=decibels(-40, -10) ** 2 * sometimes(0.05 * extras),
+        # Estimated channels come together, since a batch with any of them takes much longer.
+        csi_nmse=decibels(-40, -10) ** 2 * sometimes(0.25 * extras * (seed % 5 == 0)),
     )
     if not scene:
         return problem

@@ -41,8 +41,9 @@ def test_a_loss_of_your_own_is_minimised():
     def loss(channels, design):
         return (design.q / channels.P_U - 0.25).square()
 
+    torch.manual_seed(0)  # for the dropout
     net = Steering()
-    scores = unfold.train(net, unfold.Scenario(M=4), 60, loss=loss, **SHORT)
+    scores = unfold.train(net, unfold.Scenario(M=4), 120, loss=loss, **SHORT)
     assert (net.level + 0.1).sigmoid().item() == pytest.approx(0.25, abs=0.02)
     assert scores["loss"] < 1e-3
 

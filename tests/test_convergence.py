@@ -76,9 +76,10 @@ def test_solve_stores_them_and_says_what_to_do(cli, name):
 
 def test_evaluate_counts_them(cli):
     model = load_model("unfolded")
-    replace(model, architecture=replace(model.architecture, most_layers=2)).save("cut.npz")
-    quick = ("draws=3", "scenario.M=16", "baselines=[]", "budgets=false", "style.dpi=30")
+    most = model.architecture.layers + 1  # any fewer would be a fixed depth, which is no failure
+    replace(model, architecture=replace(model.architecture, most_layers=most)).save("cut.npz")
+    quick = ("draws=3", "scenario=iid_rayleigh", "baselines=[]", "budgets=false", "style.dpi=30")
     text = cli("evaluate", "model=[cut.npz,unfolded]", *quick, "output=out")
     assert "cut.npz: 3 of 3 did not converge" in text and text.count("did not converge") == 1
     row = json.loads(Path("out/results.json").read_text())["table"][0]
-    assert (row["iterations"], row["converged"]) == (2, 0)
+    assert (row["iterations"], row["converged"]) == (most, 0)

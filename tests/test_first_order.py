@@ -74,9 +74,10 @@ def test_a_run_that_fine_tuned_an_earlier_shipped_model_resumes(cli):
 
 def test_it_is_solved_and_evaluated_from_the_command_line(cli):
     model = f"model={V1 / 'unfolded_fast.npz'}"
-    assert "fixed depth" in cli("solve", f"input={V1 / 'mixed.npz'}", "output=a.npz", model)
+    text = cli("solve", f"input={V1 / 'mixed.npz'}", "output=a.npz", model)
+    assert "8 of 8 feasible" in text and "converge" not in text  # its depth is fixed
     quick = ("draws=2", "scenario.M=4", "baselines=[]", "timed_draws=1", "style.dpi=30")
-    assert "fixed depth" in cli("evaluate", model, *quick)
+    assert "did not converge" not in cli("evaluate", model, *quick)
 
 
 @pytest.mark.parametrize(("K", "widths"), [(4, [4, 4, 4, 2, 2, 1]), (5, [8, 8, 8, 4, 4, 1])])

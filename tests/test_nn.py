@@ -144,7 +144,8 @@ def test_mistakes_are_named():
         (lambda: channels.replace(h_BU=channels.h_BU[0]), r"shape \(2, 4, 4\)"),
         (lambda: net.save("net.pt"), "ends in .npz"),
         (lambda: unfold.nn.sum_rate(channels, Design(*[torch.ones(2)] * 3)), "expected"),
-        (lambda: unfold.solver(model=torch.nn.Identity()), "expected a path"),
+        (lambda: unfold.solver(model=3), "expected a path"),
+        (lambda: unfold.solver(model=torch.nn.Identity())(problem), "Design"),
     ):
         with pytest.raises(unfold.InputError, match=cause):
             call()
