@@ -189,10 +189,13 @@ def test_progress_in_a_log_file_is_lines(monkeypatch):
     assert "\r" not in log.getvalue() and "work: 1 of 2 in 00:00" in log.getvalue().splitlines()[1]
 
 
-def test_the_python_in_the_docs_runs():
+def test_the_python_in_the_docs_runs(monkeypatch):
+    train = unfold.train
+    monkeypatch.setattr(unfold, "train", lambda *x, steps, **y: train(*x, min(steps, 5), **y))
     for page in (
         "README.md",
         "docs/api.md",
+        "docs/formulations.md",
         "docs/sensing.md",
         "docs/tracking.md",
         "docs/wmmse_pdd.md",

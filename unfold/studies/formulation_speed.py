@@ -14,7 +14,7 @@ from torch.profiler import ProfilerActivity, profile
 
 from unfold.channels.scenario import Scenario
 from unfold.evaluation.timing import duration_text, in_turns, per_instance, ratio_text
-from unfold.formulations import DownlinkSumRate
+from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import general_solver
 from unfold.network.general.scales import prepare
 from unfold.network.model import GENERAL, load_model
@@ -116,8 +116,9 @@ def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[l
 
 
 @torch.no_grad()
-def _layer_cost(problem: FormulationProblem, seconds: float) -> list[str]:
+def _layer_cost(name: str, draws: int, seconds: float) -> list[str]:
     """Time the first layers, in which all branches run, against as many bare gradients."""
+    problem = SHIPPED[name]().source(Scenario()).draw(draws)
     network, rows, count = _shipped().network, prepare(Batch(problem)), 24
     offsets = network.offsets(rows)
     starts = network.starts(rows, offsets, network.architecture.branches)
@@ -132,12 +133,13 @@ def _layer_cost(problem: FormulationProblem, seconds: float) -> list[str]:
     @torch.enable_grad()
     def bare() -> None:
         leaves = {name: x.detach().requires_grad_() for name, x in variables.items()}
-        batch.evaluate(leaves).objective.sum().backward()
+        found = batch.evaluate(leaves)
+        (found.objective + found.values.sum(1)).sum().backward()
 
     whole, own = map(np.median, in_turns([[layers], [bare]], seconds))
     each = whole / layers()
     ratio = f"{ratio_text(each * len(batch) / own)} the function and its gradient"
-    return ["a layer of one branch", duration_text(each), ratio]
+    return [f"a layer of `{name}`, per branch", duration_text(each), ratio]
 
 
 def _peak_bytes(job: Callable[[], object]) -> int:
@@ -154,7 +156,8 @@ def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     source = DownlinkSumRate().source(Scenario())
     problem, solve = source.draw(draws), _shipped()
     yield from _against_pymanopt(problem, seconds)
-    yield _layer_cost(problem, seconds)
+    for name in ("downlink_sum_rate", "sum_rate"):
+        yield _layer_cost(name, draws, seconds)
     problems = problem, source.draw(10 * draws)
     times = list(
         map(np.median, in_turns([[functools.partial(solve, x)] for x in problems], seconds))
