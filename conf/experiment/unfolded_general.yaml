@@ -7,17 +7,17 @@ defaults:
 formulation: mixture
 model:
   layers: 16
-  most_layers: 400
+  most_layers: 300
   branches: 32
-  prune: [[30, 16], [70, 6], [140, 2]]
+  rounds: 1
   memory: 16
 loss:
-  work_cost: 0.003
+  work_cost: 0.002
 optimizer:
   lr: 0.015
 trainer:
-  steps: 840
+  steps: 560
   batch_size: 16
   most_branches: 8
   validate_every: 280
-  validation_instances: 448
+  validation_instances: 224

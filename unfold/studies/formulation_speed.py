@@ -79,9 +79,12 @@ def conjugate_gradients(
     return scored(problem, {"phi": phi, "W": W}, "Pymanopt")
 
 
-def _shipped(**shape: Any) -> Any:
+def _shipped(**cuts: int) -> Any:
+    """Return the shipped general model as a solver. One that is cut runs no rounds."""
     model = load_model(GENERAL)
-    model.architecture = replace(model.architecture, **shape)
+    if cuts:
+        changes: dict[str, Any] = {"rounds": 0} | cuts
+        model.architecture = replace(model.architecture, **changes)
     return general_solver(model)
 
 

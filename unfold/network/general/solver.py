@@ -18,6 +18,8 @@ from unfold.system.general.problem import FormulationProblem
 from unfold.system.general.solution import FormulationSolution, as_tensors, check, joined
 
 _CHUNK = 2**24  # numbers in the memory and the data of a chunk's branches
+# Added to the ln of these steps in the last run of the search.
+_POLISH = {"margin": -4, "tolerance": -5, "rho": 1, "level_delay": -9, "column_delay": -9}
 
 
 def checked(rows: Rows, outcome: Outcome) -> FormulationSolution:
@@ -96,7 +98,7 @@ class GeneralSearch(GeneralSolver):
     """The untrained layers from many starts, rounds that vary the best design, and a long run."""
 
     def __init__(
-        self, starts: int = 32, iterations: int = 300, rounds: int = 6, seed: int = 0
+        self, starts: int = 64, iterations: int = 400, rounds: int = 6, seed: int = 0
     ) -> None:
         for name, value, least in (
             ("starts", starts, 1),
@@ -108,22 +110,16 @@ class GeneralSearch(GeneralSolver):
                 isinstance(value, Integral) and value >= least,
                 f"{name} is {value}; expected a whole number, {least} or more",
             )
-        prune = [[-(-iterations // 5), -(-starts // 4)], [-(-iterations // 2), 3]]
+        # No pruning: under constraints, the branch that promises most is often not the best.
         spec = Architecture(
-            1, starts, prune, layer=GENERAL_LAYER, most_layers=iterations, memory=24, rounds=rounds
+            1, starts, layer=GENERAL_LAYER, most_layers=iterations, memory=24, rounds=rounds
         )
         super().__init__(GeneralStack(spec), seed=seed)
 
     def solve(self, rows: Rows, warm: Tensor | None) -> Outcome:
         best, network = super().solve(rows, warm), self.network
         offsets = network.offsets(rows)
-        for name, change in {
-            "margin": -4.0,
-            "tolerance": -5.0,
-            "rho": 1.0,
-            "level_delay": -9.0,
-            "column_delay": -9.0,
-        }.items():
+        for name, change in _POLISH.items():
             offsets[:, GeneralSteps._fields.index(name)] = change
         longer = [1] * (4 * network.architecture.most_layers)
         last = network.settle(rows, best.point[:, None], offsets, longer, best.duals)
