@@ -1,5 +1,5 @@
 # @package _global_
-# What each part of the paper's network buys. It takes about half an hour on one core.
+# What each part of the paper's network buys. It takes about 35 minutes on one core.
 output: runs/ablation_wmmse_pdd
 only:
   - full
