@@ -68,6 +68,7 @@ def test_an_infeasible_design_is_flagged_by_name_and_cannot_win_a_minimisation()
     table = unfold.evaluate({"ours": "unfolded", "cheat": cheat}, problem[:1]).table
     assert table["cheat"]["share_of_best"] == 0 and table["cheat"]["objective"] is None
     assert table["ours"]["objective"] == pytest.approx(6, rel=0.01)
+    assert unfold.evaluate({"ours": "unfolded"}, problem).table["ours"]["objective"] is None
 
 
 def test_a_design_outside_its_set_is_flagged():

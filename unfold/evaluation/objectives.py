@@ -68,21 +68,12 @@ def best_of(solutions: list[FormulationSolution]) -> np.ndarray:
     return objectives.max(0) if solutions[0].maximizes[0] else objectives.min(0)
 
 
-def mean_objective(solution: FormulationSolution, best: np.ndarray) -> Estimate | None:
-    """Return the mean over the instances that some method solved.
-
-    An infeasible design counts as 0 where that is the worst value, and otherwise leaves no mean.
-    """
-    objectives = solution.objective[np.isfinite(best)]
-    if (
-        solution.maximizes[0]
-        and (best[np.isfinite(best)] > 0).all()
-        and (solution.attained >= 0).all()
-    ):
+def mean_objective(solution: FormulationSolution) -> Estimate | None:
+    """Return the mean. An infeasible design counts as 0 if that is the worst, or leaves no mean."""
+    objectives = solution.objective
+    if solution.maximizes[0] and (solution.attained >= 0).all():
         objectives = objectives.clip(0)
-    return (
-        statistics.mean(objectives) if len(objectives) and np.isfinite(objectives).all() else None
-    )
+    return statistics.mean(objectives) if np.isfinite(objectives).all() else None
 
 
 def records(entries: list[Entry], solutions: list[FormulationSolution]) -> list[dict[str, Any]]:
@@ -91,7 +82,7 @@ def records(entries: list[Entry], solutions: list[FormulationSolution]) -> list[
     return [
         {
             "method": one.label,
-            "objective": mean_objective(solution, best),
+            "objective": mean_objective(solution),
             "share_of_best": statistics.mean(shares(solution.objective, best)),
             "worst_share": float(shares(solution.objective, best).min()),
             "feasible": statistics.proportion(solution.feasible),
@@ -122,7 +113,7 @@ def sweep_chart(
                 curve(one.label, [x for x, _ in known], [y for _, y in known], one.style, one.line)
             )
     axes = {} if numeric else {"xticks": range(len(values)), "xticklabels": list(map(str, values))}
-    caption = f"The mean objective against {key}, over the instances that some method solved."
+    caption = f"The mean objective against {key}, where a method has one."
     return Chart(f"sweep_{key}", caption, key, label, curves, axes)
 
 
@@ -147,10 +138,9 @@ class FormulationReport(Report):
         self.solutions = dict(zip(self.table, solutions, strict=True))
         self.notes = [
             f"{origin}. Intervals are 95%. Shares are of the best objective that any method found "
-            "for each instance, and 0 for an infeasible design. The mean objective is over the "
-            "instances that some method solved; an infeasible design counts as 0 when maximising, "
-            "and else leaves no mean. Times: one thread, in turns, a batch of the first "
-            f"{len(timed)}."
+            "for each instance, and 0 for an infeasible design. In the mean objective, such a "
+            "design counts as 0 when maximising a positive number, and else leaves no mean. "
+            f"Times: one thread, in turns, a batch of the first {len(timed)}."
         ]
         for label, solution in self.solutions.items():
             if len(failed := np.flatnonzero(~solution.feasible)):

@@ -98,7 +98,7 @@ class GeneralSearch(GeneralSolver):
     """The untrained layers from many starts, rounds that vary the best design, and a long run."""
 
     def __init__(
-        self, starts: int = 64, iterations: int = 400, rounds: int = 6, seed: int = 0
+        self, starts: int = 64, iterations: int = 400, rounds: int = 10, seed: int = 0
     ) -> None:
         for name, value, least in (
             ("starts", starts, 1),
