@@ -1,4 +1,4 @@
-lr: 0.02  # the peak, between a warm-up and a cosine decay
+lr: null  # the peak, between a warm-up and a cosine decay; null is 0.02, or 0.06 for a formulation
 warmup_share: 0.1
 clip: 0.02  # largest norm of the whole gradient
 gradient: null  # evolution or autograd; null is evolution where the kernel can run

@@ -171,10 +171,11 @@ class FormulationReport(Report):
             cut.append(curve(one.label, depths, map(mean_share, cuts), *looks))
 
         time, log_x = "Time per instance, one thread (ms)", {"xscale": "log"}
-        probability = "Cumulative probability"
+        probability, lowest = "Cumulative probability", min(99, *(x.x[0] for x in spread))
+        room = {"xlim": (lowest - (100 - lowest) / 20, 100 + (100 - lowest) / 20)}
         found = [
             Chart("share_against_time", "Each method's share and time.", time, SHARE, timed, log_x),
-            Chart("share_cdf", "Shares of single instances.", SHARE, probability, spread),
+            Chart("share_cdf", "Shares of single instances.", SHARE, probability, spread, room),
         ]
         if not cut:
             return found

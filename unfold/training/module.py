@@ -106,7 +106,7 @@ class Unfolding(lightning.LightningModule):
         """Return the rate at a step: a linear warm-up times a half cosine."""
         optimizer, steps = self.settings.optimizer, self.settings.trainer.steps
         warm = min((step + 1) / max(optimizer.warmup_share * steps, 1), 1)
-        return optimizer.lr * warm * (1 + math.cos(math.pi * step / steps)) / 2
+        return self.settings.peak_lr() * warm * (1 + math.cos(math.pi * step / steps)) / 2
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch  # a minibatch is NumPy; each loss moves what it makes of it

@@ -27,6 +27,7 @@ _PROBED = 8  # instances that tell which steps have an effect
 _GROUPS = {  # by a part of a step's name; the other steps have a chart of their own
     "penalty": ("rho", "tau", "kappa", "dual", "patience", "margin", "split", "price"),
     "momentum": ("momentum",),
+    "delay": ("delay",),
     "metric": ("metric", "floor", "curvature", "damping", "bend"),
 }
 

@@ -43,7 +43,7 @@ class LossSettings:
 class OptimizerSettings:
     """The keys of conf/optimizer."""
 
-    lr: float
+    lr: float | None
     warmup_share: float
     clip: float
     layer_clip: float
@@ -53,7 +53,7 @@ class OptimizerSettings:
     freeze: list[str]
 
     def __post_init__(self) -> None:
-        _check("optimizer", self, "lr clip layer_clip noise", 1e-12)
+        _check("optimizer", self, "lr " * (self.lr is not None) + "clip layer_clip noise", 1e-12)
         require(
             self.gradient in (None, "evolution", "autograd"),
             f"optimizer.gradient is {self.gradient}; expected evolution, autograd or null",
@@ -112,6 +112,10 @@ class TrainSettings(SourceSettings):
             self.teacher.method != "none" or not self.loss.imitation_share,
             "this loss imitates a teacher, but teacher=none; add loss=rate",
         )
+
+    def peak_lr(self) -> float:
+        """Return the highest learning rate. A new formulation's steps have further to go."""
+        return self.optimizer.lr or (0.02 if self.formulation is None else 0.06)
 
     def gradient(self, architecture: Architecture) -> str:
         """Return how the gradient is found: by default evolution, where the kernel can run."""

@@ -21,6 +21,9 @@ from unfold.system.general.sets import Kind
 
 FEATURES = 11
 _FIRST_PROGRESS = 0.3
+# Logits per ln of a start's step. Phases fit fastest at a power tens of dB down, where no stream
+# disturbs another, and training only finds that in long strides.
+_LEVEL_GAIN, _POWER_GAIN = 3.0, 8.0
 _FIXED_SHARES = 3  # few-bit phases are rounded in this many stages
 _FINEST, _ABOVE_ZERO = 1e-150, 1000.0  # of the merit, whose logarithm then stays above 0
 
@@ -179,8 +182,8 @@ class FormulationLayer(nn.Module):
     def start(self, rows: Rows, z: Tensor, offsets: Tensor) -> Tensor:
         """Return starts with the learned odds of their levels and powers."""
         steps, kind = self.steps(0, z.new_zeros(len(z), FEATURES), offsets), rows.layout.kind
-        levels = steps.first_level.log()[:, None] * (kind == Kind.LEVEL)
-        return z + 3 * (levels + steps.first_power.log()[:, None] * (kind == Kind.POWER))
+        levels = _LEVEL_GAIN * steps.first_level.log()[:, None] * (kind == Kind.LEVEL)
+        return z + levels + _POWER_GAIN * steps.first_power.log()[:, None] * (kind == Kind.POWER)
 
     def forward(
         self, index: int, rows: Rows, state: GeneralState
