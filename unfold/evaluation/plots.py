@@ -116,10 +116,12 @@ def rate_against_layers(results: list[Result], problem: Problem, device: str) ->
     if cuts:
         points = [paired(r.solution.sum_rate) for r in cuts.values()]
         curves.append(curve("Algorithm 2, cut", list(cuts), points, "exact"))
-    for result in filter(None, map(labelled.get, ("search", "exact", "gnn"))):
+    lines = {"search": ":", "exact": "--", "gnn": "-."}
+    for result in filter(None, map(labelled.get, lines)):
         c, level = result.method, paired(result.solution.sum_rate)
         label = c.label + ", converged" * (c.label == "exact")
-        curves.append(replace(curve(label, [0, depth], [level] * 2, c.style, ":"), marked=False))
+        flat = curve(label, [0, depth], [level] * 2, c.style, lines[c.label])
+        curves.append(replace(flat, marked=False))
     caption = (
         "Each network cut after a layer, and the paper's algorithm cut after as many iterations. "
         "The best constants take the same steps in every layer, from the same learned start. "
