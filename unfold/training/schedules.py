@@ -121,7 +121,7 @@ def schedule_charts(network: AnyNetwork, problem: Any) -> list[Chart]:
             f"The {group} schedule: median and quartiles over the instances. A step is left out "
             "where the result has no slope in it.",
             "Layer",
-            "Value (dimensionless)",
+            f"{curves[0].label if len(curves) == 1 else 'Value'} (dimensionless)",
             curves,
             _scale(curves),
         )
