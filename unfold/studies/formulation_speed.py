@@ -105,10 +105,10 @@ def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[l
         ("autograd, its default tolerances", _by_autograd, {}),
         ("a gradient by hand, to a norm of 0.01", _by_hand, {"min_gradient_norm": 0.01}),
     ):
-        mean = conjugate_gradients(problem, cost, **options).objective.mean()
+        rival = functools.partial(conjugate_gradients, cost=cost, **dict[str, Any](options))
+        mean = rival(problem).objective.mean()
         branches, layers = _least_that_reaches(problem, mean)
         solve = _shipped(branches=branches, most_layers=layers)
-        rival = functools.partial(conjugate_gradients, cost=cost, **options)
         theirs, ours = per_instance([rival, solve], problem, seconds)
         yield [f"Pymanopt, {name}", f"{duration_text(theirs)}, {mean:.3f} bit/s/Hz", ""]
         yield [
