@@ -105,7 +105,7 @@ def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[l
         ("autograd, its default tolerances", _by_autograd, {}),
         ("a gradient by hand, to a norm of 0.01", _by_hand, {"min_gradient_norm": 0.01}),
     ):
-        rival = functools.partial(conjugate_gradients, cost=cost, **dict[str, Any](options))
+        rival: Any = functools.partial(conjugate_gradients, cost=cost, **dict[str, Any](options))
         mean = rival(problem).objective.mean()
         branches, layers = _least_that_reaches(problem, mean)
         solve = _shipped(branches=branches, most_layers=layers)
