@@ -8,8 +8,7 @@ from torch import Tensor
 
 from unfold.channels.drawing import SHAKES, generator
 from unfold.network.controller import stacked
-from unfold.network.general.layer import merit_of
-from unfold.network.general.scales import Rows, logarithm, prepare
+from unfold.network.general.scales import Rows, logarithm, merit_of, prepare
 from unfold.network.general.stack import GeneralStack
 from unfold.network.outcome import Outcome
 from unfold.network.state import take

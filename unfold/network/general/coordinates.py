@@ -177,3 +177,18 @@ class Coordinates:
                 x = x / x.norm(dim=1, keepdim=True) * (kind == Kind.DIRECTION)
             parts.append(x.flatten())
         return torch.cat(parts)
+
+
+def rounded_angles(z: Tensor, spacings: Tensor) -> Tensor:
+    """Return z with its few-bit phases on their alphabet, where no gradient passes."""
+    if not spacings.numel():
+        return z
+    return torch.where(spacings > 0, (z.detach() / spacings).round() * spacings, z)
+
+
+def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
+    """Return Σ weightsᵀ ∂outputs/∂z over pairs (outputs, weights), and 0 where it is not finite."""
+    used = [pair for pair in pairs if pair[0].requires_grad and pair[0].numel()]
+    outputs, weights = zip(*used, strict=True)
+    (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
+    return slope.nan_to_num(0, 0, 0).clamp(-1e15, 1e15)

@@ -3,8 +3,6 @@
 Its duals, memory, controller, step bounds and stopping rule are those of `CurvatureLayer`.
 """
 
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softsign
@@ -12,10 +10,20 @@ from torch.nn.functional import pad, softsign
 from unfold.network import steps as spec
 from unfold.network.architecture import Architecture
 from unfold.network.controller import Controller
-from unfold.network.general.scales import Rows, is_met, logarithm
+from unfold.network.general.coordinates import pulled_back, rounded_angles
+from unfold.network.general.scales import Rows, is_met, logarithm, merit_of
+from unfold.network.general.state import (
+    ROUNDING_STAGES,
+    Accepted,
+    Constraints,
+    Diagonal,
+    GeneralState,
+    GeneralSteps,
+    GeneralTrial,
+)
 from unfold.network.memory import inner, newton_direction, remember
 from unfold.network.penalty import augmented_cost, dual_gain, multipliers, outer_step
-from unfold.network.state import Memory, Move, choose
+from unfold.network.state import Move, choose
 from unfold.network.trust import bounded_move, expected_gain
 from unfold.system.general.sets import Kind
 
@@ -24,138 +32,11 @@ _FIRST_PROGRESS = 0.3
 # Logits per ln of a start's step. Phases fit fastest at a power tens of dB down, where no stream
 # disturbs another, and training only finds that in long strides.
 _LEVEL_GAIN, _POWER_GAIN = 3.0, 8.0
-_FIXED_SHARES = 3  # few-bit phases are rounded in this many stages
-_FINEST, _ABOVE_ZERO = 1e-150, 1000.0  # of the merit, whose logarithm then stays above 0
-
-
-class GeneralSteps(NamedTuple):
-    """A layer's steps with their untrained values. All are positive, and learned as logarithms."""
-
-    dual_step: Any = 0.5
-    patience: Any = 1.0
-    rho: Any = 1.5
-    rho_growth: Any = 0.5
-    margin: Any = 1e-3
-    angle_metric: Any = 1.0
-    direction_metric: Any = 1.0
-    matrix_metric: Any = 1.0
-    level_metric: Any = 1.0
-    column_metric: Any = 1.0
-    power_metric: Any = 1.0
-    level_delay: Any = 30.0
-    column_delay: Any = 30.0
-    adaptation: Any = 1.0
-    pooling: Any = 0.3
-    forgetting: Any = 0.5
-    least_bend: Any = 0.25
-    step: Any = 1.0
-    radius: Any = 1.0
-    shrink: Any = 1.0
-    slack: Any = 0.01
-    hope: Any = 40.0
-    tolerance: Any = 1e-3
-    first_level: Any = 1.0
-    first_power: Any = 1.0
-
-
-class Constraints(NamedTuple):
-    """Each constraint's dual, penalty ρ and the ln of its growth (C), and the margin aimed for."""
-
-    duals: Tensor
-    rho: Tensor
-    stiffness: Tensor
-    margin: Tensor
-
-
-class Accepted(NamedTuple):
-    """The last accepted point z, with its objective, shortfalls (C) and the cost's gradient."""
-
-    z: Tensor
-    objective: Tensor
-    shortfalls: Tensor
-    gradient: Tensor
-
-
-class GeneralState(NamedTuple):
-    """The state of each branch between two layers.
-
-    `offsets` (steps, inputs) are added to the controller's weights, as evolution does. `unit` is
-    the objective's scale. `squares` (2, groups) are running means of the squared steps and changes
-    of gradient. `free` (z) is 0 for few-bit phases that have been rounded, in `stage` stages so
-    far.
-    """
-
-    offsets: Tensor
-    unit: Tensor
-    base: Accepted
-    move: Move
-    penalty: Constraints
-    memory: Memory
-    squares: Tensor
-    free: Tensor
-    stage: Tensor
-
-
-class GeneralTrial(NamedTuple):
-    """A layer's one evaluation. `merit` is negative unless z is feasible.
-
-    `fall`, `progress` and `dual_gain` are as in `Trial`, in units of the objective's logarithm.
-    `kept` is z if the step was accepted and else the base, and `value` the merit expected of it
-    once its constraints are mended.
-    """
-
-    z: Tensor
-    objective: Tensor
-    shortfalls: Tensor
-    unit: Tensor
-    fall: Tensor
-    progress: Tensor
-    dual_gain: Tensor
-    accepted: Tensor
-    merit: Tensor
-    kept: Tensor
-    value: Tensor
-
-
-class Diagonal(NamedTuple):
-    """A guess of the inverse Hessian with one number per coordinate."""
-
-    entries: Tensor
-
-    def times(self, z: Tensor) -> Tensor:
-        """Return the metric applied to a vector z."""
-        return self.entries * z
-
-
-def merit_of(objective: Tensor) -> Tensor:
-    """Return a positive number that rises by 1 as a positive objective rises e-fold."""
-    return logarithm(objective, _FINEST) + _ABOVE_ZERO
 
 
 def _raised(objective: Tensor, unit: Tensor, gain: Tensor) -> Tensor:
     """Return the merit after a gain in the objective's logarithm."""
     return merit_of(unit * (logarithm(objective, unit) + gain).clamp(-700, 700).sinh())
-
-
-def first_state(rows: Rows, z: Tensor, offsets: Tensor, pairs: int) -> GeneralState:
-    """Return branches at z, with no duals and an empty memory of `pairs` places."""
-    zero, none, step = (
-        torch.zeros_like(rows.unit),
-        torch.zeros_like(rows.units),
-        torch.zeros_like(z).float(),
-    )
-    empty, fresh = step.new_zeros(len(z), pairs, z.shape[1]), zero == 0
-    return GeneralState(
-        offsets,
-        rows.unit,
-        Accepted(z, zero, none, step),
-        Move(step, zero + 1, zero, zero, zero, zero, zero, fresh),
-        Constraints(none, none + 1, none, zero),
-        Memory(empty, empty, empty[..., 0], zero + 1),
-        z.new_zeros(len(z), 2, len(rows.layout.spans)),
-        step + 1,
-        _FIXED_SHARES * ~rows.spacings.any(1) + zero,
-    )
 
 
 class FormulationLayer(nn.Module):
@@ -234,9 +115,9 @@ class FormulationLayer(nn.Module):
         fall = (fall + before - augmented_cost(penalty, price)).nan_to_num(-1.0)
         progress = torch.lerp(move.progress, fall.clamp(0, 3), spec.FORGETTING)
         accepted = move.fresh | (fall > -move.slack)
-        rounded = state.stage == _FIXED_SHARES
+        rounded = state.stage == ROUNDING_STAGES
         broken = shortfalls.relu().sum(1) + ~rounded
-        kept, its, missed = (
+        kept, kept_objective, missed = (
             choose(accepted, *pair) for pair in zip((z, objective, shortfalls), base, strict=False)
         )
         return GeneralTrial(
@@ -250,7 +131,7 @@ class FormulationLayer(nn.Module):
             accepted,
             torch.where(is_met(found) & rounded, merit_of(objective), -broken).detach(),
             kept,
-            _raised(its, unit, -_charge(penalty, missed)).detach(),
+            _raised(kept_objective, unit, -_charge(penalty, missed)).detach(),
         )
 
     def keep(self, rows: Rows, state: GeneralState, trial: GeneralTrial) -> tuple[Tensor, Tensor]:
@@ -340,14 +221,15 @@ class FormulationLayer(nn.Module):
         """Round the few-bit phases nearest to their alphabet, each time the rest has refitted."""
         base, move, few = state.base, state.move, rows.spacings > 0
         left = self.architecture.most_layers * (0.5 + 0.1 * state.stage) - index
-        due = (state.stage < _FIXED_SHARES) & ((move.progress < 3 * steps.tolerance) | (left <= 1))
+        due = (state.stage < ROUNDING_STAGES) & (
+            (move.progress < 3 * steps.tolerance) | (left <= 1)
+        )
         is_last = index + 1 >= self.architecture.most_layers
-        stage = (state.stage + due).clamp_min(_FIXED_SHARES * is_last)
+        stage = (state.stage + due).clamp_min(ROUNDING_STAGES * is_last)
         due = stage > state.stage
         nearest = rounded_angles(base.z, rows.spacings)
-        near = (base.z - nearest).abs() <= rows.spacings * (
-            stage[:, None] / _FIXED_SHARES
-        ) / 2 + 1e-9
+        radius = rows.spacings * (stage[:, None] / ROUNDING_STAGES) / 2
+        near = (base.z - nearest).abs() <= radius + 1e-9
         fixed = few & near & due[:, None]
         return state._replace(
             base=base._replace(z=torch.where(fixed, nearest, base.z)),
@@ -355,21 +237,6 @@ class FormulationLayer(nn.Module):
             free=state.free * ~fixed,
             stage=stage,
         )
-
-
-def rounded_angles(z: Tensor, spacings: Tensor) -> Tensor:
-    """Return z with its few-bit phases on their alphabet, where no gradient passes."""
-    if not spacings.numel():
-        return z
-    return torch.where(spacings > 0, (z.detach() / spacings).round() * spacings, z)
-
-
-def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
-    """Return Σ weightsᵀ ∂outputs/∂z over pairs (outputs, weights), and 0 where it is not finite."""
-    used = [pair for pair in pairs if pair[0].requires_grad and pair[0].numel()]
-    outputs, weights = zip(*used, strict=True)
-    (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
-    return slope.nan_to_num(0, 0, 0).clamp(-1e15, 1e15)
 
 
 def _released(index: int, rows: Rows, steps: GeneralSteps) -> Tensor:

@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from unfold.network.general.layer import Accepted, Diagonal, first_state, merit_of, pulled_back
-from unfold.network.general.scales import Rows, is_met
+from unfold.network.general.coordinates import pulled_back
+from unfold.network.general.scales import Rows, is_met, merit_of
+from unfold.network.general.state import Accepted, Diagonal, first_state
 from unfold.network.memory import inner, newton_direction, remember
 from unfold.network.state import choose, take
 

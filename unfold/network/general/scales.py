@@ -12,11 +12,17 @@ from unfold.system.general.batch import TOLERANCE, Batch, Tensors, Values, where
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
 _FINE = 1e-12  # of a quantity's size: a scale that leaves its logarithm
 _LARGEST, _SMALLEST = 1e150, 1e-150
+_ABOVE_ZERO = 1000.0  # keeps a feasible design's merit positive, whatever its objective
 
 
 def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:
     """Return asinh(x / scale): the ln of a large x up to a constant, and odd, so any sign works."""
     return (x.clamp(-_LARGEST, _LARGEST) / scale).asinh()
+
+
+def merit_of(objective: Tensor) -> Tensor:
+    """Return a positive number that rises by 1 as a positive objective rises e-fold."""
+    return logarithm(objective, _SMALLEST) + _ABOVE_ZERO
 
 
 class Rows(NamedTuple):

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.network.architecture import GENERAL_LAYER, Architecture
-from unfold.network.general.layer import GeneralSteps
 from unfold.network.general.scales import Rows, prepare
 from unfold.network.general.stack import GeneralStack, better_of
+from unfold.network.general.state import GeneralSteps
 from unfold.network.outcome import Outcome
 from unfold.progress import progress
 from unfold.system.general.batch import Batch

@@ -11,9 +11,11 @@ from torch.nn.functional import pad
 
 from unfold.network.architecture import Architecture
 from unfold.network.branching import run_branches
-from unfold.network.general.layer import FormulationLayer, GeneralSteps, first_state, rounded_angles
+from unfold.network.general.coordinates import rounded_angles
+from unfold.network.general.layer import FormulationLayer
 from unfold.network.general.repair import restore
 from unfold.network.general.scales import Rows
+from unfold.network.general.state import GeneralSteps, first_state
 from unfold.network.outcome import Outcome
 from unfold.network.state import choose, take
 
