@@ -13,6 +13,8 @@ P_BS: null  # W
 P_BS_dBm: null
 P_U: null  # W; one value, or one per user as in [0.1,0.2]
 P_U_dBm: null
+P_total: null  # W; a limit on the sum of the users' powers, beside P_U or in its place
+P_total_dBm: null
 noise_power: null  # W
 noise_power_dBm: null
 Gamma_r: null  # radar SINR floor; 0 is communication only

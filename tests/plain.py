@@ -44,6 +44,7 @@ def accepted(problem, solution, tolerance=1e-6):
         & (np.log1p(users) / np.log(2) >= p.min_rate * (1 - tolerance)).all(1)
         & ((np.abs(s.W) ** 2).sum((1, 2)) <= p.P_BS * (1 + tolerance))
         & ((s.q >= 0) & (s.q <= p.P_U * (1 + tolerance))).all(1)
+        & (s.q.sum(1) <= p.P_total * (1 + tolerance))
         & (np.abs(np.abs(s.phi) - 1) <= tolerance).all(1)
         & on_alphabet
     )

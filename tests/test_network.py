@@ -38,6 +38,8 @@ SCENES = [
     {"min_rate": 0.5},
     {"min_rate": 2.0},
     {"phase_bits": 2},
+    {"P_total_dBm": 23.0, "P_U_dBm": [14.0, 20.0, 20.0, 25.0], "min_rate": 0.3},
+    {"P_total_dBm": 20.0, "P_U_dBm": None, "Gamma_r_dB": None},
     CLUTTER,
     SCENE | {"M": 21, "K": 2},
 ]

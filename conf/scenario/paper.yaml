@@ -40,7 +40,8 @@ rician_users_dB: null
 si_dB: -110.0  # gain of the self-interference
 si_los_phase_step: 0.0  # radians per antenna in its line-of-sight part
 P_BS_dBm: 30.0
-P_U_dBm: 20.0  # one value, or one per user
+P_U_dBm: 20.0  # one value, or one per user; null leaves only P_total_dBm
+P_total_dBm: null  # a limit on the sum of the users' powers
 noise_power_dBm: -90.0
 Gamma_r_dB: 5.0  # radar SINR floor; null is communication only
 rcs: 1.0

@@ -83,6 +83,7 @@ class Scenario:
     ris_rows: int = 1
     ris_axis: list[float] | None = None
     row_axis: list[float] = field(default_factory=lambda: [0.0, 0.0, 1.0])
+    P_total_dBm: float | None = None
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -104,7 +105,7 @@ class Scenario:
     def _check_numbers(name: str, kind: Any, value: Any) -> None:
         if value is None and (
             kind not in (int, float, bool, list[float], Any)
-            or name in (*_POINTS[1:], "scatter_Gamma_dB")
+            or name in (*_POINTS[1:], "scatter_Gamma_dB", "P_U_dBm")
         ):
             return
         if name in _POINTS:
@@ -210,6 +211,7 @@ class Scenario:
         """Return the problem variables that are not channels."""
         names = ("P_BS_dBm", "P_U_dBm", "noise_power_dBm", "rcs", "weights", "min_rate")
         limits = {name: getattr(self, name) for name in (*names, "phase_bits", "csi_nmse")}
+        limits["P_total_dBm"] = self.P_total_dBm
         for name in ("Gamma_r_dB", "scatter_Gamma_dB"):
             limits[name] = np.nan_to_num(np.array(getattr(self, name), float), nan=-np.inf)
         limits["scatter_rcs"] = self.scatter_rcs

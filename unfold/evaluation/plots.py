@@ -22,7 +22,7 @@ from unfold.training.schedules import SHOWN_LAYERS
 SUM_RATE, GAP = "Sum rate (bit/s/Hz)", "Gap to the best rate (%)"
 LEAST_GAP = 0.003  # percent; a log axis cannot show 0
 _UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m")]
-_UNITS += [("min_rate", "bit/s/Hz"), ("P_BS", "W"), ("P_U", "W"), ("noise_power", "W")]
+_UNITS += [("min_rate", "bit/s/Hz"), *((x, "W") for x in ("P_BS", "P_U", "P_total", "_power"))]
 
 
 def for_log_axis(gaps: Iterable[float | None]) -> Estimate:

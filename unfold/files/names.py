@@ -8,16 +8,16 @@ from unfold.errors import InputError, require
 from unfold.storage.lazy import LazyArray, LazyArrays, refusal
 from unfold.system.catalogue import (
     CHANNELS,
-    EXTENSIONS,
     LINEAR_NAMES,
     NAMES,
+    OF_REFLECTORS,
     RIS_LINKS,
     SENSING_LINKS,
 )
 
 Names = Mapping[str, str | None]
 
-OF_RADAR = (*SENSING_LINKS, "P_BS", "rcs", *(x for x in EXTENSIONS if x != "scatter_Gamma"))
+OF_RADAR = (*SENSING_LINKS, "P_BS", "rcs", *(x for x in OF_REFLECTORS if x != "scatter_Gamma"))
 INDEX = re.compile(r"[{(] *(\d+(?: *, *\d+)*) *[})]")  # as in H{1}, H{2,3} or trial(2).G
 _MOST_LISTED = 12
 _GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R")  # what a link budget calls its scalars
@@ -36,6 +36,7 @@ _ALIASES = {
     "H_s": r"[gh]?si|.*selfint.*|[gh]self",
     "P_BS": r"p(t|tx|b|max)|(bs|radar|tx)power",
     "P_U": r"pk|u(ser|e)powers?",
+    "P_total": r"p(tot|sum)|(total|sum)power",
     "noise_power": r".*noise.*|sigma(sq)?[nr]?2?|n0",
     "Gamma_r": r"gamma(t|th|min|radar)?|(radar|sensing)(si?nr|floor|th).*|si?nr(min|th|radar).*",
     "rcs": r"sigma(sq)?2?t(sq)?2?|.*crosssection",

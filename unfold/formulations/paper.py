@@ -15,7 +15,7 @@ from unfold.system.general.statement import Constraint, Statement, at_least, max
 class PaperSystem(Formulation):
     """The data of a `Problem`, and the variables phi, W (one beam) and q. Subclass it."""
 
-    axes = {name: " ".join(axes) for name, axes in AXES.items() if name != "csi_nmse"}
+    axes = {k: " ".join(axes) for k, axes in AXES.items() if k not in ("csi_nmse", "P_total")}
 
     def variables(self, data: Any) -> dict[str, Set]:
         (M, K), Nt = data.h_RU.shape, len(data.h_T)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfold.errors import require
 from unfold.network.architecture import Architecture, layer_name
 from unfold.physics import floors
+from unfold.physics.budget import within_budget
 from unfold.physics.channels import Channels, Design, check_design
 from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.physics.links import Links, normalised, power, unit
@@ -37,8 +38,8 @@ def to_iterate(channels: Channels, links: Links, design: Design) -> floors.Itera
         "the module's W has several beams, and the repair takes one; to compare several, pass a "
         "function that returns unfold.score(problem, phi=..., W=..., q=...)",
     )
-    shares = torch.cat([q / (channels.P_U + TINY), links.needs.amax(1, keepdim=True)], 1)
-    x = shares.clamp_min(TINY).log().clamp(LOWEST_POWER, 0)
+    shares = torch.cat([q / (channels.user_budgets + TINY), links.needs.amax(1, keepdim=True)], 1)
+    x = within_budget(links, shares.clamp_min(TINY).log().clamp(LOWEST_POWER, 0))
     point = Point(_or_ones(unit(phi.to(links.reflect))), x, normalised(W[..., 0].to(links.direct)))
     return floors.on_radar_floor(links, floors.on_radar_floor(links, point).point)
 

@@ -1,6 +1,6 @@
 """One WMMSE/PDD iteration with learned steps. docs/network.md has the equations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,8 +24,9 @@ from unfold.network.state import Base, Branches, Move, Penalty, choose, flatten,
 from unfold.network.steps import FIXED, SPLIT, Steps
 from unfold.network.trust import bounded_move, expected_gain
 from unfold.physics import streams as physics
+from unfold.physics.budget import back_on_budget, budget_costs
 from unfold.physics.floors import probing_rises
-from unfold.physics.limits import LOWEST_POWER, TINY
+from unfold.physics.limits import AT_BUDGET, LOWEST_POWER, TINY
 from unfold.physics.links import Links, apply, dot, inverse, power
 from unfold.physics.streams import Point, Streams
 
@@ -40,7 +41,8 @@ class Trial(NamedTuple):
     `unmet` sums the shortfalls left once the probing power has risen to mend a target's. `fall`
     is the cost's fall from the base, and `progress` its running mean. `dual_gain` is
     Σ (π − λ)² / ρ, what a full dual step would add to the cost. `merit` is the rate of a feasible
-    point, and else negative.
+    point, and else negative. `budget_costs` (K+1) are each power's slope of the shared budget's
+    price, once the duals have moved.
     """
 
     point: Point
@@ -55,6 +57,7 @@ class Trial(NamedTuple):
     dual_gain: Tensor
     accepted: Tensor
     merit: Tensor
+    budget_costs: Any = 0.0
 
 
 class CurvatureLayer(nn.Module):
@@ -81,17 +84,21 @@ class CurvatureLayer(nn.Module):
 
         price = prices(links, penalty, trial.shortfalls)
         c = physics.stream_weights(links) + price / (1 - trial.streams.errors)
+        costs = budget_costs(links, trial.point.x, apply(trial.power_slopes.mT, c))
+        trial, binds = trial._replace(budget_costs=costs), (costs > 0).any(-1)
         gradient, free, pulls = self.gradient(links, penalty, trial, c)
         charge = torch.minimum(price, spec.MOST_PRICE * trial.activity[:, None])
         value = trial.rate - (charge * (trial.shortfalls + penalty.margin[:, None])).sum(-1)
         cost = penalty_cost(links, penalty, trial.shortfalls, trial.point.phi) - trial.rate
-        base = choose(trial.accepted, Base(trial.point, cost, gradient, free, value), state.base)
+        base = Base(trial.point, cost, gradient, free, value, binds)
+        base = choose(trial.accepted, base, state.base)
 
         metric = self.metric(links, penalty, trial, c, pulls, steps)
         metric = metric._replace(powers=metric.powers * base.free)
         memory = remember(state, gradient, metric, steps.least_bend)
         direction = newton_direction(memory, metric, base.gradient, index)
         move = self.propose(state.move, base, trial, direction, steps)
+        move = self.share_budget(links, base, move)
 
         ahead = expected_gain(trial, move, steps)
         promise = (base.value + ahead - steps.tolerance * trial.rate).relu()
@@ -211,9 +218,9 @@ class CurvatureLayer(nn.Module):
         in_phi, in_v = physics.phase_and_beam_slopes(links, point, trial.streams, c)
         drawn = penalty.rho_split[:, None].to(in_phi) * split_residual(links, penalty, point.phi)
         angles = ((drawn - 2 * in_phi) * point.phi.conj()).imag * (penalty.stage != FIXED)[:, None]
-        in_x = -apply(trial.power_slopes.mT, c)
+        in_x = trial.budget_costs - apply(trial.power_slopes.mT, c)
         senses = pad((links.floors[:, K:] > 0).any(-1, keepdim=True), (K, 0), value=True)
-        free = (senses & ((point.x < spec.AT_BUDGET) | (in_x > 0))).double()
+        free = (senses & ((point.x < AT_BUDGET) | (in_x > 0))).double()
         return flatten(angles, in_x * free, -2 * in_v), free, (power(in_phi) + TINY).sqrt()
 
     def metric(
@@ -231,7 +238,7 @@ class CurvatureLayer(nn.Module):
         phases = steps.phase_metric[:, None].to(bend) / (bend + penalty.rho_split[:, None].to(bend))
 
         stiff = penalty.rho * (price > 0) / (1 - trial.streams.errors) ** 2
-        bend = apply(slopes.abs().mT, c) + apply(slopes.square().mT, stiff)
+        bend = apply(slopes.abs().mT, c) + apply(slopes.square().mT, stiff) + trial.budget_costs
         powers = steps.power_metric[:, None] / (
             bend + (steps.power_floor * trial.activity)[:, None]
         )
@@ -262,6 +269,12 @@ class CurvatureLayer(nn.Module):
         back = -share[:, None]
         x = (base.point.x + back * x).clamp(LOWEST_POWER, 0) - base.point.x
         return move._replace(step=flatten(back.to(angles) * angles, x, back * v))
+
+    def share_budget(self, links: Links, base: Base, move: Move) -> Move:
+        """Return the move with the users' powers scaled alike to fit their shared budget."""
+        (angles, step, v), x = unflatten(move.step, base.point), base.point.x
+        after = back_on_budget(links, x, x + step, base.free, base.budget_binds)
+        return move._replace(step=flatten(angles, after - x, v))
 
     def fix_phases(self, index: int, links: Links, state: Branches) -> Branches:
         """Put few-bit phases on their alphabet once they are near it; the rest then refits."""

@@ -7,6 +7,7 @@ from torch.nn.functional import pad
 from unfold.network.state import choose
 from unfold.optimizers import openings as spec
 from unfold.optimizers.starts import LEAST_NEED
+from unfold.physics.budget import within_budget
 from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.physics.links import Links, apply, inverse, normalised, power, unit
 from unfold.physics.streams import Point
@@ -71,4 +72,4 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     if warm is not None:
         kept = torch.maximum(warm.x.exp(), torch.cat([low, share[:, None]], 1))
         powers = choose(rounds < 0, kept * pad(least[:, None] > 0, (K, 0), value=True), powers)
-    return Point(phi, (powers + TINY).log().clamp(LOWEST_POWER, 0), v)
+    return Point(phi, within_budget(links, (powers + TINY).log().clamp(LOWEST_POWER, 0)), v)

@@ -47,7 +47,8 @@ class Memory(NamedTuple):
 class Base(NamedTuple):
     """The last accepted point, with its cost, gradient (z) and the powers that may move (K+1).
 
-    `value` is its rate in nats, less the price of its shortfalls.
+    `value` is its rate in nats, less the price of its shortfalls. `budget_binds` says whether the
+    users would gain from more of their shared budget.
     """
 
     point: Point
@@ -55,6 +56,7 @@ class Base(NamedTuple):
     gradient: Tensor
     free: Tensor
     value: Tensor
+    budget_binds: Tensor
 
 
 class Move(NamedTuple):
@@ -133,7 +135,7 @@ def first_branches(
     return Branches(
         rank,
         offsets,
-        Base(start, zero, z, torch.ones_like(start.x), zero),
+        Base(start, zero, z, torch.ones_like(start.x), zero, zero > 0),
         Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
         Penalty(duals, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
         Memory(empty, empty, empty[..., 0], zero + 1),

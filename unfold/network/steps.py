@@ -77,4 +77,3 @@ SCALES = (1e-6, 3.0)  # bounds on the metric's fitted scale
 REACH_GROWTH, FIRST_REACH = 2.5, 10.0
 POWER_LENGTH, BEAM_LENGTH = 0.25, 2.0  # their weights in a step's squared length; phases have 1
 LEAST_BEND = 1e-14  # nats; a pair with less is rounding noise
-AT_BUDGET = -1e-6  # ln of a power that counts as full; steps are single precision

@@ -48,7 +48,7 @@ def with_gradient(channels: Channels, links: Links, point: Point, solution: Solu
     phi, W, q, *statistics = (
         torch.tensor(getattr(solution, name), device=point.x.device) for name in Design._fields
     )
-    budgets = torch.cat([channels.P_U, channels.P_BS[:, None]], 1)
+    budgets = torch.cat([channels.user_budgets, channels.P_BS[:, None]], 1)
     sent = torch.cat([q, power(W).sum((1, 2))[:, None]], 1)
     x = (sent / (budgets.detach() + TINY) + TINY).log()
     lowered = (x < point.x - _LOWERED)[:, :-1].any(1)

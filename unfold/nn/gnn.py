@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from unfold.nn.selection import perceptron
 from unfold.physics import floors
+from unfold.physics.budget import within_budget
 from unfold.physics.channels import Channels, Design
 from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.physics.links import Links, apply, effective_channels, normalised, power, unit
@@ -88,11 +89,11 @@ class Gnn(nn.Module):
         level, share, avoidance = (_REACH * outputs[..., :3].double()).unbind(-1)
         phi = self.phases(links, vectors[:, :K], share[:, :K], outputs[:, :K, 3:])
         least = (links.needs.amax(1, keepdim=True) + TINY).log().clamp_min(LOWEST_POWER)
-        x = torch.cat([nn.functional.logsigmoid(2 + level[:, :K]), least], 1)
+        x = within_budget(links, torch.cat([nn.functional.logsigmoid(2 + level[:, :K]), least], 1))
         v = self.beam(links, phi, vectors, avoidance)
         p = floors.on_radar_floor(links, Point(phi, x, v)).point.x[:, K:].exp()
         W = v * (p * channels.P_BS[:, None] + TINY).sqrt()
-        return Design(phi, W[..., None], x[:, :K].exp() * channels.P_U)
+        return Design(phi, W[..., None], x[:, :K].exp() * channels.user_budgets)
 
     def phases(self, links: Links, vectors: Tensor, shares: Tensor, users: Tensor) -> Tensor:
         """Return phases (M) that align a learned mix of the paths user → element → vector."""

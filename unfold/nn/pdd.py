@@ -14,6 +14,7 @@ from unfold.nn.selection import UserSelection, alternatives
 from unfold.optimizers.pdd import PROGRESS
 from unfold.physics import floors
 from unfold.physics import streams as physics
+from unfold.physics.budget import budget_costs, within_budget
 from unfold.physics.floors import Iterate
 from unfold.physics.limits import TINY
 from unfold.physics.links import Links, apply, dot, inverse, normalised, power, unit
@@ -111,13 +112,15 @@ class PddLayer(FixedDepthLayer):
         now, x, K = state.iterate, state.iterate.point.x, links.weights.shape[1]
         c = floors.lagrangian_weights(links, now, state.prices)
         gains, harms = floors.gains_and_harms(now, c)
+        harms = harms + budget_costs(links, x, apply(now.power_slopes.mT, c))
         ratios = (links.weights * gains[:, :K] + TINY) / harms[:, :K].clamp_min(1e-12)
         step = _LONGEST_POWER_STEP * softsign(ratios.log() / _LONGEST_POWER_STEP)
         users = x[:, :K] + steps.power_step * step
         users = users + steps.power_momentum * (x - state.previous.x)[:, :K]
         quiet = (_LEAST_SNR / (1 + power(now.streams.channels.H[..., :K]).sum(1))).log()
         least = torch.maximum(quiet, now.needs[:, :K])
-        return torch.cat([torch.maximum(users, least).clamp_max(0), x[:, K:]], 1)
+        users = torch.maximum(users, least).clamp_max(0)
+        return within_budget(links, torch.cat([users, x[:, K:]], 1))
 
     def update_phases(self, links: Links, state: PddState, steps: PddSteps) -> Tensor:
         """(P14): minimise it with the objective of (P11) linearised at ψ; return φ (M)."""

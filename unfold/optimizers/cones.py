@@ -19,10 +19,11 @@ def _beam_program(F: Any, g: Any, d: Any, c: Any) -> Program:
     return cp.Problem(cp.Minimize(cp.norm(F @ W, "fro")), [radar, cp.norm(W, "fro") <= 1]), W
 
 
-def _power_program(a: Any, b: Any, d: Any, c: Any) -> Program:
+def _power_program(a: Any, b: Any, d: Any, c: Any, shares: Any) -> Program:
     x = cp.Variable(a.shape)
     objective = cp.Minimize(cp.sum_squares(cp.multiply(a, x)) + b @ x)
-    return cp.Problem(objective, [cp.norm(cp.multiply(d, x)) <= c, x >= 0, x <= 1]), x
+    balls = [cp.norm(cp.multiply(d, x)) <= c, cp.norm(cp.multiply(shares, x)) <= 1]
+    return cp.Problem(objective, [*balls, x >= 0, x <= 1]), x
 
 
 def _phase_program(A: Any, a: Any, A_0: Any, a_0: Any, c: Any, z: Any) -> Program:
@@ -68,8 +69,9 @@ class ConeSolver:
 
     def amplitudes(self, problem: PowerProblem) -> np.ndarray:
         """Return the optimal √q of (P4)."""
-        a, b, d, c = problem
-        return self._solve(_power_program, np.sqrt(a), b, *_ball(np.sqrt(d), c)).clip(0, 1)
+        a, b, d, c, shares = problem
+        radar = _ball(np.sqrt(d), c)
+        return self._solve(_power_program, np.sqrt(a), b, *radar, np.sqrt(shares)).clip(0, 1)
 
     def phases(self, problem: PhaseProblem, z: np.ndarray, rho: float) -> np.ndarray:
         """Return the optimal φ of (P14), for z = ψ − ρλ."""

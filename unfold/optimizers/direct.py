@@ -53,11 +53,9 @@ def _beam(gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float) -> np.ndarr
     return _beam_at(gains + high, g, t, c)
 
 
-@compiled
-def _amplitudes(problem: PowerProblem) -> np.ndarray:
-    """Return x = clip(−b / 2(a + μ d), 0, 1) at the least μ that meets the constraint."""
-    a, b, d, c = problem
-    x = np.empty(len(a))
+@leaf
+def _within(a: np.ndarray, b: np.ndarray, d: np.ndarray, c: float, x: np.ndarray) -> None:
+    """Set x = clip(−b / 2(a + μ d), 0, 1) at the least μ with Σ d x² ≤ c."""
     low, high, mu = 1e-30, 1e30, 0.0
     for step in range(_HALVINGS + 2):
         load = 0.0
@@ -69,6 +67,26 @@ def _amplitudes(problem: PowerProblem) -> np.ndarray:
         if step > 0:
             low, high = (mu, high) if load > c else (low, mu)
         mu = high if step == _HALVINGS else np.sqrt(low * high)
+
+
+@compiled
+def _amplitudes(problem: PowerProblem) -> np.ndarray:
+    """Return the x of (P4): that of `_within`, with the least multiplier ν on the shared budget."""
+    a, b, d, c, shares = problem
+    x, priced = np.empty(len(a)), np.empty(len(a))
+    low, high, nu = 1e-30, 1e30, 0.0
+    for step in range(_HALVINGS + 2):
+        for k in range(len(a)):
+            priced[k] = a[k] + nu * shares[k]
+        _within(priced, b, d, c, x)
+        load = 0.0
+        for k in range(len(a)):
+            load += shares[k] * x[k] ** 2
+        if step == 0 and load <= 1:
+            break
+        if step > 0:
+            low, high = (nu, high) if load > 1 else (low, nu)
+        nu = high if step == _HALVINGS else np.sqrt(low * high)
     return x
 
 

@@ -15,12 +15,12 @@ from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_coun
 from unfold.system.designs import TOLERANCE, Designs, Desk, allocate, desk_with, finish, record
 from unfold.system.floors import meet_floors, radar_beam
 from unfold.system.problem import Problem, check_problem, unsupported
-from unfold.system.scaling import Instance, projected
+from unfold.system.scaling import Instance, projected, spent
 from unfold.system.sinr import Draft, effective_channels, weighted_rate
 from unfold.system.solution import Solution
 from unfold.system.warm import check_fit, warm_draft
 
-_SUPPORTED = ("rcs", "weights", "phase_bits", "scatter_T", "scatter_R", "scatter_rcs")
+_SUPPORTED = ("rcs", "weights", "phase_bits", "scatter_T", "scatter_R", "scatter_rcs", "P_total")
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
 _PHASE_MARGIN = 1e-5  # of the radar's room, left for the gap between φ and ψ
 
@@ -46,7 +46,7 @@ def _energy(array: np.ndarray) -> float:
 def _holds(instance: Instance, point: Draft) -> bool:
     K = len(instance.weights)
     radar = point.sinr[K] >= instance.floors[K] * (1 - TOLERANCE / 2)
-    return bool(radar and _energy(point.W) <= 1 + TOLERANCE / 2)
+    return bool(radar and max(_energy(point.W), spent(instance, point.x)) <= 1 + TOLERANCE / 2)
 
 
 def _widened(instance: Instance, draft: Draft, beam: np.ndarray, q: np.ndarray) -> Draft:

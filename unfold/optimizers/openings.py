@@ -86,17 +86,26 @@ def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
 
 
 @leaf
-def _expect(gram: np.ndarray, gain: float) -> None:
+def _expect(gram: np.ndarray, gain: float, level: float) -> None:
     """Fill I + the users' Gram matrix beside the echoes, with a share of the RIS's gain.
 
-    The surface can serve users apart unless their links to it are alike.
+    The users send at `level`. The surface can serve users apart unless their links to it are alike.
     """
     for i in range(gram.shape[1]):
         for j in range(gram.shape[1]):
             both = gram[REFLECTED, i, i].real * gram[REFLECTED, j, j].real
             alike = power(gram[REFLECTED, i, j]) / (both + 1e-300)
             reflected = times(gram[REFLECTED, i, j], alike * gain)
-            gram[_EXPECTED, i, j] = (i == j) + gram[BESIDE_ECHOES, i, j] + reflected
+            gram[_EXPECTED, i, j] = (i == j) + times(gram[BESIDE_ECHOES, i, j] + reflected, level)
+
+
+@leaf
+def _power_level(s: Instance, size: int) -> float:
+    """Return the power, in own budgets, at which so many typical users fit their shared budget."""
+    total = 0.0
+    for share in s.budget_shares:
+        total += share
+    return 1 / max(total * size / len(s.budget_shares), 1.0)
 
 
 @leaf
@@ -116,7 +125,7 @@ def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, 
     zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky factor
     kept with each set.
     """
-    _expect(ranking.gram, share * instance.reflect.shape[1])
+    _expect(ranking.gram, share * instance.reflect.shape[1], _power_level(instance, sizes))
     K, weights = len(instance.weights), instance.weights
     expected, members = ranking.gram[_EXPECTED], ranking.members
     scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
@@ -196,7 +205,11 @@ def choose_starts(s: Instance, ranking: Ranking, opening: np.ndarray) -> int:
     sizes, width = len(scores) - 1, scores.shape[1]
     ranked_sets(s, ranking, share / fit, sizes, width)
     for size in range(1, sizes + 1):
+        rise = _power_level(s, size) / _power_level(s, sizes)
         for place in range(width):
+            if rise > 1 and scores[size, place] > 0:  # fewer users share the budget
+                fading = np.exp(-scores[size, place] / size)
+                scores[size, place] += size * np.log(rise + (1 - rise) * fading)
             scores[size, place] -= overload if size > fit else 0.0
             top, taken[size, place] = max(top, scores[size, place]), 0
     unit = window * (abs(top) + 1)

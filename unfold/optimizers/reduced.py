@@ -13,7 +13,7 @@ from unfold.runtime.algebra import energy, inner, normalise, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Extent
-from unfold.system.scaling import Instance, hardest
+from unfold.system.scaling import Instance, hardest, spent
 from unfold.system.sinr import Draft, effective_channels, listen, mmse_filters, signatures, sinrs
 
 MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier
@@ -24,8 +24,9 @@ _TINY = 1e-30
 class Penalty(NamedTuple):
     """Augmented-Lagrangian terms, and what is held fixed.
 
-    `multipliers` (S) and `stiffness` act on each stream's floor, and for the hardest target on the
-    BS budget. `pull` draws phases to their alphabet; without `free_phases` they have no gradient.
+    `multipliers` (S+1) and `stiffness` act on each stream's floor, for the hardest target on the BS
+    budget, and last on the users' shared budget. `pull` draws phases to their alphabet; without
+    `free_phases` they have no gradient.
     """
 
     basis: np.ndarray
@@ -37,7 +38,7 @@ class Penalty(NamedTuple):
 
 @borrowed
 class Slopes(NamedTuple):
-    """The objective's `gradient` (z) and `violations` (S), then working space.
+    """The objective's `gradient` (z) and `violations` (S+1), then working space.
 
     `c` (S) weights each stream's rate, and `own` and `others` (S) are that rate's slopes in the
     power that its filter passes. `in_rows` and `in_v` are the gradient in the conjugates.
@@ -56,7 +57,7 @@ class Slopes(NamedTuple):
 def blank_slopes(extent: Extent) -> Slopes:
     """Return arrays for `objective` to fill."""
     M, K, Nt, Nr, R, _ = extent
-    real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, *[K + R] * 4)]
+    real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, K + R + 1, *[K + R] * 3)]
     return Slopes._make([*real, *(np.zeros(x, complex) for x in ((K + R + 1, Nr), Nt, (3, M)))])
 
 
@@ -177,8 +178,12 @@ def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slope
         if penalty.pull > 0 and penalty.free_phases:
             value += penalty.pull * (1 - np.cos(levels * z[m])) / levels**2
             gradient[m] += penalty.pull * np.sin(levels * z[m]) / levels
+    load, multiplier = spent(s, d.x) + _TINY, penalty.multipliers[S]
+    out.violations[S] = np.log(load)
+    price = max(multiplier + penalty.stiffness * out.violations[S], 0.0)
+    value += (price**2 - multiplier**2) / (2 * penalty.stiffness)
     for k in range(K):
-        slope = c[k] * d.wanted[k] * out.own[k]
+        slope = c[k] * d.wanted[k] * out.own[k] - price * s.budget_shares[k] / load
         for j in range(S):
             slope += c[j] * d.leaked[j, k] * out.others[j]
         gradient[M + k] = -slope * np.sin(2 * z[M + k])

@@ -6,15 +6,22 @@ import numpy as np
 
 from unfold.errors import InputError
 from unfold.optimizers.uncertainty import Reception, receive
-from unfold.system.catalogue import SCATTER
+from unfold.system.catalogue import OF_REFLECTORS
 from unfold.system.designs import MIN_RATE, OUTAGE, Designs, allocate
-from unfold.system.problem import Problem, check_problem, chunk_rows, target_floors, unsupported
+from unfold.system.problem import (
+    Problem,
+    check_problem,
+    chunk_rows,
+    target_floors,
+    unsupported,
+    user_budgets,
+)
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 from unfold.system.variables import MAX_MIN_RATE
 from unfold.system.warm import check_fit
 
-_SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "h_RT", *SCATTER)
+_SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total", *OF_REFLECTORS)
 _PASSES = 5
 _SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
 _FILTER_STEPS, _POWER_STEPS = 4, 8
@@ -34,7 +41,7 @@ def stream_floors(problem: Problem) -> np.ndarray:
 
 def _budgets(problem: Problem) -> np.ndarray:
     """Return the users' budgets, then the BS's, shape (n, K+1)."""
-    return np.column_stack([problem.P_U, problem.P_BS])
+    return np.column_stack([user_budgets(problem), problem.P_BS])
 
 
 def _powers(design: Designs) -> np.ndarray:
@@ -201,6 +208,8 @@ class Robust:
             return needed
 
         power, scale = np.ones(sent.shape), np.ones(len(sent))
+        shares = np.nan_to_num(sent[:, :K] / problem.P_total[:, None])
+        spent = shares.sum(1)
         targets, users = [j for j in outages if j >= K], np.arange(K + 1) < K
         for step in range(_FILTER_STEPS + _POWER_STEPS):
             if step < _FILTER_STEPS:
@@ -213,10 +222,13 @@ class Robust:
             a, gain = needed[:, K:] - b - c, 1 / _ABOVE - c / power[:, K:]
             room = np.where(floors[:, K:] > 0, (gain * most[:, K:] - a) / (b + 1e-300), np.inf)
             t = np.minimum(room.min(1).clip(_LARGEST_CUT), most[:, :K].min(1) / scale)
+            t = np.minimum(t, 1 / spent)
             scale *= t
             probing = np.where(gain > 0, (a + b * t[:, None]) / gain, np.inf).max(1)
             own = np.maximum(_ABOVE * needed[:, :K] * np.minimum(t, 1)[:, None], scale[:, None])
             power = np.minimum(np.column_stack([own, probing.clip(_FAINT)]), most)
+            spent = (power[:, :K] * shares).sum(1)
+            power[:, :K] /= np.maximum(spent, 1)[:, None]
         needed = needs(power, outages)
 
         checked = rescore(problem, _sending(design, power * sent)._replace(filters=filters))

@@ -11,7 +11,7 @@ from unfold.optimizers.starts import instance_generator, start_beam, start_power
 from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_count
 from unfold.system.designs import Designs, Desk, allocate, desk_with, finish
 from unfold.system.problem import Problem
-from unfold.system.scaling import Instance, projected
+from unfold.system.scaling import Instance, projected, spent
 from unfold.system.solution import Solution
 from unfold.system.warm import check_fit, warm_draft
 
@@ -33,7 +33,7 @@ def first_penalty(instance: Instance, free_phases: bool) -> Penalty:
     least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
     gains, vectors = np.linalg.eigh(si.conj().T @ si)
     basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
-    return Penalty(basis, np.zeros(len(floors)), _FIRST_STIFFNESS, 0.0, free_phases)
+    return Penalty(basis, np.zeros(len(floors) + 1), _FIRST_STIFFNESS, 0.0, free_phases)
 
 
 def pack(
@@ -43,6 +43,7 @@ def pack(
     b = np.linalg.solve(basis, v)
     b /= np.linalg.norm(b)
     slack = _FIRST_SLACK * (np.count_nonzero(instance.floors[len(powers) :]) > 1)
+    powers = powers / max(spent(instance, powers), 1)
     return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag, [slack]])
 
 
@@ -63,7 +64,7 @@ class _Run:
     def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
         """Run the method of multipliers, and keep the design if it is the best so far."""
         (instance, draft, _), violations = self.desk, self.slopes.violations
-        margins = _MARGIN * (instance.floors > 0)
+        margins = _MARGIN * np.append(instance.floors > 0, False)
         for _round in range(rounds):
             stop_if_abandoned()
             penalty = self.penalty

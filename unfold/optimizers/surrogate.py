@@ -43,12 +43,13 @@ class BeamProblem(NamedTuple):
 
 
 class PowerProblem(NamedTuple):
-    """(P4) in x = √q: min Σ a x² + b x with Σ d x² ≤ c and 0 ≤ x ≤ 1."""
+    """(P4) in x = √q: min Σ a x² + b x with Σ d x² ≤ c, Σ shares x² ≤ 1 and 0 ≤ x ≤ 1."""
 
     a: np.ndarray
     b: np.ndarray
     d: np.ndarray
     c: float
+    shares: np.ndarray
 
 
 class PhaseProblem(NamedTuple):
@@ -119,6 +120,7 @@ def power_problem(
         -2 * c * (beta.conj() * outputs.diagonal()[:K]).real,
         gains[K, :K].copy(),
         float(_radar_room(instance, outputs) - gains[K, len(instance.floors) :].sum()),
+        instance.budget_shares,
     )
 
 

@@ -60,6 +60,16 @@ class Channels:
     scatter_RIS: Tensor
     scatter_rcs: Tensor
     scatter_Gamma: Tensor
+    P_total: Any = None
+
+    def __post_init__(self) -> None:
+        if self.P_total is None:
+            self.P_total = torch.full_like(self.P_BS, math.inf)
+
+    @property
+    def user_budgets(self) -> Tensor:
+        """min(P_U, P_total), the most that each user may send, in W, shape (n, K)."""
+        return torch.minimum(self.P_U, self.P_total[:, None])
 
     @classmethod
     def from_problem(cls, problem: Problem) -> "Channels":
@@ -105,7 +115,7 @@ class Channels:
             )
         )
         K, Nt = h_BU.shape[2], G_t.shape[2]
-        budgets = torch.cat([self.P_U, self.P_BS[:, None].expand(-1, Nt)], 1)
+        budgets = torch.cat([self.user_budgets, self.P_BS[:, None].expand(-1, Nt)], 1)
         amplitudes = _root(budgets.double() / self.noise_power[:, None])[:, None]
         ris = _rms(G_r)
         onward = torch.where(ris > 0, ris, _rms(h_RT))
@@ -129,6 +139,7 @@ class Channels:
             _over(h_RT * ris, heard)[:, :bounces],
             _over(h_RT * gains, onward)[:, :bounces],
             (lit * gains * amplitudes[..., -1:])[..., 0] ** 2,
+            _over(budgets[:, :K].double(), self.P_total[:, None]),
         )
 
 
@@ -168,7 +179,7 @@ def _sinrs(channels: Channels, design: Any) -> Tensor:
     """Return 1 / E_jj − 1 of the users, then the echoes, for a Design or a Solution."""
     links, (phi, W, q) = channels.scaled(), check_design(channels, design)
     beams = _over(W, _root(channels.P_BS)[:, None, None]).to(links.direct)
-    X = signatures(effective_channels(links, phi), _root(_over(q, channels.P_U)), beams)
+    X = signatures(effective_channels(links, phi), _root(_over(q, channels.user_budgets)), beams)
     return 1 / mmse(X, links.floors.shape[1])[1] - 1
 
 

@@ -1,6 +1,6 @@
 """Scaled channels and limits as tensors, and the channels that given phases make of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +12,9 @@ class Links(NamedTuple):
     """The fields of `Instance` behind a batch axis, for R reflectors: the target, then scatterers.
 
     direct (Nr, K+Nt), incident (K+Nt, M), reflect (Nr, M), h_T (R, Nt), h_R (R, Nr), weights (K),
-    floors (K+R), phase_bits, inward and outward (R or 0, M) and bounds (R). The K + R streams are
-    the users, then the echoes; a reflector with floor 0 is clutter. Arrays over M may be single
-    precision.
+    floors (K+R), phase_bits, inward and outward (R or 0, M), bounds (R) and budget_shares (K). The
+    K + R streams are the users, then the echoes; a reflector with floor 0 is clutter. Arrays over M
+    may be single precision.
     """
 
     direct: Tensor
@@ -28,6 +28,7 @@ class Links(NamedTuple):
     inward: Tensor
     outward: Tensor
     bounds: Tensor
+    budget_shares: Any = None
 
     def to(self, device: torch.device | str) -> "Links":
         """Return the links on another device."""

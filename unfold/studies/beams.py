@@ -9,7 +9,7 @@ from unfold.evaluation.statistics import mean
 from unfold.progress import progress
 from unfold.studies.bench import Bench, Study, at_most
 from unfold.system.designs import desk_with
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, user_budgets
 from unfold.system.scoring import score
 from unfold.system.sinr import effective_channels
 from unfold.system.solution import Solution
@@ -33,7 +33,7 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
     sent = np.vdot(design.W, design.W).real
     unit, now = sent / problem.P_BS[0], design.W[0] @ design.W[0].conj().T / sent
     outputs = filters @ draft.H
-    users = np.abs(outputs[:, :K]) ** 2 * design.q / (problem.P_U + 1e-300)
+    users = np.abs(outputs[:, :K]) ** 2 * design.q / (user_budgets(problem) + 1e-300)
     echoes = np.einsum(
         "jl,ls,lt->jlst", np.abs(filters @ draft.h_R.T) ** 2, draft.h_T, draft.h_T.conj()
     )

@@ -2,7 +2,7 @@
 
 from typing import Annotated, NamedTuple
 
-from numpy import ndarray
+from numpy import inf, ndarray
 
 from unfold.runtime.borrowed import borrowed
 
@@ -51,6 +51,7 @@ class Variables(NamedTuple):
     scatter_RIS: Annotated[ndarray, Channel("M L")]
     scatter_rcs: Annotated[ndarray, Limit("L", 1.0, "dB")]
     scatter_Gamma: Annotated[ndarray, Limit("L", 0.0, "dB")]
+    P_total: Annotated[ndarray, Limit(default=inf, unit="dBm")]
 
 
 _KINDS = {name: hint.__metadata__[0] for name, hint in Variables.__annotations__.items()}
@@ -72,3 +73,5 @@ RIS_LINKS = ("G_t", "G_r", "h_RU")
 ECHO_RIS_LINKS = ("h_RT", "scatter_RIS")
 SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
 SCATTER = tuple(name for name, axes in AXES.items() if "L" in axes)
+OF_REFLECTORS = ("h_RT", *SCATTER)
+USER_BUDGETS = ("P_U", "P_total")  # either may be absent, which is stored as inf

@@ -10,7 +10,7 @@ from unfold.runtime.jit import compiled, leaf
 from unfold.system.catalogue import Variables
 from unfold.system.floors import Spare, blank_spare, meet_floors
 from unfold.system.problem import Extent, Problem
-from unfold.system.scaling import Instance, at, blank_instance, project, scale
+from unfold.system.scaling import Instance, at, blank_instance, project, scale, spent, user_budget
 from unfold.system.sinr import Draft, blank_draft, effective_channels, listen, signatures
 
 TOLERANCE = 5e-7  # half of the promised 1e-6, so that any other float64 check agrees
@@ -124,14 +124,14 @@ def record(p: Variables, index: int, s: Instance, d: Draft, out: Designs) -> Non
     finite = abs(total) < np.inf
 
     faults, sum_rate = 0 if finite else NOT_FINITE, 0.0
-    faults |= BUDGET * (x[K] * energy(d.W) > 1 + TOLERANCE)
+    faults |= BUDGET * (max(x[K] * energy(d.W), spent(s, x)) > 1 + TOLERANCE)
     faults |= 0 if _phases_hold(d, s.phase_bits[0]) else PHASES
     for j in range(S):
         floor, sinr = s.floors[j] * (1 - TOLERANCE), d.sinr[j] if finite else 0.0
         misses = (MIN_RATE if j < K else RADAR_FLOOR) * (d.sinr[j] < floor)
         if j < K:
             misses |= BUDGET * (x[j] < 0 or x[j] > 1 + TOLERANCE)
-            out.q[index, j] = x[j] * p.P_U[at(p.P_U, index), j] if finite else 0.0
+            out.q[index, j] = x[j] * user_budget(p, index, j) if finite else 0.0
             out.rates[index, j] = rate = np.log1p(sinr) / np.log(2.0)
             sum_rate += p.weights[at(p.weights, index), j] * rate
         else:

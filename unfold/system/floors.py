@@ -8,7 +8,7 @@ from unfold.runtime.algebra import absorb, inner, normalise, power, solve, start
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Extent
-from unfold.system.scaling import Instance, need
+from unfold.system.scaling import Instance, need, spent
 from unfold.system.sinr import Draft, listen, mmse_filters, signatures, sinrs, weighted_rate
 
 HEADROOM = 1 + 1e-8  # keeps rounding on the feasible side of a floor
@@ -124,7 +124,17 @@ def _attempt(s: Instance, d: Draft, spare: Spare, end: int, kept: float) -> bool
             break
     for i in range(K + 1):
         fits = fits and x[i] <= 1
-    return fits
+    return fits and spent(s, x) <= HEADROOM
+
+
+@leaf
+def _fit_budgets(s: Instance, x: np.ndarray, into: np.ndarray) -> None:
+    """Cut powers to their own budgets, and lower the users alike until they fit the shared one."""
+    for i in range(len(x)):
+        into[i] = min(x[i], 1.0)
+    excess = max(spent(s, into), 1.0)
+    for k in range(len(s.weights)):
+        into[k] /= excess
 
 
 @leaf
@@ -225,7 +235,8 @@ def _nearest_miss(s: Instance, d: Draft) -> None:
             break
         for i in range(K + 1):
             worst = _miss(s, d, i)[0]
-            x[i] = min(1.0, x[i] * 1.001 * worst) if worst < np.inf else 1.0
+            x[i] = x[i] * 1.001 * worst if worst < np.inf else 1.0
+        _fit_budgets(s, x, x)
 
 
 @compiled
@@ -239,8 +250,7 @@ def meet_floors(s: Instance, d: Draft, spare: Spare) -> None:
     """
     beam, beams = d.W[0], spare.beams
     normalise(beam)
-    for i in range(len(d.x)):
-        spare.guess[i] = min(d.x[i], 1.0)
+    _fit_budgets(s, d.x, spare.guess)
     for t in range(len(beam)):
         beams[_GIVEN, t] = beam[t]
     if _attempt(s, d, spare, np.int64(_GIVEN), 1.0):

@@ -53,6 +53,8 @@ class Problem:
 
         G_t (M, Nt), G_r (M, Nr), h_BU (Nr, K), h_RU (M, K), h_T (Nt), h_R (Nr), H_s (Nt, Nr)
         P_BS, noise_power, P_U (scalar or K) in watts, or the same names with _dBm
+        P_total or P_total_dBm limits the sum of the users' powers, beside P_U or in its place;
+            the one that is absent reads back as inf
         Gamma_r, or Gamma_r_dB; 0 is communication only
         optional: rcs, weights (K), min_rate (scalar or K), phase_bits, csi_nmse;
             rcs_dB and csi_nmse_dB serve too
@@ -160,13 +162,21 @@ def _thaw(sizes: Sizes, arrays: Variables) -> Problem:
 
 
 def stored(problem: Problem) -> dict[str, np.ndarray]:
-    """Return the variables with their instance axis, apart from extensions that are not in use."""
+    """Return the variables with their instance axis, but for absent budgets and extensions."""
     kept = {*in_use(problem), *(x for x in SCATTER if x not in ECHO_RIS_LINKS)}
-    return {
+    arrays = {
         name: getattr(problem, name)
         for name, array in problem.variables._asdict().items()
         if name not in EXTENSIONS or (name in kept and array.size)
     }
+    if len(problem) and np.isinf(problem.variables.P_U).all():
+        del arrays["P_U"]
+    return arrays
+
+
+def user_budgets(problem: Problem) -> np.ndarray:
+    """Return min(P_U, P_total), the most that each user may send, in W, shape (n, K)."""
+    return np.minimum(problem.P_U, problem.P_total[:, None])
 
 
 def in_use(problem: Problem) -> list[str]:

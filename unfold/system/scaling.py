@@ -22,7 +22,8 @@ class Instance(NamedTuple):
     have no rows where no echo passes it. No echo's SINR can pass its entry of `bounds` (R).
 
     The S = K + R streams are the users, then the echoes; `floors` (S) holds the SINR that each
-    must reach. `weights` (K) has mean 1, and `phase_bits` has one entry.
+    must reach. `weights` (K) has mean 1, and `phase_bits` has one entry. A user's unit of power is
+    min(P_U, P_total), and `budget_shares` (K) is that over P_total, or 0 without it.
     """
 
     direct: np.ndarray
@@ -36,6 +37,7 @@ class Instance(NamedTuple):
     inward: np.ndarray
     outward: np.ndarray
     bounds: np.ndarray
+    budget_shares: np.ndarray
 
 
 def blank_instance(extent: Extent) -> Instance:
@@ -44,13 +46,29 @@ def blank_instance(extent: Extent) -> Instance:
     shapes = (Nr, K + Nt), (K + Nt, M), (Nr, M), (R, Nt), (R, Nr), (bounces, M), (bounces, M)
     direct, incident, reflect, h_T, h_R, inward, outward = map(aligned, shapes)
     limits = np.empty(K), np.empty(K + R), np.empty(1, np.int64)
-    return Instance(direct, incident, reflect, h_T, h_R, *limits, inward, outward, np.empty(R))
+    rest = inward, outward, np.empty(R), np.empty(K)
+    return Instance(direct, incident, reflect, h_T, h_R, *limits, *rest)
 
 
 @leaf
 def at(array: np.ndarray, index: int) -> int:
     """Return an instance's row in a variable, shared or not."""
     return index if len(array) > 1 else 0
+
+
+@leaf
+def user_budget(p: Variables, index: int, k: int) -> float:
+    """Return min(P_U, P_total) of a user, in W."""
+    return min(p.P_U[at(p.P_U, index), k], p.P_total[at(p.P_total, index)])
+
+
+@compiled
+def spent(s: Instance, x: np.ndarray) -> float:
+    """Return the part of the shared budget that the users take at powers x, in own budgets."""
+    total = 0.0
+    for k in range(len(s.budget_shares)):
+        total += s.budget_shares[k] * x[k]
+    return total
 
 
 @leaf
@@ -92,7 +110,9 @@ def scale(p: Variables, index: int, s: Instance) -> None:
         for r in range(Nr):
             s.direct[r, K + t] = times(p.H_s[at(p.H_s, index), t, r].conjugate(), probing)
     for k in range(K):
-        amplitude = np.sqrt(p.P_U[at(p.P_U, index), k] / noise)
+        budget = user_budget(p, index, k)
+        amplitude = np.sqrt(budget / noise)
+        s.budget_shares[k] = budget / p.P_total[at(p.P_total, index)] if budget > 0 else 0.0
         copy_column(h_RU, k, amplitude * ris, amplitude * ris, s.incident[k])
         for r in range(Nr):
             s.direct[r, k] = times(h_BU[r, k], amplitude)

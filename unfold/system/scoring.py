@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.system.designs import Designs, allocate, blank_desk, record
-from unfold.system.problem import Problem, check_problem
+from unfold.system.problem import Problem, check_problem, user_budgets
 from unfold.system.scaling import scale
 from unfold.system.sinr import effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
@@ -25,7 +25,7 @@ def _checked(
         allocate(len(problem), problem.extent),
         blank_desk(problem.extent, W.shape[2]),
     )
-    shares = np.column_stack([q / (problem.P_U + _NO_BUDGET), np.ones(len(problem))])
+    shares = np.column_stack([q / (user_budgets(problem) + _NO_BUDGET), np.ones(len(problem))])
     beams = W / np.sqrt(problem.P_BS + _NO_BUDGET)[:, None, None]
     for i in range(len(problem)):
         scale(problem.variables, i, instance)
@@ -111,7 +111,7 @@ def score(
     n, M, K, Nt, _ = problem.sizes
     phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
     require(not np.imag(q).any(), "q is complex; expected powers in W")
-    negative = q.real < -_ROUNDING * problem.P_U.max(1, keepdims=True) - _ROUNDING_WATTS
+    negative = q.real < -_ROUNDING * user_budgets(problem).max(1)[:, None] - _ROUNDING_WATTS
     for row, user in np.argwhere(negative)[:1]:
         raise InputError(
             f"q is negative, as {q.real[row, user]:.3g} in instance {row}; expected powers in W"

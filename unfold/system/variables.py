@@ -18,6 +18,7 @@ from unfold.system.catalogue import (
     RIS_LINKS,
     SCATTER,
     SENSING_LINKS,
+    USER_BUDGETS,
     Variables,
 )
 from unfold.system.layout import CONVENTIONS, Layout, Sizes, place
@@ -128,9 +129,10 @@ def _check_complete(names: Mapping[str, np.ndarray], senses: bool, found: str) -
         needed.insert(0, "h_BU")
     for name in needed:
         require(name in names, f"{name} ({'×'.join(AXES[name])}) is missing{found}")
+    needless = {"P_BS": not senses, "P_U": "P_total" in names or "P_total_dBm" in names}
+    hints = {"Gamma_r": " (Gamma_r=0 is communication only)", "P_U": " (or P_total, for their sum)"}
     for linear, decibel in DECIBEL_NAMES.items():
-        optional = linear in DEFAULTS or (linear == "P_BS" and not senses)
-        hint = " (Gamma_r=0 is communication only)" if linear == "Gamma_r" else ""
+        optional, hint = linear in DEFAULTS or needless.get(linear), hints.get(linear, "")
         require(
             optional or linear in names or decibel in names,
             f"{linear} or {decibel} is missing{hint}{found}",
@@ -158,6 +160,11 @@ def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple
         arrays.setdefault(linear, array)
     L = max((arrays[name].shape[-1] for name in SCATTER if name in arrays), default=0)
     lengths = sizes._asdict() | {"L": L}
+    own = arrays.setdefault("P_U", np.full((1, 1), np.inf))
+    require(
+        np.isfinite(np.minimum(own.T, arrays.get("P_total", np.inf))).all(),
+        "P_U holds inf, and no P_total limits that user; expected finite numbers in one of them",
+    )
     for name, axes in AXES.items():
         shape = tuple(lengths[axis] for axis in axes)
         if name not in arrays:
@@ -196,7 +203,8 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
     if name in LINEAR_NAMES:
         with np.errstate(over="ignore"):
             values = from_decibels(array - 30 * name.endswith("dBm"))
-    refuse(~np.isfinite(values), "finite numbers")
+    unlimited = (array == np.inf) & name.startswith(USER_BUDGETS)
+    refuse(~np.isfinite(values) & ~unlimited, "finite numbers")
     hint = f"; for decibels use {DECIBEL_NAMES[name]}" if name in DECIBEL_NAMES else ""
     refuse(values < 0, f"0 or more{hint}")
     if name.startswith("noise_power"):

@@ -10,7 +10,7 @@ from unfold.runtime.jit import compiled, leaf
 from unfold.system.catalogue import Variables
 from unfold.system.designs import SKETCH_WIDTH, Designs, allocate
 from unfold.system.problem import Extent, Problem
-from unfold.system.scaling import Instance, at, hardest, project
+from unfold.system.scaling import Instance, at, hardest, project, user_budget
 from unfold.system.sinr import Draft
 from unfold.system.solution import Solution
 
@@ -71,7 +71,7 @@ def warm_draft(p: Variables, index: int, s: Instance, start: Designs, d: Draft) 
     project(d.phi, np.int64(0))
     for i in range(K + 1):
         sent = start.q[index, i] if i < K else energy(W)
-        budget = p.P_U[at(p.P_U, index), i] if i < K else p.P_BS[at(p.P_BS, index)]
+        budget = user_budget(p, index, i) if i < K else p.P_BS[at(p.P_BS, index)]
         d.x[i] = max(min(sent, budget), 0.0) / (budget + 1e-300)
     for t in range(len(beam)):
         beam[t] = aim[t] if d.x[K] == 0 else 0j

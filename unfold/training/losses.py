@@ -19,7 +19,7 @@ from unfold.physics.channels import Channels, Design
 from unfold.physics.floors import Iterate, repair_cost
 from unfold.physics.limits import TINY
 from unfold.physics.links import Links
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, user_budgets
 from unfold.system.solution import UNSERVED_RATE
 from unfold.training.data import Minibatch
 from unfold.training.settings import TrainSettings
@@ -39,7 +39,7 @@ def teacher_target(minibatch: Minibatch, device: torch.device | str) -> Target |
     """Return what a minibatch's teacher determines, if it has one."""
     if minibatch.teacher is None:
         return None
-    amplitudes = np.sqrt(minibatch.teacher.q / (minibatch.problem.P_U + 1e-300))
+    amplitudes = np.sqrt(minibatch.teacher.q / (user_budgets(minibatch.problem) + 1e-300))
     fields = minibatch.teacher.rates * np.log(2), amplitudes, minibatch.teacher.feasible
     return Target(*(torch.tensor(field, device=device) for field in fields))
 

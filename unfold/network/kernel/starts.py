@@ -17,7 +17,7 @@ from unfold.optimizers.starts import start_beam
 from unfold.physics.limits import LOWEST_POWER, TINY
 from unfold.runtime.algebra import energy, inner, power, times
 from unfold.runtime.jit import inlined, leaf
-from unfold.system.scaling import hardest, need
+from unfold.system.scaling import hardest, need, spent
 
 
 @inlined
@@ -59,6 +59,8 @@ def load(w: Workspace, room: Room, slot: int) -> None:
             w.direct_R[echo, r] = s.h_R[echo, r]
     for j in range(w.S):
         w.weights[j], w.floors[j], w.rho[j] = s.weights[j] if j < K else 0.0, s.floors[j], 1.0
+    for k in range(K):
+        w.budget_shares[k] = s.budget_shares[k]
     for i in range(STEPS):
         w.offsets[i] = pool.offsets[i]
     w.state[at.STAGE] = SPLIT if s.phase_bits[0] else CONTINUOUS
@@ -160,7 +162,11 @@ def open_run(
             q = max(d.x[k], lows[k] if k < K else need(s, hardest(s))) * (k < K or least > 0)
         elif k < K:
             q = max(lows[k], (space / heard[k] if number % 2 else 1.0) * served[k])
-        w.x[k] = max(np.log(q + TINY), LOWEST_POWER) if q < 1 else 0.0
+        d.x[k] = min(q + TINY, 1.0)
+    excess = max(spent(s, d.x), 1.0)
+    for k in range(K + 1):
+        q = d.x[k] / excess if k < K else d.x[k]
+        w.x[k] = max(np.log(q), LOWEST_POWER) if q < 1 else 0.0
     for j in range(w.S):
         w.duals[j] = duals[index, j] if warm and s.floors[j] > 0 else 0.0
     w.state[at.RANK] = rank

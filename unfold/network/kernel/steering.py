@@ -21,7 +21,7 @@ from unfold.network.kernel.vectors import (
     where_positive,
 )
 from unfold.network.kernel.workspace import Lanes, Workspace
-from unfold.physics.limits import LEAST_RESPONSE, LOWEST_POWER, TINY
+from unfold.physics.limits import AT_BUDGET, LEAST_RESPONSE, LOWEST_POWER, SPENT, TINY
 from unfold.runtime.jit import leaf
 
 _STEP = spec.Steps._make(range(spec.STEPS))  # each step's place in `steps`
@@ -178,6 +178,25 @@ def weigh(w: Workspace) -> Lanes:
 
 
 @leaf
+def _price_budget(w: Workspace) -> tuple[Lanes, Lanes]:
+    """Fill `budget_costs` from the slopes in `x_step`; return the multiplier and the part spent."""
+    spent = multiplier = lanes(0.0)
+    for k in range(w.K):
+        w.spending[k] = w.budget_shares[k] * w.amplitudes[k] * w.amplitudes[k]
+        spent += w.spending[k]
+    for again in range(2):
+        gain, taken = lanes(0.0), lanes(TINY)
+        for k in range(w.K):
+            yields = _flag(w.budget_costs[k] + w.x_step[k]) if again else lanes(0.0)
+            movable = where_positive(AT_BUDGET - w.x_trial[k], 1.0, yields) * _flag(w.spending[k])
+            gain, taken = gain - movable * w.x_step[k], taken + movable * w.spending[k]
+        multiplier = where_positive(spent - SPENT, at_least(gain, 0.0), 0.0) / taken
+        for k in range(w.K):
+            w.budget_costs[k] = multiplier * w.spending[k]
+    return multiplier, spent
+
+
+@leaf
 def small_gradient(w: Workspace) -> None:
     """Set `x_step` and `v_step` to the cost's gradient in powers and beam, and update `free`."""
     senses = lanes(0.0)
@@ -187,9 +206,17 @@ def small_gradient(w: Workspace) -> None:
         slope = lanes(0.0)
         for j in range(w.S):
             slope -= w.c[j] * w.slopes[j, i]
-        free = where_positive(slope, 1.0, _flag(spec.AT_BUDGET - w.x_trial[i]))
+        w.x_step[i] = slope
+    s, (multiplier, spent) = w.state, _price_budget(w)
+    room = at_least(1.0 - spent, 0.0)
+    for i in range(w.K + 1):
+        slope = w.x_step[i] + w.budget_costs[i]
+        free = where_positive(slope, 1.0, _flag(AT_BUDGET - w.x_trial[i]))
         free = free if i < w.K else free * _flag(senses)
-        w.x_step[i], w.free[i] = slope * free, where_positive(w.state[at.ACCEPTED], free, w.free[i])
+        w.x_step[i], w.free[i] = slope * free, where_positive(s[at.ACCEPTED], free, w.free[i])
+        room += free * w.spending[i]
+    s[at.BUDGET_BINDS] = where_positive(s[at.ACCEPTED], multiplier, s[at.BUDGET_BINDS])
+    s[at.BUDGET_ROOM] = where_positive(s[at.ACCEPTED], room, s[at.BUDGET_ROOM])
     for t in range(w.Nt):
         w.v_step[t] = w.pull[t] * -2.0
 
@@ -204,7 +231,7 @@ def small_metric(w: Workspace) -> None:
         w.weighted[j] = where_positive(w.prices[j], w.rho[j] / (own * own), 0.0)
         stake = stake if j < w.K else stake + w.prices[j]
     for i in range(w.K + 1):
-        bend = steps[_STEP.power_floor] * activity
+        bend = steps[_STEP.power_floor] * activity + w.budget_costs[i]
         for j in range(w.S):
             slope = magnitude(w.slopes[j, i])
             bend += slope * (w.c[j] + slope * w.weighted[j])
@@ -256,8 +283,16 @@ def propose(w: Workspace) -> None:
     reach = where_positive(s[at.ACCEPTED], grown, squash(steps[_STEP.shrink]) * s[at.LENGTH])
     s[at.REACH] = reach = where_positive(s[at.FRESH], spec.FIRST_REACH, reach)
     s[at.SHARE] = share = at_most(at_most(reach, steps[_STEP.radius]) / length, steps[_STEP.step])
+    taken = lanes(TINY)
     for k in range(w.K + 1):
-        w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], LOWEST_POWER, 0.0) - w.x[k]
+        w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], LOWEST_POWER, 0.0)
+    for k in range(w.K):
+        taken += w.free[k] * w.budget_shares[k] * exp(w.x_step[k])
+    shift = log((s[at.BUDGET_ROOM] + TINY) / taken)
+    shift = where_positive(s[at.BUDGET_BINDS], shift, at_most(shift, 0.0))
+    for k in range(w.K + 1):
+        after = w.x_step[k] + shift * w.free[k] if k < w.K else w.x_step[k]
+        w.x_step[k] = clamp(after, LOWEST_POWER, 0.0) - w.x[k]
     for t in range(w.Nt):
         w.v_step[t] *= -share
     s[at.PROMISED] = promised = at_least(s[at.PROMISED], 0.0)

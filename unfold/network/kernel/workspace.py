@@ -28,7 +28,8 @@ SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
 # Those of its trial, as in `Trial`, then sums over the surface.
 RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PROMISE = range(16, 24)
 RESIDUAL, SHARE, SQUARES, SLOPE, SPLIT_PACE, SPLIT_GROWTH = range(24, 30)
-_NUMBERS = 30
+BUDGET_BINDS, BUDGET_ROOM = range(30, 32)  # of the base; the room is that of the free users
+_NUMBERS = 32
 
 BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
 NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
@@ -64,6 +65,7 @@ def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict,
         **dict.fromkeys(("duals", "rho", "stiffness"), (_REAL, S, 1)),
         "state": (_REAL, _NUMBERS, 1),
         **dict.fromkeys(("weights", "floors"), (_REAL, S, 1)),
+        "budget_shares": (_REAL, K, 1),
         "offsets": (_REAL, spec.STEPS, 1),
         "direct": (_COMPLEX, Nr, K + Nt),
         "direct_T": (_COMPLEX, R, Nt),
@@ -71,6 +73,7 @@ def _contents(extent: Extent, capacity: Capacity) -> tuple[dict[str, int], dict,
     }
     shared = {
         **dict.fromkeys(("x_trial", "amplitudes", "power_metric"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("spending", "budget_costs"), (_REAL, K + 1, 1)),
         **dict.fromkeys(("v_trial", "pull"), (_COMPLEX, Nt, 1)),
         **dict.fromkeys(("errors", "shortfalls", "rises"), (_REAL, S, 1)),
         **dict.fromkeys(("prices", "c", "weighted"), (_REAL, S, 1)),

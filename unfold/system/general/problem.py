@@ -12,8 +12,8 @@ from torch import Tensor
 
 from unfold.errors import InputError, require
 from unfold.storage.containers import write_arrays
-from unfold.system.catalogue import DEFAULTS, EXTENSIONS, Variables
-from unfold.system.problem import Problem, in_use
+from unfold.system.catalogue import DEFAULTS, OF_REFLECTORS, Variables
+from unfold.system.problem import Problem, in_use, user_budgets
 
 
 def arrays_of(problem: Problem, formulation: Any) -> dict[str, np.ndarray]:
@@ -22,7 +22,7 @@ def arrays_of(problem: Problem, formulation: Any) -> dict[str, np.ndarray]:
     By reciprocity the downlink from the receive array has H_d = h_BU^T, H_r = h_RU^T and G = G_r*.
     """
     axes = formulation.axes
-    of_echoes = {"rcs", *EXTENSIONS}
+    of_echoes = {"rcs", *OF_REFLECTORS}
     for name in in_use(problem):
         matters = "h_T" in axes if name in of_echoes else name in DEFAULTS
         require(
@@ -31,7 +31,7 @@ def arrays_of(problem: Problem, formulation: Any) -> dict[str, np.ndarray]:
         )
     known = {name: getattr(problem, name) for name in Variables._fields}
     known |= {"H_d": problem.h_BU.swapaxes(1, 2), "H_r": problem.h_RU.swapaxes(1, 2)}
-    known |= {"G": problem.G_r.conj(), "P": problem.P_BS}
+    known |= {"G": problem.G_r.conj(), "P": problem.P_BS, "P_U": user_budgets(problem)}
     # A formulation's own default stands, unless the Problem has set the variable.
     unset = set(formulation.defaults) & set(DEFAULTS) - set(in_use(problem))
     return {name: known[name] for name in axes if name in known and name not in unset}
