@@ -57,6 +57,8 @@ def extreme_problem(seed, n=BATCH, extras=True, scene=False):
         # Estimated channels come together, since a batch with any of them takes much longer.
         csi_nmse=decibels(-40, -10) ** 2 * sometimes(0.25 * extras * (seed % 5 == 0)),
     )
+    shared = np.random.default_rng([seed, 1]).uniform(0, 5 * K, n)
+    problem = problem.replace(P_total=np.where(shared < K, shared, np.inf))
     if not scene:
         return problem
     L, bounce = random.choice([0, 1, 3, 9]), echo * decibels(-40, 0, 1) / split[:, 0]

@@ -10,15 +10,15 @@ import unfold
 from unfold.channels.drawing import complex_normal
 from unfold.optimizers import surrogate
 from unfold.optimizers.cones import ConeSolver
+from unfold.optimizers.descent import first_penalty
 from unfold.optimizers.direct import DirectSolver
 from unfold.optimizers.exact import feasible_start
 from unfold.optimizers.reduced import blank_slopes, objective
-from unfold.optimizers.search import first_penalty
 from unfold.studies.yardsticks import scipy_lbfgs
 from unfold.system.designs import desk_with
 
 SCENES = [{}, {"si_dB": -90.0}, {"Gamma_r_dB": 24.0}, {"K": 3, "weights": [0.3, 1.0, 2.0]}]
-SCENES += [CLUTTER]
+SCENES += [CLUTTER, {"P_total_dBm": 21.0, "P_U_dBm": [14.0, 20.0, 20.0, 20.0]}]
 
 
 def squared(array):
@@ -78,7 +78,7 @@ def test_direct_and_cvxpy_optima_agree(state):
             assert ours == pytest.approx(theirs, rel=1e-5)
 
 
-@pytest.mark.parametrize("scene", [CLUTTER, {"Gamma_r_dB": None}], ids=str)
+@pytest.mark.parametrize("scene", [CLUTTER, {"Gamma_r_dB": None}, {"P_total_dBm": 21.0}], ids=str)
 def test_both_subproblem_solvers_give_the_same_iterations(scene):
     problem, options = drawn(1, M=6, K=2, **scene), {"iterations": 2, "pdd_iterations": 8}
     direct, cones = (unfold.solver(name, **options)(problem) for name in ("exact", "exact_cvxpy"))
@@ -90,7 +90,7 @@ def test_both_subproblem_solvers_give_the_same_iterations(scene):
 def test_every_iteration_is_feasible_and_never_lowers_the_rate(scene):
     problem = drawn(2, M=12, **scene)
     for iterations in (1, 2, 3, 30):
-        solution = unfold.solver("exact", iterations=iterations)(problem)
+        solution = unfold.solver("exact", iterations=iterations, refine_phases=False)(problem)
         assert_feasible(problem, solution)
     for history, rate in zip(solution.history, solution.sum_rate, strict=True):
         assert (np.diff(history.sum_rates) > -1e-9).all()

@@ -87,6 +87,34 @@ def test_a_start_from_other_channels_costs_no_rate():
     assert warm.sum_rate.mean() > 0.999 * solve(problem).sum_rate.mean()
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"weights": [3, 1, 1, 1]},
+        {"weights": [1.2, 1, 1, 1]},
+        {"P_U_dBm": [23, 20, 20, 17]},
+        {"P_total_dBm": 20},
+        {"Gamma_r_dB": 0},
+        {"min_rate": 0.3},
+    ],
+    ids=str,
+)
+def test_a_start_from_other_limits_costs_no_rate(change):
+    before, solve = drawn(48, M=32), unfold.solver()
+    after = before.replace(**change)
+    assert (solve(after, solve(before)).sum_rate >= solve(after).sum_rate).all()
+
+
+def test_a_start_follows_a_user_who_is_blocked_and_comes_back():
+    clear, solve = drawn(48, M=32), unfold.solver()
+    loss = np.array([1e-3, 1, 1, 1])
+    for blocked in ({"h_BU": clear.h_BU * loss}, {"h_RU": clear.h_RU * loss}):
+        slots = [clear, clear.replace(**blocked), clear]
+        for slot, warm in zip(slots, tracked(solve, slots), strict=True):
+            cold = solve(slot).sum_rate
+            assert warm.sum_rate.mean() > 0.99 * cold.mean() and (warm.sum_rate > 0.9 * cold).all()
+
+
 def test_a_start_with_other_reflectors_is_refused():
     with pytest.raises(unfold.InputError, match="0 scatterers"):
         unfold.solver()(drawn(1, M=4, **SCENE), start=unfold.solver()(drawn(1, M=4)))

@@ -14,6 +14,7 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
 from unfold.network.model import GENERAL, SHIPPED, Model, load_model
+from unfold.optimizers.few_bits import FewBits
 from unfold.optimizers.robust import Robust
 from unfold.system.layout import choice
 from unfold.system.problem import Problem, check_problem, without_ris
@@ -32,6 +33,7 @@ def solver(
     threads: int | None = None,
     outage: float = 0.05,
     min_rate_outage: float | None = None,
+    refine_phases: bool = True,
     **options: Any,
 ) -> Solver:
     """Return a function from a Problem, and an optional warm `start`, to a Solution.
@@ -41,7 +43,9 @@ def solver(
     `unfold.nn.Network`, or any module from Channels to a Design, which is copied as it is now.
     `threads` defaults to all cores. With `csi_nmse`,
     `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
-    user misses its `min_rate`; None meets `min_rate` on the estimates only. Options by method:
+    user misses its `min_rate`; None meets `min_rate` on the estimates only. Without
+    `refine_phases`, few-bit designs are the method's own, and skip the search over single
+    elements. Options by method:
 
         the networks: most_layers, device (runs PyTorch there), layer (a custom class)
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
@@ -75,10 +79,14 @@ def solver(
     start = options.pop("start", "random") if method.startswith("exact") else None
     _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
-    if start is not None:
-        require(start in ("random", "network"), f"start is {start}; expected random or network")
-        return solve if start == "random" else _from_networks_start(solve, threads)
     if getattr(solve, "general", False):
+        return solve
+    require(start in (None, "random", "network"), f"start is {start}; expected random or network")
+    if start == "network":
+        solve = _from_networks_start(solve, threads)
+    if refine_phases and method not in ("random_ris", "no_ris"):
+        solve = FewBits(solve, threads)
+    if start is not None:
         return solve
     robust = Robust(solve, outage, min_rate_outage)
     if method == "no_ris":

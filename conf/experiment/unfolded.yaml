@@ -6,12 +6,16 @@ defaults:
   - override /teacher: none
 
 mixture: all
+model:
+  rounds: 4
 loss:
   work_cost: 0.001
-  layer_cost: 3.0e-6
-  focus_share: 0.2
-  focus_work_cost: 0.01
+  layer_cost: 2.0e-6
+  focus_share: 0.75
+  focus_work_cost: 0.008
+optimizer:
+  lr: 0.012
 trainer:
-  steps: 3000
-  validate_every: 3000
+  steps: 8000
+  validate_every: 8000
   validation_instances: 480

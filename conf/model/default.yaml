@@ -2,7 +2,7 @@ layers: 8  # with steps of their own; later layers share theirs
 most_layers: 500  # an instance that has not settled by then stops
 branches: null  # the most starts that an instance may open; null is 32, and 1 for wmmse_pdd
 prune: null  # pairs [after this many layers, keep at most this many branches]
-rounds: 0  # with a formulation: further runs from variations of the best design
+rounds: 0  # further runs from variations of the best design, where that is in doubt
 memory: 12  # past steps that shape the curvature
 dual: true  # false removes PDD's dual variables
 layer: unfold.network.layer.CurvatureLayer  # or your own class

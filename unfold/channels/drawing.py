@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Seeds are split by purpose, so that no test draw can also be a training draw.
 SPLITS = ("test", "train", "validation", "teacher", "generate")
-LINKS, MIXTURE, ERRORS, EXTRA_FADING, SHAKES, REFLECTORS, MOTION = range(7)  # purposes
+LINKS, MIXTURE, ERRORS, EXTRA_FADING, SHAKES, REFLECTORS, MOTION, FAMILIES = range(8)  # purposes
 
 
 def numbers(count: int, seed: int, split: str, batch: int) -> range:

@@ -11,14 +11,15 @@ from unfold.system.problem import Problem, concatenate
 from unfold.system.variables import from_decibels, to_decibels
 
 _DRAWS_PER_SCENE = 4
-_SURFACES = (16, 32, 48, 64, 100, 100, 100, 100, 144, 256) * 2 + (24, 32, 400, 400, 800)
-_HARD_SHARE = 0.55
-_CROWDED_SHARE, _MOST_SCATTERERS = 0.2, 4  # of the batches have further reflectors
+_SURFACES = (10, 16, 32, 48, 64, 64, 100, 100, 100, 144, 256) * 3 + (400, 400, 1000)
+_HARD_SHARE, _TWICE_HARD_SHARE = 0.6, 0.25
+_UNIT_SHARE, _SHARED_BUDGET_SHARE = 0.35, 0.25  # of the hard scenes, and of all
+_CROWDED_SHARE = 0.25  # of the batches have further reflectors
 _HARD_KINDS = {  # with how often each is drawn
     "tight_radar": 3,
     "fair": 2,
     "fair_tight_radar": 1,
-    "iid_rayleigh": 1.5,
+    "iid_rayleigh": 1,
     "ris_near_bs": 1.5,
     "correlated_users": 1,
     "users_behind_target": 2.5,
@@ -38,10 +39,10 @@ _UNIT_LINKS: dict[str, Any] = {
 
 def _sizes(random: np.random.Generator) -> Scenario:
     M = int(random.choice(_SURFACES))
-    if random.random() < 0.6:
+    if random.random() < 0.4:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))
-    K = int(np.clip(Nr + random.integers(-2, 5), 1, 10))
+    K = int(np.clip(Nr + random.integers(-4, 6), 1, 10))
     return Scenario(M=M, K=K, Nt=int(random.choice([1, 2, 3, 4, 4, 4, 6, 6, 8])), Nr=Nr)
 
 
@@ -82,11 +83,41 @@ def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
     return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.5, 0.3, 0.2])])
 
 
+def _any_levels(random: np.random.Generator, sizes: Scenario) -> Scenario:
+    """Return a scene without path loss, in which each link has a random level over the noise."""
+    uniform, surface = random.uniform, float(to_decibels(sizes.M))
+    hop = uniform(-25, 35) / 2 - surface / 2  # so the SI through the surface is -25 to 35 dB
+    settings: dict[str, Any] = _UNIT_LINKS | {
+        "P_BS_dBm": 30.0,
+        "P_U_dBm": (30 + uniform(-15, 0, sizes.K) * (random.random() < 0.3)).tolist(),
+        "direct_blockage_dB": uniform(-25, 25),
+        "bs_ris_gain_dB": hop,
+        "ris_user_gain_dB": uniform(0, 40) - 2 * surface - hop,
+        "si_dB": uniform(-10, 45),
+        "target_blockage_dB": uniform(-12, 0),
+        "rician_bs_ris_dB": uniform(-10, 25),
+        "rician_users_dB": uniform(-10, 20) if random.random() < 0.3 else None,
+        "weights": uniform(0.1, 1, sizes.K).tolist() if random.random() < 0.3 else 1.0,
+    }
+    s = replace(sizes, **settings)
+    floor = min(_radar_bound(s) - uniform(3, 15), uniform(0, 15))
+    return replace(s, Gamma_r_dB=floor if random.random() < 0.8 else None)
+
+
+def _with_shared_budget(random: np.random.Generator, s: Scenario) -> Scenario:
+    """Return the scene with a limit on the users' sum. Without a radar it is a downlink's dual."""
+    each, alone = float(np.max(s.P_U_dBm)), random.random() < 0.7
+    total = each + random.uniform(0, 1) * to_decibels(s.K) + 3 * alone
+    senses = s.ris_echo or random.random() < 0.4
+    own, floor = None if alone else s.P_U_dBm, s.Gamma_r_dB if senses else None
+    return replace(s, P_total_dBm=total, P_U_dBm=own, Gamma_r_dB=floor)
+
+
 def _radar_bound(s: Scenario) -> float:
     """Return the radar SINR without interference, in dB."""
     offset = np.array(s.target_position) - np.array(s.bs_position)
     echo = to_decibels(s.amplitude(offset, s.exponent_bs_target) ** 4 * s.Nt * s.Nr)
-    return float(echo + s.P_BS_dBm - s.noise_power_dBm)
+    return float(echo - 2 * s.target_blockage_dB + s.P_BS_dBm - s.noise_power_dBm)
 
 
 def _direction(random: np.random.Generator) -> np.ndarray:
@@ -179,20 +210,32 @@ def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]
     scene = _ordinary(random, sizes) if random.random() < 0.5 else sizes
     if not kinds:
         return scene
-    shares = np.array(list(kinds.values()))
-    kind = random.choice(list(kinds), p=shares / shares.sum())
-    return replace(scene, **_changes(kind, random, scene))
+    if random.random() < _UNIT_SHARE:
+        scene = _any_levels(random, sizes)
+    else:
+        shares = np.array(list(kinds.values()))
+        kind = random.choice(list(kinds), p=shares / shares.sum())
+        scene = replace(scene, **_changes(kind, random, scene))
+    if random.random() < _TWICE_HARD_SHARE:
+        room = 0.7 * max(scene.Nr - 1, 0.5) / scene.K  # each user's part of the free antennas
+        floor = float(-np.log2(1 - random.uniform(0.1, 1) * min(room, 0.6)))
+        bits = int(random.integers(1, 4))
+        few = random.random() < 0.3
+        scene = replace(scene, phase_bits=bits) if few else replace(scene, min_rate=floor)
+    return scene
 
 
 @dataclass(frozen=True)
 class Mixture:
     """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
 
-    Scatterers and echoes through the RIS need both `hard` and `reflectors`.
+    Scatterers and echoes through the RIS need both `hard` and `reflectors`. Some scenes have
+    `shared_budgets`, among them the duals of downlinks.
     """
 
     hard: bool = True
     reflectors: bool = True
+    shared_budgets: bool = True
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return `count` instances of one random size, from many scenes; see `Source`."""
@@ -201,10 +244,12 @@ class Mixture:
         sizes, scatterers = _sizes(random), 0
         kinds = {k: v for k, v in _HARD_KINDS.items() if self.reflectors or k != "hidden_target"}
         if self.hard and self.reflectors and random.random() < _CROWDED_SHARE:
-            scatterers = int(random.integers(_MOST_SCATTERERS)) + 1
+            scatterers = int(random.integers(1, max(sizes.Nt + sizes.Nr - 3, 2)))
         for start in range(0, count, _DRAWS_PER_SCENE):
             hard = self.hard and random.random() < _HARD_SHARE
             scene = _scene(random, sizes, kinds if hard else {})
+            if self.shared_budgets and random.random() < _SHARED_BUDGET_SHARE:
+                scene = _with_shared_budget(random, scene)
             scene = _with_scatterers(random, scene, scatterers) if scatterers else scene
             parts.append(draw(scene, draws[start : start + _DRAWS_PER_SCENE], seed, split))
         return concatenate(parts, count)

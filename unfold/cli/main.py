@@ -27,6 +27,7 @@ VERBS = {
     "trace": "ray-trace a Sionna RT scene into a channel file",
     "benchmark": "measure speed and memory on this machine",
     "ablate": "measure what each part of the network buys",
+    "families": "compare networks with search on random families, and list the weakest",
 }
 _SWEEPABLE = ("train", "evaluate", "generate")
 # PyTorch and Lightning leave so many objects that scanning them costs seconds, also on exit.

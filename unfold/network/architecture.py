@@ -37,8 +37,8 @@ class Architecture:
     The first `layers` layers have steps of their own, and later ones share theirs. An instance
     stops once it has settled, or after `most_layers`. It opens up to `branches`, by default 32.
     `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
-    `memory` is how many past steps shape the curvature. For a `Formulation`, `rounds` further runs
-    start from variations of the best design.
+    `memory` is how many past steps shape the curvature. Up to `rounds` further runs start from
+    variations of the best design: for the paper's problem only where that is in doubt.
 
     `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
 

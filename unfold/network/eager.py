@@ -22,6 +22,7 @@ from unfold.network.general.stack import GeneralStack
 from unfold.network.layer import CurvatureLayer
 from unfold.network.model import Model
 from unfold.network.outcome import Outcome, Warm
+from unfold.network.settling import settle
 from unfold.network.stack import Stack, to_links
 from unfold.network.state import take
 from unfold.physics.links import Links
@@ -30,7 +31,7 @@ from unfold.system.designs import Designs, allocate, blank_desk, complete
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
-from unfold.system.warm import follow, note_sketch, warm_draft
+from unfold.system.warm import note_sketch, warm_draft
 
 AnyNetwork = Stack | TwoStacks | BlackBox | GeneralStack
 _BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
@@ -92,22 +93,25 @@ def check_device(name: str) -> torch.device:
         raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def prepare(problem: Problem, given: Designs, device: Any) -> tuple[Designs, Warm | None]:
-    """Return designs that hold only each instance's sketch, and a start as tensors."""
+def prepare(
+    problem: Problem, given: Designs, device: Any, alone: bool
+) -> tuple[Designs, Warm | None]:
+    """Return designs that hold only each instance's sketch, and the given starts as tensors."""
     n, (instance, draft, _) = len(problem), blank_desk(problem.extent)
     out, rows = allocate(n, problem.extent), []
     for index in range(n):
         scale(problem.variables, index, instance)
-        alone = note_sketch(instance, index, given, out)
-        if len(given.faults):
-            warm_draft(problem.variables, index, instance, given, draft)
-            rows.append(
-                (draft.phi.copy(), draft.x.copy(), draft.W[0].copy(), given.duals[index], alone)
-            )
+        tracks = note_sketch(problem.variables, index, instance, given, out) and alone
+        each = len(given.faults) // n
+        for row in range(index * each, (index + 1) * each):
+            warm_draft(problem.variables, index, instance, given, row, draft)
+            point = draft.phi.copy(), draft.x.copy(), draft.W[0].copy()
+            rows.append((*point, given.duals[row], tracks))
     if not rows:
         return out, None
-    phi, x, v, *rest = (torch.tensor(np.array(x), device=device) for x in zip(*rows, strict=True))
-    return out, Warm(Point(phi, x.log(), v), *rest)
+    columns = (torch.tensor(np.array(x), device=device) for x in zip(*rows, strict=True))
+    phi, x, v, duals, near = columns
+    return out, Warm(Point(phi, x.log(), v), duals, near, alone)
 
 
 def finish_outcome(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
@@ -128,13 +132,16 @@ class EagerSolver:
             yield rows, to_links(problem[rows]).to(self.device)
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return follow(self._run, problem, start)
+        return settle(self._run, problem, start, self.network.architecture)
 
     @torch.no_grad()
     def _run(self, problem: Problem, start: Designs) -> Designs:
-        out, warm = prepare(problem, start, self.device)
+        out, warm = prepare(problem, start, self.device, alone=True)
+        each = len(start.faults) // max(len(problem), 1)
         for rows, links in self._chunks(problem):
-            outcome = self.network.settle(links, warm and take(warm, torch.tensor(rows)))
+            own = torch.arange(rows.start * each, rows.stop * each)
+            given = warm and Warm(take(warm.point, own), warm.duals[own], warm.tracks[own], True)
+            outcome = self.network.settle(links, given)
             finish_outcome(problem, rows, outcome, out)
         return out
 

@@ -32,9 +32,10 @@ class FixedDepthLayer(nn.Module):
     def unroll(
         self, links: Links, most_branches: int | None, warm: Warm | None
     ) -> Iterator[tuple[Outcome, Iterate, Tensor]]:
-        """Yield what `Stack.unroll` does. A warm start is one more branch."""
+        """Yield what `Stack.unroll` does. A warm start is the only branch, or one more."""
         spec, n, device = self.architecture, len(links.floors), links.floors.device
-        ranks = torch.arange(-bool(warm), spec.branches or 1, device=device)[:most_branches]
+        usual = 0 if warm and warm.alone else spec.branches or 1
+        ranks = torch.arange(-bool(warm), usual, device=device)[:most_branches]
         instances = torch.arange(n, device=device)
         owners, widths = instances.repeat_interleave(len(ranks)), spec.prune or []
         running = take(links, owners)

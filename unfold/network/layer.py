@@ -102,6 +102,7 @@ class CurvatureLayer(nn.Module):
 
         ahead = expected_gain(trial, move, steps)
         promise = (base.value + ahead - steps.tolerance * trial.rate).relu()
+        promise = promise.masked_fill((state.rank == 0) & (index < spec.LEAST_STEPS), torch.inf)
         promise = promise.masked_fill(trial.rate < spec.LEAST_RATE, 0)
         stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
         after = state._replace(base=base, move=move, penalty=penalty, memory=memory)
@@ -163,7 +164,7 @@ class CurvatureLayer(nn.Module):
             (move.length + 1e-4).log() / 3 + 0.5,
             trial.streams.E[:, -1, -1].real.clamp_min(TINY).log() / 4,
             (trial.rate / trial.activity + 1e-3).log() - 1,
-            2 * squash(state.rank / 4) - 0.5,
+            2 * squash(state.rank.relu() / 4) - 0.5,
             2 * squash(trial.point.x[:, K] / 2) + 1,
             (penalty.stage == SPLIT).double(),
             2 * (floors / (1 + floors)).sum(-1) / Nr,

@@ -8,11 +8,15 @@ from unfold.physics.streams import Point
 
 
 class Warm(NamedTuple):
-    """Each instance's warm start with its duals (S), and whether it runs `alone`."""
+    """Given starts with their duals (S), equally many in a row for each instance.
+
+    One that `tracks` is near its optimum. They run `alone`, or one each beside the usual starts.
+    """
 
     point: Point
     duals: Tensor
-    alone: Tensor
+    tracks: Tensor
+    alone: bool
 
 
 class Outcome(NamedTuple):

@@ -50,7 +50,7 @@ class Opener(nn.Module):
         self.constant = by_name(spec.Opening._fields, torch.tensor(spec.FIRST_OPENING))
 
     def forward(self, links: Links, offsets: Tensor, most: int, warm: Warm | None) -> Starts:
-        """Return up to `most` starts per instance. A warm one comes first, as round −1."""
+        """Return up to `most` starts per instance. Warm ones come first, as round −1."""
         arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
         openings = positive(stacked(self.constant) + offsets).detach().cpu().numpy()
         (Nr, M), (R, Nt), K = links.reflect.shape[1:], links.h_T.shape[1:], links.weights.shape[1]
@@ -63,11 +63,10 @@ class Opener(nn.Module):
             count = choose_starts(instance, ranking, opening)
             served, rounds = ranking.served[:count].copy(), ranking.rounds[:count].copy()
             if warm is not None:
-                count = 1 if warm.alone[owner] else most
-                served, rounds = (
-                    np.vstack([served[:1], served])[:count],
-                    np.append(-1, rounds)[:count],
-                )
+                given = len(warm.tracks) // len(openings)
+                count = given if warm.alone else most
+                served = np.vstack([served[[0] * given], served])[:count]
+                rounds = np.append([-1] * given, rounds)[:count]
             parts.append((np.full_like(rounds, owner), np.arange(len(rounds)), served, rounds))
         columns = map(np.concatenate, zip(*parts, strict=True))
         return Starts(*(torch.from_numpy(column).to(links.floors.device) for column in columns))
@@ -82,8 +81,8 @@ class Stack(nn.Module):
         self, architecture: Architecture, layer: CurvatureLayer | FixedDepthLayer | None = None
     ) -> None:
         super().__init__()
-        require(not architecture.rounds, "model.rounds needs a formulation")
         self.architecture, self.settles = architecture, not isinstance(layer, FixedDepthLayer)
+        require(self.settles or not architecture.rounds, "this layer has no model.rounds")
         if self.settles:
             self.adapter, self.opener = Adapter(), Opener()
         self.layer: Any = CurvatureLayer() if layer is None else layer
@@ -106,13 +105,16 @@ class Stack(nn.Module):
         to_steps, to_opening = self.adapter(traits(links)).split([spec.STEPS, spec.OPENINGS], 1)
         owners, ranks, served, rounds = self.opener(links, to_opening, width, warm)
         running = take(links, owners)
-        start = start_point(running, served, rounds, warm and take(warm.point, owners))
+        given = len(warm.tracks) // len(to_steps) if warm else 0
+        rows, offsets = owners * given + ranks * (rounds < 0), to_steps[owners]
+        start = start_point(running, served, rounds, warm and take(warm.point, rows))
         duals, pairs = torch.zeros_like(running.floors), self.architecture.memory
         if warm is not None:
-            duals = choose(rounds < 0, warm.duals[owners] * (running.floors > 0), duals)
+            duals = choose(rounds < 0, warm.duals[rows] * (running.floors > 0), duals)
             own = stacked(self.layer.controller.constant) * to_steps.new_tensor(spec.REPLACED)
-            to_steps = to_steps + warm.alone[:, None] * (to_steps.new_tensor(spec.TRACKING) - own)
-        state = first_branches(running, start, duals, ranks.double(), to_steps[owners], pairs)
+            offsets = offsets + warm.tracks[rows, None] * (own.new_tensor(spec.TRACKING) - own)
+        places = ranks.masked_fill(rounds < 0, -1).double()
+        state = first_branches(running, start, duals, places, offsets, pairs)
         return run_branches(self.layer, running, state, owners, ranks, widths)
 
     def settle(self, links: Links, warm: Warm | None = None) -> Outcome:

@@ -14,9 +14,9 @@ from unfold.physics.streams import Point
 
 
 def _twists(rounds: Tensor, size: int) -> Tensor:
-    """Return exp(j · twist · round · i²) for i from 1, shape (branches, size)."""
-    squares = torch.arange(1, size + 1, device=rounds.device) ** 2
-    return (1j * spec.TWIST * (rounds[:, None] * squares).double()).exp()
+    """Return each round's turn for each of `size` antennas, shape (branches, size)."""
+    table = torch.from_numpy(spec.TWISTS.take(range(size), 1, mode="wrap")).to(rounds.device)
+    return table[rounds % len(table)]
 
 
 def _aims(links: Links, served: Tensor) -> Tensor:
@@ -36,8 +36,8 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     """Return the starts that serve the users `served` (K), in the given rounds.
 
     In round 0 the phases steer each served user's reflection into its filter, by its weight,
-    and the beam is that of `start_beam`. Later rounds aim the reflections elsewhere and shake the
-    beam. Odd rounds are cautious: they lower the users until a matched filter meets the floor.
+    and the beam is that of `start_beam`. Both are shaken a little, and in later rounds much.
+    Odd rounds are cautious: they lower the users until a matched filter meets the floor.
     Round −1 takes its row of `warm` instead.
     """
     Nr, K, Nt = links.reflect.shape[1], served.shape[1], links.h_T.shape[-1]
@@ -55,8 +55,8 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     system = leak / ridge[:, None, None] + torch.eye(Nt, device=si.device)
     aim = apply(links.h_T.mT, ((links.needs + LEAST_NEED) / (links.bounds + TINY)).sqrt())
     v = normalised(apply(inverse(system), aim + spec.FAINT))
-    shake = spec.BEAM_SHAKE * (rounds > 0) * (1 - share) / Nt**0.5
-    v = normalised(v + shake[:, None] * _twists(rounds, Nt))
+    shake = (1 - share) * torch.where(rounds > 0, spec.BEAM_SHAKE, spec.FIRST_BEAM_SHAKE) / Nt**0.5
+    v = normalised(v + shake[:, None] * _twists(rounds.clamp_min(1), Nt))
 
     if warm is not None:
         phi, v = choose(rounds < 0, warm.phi.to(phi), phi), choose(rounds < 0, warm.v, v)

@@ -80,7 +80,8 @@ class Move(NamedTuple):
 class Branches(NamedTuple):
     """The state between two layers.
 
-    `rank` is each start's place within its instance, and `offsets` are the adapter's to its steps.
+    `rank` is each start's place within its instance, or −1 for a given one. `offsets` are the
+    adapter's to its steps.
     """
 
     rank: Tensor

@@ -48,7 +48,7 @@ STEPS, OPENINGS = len(Steps._fields), len(Opening._fields)
 FEATURES = 16  # of a branch, which the controller sees
 TRAITS, HIDDEN = 14, 16  # of an instance, which the adapter sees, and its hidden units
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
-# A warm start that runs alone has its steps multiplied by these. It is near its optimum, and the
+# A warm start under unchanged limits has its steps multiplied by these. It is near its optimum, and the
 # next slot goes on where it stops. The tolerance takes the place of the model's own constant.
 _TRACKING = {"tolerance": 0.01, "hope": 1.5, "phase_metric": 0.45, "margin": 5.0}
 _TRACKING |= dict.fromkeys(("dual_step", "rho_user", "rho_radar"), 2.0)
@@ -70,6 +70,7 @@ MOST_STIFFNESS = 9.0  # ln of the growth of a penalty at which its branch gives 
 MOST_PRICE = 2.0  # times the activity: what a shortfall is taken to cost, at the most
 TRIM_COST = 1.0  # share of the rate charged per unit of radar shortfall that power can mend
 
+LEAST_STEPS = 2  # that the first of an instance's own starts takes, whatever the weights
 LEAST_RATE = 1e-11  # nats; with less, no user that counts is heard, and there is nothing to gain
 FIRST_PROGRESS = 0.1  # times the activity
 FORGETTING = 0.3  # weight of the last layer in the running progress

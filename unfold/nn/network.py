@@ -27,7 +27,8 @@ from unfold.system.solution import Solution
 from unfold.system.warm import COLD, check_fit
 
 Layer = CurvatureLayer | FixedDepthLayer
-_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual")
+_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
+_SETTLING = ("memory", "rounds")  # those that only a layer with a stopping rule has
 
 
 class Network(Stack):
@@ -35,7 +36,7 @@ class Network(Stack):
 
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
     instances that have not settled go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an object
-    of your subclass of either. `branches`, `prune`, `memory` and `dual` are those of
+    of your subclass of either. `branches`, `prune`, `memory`, `dual` and `rounds` are those of
     conf/model/default.yaml.
 
     With a `formulation` it is a `FormulationNetwork`, which solves that in place of the paper's
@@ -74,7 +75,9 @@ class Network(Stack):
 
     def __repr__(self) -> str:
         spec, weights = self.architecture, sum(x.numel() for x in self.parameters())
-        settings = (f"{x}={getattr(spec, x)}" for x in _SETTINGS if self.settles or x != "memory")
+        settings = (
+            f"{x}={getattr(spec, x)}" for x in _SETTINGS if self.settles or x not in _SETTLING
+        )
         return (
             f"Network(layers={spec.layers}, layer={type(self.layer).__name__}(), "
             f"{', '.join(settings)}) with {weights} weights"
@@ -124,7 +127,9 @@ class Network(Stack):
         to_model(self, self.trained_with).save(path)
 
     def forward(self, channels: Channels, start: Solution | None = None) -> Design:
-        """Return the designs that `unfold.solver` would, checked in float64 on the host.
+        """Return the layers' designs, checked in float64 on the host.
+
+        `unfold.solver` gives the same, and adds the further `rounds` and `refine_phases`.
 
         Gradients reach the weights and the channels. They are exact between discrete choices,
         unless the check had to turn the beam to meet a floor. A `start` joins the usual ones.
@@ -139,8 +144,7 @@ class Network(Stack):
             "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
         )
         given = COLD if start is None else check_fit(problem, start, "start")
-        given = given._replace(faults=given.faults | 1)  # a flagged start never runs alone
-        out, warm = prepare(problem, given, links.floors.device)
+        out, warm = prepare(problem, given, links.floors.device, alone=False)
         outcome = self.settle(links, warm)
         finish_outcome(problem, range(len(problem)), outcome, out)
         return with_gradient(channels, links, outcome.point, Solution(out))

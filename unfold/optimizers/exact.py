@@ -164,7 +164,7 @@ class Exact:
             turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
             point = feasible_start(continuous, np.exp(2j * np.pi * turns))
         else:
-            warm_draft(problem.variables, index, instance, warm, draft)
+            warm_draft(problem.variables, index, instance, warm, index, draft)
             point = _completed(continuous)
         if point is None or not instance.phase_bits[0]:
             return point

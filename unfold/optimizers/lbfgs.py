@@ -9,6 +9,7 @@ from unfold.system.sinr import Draft
 
 _MEMORY, _TRIALS, _STALLS = 12, 25, 3
 _FIRST_STEP, _DECREASE, _CURVATURE = 0.3, 1e-4, 0.9
+_NEXT_TO_NOTHING = 3e-4  # of the value
 
 
 @leaf
@@ -37,7 +38,8 @@ def minimise(
     """Move z to a local minimiser, and evaluate it; return its value, the steps, and if it settled.
 
     `metric` is a diagonal guess of the inverse Hessian. The search stops once three steps in a
-    row each lower the value by less than `tolerance` of it.
+    row each lower the value by less than `tolerance` of it. At the limit of `iterations` it has
+    still settled if their second half gained next to nothing.
     """
     value, latest = objective(z, instance, draft, penalty, slopes), slopes.gradient
     rows, numbers = np.empty((2 * _MEMORY + 4, len(z))), np.empty((2, _MEMORY))
@@ -45,7 +47,7 @@ def minimise(
     gradient, direction, trial, scaled = rows[-4], rows[-3], rows[-2], rows[-1]
     _combine(gradient, latest, 0.0, latest)
     _scale(scaled, gradient, metric, 1.0)
-    stored, stalls, steps = 0, 0, 0
+    stored, stalls, steps, halfway = 0, 0, 0, value
     size = _FIRST_STEP / np.sqrt(np.dot(gradient, scaled) + 1e-300)
     while steps < iterations and stalls < _STALLS:
         _combine(direction, gradient, -2.0, gradient)
@@ -90,5 +92,7 @@ def minimise(
         _combine(z, trial, 0.0, trial)
         _combine(gradient, latest, 0.0, latest)
         value, steps = new_value, steps + 1
+        halfway = value if 2 * steps <= iterations else halfway
     value = objective(z, instance, draft, penalty, slopes)
-    return value, steps, steps < iterations or stalls == _STALLS
+    flat = halfway - value <= _NEXT_TO_NOTHING * abs(value)
+    return value, steps, steps < iterations or stalls == _STALLS or flat

@@ -14,8 +14,11 @@ UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it c
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
 LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
 ECHO_LOUDNESS = 20.0  # over its floor, since a user near an echo also raises the probing power
-TWIST = 2.4  # radians; near the golden angle, so that rounds do not repeat
-BEAM_SHAKE = 0.8
+# A start that has the symmetry of its channels, such as being real, keeps it and ends in a saddle.
+# So even round 0 turns each antenna's aim a little, and shakes the beam.
+BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_TWIST = 0.8, 0.1, 0.35
+_ANGLES = 2.4 * np.outer(range(32), np.arange(1, 65) ** 2)  # near the golden angle: none repeats
+TWISTS = np.exp(1j * np.vstack([_FIRST_TWIST * np.sin(_ANGLES[1]), _ANGLES[1:]]))  # round, antenna
 UNSEEN_WINDOW = 4.0  # a floor at a quarter of its bound then opens every set
 FAINT = 1e-9  # gives a direction to a link that is 0
 
@@ -86,26 +89,36 @@ def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
 
 
 @leaf
-def _expect(gram: np.ndarray, gain: float, level: float) -> None:
+def _power_level(s: Instance, k: int, size: int) -> float:
+    """Return a user's power in its budget, if so many users get equal parts of the shared one."""
+    return 1 / max(s.budget_shares[k] * size, 1.0)
+
+
+@leaf
+def _expect(s: Instance, gram: np.ndarray, gain: float, size: int) -> None:
     """Fill I + the users' Gram matrix beside the echoes, with a share of the RIS's gain.
 
-    The users send at `level`. The surface can serve users apart unless their links to it are alike.
+    `size` users share the budget. The surface can serve users apart unless their links to it are
+    alike.
     """
     for i in range(gram.shape[1]):
         for j in range(gram.shape[1]):
             both = gram[REFLECTED, i, i].real * gram[REFLECTED, j, j].real
             alike = power(gram[REFLECTED, i, j]) / (both + 1e-300)
             reflected = times(gram[REFLECTED, i, j], alike * gain)
+            level = np.sqrt(_power_level(s, i, size) * _power_level(s, j, size))
             gram[_EXPECTED, i, j] = (i == j) + times(gram[BESIDE_ECHOES, i, j] + reflected, level)
 
 
 @leaf
-def _power_level(s: Instance, size: int) -> float:
-    """Return the power, in own budgets, at which so many typical users fit their shared budget."""
-    total = 0.0
-    for share in s.budget_shares:
-        total += share
-    return 1 / max(total * size / len(s.budget_shares), 1.0)
+def _with_more_power(s: Instance, members: np.ndarray, score: float, size: int, most: int) -> float:
+    """Return a set's score when its users alone share the budget, from that when `most` do."""
+    mean = score / size
+    for k in range(len(members)):
+        rise = _power_level(s, k, size) / _power_level(s, k, most)
+        if members[k] and rise > 1 and mean > 0:
+            score += s.weights[k] * np.log(rise + (1 - rise) * np.exp(-mean))
+    return score
 
 
 @leaf
@@ -125,7 +138,7 @@ def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, 
     zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky factor
     kept with each set.
     """
-    _expect(ranking.gram, share * instance.reflect.shape[1], _power_level(instance, sizes))
+    _expect(instance, ranking.gram, share * instance.reflect.shape[1], sizes)
     K, weights = len(instance.weights), instance.weights
     expected, members = ranking.gram[_EXPECTED], ranking.members
     scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
@@ -202,15 +215,15 @@ def choose_starts(s: Instance, ranking: Ranking, opening: np.ndarray) -> int:
     for echo in range(len(s.inward)):
         window += UNSEEN_WINDOW * need(s, echo) * (1 - energy(s.h_R[echo]))
     scores, taken, fit, top = ranking.scores, ranking.keys, seats(s), -np.inf
-    sizes, width = len(scores) - 1, scores.shape[1]
+    sizes, width, shared = len(scores) - 1, scores.shape[1], False
+    for part in s.budget_shares:
+        shared = shared or part > 0
     ranked_sets(s, ranking, share / fit, sizes, width)
     for size in range(1, sizes + 1):
-        rise = _power_level(s, size) / _power_level(s, sizes)
         for place in range(width):
-            if rise > 1 and scores[size, place] > 0:  # fewer users share the budget
-                fading = np.exp(-scores[size, place] / size)
-                scores[size, place] += size * np.log(rise + (1 - rise) * fading)
-            scores[size, place] -= overload if size > fit else 0.0
+            members, score = ranking.members[size, place], scores[size, place]
+            score = _with_more_power(s, members, score, size, sizes) if shared else score
+            scores[size, place] = score - overload * (size > fit)
             top, taken[size, place] = max(top, scores[size, place]), 0
     unit = window * (abs(top) + 1)
     for count in range(len(ranking.rounds)):

@@ -18,6 +18,7 @@ from unfold.system.sinr import Draft, effective_channels, listen, mmse_filters, 
 
 MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier
 _PROBING_STEPS, _PROBING_CHANGE = 60, 1e-6  # of Newton's method, which then is within 1e-12
+_LEAST_GAIN = 1e-7  # of the cost, for which an element changes its phase
 _TINY = 1e-30
 
 
@@ -40,7 +41,7 @@ class Penalty(NamedTuple):
 class Slopes(NamedTuple):
     """The objective's `gradient` (z) and `violations` (S+1), then working space.
 
-    `c` (S) weights each stream's rate, and `own` and `others` (S) are that rate's slopes in the
+    `c` (S+1) weights each stream's rate, and `own` and `others` (S) are that rate's slopes in the
     power that its filter passes. `in_rows` and `in_v` are the gradient in the conjugates.
     """
 
@@ -57,16 +58,15 @@ class Slopes(NamedTuple):
 def blank_slopes(extent: Extent) -> Slopes:
     """Return arrays for `objective` to fill."""
     M, K, Nt, Nr, R, _ = extent
-    real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, K + R + 1, *[K + R] * 3)]
+    real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, *[K + R + 1] * 2, *[K + R] * 2)]
     return Slopes._make([*real, *(np.zeros(x, complex) for x in ((K + R + 1, Nr), Nt, (3, M)))])
 
 
 @leaf
-def _probe(d: Draft, stream: int, aim: float) -> None:
-    """Set the probing power at which a stream's SINR is `aim`, by refitting it and the filters."""
+def _probe(d: Draft, stream: int, aim: float, steps: int) -> None:
+    """Move the probing power to where a stream's SINR is `aim`, in turns with the filters."""
     K = len(d.x) - 1
-    d.x[K] = min(aim / (energy(d.rows[stream]) + _TINY), MAX_PROBING)
-    for _ in range(_PROBING_STEPS):
+    for _ in range(steps):
         mmse_filters(d)
         listen(d)
         p, gain, rest = d.x[K], d.wanted[stream] - aim * d.leaked[stream, K], 1.0
@@ -121,15 +121,11 @@ def _carry_back(s: Instance, d: Draft, out: Slopes, to_phases: bool) -> None:
             back[m] += reflect[m] * sources[m]
 
 
-@compiled
-def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> float:
-    """Return the penalised negative rate in nats; leave the design in `d` and the rest in `out`.
-
-    The violations are a user's missing rate, a target's ln(floor / SINR), and for the hardest one
-    also ln p. That one's weight is what keeps its SINR in place as the probing power follows.
-    """
-    M, K, S, v = len(d.phi), len(s.weights), len(s.floors), d.W[0]
-    Nt, lead, gradient, c = len(v), K + hardest(s), out.gradient, out.c
+@leaf
+def _set_design(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty) -> tuple[float, float]:
+    """Fill the draft from z; return the length of basis · b, and the hardest target's SINR."""
+    M, K, v = len(d.phi), len(s.weights), d.W[0]
+    Nt, lead = len(v), K + hardest(s)
     for m in range(M):
         d.phi[m] = complex(np.cos(z[m]), np.sin(z[m]))
     for k in range(K):
@@ -142,28 +138,93 @@ def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slope
     normalise(v)
     effective_channels(s, d)
     signatures(d)
-    _probe(d, lead, aim)
+    d.x[K] = min(aim / (energy(d.rows[lead]) + _TINY), MAX_PROBING)
+    _probe(d, lead, aim, np.int64(_PROBING_STEPS))
+    return length, aim
 
-    value = lead_price = in_p = 0.0
+
+@leaf
+def _cost(s: Instance, d: Draft, penalty: Penalty, aim: float, out: Slopes) -> float:
+    """Return the penalised negative rate in nats; fill the violations, and `c` with their prices.
+
+    The violations are a user's missing rate, a target's ln(floor / SINR), for the hardest one also
+    ln p, and last the ln of the part of the shared budget that is spent.
+    """
+    K, S, lead, value = len(s.weights), len(s.floors), len(s.weights) + hardest(s), 0.0
+    for j in range(S + 1):
+        if j < K:
+            rate = np.log1p(d.sinr[j])
+            violation, value = np.log1p(s.floors[j]) - rate, value - s.weights[j] * rate
+        elif j < S:
+            ratio = (aim * d.x[K] if j == lead else s.floors[j]) / (d.sinr[j] + _TINY)
+            violation = np.log(ratio + _TINY)
+        else:
+            violation = np.log(spent(s, d.x) + _TINY)
+        multiplier, out.violations[j] = penalty.multipliers[j], violation
+        out.c[j] = price = max(multiplier + penalty.stiffness * violation, 0.0)
+        value += (price**2 - multiplier**2) / (2 * penalty.stiffness)
+    return value
+
+
+@leaf
+def _turn_element(s: Instance, d: Draft, m: int, phase: complex) -> None:
+    """Give one element another phase, and update the channels that pass it."""
+    K, change, d.phi[m] = len(s.weights), phase - d.phi[m], phase
+    for r in range(len(s.reflect)):
+        path = s.reflect[r, m] * change
+        for j in range(len(s.incident)):
+            d.H[r, j] += path * s.incident[j, m]
+        for echo in range(len(s.inward)):
+            d.h_R[echo, r] += path * s.inward[echo, m]
+    for echo in range(len(s.outward)):
+        for t in range(d.h_T.shape[1]):
+            d.h_T[echo, t] += (s.outward[echo, m] * change * s.incident[K + t, m]).conjugate()
+
+
+@compiled
+def sweep_elements(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> int:
+    """Move each few-bit phase in turn to where the cost is least; return how many have moved.
+
+    The filters and the probing power follow each trial. An element tries every phase up to four
+    steps away, which is all of them up to 3 bits, and then 8, 16, … steps.
+    """
+    K, levels, aim = len(s.weights), 1 << s.phase_bits[0], _set_design(z, s, d, penalty)[1]
+    best, probing, moved = _cost(s, d, penalty, aim, out), d.x[K], 0
+    for m in range(len(d.phi)):
+        steps, first, kept = 1, z[m], probing
+        while 2 * abs(steps) < levels or 2 * steps == levels:
+            angle = first + 2 * np.pi * steps / levels
+            _turn_element(s, d, m, complex(np.cos(angle), np.sin(angle)))
+            signatures(d)
+            d.x[K] = kept
+            _probe(d, K + hardest(s), aim, np.int64(1))
+            cost = _cost(s, d, penalty, aim, out)
+            if cost < best - _LEAST_GAIN * abs(best):
+                best, probing, z[m] = cost, d.x[K], angle
+            steps = -steps if steps > 0 else 1 - steps if steps > -4 else -2 * steps
+        moved += z[m] != first
+        _turn_element(s, d, m, complex(np.cos(z[m]), np.sin(z[m])))
+    return moved
+
+
+@compiled
+def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> float:
+    """Return `_cost` at z; leave the design in `d`, and the gradient and the violations in `out`.
+
+    The hardest target's weight is what keeps its SINR in place as the probing power follows.
+    """
+    M, K, S, v = len(d.phi), len(s.weights), len(s.floors), d.W[0]
+    Nt, lead, gradient, c = len(v), K + hardest(s), out.gradient, out.c
+    length, aim = _set_design(z, s, d, penalty)
+    value, in_p = _cost(s, d, penalty, aim, out), 0.0
+    lead_price, c[lead] = c[lead], 0.0
     for j in range(S):
-        sinr, rate, disturbance = d.sinr[j], np.log1p(d.sinr[j]), 1.0
+        sinr, disturbance = d.sinr[j], 1.0
         for i in range(K + 1):
             disturbance += d.leaked[j, i] * d.x[i]
         out.own[j] = 1 / (disturbance * (1 + sinr))
         out.others[j] = -sinr * out.own[j]
-        violation = np.log1p(s.floors[j]) - rate
-        if j >= K:
-            ratio = (aim * d.x[K] if j == lead else s.floors[j]) / (sinr + _TINY)
-            violation = np.log(ratio + _TINY)
-        multiplier, out.violations[j] = penalty.multipliers[j], violation
-        price = max(multiplier + penalty.stiffness * violation, 0.0)
-        value += (price**2 - multiplier**2) / (2 * penalty.stiffness)
-        if j < K:
-            value, c[j] = value - s.weights[j] * rate, s.weights[j] + price
-        elif j == lead:
-            lead_price, c[j] = price, 0.0
-        else:
-            c[j] = price * (1 + sinr) / (sinr + _TINY)
+        c[j] = s.weights[j] + c[j] if j < K else c[j] * (1 + sinr) / (sinr + _TINY)
         in_p -= c[j] * (d.leaked[j, K] * out.others[j] + (j >= K) * d.wanted[j] * out.own[j])
     share, price = d.sinr[lead] / (1 + d.sinr[lead]), lead_price
     if 0 < d.x[K] < MAX_PROBING:
@@ -178,12 +239,9 @@ def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slope
         if penalty.pull > 0 and penalty.free_phases:
             value += penalty.pull * (1 - np.cos(levels * z[m])) / levels**2
             gradient[m] += penalty.pull * np.sin(levels * z[m]) / levels
-    load, multiplier = spent(s, d.x) + _TINY, penalty.multipliers[S]
-    out.violations[S] = np.log(load)
-    price = max(multiplier + penalty.stiffness * out.violations[S], 0.0)
-    value += (price**2 - multiplier**2) / (2 * penalty.stiffness)
+    budget_price = c[S] / (spent(s, d.x) + _TINY)
     for k in range(K):
-        slope = c[k] * d.wanted[k] * out.own[k] - price * s.budget_shares[k] / load
+        slope = c[k] * d.wanted[k] * out.own[k] - budget_price * s.budget_shares[k]
         for j in range(S):
             slope += c[j] * d.leaked[j, k] * out.others[j]
         gradient[M + k] = -slope * np.sin(2 * z[M + k])

@@ -13,13 +13,19 @@ LEAST_NEED = 1e-12  # gives the beam a direction without any floor
 _RIS_SHARE = 0.2  # of its coherent RIS gain, what a user can expect outside the others' span
 
 
+def unserved_powers(s: Instance) -> np.ndarray:
+    """Return powers (K) far below the noise. At 0 a user has no slope, and could not come back."""
+    (Nr, _), K = s.reflect.shape, len(s.weights)
+    strengths = (abs(s.direct[:, :K]) ** 2).sum(0) + Nr * (abs(s.incident[:K]) ** 2).sum(1)
+    return UNSERVED_SNR / (1 + strengths)
+
+
 def start_powers(s: Instance, extent: Extent, count: int) -> np.ndarray:
     """Return up to `count` distinct starting powers (starts, K), the most promising first.
 
     Sets that fill the seats come first, then ever smaller sets, then everyone.
     """
     K, fit, ranking = extent.K, seats(s), blank_ranking(extent, count, max(count, 4))
-    strengths = (abs(s.direct[:, :K]) ** 2).sum(0) + extent.Nr * (abs(s.incident[:K]) ** 2).sum(1)
     grams(s, ranking, 1.0)
     sets: list[np.ndarray] = []
     for size in range(fit, 0, -1):
@@ -27,7 +33,7 @@ def start_powers(s: Instance, extent: Extent, count: int) -> np.ndarray:
             ranked_sets(s, ranking, _RIS_SHARE / size, size, max(left, 4))
             sets += list(ranking.members[size, ranking.scores[size] > -np.inf][:left])
     sets += [np.ones(K, bool)] * (fit < K or not sets)
-    return np.where(sets[:count], 1.0, UNSERVED_SNR / (1 + strengths))
+    return np.where(sets[:count], 1.0, unserved_powers(s))
 
 
 @compiled

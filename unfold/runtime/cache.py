@@ -31,14 +31,18 @@ def tell_once(text: str) -> None:
     print(f"unfold: {text}", file=sys.stderr, flush=True)
 
 
+def target_cpu() -> tuple[str, str, str]:
+    """Return the system, the CPU's name and the features that Numba compiles for."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
 @functools.cache
 def _target() -> str:
     """Return a hash of the CPU and the compiler, since unlike machines may share a folder."""
     config: Any = numba.config
-    cpu = cpu_target.target_context.codegen().magic_tuple()
     compiler = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
-    return hashlib.sha256(repr((cpu, compiler, switches)).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr((target_cpu(), compiler, switches)).encode()).hexdigest()[:16]
 
 
 def _roots() -> list[Path]:

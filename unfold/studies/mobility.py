@@ -26,7 +26,7 @@ def delivered(problem: Problem, design: Solution) -> Solution:
     out, desk = allocate(len(problem), problem.extent), blank_desk(problem.extent)
     for index in range(len(problem)):
         scale(problem.variables, index, desk.instance)
-        warm_draft(problem.variables, index, desk.instance, design.designs, desk.draft)
+        warm_draft(problem.variables, index, desk.instance, design.designs, index, desk.draft)
         finish(problem.variables, index, desk, out)
     return Solution(out)
 

@@ -61,9 +61,12 @@ def few_bits(bench: Bench) -> Study:
     problems = [bench.problem(phase_bits=b) for b in bits]
     rates = bench.rates(("unfolded", "search", "exact"), problems)
     continuous = bench.solve("unfolded", bench.problem())
+    layers_alone = replace(bench.network, options={"refine_phases": False})
+    own = np.array([layers_alone.solve(p, bench.settings.cache).sum_rate for p in problems])
     rounded = np.array([rounded_and_refitted(p, continuous, threads).sum_rate for p in problems])
     curves = [
         *rate_curves(bits, rates),
+        curve("unfolded, layers alone", bits, map(mean, own), "unfolded", ":"),
         curve("unfolded, rounded after", bits, map(mean, rounded), "unfolded", "--"),
         Curve(
             "unfolded, continuous", bits, [continuous.sum_rate.mean()] * len(bits), style="guide"
@@ -72,9 +75,10 @@ def few_bits(bench: Bench) -> Study:
     gains = rates["unfolded"] - rounded
     kept = [share(row, continuous.sum_rate) for row in rates["unfolded"]]
     finding = [
-        "Ours: quantising in the layers beats rounding after them",
+        "Ours: designing for the alphabet beats rounding afterwards",
         verdict(gains),
-        f"by {smallest(gains)} at the least. It keeps "
+        f"by {smallest(gains)} at the least, and the layers alone by {smallest(own - rounded)}. "
+        "It keeps "
         + ", ".join(f"{x.value:.1%} at {b} bit" for b, x in zip(bits, kept, strict=True) if x),
     ]
     caption = "Sum rate against the bits per phase."

@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 
 from unfold.evaluation.timing import durations
 from unfold.network.kernel.vectors import BLOCK, block, total
+from unfold.optimizers.descent import first_penalty, pack
 from unfold.optimizers.reduced import blank_slopes, objective
-from unfold.optimizers.search import first_penalty, pack
 from unfold.optimizers.starts import start_beam, start_powers
 from unfold.runtime.jit import compiled
 from unfold.system.designs import allocate, desk_with, finish

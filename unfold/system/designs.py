@@ -53,6 +53,11 @@ class Designs(NamedTuple):
         for array, values in zip(self, designs, strict=True):
             array[rows] = values
 
+    def with_statistics_of(self, other: "Designs") -> "Designs":
+        """Return these designs with what the method of the others has filled in."""
+        names = ("iterations", "converged", "work", "duals", "sketch")
+        return self._replace(**{name: getattr(other, name) for name in names})
+
 
 def allocate(n: int, extent: Extent) -> Designs:
     """Return arrays for `record` to fill."""

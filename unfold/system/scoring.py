@@ -12,7 +12,6 @@ from unfold.system.sinr import effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
 from unfold.system.variables import as_numbers
 
-_OF_THE_METHOD = ("iterations", "converged", "work", "duals", "sketch")
 _ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # how far below 0 a solver leaves a power, of the budget
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
 
@@ -43,7 +42,7 @@ def _checked(
 def rescore(problem: Problem, design: Designs) -> Designs:
     """Return the designs, filters included, with the rates and verdicts of these channels."""
     out = _checked(problem, design.phi, design.W, design.q, design.filters)
-    return out._replace(**{name: getattr(design, name) for name in _OF_THE_METHOD})
+    return out.with_statistics_of(design)
 
 
 def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """A solution as the start of another solve, and how far the instance has moved since."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from unfold.errors import InputError
@@ -15,7 +13,6 @@ from unfold.system.sinr import Draft
 from unfold.system.solution import Solution
 
 DRIFT = 0.17  # distance of sketches past which another set of users may have become better
-KEPT = 0.97  # of the start's rate; a start that ends below it has lost its optimum
 COLD = allocate(0, Extent(0, 1, 1, 1, 1, 0))  # stands for no start
 _HALF = SKETCH_WIDTH // 2
 
@@ -33,44 +30,18 @@ def check_fit(problem: Problem, solution: object, role: str) -> Designs:
     return solution.designs
 
 
-def follow(
-    run: Callable[[Problem, Designs], Designs], problem: Problem, start: Solution | None
-) -> Solution:
-    """Return a network's designs. Where a start has let it down, the cold design competes too.
-
-    That is where the design is flagged, or where the start ran alone and lost rate. The sketch
-    cannot foresee that: next to a deep null, a small move of the channel is enough.
-    """
-    if start is None:
-        return Solution(run(problem, COLD))
-    out = run(problem, warm := check_fit(problem, start, "start"))
-    # Row by row, since there are few: indexing by arrays would take a tenth of a slot's time.
-    rows = [
-        row
-        for row in (out.sum_rate <= KEPT * warm.sum_rate).nonzero()[0].tolist()  # 0 if flagged
-        if out.faults[row] or out.sketch[row].tobytes() == warm.sketch[row].tobytes()
-    ]
-    cold = run(problem[rows], COLD) if rows else COLD
-    for place, row in enumerate(rows):
-        work = out.work[row] + cold.work[place]
-        if out.faults[row] or cold.sum_rate[place] > out.sum_rate[row]:
-            out.put(row, cold.take(place))
-        out.sketch[row], out.work[row] = cold.sketch[place], work
-    return Solution(out)
-
-
 @compiled
-def warm_draft(p: Variables, index: int, s: Instance, start: Designs, d: Draft) -> None:
-    """Set a draft to a design, within the budgets.
+def warm_draft(p: Variables, index: int, s: Instance, start: Designs, row: int, d: Draft) -> None:
+    """Set a draft to a `row` of the start, within the budgets of instance `index`.
 
     Its one unit beam is ∝ W W^H h_T, which lights a target as well as W does and leaks no more.
     """
-    K, W, aim, beam = len(s.weights), start.W[index], s.h_T[hardest(s)], d.W[0]
+    K, W, aim, beam = len(s.weights), start.W[row], s.h_T[hardest(s)], d.W[0]
     for m in range(len(d.phi)):
-        d.phi[m] = start.phi[index, m]
+        d.phi[m] = start.phi[row, m]
     project(d.phi, np.int64(0))
     for i in range(K + 1):
-        sent = start.q[index, i] if i < K else energy(W)
+        sent = start.q[row, i] if i < K else energy(W)
         budget = user_budget(p, index, i) if i < K else p.P_BS[at(p.P_BS, index)]
         d.x[i] = max(min(sent, budget), 0.0) / (budget + 1e-300)
     for t in range(len(beam)):
@@ -86,9 +57,9 @@ def warm_draft(p: Variables, index: int, s: Instance, start: Designs, d: Draft) 
 
 @leaf
 def _sample(s: Instance, sketch: np.ndarray) -> None:
-    """Fill a sketch, which has a direct and a reflected half in each row.
+    """Fill a sketch's rows for each user, the BS's own links and the reflectors.
 
-    The rows are each user, the BS's own links, the reflectors and the limits.
+    Each has a direct and a reflected half.
     """
     K, (Nr, M), (R, Nt) = len(s.weights), s.reflect.shape, s.h_T.shape
     for j in range(_HALF):
@@ -101,24 +72,45 @@ def _sample(s: Instance, sketch: np.ndarray) -> None:
             lit += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
             heard += s.h_R[echo, r] + (times(s.inward[echo, m], M) if len(s.inward) else 0j)
         sketch[K + 1, j], sketch[K + 1, _HALF + j] = lit, heard
-        sketch[K + 2, j] = sketch[K + 2, _HALF + j] = 0j
-    for stream in range(K + R):
-        other = s.weights[stream] if stream < K else s.phase_bits[0]
-        sketch[K + 2, stream % SKETCH_WIDTH] += complex(s.floors[stream], other)
+
+
+@leaf
+def _note_limits(p: Variables, index: int, s: Instance, row: np.ndarray) -> None:
+    """Fill a sketch's last row with a sum of each kind of limit, in which each place counts apart.
+
+    Limits are set and do not fade, so any change of a sum means that the instance is another.
+    """
+    K, noise = len(s.weights), p.noise_power[at(p.noise_power, index)]
+    weights = floors = budgets = cross_sections = 0.0
+    for j in range(len(s.floors)):
+        place = np.sqrt(j + np.pi)
+        floors += place * s.floors[j] / (1 + np.sqrt(s.floors[j]))
+        if j < K:
+            weights += place * s.weights[j]
+            budgets += place * np.sqrt(user_budget(p, index, j) / noise)
+        elif j > K:
+            cross_sections += place * p.scatter_rcs[at(p.scatter_rcs, index), j - K - 1]
+    row[0], row[1], row[2], row[3] = weights, floors, budgets, cross_sections
+    row[4], row[5] = s.budget_shares[0], np.sqrt(p.P_BS[at(p.P_BS, index)] / noise)
+    row[6], row[7] = p.rcs[at(p.rcs, index)], s.phase_bits[0]
 
 
 @compiled
-def note_sketch(s: Instance, index: int, start: Designs, out: Designs) -> bool:
-    """Return whether the instance is near the one on which its start was chosen among all starts.
+def note_sketch(p: Variables, index: int, s: Instance, start: Designs, out: Designs) -> bool:
+    """Fill the design's sketch; return whether its start tracks, so that only channels have moved.
 
-    The design then inherits that sketch, and otherwise gets this instance's. The distance of two
-    rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their correlation. Few-bit phases are never
-    near, since they hardly leave the point of their alphabet at which they start.
+    The design inherits the start's sketch while the channels are near that, and otherwise gets this
+    instance's. The distance of two rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their
+    correlation. Few-bit phases never track, since they hardly leave the point at which they start.
     """
-    near = index < len(start.faults) and start.faults[index] == 0 and not s.phase_bits[0]
     sketch = out.sketch[index]
     _sample(s, sketch)
-    for row in range(len(sketch) if near else 0):
+    _note_limits(p, index, s, sketch[-1])
+    tracks = len(start.faults) == len(out.faults) and not (start.faults[index] or s.phase_bits[0])
+    for i in range(SKETCH_WIDTH if tracks else 0):
+        tracks = tracks and sketch[-1, i] == start.sketch[index, -1, i]
+    near = tracks
+    for row in range(len(sketch) - 1 if near else 0):
         gap = size = 0.0
         for i in range(SKETCH_WIDTH):
             value, before = sketch[row, i] + 0j, start.sketch[index, row, i] + 0j
@@ -127,4 +119,4 @@ def note_sketch(s: Instance, index: int, start: Designs, out: Designs) -> bool:
     for row in range(len(sketch) if near else 0):
         for i in range(SKETCH_WIDTH):
             sketch[row, i] = start.sketch[index, row, i]
-    return near
+    return tracks

@@ -44,13 +44,14 @@ def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
         "mixture draws its own scenarios; it takes no input, and limits or scenario settings only "
         "with loss.focus_share",
     )
-    return Mixture(settings.mixture == "all", reflectors)
+    return Mixture(settings.mixture == "all", reflectors, shared_budgets=reflectors)
 
 
 class TrainingData:
     """The teacher set, the validation set and the fresh draws of a run.
 
-    The mixture has further `reflectors` only where the layer and the teacher model them.
+    The mixture has further `reflectors` and shared budgets unless the layer or the teacher lacks
+    one of them.
     """
 
     def __init__(

@@ -157,17 +157,17 @@ def _open(
     grams(s, ranking, ECHO_LOUDNESS)
     traits(s, ranking, pool.traits)
     adapt(weights, pool.traits, offsets)
-    warm, tracks = len(start.faults) > 0, note_sketch(s, index, start, out)
-    count = 0 if tracks else choose_starts(s, ranking, offsets[spec.STEPS :])
+    given, tracks = len(start.faults) // len(out.faults), note_sketch(p, index, s, start, out)
+    count = given or choose_starts(s, ranking, offsets[spec.STEPS :])
     for step in range(spec.STEPS if tracks else 0):
         offsets[step] += weights.tracking[step]
     starts.load(w, room, slot)
-    count = min(count + warm, pool.widths[0])
     for rank in range(count):
         place, run = live + rank, pool.order[live + rank]
-        if warm and rank == 0:
-            warm_draft(p, index, s, start, room.desks[slot].draft)
-        starts.open_run(w, room, slot, run, rank, rank - warm, start.duals, index)
+        row = index * given + rank
+        if given:
+            warm_draft(p, index, s, start, row, room.desks[slot].draft)
+        starts.open_run(w, room, slot, run, -1 if given else rank, start.duals, row)
         copy_lane(w, np.int64(0), workspace(pool.table[place // LANES]), place % LANES)
         pool.slots[run], pool.ranks[run] = slot, rank
     pool.indices[slot], pool.bits[slot], pool.leaders[slot] = index, s.phase_bits[0], count
@@ -207,7 +207,8 @@ def solve(
     """Work on the room's `live` runs, and on the instances from `index` up to `last`.
 
     It pauses after about `layers` layers, since Python cannot act on Ctrl-C meanwhile, and returns
-    the `index` and `live` to go on with. `start` has no rows for a cold start.
+    the `index` and `live` to go on with. `start` has equally many rows for each instance, up to the
+    most branches. With none, the instances open their own starts.
     """
     pool = room.pool
     slots = len(pool.indices)

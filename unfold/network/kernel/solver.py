@@ -8,11 +8,12 @@ import numpy as np
 from unfold.network.kernel import run
 from unfold.network.kernel.pool import Room, Weights, make_room, pack, unpack
 from unfold.network.model import Model
+from unfold.network.settling import settle
 from unfold.runtime.threads import run_each, stop_if_abandoned, thread_count
 from unfold.system.designs import Designs, allocate
 from unfold.system.problem import Extent, Problem, layer_work
 from unfold.system.solution import Solution
-from unfold.system.warm import COLD, follow
+from unfold.system.warm import COLD
 
 _CHUNK = 512  # instances that a thread takes at a time, at the most
 _SHARES = 4  # chunks per thread, so that hard instances even out
@@ -37,7 +38,7 @@ class KernelSolver:
         return vars(self) | {"_idle": []}  # a room holds addresses of this process
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return follow(self._run, problem, start)
+        return settle(self._run, problem, start, self.architecture)
 
     def _run(self, problem: Problem, warm: Designs) -> Designs:
         n = problem.sizes.n

@@ -76,8 +76,7 @@ def load(w: Workspace, room: Room, slot: int) -> None:
 
 @leaf
 def _twist(number: int, i: int) -> complex:
-    angle = spec.TWIST * number * (i + 1) * (i + 1)
-    return complex(np.cos(angle), np.sin(angle)) if number else 1 + 0j
+    return spec.TWISTS[number % len(spec.TWISTS), i % spec.TWISTS.shape[1]]
 
 
 @leaf
@@ -127,14 +126,13 @@ def open_run(
     room: Room,
     slot: int,
     run: int,
-    rank: int,
     start: int,
     duals: np.ndarray,
-    index: int,
+    row: int,
 ) -> None:
     """Put a chosen start into the spare group, as `start_point` does.
 
-    Start −1 is the desk's draft, with the row `index` of `duals`. The others come in their order,
+    Start −1 is the desk's draft, with the `row` of `duals`. The others come in their order,
     since a start leaves working space for the next.
     """
     s, d, pool, K = room.desks[slot].instance, room.desks[slot].draft, room.pool, w.K
@@ -144,9 +142,10 @@ def open_run(
         start_beam(room.desks[slot])
         for t in range(w.Nt):
             pool.first_beam[t] = v[t]
-    shake = spec.BEAM_SHAKE * (number > 0) * (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
+    shake = spec.BEAM_SHAKE if number else spec.FIRST_BEAM_SHAKE
+    shake *= (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):
-        v[t] = pool.first_beam[t] + times(_twist(number, t), shake)
+        v[t] = pool.first_beam[t] + times(_twist(max(number, 1), t), shake)
     length, least, count = energy(v) + TINY, 0.0, 0
     for t in range(w.Nt):
         w.v[t] = times(v[t], 1 / np.sqrt(length))
@@ -168,8 +167,8 @@ def open_run(
         q = d.x[k] / excess if k < K else d.x[k]
         w.x[k] = max(np.log(q), LOWEST_POWER) if q < 1 else 0.0
     for j in range(w.S):
-        w.duals[j] = duals[index, j] if warm and s.floors[j] > 0 else 0.0
-    w.state[at.RANK] = rank
+        w.duals[j] = duals[row, j] if warm and s.floors[j] > 0 else 0.0
+    w.state[at.RANK] = start
 
     for m in range(w.blocks):
         w.phases[3 * run + at.SPLIT_DUAL, m] = block(0j)

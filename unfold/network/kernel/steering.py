@@ -116,7 +116,7 @@ def features(w: Workspace) -> None:
     f[7] = log(s[at.LENGTH] + 1e-4) * (1 / 3) + 0.5
     f[8] = log(at_least(real(w.E[w.S, w.S]), TINY)) * 0.25
     f[9] = log(s[at.RATE] * per_activity + 1e-3) - 1.0
-    f[10] = 2.0 * squash(s[at.RANK] * 0.25) - 0.5
+    f[10] = 2.0 * squash(at_least(s[at.RANK], 0.0) * 0.25) - 0.5
     f[11] = 2.0 * squash(w.x_trial[w.K] * 0.5) + 1.0
     f[12], f[13], f[14] = _is_split(w), load * (2 / w.Nr), _most_stiffness(w) * (1 / 3)
     f[15] = 2.0 * squash(s[at.AGE] * (1 / 24)) - 1.0
@@ -301,6 +301,8 @@ def propose(w: Workspace) -> None:
 
     ahead = s[at.PROGRESS] + at_most(3.0 * s[at.PREDICTED], promised) + s[at.DUAL_GAIN]
     promise = s[at.VALUE] + steps[_STEP.hope] * ahead - steps[_STEP.tolerance] * s[at.RATE]
+    early = where_positive(magnitude(s[at.RANK]), 0.0, spec.LEAST_STEPS - s[at.AGE])
+    promise = where_positive(early, np.inf, promise)
     promise = where_positive(spec.LEAST_RATE - s[at.RATE], 0.0, promise)
     stuck = where_positive(spec.MOST_STIFFNESS - _most_stiffness(w), 0.0, s[at.UNMET])
     s[at.PROMISE] = where_positive(stuck, -np.inf, at_least(promise, 0.0))

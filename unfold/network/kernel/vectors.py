@@ -15,8 +15,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from unfold.runtime.algebra import shuffle
+from unfold.runtime.cache import target_cpu
 
-LANES, BLOCK = 4, 16  # doubles in a vector of runs, and singles in one of RIS elements
+LANES = 8 if "+avx512f" in target_cpu()[-1] else 4  # doubles in a vector of runs: one register
+BLOCK = 16  # singles in a vector of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
 _intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context

@@ -1,0 +1,125 @@
+"""One local run on the reduced problem: L-BFGS under the method of multipliers."""
+
+import numpy as np
+
+from unfold.optimizers.lbfgs import minimise
+from unfold.optimizers.reduced import Penalty, blank_slopes, sweep_elements
+from unfold.optimizers.starts import unserved_powers
+from unfold.runtime.threads import stop_if_abandoned
+from unfold.system.designs import Designs, Desk, allocate, finish
+from unfold.system.problem import Problem
+from unfold.system.scaling import Instance, projected, spent
+from unfold.system.warm import warm_draft
+
+ROUGH, FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
+ROUGH_ROUNDS, FINE_ROUNDS = 3, 10  # of the method of multipliers
+_FIRST_STIFFNESS, _STIFFENING, _MOST_STIFFNESS = 10.0, 3.0, 1e5
+_FIRST_SLACK = 0.5
+_MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
+_MOST_SWEEPS = 100
+_SAME_RATE = 1e-3
+
+
+def first_penalty(instance: Instance, free_phases: bool) -> Penalty:
+    """Return no multipliers yet, and the basis (I + p H_s H_s^H)^(-1/2) that evens out the beam.
+
+    p is the least probing power.
+    """
+    si, floors = instance.direct[:, len(instance.weights) :], instance.floors
+    least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
+    gains, vectors = np.linalg.eigh(si.conj().T @ si)
+    basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
+    return Penalty(basis, np.zeros(len(floors) + 1), _FIRST_STIFFNESS, 0.0, free_phases)
+
+
+def pack(
+    instance: Instance, theta: np.ndarray, powers: np.ndarray, v: np.ndarray, basis: np.ndarray
+) -> np.ndarray:
+    """Return the reduced variables of a start, off the stationary points of powers and slack."""
+    b = np.linalg.solve(basis, v)
+    b /= np.linalg.norm(b)
+    slack = _FIRST_SLACK * (np.count_nonzero(instance.floors[len(powers) :]) > 1)
+    powers = powers / max(spent(instance, powers), 1)
+    return np.concatenate([theta, np.arcsin(np.sqrt(0.95 * powers)), b.real, b.imag, [slack]])
+
+
+class Descent:
+    """One start: its variables, its multipliers and the best design that they completed to.
+
+    `score` is that design's rate, or negative if it is infeasible. `outlook` is the augmented
+    Lagrangian, which estimates the rate once the floors hold.
+    """
+
+    def __init__(self, problem: Problem, desk: Desk, z: np.ndarray, penalty: Penalty) -> None:
+        self.problem, self.desk, self.z, self.penalty = problem, desk, z, penalty
+        self.design, self.slopes = allocate(1, problem.extent), blank_slopes(problem.extent)
+        self.M = problem.sizes.M
+        self.metric = np.ones(len(z))
+        self.metric[: self.M] = max(self.M, 1)
+        self.score, self.outlook, self.steps, self.settled = -np.inf, -np.inf, 0, False
+
+    @classmethod
+    def from_design(cls, problem: Problem, desk: Desk, start: Designs, row: int) -> "Descent":
+        """Return a run on the desk's instance, with free phases, from a row of some designs."""
+        instance, draft, _ = desk
+        warm_draft(problem.variables, 0, instance, start, row, draft)
+        penalty = first_penalty(instance, True)
+        powers = np.maximum(draft.x[:-1], unserved_powers(instance))
+        z = pack(instance, np.angle(draft.phi), powers, draft.W[0], penalty.basis)
+        return cls(problem, desk, z, penalty)
+
+    def fix_phases(self, theta: np.ndarray) -> None:
+        """Hold the phases at these angles from now on."""
+        self.z[: self.M], self.penalty = theta, self.penalty._replace(free_phases=False)
+
+    def _round(self, iterations: int, tolerance: float) -> bool:
+        """Minimise, and step the multipliers; return whether those have settled."""
+        stop_if_abandoned()
+        (instance, draft, _), penalty = self.desk, self.penalty
+        cost, steps, self.settled = minimise(
+            self.z, instance, draft, penalty, self.slopes, self.metric, iterations, tolerance
+        )
+        self.outlook, self.steps = -cost if cost == cost else -np.inf, self.steps + steps
+        aims = self.slopes.violations + _MARGIN * np.append(instance.floors > 0, False)
+        prices = np.maximum(penalty.multipliers + penalty.stiffness * aims, 0)
+        if not np.abs(prices - penalty.multipliers).max() > _MARGIN * penalty.stiffness:
+            return True
+        stiffness = min(_STIFFENING * penalty.stiffness, _MOST_STIFFNESS)
+        self.penalty = penalty._replace(multipliers=prices, stiffness=stiffness)
+        return False
+
+    def _keep_if_best(self) -> None:
+        design = allocate(1, self.problem.extent)
+        finish(self.problem.variables, 0, self.desk, design)
+        miss = np.fmin(np.maximum(self.slopes.violations, 0).sum(), 1e9)
+        score = -1 - miss if design.faults[0] else design.sum_rate[0]
+        if score > self.score:
+            self.design, self.score = design, score
+        self.design.iterations[0] = self.steps
+
+    def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
+        """Run the method of multipliers, and keep the design if it is the best so far."""
+        priced = any(self._round(iterations, tolerance) for _ in range(rounds))
+        self._keep_if_best()
+        # Multipliers that still move do not matter once the design has the rate that they point to.
+        expected = self.outlook * self.problem.weights.mean() / np.log(2)
+        self.settled &= priced or self.score >= (1 - _SAME_RATE) * expected
+
+    def draw_to_alphabet(self, iterations: int) -> None:
+        """Draw few-bit phases to their alphabet by a penalty that grows."""
+        for pull in np.geomspace(0.03, 30, 9) / self.M:
+            self.penalty = self.penalty._replace(pull=pull)
+            self._round(min(iterations, 40), ROUGH)
+
+    def descend_on_alphabet(self, iterations: int) -> None:
+        """Round the phases. Then refit the rest and change single elements in turns, to the end."""
+        (instance, draft, _), idle = self.desk, 0
+        self.fix_phases(np.angle(projected(np.exp(1j * self.z[: self.M]), instance.phase_bits[0])))
+        for _ in range(_MOST_SWEEPS):
+            settled = self._round(iterations, ROUGH)
+            if sweep_elements(self.z, instance, draft, self.penalty, self.slopes):
+                continue
+            idle += 1
+            if settled or idle == FINE_ROUNDS:
+                break
+        self.descend(iterations, FINE, 1)

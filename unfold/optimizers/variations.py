@@ -1,0 +1,72 @@
+"""Further rounds for designs in doubt, each from variations of the best design so far."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from unfold.system.designs import UNREACHABLE, Designs
+from unfold.system.problem import Problem, chunk_rows, target_floors, user_budgets
+
+VARIATIONS = 8  # in a round
+SAME_RATE = 3e-3  # relative; two runs that end this close have found the same optimum
+_SERVED = 0.1  # of the best user's rate
+_NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes of a variation that stays near, in rad and norms
+
+Run = Callable[[Problem, Designs], Designs]
+
+
+def variations(problem: Problem, best: Designs, number: int, count: int) -> Designs:
+    """Return `count` starts in a row for each instance. Their random numbers follow from `number`.
+
+    Every second one is near the design: its phases and beam are shaken, and one more user sends.
+    The first of those is not shaken in round 0, so it only renews the duals and the memory. The
+    others are anywhere: random phases, a random beam, and about as many users as fit.
+    """
+    (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
+    starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)
+    far, shaken = (places % 2 == 1)[:, None], (places + number > 0)[:, None]
+
+    angles = np.where(far, 2 * np.pi, _NEAR_PHASES * shaken) * random.standard_normal((count, M))
+    starts.phi.reshape(n, count, M)[:] *= np.exp(1j * angles)
+
+    beams = starts.W.reshape(n, count, Nt, Nt)[..., 0]
+    noise = random.standard_normal((count, Nt, 2)).view(complex)[..., 0]
+    noise = noise / np.linalg.norm(noise, axis=1, keepdims=True)
+    noise = noise * np.linalg.norm(beams, axis=2, keepdims=True)
+    beams[:] = np.where(far, noise, beams + _NEAR_BEAM * shaken * noise)
+
+    served = best.rates > _SERVED * best.rates.max(1, keepdims=True)
+    lots = random.random((count, K))
+    unserved_lots = np.where(served[:, None], np.inf, lots)
+    joins = shaken & (unserved_lots == unserved_lots.min(2, keepdims=True)) & ~served[:, None]
+    fit = np.maximum(Nr - np.count_nonzero(target_floors(problem), 1), 1)[:, None, None]
+    drawn = lots.argsort(1).argsort(1) < np.maximum(fit - (places % 4 == 3)[:, None], 1)
+    powers = starts.q.reshape(n, count, K)
+    powers[:] = np.where(np.where(far, drawn, joins), user_budgets(problem)[:, None], powers * ~far)
+    starts.duals[:], starts.sketch[:] = 0, 0
+    return starts
+
+
+def further_rounds(
+    run: Run, problem: Problem, out: Designs, rows: np.ndarray, rounds: int, count: int
+) -> None:
+    """Improve `rows` of `out`, until a round ends at the rate that they had.
+
+    `run` gives each instance's best design from its `count` starts. A design that the last round
+    still improves is marked as not converged.
+    """
+    rows = rows[out.faults[rows] & UNREACHABLE == 0]
+    for chunk in chunk_rows(len(rows), problem.sizes.M * count):
+        going = rows[chunk]
+        for number in range(rounds):
+            part, best = problem[going], out.take(going)
+            again = run(part, variations(part, best, number, count))
+            gain, alike = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
+            better = (gain > 0) | ((again.faults == 0) & (best.faults != 0))
+            again.sketch[:] = best.sketch
+            again.converged[gain > alike] &= number < rounds - 1
+            out.put(going[better], again.take(better))
+            out.work[going] = best.work + again.work
+            going = going[(np.abs(gain) > alike) | (again.faults != 0)]
+            if not len(going):
+                break

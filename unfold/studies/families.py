@@ -1,0 +1,134 @@
+"""The sweep: networks against `search` on random families that no training has seen."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from unfold.channels.families import Family, family
+from unfold.charts import Chart, Curve, Style
+from unfold.datasets.cache import Cache, Teacher
+from unfold.errors import require
+from unfold.evaluation import tables
+from unfold.evaluation.page import write_report
+from unfold.evaluation.plots import LEAST_GAP
+from unfold.evaluation.statistics import mean, share
+from unfold.methods import solver, trusted_model
+from unfold.network.model import SHIPPED
+from unfold.progress import progress
+from unfold.storage.atomic import write_text
+from unfold.system.solution import Solution
+
+CLOSE, POOR = 0.97, 0.9  # shares of the rate of `search`: for a family's mean, and for one draw
+
+
+@dataclass
+class FamilySettings:
+    """The keys of conf/families.yaml."""
+
+    output: str
+    models: list[str]
+    layer: str | None
+    families: int
+    draws: int
+    seed: int
+    listed: int
+    style: Style
+    cache: Cache
+
+    def __post_init__(self) -> None:
+        for name, least in (("families", 1), ("draws", 1), ("seed", 0), ("listed", 0)):
+            value = getattr(self, name)
+            require(value >= least, f"{name} is {value}; expected {least} or more")
+        require(self.models, "models is empty; expected one model or more")
+        require(self.cache.shard is None, "cache.shard works with train, generate and evaluate")
+
+
+class Standing:
+    """A method's rates (families, draws) beside the reference's, for families that that solves."""
+
+    def __init__(
+        self, families: list[Family], ours: list[Solution], theirs: list[Solution]
+    ) -> None:
+        kept = [i for i, solution in enumerate(theirs) if solution.sum_rate.any()]
+        require(kept, "search finds no feasible design in these families; take more of them")
+        self.families = [families[i] for i in kept]
+        self.rates, self.reference = (
+            np.array([x[i].sum_rate for i in kept]) for x in (ours, theirs)
+        )
+        self.converged = np.array([ours[i].converged for i in kept])
+        self.shares = self.rates.sum(1) / self.reference.sum(1)
+
+    def summary(self) -> list[str]:
+        """Return a row under `SUMMARY`. A flagged draw that `search` solves counts as poor."""
+        poor, draws = self.rates < POOR * self.reference, np.count_nonzero(self.reference)
+        return [
+            mean(self.shares).text(2, 100),
+            f"{100 * np.median(self.shares):.2f}",
+            f"{100 * self.shares.min():.1f}",
+            f"{np.count_nonzero(self.shares < CLOSE)} of {len(self.shares)}",
+            f"{poor.sum()} of {draws} ({poor.sum() / draws:.2%})",
+            str(np.count_nonzero(poor & (self.rates == 0))),
+            str(np.count_nonzero(poor & (self.rates > 0) & self.converged)),
+            str(np.count_nonzero(self.reference < POOR * self.rates)),
+        ]
+
+    def worst(self, count: int) -> list[list[str]]:
+        """Return the weakest families, each with its share and the rate of `search`."""
+        rows = []
+        for i in np.argsort(self.shares)[:count]:
+            kept, rate = share(self.rates[i], self.reference[i]), self.reference[i].mean()
+            rows.append([str(self.families[i]), kept.text(1, 100) if kept else "", f"{rate:.3g}"])
+        return rows
+
+
+SUMMARY = [
+    "mean family (% of search)",
+    "median",
+    "worst",
+    f"families under {CLOSE:.0%}",
+    f"draws under {POOR:.0%}",
+    "of those, flagged",
+    "called converged",
+    f"draws where search is under {POOR:.0%}",
+]
+
+
+def _chart(standings: dict[str, Standing]) -> Chart:
+    curves = []
+    for number, (name, standing) in enumerate(standings.items()):
+        gaps = np.sort(100 * (1 - standing.shares))[::-1].clip(LEAST_GAP)
+        style = name if name in SHIPPED else number
+        curves.append(Curve(name, np.arange(len(gaps)) + 1, gaps, style=style, marked=False))
+    caption = f"Each model's families, the weakest first. Gaps below {LEAST_GAP}% are drawn there."
+    labels, axes = ("Rank of the family", "Gap to search (%)"), {"xscale": "log", "yscale": "log"}
+    return Chart("gap_by_family", caption, *labels, curves, axes)
+
+
+def sweep(settings: FamilySettings) -> None:
+    """Solve every family with each model and `search`; print and save the weakest."""
+    s, folder = settings, Path(settings.output)
+    models = {name: trusted_model(name, s.layer) for name in s.models}
+    families = [family(number, s.draws, s.seed) for number in range(s.families)]
+    reference, standings = s.cache.solve([x.problem for x in families], Teacher("search")), {}
+    for name, model in models.items():
+        solve, solutions = solver(model=model, threads=s.cache.threads), []
+        with progress(name, s.families * s.draws) as bar:
+            for one in families:
+                solutions.append(solve(one.problem))
+                bar.update(s.draws)
+        standings[name] = Standing(families, solutions, reference)
+
+    summary = [["model", *SUMMARY], *([name, *x.summary()] for name, x in standings.items())]
+    worst = [["model", "family", "% of search", "rate of search (bit/s/Hz)"]]
+    worst += [[name, *row] for name, x in standings.items() for row in x.worst(s.listed)]
+    notes = [
+        f"{s.families} families of {s.draws} draws, seed {s.seed}. Infeasible designs count as "
+        "rate 0, and families that search cannot solve at all are left out. Intervals are 95%.",
+        *(": ".join(row[:3]) + "%" for row in worst[1:]),
+    ]
+    write_text(folder / "families.md", "\n".join(map(tables.markdown, (summary, worst))))
+    provenance = {"settings": asdict(s)}
+    write_report(folder, "Families", notes, summary, [_chart(standings)], s.style, provenance)
+    print(*map(tables.console, (summary, worst)), notes[0], sep="\n\n")
+    print(f"report: {folder / 'report.html'}")
