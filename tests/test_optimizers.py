@@ -111,7 +111,11 @@ def test_the_optimizer_says_why_it_stopped():
 def test_the_reduced_gradient_matches_finite_differences(scene):
     problem = drawn(1, M=6, **scene)
     (instance, draft, _), slopes = desk_with(problem, 0), blank_slopes(problem.extent)
-    terms = {"multipliers": 0.3 * (instance.floors > 0), "stiffness": 2.0, "pull": 0.1}
+    terms = {
+        "multipliers": np.append(0.3 * (instance.floors > 0), 2.0),
+        "stiffness": 2.0,
+        "pull": 0.1,
+    }
     given = instance, draft, first_penalty(instance, True)._replace(**terms), slopes
     z = np.random.default_rng(0).uniform(0.3, 1.2, len(slopes.gradient))
     numeric = approx_fprime(z, objective, 1e-7, *given)

@@ -9,10 +9,10 @@ mixture: all
 model:
   rounds: 4
 loss:
-  work_cost: 0.001
-  layer_cost: 2.0e-6
-  focus_share: 0.75
-  focus_work_cost: 0.008
+  work_cost: 0.0006
+  layer_cost: 1.5e-6
+  focus_share: 0.6
+  focus_work_cost: 0.012
 optimizer:
   lr: 0.012
 trainer:

@@ -1,18 +1,20 @@
 # @package _global_
-# The shipped `unfolded_fast`: time is worth about ten times as much as to `unfolded`.
+# The shipped `unfolded_fast`: time is worth five to ten times as much as to `unfolded`.
 defaults:
   - override /model: shallow
   - override /loss: rate
   - override /teacher: none
 
 mixture: all
+model:
+  rounds: 2
 loss:
-  work_cost: 0.012
-  focus_share: 0.4
-  focus_work_cost: 0.038
+  work_cost: 0.005
+  focus_share: 0.6
+  focus_work_cost: 0.05
 optimizer:
-  lr: 0.015
+  lr: 0.012
 trainer:
-  steps: 3000
-  validate_every: 3000
+  steps: 12000
+  validate_every: 12000
   validation_instances: 480

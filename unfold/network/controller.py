@@ -42,7 +42,7 @@ class Adapter(nn.Module):
         self.out = by_name(spec.NAMES, torch.zeros(len(spec.NAMES), spec.TRAITS + spec.HIDDEN))
 
     def forward(self, traits: Tensor) -> Tensor:
-        """Return the offsets (n, 25) to the ln of `Steps`, then `Opening`, from traits (n, 14)."""
+        """Return the offsets (n, 25) to the ln of `Steps`, then `Opening`, from traits (n, 16)."""
         hidden = softsign(traits @ self.w_in.double().T + self.bias)
         return spec.CONTROLLER_SHARE * torch.cat([traits, hidden], 1) @ stacked(self.out).T
 

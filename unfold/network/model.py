@@ -19,7 +19,7 @@ from unfold.storage.containers import read_arrays, write_arrays
 COMPILED = ("unfolded", "unfolded_fast")  # the shipped models that run in the kernel
 SHIPPED = (*COMPILED, "wmmse_pdd", "gnn")
 GENERAL = "unfolded_general"  # the model that `unfolded` takes for a formulation
-_EARLIER_TRAITS = 12
+_EARLIER_TRAITS = {2: 12, 3: 14}  # by format version
 _NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
 
 
@@ -91,14 +91,14 @@ def _read(name: str | PathLike[str]) -> Model:
             array.dtype.kind in "biufc" and np.isfinite(array).all(),
             f"{path}: weight {key} is not finite",
         )
-    if arrays.get("format_version") == 2:
-        weights = {name: with_later_traits(name, array) for name, array in weights.items()}
+    version = np.asarray(arrays.get("format_version")).item()
+    weights = {name: with_later_traits(name, array, version) for name, array in weights.items()}
     return Model(architecture, weights, trained_with)
 
 
-def with_later_traits(name: str, weight: np.ndarray) -> np.ndarray:
-    """Return a weight of format version 2, with zeros for the traits of further reflectors."""
-    sees_traits = re.search(r"(^|\.)adapter\.(w_in|out\.)", name)
-    fits = weight.ndim and weight.shape[-1] >= _EARLIER_TRAITS
-    places = [_EARLIER_TRAITS] * (TRAITS - _EARLIER_TRAITS)
+def with_later_traits(name: str, weight: np.ndarray, version: Any) -> np.ndarray:
+    """Return a weight of some format version, with zeros for the traits that came after it."""
+    sees_traits = re.search(r"^(network\.)?adapter\.(w_in|out\.)", name)
+    known = _EARLIER_TRAITS.get(version, TRAITS)
+    fits, places = weight.ndim and weight.shape[-1] >= known, [known] * (TRAITS - known)
     return np.insert(weight, places, 0, -1) if sees_traits and fits else weight

@@ -46,13 +46,16 @@ class Opening(NamedTuple):
 NAMES = Steps._fields + Opening._fields
 STEPS, OPENINGS = len(Steps._fields), len(Opening._fields)
 FEATURES = 16  # of a branch, which the controller sees
-TRAITS, HIDDEN = 14, 16  # of an instance, which the adapter sees, and its hidden units
+TRAITS, HIDDEN = 16, 16  # of an instance, which the adapter sees, and its hidden units
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
-# A warm start under unchanged limits has its steps multiplied by these. It is near its optimum, and the
-# next slot goes on where it stops. The tolerance takes the place of the model's own constant.
+# A warm start under the same limits has its steps multiplied by these. It is near its optimum, and
+# the next slot goes on where it stops. The tolerance takes the place of the model's own constant.
 _TRACKING = {"tolerance": 0.01, "hope": 1.5, "phase_metric": 0.45, "margin": 5.0}
 _TRACKING |= dict.fromkeys(("dual_step", "rho_user", "rho_radar"), 2.0)
 TRACKING = np.log([_TRACKING.get(name, 1.0) for name in Steps._fields])
+# Any other given start is there because a design is in doubt, so it waits longer before it stops.
+_PATIENT = {"hope": 3.0, "tolerance": 0.25}
+PATIENT = np.log([_PATIENT.get(name, 1.0) for name in Steps._fields])
 REPLACED = np.array([float(name == "tolerance") for name in Steps._fields])
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights

@@ -17,13 +17,15 @@ def _alike(gram: Tensor) -> Tensor:
 
 
 def traits(links: Links) -> Tensor:
-    """Return 14 numbers per instance that no unit or order changes; near 0 in the paper's setting.
+    """Return 16 numbers per instance that no unit or order changes; near 0 in the paper's setting.
 
     They are the RIS's share of the gain, the SNR, the SI with the clutter and the probing power at
     the floors, the users' interference at the radar, the load of the minimum rates, few-bit phases,
     users per antenna, how alike the BS's links to the RIS are and how alike the users, the size
     of the RIS, how much of the gain passes through links that are alike, the RIS's share of a
-    target's echo, and the antennas that further reflectors take.
+    target's echo, and the antennas that further reflectors take. Then come the distance of all
+    those from 0, by which a model can be patient with what it has seldom seen, and how far the
+    users' own budgets exceed their shared one.
     """
     (Nr, M), K = links.reflect.shape[1:], links.weights.shape[-1]
     users, incident = links.direct[..., :K], links.incident.to(links.direct)
@@ -54,4 +56,6 @@ def traits(links: Links) -> Tensor:
         3 * ((links.bounds - seen) / (links.bounds + TINY) * (goals > 0)).amax(-1),
         6 * (taken.sum(-1) - taken.amax(-1)) / Nr,
     ]
+    distance = sum(x**2 for x in columns) / 4
+    columns += [3 * softsign(distance) - 1, 2 * softsign((links.budget_shares.sum(-1) - 1).relu())]
     return torch.stack(columns, -1)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from unfold.optimizers.elements import sweep_elements
 from unfold.optimizers.lbfgs import minimise
-from unfold.optimizers.reduced import Penalty, blank_slopes, sweep_elements
+from unfold.optimizers.reduced import Penalty, blank_slopes
 from unfold.optimizers.starts import unserved_powers
 from unfold.runtime.threads import stop_if_abandoned
 from unfold.system.designs import Designs, Desk, allocate, finish
@@ -111,15 +112,24 @@ class Descent:
             self.penalty = self.penalty._replace(pull=pull)
             self._round(min(iterations, 40), ROUGH)
 
+    def round_phases(self, iterations: int) -> None:
+        """Fix the phases on their alphabet, and refit the rest."""
+        bits = self.desk.instance.phase_bits[0]
+        self.fix_phases(np.angle(projected(np.exp(1j * self.z[: self.M]), bits)))
+        self.descend(iterations, ROUGH, 1)
+
     def descend_on_alphabet(self, iterations: int) -> None:
-        """Round the phases. Then refit the rest and change single elements in turns, to the end."""
-        (instance, draft, _), idle = self.desk, 0
-        self.fix_phases(np.angle(projected(np.exp(1j * self.z[: self.M]), instance.phase_bits[0])))
+        """Change single elements and refit the rest in turns, until neither gains."""
+        (instance, draft, _), priced, idle = self.desk, False, 0
+
+        def sweep(thorough: bool) -> int:
+            return sweep_elements(self.z, instance, draft, self.penalty, self.slopes, thorough)
+
         for _ in range(_MOST_SWEEPS):
-            settled = self._round(iterations, ROUGH)
-            if sweep_elements(self.z, instance, draft, self.penalty, self.slopes):
-                continue
-            idle += 1
-            if settled or idle == FINE_ROUNDS:
-                break
+            last = priced or idle >= FINE_ROUNDS
+            if not (sweep(False) or (last and instance.phase_bits[0] > 1 and sweep(True))):
+                if last:
+                    break
+                idle += 1
+            priced = self._round(iterations, ROUGH)
         self.descend(iterations, FINE, 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.optimizers.reduced import Penalty, Slopes, objective
+from unfold.optimizers.reduced import Penalty, Slopes, at_phases, objective, set_phases
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.scaling import Instance
 from unfold.system.sinr import Draft
@@ -69,7 +69,9 @@ def minimise(
         step, low, high = 1.0, 0.0, np.inf
         for _ in range(_TRIALS):
             _combine(trial, z, step, direction)
-            new_value = objective(trial, instance, draft, penalty, slopes)
+            if penalty.free_phases:
+                set_phases(trial, instance, draft)
+            new_value = at_phases(trial, instance, draft, penalty, slopes, penalty.free_phases)
             if not new_value <= value + _DECREASE * step * slope:
                 high = step
             elif np.dot(latest, direction) < _CURVATURE * slope:

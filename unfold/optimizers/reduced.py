@@ -18,7 +18,6 @@ from unfold.system.sinr import Draft, effective_channels, listen, mmse_filters, 
 
 MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier
 _PROBING_STEPS, _PROBING_CHANGE = 60, 1e-6  # of Newton's method, which then is within 1e-12
-_LEAST_GAIN = 1e-7  # of the cost, for which an element changes its phase
 _TINY = 1e-30
 
 
@@ -63,7 +62,7 @@ def blank_slopes(extent: Extent) -> Slopes:
 
 
 @leaf
-def _probe(d: Draft, stream: int, aim: float, steps: int) -> None:
+def probe(d: Draft, stream: int, aim: float, steps: int) -> None:
     """Move the probing power to where a stream's SINR is `aim`, in turns with the filters."""
     K = len(d.x) - 1
     for _ in range(steps):
@@ -122,29 +121,40 @@ def _carry_back(s: Instance, d: Draft, out: Slopes, to_phases: bool) -> None:
 
 
 @leaf
-def _set_design(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty) -> tuple[float, float]:
-    """Fill the draft from z; return the length of basis · b, and the hardest target's SINR."""
+def set_phases(z: np.ndarray, s: Instance, d: Draft) -> None:
+    """Fill the draft's phases from z, and its channels."""
+    for m in range(len(d.phi)):
+        d.phi[m] = complex(np.cos(z[m]), np.sin(z[m]))
+    effective_channels(s, d)
+
+
+@leaf
+def lead_sinr(z: np.ndarray, s: Instance) -> float:
+    """Return the SINR that z gives the hardest target."""
+    return s.floors[len(s.weights) + hardest(s)] * np.exp(min(z[-1] ** 2, 100.0))
+
+
+@leaf
+def _set_powers_and_beam(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty) -> float:
+    """Fill the rest of the draft from z; return the length of basis · b."""
     M, K, v = len(d.phi), len(s.weights), d.W[0]
     Nt, lead = len(v), K + hardest(s)
-    for m in range(M):
-        d.phi[m] = complex(np.cos(z[m]), np.sin(z[m]))
     for k in range(K):
         d.x[k] = np.sin(z[M + k]) ** 2
     for t in range(Nt):
         v[t] = 0j
         for i in range(Nt):
             v[t] += penalty.basis[t, i] * complex(z[M + K + i], z[M + K + Nt + i])
-    length, aim = np.sqrt(energy(v)), s.floors[lead] * np.exp(min(z[-1] ** 2, 100.0))
+    length, aim = np.sqrt(energy(v)), lead_sinr(z, s)
     normalise(v)
-    effective_channels(s, d)
     signatures(d)
     d.x[K] = min(aim / (energy(d.rows[lead]) + _TINY), MAX_PROBING)
-    _probe(d, lead, aim, np.int64(_PROBING_STEPS))
-    return length, aim
+    probe(d, lead, aim, np.int64(_PROBING_STEPS))
+    return length
 
 
 @leaf
-def _cost(s: Instance, d: Draft, penalty: Penalty, aim: float, out: Slopes) -> float:
+def cost(s: Instance, d: Draft, penalty: Penalty, aim: float, out: Slopes) -> float:
     """Return the penalised negative rate in nats; fill the violations, and `c` with their prices.
 
     The violations are a user's missing rate, a target's ln(floor / SINR), for the hardest one also
@@ -166,57 +176,25 @@ def _cost(s: Instance, d: Draft, penalty: Penalty, aim: float, out: Slopes) -> f
     return value
 
 
-@leaf
-def _turn_element(s: Instance, d: Draft, m: int, phase: complex) -> None:
-    """Give one element another phase, and update the channels that pass it."""
-    K, change, d.phi[m] = len(s.weights), phase - d.phi[m], phase
-    for r in range(len(s.reflect)):
-        path = s.reflect[r, m] * change
-        for j in range(len(s.incident)):
-            d.H[r, j] += path * s.incident[j, m]
-        for echo in range(len(s.inward)):
-            d.h_R[echo, r] += path * s.inward[echo, m]
-    for echo in range(len(s.outward)):
-        for t in range(d.h_T.shape[1]):
-            d.h_T[echo, t] += (s.outward[echo, m] * change * s.incident[K + t, m]).conjugate()
-
-
-@compiled
-def sweep_elements(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> int:
-    """Move each few-bit phase in turn to where the cost is least; return how many have moved.
-
-    The filters and the probing power follow each trial. An element tries every phase up to four
-    steps away, which is all of them up to 3 bits, and then 8, 16, … steps.
-    """
-    K, levels, aim = len(s.weights), 1 << s.phase_bits[0], _set_design(z, s, d, penalty)[1]
-    best, probing, moved = _cost(s, d, penalty, aim, out), d.x[K], 0
-    for m in range(len(d.phi)):
-        steps, first, kept = 1, z[m], probing
-        while 2 * abs(steps) < levels or 2 * steps == levels:
-            angle = first + 2 * np.pi * steps / levels
-            _turn_element(s, d, m, complex(np.cos(angle), np.sin(angle)))
-            signatures(d)
-            d.x[K] = kept
-            _probe(d, K + hardest(s), aim, np.int64(1))
-            cost = _cost(s, d, penalty, aim, out)
-            if cost < best - _LEAST_GAIN * abs(best):
-                best, probing, z[m] = cost, d.x[K], angle
-            steps = -steps if steps > 0 else 1 - steps if steps > -4 else -2 * steps
-        moved += z[m] != first
-        _turn_element(s, d, m, complex(np.cos(z[m]), np.sin(z[m])))
-    return moved
-
-
 @compiled
 def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes) -> float:
-    """Return `_cost` at z; leave the design in `d`, and the gradient and the violations in `out`.
+    """Return `cost` at z; leave the design in `d`, and the gradient and the violations in `out`."""
+    set_phases(z, s, d)
+    return at_phases(z, s, d, penalty, out, penalty.free_phases)
+
+
+@leaf
+def at_phases(
+    z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slopes, to_phases: bool
+) -> float:
+    """Do as `objective` does, once the phases are set. Only `to_phases` gives them a gradient.
 
     The hardest target's weight is what keeps its SINR in place as the probing power follows.
     """
     M, K, S, v = len(d.phi), len(s.weights), len(s.floors), d.W[0]
     Nt, lead, gradient, c = len(v), K + hardest(s), out.gradient, out.c
-    length, aim = _set_design(z, s, d, penalty)
-    value, in_p = _cost(s, d, penalty, aim, out), 0.0
+    length, aim = _set_powers_and_beam(z, s, d, penalty), lead_sinr(z, s)
+    value, in_p = cost(s, d, penalty, aim, out), 0.0
     lead_price, c[lead] = c[lead], 0.0
     for j in range(S):
         sinr, disturbance = d.sinr[j], 1.0
@@ -232,7 +210,7 @@ def objective(z: np.ndarray, s: Instance, d: Draft, penalty: Penalty, out: Slope
         price = (in_p + lead_price / d.x[K]) * share / (rise + _TINY)
     c[lead], gradient[-1] = price / (share + _TINY), 2 * z[-1] * price
 
-    _carry_back(s, d, out, penalty.free_phases)
+    _carry_back(s, d, out, to_phases)
     levels = 1 << s.phase_bits[0]
     for m in range(M):
         gradient[m] = 2 * (out.sums[0, m] * d.phi[m]).imag

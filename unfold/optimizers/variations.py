@@ -15,12 +15,26 @@ _NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes of a variation that stays nea
 Run = Callable[[Problem, Designs], Designs]
 
 
+def _quiet_basis(problem: Problem) -> np.ndarray:
+    """Return (I + L)^(-1/2) (n, Nt, Nt), where a unit beam v leaks v^H L v over the noise.
+
+    L holds the direct SI, that through the surface at random phases, and the clutter.
+    """
+    p, hop = problem, np.linalg.norm(problem.G_r, axis=2, keepdims=True)
+    heard = (p.scatter_rcs * (p.scatter_Gamma == 0)) ** 0.5 * np.linalg.norm(p.scatter_R, axis=1)
+    paths = [p.H_s, (hop * p.G_t).conj().swapaxes(1, 2), p.scatter_T * heard[:, None]]
+    leaks = np.concatenate(paths, 2) * np.sqrt(p.P_BS / p.noise_power)[:, None, None]
+    gains, vectors = np.linalg.eigh(np.nan_to_num(leaks @ leaks.conj().swapaxes(1, 2)))
+    return vectors / np.sqrt(1 + gains.clip(0))[:, None] @ vectors.conj().swapaxes(1, 2)
+
+
 def variations(problem: Problem, best: Designs, number: int, count: int) -> Designs:
     """Return `count` starts in a row for each instance. Their random numbers follow from `number`.
 
     Every second one is near the design: its phases and beam are shaken, and one more user sends.
     The first of those is not shaken in round 0, so it only renews the duals and the memory. The
-    others are anywhere: random phases, a random beam, and about as many users as fit.
+    others are anywhere: random phases, a random beam, and about as many users as fit. Half of the
+    random beams avoid the SI and the clutter.
     """
     (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
     starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)
@@ -31,8 +45,9 @@ def variations(problem: Problem, best: Designs, number: int, count: int) -> Desi
 
     beams = starts.W.reshape(n, count, Nt, Nt)[..., 0]
     noise = random.standard_normal((count, Nt, 2)).view(complex)[..., 0]
-    noise = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-    noise = noise * np.linalg.norm(beams, axis=2, keepdims=True)
+    quiet = (places // 2 + number) % 2 == 1
+    noise = np.where(quiet[:, None], noise @ _quiet_basis(problem).swapaxes(1, 2), noise)
+    noise *= (np.linalg.norm(beams, axis=2) / np.linalg.norm(noise, axis=2))[..., None]
     beams[:] = np.where(far, noise, beams + _NEAR_BEAM * shaken * noise)
 
     served = best.rates > _SERVED * best.rates.max(1, keepdims=True)

@@ -14,7 +14,7 @@ from unfold.storage import npy
 from unfold.storage.atomic import atomic_path
 from unfold.storage.lazy import LazyArray, LazyArrays
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SUFFIXES, MAT_VERSIONS = (".npz", ".mat"), ("5", "7", "7.3")
 _MAX_WHOLE_FILE_ENTRIES = 2**30
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")

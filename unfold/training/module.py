@@ -15,6 +15,7 @@ from unfold.network.eager import AnyNetwork
 from unfold.network.general.stack import GeneralStack
 from unfold.network.model import with_later_traits
 from unfold.network.stack import Stack
+from unfold.storage.containers import FORMAT_VERSION
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
@@ -150,11 +151,11 @@ class Unfolding(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped, self.skipped_in_a_row = checkpoint["skipped"]
         self.before = checkpoint.get("before", [])
-        if checkpoint["format_version"] != 2:
+        if (version := checkpoint["format_version"]) == FORMAT_VERSION:
             return
         learned = [name for name, weight in self.named_parameters() if weight.requires_grad]
         moments = checkpoint["optimizer_states"][0]["state"]
         places = [(checkpoint["state_dict"], name, name) for name in checkpoint["state_dict"]]
         places += [(state, key, learned[i]) for i, state in moments.items() for key in state]
         for tensors, key, name in places:
-            tensors[key] = torch.tensor(with_later_traits(name, tensors[key].numpy()))
+            tensors[key] = torch.tensor(with_later_traits(name, tensors[key].numpy(), version))

@@ -159,8 +159,8 @@ def _open(
     adapt(weights, pool.traits, offsets)
     given, tracks = len(start.faults) // len(out.faults), note_sketch(p, index, s, start, out)
     count = given or choose_starts(s, ranking, offsets[spec.STEPS :])
-    for step in range(spec.STEPS if tracks else 0):
-        offsets[step] += weights.tracking[step]
+    for step in range(spec.STEPS if given else 0):
+        offsets[step] += weights.tracking[step] if tracks else spec.PATIENT[step]
     starts.load(w, room, slot)
     for rank in range(count):
         place, run = live + rank, pool.order[live + rank]

@@ -54,6 +54,13 @@ def traits(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     t[11] = t[0] * (t[8] + 2.5) / 2
     t[12] = 3 * hidden
     t[13] = 6 * (taken - most) / Nr
+    distance = shares = 0.0
+    for i in range(14):
+        distance += t[i] * t[i] / 4
+    for k in range(K):
+        shares += s.budget_shares[k]
+    t[14] = 3 * distance / (1 + distance) - 1
+    t[15] = 2 - 2 / max(shares, 1.0)
 
 
 @leaf
