@@ -3,6 +3,7 @@
 #   unfold evaluate "model=[unfolded,runs/my-run]" scenario=strong_si
 #   unfold evaluate input=channels.mat
 #   unfold evaluate "sweep.M=[16,64,256]"
+#   unfold evaluate scenario=downlink
 #   unfold evaluate csi_nmse=0.01
 defaults:
   - _self_
@@ -20,7 +21,8 @@ output: null  # the report's folder; null makes a new one under runs/
 draws: 128  # test instances; from a file, at most this many
 seed: 0
 timed_draws: 16
-baselines: [exact, search, random_ris, no_ris, wmmse_pdd, gnn]
+baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris, wmmse_pdd, gnn],
+# and for a downlink [wmmse, zero_forcing, search, random_ris, no_ris]
 budgets: true  # also run each method at other budgets, for rate against time
 false_alarm: 0.001  # rate at which the detection probability is given
 outage: 0.05  # probability that the radar misses its floor, with csi_nmse

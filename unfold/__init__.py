@@ -11,6 +11,7 @@ from unfold.errors import InputError
 from unfold.files.problems import load_problem
 from unfold.files.solutions import load_solution
 from unfold.methods import solver
+from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.scoring import score
 from unfold.system.solution import Solution, Solver
@@ -42,6 +43,7 @@ _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow t
 __all__ = [
     "Ball",
     "Dataset",
+    "Downlink",
     "Formulation",
     "InputError",
     "Interval",

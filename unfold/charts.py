@@ -29,6 +29,8 @@ _METHODS = {
     "search": ("#000000", "^"),
     "random_ris": ("#009E73", "D"),
     "no_ris": ("#7F7F7F", "v"),
+    "wmmse": ("#A50F15", "3"),
+    "zero_forcing": ("#F0A030", "4"),
     "guide": ("#B0B0B0", ""),
 }
 _MOST_BANDS = 2  # more intervals are drawn as bars, since bands would cover each other

@@ -16,14 +16,18 @@ from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
 from unfold.network.model import GENERAL, SHIPPED, Model, load_model
 from unfold.optimizers.few_bits import FewBits
 from unfold.optimizers.robust import Robust
+from unfold.system.downlink import Downlink
+from unfold.system.instances import Instances
 from unfold.system.layout import choice
+from unfold.system.precoders import through_uplink
 from unfold.system.problem import Problem, check_problem, without_ris
 from unfold.system.solution import Solution, Solver
 
 if TYPE_CHECKING:
     from unfold.network.eager import AnyNetwork
 
-METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")
+FOR_DOWNLINKS = ("wmmse", "zero_forcing")
+METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
 
 
 def solver(
@@ -36,12 +40,12 @@ def solver(
     refine_phases: bool = True,
     **options: Any,
 ) -> Solver:
-    """Return a function from a Problem, and an optional warm `start`, to a Solution.
+    """Return a function from a Problem or a Downlink, and an optional warm `start`, to designs.
 
     `method` is a shipped network (unfolded, unfolded_fast, wmmse_pdd, gnn), or exact, exact_cvxpy,
-    search, random_ris or no_ris. `model` replaces the shipped network: a file, an
-    `unfold.nn.Network`, or any module from Channels to a Design, which is copied as it is now.
-    `threads` defaults to all cores. With `csi_nmse`,
+    search, random_ris or no_ris; wmmse and zero_forcing take only a Downlink. `model` replaces
+    the shipped network: a file, an `unfold.nn.Network`, or any module from Channels to a Design,
+    which is copied as it is now. `threads` defaults to all cores. With `csi_nmse`,
     `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
     user misses its `min_rate`; None meets `min_rate` on the estimates only. Without
     `refine_phases`, few-bit designs are the method's own, and skip the search over single
@@ -51,6 +55,7 @@ def solver(
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
             "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
+        wmmse: starts (1 or 2), iterations, tolerance; zero_forcing: iterations, tolerance
 
     `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
     too.
@@ -70,6 +75,10 @@ def solver(
         from unfold.optimizers.exact import Exact
 
         build, fixed = Exact, {"subproblems": "direct" if method == "exact" else "cvxpy"}
+    elif method in FOR_DOWNLINKS:
+        from unfold.optimizers.precoding import Wmmse, ZeroForcing
+
+        build, fixed = Wmmse if method == "wmmse" else ZeroForcing, {}
     else:
         from unfold.optimizers.search import NoRis, RandomRis, Search
 
@@ -79,7 +88,7 @@ def solver(
     start = options.pop("start", "random") if method.startswith("exact") else None
     _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
-    if getattr(solve, "general", False):
+    if method in FOR_DOWNLINKS or getattr(solve, "general", False):
         return solve
     require(start in (None, "random", "network"), f"start is {start}; expected random or network")
     if start == "network":
@@ -87,13 +96,25 @@ def solver(
     if refine_phases and method not in ("random_ris", "no_ris"):
         solve = FewBits(solve, threads)
     if start is not None:
-        return solve
-    robust = Robust(solve, outage, min_rate_outage)
+        return ForEitherLink(solve)
+    robust = ForEitherLink(Robust(solve, outage, min_rate_outage))
     if method == "no_ris":
         return WithoutRis(robust)
     if method in ("unfolded", "search") and model is None:
         return ForAnyProblem(robust if rounds is None else None, method, given)
     return robust
+
+
+@dataclass(frozen=True)
+class ForEitherLink:
+    """A method for the uplink, which solves a Downlink through its dual."""
+
+    solve: Solver
+
+    def __call__(self, problem: Any, start: Any = None) -> Any:
+        if isinstance(problem, Downlink):
+            return through_uplink(self.solve, problem, start)
+        return self.solve(problem, start)
 
 
 @dataclass
@@ -114,7 +135,7 @@ class ForAnyProblem:
         return GeneralSearch(**self.options)
 
     def __call__(self, problem: Any, start: Any = None) -> Any:
-        if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
+        if not isinstance(problem, Instances) and hasattr(problem, "formulation"):
             return self.general(problem, start)
         if self.solve is None:
             raise InputError("the option rounds of search needs a formulation")
@@ -134,7 +155,7 @@ class WithoutRis:
     solve: Solver
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        check_problem(problem)
+        check_problem(getattr(problem, "uplink", problem))
         return self.solve(without_ris(problem), start)
 
 

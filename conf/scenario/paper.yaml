@@ -1,3 +1,4 @@
+link: uplink  # or downlink, from the Nt antennas and without a radar
 M: 100  # RIS elements
 K: 4  # users
 Nt: 4  # transmit antennas

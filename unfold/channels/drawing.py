@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from unfold.errors import require
+from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.variables import from_decibels
 
@@ -89,10 +91,12 @@ def _echo_links(s: "Scenario", places: np.ndarray) -> tuple[np.ndarray, dict[str
 class Fading:
     """The random parts of some draws: where users and reflectors stand, and CN(0, 1) entries.
 
-    `at_bs` (n, K+Nt, Nr) and `at_ris` (n, M, K+Nt+Nr) start with the users'.
+    `at_bs` (n, K+Nt, Nr) and `at_ris` (n, M, K+Nt+Nr) start with the users'. A downlink is the
+    reverse of an uplink with Nr = Nt.
     """
 
     def __init__(self, s: "Scenario", indices: Sequence[int], seed: int, split: str) -> None:
+        s = replace(s, Nr=s.Nt) if s.link == "downlink" else s
         n, M, K, Nt, Nr = len(indices), s.M, s.K, s.Nt, s.Nr
         self.scenario, uniform = s, np.empty((n, K, s.user_coordinates))
         self.at_bs = np.empty((n, K + Nt, Nr), complex)
@@ -118,7 +122,7 @@ class Fading:
                 fading *= correlation
                 fading += math.sqrt(1 - correlation**2) * complex_normal(random, fading.shape)
 
-    def problem(self) -> Problem:
+    def problem(self) -> Any:
         """Return the channels and limits."""
         s, K, Nt = self.scenario, self.scenario.K, self.scenario.Nt
         (gain, echoes), to_bs = _echo_links(s, self.reflectors), self.at_bs[:, :K]
@@ -149,19 +153,24 @@ class Fading:
         h_BU = user_link(from_bs, s.exponent_bs_user, to_bs, lambda x: s.bs_response(s.Nr, x))
         to_ris = self.at_ris[..., :K].swapaxes(1, 2)
         h_RU = user_link(from_ris, s.exponent_ris_user, to_ris, s.ris_response)
-        variables: dict[str, Any] = echoes | s.limits()
+        h_BU, h_RU = _amplitude(-s.direct_blockage_dB) * h_BU, _amplitude(s.ris_user_gain_dB) * h_RU
+        G_r, limits = ris_link(self.at_ris[..., K + Nt :]), s.limits()
+        if s.link == "downlink":
+            limits = {name: x for name, x in limits.items() if name in Downlink.link.names}
+            return Downlink(
+                H_d=h_BU.swapaxes(1, 2), H_r=h_RU.swapaxes(1, 2), G=G_r.conj(), **limits
+            )
+        variables: dict[str, Any] = echoes | limits
         return Problem(
             G_t=ris_link(self.at_ris[..., K : K + Nt]),
-            G_r=ris_link(self.at_ris[..., K + Nt :]),
-            h_BU=_amplitude(-s.direct_blockage_dB) * h_BU,
-            h_RU=_amplitude(s.ris_user_gain_dB) * h_RU,
+            G_r=G_r,
+            h_BU=h_BU,
+            h_RU=h_RU,
             H_s=self_interference(s, self.at_bs[:, K:]),
             **variables,
         )
 
 
-def draw(
-    scenario: "Scenario", indices: Sequence[int], seed: int = 0, split: str = "test"
-) -> Problem:
+def draw(scenario: "Scenario", indices: Sequence[int], seed: int = 0, split: str = "test") -> Any:
     """Return the draws with the given numbers. Draw i depends on the seed, split and i alone."""
     return Fading(scenario, indices, seed, split).problem()

@@ -1,6 +1,7 @@
 """A scene's geometry, fading and limits."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 from unfold.channels.drawing import MOTION, Fading, draw, generator, numbers
 from unfold.compat import forwarding
 from unfold.errors import require
-from unfold.system.layout import MAX_SIZES
-from unfold.system.problem import Problem
-from unfold.system.variables import from_decibels
+from unfold.system.catalogue import LINKS
+from unfold.system.layout import MAX_SIZES, choice
+from unfold.system.variables import from_decibels, not_in_downlink
 
 __getattr__ = forwarding(__name__)
 _POINTS = ("scatter_positions", "user_places", "user_box")
+_OF_UPLINKS = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
 _PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
 
 
@@ -84,9 +86,11 @@ class Scenario:
     ris_axis: list[float] | None = None
     row_axis: list[float] = field(default_factory=lambda: [0.0, 0.0, 1.0])
     P_total_dBm: float | None = None
+    link: str = "uplink"
 
     def __post_init__(self) -> None:
-        for setting in fields(self):
+        self.link = choice("scenario.link", str(self.link), LINKS) or ""
+        for setting in (x for x in fields(self) if x.name != "link"):
             setattr(self, setting.name, value := _plain(getattr(self, setting.name)))
             self._check_numbers(setting.name, setting.type, value)
         for name in ("M", "K", "Nt", "Nr"):
@@ -100,6 +104,16 @@ class Scenario:
             require(0 <= share <= 1, f"scenario.{name} is {share}; expected 0 to 1")
         self._check_places()
         self._check_arrays()
+        if self.link == "downlink":
+            self._check_downlink()
+
+    def _check_downlink(self) -> None:
+        """Refuse a setting that has been changed, but that a downlink would ignore."""
+        for name, default in vars(Scenario()).items():
+            value = getattr(self, name)
+            if re.fullmatch(_OF_UPLINKS, name) and value not in (default, None):
+                why = "a downlink's BS has Nt antennas" if name == "Nr" else not_in_downlink(name)
+                require(name == "Nr" and value == self.Nt, f"scenario.{name} is {value}, but {why}")
 
     @staticmethod
     def _check_numbers(name: str, kind: Any, value: Any) -> None:
@@ -148,7 +162,7 @@ class Scenario:
         for name in ("array_axis", "ris_axis", "row_axis"):
             require(any(getattr(self, name) or [1]), f"scenario.{name} must not be [0,0,0]")
         for name, sizes, axis in (
-            ("bs_rows", ("Nt", "Nr"), self.array_axis),
+            ("bs_rows", ("Nt", "Nr") if self.link == "uplink" else ("Nt",), self.array_axis),
             ("ris_rows", ("M",), self.ris_axis or self.array_axis),
         ):
             rows = getattr(self, name)
@@ -163,8 +177,8 @@ class Scenario:
                 f"scenario.row_axis lies along the array, so {name} makes no plane",
             )
 
-    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
-        """Return `count` random instances; see `Source`."""
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Any:
+        """Return `count` random instances, as a Problem or a Downlink; see `Source`."""
         return draw(self, numbers(count, seed, split, batch), seed, split)
 
     def trajectory(
@@ -178,7 +192,7 @@ class Scenario:
         seed: int = 0,
         split: str = "test",
         batch: int = 0,
-    ) -> Iterator[Problem]:
+    ) -> Iterator[Any]:
         """Return an iterator over `slots` problems, each `count` instances one slot later.
 
         The first is `draw(count, seed, split, batch)`. The users' fading has the `correlation` from
@@ -200,7 +214,7 @@ class Scenario:
         fading = Fading(self, indices, seed, split)
         randoms = [generator(seed, split, index, MOTION) for index in indices]
 
-        def problems() -> Iterator[Problem]:
+        def problems() -> Iterator[Any]:
             for _ in range(slots):
                 yield fading.problem()
                 fading.age(rho, randoms)

@@ -62,7 +62,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         return report_failures(str(designs), designs.feasible, designs.reason, "reason")
     log.info("%s", describe(problem))
     method = choice("method", s.method, METHODS) or s.method
-    size = chunk_size(problem, thread_count(s.threads), slow=method not in SHIPPED)
+    size = chunk_size(problem.uplink, thread_count(s.threads), slow=method not in SHIPPED)
     parts = chunks(s.method, len(problem), problem.sizes.M, size if s.chunk is None else s.chunk)
     slots = (problem[index] for rows in parts for index in rows)
     solved = tracked(solve, slots) if s.sequence else (solve(problem[rows]) for rows in parts)

@@ -17,7 +17,6 @@ from unfold.network.model import SHIPPED, model_path
 from unfold.progress import progress
 from unfold.runtime.threads import thread_count
 from unfold.storage.locks import locked
-from unfold.system.catalogue import Variables
 from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows, chunk_size
 from unfold.system.solution import Solution, join
 
@@ -78,12 +77,12 @@ class Cache:
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
 
         def parts() -> Iterator[Solution]:
-            size = chunk_size(problem, thread_count(self.threads), slow=True)
+            size = chunk_size(problem.uplink, thread_count(self.threads), slow=True)
             for rows in chunk_rows(len(problem), 0, size):
                 yield solve(problem[rows])
                 bar.update(len(rows))
 
-        identity = [digest(problem, Variables._fields), teacher.options, _code(teacher)]
+        identity = [digest(problem, problem.variables._fields), teacher.options, _code(teacher)]
         key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]
         path = Path(self.folder, teacher.method, f"{key}.npz")
         path.parent.mkdir(parents=True, exist_ok=True)

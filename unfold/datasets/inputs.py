@@ -21,6 +21,7 @@ class FileOptions:
     convention: str | None = None
     cells: str | None = None
     reversed_axes: bool | None = None
+    link: str | None = None
 
     def file_options(self) -> dict[str, Any]:
         """Return the options that the user has set."""

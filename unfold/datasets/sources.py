@@ -14,7 +14,8 @@ from unfold.channels.tracing import Site
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
 from unfold.settings.compose import changed, checked
-from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, EXTENSIONS
+from unfold.system.catalogue import DECIBEL_NAMES, EXTENSIONS
+from unfold.system.instances import Instances
 from unfold.system.problem import Problem, stored
 
 _FEWEST_TO_SPLIT = 10
@@ -48,7 +49,8 @@ class SourceSettings(InputSettings):
         require(
             self.input or not self.file_options(),
             f"input=FILE is missing, and {', '.join(self.file_options())} can only describe a file"
-            + "; the scenario's users are scenario.K" * (self.users is not None),
+            + "; the scenario's users are scenario.K" * (self.users is not None)
+            + "; for drawn downlinks use scenario=downlink" * (self.link is not None),
         )
 
     def is_default_scenario(self) -> bool:
@@ -78,11 +80,11 @@ class SourceSettings(InputSettings):
         return problem.replace(**self.limits()) if self.limits() else problem
 
 
-def digest(problem: Any, names: Iterable[str] = CHANNELS) -> str:
-    """Return a hash of some variables, whether or not the instances share them in memory."""
+def digest(problem: Any, names: Iterable[str] | None = None) -> str:
+    """Return a hash of some variables, or the channels, however the instances share them."""
     state = hashlib.sha256(repr(problem.sizes).encode())
-    if isinstance(problem, Problem):
-        arrays = stored(problem)
+    if isinstance(problem, Instances):
+        arrays, names = stored(problem), names or problem.link.channels
     else:  # a formulation's data of two axes or more, as its channels have
         wide = [name for name, axes in problem.formulation.axes.items() if len(axes.split()) > 1]
         names = wide or list(problem.tensors)

@@ -19,14 +19,15 @@ from unfold.network.eager import as_network
 from unfold.network.model import SHIPPED
 from unfold.settings.compose import compose
 from unfold.system.general.problem import FormulationProblem
+from unfold.system.instances import Instances
 from unfold.system.problem import Problem
-from unfold.system.solution import Solution
+from unfold.system.solution import BaseSolution
 
 
 def _gives_solutions(module: torch.nn.Module, problem: Problem) -> bool:
     """Return whether a module is a function from a Problem to a Solution, by trying it."""
     try:
-        return isinstance(module(problem[:1]), Solution)
+        return isinstance(module(problem[:1]), BaseSolution)
     except Exception:  # one that takes Channels may fail on a Problem in any way
         return False
 
@@ -76,15 +77,15 @@ def evaluate(
     was trained on this very Problem, only its held-out tenth is used. The detection probability is
     given at the rate `false_alarm`.
 
-    `problem` may be the instances of a formulation. Its methods are unfolded, search, networks and
-    functions that return what `unfold.score` does.
+    `problem` may be a Downlink, or the instances of a formulation, whose methods are unfolded,
+    search, networks and functions that return what `unfold.score` does.
     """
     require(
         isinstance(methods, Mapping) and methods, "methods must be a dict of one method or more"
     )
     require(
-        isinstance(problem, Problem | FormulationProblem) and len(problem),
-        "problem must be a Problem with instances",
+        isinstance(problem, Instances | FormulationProblem) and len(problem),
+        "problem must be a Problem with instances, or a Downlink",
     )
     defaults = compose("evaluate", [])
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws

@@ -51,10 +51,10 @@ class Comparison:
         false_alarm: float,
     ) -> None:
         check_false_alarm(false_alarm)
-        self.false_alarm, self.senses = false_alarm, bool(target_floors(truth).any())
+        self.false_alarm, self.senses = false_alarm, bool(target_floors(truth.uplink).any())
         self.truth, self.seen, self.cache = truth, estimated(truth, seed), cache
         self.origin, self.seed, self.timed_draws = origin, seed, min(timed_draws, len(truth))
-        self.noisy = bool(truth.csi_nmse.any())
+        self.noisy = bool(truth.uplink.csi_nmse.any())
         self.left_out: list[str] = []
 
     def admits(self, method: NamedMethod) -> bool:

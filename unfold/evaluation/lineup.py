@@ -16,6 +16,7 @@ from unfold.evaluation.named_methods import (
     untrained,
 )
 from unfold.evaluation.settings import EvaluateSettings
+from unfold.methods import FOR_DOWNLINKS
 from unfold.network.architecture import PDD_LAYER
 from unfold.network.model import SHIPPED, Model, load_model
 
@@ -23,6 +24,10 @@ _RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
 _EXACT_BUDGETS = (1, 2, 3, 5, 50)  # iterations
+_PRECODING_BUDGETS: dict[str, list[Any]] = {
+    "wmmse": [{"starts": 1, "iterations": n} for n in (10, 100, 1000)],
+    "zero_forcing": [{"iterations": n} for n in (1, 5)],
+}
 
 
 def model_labels(names: list[str], given: list[str] | None) -> list[str]:
@@ -58,10 +63,11 @@ class Lineup(Comparison):
             main = "unfolded" if number == 0 and "unfolded" not in labels else number
             kept = name if settings.labels is None else label
             self._add_network(label, kept, model, label if label in SHIPPED else main, number)
-        for name in dict.fromkeys(settings.baselines):
+        baselines = settings.baselines_for(truth)
+        for name in baselines:
             if name in SHIPPED and name not in labels:
                 self._add_network(name, name, load_model(name), name, None)
-        for name in dict.fromkeys(settings.baselines):
+        for name in baselines:
             if name in CLASSICAL:
                 self._add_classical(name)
 
@@ -101,9 +107,14 @@ class Lineup(Comparison):
                 cut = classical(method, f"exact, {n} its", "--", iterations=n)
                 (self.table if n in depths else self.budgets).append(replace(cut, advised=False))
             return
+        if method in FOR_DOWNLINKS:
+            for options in _PRECODING_BUDGETS[method]:
+                label = ", ".join([method, *(f"{k}={x}" for k, x in options.items())])
+                self.budgets.append(classical(method, label, **options))
+            return
         for starts, iterations in _SEARCH_BUDGETS:
             label = f"{method}, {starts} starts, {iterations} its"
-            options: Any = self._robust | {"starts": starts, "iterations": iterations}
+            options = self._robust | {"starts": starts, "iterations": iterations}
             if (method, starts, iterations) == _RIVAL:
                 self.table.append(classical(method, "search, one start", "--", **options))
             else:

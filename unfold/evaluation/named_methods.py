@@ -7,17 +7,20 @@ from typing import Any
 import torch
 
 from unfold.datasets.cache import Cache, Teacher
-from unfold.methods import WithoutRis, solver
+from unfold.methods import FOR_DOWNLINKS, WithoutRis, solver
 from unfold.network.architecture import Architecture
 from unfold.network.eager import build_network, to_model
 from unfold.network.first_order import routing
 from unfold.network.model import Model
+from unfold.optimizers import precoding
 from unfold.optimizers.exact import refusal
+from unfold.system.downlink import Downlink
+from unfold.system.precoders import check_precoders
 from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
 from unfold.system.warm import check_fit
 
-CLASSICAL = ("exact", "search", "random_ris", "no_ris")
+CLASSICAL = ("exact", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
 
 
 @dataclass(frozen=True)
@@ -50,8 +53,10 @@ class NamedMethod:
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
         if self.model is not None and self.model.first_order:
-            return routing.refusal(problem)
-        return refusal(problem) if self.solver.startswith("exact") else None
+            return routing.refusal(problem.uplink)
+        if self.solver in FOR_DOWNLINKS:
+            return precoding.refusal(problem, self.solver)
+        return refusal(problem.uplink) if self.solver.startswith("exact") else None
 
     def channels(self, problem: Problem) -> Problem:
         """Return the channels that its designs meet: those of `no_ris` have no surface."""
@@ -70,7 +75,8 @@ class NamedMethod:
         if cache and self.model is None and self.function is None:
             return cache.solve([problem], Teacher(self.solver, self.options))[0]
         solution = self.build(cache.threads if cache else None)(problem)
-        check_fit(problem, solution, f"the result of {self.label}")
+        check: Any = check_precoders if isinstance(problem, Downlink) else check_fit
+        check(problem, solution, f"the result of {self.label}")
         return solution
 
 

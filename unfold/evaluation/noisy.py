@@ -12,7 +12,7 @@ from unfold.system.variables import error_variances
 
 def estimated(truth: Problem, seed: int) -> Problem:
     """Return the channels plus Gaussian errors of relative variance `csi_nmse`."""
-    if not truth.csi_nmse.any():
+    if not truth.uplink.csi_nmse.any():
         return truth
     variances = error_variances(truth.variables, len(truth))
     links = {name: getattr(truth, name).copy() for name in variances}
@@ -28,7 +28,7 @@ def on_truth(truth: Problem, solution: Solution) -> Solution:
     scored = rescore(truth, solution.designs)
     scored.faults[:] |= solution.designs.faults
     scored.sum_rate[~solution.feasible] = 0.0
-    result = Solution(scored)
+    result = type(solution)(scored)
     result.status = np.where(solution.feasible, result.status, solution.status)
     return result
 

@@ -39,7 +39,7 @@ class Report:
 
     def figures(self, extras: "Extras") -> list[Chart]:
         """Return the charts of the comparison."""
-        comparison, truth = self._comparison, self._comparison.truth
+        comparison, truth = self._comparison, self._comparison.truth.uplink
         major = [result for result in self._shown if not result.method.minor]
         main = [result for result in major if result.method.advised]
         figures = plots.rate_against_layers(self._results, truth, extras.device)

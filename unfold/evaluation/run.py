@@ -70,7 +70,8 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     results = main.run(methods, timed=True)
     report, extras = Report(main, results, len(main.table)), Extras(device=settings.device or "cpu")
     print(report)
-    extras.charts = schedule_charts(to_network(main.table[0].model), main.truth[:_SCHEDULE_DRAWS])
+    network = to_network(main.table[0].model)
+    extras.charts = schedule_charts(network, main.truth.uplink[:_SCHEDULE_DRAWS])
     if settings.input is None and main.senses:
         shown = results[:1] + [x for x in results if x.method.label in ("exact", "search")]
         pairs = [(result.method, result.solution) for result in shown]
@@ -102,12 +103,9 @@ def _evaluate_formulation(
             objectives.entry(label, model, style, settings.device),
             replace(plain, line="--"),
         ]
-    rivals = ["unfolded"] * ("unfolded" not in labels) + ["search"] * (
-        "search" in settings.baselines
-    )
-    entries += [
-        objectives.entry(name, name, name, settings.device) for name in rivals if settings.baselines
-    ]
+    baselines = settings.baselines_for(problem)
+    rivals = ["unfolded"] * ("unfolded" not in labels) + ["search"] * ("search" in baselines)
+    entries += [objectives.entry(x, x, x, settings.device) for x in rivals if baselines]
     log.info("%s", problem)
     report = objectives.FormulationReport(
         entries, problem, f"{origin}, seed {settings.seed}", settings.timed_draws

@@ -11,7 +11,8 @@ from unfold.datasets.sources import SourceSettings, unseen_rows
 from unfold.errors import require
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.network.model import SHIPPED, Model
-from unfold.system.catalogue import CHANNELS, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.system.catalogue import ANY_CHANNEL, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.system.downlink import Downlink
 
 
 @dataclass(kw_only=True)
@@ -23,7 +24,7 @@ class EvaluateSettings(SourceSettings):
     device: str | None
     draws: int
     timed_draws: int
-    baselines: list[str]
+    baselines: list[str] | None
     budgets: bool
     false_alarm: float
     outage: float
@@ -39,7 +40,7 @@ class EvaluateSettings(SourceSettings):
         for name in ("draws", "timed_draws"):
             require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected 1 or more")
         known = (*CLASSICAL, *SHIPPED)
-        for name in self.baselines:
+        for name in self.baselines or ():
             require(name in known, f"baselines has {name}; expected {', '.join(known)}")
         own = {f"data.{key}": values for key, values in self.sweep.pop("data", {}).items()}
         self.sweep = self.sweep.pop("scenario", {}) | self.sweep | own
@@ -49,13 +50,21 @@ class EvaluateSettings(SourceSettings):
                 f"sweep.{key} is {values}; expected a list such as [16,32,64]",
             )
 
+    def baselines_for(self, problem: Any) -> list[str]:
+        """Return the user's baselines, or else those that the problem's papers use."""
+        if self.baselines is not None:
+            return list(dict.fromkeys(self.baselines))
+        if isinstance(problem, Downlink):
+            return ["wmmse", "zero_forcing", "search", "random_ris", "no_ris"]
+        return ["exact", "search", "random_ris", "no_ris", "wmmse_pdd", "gnn"]
+
     def at(self, key: str, value: Any) -> "EvaluateSettings":
         """Return the settings at one point of a sweep."""
         if key.startswith("data."):
             return replace(self, sweep={}, data=self.data | {key.removeprefix("data."): value})
         twin = DECIBEL_NAMES.get(key) or LINEAR_NAMES.get(key, key)
         cleared: dict[str, Any] = {name: None for name in (key, twin) if name in NAMES}
-        require(key not in CHANNELS, f"sweep.{key}: a channel cannot be swept")
+        require(key not in ANY_CHANNEL, f"sweep.{key}: a channel cannot be swept")
         if self.input is None and key in (setting.name for setting in fields(Scenario)):
             scenario = replace(self.scenario, **{key: value})
             return replace(self, sweep={}, budgets=False, scenario=scenario, **cleared)

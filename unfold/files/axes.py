@@ -6,10 +6,10 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.catalogue import CHANNELS, MATRICES
+from unfold.system.catalogue import ANY_CHANNEL
 from unfold.system.layout import Layout, Shape, fitted
 
-_MOST_AXES = 3
+_MOST_AXES = 3  # of a matrix and its draws
 
 
 def shapes_of(entries: LazyArrays) -> dict[str, Shape]:
@@ -17,8 +17,15 @@ def shapes_of(entries: LazyArrays) -> dict[str, Shape]:
     return {name: entry.shape for name, entry in entries.items() if entry.size}
 
 
+def _depth(name: str, entry: LazyArray) -> int:
+    """Return the number of axes; a cascade's own three count as two."""
+    return len(entry.shape) - name.startswith("cascade")
+
+
 def _real_links(entries: LazyArrays) -> LazyArrays:
-    return {k: v for k, v in entries.items() if k in CHANNELS and v.kind == "real" and v.size > 1}
+    return {
+        k: v for k, v in entries.items() if k in ANY_CHANNEL and v.kind == "real" and v.size > 1
+    }
 
 
 def join_axis(entries: LazyArrays, end: str) -> LazyArrays:
@@ -55,7 +62,7 @@ def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, li
         return entries, []
     options = list(_without_unit_axes(entries, layout))
     fitting = [option for option in options if fitted(shapes_of(option[0]), layout)]
-    too_many = any(len(entry.shape) > _MOST_AXES for entry in entries.values())
+    too_many = any(_depth(*item) > _MOST_AXES for item in entries.items())
     dropped, guessed = next(iter(fitting or options * too_many), (entries, False))
     warning = (
         "the channels' first axis has length 1 and is read as one subcarrier, the next as the "
@@ -66,20 +73,21 @@ def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, li
 
 def _without_unit_axes(entries: LazyArrays, layout: Layout) -> Iterator[tuple[LazyArrays, bool]]:
     """Yield each way to drop the same axes of length 1 from the channels with the most axes."""
-    links = {name: entry for name, entry in entries.items() if name in CHANNELS and entry.size}
-    most = max((len(entry.shape) for entry in links.values()), default=0)
-    longest = {name: entry for name, entry in links.items() if len(entry.shape) == most}
+    links = {name: entry for name, entry in entries.items() if name in ANY_CHANNEL and entry.size}
+    most = max((_depth(*item) for item in links.items()), default=0)
+    longest = {name: entry for name, entry in links.items() if _depth(name, entry) == most}
     for axis in reversed(range(most if most > _MOST_AXES else 0)):
-        if all(entry.shape[axis] == 1 for entry in longest.values()):
-            fewer = entries | {name: _dropped(entry, axis) for name, entry in longest.items()}
+        place = axis if axis < 2 else axis - most  # before the channel's own axes, or after them
+        if all(entry.shape[place] == 1 for entry in longest.values()):
+            fewer = entries | {name: _dropped(entry, place) for name, entry in longest.items()}
             guessed = axis == 0 and not layout.instance_last
             if most - 1 == _MOST_AXES:
                 yield fewer, guessed
             else:
                 yield next(_without_unit_axes(fewer, layout), (fewer, guessed))
     # Channels that all draws share have the subcarrier where the others have the draws.
-    ending = {k: v for k, v in links.items() if len(v.shape) > 2 and v.shape[-1] == 1}
-    if most <= _MOST_AXES + 1 and ending.keys() & MATRICES:
+    ending = {k: v for k, v in links.items() if _depth(k, v) > 2 and v.shape[-1] == 1}
+    if most <= _MOST_AXES + 1 and any(len(layout.axes(name)) > 1 for name in ending):
         yield entries | {name: _dropped(entry, -1) for name, entry in ending.items()}, False
 
 
@@ -89,18 +97,18 @@ def _dropped(entry: LazyArray, axis: int) -> LazyArray:
     return entry._replace(shape=tuple(shape), read=lambda: entry.read().reshape(shape))
 
 
-def refuse_further_axes(entries: LazyArrays) -> None:
+def refuse_further_axes(entries: LazyArrays, layout: Layout) -> None:
     """Refuse a channel with an axis besides its own and the draws, by what the axis may be."""
-    further = [x for x in CHANNELS if x in entries and len(entries[x].shape) > _MOST_AXES]
+    link = layout.link
+    further = [x for x in link.channels if x in entries and _depth(x, entries[x]) > _MOST_AXES]
     if not further:
         return
-    causes = ["several subcarriers (keep one)"]
-    if "h_BU" not in further and further[0] in ("G_r", "G_t", "h_RU"):
+    name, causes, hint = further[0], ["several subcarriers (keep one)"], ""
+    if link.direct not in further and name in (*link.hops, *link.cascades):
         causes.append("several surfaces (join their elements along M)")
-    if "G_r" not in entries or "h_RU" not in entries:
-        causes.append("cascaded channels (give the two hops G_r and h_RU)")
+    if name in link.hops and not {link.bs_hop, link.user_hop} <= entries.keys():
+        hint = f". If it is a cascaded channel, add names.cascade={name}"
     raise InputError(
-        f"{further[0]} has shape {entries[further[0]].shape}: more axes than "
-        f"{'×'.join(CHANNELS[further[0]])} and the draws. The model does not have "
-        + " or ".join(causes)
+        f"{name} has shape {entries[name].shape}: more axes than {'×'.join(link.axes[name])} and "
+        f"the draws. The model does not have {' or '.join(causes)}{hint}"
     )

@@ -8,7 +8,7 @@ from unfold.errors import require
 from unfold.files.axes import shapes_of
 from unfold.files.doubts import is_usual_draw
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.catalogue import AXES, CHANNELS, LINEAR_NAMES, USER_LINKS
+from unfold.system.catalogue import ANY_CHANNEL
 from unfold.system.layout import Layout, Sizes, fitted
 
 ROLES = ("users", "draws")
@@ -30,11 +30,11 @@ class Unpacking:
         for name, entry in stored.items():
             if not entry.cells or not entry.size:
                 self.plain[name] = entry._replace(cells=())
-            elif "K" not in _axes(name):
+            elif "K" not in layout.axes(name):
                 self.plain[name], self.roles[name] = _per_draw(name, entry, layout), "draws"
         for links in self._links_packed_alike():
             likely, sure = self._role_of_links(links)
-            follows = any(name in self.roles for name in USER_LINKS)  # `stated` is for the first
+            follows = any(name in self.roles for name in layout.link.user_links)  # the first's
             if stated and not (follows and sure):
                 likely, sure = stated, True
             # Where the role is sure, a clash must be reported, not escaped through the other role.
@@ -46,7 +46,8 @@ class Unpacking:
 
     def _links_packed_alike(self) -> list[list[str]]:
         """Return the users' links in groups that share a role. Cells with two axes come first."""
-        cells = {x: _long(self.stored[x].cells) for x in USER_LINKS if x in self.stored}
+        links = self.layout.link.user_links
+        cells = {x: _long(self.stored[x].cells) for x in links if x in self.stored}
         cells = {name: shape for name, shape in cells.items() if name not in self.plain}
         shapes = sorted(dict.fromkeys(cells.values()), key=len, reverse=True)
         return [[name for name in cells if cells[name] == shape] for shape in shapes]
@@ -65,8 +66,9 @@ class Unpacking:
         self.roles |= dict.fromkeys(names, role)
 
     def _in_role(self, names: list[str], role: str) -> LazyArrays:
-        known = fitted(shapes_of(self.plain), self.layout) if "G_r" in self.plain else None
-        one_antenna = known is not None and known.Nr == 1
+        link = self.layout.link
+        known = fitted(shapes_of(self.plain), self.layout) if link.bs_hop in self.plain else None
+        one_antenna = known is not None and getattr(known, link.antennas) == 1
         return {
             name: _with_users(name, self.stored[name], self.layout, role, one_antenna)
             for name in names
@@ -86,12 +88,13 @@ class Unpacking:
     def _role_of_links(self, links: list[str]) -> tuple[str, bool]:
         """Return the role that the other variables suggest, and whether they leave no doubt."""
         last = self.stored[links[-1]]
-        count, vectors = _long(last.cells), len(_long(last.shape)) < 2
+        count = _long(last.cells)
+        vectors = len(_long(last.shape)) < len(self.layout.axes(links[-1]))
         if any(len(_long(self.stored[name].cells)) > 1 for name in links):
             return "users", False
         if vectors and not count:
             return "users", True  # one draw of one user, in either role
-        for name in ("G_r", "G_t", "H_s", "h_T", "h_R"):
+        for name in (self.layout.link.bs_hop, "G_t", "cascade_SI", "H_s", "h_T", "h_R"):
             if name in self.roles and _long(self.stored[name].cells) == count:
                 return "draws", vectors or not count or self._in_one_struct(name, links[-1])
             if name in self.plain and self._draws([name]) > 1:
@@ -100,7 +103,11 @@ class Unpacking:
         if not as_users or not as_draws:
             return "users" if vectors else "draws", False
         if vectors:
-            return ("users", is_usual_draw(as_users)) if as_users.n == 1 else ("draws", False)
+            return (
+                ("users", is_usual_draw(as_users, self.layout))
+                if as_users.n == 1
+                else ("draws", False)
+            )
         return "users" if as_users.K < as_draws.K else "draws", False
 
     def _role_of_limit(self, name: str) -> tuple[str, bool]:
@@ -111,13 +118,9 @@ class Unpacking:
             if self._in_one_struct(name, other):
                 return self.roles[other], True
         single = self._draws(list(self.plain)) == 1
-        if entry.size == 1 and (single or all(x in CHANNELS for x in alike)):
+        if entry.size == 1 and (single or all(x in ANY_CHANNEL for x in alike)):
             return "users", single or np.unique(entry.read()).size == 1
         return self.roles[alike[-1]] if alike else "draws" if single else "users", single
-
-
-def _axes(name: str) -> tuple[str, ...]:
-    return AXES[LINEAR_NAMES.get(name, name)]
 
 
 def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -127,8 +130,11 @@ def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
 def _per_draw(name: str, entry: LazyArray, layout: Layout) -> LazyArray:
     outer, inner = _long(entry.cells) or (1,), entry.shape
     require(len(outer) == 1, f"{name} is a {entry.cells} cell array; expected one cell per draw")
-    if len(inner) < 2 or (len(_axes(name)) < 2 and len(_long(inner)) < 2):
-        inner = (1, entry.size) if layout.transposes(name) else (entry.size, 1)
+    own = len(layout.axes(name))
+    if len(inner) < 2 or (own < 2 and len(_long(inner)) < 2):
+        inner = (1, entry.size) if layout.in_rows(name) else (entry.size, 1)
+    if len(inner) < own:  # one user's cascade
+        inner = (1, *inner) if layout.in_rows(name) and layout.users == 1 else (*inner, 1)
     shape = inner + outer
     return _rearranged(entry, shape, list(range(len(shape))), True, layout)
 
@@ -138,27 +144,27 @@ def _with_users(
 ) -> LazyArray:
     """Return a variable that has a user axis. `role` is that of the first cell axis."""
     outer, inner = _long(entry.cells) or (1,), _long(entry.shape)
-    is_link = name in CHANNELS
+    own = len(layout.axes(name)) - 1  # the axes of one user's part
     if role == "draws" and len(outer) == 1:
         return _per_draw(name, entry, layout)
-    if name == "h_BU" and one_antenna and len(inner) == 1:
+    if name == layout.link.direct and one_antenna and len(inner) == 1:
         inner = (1, *inner) if layout.matlab else (*inner, 1)
-    elif is_link:
-        inner = inner or (1,)
+    elif len(inner) < own:
+        inner = (*entry.shape, 1, 1)[:own] if inner else (1,) * own
     require(
-        len(outer) == 1 or (len(outer) == 2 and len(inner) == is_link),
+        len(outer) == 1 or (len(outer) == 2 and len(inner) == own),
         f"{name} is a {entry.cells} cell array of {entry.shape} arrays; expected one cell per "
         "draw, per user, or per user and draw",
     )
     shape = inner + outer
     order = list(range(len(shape)))
-    if len(inner) > is_link and not layout.matlab:  # each cell holds all draws, these first
+    if len(inner) > own and not layout.matlab:  # each cell holds all draws, these first
         order = order[1:] + order[:1]
-    elif len(inner) > is_link or role == "draws":
+    elif len(inner) > own or role == "draws":
         order[-2:] = order[:-3:-1]
-    if layout.transposes(name):
-        order[:2] = order[1::-1]
-    return _rearranged(entry, shape, order, len(shape) > len(_axes(name)), layout)
+    if layout.in_rows(name):
+        order.insert(0, order.pop(own))
+    return _rearranged(entry, shape, order, len(shape) > own + 1, layout)
 
 
 def _rearranged(

@@ -7,20 +7,21 @@ from collections.abc import Collection, Iterator, Mapping
 from unfold.errors import InputError, require
 from unfold.storage.lazy import LazyArray, LazyArrays, refusal
 from unfold.system.catalogue import (
-    CHANNELS,
+    ANY_CHANNEL,
     LINEAR_NAMES,
     NAMES,
     OF_REFLECTORS,
-    RIS_LINKS,
     SENSING_LINKS,
+    UPLINK,
+    Link,
 )
 
 Names = Mapping[str, str | None]
 
-OF_RADAR = (*SENSING_LINKS, "P_BS", "rcs", *(x for x in OF_REFLECTORS if x != "scatter_Gamma"))
+_OF_RADAR = (*SENSING_LINKS, "cascade_SI", "P_BS", "rcs", *OF_REFLECTORS)
 INDEX = re.compile(r"[{(] *(\d+(?: *, *\d+)*) *[})]")  # as in H{1}, H{2,3} or trial(2).G
 _MOST_LISTED = 12
-_GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R")  # what a link budget calls its scalars
+_GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R", "G")  # what a link budget calls its scalars
 # Ways to spell an imaginary part, each with the spellings of its real part.
 _PARTS = (
     (r"(?P<base>.+?)[_.-]?(?P<part>imaginary|imag|im)", ("real", "re")),
@@ -33,6 +34,11 @@ _ALIASES = {
     "h_BU": r"hd(all|k)?|hub|.*direct.*",
     "G_r": r"g|[gh](br|rb|bi|ib|bsris|risbs)",
     "h_RU": r"hr(all|k)?|h(ur|iu|ui|risuser|userris)",
+    "H_d": r"hd(all|k)?|h(bu|ub)|.*direct.*",
+    "G": r"gt|[fgh](br|rb|bi|ib|bsris|risbs)",
+    "H_r": r"hr(all|k)?|h(ru|ur|iu|ui|risuser|userris)",
+    "cascade": r"(?!.*si$).*casc.*|hcas|.*(bs|b)ris(user|ue|u)",
+    "cascade_SI": r".*casc.*si|si.*casc.*",
     "H_s": r"[gh]?si|.*selfint.*|[gh]self",
     "P_BS": r"p(t|tx|b|max)|(bs|radar|tx)power",
     "P_U": r"pk|u(ser|e)powers?",
@@ -48,6 +54,11 @@ _ALIASES = {
     "scatter_T": r".*(clutter|scatterers?)(tx?)?",
     "scatter_R": r".*(clutter|scatterers?)rx?",
 }
+
+
+def of_radar(link: Link) -> set[str]:
+    """Return the variables that a problem without a radar floor can do without."""
+    return set(_OF_RADAR) - {"scatter_Gamma"} if link is UPLINK else set()
 
 
 def listed(names: Collection[str]) -> str:
@@ -72,6 +83,8 @@ def resembles(stored: str, name: str) -> bool:
     if theirs == ours or re.fullmatch(_ALIASES.get(name, ours), theirs):
         return True
     words = "[_ -]?".join(name.split("_"))
+    if name.startswith("cascade") or len(name) == 1:  # too common a word, or a letter
+        return False
     if re.search(rf"(^|[_ -]){words}(s|\d+)?($|[_ -])", field(stored), re.IGNORECASE):
         return True
     return (
@@ -87,7 +100,9 @@ def join_parts(entries: LazyArrays, names: Names) -> LazyArrays:
     for imaginary in entries:
         for base, real in _real_parts(imaginary):
             pair = [joined[x] for x in (real, imaginary) if x in joined and x not in names.values()]
-            is_limit = field(real) in NAMES and field(real) not in CHANNELS  # as Gamma_r, Gamma_i
+            is_limit = (
+                field(real) in NAMES and field(real) not in ANY_CHANNEL
+            )  # as Gamma_r, Gamma_i
             free = base == real or base not in joined
             if free and not is_limit and [part.kind for part in pair] == ["real", "real"]:
                 del joined[real], joined[imaginary]
@@ -151,20 +166,23 @@ def _called(wanted: str | None, entries: LazyArrays) -> list[str]:
 
 def may_be_no_channel(name: str, stored: str, entry: LazyArray) -> bool:
     """Return whether a channel's name may belong to a scalar, such as a gain or a height."""
-    unsure = name in _GAINS_AND_HEIGHTS or (name in CHANNELS and field(stored) != name)
+    unsure = name in _GAINS_AND_HEIGHTS or (name in ANY_CHANNEL and field(stored) != name)
     return unsure and entry.kind == "real" and entry.size == 1
 
 
-def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[str, list[str]]:
+def match(
+    entries: LazyArrays, names: Names, replaced: Collection[str], link: Link
+) -> dict[str, list[str]]:
     """Return the stored names for each variable: as given, exact, or up to case and underscores.
 
-    Variables whose linear name is in `replaced` are left out.
+    Variables whose linear name is in `replaced` are left out. So is a cascade beside both its
+    hops, and so are the hops where the user has chosen the cascade.
     """
     named = {LINEAR_NAMES.get(name, name) for name in names}
     taken = set(names.values())
     free = [x for x in entries if not taken & {x, field(x)}]
     matches = {}
-    for name in NAMES:
+    for name in link.names:
         linear = LINEAR_NAMES.get(name, name)
         if linear in replaced or (linear in named and names.get(name) is None):
             continue
@@ -175,13 +193,17 @@ def match(entries: LazyArrays, names: Names, replaced: Collection[str]) -> dict[
             found = _likeliest(name, {x: entries[x] for x in free if plain(x) == plain(name)})
         if found:
             matches[name] = found
-    return matches
+    chosen = {*replaced, *(name for name in names if names[name])}
+    spare: Collection[str] = ()
+    if {link.bs_hop, link.user_hop} <= {*matches, *replaced}:
+        spare = link.hops if "cascade" in chosen else link.cascades
+    return {name: found for name, found in matches.items() if name in chosen or name not in spare}
 
 
-def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str]) -> None:
+def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str], link: Link) -> None:
     """Refuse a variable with several stored names, unless the problem can do without it."""
     for name, found in matches.items():
-        remark = " (several surfaces are outside the model)" * (name in RIS_LINKS)
+        remark = " (several surfaces are outside the model)" * (name in link.hops)
         require(
             len(found) < 2 or LINEAR_NAMES.get(name, name) in needless,
             f"{name} could be {listed(found).replace(', ', ' or ')}{remark}; "
@@ -194,7 +216,7 @@ def _likeliest(name: str, candidates: LazyArrays) -> list[str]:
 
     def rank(stored: str) -> tuple[bool, bool, bool]:
         entry = candidates[stored]
-        in_records = name not in CHANNELS and bool(entry.cells) and "." in stored
+        in_records = name not in ANY_CHANNEL and bool(entry.cells) and "." in stored
         return may_be_no_channel(name, stored, entry), field(stored) != name, in_records
 
     return [stored for stored in candidates if rank(stored) == min(map(rank, candidates))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfold.files.axes import shapes_of
 from unfold.storage.lazy import LazyArrays
-from unfold.system.catalogue import CHANNELS
+from unfold.system.catalogue import ANY_CHANNEL
 from unfold.system.layout import Layout, Shape, Sizes, place
 
 
@@ -19,6 +19,7 @@ class Meaning(NamedTuple):
 
     sizes: Sizes
     channels: dict[str, tuple[Shape, Shape]]
+    antennas: int
 
 
 def meaning(
@@ -28,13 +29,13 @@ def meaning(
     shapes = shapes_of(chosen) | {k: v.shape for k, v in overrides.items() if v.size > 1}
     sizes, placements = place(shapes, layout)
     channels = {}
-    for name in placements.keys() & CHANNELS:
+    for name in placements.keys() & ANY_CHANNEL:
         order, shape = placements[name]
         in_cells = name in stored and stored[name].cells  # these are unpacked to suit the layout
         long = [] if in_cells else [axis for axis in order if shapes[name][axis] > 1]
         in_file = sorted(long, reverse=layout.matlab)
         channels[name] = shape, tuple(map(in_file.index, long))
-    return Meaning(sizes, channels)
+    return Meaning(sizes, channels, getattr(sizes, layout.link.antennas))
 
 
 def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
@@ -59,5 +60,5 @@ def _is_crowded(sizes: Sizes) -> bool:
 
 
 def _shown(options: str, meant: Meaning) -> str:
-    n, M, K, _, Nr = meant.sizes
-    return f"{options} (draws: {n}, users: {K}, antennas: {Nr}{f', elements: {M}' * (M > 0)})"
+    (n, M, K, _, _), N = meant.sizes, meant.antennas
+    return f"{options} (draws: {n}, users: {K}, antennas: {N}{f', elements: {M}' * (M > 0)})"

@@ -9,12 +9,14 @@ from typing import Any
 from unfold.errors import InputError, require
 from unfold.files import orders
 from unfold.files.cells import ROLES
+from unfold.files.names import join_parts
 from unfold.files.reading import Reading, Request
 from unfold.files.typed import typed_variables
+from unfold.files.unused import downlink_hint
 from unfold.storage.containers import Contents, open_arrays
-from unfold.system.catalogue import CHANNELS, NAMES
+from unfold.system.catalogue import CHANNELS, DOWNLINK, LINKS, NAMES, UPLINK
 from unfold.system.layout import choice
-from unfold.system.variables import as_numbers, check_known
+from unfold.system.variables import as_numbers, check_known, known
 
 log = logging.getLogger(__name__)
 
@@ -31,18 +33,22 @@ def load_problem(
     cells: str | None = None,
     reversed_axes: bool | None = None,
     formulation: Any = None,
+    link: str | None = None,
     **overrides: Any,
 ) -> Any:
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
-    A file that could mean two things logs a warning with the option that settles it:
+    The result is a Problem. With `link="downlink"`, or for a file that `Downlink.save` wrote, it
+    is a Downlink. A file that could mean two things logs a warning with the option that settles
+    it:
 
         names: the file's name for each of ours, as in {"G_t": "data.F", "G_r": "H{1}"}, or None
         users_as_rows: h_BU is K×Nr and h_RU is K×M
         instance_axis: "first", or "last" (the default for MATLAB's files)
         users: their number; with 1, the user axis may be absent
         complex_axis: real and imaginary parts lie along the "first" or "last" axis; or "none"
-        convention: "paper"; "downlink" for H = H_d + H_r Θ G; "as_applied" for G_r^H, H_s^H, h_T^H
+        convention: "paper"; "as_applied" for G_r^H, H_s^H, h_T^H; "downlink" for an uplink that is
+            stored as H = H_d + H_r Θ G; for a Downlink, "hermitian" has users as columns h_d, h_r
         cells: whether cell arrays run over "users" or "draws"
         reversed_axes: whether plain HDF5 has all axes reversed, as MATLAB's h5write stores them
 
@@ -59,19 +65,25 @@ def load_problem(
             "users": users,
         }
         options |= {"complex_axis": complex_axis, "convention": convention, "cells": cells}
+        options |= {"link": link}
         options = {k: v for k, v in options.items() if v}
         options |= {} if reversed_axes is None else {"reversed_axes": reversed_axes}
         return _for_formulation(path, formulation, options, overrides)
     overrides = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
-    check_known((*overrides, *(names or ())))
+    link = choice("link", link, LINKS)
     complex_axis = choice("complex_axis", complex_axis, ("first", "last", "none"))
     cells = choice("cells", cells, ROLES)
     require(reversed_axes in (None, 0, 1), f"reversed_axes is {reversed_axes!r}; expected a bool")
-    request = Request(
-        names or {}, users_as_rows, instance_axis, convention, users, complex_axis, cells, overrides
-    )
-    request.layout(False)  # a bad option is not the file's fault
+    layout = (users_as_rows, instance_axis, convention, users, complex_axis, cells)
     with open_arrays(path) as views:
+        saved = {"format_version", "H_d"} <= views[0].entries.keys()
+        chosen = LINKS[link] if link else DOWNLINK if saved else UPLINK
+        overrides = known(overrides, chosen)
+        request = Request(names or {}, *layout, overrides, chosen)
+        request.layout(False)  # a bad option is not the file's fault
+        for name in request.names:
+            # To go without one of the uplink's variables is no fault in a downlink.
+            check_known([name], UPLINK if not request.names[name] and name in NAMES else chosen)
         if reversed_axes is not None:
             require(len(views) > 1, f"{path} is not plain HDF5; leave out reversed_axes")
             views = [view for view in views if view.matlab == reversed_axes]
@@ -89,7 +101,8 @@ def load_problem(
             for warning in reading.warnings + _about_order(reading, views):
                 log.warning("warning: %s: %s", path, warning)
             return problem
-    raise InputError(f"{path}: {errors[0]}")
+        hint = "" if link or saved else downlink_hint(join_parts(views[0].entries, {}))
+    raise InputError(f"{path}: {errors[0]}{hint}")
 
 
 def _for_formulation(

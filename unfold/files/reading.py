@@ -1,7 +1,7 @@
 """One way to read a file: its variables under one layout, and what that leaves in doubt."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,30 +9,23 @@ from unfold.errors import InputError, require
 from unfold.files import axes, doubts, orders
 from unfold.files.cells import Unpacking
 from unfold.files.names import (
-    OF_RADAR,
     Names,
     field,
     join_parts,
     listed,
     match,
     may_be_no_channel,
+    of_radar,
     pick_cells,
     refuse_ties,
 )
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
 from unfold.storage.containers import Contents
 from unfold.storage.lazy import LazyArray, LazyArrays
-from unfold.system.catalogue import (
-    AXES,
-    CHANNELS,
-    DEFAULTS,
-    EXTENSIONS,
-    LINEAR_NAMES,
-    RIS_LINKS,
-    USER_LINKS,
-)
+from unfold.system.catalogue import DEFAULTS, EXTENSIONS, LINEAR_NAMES, UPLINK, Link
+from unfold.system.downlink import Downlink
 from unfold.system.layout import MAX_ENTRIES, Layout, fitted, place, stated_layout
-from unfold.system.problem import Problem, assemble
+from unfold.system.problem import Problem
 from unfold.system.variables import FLOORS, as_numbers, convert, has_radar
 
 
@@ -47,33 +40,36 @@ class Request(NamedTuple):
     complex_axis: str | None
     cells: str | None
     overrides: Mapping[str, np.ndarray]
+    link: Link
 
     def layout(self, matlab: bool) -> Layout:
         return stated_layout(
-            self.instance_axis, self.users_as_rows, self.convention, self.users, matlab
+            self.instance_axis, self.users_as_rows, self.convention, self.users, matlab, self.link
         )
 
 
 class Reading:
-    """One file on its way to a Problem. Sizes are checked before any channel takes memory."""
+    """One file on its way to instances. Sizes are checked before any channel takes memory."""
 
     def __init__(self, contents: Contents, request: Request) -> None:
         self.request, self.layout = request, request.layout(contents.matlab)
         self.entries = pick_cells(join_parts(contents.entries, request.names), request.names)
         self.replaced = {LINEAR_NAMES.get(name, name) for name in request.overrides}
         self.settled = self.replaced | {LINEAR_NAMES.get(name, name) for name in request.names}
-        self._choose(match(self.entries, request.names, self.replaced))
+        self.link = request.link
+        self._choose(match(self.entries, request.names, self.replaced, self.link))
 
     def _choose(self, matches: Mapping[str, list[str]]) -> None:
         """Find the variables to read, as plain arrays whose shapes fit."""
         self.sources = {name: found[0] for name, found in matches.items() if len(found) == 1}
-        self.needless = set(OF_RADAR) - self.settled  # without a radar
-        refuse_ties(matches, self.needless)
+        link = self.link
+        self.needless = of_radar(link) - self.settled  # without a radar
+        refuse_ties(matches, self.needless, link)
         stored = {name: self.entries[source] for name, source in self.sources.items()}
-        links = {k: v for k, v in stored.items() if k in CHANNELS and v.size != 1}
-        if not self.settled.intersection(RIS_LINKS[1:]):
+        links = {k: v for k, v in stored.items() if k in link.channels and v.size != 1}
+        if not self.settled.intersection((link.bs_hop, link.user_hop, "cascade")):
             hops = {k: v for k, v in stored.items() if not may_be_no_channel(k, self.sources[k], v)}
-            refuse_other_systems(hops, unused_variables(self.entries, self.sources.values()))
+            refuse_other_systems(hops, unused_variables(self.entries, self.sources.values()), link)
         # To read one field of a MAT v7 struct inflates them all, so the sizes come first.
         self._arranged({k: v for k, v in links.items() if not self._is_loose_sensing_link(k)})
 
@@ -81,7 +77,7 @@ class Reading:
         senses = has_radar({**floors, **self.request.overrides})
         if senses:
             self.needless.clear()
-            refuse_ties(matches, self.needless)
+            refuse_ties(matches, self.needless, link)
         unsure = {k: v for k, v in stored.items() if self._is_unsure(k, v, senses)}
         sure = {name: entry for name, entry in stored.items() if name not in unsure}
         chosen, self.warnings = self._arranged(sure)
@@ -95,32 +91,38 @@ class Reading:
         """Return what this reading makes of the shapes."""
         return orders.meaning(self.stored, self.chosen, self.request.overrides, self.layout)
 
-    def problem(self) -> Problem:
+    def problem(self) -> Any:
         """Return the file's problem, and leave in `warnings` what was in doubt."""
         request, stored, sure, chosen = self.request, self.stored, self.sure, self.chosen
         unused = unused_variables(self.entries, self.sources.values())
         given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
-        missing = [
-            name for name in AXES if name not in {*given, *DEFAULTS, *EXTENSIONS, *self.needless}
-        ]
-        found = f"; the file has {listed(self.entries)}{naming_hint(missing, unused)}"
+        link = self.link
+        other_form = link.hops if "cascade" in given else link.cascades
+        absent = {*given, *DEFAULTS, *EXTENSIONS, *self.needless, *other_form}
+        hint = naming_hint([name for name in link.axes if name not in absent], unused, link)
         values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
-        sizes, arrays = convert(values, self.layout, found)
+        found = f"; the file has {listed(self.entries)}{hint}"
+        sizes, arrays, misfit = convert(values, self.layout, found)
 
-        self.warnings += unused_warnings(chosen, unused, self.settled, arrays)
-        if request.users is None and not any(x.cells for k, x in stored.items() if k in USER_LINKS):
+        self.warnings += unused_warnings(chosen, unused, self.settled, arrays, link)
+        in_cells = any(x.cells for k, x in stored.items() if k in link.user_links)
+        if request.users is None and not in_cells and "format_version" not in self.entries:
             self.warnings += doubts.about_users(chosen, self.layout, sizes)
         if request.complex_axis is None:
             self.warnings += doubts.about_parts(sure)
-        if not (request.convention or request.users_as_rows or "format_version" in self.entries):
+        # A file with these names was written for us, and so in our convention.
+        ours = (
+            "format_version" in self.entries or field(self.sources.get("cascade", "")) == "cascade"
+        )
+        if not (request.convention or request.users_as_rows or ours):
             self.warnings += doubts.about_convention(sure, chosen, self.layout, sizes)
         if request.instance_axis is None:
-            self.warnings += doubts.about_draws(chosen, unused, sizes, arrays)
-        return assemble(sizes, arrays)
+            self.warnings += doubts.about_draws(chosen, unused, sizes, arrays, self.layout)
+        return (Problem if link is UPLINK else Downlink).assembled(sizes, arrays, misfit)
 
     def _is_unsure(self, name: str, entry: LazyArray, senses: bool) -> bool:
         """Return whether a variable may be a 0 for no link, or bear a link's name by chance."""
-        if name not in CHANNELS:
+        if name not in self.link.channels:
             return False
         if entry.size == 1 and entry.kind != "other" and not entry.read().any():
             self.settled.add(name)
@@ -133,7 +135,7 @@ class Reading:
     def _is_loose_sensing_link(self, name: str) -> bool:
         """Return whether a link that only a radar needs is matched up to case and underscores."""
         exact = name in self.request.names or field(self.sources[name]) == name
-        return name in OF_RADAR and not exact
+        return name in of_radar(self.link) and not exact
 
     def _arranged(self, stored: LazyArrays) -> tuple[LazyArrays, list[str]]:
         """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
@@ -145,7 +147,7 @@ class Reading:
         try:
             unpacked = Unpacking(joined, self.sources, self.layout, self.request.cells)
             chosen, about_axes = axes.drop_subcarrier(unpacked.plain, self.layout)
-            axes.refuse_further_axes(chosen)
+            axes.refuse_further_axes(chosen, self.layout)
             place(axes.shapes_of(chosen), self.layout)
         except InputError as error:
             ends = [] if end else axes.ends_with_parts(stored)
@@ -160,7 +162,7 @@ class Reading:
         source = self.sources[name]
         by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
         needless = not senses and self._is_loose_sensing_link(name)
-        lone_hop = name in RIS_LINKS and "h_RU" not in self.sources
+        lone_hop = name in self.link.hops and self.link.user_hop not in self.sources
         if entry.kind == "other" or lone_hop or (by_chance and needless):
             return {}
         try:

@@ -7,7 +7,8 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.storage.containers import check_suffix, read_arrays
-from unfold.system.solution import FIELDS, OPTIONAL, from_stored
+from unfold.system.precoders import DownlinkSolution
+from unfold.system.solution import OPTIONAL, Solution, from_stored
 
 _AXES = {"phi": 1, "W": 2, "q": 1, "U": 2, "u_0": 1, "rates": 1, "scatter_u": 2, "scatter_sinr": 1}
 
@@ -19,7 +20,8 @@ def load_solution(path: str | PathLike[str]) -> Any:
         from unfold.files.general import solution_of  # it loads PyTorch
 
         return solution_of(path, arrays, check_suffix(path) == ".mat")
-    for name in FIELDS:
+    kind: Any = Solution if arrays.keys() & {"q", "U", "radar_sinr"} else DownlinkSolution
+    for name in kind.fields:
         if name in OPTIONAL and name not in arrays:
             continue
         require(name in arrays, f"{path} is not a solution file: {name} is missing")
@@ -28,7 +30,7 @@ def load_solution(path: str | PathLike[str]) -> Any:
             array = array.reshape(array.shape + (1,) * (axes + 1 - array.ndim))
             arrays[name] = np.moveaxis(array, -1, 0) if axes else array.ravel()
     try:
-        return from_stored(arrays)
+        return from_stored(kind, arrays)
     except (ValueError, IndexError) as error:
         raise InputError(
             f"{path}: the shapes of the solution do not fit each other ({error})"

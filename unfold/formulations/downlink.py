@@ -128,5 +128,7 @@ class PowerControl(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        problem = dataclasses.replace(scenario, Nr=scenario.K).draw(count, seed, split, batch)
+        problem = dataclasses.replace(scenario, Nr=scenario.K, link="uplink").draw(
+            count, seed, split, batch
+        )
         return arrays_of(problem, self) | {"gains": np.abs(problem.h_BU) ** 2}

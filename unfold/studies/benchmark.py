@@ -35,6 +35,7 @@ from unfold.methods import Solver, solver, tracked
 from unfold.network.model import COMPILED
 from unfold.storage.atomic import write_text
 from unfold.studies import yardsticks
+from unfold.studies.downlink_speed import downlink_rows
 from unfold.studies.formulation_speed import formulation_rows
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
@@ -211,6 +212,10 @@ class Benchmark:
             seconds = self.each(solver(threads=1), draw(Scenario(K=K, Nr=Nr), range(32)))
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
 
+    def downlink(self) -> Iterator[Row]:
+        """A downlink against an uplink and against WMMSE, and its growth."""
+        return downlink_rows(self.settings.draws, self.settings.seconds)
+
     def formulations(self) -> Iterator[Row]:
         """The general network against Pymanopt, the cost of its layer, and its growth."""
         return formulation_rows(self.settings.downlinks, self.settings.seconds)
@@ -274,6 +279,7 @@ PARTS = (
     "kernel",
     "cvxpy",
     "sizes",
+    "downlink",
     "formulations",
     "files",
     "processes",

@@ -1,6 +1,7 @@
 """The one list of a problem's variables. Files, settings and checks all follow from it."""
 
-from typing import Annotated, NamedTuple
+from collections.abc import Mapping
+from typing import Annotated, Any, NamedTuple
 
 from numpy import inf, ndarray
 
@@ -54,22 +55,63 @@ class Variables(NamedTuple):
     P_total: Annotated[ndarray, Limit(default=inf, unit="dBm")]
 
 
-_KINDS = {name: hint.__metadata__[0] for name, hint in Variables.__annotations__.items()}
-_FIRST = ("h_BU", "G_r", "h_RU", "G_t", "H_s")  # their sizes tell how to read the others
-AXES = {name: tuple(_KINDS[name].axes.split()) for name in (*_FIRST, *_KINDS)}
-AXES = dict(sorted(AXES.items(), key=lambda item: isinstance(_KINDS[item[0]], Limit)))
-CHANNELS = {name: axes for name, axes in AXES.items() if isinstance(_KINDS[name], Channel)}
-MATRICES = {name: axes for name, axes in CHANNELS.items() if len(axes) == 2}
-LIMITS: dict[str, Limit] = {name: kind for name, kind in _KINDS.items() if name not in CHANNELS}
+@borrowed
+class DownlinkVariables(NamedTuple):
+    """A downlink's variables, stored likewise. Its limits are a problem's, with noise per user."""
+
+    H_d: Annotated[ndarray, Channel("K Nt")]
+    H_r: Annotated[ndarray, Channel("K M")]
+    G: Annotated[ndarray, Channel("M Nt")]
+    P_BS: Annotated[ndarray, Limit(unit="dBm")]
+    noise_power: Annotated[ndarray, Limit("K", unit="dBm")]
+    weights: Annotated[ndarray, Limit("K", 1.0)]
+    min_rate: Annotated[ndarray, Limit("K", 0.0, "bit/s/Hz")]
+    phase_bits: Annotated[ndarray, Limit(default=0.0)]
+
+
+class Link:
+    """One direction's variables, and the part that each channel plays.
+
+    `first` lists the direct link, the hop between the BS and the surface, the users' hop, and any
+    other matrices: their sizes tell how to read the rest. `cascades` has the axes of the products
+    that may be given in place of the `hops`.
+    """
+
+    def __init__(
+        self, name: str, variables: Any, first: tuple[str, ...], cascades: Mapping[str, str]
+    ) -> None:
+        self.name, self.variables, self.cascades = name, variables, tuple(cascades)
+        kinds = {k: hint.__metadata__[0] for k, hint in variables.__annotations__.items()}
+        kinds |= {k: Channel(axes) for k, axes in cascades.items()}
+        axes = {k: tuple(kinds[k].axes.split()) for k in (*first, *cascades, *kinds)}
+        self.limits: dict[str, Limit] = {k: x for k, x in kinds.items() if isinstance(x, Limit)}
+        self.channels = {k: x for k, x in axes.items() if k not in self.limits}
+        self.axes = self.channels | axes
+        self.decibel_names = {k: f"{k}_{x.unit}" for k, x in self.limits.items() if "dB" in x.unit}
+        self.names = (*self.axes, *self.decibel_names.values())
+        self.direct, self.bs_hop, self.user_hop = first[:3]
+        self.antennas = axes[self.bs_hop][1]
+        self.hops = tuple(k for k in variables._fields if k in first and "M" in axes[k])
+        self.user_links = tuple(k for k, x in self.channels.items() if "K" in x)
+
+
+ESTIMATED = ("h_BU", "G_r", "h_RU", "G_t", "H_s")  # the links that csi_nmse applies to
+UPLINK = Link("uplink", Variables, ESTIMATED, {"cascade": "Nr M K", "cascade_SI": "Nr M Nt"})
+DOWNLINK = Link("downlink", DownlinkVariables, ("H_d", "G", "H_r"), {"cascade": "K M Nt"})
+LINKS = {link.name: link for link in (UPLINK, DOWNLINK)}
+ANY_CHANNEL = {*UPLINK.channels, *DOWNLINK.channels}
+
+# The rest describes what a Problem holds.
+AXES = {name: axes for name, axes in UPLINK.axes.items() if name not in UPLINK.cascades}
+CHANNELS = {name: axes for name, axes in AXES.items() if name in UPLINK.channels}
+LIMITS = UPLINK.limits
 DEFAULTS = {name: x.default for name, x in LIMITS.items() if x.default is not None}
-DECIBEL_NAMES = {name: f"{name}_{x.unit}" for name, x in LIMITS.items() if "dB" in x.unit}
+DECIBEL_NAMES = UPLINK.decibel_names
 LINEAR_NAMES = {decibel: linear for linear, decibel in DECIBEL_NAMES.items()}
 NAMES = (*AXES, *LINEAR_NAMES)
 EXTENSIONS = Variables._fields[Variables._fields.index("h_RT") :]
 
-ESTIMATED = _FIRST  # the links that csi_nmse applies to
-USER_LINKS = ("h_BU", "h_RU")
-RIS_LINKS = ("G_t", "G_r", "h_RU")
+RIS_LINKS = UPLINK.hops
 ECHO_RIS_LINKS = ("h_RT", "scatter_RIS")
 SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
 SCATTER = tuple(name for name, axes in AXES.items() if "L" in axes)

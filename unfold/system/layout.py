@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require
-from unfold.system.catalogue import AXES, LINEAR_NAMES, USER_LINKS
+from unfold.system.catalogue import DOWNLINK, LINEAR_NAMES, UPLINK, Link
 
 Shape = tuple[int, ...]
 
@@ -34,12 +34,23 @@ class Convention(NamedTuple):
     meaning: str
 
 
+_DOCUMENTED = Convention((), (), "the documented shapes")
 CONVENTIONS = {
-    "paper": Convention((), (), "the documented shapes"),
-    "downlink": Convention(USER_LINKS, ("G_r",), "written for H = H_d + H_r Theta G"),
-    "as_applied": Convention(
-        ("G_r", "H_s"), ("G_r", "H_s", "h_T", "scatter_T"), "holds G_r^H, H_s^H, h_T^H"
-    ),
+    UPLINK.name: {
+        "paper": _DOCUMENTED,
+        "downlink": Convention(
+            UPLINK.user_links, ("G_r",), "an uplink, written for H = H_d + H_r Theta G"
+        ),
+        "as_applied": Convention(
+            ("G_r", "H_s"), ("G_r", "H_s", "h_T", "scatter_T"), "holds G_r^H, H_s^H, h_T^H"
+        ),
+    },
+    DOWNLINK.name: {
+        "paper": _DOCUMENTED,
+        "hermitian": Convention(
+            ("H_d", "H_r"), ("H_d", "H_r"), "a column per user, for h_d^H + h_r^H Theta G"
+        ),
+    },
 }
 
 
@@ -54,11 +65,25 @@ class Layout(NamedTuple):
     matlab: bool = False
     convention: str = "paper"
     users: int | None = None
+    link: Link = UPLINK
+
+    @property
+    def conventions(self) -> dict[str, Convention]:
+        """The ways in which this link's channels may be written."""
+        return CONVENTIONS[self.link.name]
+
+    def axes(self, name: str) -> tuple[str, ...]:
+        """Return the documented axes of one instance of a variable, in any unit."""
+        return self.link.axes[LINEAR_NAMES.get(name, name)]
 
     def transposes(self, name: str) -> bool:
-        """Return whether a variable's two axes are stored in the other order."""
-        as_rows = self.users_as_rows and name in USER_LINKS
-        return as_rows or name in CONVENTIONS[self.convention].transposed
+        """Return whether a variable's axes are stored in the reverse of the documented order."""
+        as_rows = self.users_as_rows and name in self.link.user_links and self.axes(name)[0] != "K"
+        return as_rows or name in self.conventions[self.convention].transposed
+
+    def in_rows(self, name: str) -> bool:
+        """Return whether a link is stored with a row per user; any other, if it is turned."""
+        return self.transposes(name) != (name in self.link.user_links and self.axes(name)[0] == "K")
 
 
 def stated_layout(
@@ -67,6 +92,7 @@ def stated_layout(
     convention: str | None,
     users: int | None,
     matlab: bool = False,
+    link: Link = UPLINK,
 ) -> Layout:
     """Return the Layout that a user's options describe, after checking them."""
     require(
@@ -75,9 +101,9 @@ def stated_layout(
     )
     require(users_as_rows in (None, 0, 1), f"users_as_rows is {users_as_rows!r}; expected a bool")
     axis = choice("instance_axis", instance_axis, ("first", "last"))
-    convention = choice("convention", convention, CONVENTIONS) or "paper"
+    convention = choice("convention", convention, CONVENTIONS[link.name]) or "paper"
     last = axis == "last" if axis else matlab
-    return Layout(last, bool(users_as_rows), matlab, convention, users and int(users))
+    return Layout(last, bool(users_as_rows), matlab, convention, users and int(users), link)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str | None:
@@ -126,8 +152,9 @@ def _hint(shapes: Mapping[str, Shape], layout: Layout) -> str:
         ("instance_last", last, f"instance_axis={'last' if last else 'first'}"),
         ("users_as_rows", False, "users_as_rows=false"),
         ("users_as_rows", True, "users_as_rows=true (if G_r is applied as G_r^H)"),
-        *(("convention", k, f"convention={k} ({v.meaning})") for k, v in CONVENTIONS.items()),
     ]
+    for name, convention in layout.conventions.items():
+        changes.append(("convention", name, f"convention={name} ({convention.meaning})"))
     if layout.users is None:
         changes.append(("users", 1, "users=1"))
     for count in (1, 2, 3):
@@ -145,16 +172,19 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
     def turn(name: str) -> tuple[bool, int]:
         """Matrices come first, since their sizes tell how to read a vector."""
         as_vector = _lacks_user_axis(name, shapes[name], layout)
-        return as_vector, list(AXES).index(LINEAR_NAMES.get(name, name))
+        return as_vector, list(layout.link.axes).index(LINEAR_NAMES.get(name, name))
 
     sizes = {"K": layout.users} if layout.users else {}
     origins = {"K": f"users={layout.users}"} if layout.users else {}
     placements: dict[str, Placement] = {}
     for name in sorted(shapes, key=turn):
-        stored, axes = shapes[name], AXES[LINEAR_NAMES.get(name, name)]
+        stored, axes = shapes[name], layout.axes(name)
         if _lacks_user_axis(name, stored, layout):
-            order, shape = _place_variable(name, axes[:1], stored, sizes, layout)
-            placement = Placement(order, (*shape, 1))
+            rest = tuple(axis for axis in axes if axis != "K")
+            order, shape = _place_variable(name, rest, stored, sizes, layout)
+            placement = Placement(
+                order, (shape[0], 1, *shape[1:]) if axes[0] == "K" else (*shape, 1)
+            )
         else:
             placement = _place_variable(name, axes, stored, sizes, layout)
         found = dict(zip(("n", *axes), placement.shape, strict=True))
@@ -181,14 +211,16 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
 
 def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
     """Return whether the one user's link is a vector, as a row or a column, in each instance."""
-    if layout.users != 1 or name not in USER_LINKS or len(stored) not in (2, 3):
+    if layout.users != 1 or name not in layout.link.user_links or len(stored) not in (2, 3):
         return False
+    if name in layout.link.cascades:
+        return (*stored, 1)[0 if layout.in_rows(name) else 2] != 1
     own = stored[:2] if layout.instance_last else stored[-2:]
-    return own[0 if layout.transposes(name) else 1] != 1 and (len(stored) == 2 or 1 in own)
+    return own[0 if layout.in_rows(name) else 1] != 1 and (len(stored) == 2 or 1 in own)
 
 
 def _expected(name: str, layout: Layout) -> str:
-    axes = AXES[LINEAR_NAMES.get(name, name)]
+    axes = layout.axes(name)
     if layout.transposes(name):
         axes = axes[::-1]
     where = "last" if layout.instance_last else "first"
@@ -200,19 +232,22 @@ def _place_variable(
 ) -> Placement:
     wrong = InputError(f"{name} has shape {stored}; expected {_expected(name, layout)}")
     order = tuple(range(len(stored)))
-    if len(stored) > 3:
+    if len(stored) > max(len(axes), 2) + 1 or len(stored) + 1 < len(axes) == 3:
         raise wrong
+    if len(stored) < len(axes) == 3:  # MATLAB drops a last axis of length 1
+        whole = _place_variable(name, axes, (*stored, 1), sizes, layout)
+        return whole._replace(order=tuple(axis for axis in whole.order if axis < 2))
     if layout.instance_last and len(stored) > len(axes):
         order = order[-1:] + order[:-1]
-    if len(axes) == 2 and layout.transposes(name) and len(stored) > 1:
-        order = order[:-2] + order[:-3:-1]
+    if len(axes) > 1 and layout.transposes(name) and len(stored) > 1:
+        order = order[: -len(axes)] + order[-len(axes) :][::-1]
     shape = tuple(stored[axis] for axis in order)
     long_axes = sum(size != 1 for size in shape)
 
-    if len(axes) == 2:
+    if len(axes) > 1:
         if len(shape) < 2:
-            shape = (math.prod(shape), 1)
-        return Placement(order, shape if len(shape) == 3 else (1, *shape))
+            shape = (1, math.prod(shape)) if axes[0] == "K" else (math.prod(shape), 1)
+        return Placement(order, shape if len(shape) > len(axes) else (1, *shape))
     if not axes:
         if long_axes > 1:
             raise wrong

@@ -6,6 +6,8 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.system.designs import Designs, allocate, blank_desk, record
+from unfold.system.downlink import Downlink
+from unfold.system.precoders import DownlinkSolution, checked, with_precoders
 from unfold.system.problem import Problem, check_problem, user_budgets
 from unfold.system.scaling import scale
 from unfold.system.sinr import effective_channels, mmse_filters, signatures
@@ -39,9 +41,12 @@ def _checked(
     return out
 
 
-def rescore(problem: Problem, design: Designs) -> Designs:
+def rescore(problem: Problem | Downlink, design: Designs) -> Designs:
     """Return the designs, filters included, with the rates and verdicts of these channels."""
-    out = _checked(problem, design.phi, design.W, design.q, design.filters)
+    if isinstance(problem, Downlink):
+        out = checked(problem, with_precoders(design.phi, design.W))
+    else:
+        out = _checked(problem, design.phi, design.W, design.q, design.filters)
     return out.with_statistics_of(design)
 
 
@@ -76,6 +81,29 @@ def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
     return np.broadcast_to(W, (n, *W.shape[1:]))
 
 
+def _uplink_designs(problem: Problem, phi: Any, W: Any, q: Any) -> Solution:
+    n, M, K, Nt, _ = problem.sizes
+    phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
+    require(not np.imag(q).any(), "q is complex; expected powers in W")
+    negative = q.real < -_ROUNDING * user_budgets(problem).max(1)[:, None] - _ROUNDING_WATTS
+    for row, user in np.argwhere(negative)[:1]:
+        raise InputError(
+            f"q is negative, as {q.real[row, user]:.3g} in instance {row}; expected powers in W"
+        )
+    return Solution(_checked(problem, phi, _beams(W, n, Nt), q.real.astype(float).clip(0), None))
+
+
+def _downlink_designs(problem: Downlink, phi: Any, W: Any) -> DownlinkSolution:
+    (n, M, K, Nt, _), W = problem.sizes, as_numbers("W", W)
+    require(
+        W.shape in ((Nt, K), (1, Nt, K), (n, Nt, K)),
+        f"W has shape {W.shape}; expected ({n}, {Nt}, {K}), or ({Nt}, {K}) for all instances: a "
+        "column per user",
+    )
+    out = with_precoders(_per_instance("phi", phi, n, M), np.broadcast_to(W, (n, Nt, K)))
+    return DownlinkSolution(checked(problem, out))
+
+
 def score(
     problem: Any,
     *,
@@ -95,30 +123,28 @@ def score(
     `converged`, one value or one per instance, pass on your method's statistics. A power just
     below 0, as convex solvers return it, counts as 0.
 
-    For the instances of a formulation, give its own variables by name.
+    For a Downlink give phi, unless it has no surface, and the precoders W (n, Nt, K) in √W. For
+    the instances of a formulation, give its own variables by name.
     """
     variables |= {name: x for name, x in (("phi", phi), ("W", W), ("q", q)) if x is not None}
     if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
         from unfold.system.general.solution import scored  # it loads PyTorch
 
         return scored(problem, variables, "the design", iterations=iterations, converged=converged)
-    check_problem(problem)
+    is_downlink = isinstance(problem, Downlink)
+    check_problem(problem.uplink if is_downlink else problem)
+    if is_downlink and not problem.sizes.M:
+        variables.setdefault("phi", 1)
     require(
-        set(variables) == {"phi", "W", "q"},
-        f"the design has {', '.join(variables) or 'nothing'}; expected phi, W and q",
+        set(variables) == ({"phi", "W"} if is_downlink else {"phi", "W", "q"}),
+        f"the design has {', '.join(variables) or 'nothing'}; expected "
+        + ("phi and W" if is_downlink else "phi, W and q"),
     )
-    n, M, K, Nt, _ = problem.sizes
-    phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
-    require(not np.imag(q).any(), "q is complex; expected powers in W")
-    negative = q.real < -_ROUNDING * user_budgets(problem).max(1)[:, None] - _ROUNDING_WATTS
-    for row, user in np.argwhere(negative)[:1]:
-        raise InputError(
-            f"q is negative, as {q.real[row, user]:.3g} in instance {row}; expected powers in W"
-        )
+    designs: Any = _downlink_designs if is_downlink else _uplink_designs
     with np.errstate(all="ignore"):  # what is not finite is flagged
-        out = _checked(problem, phi, _beams(W, n, Nt), q.real.astype(float).clip(0), None)
+        solution, n = designs(problem, **variables), len(problem)
     for name, value in (("iterations", iterations), ("converged", converged)):
         numbers = as_numbers(name, value)
         require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")
-        getattr(out, name)[:] = numbers
-    return Solution(out)
+        getattr(solution, name)[:] = numbers
+    return solution

@@ -1,9 +1,9 @@
 """A batch of designs with their rates and verdicts."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from functools import cached_property
 from os import PathLike
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -27,27 +27,14 @@ def _view(pick: Callable[[Designs, int], np.ndarray]) -> Any:
     return cached_property(lambda self: pick(self.designs, self.designs.q.shape[1]))
 
 
-class Solution:
-    """The designs for a Problem, as NumPy arrays with the instance axis first.
+class BaseSolution:
+    """What the designs of either link have. `fields` are the variables of its file."""
 
-    phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K), u_0 (n, Nr)
-    and scatter_u (n, Nr, L), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
-    radar_sinr (n) and scatter_sinr (n, L). An infeasible design has sum_rate 0, and `status` says
-    why. `iterations` (n) counts the layers or iterations that a design took, and `converged` (n)
-    says whether its method ran to its own end, and was not stopped at a limit.
-    `history` has one record per instance from the exact optimizer, and is otherwise empty.
-    """
-
+    fields: ClassVar[tuple[str, ...]]
     phi = _view(lambda x, K: x.phi)
     W = _view(lambda x, K: x.W)
-    q = _view(lambda x, K: x.q)
-    U = _view(lambda x, K: x.filters[:, :K].swapaxes(1, 2))
-    u_0 = _view(lambda x, K: x.filters[:, K])
-    scatter_u = _view(lambda x, K: x.filters[:, K + 1 :].swapaxes(1, 2))
     rates = _view(lambda x, K: x.rates)
     sum_rate = _view(lambda x, K: x.sum_rate)
-    radar_sinr = _view(lambda x, K: x.echo_sinrs[:, 0])
-    scatter_sinr = _view(lambda x, K: x.echo_sinrs[:, 1:])
     iterations = _view(lambda x, K: x.iterations)
     converged = _view(lambda x, K: x.converged)
 
@@ -57,16 +44,16 @@ class Solution:
     def __len__(self) -> int:
         return len(self.designs.sum_rate)
 
-    def __getitem__(self, index: Any) -> "Solution":
+    def __getitem__(self, index: Any) -> Self:
         """Return the designs that an integer, slice, index array or mask selects."""
         rows = np.atleast_1d(np.arange(len(self))[index])
         history = tuple(self.history[row] for row in rows) if self.history else ()
-        part = Solution(self.designs.take(rows), history)
+        part = type(self)(self.designs.take(rows), history)
         part.status = self.status[rows]
         return part
 
     def __repr__(self) -> str:
-        return f"Solution(n={len(self)}, feasible={self.feasible.sum()})"
+        return f"{type(self).__name__}(n={len(self)}, feasible={self.feasible.sum()})"
 
     def __str__(self) -> str:
         if not len(self):
@@ -80,11 +67,10 @@ class Solution:
         ]
         return "\n".join(lines + [f"instance {i}: {self.status[i]}" for i in failed[:1]])
 
-    @property
-    def sizes(self) -> Sizes:
-        """The numbers of instances, RIS elements, users, transmit and receive antennas."""
-        x = self.designs
-        return Sizes(len(x.q), x.phi.shape[1], x.q.shape[1], x.W.shape[1], x.filters.shape[2])
+    @classmethod
+    def blank(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """Return a solution with room for the variables of a file."""
+        raise NotImplementedError
 
     @cached_property
     def feasible(self) -> np.ndarray:
@@ -104,6 +90,41 @@ class Solution:
         write_arrays(path, stored_designs(self), mat_version)
 
 
+class Solution(BaseSolution):
+    """The designs for a Problem, as NumPy arrays with the instance axis first.
+
+    phi (n, M), W (n, Nt, Nt) in √W, q (n, K) in W, unit-norm filters U (n, Nr, K), u_0 (n, Nr)
+    and scatter_u (n, Nr, L), rates (n, K) and the weighted sum_rate (n) in bit/s/Hz, and the linear
+    radar_sinr (n) and scatter_sinr (n, L). An infeasible design has sum_rate 0, and `status` says
+    why. `iterations` (n) counts the layers or iterations that a design took, and `converged` (n)
+    says whether its method ran to its own end, and was not stopped at a limit.
+    `history` has one record per instance from the exact optimizer, and is otherwise empty.
+    """
+
+    fields = FIELDS
+    q = _view(lambda x, K: x.q)
+    U = _view(lambda x, K: x.filters[:, :K].swapaxes(1, 2))
+    u_0 = _view(lambda x, K: x.filters[:, K])
+    scatter_u = _view(lambda x, K: x.filters[:, K + 1 :].swapaxes(1, 2))
+    radar_sinr = _view(lambda x, K: x.echo_sinrs[:, 0])
+    scatter_sinr = _view(lambda x, K: x.echo_sinrs[:, 1:])
+
+    @property
+    def sizes(self) -> Sizes:
+        """The numbers of instances, RIS elements, users, transmit and receive antennas."""
+        x = self.designs
+        return Sizes(len(x.q), x.phi.shape[1], x.q.shape[1], x.W.shape[1], x.filters.shape[2])
+
+    @classmethod
+    def blank(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        (n, M), (_, Nr, K), Nt = arrays["phi"].shape, arrays["U"].shape, arrays["W"].shape[1]
+        reflectors = 1 + np.shape(arrays.get("scatter_sinr", [[]]))[1]
+        return cls(allocate(n, Extent(M, K, Nt, Nr, reflectors, 0)))
+
+
+Kind = TypeVar("Kind", bound=BaseSolution)
+
+
 class Solver(Protocol):
     """What every method is. One of your own may leave out `start`, and end with `unfold.score`."""
 
@@ -111,28 +132,30 @@ class Solver(Protocol):
         """Return a design for each instance. `start` has designs of the same sizes to begin at."""
 
 
-def stored_designs(solution: Solution) -> dict[str, np.ndarray]:
+def stored_designs(solution: BaseSolution) -> dict[str, np.ndarray]:
     """Return the variables of a solution file."""
-    absent = () if solution.scatter_sinr.shape[1] else _OF_SCATTERERS
-    return {name: getattr(solution, name) for name in FIELDS if name not in absent}
+    absent = () if solution.designs.echo_sinrs.shape[1] > 1 else _OF_SCATTERERS
+    return {name: getattr(solution, name) for name in solution.fields if name not in absent}
 
 
-def from_stored(arrays: Mapping[str, np.ndarray]) -> Solution:
-    """Return the Solution with the variables of a solution file."""
-    (n, M), (_, Nr, K), Nt = arrays["phi"].shape, arrays["U"].shape, arrays["W"].shape[1]
-    reflectors = 1 + np.shape(arrays.get("scatter_sinr", [[]]))[1]
-    solution = Solution(allocate(n, Extent(M, K, Nt, Nr, reflectors, 0)))
-    for name in {*_DESIGN, *OPTIONAL} & arrays.keys():
+def from_stored(kind: type[Kind], arrays: Mapping[str, np.ndarray]) -> Kind:
+    """Return the solution with the variables of a solution file."""
+    solution = kind.blank(arrays)
+    for name in {*_DESIGN, *OPTIONAL}.intersection(kind.fields, arrays):
         getattr(solution, name)[:] = arrays[name]
     solution.designs.faults[:] = arrays["feasible"] == 0
     solution.status = np.char.rstrip(arrays["status"])
     return solution
 
 
-def join(parts: Iterable[Solution], problem: Problem) -> Solution:
+def join(parts: Iterable[Kind], problem: Sized) -> Kind:
     """Join the solutions of a problem's parts, one at a time."""
-    whole, statuses, start = Solution(allocate(len(problem), problem.extent)), [], 0
+    statuses: list[np.ndarray] = []
+    start = 0
     for part in parts:
+        if not statuses:
+            arrays = (np.zeros((len(problem), *x.shape[1:]), x.dtype) for x in part.designs)
+            whole = type(part)(Designs._make(arrays))
         whole.designs.put(range(start, start + len(part)), part.designs)
         statuses.append(part.status)
         start += len(part)

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputError, require
+from unfold.system.cascades import factored
 from unfold.system.catalogue import (
+    ANY_CHANNEL,
     AXES,
-    CHANNELS,
     DECIBEL_NAMES,
     DEFAULTS,
     ECHO_RIS_LINKS,
     ESTIMATED,
     LINEAR_NAMES,
-    NAMES,
-    RIS_LINKS,
     SCATTER,
     SENSING_LINKS,
+    UPLINK,
     USER_BUDGETS,
+    Link,
     Variables,
 )
-from unfold.system.layout import CONVENTIONS, Layout, Sizes, place
+from unfold.system.layout import Layout, Sizes, place
 
 MAX_PHASE_BITS = 16
 MAX_MIN_RATE = 100
@@ -84,10 +85,44 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def check_known(names: Iterable[str]) -> None:
-    """Refuse a name that is not one of a problem's variables."""
-    for name in names:
-        require(name in NAMES, f"unknown variable {name}; the variables are {', '.join(NAMES)}")
+def not_in_downlink(name: str) -> str:
+    """Return why a Downlink has no variable of this name, which a Problem has."""
+    if name.startswith("csi_nmse"):
+        return f"a Downlink takes its channels as exact, and has no {name}"
+    if name.startswith((*USER_BUDGETS, *ESTIMATED[:3])):
+        return f"{name} belongs to the uplink; a Downlink has H_d, H_r, G and the budget P_BS"
+    return (
+        f"a Downlink has no radar, and so no {name}; a downlink with a radar is a formulation, "
+        "such as angle_crb or beampattern"
+    )
+
+
+def check_known(names: Iterable[str], link: Link = UPLINK) -> None:
+    """Refuse a name that is not one of a link's variables."""
+    for name in (name for name in names if name not in link.names):
+        require(name not in UPLINK.names, not_in_downlink(name))
+        hint = " (it belongs to a Downlink, or link=downlink)" * (name in ANY_CHANNEL)
+        raise InputError(
+            f"unknown variable {name}{hint}; the variables are {', '.join(link.names)}"
+        )
+
+
+def known(given: Mapping[str, np.ndarray], link: Link) -> dict[str, np.ndarray]:
+    """Return variables whose names are checked. A downlink takes Gamma_r=0 and csi_nmse=0 too."""
+    true_anyway = {"Gamma_r", "csi_nmse"}.difference(link.names)
+    kept = {name: x for name, x in given.items() if name not in true_anyway or x.any()}
+    check_known(kept, link)
+    return kept
+
+
+def refuse_hops(given: Mapping[str, np.ndarray], link: Link) -> None:
+    """Refuse a link to the surface, which cannot go with a cascade."""
+    for name in (*link.hops, *ECHO_RIS_LINKS):
+        require(
+            not np.any(given.get(name, 0)),
+            f"{name} cannot go with a cascade, which leaves the scale of each hop unknown; give "
+            f"either {' and '.join(link.cascades)}, or the hops {', '.join(link.hops)}",
+        )
 
 
 def has_radar(given: Mapping[str, np.ndarray]) -> bool:
@@ -98,23 +133,27 @@ def has_radar(given: Mapping[str, np.ndarray]) -> bool:
     )
 
 
-def _without_blanks(given: Mapping[str, np.ndarray], senses: bool) -> dict[str, np.ndarray]:
+def _without_blanks(
+    given: Mapping[str, np.ndarray], senses: bool, link: Link
+) -> dict[str, np.ndarray]:
     """Return the variables without the links that are written as [] or 0 to leave them out."""
     empty = {name for name, array in given.items() if not array.size}
     zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
-    blank = zero & {"H_s", *ECHO_RIS_LINKS}
+    blank = zero & {"H_s", "cascade_SI", *ECHO_RIS_LINKS}
     blank |= {name for name in empty if LINEAR_NAMES.get(name, name) in SCATTER}
     blank |= set() if senses else empty.intersection(SENSING_LINKS)
     for hop, direct in _DIRECT_ECHOES.items():
         blank |= zero.intersection(direct) if hop in given and hop not in zero else set()
-    if empty.issuperset(name for name in RIS_LINKS if name in given):
-        blank.update(RIS_LINKS)
-    else:
-        blank |= zero & {"h_BU"}
+    surface = {*link.hops, *link.cascades}.intersection(given)
+    blank |= surface if empty >= surface else zero & {link.direct}
+    blank |= empty.intersection(link.cascades)
+    if any(name in given and name not in blank for name in link.cascades):
+        refuse_hops(given, link)
+        blank.update(link.hops)
     return {name: array for name, array in given.items() if name not in blank}
 
 
-def _check_complete(names: Mapping[str, np.ndarray], senses: bool, found: str) -> None:
+def _check_complete(names: Mapping[str, np.ndarray], senses: bool, link: Link, found: str) -> None:
     """Refuse a missing variable, with a message that ends in `found`."""
     present = (
         has_radar({name: x for name, x in names.items() if name.startswith("Gamma_r")}),
@@ -123,15 +162,18 @@ def _check_complete(names: Mapping[str, np.ndarray], senses: bool, found: str) -
     needed = []
     for (hop, direct), is_there in zip(_DIRECT_ECHOES.items(), present, strict=True):
         needed += list(direct) * (is_there and hop not in names)
-    if any(name in names for name in (*RIS_LINKS, *ECHO_RIS_LINKS)):
-        needed += RIS_LINKS if senses else RIS_LINKS[1:]
+    if any(name in names for name in link.cascades):
+        needed += link.cascades[: 1 + senses]
+    elif any(name in names for name in (*link.hops, *ECHO_RIS_LINKS)):
+        needed += link.hops if senses else (link.bs_hop, link.user_hop)
     else:
-        needed.insert(0, "h_BU")
+        needed.insert(0, link.direct)
     for name in needed:
-        require(name in names, f"{name} ({'×'.join(AXES[name])}) is missing{found}")
-    needless = {"P_BS": not senses, "P_U": "P_total" in names or "P_total_dBm" in names}
+        require(name in names, f"{name} ({'×'.join(link.axes[name])}) is missing{found}")
+    shared = "P_total" in names or "P_total_dBm" in names
+    needless = {"P_BS": link is UPLINK and not senses, "P_U": shared}
     hints = {"Gamma_r": " (Gamma_r=0 is communication only)", "P_U": " (or P_total, for their sum)"}
-    for linear, decibel in DECIBEL_NAMES.items():
+    for linear, decibel in link.decibel_names.items():
         optional, hint = linear in DEFAULTS or needless.get(linear), hints.get(linear, "")
         require(
             optional or linear in names or decibel in names,
@@ -139,38 +181,54 @@ def _check_complete(names: Mapping[str, np.ndarray], senses: bool, found: str) -
         )
 
 
-def convert(values: Mapping[str, Any], layout: Layout, found: str = "") -> tuple[Sizes, Variables]:
-    """Return checked arrays with instances first and limits linear. Inputs may be aliased."""
-    given = {name: as_numbers(name, value) for name, value in values.items() if value is not None}
-    check_known(given)
-    senses = has_radar(given)
-    given = _without_blanks(given, senses)
-    _check_complete(given, senses, found)
+def convert(
+    values: Mapping[str, Any], layout: Layout, found: str = ""
+) -> tuple[Sizes, Any, np.ndarray | None]:
+    """Return checked arrays with instances first and limits linear. Inputs may be aliased.
+
+    Cascades become hops, and the last result is then the share of them that did not fit.
+    """
+    link, misfit = layout.link, None
+    given = known({k: as_numbers(k, x) for k, x in values.items() if x is not None}, link)
+    senses, stated = has_radar(given), given
+    given = _without_blanks(given, senses, link)
+    no_si = {x: stated[x] for x in ("cascade_SI",) if x in stated and "cascade" in given}
+    _check_complete(given | no_si, senses, link, found)
     sizes, placements = place({name: array.shape for name, array in given.items()}, layout)
 
     arrays: dict[str, np.ndarray] = {}
-    for name in filter(given.__contains__, NAMES):
+    for name in filter(given.__contains__, link.names):
         order, placed = placements[name]
         array = _checked(name, given[name].transpose(order).reshape(placed))
-        if name in CONVENTIONS[layout.convention].conjugated:
+        if name in layout.conventions[layout.convention].conjugated:
             array = array.conj()
         linear = LINEAR_NAMES.get(name, name)
         if linear in arrays:
             _check_agreement(linear, arrays[linear], array)
         arrays.setdefault(linear, array)
-    L = max((arrays[name].shape[-1] for name in SCATTER if name in arrays), default=0)
-    lengths = sizes._asdict() | {"L": L}
-    own = arrays.setdefault("P_U", np.full((1, 1), np.inf))
-    require(
-        np.isfinite(np.minimum(own.T, arrays.get("P_total", np.inf))).all(),
-        "P_U holds inf, and no P_total limits that user; expected finite numbers in one of them",
-    )
-    for name, axes in AXES.items():
-        shape = tuple(lengths[axis] for axis in axes)
-        if name not in arrays:
-            arrays[name] = np.full((1, *shape), 0j if name in CHANNELS else DEFAULTS.get(name, 0.0))
-        arrays[name] = frozen(np.broadcast_to(arrays[name], (len(arrays[name]), *shape)))
-    return sizes, Variables(**arrays)
+    if "P_U" in link.axes:
+        own = arrays.setdefault("P_U", np.full((1, 1), np.inf))
+        require(
+            np.isfinite(np.minimum(own.T, arrays.get("P_total", np.inf))).all(),
+            "P_U holds inf, and no P_total limits that user; expected finite numbers in one of "
+            "them",
+        )
+    if "cascade" in arrays:
+        hops, misfit = factored(arrays, link)
+        arrays, misfit = arrays | hops, np.broadcast_to(misfit, sizes.n)
+    return sizes, completed(arrays, sizes, link), misfit
+
+
+def completed(given: Mapping[str, np.ndarray], sizes: Sizes, link: Link) -> Any:
+    """Return a link's variables from checked arrays, with the absent ones at their defaults."""
+    L = max((given[name].shape[-1] for name in SCATTER if name in given), default=0)
+    lengths, arrays = sizes._asdict() | {"L": L}, []
+    for name in link.variables._fields:
+        shape = tuple(lengths[axis] for axis in link.axes[name])
+        absent = 0j if name in link.channels else DEFAULTS.get(name, 0.0)
+        array = given[name] if name in given else np.full((1, *shape), absent)
+        arrays.append(frozen(np.broadcast_to(array, (len(array), *shape))))
+    return link.variables._make(arrays)
 
 
 def _check_agreement(name: str, linear: np.ndarray, converted: np.ndarray) -> None:
@@ -195,7 +253,7 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
             where = f" in instance {index[0]} (counting from 0)" if len(array) > 1 else ""
             raise InputError(f"{name} holds {array[index]:g}{where}; expected {expectation}")
 
-    if name in CHANNELS:
+    if name in ANY_CHANNEL:
         refuse(~np.isfinite(array), "finite numbers")
         return np.asarray(array, complex, order="C")
     refuse(array.imag != 0, "real numbers")

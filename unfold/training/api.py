@@ -19,7 +19,7 @@ from unfold.network.black_box import BlackBox
 from unfold.network.eager import AnyNetwork, as_network
 from unfold.settings.compose import changed, checked
 from unfold.system.general.problem import FormulationProblem
-from unfold.system.problem import Problem
+from unfold.system.instances import Instances
 from unfold.training.losses import OwnLoss
 from unfold.training.monitor import validate
 from unfold.training.run import Run
@@ -71,10 +71,10 @@ def train(
     `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
     function loss(channels, design) of your own; its mean is minimised by backpropagation.
     `data` is a Scenario, a Mixture, any other `Source`, or a Problem, of which a tenth each is held
-    out for validation and test; so too the instances of a network's formulation. `settings` are
-    groups of conf/train.yaml, as in `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or
-    `seed=1`. A new folder `output` keeps the TensorBoard logs, the checkpoints and the best model
-    on validation.
+    out for validation and test; so too a Downlink, whose dual the network sees, or the instances
+    of a network's formulation. `settings` are groups of conf/train.yaml, as in
+    `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or `seed=1`. A new folder `output`
+    keeps the TensorBoard logs, the checkpoints and the best model on validation.
     """
     require(
         isinstance(net, torch.nn.Module),
@@ -84,9 +84,9 @@ def train(
     require(list(net.parameters()), f"{type(net).__name__} has no weights to train")
     loss = settings.pop("loss") if callable(settings.get("loss")) else None
     formulation = getattr(network, "formulation", None)
-    if formulation is not None and isinstance(data, Problem | Scenario):
-        data = formulation.problem(data) if isinstance(data, Problem) else formulation.source(data)
-    source = Dataset(data) if isinstance(data, Problem | FormulationProblem) else data
+    if formulation is not None and isinstance(data, Instances | Scenario):
+        data = formulation.source(data) if isinstance(data, Scenario) else formulation.problem(data)
+    source = Dataset(data) if isinstance(data, Instances | FormulationProblem) else data
     require(
         isinstance(source, Source),
         f"data is {type(data).__name__}; expected a Scenario, a Problem or another Source",

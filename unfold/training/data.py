@@ -8,7 +8,7 @@ from unfold.channels.mixture import Mixture
 from unfold.datasets.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
 from unfold.formulations.mixture import FormulationMixture
-from unfold.methods import solver
+from unfold.methods import FOR_DOWNLINKS, solver
 from unfold.optimizers.exact import refusal
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
@@ -47,6 +47,11 @@ def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
     return Mixture(settings.mixture == "all", reflectors, shared_budgets=reflectors)
 
 
+def _for_network(problem: Any) -> Any:
+    """Return what the layers work on: for a Downlink, its dual."""
+    return getattr(problem, "uplink", problem)
+
+
 class TrainingData:
     """The teacher set, the validation set and the fresh draws of a run.
 
@@ -62,10 +67,16 @@ class TrainingData:
         size, seed = settings.trainer.batch_size, settings.seed
         held_out = settings.trainer.validation_instances
         taught = settings.loss.teacher_instances * bool(settings.imitation_steps)
-        self.validation = batches(self.source, held_out, size, seed, "validation")
-        self.taught = batches(self.source, taught, size, seed, "teacher")
+        self.validation, self.taught = (
+            list(map(_for_network, batches(self.source, count, size, seed, split)))
+            for count, split in ((held_out, "validation"), (taught, "teacher"))
+        )
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
+        require(
+            settings.teacher.method not in FOR_DOWNLINKS,
+            f"teacher.method is {settings.teacher.method}; expected exact, search or none",
+        )
         if settings.teacher.method != "none":
             solver(settings.teacher.method, **settings.teacher.options)  # checks the options
         require(
@@ -109,9 +120,8 @@ class TrainingData:
                 index = number % len(self.taught)
                 yield Minibatch(number, self.taught[index], self.targets[index], loss.work_cost)
             elif (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1:
-                problem = self.settings.draw(size, seed, "train", number)
+                problem = _for_network(self.settings.draw(size, seed, "train", number))
                 yield Minibatch(number, problem, None, loss.focus_work_cost)
             else:
-                yield Minibatch(
-                    number, self.source.draw(size, seed, "train", number), None, loss.work_cost
-                )
+                problem = _for_network(self.source.draw(size, seed, "train", number))
+                yield Minibatch(number, problem, None, loss.work_cost)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from unfold.errors import require
 from unfold.system.general.problem import FormulationProblem, arrays_of
 from unfold.system.general.sets import Set
-from unfold.system.problem import Problem
+from unfold.system.instances import Instances
 
 
 class Formulation:
@@ -29,14 +29,14 @@ class Formulation:
         """Return `maximize` or `minimize` of the objective, with the constraints by name."""
         raise NotImplementedError("a Formulation needs the method evaluate(self, data, ...)")
 
-    def problem(self, channels: Problem | None = None, /, **arrays: Any) -> FormulationProblem:
+    def problem(self, channels: Instances | None = None, /, **arrays: Any) -> FormulationProblem:
         """Return instances. An array with one more axis than `axes` says has an entry for each.
 
         A `Problem` gives the arrays that have its names, and those of the reciprocal downlink:
-        H_d, H_r, G and P.
+        H_d, H_r, G and P. A `Downlink` gives its own, with P_BS as P too.
         """
         require(
-            channels is None or isinstance(channels, Problem),
+            channels is None or isinstance(channels, Instances),
             f"problem() got {type(channels).__name__}; expected arrays by name, or a Problem",
         )
         taken = {} if channels is None else arrays_of(channels, self)

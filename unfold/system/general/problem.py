@@ -12,12 +12,13 @@ from torch import Tensor
 
 from unfold.errors import InputError, require
 from unfold.storage.containers import write_arrays
-from unfold.system.catalogue import DEFAULTS, OF_REFLECTORS, Variables
-from unfold.system.problem import Problem, in_use, user_budgets
+from unfold.system.catalogue import DEFAULTS, OF_REFLECTORS
+from unfold.system.instances import Instances, in_use
+from unfold.system.problem import Problem, user_budgets
 
 
-def arrays_of(problem: Problem, formulation: Any) -> dict[str, np.ndarray]:
-    """Return the arrays of a Problem that a formulation names, and refuse what it would ignore.
+def arrays_of(problem: Instances, formulation: Any) -> dict[str, np.ndarray]:
+    """Return the arrays that a formulation names, and refuse what it would ignore.
 
     By reciprocity the downlink from the receive array has H_d = h_BU^T, H_r = h_RU^T and G = G_r*.
     """
@@ -29,9 +30,17 @@ def arrays_of(problem: Problem, formulation: Any) -> dict[str, np.ndarray]:
             name in axes or not matters,
             f"{type(formulation).__name__} does not model {name}; leave it out, or add it to axes",
         )
-    known = {name: getattr(problem, name) for name in Variables._fields}
-    known |= {"H_d": problem.h_BU.swapaxes(1, 2), "H_r": problem.h_RU.swapaxes(1, 2)}
-    known |= {"G": problem.G_r.conj(), "P": problem.P_BS, "P_U": user_budgets(problem)}
+    known = {name: getattr(problem, name) for name in problem.variables._fields}
+    known["P"] = problem.P_BS
+    if isinstance(problem, Problem):
+        known |= {"H_d": problem.h_BU.swapaxes(1, 2), "H_r": problem.h_RU.swapaxes(1, 2)}
+        known |= {"G": problem.G_r.conj(), "P_U": user_budgets(problem)}
+    elif axes.get("noise_power") == "":
+        require(
+            not np.ptp(problem.noise_power, 1).any(),
+            f"{type(formulation).__name__} has one noise_power, but the users' differ",
+        )
+        known["noise_power"] = problem.noise_power[:, 0]
     # A formulation's own default stands, unless the Problem has set the variable.
     unset = set(formulation.defaults) & set(DEFAULTS) - set(in_use(problem))
     return {name: known[name] for name in axes if name in known and name not in unset}

@@ -1,0 +1,277 @@
+"""The compiled steps of the downlink's classical methods, at unit noise and a unit budget.
+
+Each objective is a weighted sum rate f in nats. Its `slope` holds the rows s_k with
+df = 2 Re Σ_k dh_k s_k, for the rows h_k of H = H_d + H_r Φ G.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.runtime.algebra import (
+    absorb,
+    energy,
+    inners,
+    power,
+    solve,
+    start_factor,
+    times,
+)
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+
+ZERO_FORCING, FIXED_PRECODERS, CHANNEL_GAIN = range(3)  # what the phases maximise
+_HALVINGS, _FIRST_TURN, _RIDGE, _TINY = 20, 0.5, 1e-13, 1e-200
+
+
+@borrowed
+class Precoding(NamedTuple):
+    """One instance and its design. Channels are held conjugated, as `inners` takes them.
+
+    direct (K, Nt), users (K, M) and hop (Nt, M) are H_d*, H_r* and G^H, and H (K, Nt) is H* at the
+    phases `theta` (M). W (K, Nt) has a precoder in each row. Zero forcing gives power only to the
+    users that are `served` (K). The rest is working space.
+    """
+
+    direct: np.ndarray
+    users: np.ndarray
+    hop: np.ndarray
+    weights: np.ndarray
+    served: np.ndarray
+    theta: np.ndarray
+    H: np.ndarray
+    W: np.ndarray
+    slope: np.ndarray
+    turned: np.ndarray  # (Nt + 1, M); the last row is φ*
+    steps: np.ndarray  # (3, M): the last phases, their gradient, and the new gradient
+    heard: np.ndarray  # (K + 1, K)
+    levels: np.ndarray  # (2, K)
+    over_users: np.ndarray  # a factor, (K + 1, K)
+    over_antennas: np.ndarray  # a factor, (Nt + 1, Nt)
+
+
+def workspace(H_d: np.ndarray, H_r: np.ndarray, G: np.ndarray, weights: np.ndarray) -> Precoding:
+    """Return one scaled instance, with every user served."""
+    (K, Nt), M = H_d.shape, len(G)
+    links = (np.ascontiguousarray(x.conj()) for x in (H_d, H_r, G.T))
+    design = (np.zeros(shape, complex) for shape in ((K, Nt), (K, Nt), (K, Nt), (Nt + 1, M)))
+    factors = (np.zeros((size + 1, size), complex) for size in (K, Nt))
+    rest = np.zeros((3, M)), np.zeros((K + 1, K), complex), np.zeros((2, K))
+    fields = (*links, np.array(weights), np.ones(K, bool), np.zeros(M), *design, *rest, *factors)
+    return Precoding._make(fields)
+
+
+@leaf
+def _channel(w: Precoding) -> None:
+    (K, Nt), phi = w.H.shape, w.turned[len(w.hop)]
+    for m in range(len(phi)):
+        phi[m] = complex(np.cos(w.theta[m]), -np.sin(w.theta[m]))
+    for t in range(Nt):
+        row, hop = w.turned[t], w.hop[t]
+        for m in range(len(phi)):
+            row[m] = (hop[m] * phi[m]).conjugate()
+    inners(w.users, w.turned[:Nt], w.H)
+    for k in range(K):
+        for t in range(Nt):
+            w.H[k, t] = w.direct[k, t] + w.H[k, t].conjugate()
+
+
+@leaf
+def _rate(w: Precoding) -> float:
+    """Return f under the present precoders. `levels` gets each user's whole and unwanted power."""
+    (K, Nt), value = w.H.shape, 0.0
+    inners(w.H, w.W, w.heard)
+    for k in range(K):
+        rest = 1.0
+        for j in range(K):
+            rest += power(w.heard[k, j]) * (j != k)
+        total = rest + power(w.heard[k, k])
+        w.levels[0, k], w.levels[1, k] = total, rest
+        value += w.weights[k] * np.log1p(power(w.heard[k, k]) / rest)
+        for t in range(Nt):
+            w.slope[k, t] = 0j
+        for j in range(K):
+            pull = times(w.heard[k, j].conjugate(), w.weights[k] * (1 / total - (j != k) / rest))
+            for t in range(Nt):
+                w.slope[k, t] += pull * w.W[j, t]
+    return value
+
+
+@leaf
+def _water_fill(w: Precoding) -> float:
+    """Set the SINRs γ_k = (weight_k ν / c_k − 1)⁺ that spend the budget; return the level ν."""
+    costs, sinrs, level = w.levels[0], w.levels[1], np.inf
+    for _ in range(len(costs)):
+        spent, shares = 1.0, _TINY
+        for k in range(len(costs)):
+            if w.served[k] and w.weights[k] * level > costs[k]:
+                spent, shares = spent + costs[k], shares + w.weights[k]
+        level = min(level, spent / shares)
+    for k in range(len(costs)):
+        sinrs[k] = max(w.weights[k] * level / costs[k] - 1, 0.0) if w.served[k] else 0.0
+    return level
+
+
+@leaf
+def _zero_forcing(w: Precoding) -> float:
+    """Set W to zero forcing with water-filling among the served users, and return f.
+
+    With A = H H^H, user k's direction is v_k = H^H A⁻¹ e_k, and an SINR of 1 costs c_k = A⁻¹_kk.
+    """
+    (K, Nt), column, value = w.H.shape, w.heard[len(w.H)], 0.0
+    start_factor(w.over_users, _RIDGE * energy(w.H) + _TINY)
+    for t in range(Nt):
+        for k in range(K):
+            column[k] = w.H[k, t].conjugate() if w.served[k] else 0j
+        absorb(w.over_users, column, 1.0)
+    for k in range(K):
+        for i in range(K):
+            w.heard[k, i] = 1.0 * (i == k and w.served[k])
+        if w.served[k]:
+            solve(w.over_users, w.heard[k], w.heard[k])
+        w.levels[0, k] = w.heard[k, k].real
+    level = _water_fill(w)
+    for k in range(K):
+        for t in range(Nt):
+            w.W[k, t] = w.slope[k, t] = 0j
+    for k in range(K):
+        sinr = w.levels[1, k]
+        value += w.weights[k] * np.log1p(sinr)
+        for i in range(K if sinr > 0 else 0):
+            share = times(w.heard[k, i], np.sqrt(sinr))
+            for t in range(Nt):
+                w.W[k, t] += share * w.H[i, t]
+        for i in range(K if sinr > 0 else 0):
+            share = times(w.heard[k, i].conjugate(), np.sqrt(sinr) / level)
+            for t in range(Nt):
+                w.slope[i, t] += share * w.W[k, t]
+    return value
+
+
+@leaf
+def _gain(w: Precoding) -> float:
+    """Return Σ_k weight_k ln(1 + ‖h_k‖² / K): the rate of equal powers without interference."""
+    (K, Nt), value = w.H.shape, 0.0
+    for k in range(K):
+        gain = energy(w.H[k])
+        value += w.weights[k] * np.log1p(gain / K)
+        for t in range(Nt):
+            w.slope[k, t] = times(w.H[k, t], w.weights[k] / (K + gain))
+    return value
+
+
+@leaf
+def _objective(w: Precoding, kind: int) -> float:
+    _channel(w)
+    return (
+        _zero_forcing(w) if kind == ZERO_FORCING else _gain(w) if kind == CHANNEL_GAIN else _rate(w)
+    )
+
+
+@leaf
+def _gradient(w: Precoding, into: np.ndarray) -> None:
+    """Set ∂f/∂θ_m = −2 Im Σ_k,t H_r[k, m] φ_m G[m, t] s_k[t]. It uses up `turned`."""
+    (K, Nt), along = w.H.shape, w.turned[len(w.hop)]
+    for m in range(len(into)):
+        into[m] = 0.0
+    for k in range(K):
+        for m in range(len(into)):
+            along[m] = 0j
+        for t in range(Nt):
+            row, s = w.turned[t], w.slope[k, t]
+            for m in range(len(into) if s != 0 else 0):
+                along[m] += row[m] * s
+        user = w.users[k]
+        for m in range(len(into)):
+            into[m] -= 2 * (user[m].conjugate() * along[m]).imag
+
+
+@leaf
+def _ascend(w: Precoding, kind: int, steps: int, tolerance: float) -> tuple[float, int]:
+    """Take gradient steps in θ, of Barzilai and Borwein's length, halved until f rises."""
+    value, base, old, new, size = _objective(w, kind), w.steps[0], w.steps[1], w.steps[2], 0.0
+    for step in range(steps if len(base) else 0):
+        _gradient(w, new)
+        steepest = moved = bent = 0.0
+        for m in range(len(base)):
+            move = w.theta[m] - base[m]
+            steepest = max(steepest, abs(new[m]))
+            moved, bent = moved + move * move, bent + move * (old[m] - new[m])
+            base[m], old[m] = w.theta[m], new[m]
+        size = moved / bent if step and bent > 0 else _FIRST_TURN / (steepest + _TINY)
+        size, trial = min(size, np.pi / (steepest + _TINY)), value
+        for attempt in range(_HALVINGS + 1):
+            for m in range(len(base)):
+                w.theta[m] = base[m] + size * new[m] * (attempt < _HALVINGS)
+            trial, size = _objective(w, kind), size / 2
+            if trial > value:
+                break
+        gain, value = trial - value, trial
+        if not gain > tolerance * value:
+            return value, step
+    return value, steps if len(base) else 0
+
+
+@leaf
+def _sweep(w: Precoding, kind: int, bits: int) -> float:
+    """Move each phase to a neighbour in its alphabet where that raises f, and return f."""
+    value, turn = _objective(w, kind), 2 * np.pi / (1 << bits)
+    for m in range(len(w.theta)):
+        for side in range(min(bits, 2)):
+            kept = w.theta[m]
+            w.theta[m] += turn * (1 - 2 * side)
+            trial = _objective(w, kind)
+            if trial > value:
+                value = trial
+                break
+            w.theta[m] = kept
+    return _objective(w, kind)
+
+
+@leaf
+def _wmmse(w: Precoding) -> float:
+    """Take one WMMSE step in W at the present phases, and return f.
+
+    With the receivers u_k, the weights ω_k and c_k = weight_k ω_k |u_k|², it is w_k ∝
+    weight_k ω_k u_k (Σ_j c_j h_j^H h_j + Σ_j c_j I)⁻¹ h_k^H. The second sum comes from writing
+    the noise as ‖W‖², which leaves no multiplier to search for.
+    """
+    K, Nt = w.H.shape
+    _rate(w)
+    ridge = _TINY
+    for k in range(K):
+        w.levels[0, k] = w.weights[k] * power(w.heard[k, k]) / (w.levels[0, k] * w.levels[1, k])
+        ridge += w.levels[0, k]
+    start_factor(w.over_antennas, 1.0)
+    for k in range(K):
+        absorb(w.over_antennas, w.H[k], w.levels[0, k] / ridge)
+    for k in range(K):
+        solve(w.over_antennas, w.H[k], w.W[k])
+        for t in range(Nt):
+            w.W[k, t] *= times(w.heard[k, k], w.weights[k] / w.levels[1, k])
+    shrink = 1 / np.sqrt(energy(w.W) + _TINY)
+    for k in range(K):
+        for t in range(Nt):
+            w.W[k, t] = times(w.W[k, t], shrink)
+    return _rate(w)
+
+
+@compiled
+def improve(
+    w: Precoding, kind: int, bits: int, updates: int, steps: int, rounds: int, tolerance: float
+) -> tuple[float, int, bool]:
+    """Alternate WMMSE `updates` of W with `steps` in θ, or with `bits` a sweep, for some `rounds`.
+
+    Return f, the rounds taken or else the steps, and whether f gained less than `tolerance` of it.
+    """
+    value = _objective(w, kind)
+    for done in range(rounds):
+        before = value
+        for _ in range(updates):
+            _wmmse(w)
+        value, taken = (_sweep(w, kind, bits), 0) if bits else _ascend(w, kind, steps, tolerance)
+        if not (updates or bits):
+            return value, taken, taken < steps
+        if not value - before > tolerance * value:
+            return value, done + 1, True
+    return value, rounds, False

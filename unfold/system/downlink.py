@@ -1,0 +1,56 @@
+"""A batch of downlinks, and the uplinks that they are solved through."""
+
+from typing import Any
+
+import numpy as np
+
+from unfold.system.catalogue import DOWNLINK, UPLINK, DownlinkVariables
+from unfold.system.instances import Instances
+from unfold.system.layout import Sizes
+from unfold.system.problem import Problem
+from unfold.system.variables import completed
+
+
+class Downlink(Instances):
+    """Channels and limits of n downlinks, in which user k hears row k of (H_d + H_r diag(φ) G) W.
+
+    Takes NumPy arrays, torch tensors or numbers by keyword, in SI units, and copies them. Each has
+    the instance axis first, or lacks it and then holds for all instances:
+
+        H_d (K, Nt), H_r (K, M), G (M, Nt); H_d, or both of the others, may be absent
+        cascade (K, M, Nt), with the entries H_r[k, m] G[m, t], in place of H_r and G
+        P_BS and noise_power (scalar or K) in watts, or the same names with _dBm
+        optional: weights (K), min_rate (scalar or K), phase_bits
+
+    A design maximises the weighted sum rate with ‖W‖² ≤ P_BS. The options are those of `Problem`,
+    and every variable reads back likewise. `uplink` is the dual Problem, which reaches the same
+    SINRs at the same phases: its users have the rows over their noise amplitudes as channels, and
+    share the budget P_total = P_BS.
+    """
+
+    __slots__ = ("uplink",)
+    link = DOWNLINK
+    variables: DownlinkVariables
+    uplink: Problem
+
+    def _hold(self, sizes: Sizes, variables: Any, misfit: np.ndarray | None) -> None:
+        super()._hold(sizes, variables, misfit)
+        x, amplitudes = self.variables, np.sqrt(variables.noise_power)[..., None]
+        dual = {
+            "h_BU": (x.H_d / amplitudes).swapaxes(1, 2),
+            "h_RU": (x.H_r / amplitudes).swapaxes(1, 2),
+            "G_r": x.G.conj(),
+            "P_total": x.P_BS,
+            "P_U": np.full((1, 1), np.inf),
+            "noise_power": np.ones(1),
+        }
+        dual |= {name: getattr(x, name) for name in ("weights", "min_rate", "phase_bits")}
+        sizes = sizes._replace(Nt=1, Nr=sizes.Nt)
+        self.uplink = Problem.assembled(sizes, completed(dual, sizes, UPLINK))
+
+    def _pass_on(self, part: "Downlink", index: Any) -> None:
+        part.uplink = self.uplink[index]
+
+    def __repr__(self) -> str:
+        n, M, K, Nt, _ = self.sizes
+        return f"Downlink(n={n}, M={M}, K={K}, Nt={Nt})"
