@@ -26,8 +26,9 @@ from unfold.system.solution import Solution, Solver
 if TYPE_CHECKING:
     from unfold.network.eager import AnyNetwork
 
+METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")  # for either link
 FOR_DOWNLINKS = ("wmmse", "zero_forcing")
-METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
+ALL_METHODS = (*METHODS, *FOR_DOWNLINKS)
 
 
 def solver(
@@ -60,7 +61,7 @@ def solver(
     `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
     too.
     """
-    method = choice("method", str(method), METHODS) or method
+    method = choice("method", str(method), ALL_METHODS) or method
     for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
         if name == "outage" or chance is not None:
             require(

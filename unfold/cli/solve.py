@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from unfold.cli.outputs import check_output, chunks, report_failures, summarise
 from unfold.datasets.inputs import InputSettings
 from unfold.errors import require
-from unfold.methods import METHODS, convergence_advice, has_fixed_depth, solver, tracked
+from unfold.methods import ALL_METHODS, convergence_advice, has_fixed_depth, solver, tracked
 from unfold.network.model import SHIPPED, load_model, model_path
 from unfold.runtime.threads import thread_count
 from unfold.settings.compose import checked
@@ -61,7 +61,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         designs.save(output, s.mat_version)
         return report_failures(str(designs), designs.feasible, designs.reason, "reason")
     log.info("%s", describe(problem))
-    method = choice("method", s.method, METHODS) or s.method
+    method = choice("method", s.method, ALL_METHODS) or s.method
     size = chunk_size(problem.uplink, thread_count(s.threads), slow=method not in SHIPPED)
     parts = chunks(s.method, len(problem), problem.sizes.M, size if s.chunk is None else s.chunk)
     slots = (problem[index] for rows in parts for index in rows)

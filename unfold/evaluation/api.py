@@ -14,7 +14,7 @@ from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
 from unfold.evaluation.objectives import FormulationReport, entry
 from unfold.evaluation.report import Report
-from unfold.methods import METHODS, trusted_model
+from unfold.methods import ALL_METHODS, trusted_model
 from unfold.network.eager import as_network
 from unfold.network.model import SHIPPED
 from unfold.settings.compose import compose
@@ -34,13 +34,13 @@ def _gives_solutions(module: torch.nn.Module, problem: Problem) -> bool:
 
 def _named(label: str, method: Any, number: int, problem: Problem) -> NamedMethod:
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
-    if isinstance(method, str) and method in METHODS and method not in SHIPPED:
+    if isinstance(method, str) and method in ALL_METHODS and method not in SHIPPED:
         style: Any = method if method in CLASSICAL else number
         return replace(classical(method, label), family=label, style=style)
     if isinstance(method, str | PathLike):
         require(
             method in SHIPPED or Path(method).exists(),
-            f"{label} is {method}; expected one of {', '.join(METHODS)}, or a model's path",
+            f"{label} is {method}; expected one of {', '.join(ALL_METHODS)}, or a model's path",
         )
         style = method if method in SHIPPED else number
         return NamedMethod(

@@ -96,8 +96,8 @@ def about_draws(
     direct, hop = getattr(arrays, link.direct), "cascade" if "cascade" in chosen else link.user_hop
     if len(getattr(arrays, link.user_hop)) > 1 and len(direct) == 1 and direct.any():
         warnings.append(
-            f"{hop} is read as {sizes.n} draws, but {link.direct} has only one; several surfaces or "
-            f"subcarriers are outside the model; {settle}"
+            f"{hop} is read as {sizes.n} draws, but {link.direct} has only one; several surfaces "
+            f"or subcarriers are outside the model; {settle}"
         )
     for name, entry in unused.items():
         is_count = entry.kind == "real" and entry.size == 1 and sizes.n > 1

@@ -17,6 +17,7 @@ from unfold.files.names import (
     may_be_no_channel,
     of_radar,
     pick_cells,
+    plain,
     refuse_ties,
 )
 from unfold.files.unused import naming_hint, refuse_other_systems, unused_variables, unused_warnings
@@ -112,7 +113,7 @@ class Reading:
             self.warnings += doubts.about_parts(sure)
         # A file with these names was written for us, and so in our convention.
         ours = (
-            "format_version" in self.entries or field(self.sources.get("cascade", "")) == "cascade"
+            "format_version" in self.entries or plain(self.sources.get("cascade", "")) == "cascade"
         )
         if not (request.convention or request.users_as_rows or ours):
             self.warnings += doubts.about_convention(sure, chosen, self.layout, sizes)

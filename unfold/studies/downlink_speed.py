@@ -39,10 +39,11 @@ def _against_wmmse(problem: Downlink, label: str, seconds: float) -> Iterator[li
             break
     own, theirs = per_instance([ours, rival], problem, seconds)
     budget = ", ".join(f"{name}={value}" for name, value in options.items()) or "its defaults"
+    closest = ", the closest it comes" * bool(rate < goal)
     yield [f"`unfolded`, {label}", f"{duration_text(own)}, {goal:.3f} bit/s/Hz", ""]
     yield [
         f"`wmmse`, {label}, {budget}",
-        f"{duration_text(theirs)}, {rate:.3f} bit/s/Hz{', the closest it comes' * bool(rate < goal)}",
+        f"{duration_text(theirs)}, {rate:.3f} bit/s/Hz{closest}",
         f"`unfolded` is {ratio_text(theirs / own)} as fast",
     ]
 

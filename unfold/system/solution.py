@@ -11,7 +11,7 @@ from unfold.storage.containers import write_arrays
 from unfold.system import designs as faults
 from unfold.system.designs import Designs, allocate
 from unfold.system.layout import Sizes
-from unfold.system.problem import Extent, Problem
+from unfold.system.problem import Extent
 from unfold.system.variables import to_decibels
 
 UNSERVED_RATE = 0.05  # bit/s/Hz
@@ -126,9 +126,12 @@ Kind = TypeVar("Kind", bound=BaseSolution)
 
 
 class Solver(Protocol):
-    """What every method is. One of your own may leave out `start`, and end with `unfold.score`."""
+    """What every method is: a function from a Problem to a Solution, or likewise for a Downlink.
 
-    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+    One of your own may leave out `start`, and end with `unfold.score`.
+    """
+
+    def __call__(self, problem: Any, start: Any = None) -> Any:
         """Return a design for each instance. `start` has designs of the same sizes to begin at."""
 
 
