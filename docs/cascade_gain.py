@@ -8,7 +8,7 @@ from torch import Tensor
 import unfold
 from unfold.evaluation.statistics import mean
 
-DRAWS, M = 48, 64
+DRAWS, M = 192, 32
 
 
 class OnCascade(unfold.Formulation):
@@ -34,17 +34,18 @@ def estimate(link: np.ndarray, nmse: float, random: np.random.Generator) -> np.n
 def true_rates(truth: unfold.Downlink, H_d: np.ndarray, cascade: np.ndarray) -> np.ndarray:
     """Design on a cascade, and score on the truth. One solver serves both, so only they differ."""
     problem = OnCascade().problem(truth, H_d=H_d, cascade=cascade)
-    design = unfold.solver("search", starts=4, iterations=100, rounds=0)(problem)
+    design = unfold.solver("search", starts=4, iterations=300, rounds=0)(problem)
     return unfold.score(truth, **design.variables).sum_rate
 
 
 for blockage in (0, 60):
     truth = unfold.named_scenario("downlink", M=M, direct_blockage_dB=blockage).draw(DRAWS)
     exact = mean(true_rates(truth, truth.H_d, truth.cascade))
-    print(f"direct links {blockage} dB down; {exact.text()} bit/s/Hz with exact channels")
+    best = mean(unfold.solver("search")(truth).sum_rate)
+    print(f"direct links {blockage} dB down; exact channels {exact.text()}, at best {best.text()}")
     for level in (-20, -10, 0):
         random, nmse = np.random.default_rng(0), 10 ** (level / 10)
         H_d, cascade = estimate(truth.H_d, nmse, random), estimate(truth.cascade, nmse, random)
         raw = true_rates(truth, H_d, cascade)
         fitted = true_rates(truth, H_d, truth.replace(cascade=cascade).cascade)
-        print(level, "dB", *(mean(x).text() for x in (raw, fitted, fitted - raw)), sep=" | ")
+        print(f"{level} dB", *(mean(x).text() for x in (raw, fitted, fitted - raw)), sep=" | ")

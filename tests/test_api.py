@@ -195,6 +195,7 @@ def test_the_python_in_the_docs_runs(monkeypatch):
     for page in (
         "README.md",
         "docs/api.md",
+        "docs/downlink.md",
         "docs/formulations.md",
         "docs/sensing.md",
         "docs/tracking.md",

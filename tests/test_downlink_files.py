@@ -84,7 +84,7 @@ LAYOUTS = {
     "other case": lambda v: (npz({k.replace("_", "").upper(): x for k, x in v.items()}), {}),
     "other names": lambda v: (
         npz({f"x{i}": x for i, x in enumerate(v.values())}),
-        {"names": {k: f"x{i}" for i, k in enumerate(v)}},
+        {"names": {k: f"x{i}" for i, k in enumerate(v)}, "convention": "paper"},
     ),
     "cell per draw": lambda v: (mat(each(lambda x: cells(list(x)), v)), {"cells": "draws"}),
     "struct per draw": lambda v: (mat(structs(v)), {"cells": "draws"}),
@@ -158,7 +158,7 @@ def test_the_usual_names_bring_a_hint_and_the_convention_stays_an_uplink(caplog)
         {"cascade": problem.cascade[0]},
     ):
         assert said(caplog, npz(links | LIMITS)).endswith("add link=downlink")
-        assert said(caplog, "a.npz", link="downlink") == ""
+        assert said(caplog, "a.npz", link="downlink", users=3) == ""
     path = npz({"h_BU": problem.H_d, "h_RU": problem.H_r, "G_r": problem.G} | OF_UPLINK)
     assert "link=downlink" not in said(caplog, path)
     uplink = unfold.load_problem(path, convention="downlink")
@@ -187,7 +187,7 @@ def test_users_as_columns(caplog):
 def test_an_unused_limit_is_not_passed_over(caplog, stored, words, name):
     path = npz({"H_d": drawn().H_d[0]} | LIMITS | stored)
     assert words in said(caplog, path, link="downlink")
-    assert said(caplog, path, link="downlink", names={name: None}) == ""
+    assert said(caplog, path, link="downlink", users=3, names={name: None}) == ""
 
 
 @pytest.mark.parametrize("link", ["uplink", "downlink"])

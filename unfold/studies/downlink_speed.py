@@ -11,7 +11,10 @@ from unfold.evaluation.timing import duration_text, instance_times, per_instance
 from unfold.methods import solver
 from unfold.system.downlink import Downlink
 
-_WMMSE_BUDGETS = [{"starts": 1, "iterations": n} for n in (1, 10, 100, 1000, 20000)] + [{}]
+_SAME_RATE = 0.999  # its last thousandth can take WMMSE a hundred times as long
+_WMMSE_BUDGETS: list[Any] = [{"starts": 1, "iterations": n} for n in (1, 10, 100, 1000, 20000)] + [
+    {}
+]
 _LOW_BUDGET_dBm, _LARGE_DRAWS = 10.0, 16
 
 
@@ -29,17 +32,14 @@ def _against_uplinks(problem: Downlink, seconds: float) -> Iterator[list[str]]:
 
 
 def _against_wmmse(problem: Downlink, label: str, seconds: float) -> Iterator[list[str]]:
-    """Time WMMSE at the least budget that reaches the network's mean rate, or else at its best."""
-    ours = solver(threads=1)
-    goal = ours(problem).sum_rate.mean()
-    options: Any
-    for options in _WMMSE_BUDGETS:
-        rival = solver("wmmse", threads=1, **options)
-        if (rate := rival(problem).sum_rate.mean()) >= goal:
-            break
+    """Time WMMSE at the least budget that reaches the network's mean rate, or else its own best."""
+    ours, rivals = solver(threads=1), [solver("wmmse", threads=1, **x) for x in _WMMSE_BUDGETS]
+    goal, rates = ours(problem).sum_rate.mean(), [x(problem).sum_rate.mean() for x in rivals]
+    least = next(i for i, rate in enumerate(rates) if rate >= _SAME_RATE * min(goal, max(rates)))
+    options, rival, rate = _WMMSE_BUDGETS[least], rivals[least], rates[least]
     own, theirs = per_instance([ours, rival], problem, seconds)
     budget = ", ".join(f"{name}={value}" for name, value in options.items()) or "its defaults"
-    closest = ", the closest it comes" * bool(rate < goal)
+    closest = f"; at best {max(rates):.3f}, which is short" * bool(max(rates) < goal)
     yield [f"`unfolded`, {label}", f"{duration_text(own)}, {goal:.3f} bit/s/Hz", ""]
     yield [
         f"`wmmse`, {label}, {budget}",
