@@ -114,7 +114,6 @@ def test_the_reduced_gradient_matches_finite_differences(scene):
     terms = {
         "multipliers": np.append(0.3 * (instance.floors > 0), 2.0),
         "stiffness": 2.0,
-        "pull": 0.1,
     }
     given = instance, draft, first_penalty(instance, True)._replace(**terms), slopes
     z = np.random.default_rng(0).uniform(0.3, 1.2, len(slopes.gradient))

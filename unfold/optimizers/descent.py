@@ -1,5 +1,7 @@
 """One local run on the reduced problem: L-BFGS under the method of multipliers."""
 
+import math
+
 import numpy as np
 
 from unfold.optimizers.elements import sweep_elements
@@ -18,6 +20,7 @@ _FIRST_STIFFNESS, _STIFFENING, _MOST_STIFFNESS = 10.0, 3.0, 1e5
 _FIRST_SLACK = 0.5
 _MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
 _MOST_SWEEPS = 100
+_FIXED_SHARE, _STAGE_ITERATIONS = 0.35, 40
 _SAME_RATE = 1e-3
 
 
@@ -30,7 +33,7 @@ def first_penalty(instance: Instance, free_phases: bool) -> Penalty:
     least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
     gains, vectors = np.linalg.eigh(si.conj().T @ si)
     basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
-    return Penalty(basis, np.zeros(len(floors) + 1), _FIRST_STIFFNESS, 0.0, free_phases)
+    return Penalty(basis, np.zeros(len(floors) + 1), _FIRST_STIFFNESS, free_phases)
 
 
 def pack(
@@ -73,7 +76,7 @@ class Descent:
         """Hold the phases at these angles from now on."""
         self.z[: self.M], self.penalty = theta, self.penalty._replace(free_phases=False)
 
-    def _round(self, iterations: int, tolerance: float) -> bool:
+    def _round(self, iterations: int, tolerance: float, stiffen: bool = True) -> bool:
         """Minimise, and step the multipliers; return whether those have settled."""
         stop_if_abandoned()
         (instance, draft, _), penalty = self.desk, self.penalty
@@ -85,7 +88,7 @@ class Descent:
         prices = np.maximum(penalty.multipliers + penalty.stiffness * aims, 0)
         if not np.abs(prices - penalty.multipliers).max() > _MARGIN * penalty.stiffness:
             return True
-        stiffness = min(_STIFFENING * penalty.stiffness, _MOST_STIFFNESS)
+        stiffness = min(_STIFFENING**stiffen * penalty.stiffness, _MOST_STIFFNESS)
         self.penalty = penalty._replace(multipliers=prices, stiffness=stiffness)
         return False
 
@@ -106,11 +109,20 @@ class Descent:
         expected = self.outlook * self.problem.weights.mean() / np.log(2)
         self.settled &= priced or self.score >= (1 - _SAME_RATE) * expected
 
-    def draw_to_alphabet(self, iterations: int) -> None:
-        """Draw few-bit phases to their alphabet by a penalty that grows."""
-        for pull in np.geomspace(0.03, 30, 9) / self.M:
-            self.penalty = self.penalty._replace(pull=pull)
-            self._round(min(iterations, 40), ROUGH)
+    def round_in_stages(self, iterations: int) -> None:
+        """Fix the phases nearest to their alphabet, refit all else, and so on until none is free.
+
+        The free ones make up for the others' errors, which keeps deep nulls.
+        """
+        step, free = 2 * np.pi / 2 ** self.desk.instance.phase_bits[0], np.arange(self.M)
+        while len(free) > 1:
+            nearest = step * np.rint(self.z[free] / step)
+            order = np.argsort(np.abs(self.z[free] - nearest))
+            fixed = order[: math.ceil(_FIXED_SHARE * len(free))]
+            self.z[free[fixed]], self.metric[free[fixed]] = nearest[fixed], 0.0
+            free = np.delete(free, fixed)
+            self._round(min(iterations, _STAGE_ITERATIONS), ROUGH, stiffen=False)
+        self.round_phases(iterations)
 
     def round_phases(self, iterations: int) -> None:
         """Fix the phases on their alphabet, and refit the rest."""
@@ -121,13 +133,15 @@ class Descent:
     def descend_on_alphabet(self, iterations: int) -> None:
         """Change single elements and refit the rest in turns, until neither gains."""
         (instance, draft, _), priced, idle = self.desk, False, 0
+        to_basis = np.linalg.inv(self.penalty.basis).conj()
 
         def sweep(thorough: bool) -> int:
-            return sweep_elements(self.z, instance, draft, self.penalty, self.slopes, thorough)
+            given = instance, draft, self.penalty, to_basis, self.slopes
+            return sweep_elements(self.z, *given, thorough)
 
         for _ in range(_MOST_SWEEPS):
             last = priced or idle >= FINE_ROUNDS
-            if not (sweep(False) or (last and instance.phase_bits[0] > 1 and sweep(True))):
+            if not (sweep(False) or (last and sweep(True))):
                 if last:
                     break
                 idle += 1

@@ -6,27 +6,41 @@ import numpy as np
 
 from unfold.optimizers.descent import Descent
 from unfold.runtime.threads import run_instances, thread_count
-from unfold.system.designs import desk_with
-from unfold.system.problem import Problem, assemble
+from unfold.system.designs import UNREACHABLE, Designs, desk_with
+from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
-from unfold.system.variables import frozen
 
 _ITERATIONS = 100  # of each refit of the powers and the beam
-_TURNS = (0.0, 1 / 3, -1 / 3, 1 / 6, -1 / 6)  # of all phases before rounding, in steps
-_ELEMENTS = 96  # in all the roundings of an instance
+_MOST_RUNS, _ELEMENTS = 16, 96  # a small surface gets runs for this many elements in all
+_AGREEMENT = 0.01  # relative gap of the two best runs at which the search ends
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a step, however many there are
 
 
-def continuous(problem: Problem) -> Problem:
-    """Return the problem with phases of any angle."""
-    return assemble(problem.sizes, problem.variables._replace(phase_bits=frozen(np.zeros(1))))
+def _refined(problem: Problem, own: Designs, continuous: Designs) -> Descent:
+    """Return the best run on one instance, from its few-bit design and roundings of the other.
+
+    The roundings differ in a turn of all phases, and every second one goes in stages. They go on
+    until the two best runs agree.
+    """
+    desk, step, runs = desk_with(problem, 0), 2 * np.pi / 2 ** problem.phase_bits[0], []
+    for number in range(_MOST_RUNS):
+        runs.append(run := Descent.from_design(problem, desk, continuous if number else own, 0))
+        run.z[: run.M] += step * ((max(number - 2, 0) * _GOLDEN + 0.5) % 1 - 0.5)
+        (run.round_in_stages if number and number % 2 == 0 else run.round_phases)(_ITERATIONS)
+        run.descend_on_alphabet(_ITERATIONS)
+        runs.sort(key=lambda run: -run.score)
+        if number >= max(_ELEMENTS // run.M, 1):
+            agree = runs[1].score >= (1 - _AGREEMENT) * runs[0].score >= 0
+            if agree or (continuous.faults[0] and runs[0].score < 0):
+                break
+    return runs[0]
 
 
 @dataclass(frozen=True)
 class FewBits:
     """Wraps a solver, so that no few-bit design is below its rounded continuous one.
 
-    Both are refitted, the better goes through `descend_on_alphabet`, and the best design is kept.
-    On a small surface each element matters, and more roundings go that way.
+    Nor is a gain left in any single element.
     """
 
     solve: Solver
@@ -36,26 +50,18 @@ class FewBits:
         solution = self.solve(problem, start)
         if not (np.count_nonzero(problem.variables.phase_bits) and problem.sizes.M):
             return solution
-        rows, out = np.flatnonzero(problem.phase_bits), solution.designs
-        free = self.solve(continuous(problem[rows])).designs
-        count = max(_ELEMENTS // problem.sizes.M, 1)
+        out = solution.designs
+        rows = np.flatnonzero((problem.phase_bits > 0) & (out.faults & UNREACHABLE == 0))
+        if not len(rows):
+            return solution
+        continuous = self.solve(problem[rows].replace(phase_bits=0)).designs
 
         def refine(place: int) -> None:
-            row, one = rows[place : place + 1], problem[rows[place]]
-            desk, step = desk_with(one, 0), 2 * np.pi / 2 ** one.phase_bits[0]
-            runs = [Descent.from_design(one, desk, out, row[0])]
-            for turn in _TURNS[:count]:
-                runs.append(run := Descent.from_design(one, desk, free, place))
-                run.z[: run.M] += turn * step
-            for run in runs:
-                run.round_phases(_ITERATIONS)
-            hopeful = sorted(runs, key=lambda run: -run.outlook)[:count]
-            for run in dict.fromkeys([*hopeful, max(runs, key=lambda run: run.score)]):
-                run.descend_on_alphabet(_ITERATIONS)
-            best = max(runs, key=lambda run: run.score)
-            if best.score >= out.sum_rate[row[0]]:
-                out.put(row, best.design.with_statistics_of(out.take(row)))
+            own = out.take(row := rows[[place]])
+            best = _refined(problem[row], own, continuous.take(np.array([place])))
+            if best.score >= own.sum_rate[0]:
+                out.put(row, best.design.with_statistics_of(own))
 
         run_instances(refine, len(rows), thread_count(self.threads))
-        out.work[rows] += free.work
+        out.work[rows] += continuous.work
         return Solution(out, solution.history)

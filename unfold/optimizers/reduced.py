@@ -25,14 +25,12 @@ class Penalty(NamedTuple):
     """Augmented-Lagrangian terms, and what is held fixed.
 
     `multipliers` (S+1) and `stiffness` act on each stream's floor, for the hardest target on the BS
-    budget, and last on the users' shared budget. `pull` draws phases to their alphabet; without
-    `free_phases` they have no gradient.
+    budget, and last on the users' shared budget. Without `free_phases` the phases are held.
     """
 
     basis: np.ndarray
     multipliers: np.ndarray
     stiffness: float
-    pull: float
     free_phases: bool
 
 
@@ -211,12 +209,8 @@ def at_phases(
     c[lead], gradient[-1] = price / (share + _TINY), 2 * z[-1] * price
 
     _carry_back(s, d, out, to_phases)
-    levels = 1 << s.phase_bits[0]
     for m in range(M):
         gradient[m] = 2 * (out.sums[0, m] * d.phi[m]).imag
-        if penalty.pull > 0 and penalty.free_phases:
-            value += penalty.pull * (1 - np.cos(levels * z[m])) / levels**2
-            gradient[m] += penalty.pull * np.sin(levels * z[m]) / levels
     budget_price = c[S] / (spent(s, d.x) + _TINY)
     for k in range(K):
         slope = c[k] * d.wanted[k] * out.own[k] - budget_price * s.budget_shares[k]

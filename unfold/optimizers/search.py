@@ -127,8 +127,7 @@ class Search:
         for run in finalists:
             run.descend(self.iterations, FINE, FINE_ROUNDS)
             if run.desk.instance.phase_bits[0] and free_phases:
-                run.draw_to_alphabet(self.iterations)
-                run.round_phases(self.iterations)
+                run.round_in_stages(self.iterations)
                 run.descend_on_alphabet(self.iterations)
         best = max(finalists, key=lambda run: run.score)
         # A start that is stuck below a floor may complete to the optimum that another settled in.

@@ -11,7 +11,7 @@ from unfold.errors import require
 from unfold.physics.links import Links, effective_channels, power
 from unfold.physics.streams import mmse, signatures
 from unfold.system.catalogue import AXES
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, check_problem
 
 
 def _root(x: Tensor) -> Tensor:
@@ -74,6 +74,7 @@ class Channels:
     @classmethod
     def from_problem(cls, problem: Problem) -> "Channels":
         """Return copies of a problem's variables in double precision."""
+        check_problem(problem)
         return cls(**{name: torch.tensor(getattr(problem, name)) for name in AXES})
 
     def to_problem(self) -> Problem:
