@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Without bytecode, every process would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test compile lint
+.PHONY: run test compile lint models
 
 RUN := runs/$(shell date +%Y%m%d-%H%M%S)
 
@@ -24,6 +24,20 @@ compile: .venv/installed
 	echo unfolded search,exact | xargs -n 1 -P 2 $(BIN)/python -c "import sys, unfold; \
 	problem = unfold.load_problem('data/example.npz')[:2]; \
 	[unfold.solver(method)(problem) for method in sys.argv[1].split(',')]"
+
+# Trains every shipped model from nothing, two at a time and the longest first, and puts them
+# into MODELS once all are done.
+SEED ?= 0
+MODELS ?= unfold/models
+RECIPES := experiment=unfolded_general experiment=unfolded experiment=unfolded_fast \
+	model=wmmse_pdd model=gnn
+models: export OMP_NUM_THREADS = 1
+models: export OPENBLAS_NUM_THREADS = 1
+models: compile
+	echo $(RECIPES) | xargs -n 1 -P 2 sh -c \
+	'$(BIN)/python train.py $$0 seed=$(SEED) output=$(RUN)/$${0#*=} cache.threads=1'
+	mkdir -p $(MODELS)
+	for recipe in $(RECIPES); do cp $(RUN)/$${recipe#*=}/model.npz $(MODELS)/$${recipe#*=}.npz; done
 
 lint: .venv/installed
 	$(BIN)/ruff check .

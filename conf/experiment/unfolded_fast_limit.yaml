@@ -1,6 +1,5 @@
 # @package _global_
-# The second stage of the shipped `unfolded_fast`; init= is the first. It learns to open more
-# starts and to wait longer where the radar floor is near its bound.
+# Fine-tunes the starts and the patience of init=MODEL for a radar floor near its bound.
 defaults:
   - override /scenario: radar_at_limit
   - override /loss: rate

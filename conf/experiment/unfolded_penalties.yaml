@@ -1,6 +1,5 @@
 # @package _global_
-# The second stage of the shipped `unfolded`; init= is the first. The mix seldom shows that users
-# behind the target need a stiffer penalty, so half of these steps do.
+# Fine-tunes the radar penalty of init=MODEL, with half of the steps on users behind the target.
 defaults:
   - override /scenario: users_behind_target
   - override /loss: rate

@@ -229,13 +229,13 @@ def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]
 class Mixture:
     """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
 
-    Scatterers and echoes through the RIS need both `hard` and `reflectors`. Some scenes have
-    `shared_budgets`, among them the duals of downlinks.
+    Scatterers and echoes through the RIS need both `hard` and `reflectors`. With `shared_budgets`,
+    some scenes have a P_total, among them the duals of downlinks.
     """
 
     hard: bool = True
     reflectors: bool = True
-    shared_budgets: bool = True
+    shared_budgets: bool = False
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return `count` instances of one random size, from many scenes; see `Source`."""

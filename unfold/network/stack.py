@@ -112,8 +112,9 @@ class Stack(nn.Module):
         if warm is not None:
             duals = choose(rounds < 0, warm.duals[rows] * (running.floors > 0), duals)
             own = stacked(self.layer.controller.constant) * to_steps.new_tensor(spec.REPLACED)
-            tracking, patient = own.new_tensor(spec.TRACKING) - own, own.new_tensor(spec.PATIENT)
-            offsets = offsets + warm.alone * torch.where(warm.tracks[rows, None], tracking, patient)
+            tracking = own.new_tensor(spec.TRACKING) - own
+            varied = own.new_tensor(spec.VARIED)[ranks * (rounds < 0)]
+            offsets = offsets + warm.alone * torch.where(warm.tracks[rows, None], tracking, varied)
         places = ranks.masked_fill(rounds < 0, -1).double()
         state = first_branches(running, start, duals, places, offsets, pairs)
         return run_branches(self.layer, running, state, owners, ranks, widths)

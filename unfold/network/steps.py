@@ -54,8 +54,12 @@ _TRACKING = {"tolerance": 0.01, "hope": 1.5, "phase_metric": 0.45, "margin": 5.0
 _TRACKING |= dict.fromkeys(("dual_step", "rho_user", "rho_radar"), 2.0)
 TRACKING = np.log([_TRACKING.get(name, 1.0) for name in Steps._fields])
 # Any other given start is there because a design is in doubt, so it waits longer before it stops.
+# Its factors follow its place among the `variations`. Those that cancel the SI lie in a narrow
+# valley of the phases. A soft penalty finds better optima, and a stiff one meets difficult floors.
 _PATIENT = {"hope": 3.0, "tolerance": 0.25}
-PATIENT = np.log([_PATIENT.get(name, 1.0) for name in Steps._fields])
+_NARROW, _STIFF = _PATIENT | {"hope": 6.0, "phase_metric": 0.15}, {"rho_radar": 5.0}
+_BY_PLACE = [x | y for y in ({}, _STIFF) for x in (_PATIENT, _PATIENT, _NARROW, _NARROW)]
+VARIED = np.log([[factors.get(name, 1.0) for name in Steps._fields] for factors in _BY_PLACE])
 REPLACED = np.array([float(name == "tolerance") for name in Steps._fields])
 CONTROLLER_SHARE = 0.25  # many weights add up in one step, so each moves it less
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights

@@ -11,6 +11,7 @@ VARIATIONS = 8  # in a round
 SAME_RATE = 3e-3  # relative; two runs that end this close have found the same optimum
 _SERVED = 0.1  # of the best user's rate
 _NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes of a variation that stays near, in rad and norms
+_CANCELLING_STEPS = 8
 
 Run = Callable[[Problem, Designs], Designs]
 
@@ -28,34 +29,64 @@ def _quiet_basis(problem: Problem) -> np.ndarray:
     return vectors / np.sqrt(1 + gains.clip(0))[:, None] @ vectors.conj().swapaxes(1, 2)
 
 
+def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndarray:
+    """Return phases (n, count, M) near phi, at which the surface cancels the SI of the beams.
+
+    The SI is A φ + b, with A = G_r^H diag(G_t w) and b = H_s^H w. Gauss-Newton steps in the angles
+    take it down to the noise. The rate's gradient seldom finds this null: while the filters remove
+    the SI, a smaller one gains nothing.
+    """
+    w = beams / np.sqrt(problem.noise_power)[:, None, None]
+    A = problem.G_r.conj().swapaxes(1, 2)[:, None] * (w @ problem.G_t.swapaxes(1, 2))[:, :, None]
+    b = w @ problem.H_s.conj()
+    for _ in range(_CANCELLING_STEPS):
+        paths = A * phi[:, :, None]
+        leak = paths.sum(3) + b
+        J, leak = (
+            np.concatenate(x, 2) for x in ((-paths.imag, paths.real), (leak.real, leak.imag))
+        )
+        gram = J @ J.swapaxes(2, 3)
+        ridge = 1 + 1e-12 * np.trace(gram, axis1=2, axis2=3)[..., None, None]
+        shares = np.linalg.solve(gram + ridge * np.eye(len(leak.T)), leak[..., None])
+        phi = phi * np.exp(-1j * (shares * J).sum(2).clip(-1, 1))
+    return phi
+
+
 def variations(problem: Problem, best: Designs, number: int, count: int) -> Designs:
     """Return `count` starts in a row for each instance. Their random numbers follow from `number`.
 
     Every second one is near the design: its phases and beam are shaken, and one more user sends.
-    The first of those is not shaken in round 0, so it only renews the duals and the memory. The
-    others are anywhere: random phases, a random beam, and about as many users as fit. Half of the
-    random beams avoid the SI and the clutter.
+    In round 0, or if the design has not converged, the first is the design itself. The
+    others are anywhere: random phases, a random beam, and about as many users as fit. In half of both
+    kinds, the beam's random part avoids the SI and the clutter, and the phases cancel the rest.
     """
     (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
     starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)
-    far, shaken = (places % 2 == 1)[:, None], (places + number > 0)[:, None]
+    goes_on = (places == 0) & ((number == 0) | ~best.converged[:, None])
+    far, shaken = (places % 2 == 1)[:, None], ~goes_on[..., None]
 
     angles = np.where(far, 2 * np.pi, _NEAR_PHASES * shaken) * random.standard_normal((count, M))
-    starts.phi.reshape(n, count, M)[:] *= np.exp(1j * angles)
+    phases = starts.phi.reshape(n, count, M)
+    phases *= np.exp(1j * angles)
 
     beams = starts.W.reshape(n, count, Nt, Nt)[..., 0]
     noise = random.standard_normal((count, Nt, 2)).view(complex)[..., 0]
-    quiet = (places // 2 + number) % 2 == 1
+    quiet = places // 2 % 2 == 1
     noise = np.where(quiet[:, None], noise @ _quiet_basis(problem).swapaxes(1, 2), noise)
     noise *= (np.linalg.norm(beams, axis=2) / np.linalg.norm(noise, axis=2))[..., None]
     beams[:] = np.where(far, noise, beams + _NEAR_BEAM * shaken * noise)
+
+    if M and target_floors(problem).any():
+        phases[:, quiet] = _cancelling(problem, phases[:, quiet], beams[:, quiet])
 
     served = best.rates > _SERVED * best.rates.max(1, keepdims=True)
     lots = random.random((count, K))
     unserved_lots = np.where(served[:, None], np.inf, lots)
     joins = shaken & (unserved_lots == unserved_lots.min(2, keepdims=True)) & ~served[:, None]
     fit = np.maximum(Nr - np.count_nonzero(target_floors(problem), 1), 1)[:, None, None]
-    drawn = lots.argsort(1).argsort(1) < np.maximum(fit - (places % 4 == 3)[:, None], 1)
+    drawn = lots.argsort(1).argsort(1) < np.maximum(
+        fit - (~quiet & (places > count // 2))[:, None], 1
+    )
     powers = starts.q.reshape(n, count, K)
     powers[:] = np.where(np.where(far, drawn, joins), user_budgets(problem)[:, None], powers * ~far)
     starts.duals[:], starts.sketch[:] = 0, 0

@@ -67,10 +67,10 @@ class TrainingData:
         size, seed = settings.trainer.batch_size, settings.seed
         held_out = settings.trainer.validation_instances
         taught = settings.loss.teacher_instances * bool(settings.imitation_steps)
-        self.validation, self.taught = (
-            list(map(_for_network, batches(self.source, count, size, seed, split)))
-            for count, split in ((held_out, "validation"), (taught, "teacher"))
-        )
+        self.taught = list(map(_for_network, batches(self.source, taught, size, seed, "teacher")))
+        drawn = (self._drawn(i, i, "validation") for i in range(-(-held_out // size)))
+        kept = [minibatch for minibatch in drawn if len(minibatch.problem)]
+        self.validation, self.work_costs = [x.problem for x in kept], [x.work_cost for x in kept]
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
         require(
@@ -99,6 +99,14 @@ class TrainingData:
             if settings.teacher.method.startswith("exact") and (reason := refusal(problem)):
                 raise InputError(f"{reason}; add teacher=search")
 
+    def _drawn(self, step: int, number: int, split: str) -> Minibatch:
+        """Return a batch of the source, or at the `focus_share` of the steps of the scenario."""
+        loss, size = self.settings.loss, self.settings.trainer.batch_size
+        focused = (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1
+        source: Source = self.settings if focused else self.source
+        problem = _for_network(source.draw(size, self.settings.seed, split, number))
+        return Minibatch(number, problem, None, loss.focus_work_cost if focused else loss.work_cost)
+
     def ask_teacher(self) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""
         if self.settings.teacher.method != "none":
@@ -113,15 +121,11 @@ class TrainingData:
 
     def stream(self, first: int, rank: int, ranks: int) -> Iterator[Minibatch]:
         """Yield one rank's minibatches from step `first` on."""
-        size, loss, seed = self.settings.trainer.batch_size, self.settings.loss, self.settings.seed
+        work_cost = self.settings.loss.work_cost
         for step in itertools.count(first):
             number = step * ranks + rank
             if step < self.settings.imitation_steps:
                 index = number % len(self.taught)
-                yield Minibatch(number, self.taught[index], self.targets[index], loss.work_cost)
-            elif (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1:
-                problem = _for_network(self.settings.draw(size, seed, "train", number))
-                yield Minibatch(number, problem, None, loss.focus_work_cost)
+                yield Minibatch(number, self.taught[index], self.targets[index], work_cost)
             else:
-                problem = _for_network(self.source.draw(size, seed, "train", number))
-                yield Minibatch(number, problem, None, loss.work_cost)
+                yield self._drawn(step, number, "train")

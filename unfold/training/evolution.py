@@ -4,6 +4,8 @@ This trains what is really used, at its full depth. Autograd sees neither the ch
 nor the decisions to stop, and through hundreds of quasi-Newton steps its gradient is noise.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,7 +28,7 @@ _NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown ou
 _OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 
 
-def work_charge(work: np.ndarray, cost: float, layer_cost: float) -> np.ndarray:
+def work_charge(work: np.ndarray, cost: Any, layer_cost: float) -> np.ndarray:
     """Return the share of the rate that is charged for `work` layers of any branches."""
     return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
 

@@ -53,7 +53,8 @@ def validate(module: Any) -> dict[str, float]:
         work = np.concatenate([(s if network.general else s.designs).work for s in solutions])
         scores["val/work"] = work.mean()
         scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
-        charges = work_charge(work, settings.loss.work_cost, settings.loss.layer_cost)
+        costs = np.repeat(module.data.work_costs, list(map(len, problems)))
+        charges = work_charge(work, costs, settings.loss.layer_cost)
         scores["val/score"] *= np.exp(-charges.mean())
     if module.own_loss is not None:
         with torch.no_grad():

@@ -159,13 +159,14 @@ def _open(
     adapt(weights, pool.traits, offsets)
     given, tracks = len(start.faults) // len(out.faults), note_sketch(p, index, s, start, out)
     count = given or choose_starts(s, ranking, offsets[spec.STEPS :])
-    for step in range(spec.STEPS if given else 0):
-        offsets[step] += weights.tracking[step] if tracks else spec.PATIENT[step]
     starts.load(w, room, slot)
     for rank in range(count):
         place, run = live + rank, pool.order[live + rank]
         row = index * given + rank
         if given:
+            for step in range(spec.STEPS):
+                change = weights.tracking[step] if tracks else spec.VARIED[rank, step]
+                w.offsets[step] = offsets[step] + change
             warm_draft(p, index, s, start, row, room.desks[slot].draft)
         starts.open_run(w, room, slot, run, -1 if given else rank, start.duals, row)
         copy_lane(w, np.int64(0), workspace(pool.table[place // LANES]), place % LANES)
