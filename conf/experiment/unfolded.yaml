@@ -9,13 +9,13 @@ mixture: all
 model:
   rounds: 4
 loss:
-  work_cost: 0.0006
+  work_cost: 0.0005
   layer_cost: 1.5e-6
-  focus_share: 0.6
-  focus_work_cost: 0.012
+  focus_share: 0.55
+  focus_work_cost: 0.011
 optimizer:
   lr: 0.012
 trainer:
-  steps: 8000
-  validate_every: 8000
+  steps: 12000
+  validate_every: 12000
   validation_instances: 480

@@ -41,8 +41,8 @@ def _sizes(random: np.random.Generator) -> Scenario:
     M = int(random.choice(_SURFACES))
     if random.random() < 0.4:
         return Scenario(M=M)
-    Nr = int(random.choice([2, 3, 4, 4, 4, 6, 8]))
-    K = int(np.clip(Nr + random.integers(-4, 6), 1, 10))
+    Nr = int(random.choice([2, 3, 4, 4, 4, 6, 6, 8, 16, 32]))
+    K = int(np.clip(Nr + random.integers(-4, 6), 1, 10) if Nr < 16 else random.integers(2, 8))
     return Scenario(M=M, K=K, Nt=int(random.choice([1, 2, 3, 4, 4, 4, 6, 6, 8])), Nr=Nr)
 
 
@@ -110,6 +110,8 @@ def _with_shared_budget(random: np.random.Generator, s: Scenario) -> Scenario:
     total = each + random.uniform(0, 1) * to_decibels(s.K) + 3 * alone
     senses = s.ris_echo or random.random() < 0.4
     own, floor = None if alone else s.P_U_dBm, s.Gamma_r_dB if senses else None
+    stronger = random.uniform(0, 25) * (random.random() < 0.5)  # as downlink papers place the RIS
+    s = replace(s, ris_user_gain_dB=s.ris_user_gain_dB + stronger * (not senses))
     return replace(s, P_total_dBm=total, P_U_dBm=own, Gamma_r_dB=floor)
 
 
@@ -244,7 +246,7 @@ class Mixture:
         sizes, scatterers = _sizes(random), 0
         kinds = {k: v for k, v in _HARD_KINDS.items() if self.reflectors or k != "hidden_target"}
         if self.hard and self.reflectors and random.random() < _CROWDED_SHARE:
-            scatterers = int(random.integers(1, max(sizes.Nt + sizes.Nr - 3, 2)))
+            scatterers = int(random.integers(1, np.clip(sizes.Nt + sizes.Nr - 3, 2, 12)))
         for start in range(0, count, _DRAWS_PER_SCENE):
             hard = self.hard and random.random() < _HARD_SHARE
             scene = _scene(random, sizes, kinds if hard else {})

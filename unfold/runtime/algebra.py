@@ -11,9 +11,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from unfold.runtime.cache import target_cpu
 from unfold.runtime.jit import leaf
 
-_CHUNK = 8  # complex products per step of `_products`
+DOUBLES = 8 if "+avx512f" in target_cpu()[-1] else 4  # in a vector register
+_CHUNK = 2 * DOUBLES  # complex products per step of `_products`
 CACHE_LINE = 64  # bytes
 
 
@@ -110,6 +112,54 @@ def _typed_column(_: Any, source: Any, column: Any, real: Any, imag: Any, into: 
 
 # copy_column(source, column, real, imag, into): a contiguous matrix's column, a factor on each part
 copy_column: Any = intrinsic(_typed_column)
+
+
+def _typed_conjugate_product(_: Any, a: Any, b: Any, into: Any) -> Any:
+    """LLVM does not vectorise complex products that are stored as they are interleaved."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arrays = [
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        ]
+        length, chunk = arrays[2].nitems, DOUBLES // 2
+        whole = builder.and_(length, length.type(-chunk))
+        for size, start, stop in ((chunk, length.type(0), whole), (1, whole, length)):
+            kind, entries = ir.VectorType(ir.DoubleType(), 2 * size), range(2 * size)
+            with cgutils.for_range_slice(builder, start, stop, length.type(size)) as (i, _):
+                places = [
+                    builder.bitcast(builder.gep(x.data, [i]), kind.as_pointer()) for x in arrays
+                ]
+                p, q = (builder.load(place, align=8) for place in places[:2])
+                real, imag = (shuffle(builder, p, p, [e & -2 | k for e in entries]) for k in (0, 1))
+                straight = builder.fmul(builder.fmul(real, kind([1.0, -1.0] * size)), q)
+                crossed = builder.fmul(imag, shuffle(builder, q, q, [e ^ 1 for e in entries]))
+                builder.store(builder.fsub(straight, crossed), places[2], align=8)
+        return context.get_dummy_value()
+
+    return types.none(a, b, into), generate
+
+
+# conjugate_product(a, b, into): into = conj(a b), entry by entry, over contiguous complex arrays
+conjugate_product: Any = intrinsic(_typed_conjugate_product)
+
+
+def _typed_prefetch(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, number = context.make_array(array)(context, builder, values[0]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        size, start = builder.mul(x.nitems, x.itemsize), builder.bitcast(x.data, cgutils.voidptr_t)
+        size = builder.select(builder.icmp_signed("<", size, size.type(2**15)), size, size.type(0))
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(CACHE_LINE)) as (i, _):
+            builder.call(hint, [builder.gep(start, [i]), number(0), number(2), number(1)])
+        return context.get_dummy_value()
+
+    return types.none(array), generate
+
+
+# prefetch(array): start to load a small contiguous array into the cache
+prefetch: Any = intrinsic(_typed_prefetch)
 
 
 @leaf

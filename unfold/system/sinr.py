@@ -11,6 +11,7 @@ import numpy as np
 from unfold.runtime.algebra import (
     absorb,
     aligned,
+    conjugate_product,
     inner,
     inners,
     normalise,
@@ -62,18 +63,12 @@ def blank_draft(extent: Extent, beams: int = 1) -> Draft:
     return Draft(*design, H, h_T, h_R, *heard, aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex))
 
 
-@leaf
-def _turn(row: np.ndarray, phi: np.ndarray, turned: np.ndarray) -> None:
-    for m in range(len(phi)):
-        turned[m] = (row[m] * phi[m]).conjugate()
-
-
 @compiled
 def effective_channels(s: Instance, d: Draft) -> None:
     """Fill H = direct + reflect Φ incident^T, and each reflector's h_T and h_R likewise."""
     K, (R, Nt), through = len(s.weights), s.h_T.shape, len(s.inward) > 0
     for r in range(len(s.reflect)):
-        _turn(s.reflect[r], d.phi, d.turned[r])
+        conjugate_product(s.reflect[r], d.phi, d.turned[r])
     inners(d.turned, s.incident, d.H)
     for r in range(len(s.reflect)):
         for j in range(K + Nt):
@@ -83,7 +78,7 @@ def effective_channels(s: Instance, d: Draft) -> None:
             d.h_R[echo, r] = s.h_R[echo, r] + heard
     for echo in range(R):
         if through:
-            _turn(s.outward[echo], d.phi, d.turned[0])
+            conjugate_product(s.outward[echo], d.phi, d.turned[0])
         for t in range(Nt):
             lit = inner(s.incident[K + t], d.turned[0]) if through else 0j
             d.h_T[echo, t] = s.h_T[echo, t] + lit

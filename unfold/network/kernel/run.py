@@ -10,6 +10,7 @@ from unfold.network.kernel.traits import adapt, traits
 from unfold.network.kernel.vectors import BLOCK, LANES, block
 from unfold.network.kernel.workspace import Workspace, copy_lane, workspace
 from unfold.optimizers.openings import ECHO_LOUDNESS, choose_starts, grams
+from unfold.runtime.algebra import prefetch
 from unfold.runtime.jit import leaf, vectorised
 from unfold.system.catalogue import Variables
 from unfold.system.designs import Designs, finish
@@ -154,6 +155,10 @@ def _open(
     pool, ranking, s = room.pool, room.ranking, room.desks[slot].instance
     w, offsets = workspace(pool.table[-1]), pool.offsets
     scale(p, index, s)
+    following = min(index + 1, len(out.faults) - 1)
+    prefetch(p.G_r[min(following, len(p.G_r) - 1)])
+    prefetch(p.G_t[min(following, len(p.G_t) - 1)])
+    prefetch(p.h_RU[min(following, len(p.h_RU) - 1)])
     grams(s, ranking, ECHO_LOUDNESS)
     traits(s, ranking, pool.traits)
     adapt(weights, pool.traits, offsets)

@@ -14,11 +14,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from unfold.runtime.algebra import shuffle
-from unfold.runtime.cache import target_cpu
+from unfold.runtime.algebra import DOUBLES, shuffle
 
-LANES = 8 if "+avx512f" in target_cpu()[-1] else 4  # doubles in a vector of runs: one register
-BLOCK = 16  # singles in a vector of RIS elements
+LANES, BLOCK = DOUBLES, 16  # doubles in a vector of runs, and singles in one of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
 _intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context
