@@ -96,7 +96,7 @@ def test_score_flags_and_never_repairs():
     ],
 )
 def test_a_warm_start_saves_the_work_of_reaching_it(method, options):
-    problem, solve = drawn(4, M=32), unfold.solver(method, **options)
+    problem, solve = drawn(4, M=100), unfold.solver(method, **options)
     best = unfold.solver()(problem)
     warm, cold = solve(problem, start=best), solve(problem)
     assert_feasible(problem, warm)

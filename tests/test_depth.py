@@ -11,7 +11,7 @@ from unfold.nn import Channels, CurvatureLayer, Network
 
 @pytest.mark.parametrize("layers", [1, 3])
 def test_every_layer_has_a_gradient(layers):
-    net, channels = Network(layers, branches=1), Channels.from_problem(drawn(8, M=16))
+    net, channels = Network(layers, branches=1), Channels.from_problem(drawn(32, M=16))
     unfold.nn.sum_rate(channels, net(channels)).sum().backward()
     assert net.layer.controller.table["phase_metric"].grad.abs().min() > 1e-4
 

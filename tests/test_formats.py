@@ -30,7 +30,7 @@ def test_a_model_gives_the_designs_that_it_gave(folder):
     # No release wrote version 2, and its own design.npz came from other starts.
     name = "design_v3.npz" if folder.name == "v2" else "design.npz"
     before = unfold.load_solution(folder / name)
-    if model.settles:  # these designs were stored without the last layer's step
+    if folder.name in ("v2", "v3"):  # these designs were stored without the last layer's step
         assert (unfold.solver(model=model)(problem).sum_rate > before.sum_rate - 1e-6).all()
         model.architecture.most_layers -= 1
     np.testing.assert_allclose(unfold.solver(model=model)(problem).rates, before.rates, atol=1e-3)

@@ -12,7 +12,7 @@ import unfold
 from unfold.cli import outputs
 from unfold.datasets import cache
 from unfold.network.kernel import solver as kernel
-from unfold.optimizers import exact, search
+from unfold.optimizers import descent, exact
 from unfold.progress import progress
 from unfold.runtime import threads as pools
 
@@ -61,7 +61,7 @@ def test_ctrl_c_stops_every_thread_within_its_instance(monkeypatch, method, thre
 
     monkeypatch.setattr(kernel, "_WORK_PER_CALL", 0)
     monkeypatch.setattr(kernel, "_kernel", [interrupted(*kernel._kernel)])
-    monkeypatch.setattr(search, "minimise", interrupted(search.minimise))
+    monkeypatch.setattr(descent, "minimise", interrupted(descent.minimise))
     monkeypatch.setattr(exact.Exact, "_iterate", interrupted(exact.Exact._iterate))
     with pytest.raises(KeyboardInterrupt):
         solve(problem)

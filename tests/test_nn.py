@@ -63,7 +63,8 @@ def test_the_rates_of_any_design_are_those_of_the_plain_formulas(beams):
 @pytest.mark.parametrize("scene", [{}, {"min_rate": 0.5}, {"phase_bits": 2}, {"M": 0}], ids=str)
 def test_the_network_gives_the_designs_of_its_solver(scene):
     problem, net = drawn(6, **{"M": 16} | scene), shaken(layers=6)
-    design, solution = net(Channels.from_problem(problem)), unfold.solver(model=net)(problem)
+    design = net(Channels.from_problem(problem))
+    solution = unfold.solver(model=net, refine_phases=False)(problem)
     scored = unfold.score(problem, phi=design.phi, W=design.W, q=design.q)
     assert scored.feasible.all() and design.feasible.all() and design.iterations.max() <= 6
     np.testing.assert_allclose(scored.sum_rate, solution.sum_rate, rtol=1e-3)

@@ -29,11 +29,14 @@ def scene():
     channels = normal(NR, K + NT), normal(K + NT, M), normal(NR, M), normal(L, NT), normal(L, NR)
     limits = normal(K).abs(), normal(K + L).abs(), torch.zeros(1)
     links = Links(*channels, *limits, normal(L, M), normal(L, M), normal(L).abs())
+    links = links._replace(budget_shares=torch.zeros(1, K))
     return links, Point(unit(normal(M)), -normal(K + 1).abs(), normalised(normal(NT)))
 
 
 def test_each_sinr_is_that_of_the_best_linear_filter(scene):
-    direct, incident, reflect, h_T, h_R, *_, inward, outward, _ = (x[0].numpy() for x in scene[0])
+    direct, incident, reflect, h_T, h_R, *_, inward, outward, _, _ = (
+        x[0].numpy() for x in scene[0]
+    )
     phi, x, v = (field[0].numpy() for field in scene[1])
     h_T, h_R = h_T + (outward * phi @ incident[K:].T).conj(), h_R + inward * phi @ reflect.T
     H, w = direct + reflect @ np.diag(phi) @ incident.T, np.exp(x[K] / 2) * v

@@ -1,6 +1,7 @@
-"""Stored files of the paper's network and of formulations keep their meaning."""
+"""Stored files of the paper's network, formulations, downlinks and cascades keep their meaning."""
 
 import numpy as np
+import pytest
 from helpers import ROOT
 
 import unfold
@@ -25,3 +26,17 @@ def test_a_formulations_network_gives_the_designs_that_it_gave():
     )
     now = unfold.solver(model=SAMPLES / "formulation_model.npz")(problem)
     np.testing.assert_allclose(now.objective, before.objective, rtol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_downlink_and_its_precoders_open_whole(suffix):
+    folder = ROOT / "tests/samples/v4"
+    problem = unfold.load_problem(folder / f"downlink.{suffix}")
+    stored = unfold.load_solution(folder / f"downlink_design.{suffix}")
+    assert repr(problem) == "Downlink(n=2, M=5, K=3, Nt=4)" and stored.feasible.all()
+    scored = unfold.score(problem, phi=stored.phi, W=stored.W)
+    np.testing.assert_allclose(scored.sum_rate, stored.sum_rate)
+    cascaded = unfold.load_problem(folder / f"cascade.{suffix}")
+    np.testing.assert_allclose(
+        unfold.score(cascaded, phi=stored.phi, W=stored.W).rates, stored.rates
+    )

@@ -38,7 +38,8 @@ class Architecture:
     stops once it has settled, or after `most_layers`. It opens up to `branches`, by default 32.
     `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
     `memory` is how many past steps shape the curvature. Up to `rounds` further runs start from
-    variations of the best design: for the paper's problem only where that is in doubt.
+    variations of the best design: for the paper's problem only where that is in doubt. With
+    `break_symmetry` even the first start is shaken; models from before format version 4 lack it.
 
     `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
 
@@ -57,6 +58,7 @@ class Architecture:
     most_layers: int = 500
     memory: int = 12
     rounds: int = 0
+    break_symmetry: bool = True
 
     def __post_init__(self) -> None:
         self.layer = _OTHER_NAMES.get(self.layer, self.layer)

@@ -80,8 +80,10 @@ def _read(name: str | PathLike[str]) -> Model:
     )
     arrays = read_arrays(path)
     require("architecture" in arrays, f"{path} is not a model: it has {', '.join(arrays)}")
+    version = np.asarray(arrays.get("format_version")).item()
     try:
-        architecture = Architecture(**json.loads(str(arrays["architecture"])))
+        earlier = {"break_symmetry": False} if version in (1, 2, 3) else {}
+        architecture = Architecture(**earlier | json.loads(str(arrays["architecture"])))
         trained_with = dict(json.loads(str(arrays.get("trained_with", "{}"))))
     except (TypeError, ValueError) as error:
         raise InputError(f"{path} has a damaged description ({error})") from None
@@ -91,7 +93,6 @@ def _read(name: str | PathLike[str]) -> Model:
             array.dtype.kind in "biufc" and np.isfinite(array).all(),
             f"{path}: weight {key} is not finite",
         )
-    version = np.asarray(arrays.get("format_version")).item()
     weights = {name: with_later_traits(name, array, version) for name, array in weights.items()}
     return Model(architecture, weights, trained_with)
 

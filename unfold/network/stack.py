@@ -107,7 +107,8 @@ class Stack(nn.Module):
         running = take(links, owners)
         given = len(warm.tracks) // len(to_steps) if warm else 0
         rows, offsets = owners * given + ranks * (rounds < 0), to_steps[owners]
-        start = start_point(running, served, rounds, warm and take(warm.point, rows))
+        points = warm and take(warm.point, rows)
+        start = start_point(running, served, rounds, points, self.architecture.break_symmetry)
         duals, pairs = torch.zeros_like(running.floors), self.architecture.memory
         if warm is not None:
             duals = choose(rounds < 0, warm.duals[rows] * (running.floors > 0), duals)

@@ -32,19 +32,28 @@ def _aims(links: Links, served: Tensor) -> Tensor:
     return normalised(filters.mT + spec.FAINT) * served[..., None]
 
 
-def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None = None) -> Point:
+def start_point(
+    links: Links,
+    served: Tensor,
+    rounds: Tensor,
+    warm: Point | None = None,
+    break_symmetry: bool = False,
+) -> Point:
     """Return the starts that serve the users `served` (K), in the given rounds.
 
     In round 0 the phases steer each served user's reflection into its filter, by its weight,
-    and the beam is that of `start_beam`. Both are shaken a little, and in later rounds much.
-    Odd rounds are cautious: they lower the users until a matched filter meets the floor.
+    and the beam is that of `start_beam`. Later rounds aim the reflections elsewhere and shake the
+    beam, and to `break_symmetry` round 0 does so a little. Odd rounds are cautious: they lower the
+    users until a matched filter meets the floor.
     Round −1 takes its row of `warm` instead.
     """
     Nr, K, Nt = links.reflect.shape[1], served.shape[1], links.h_T.shape[-1]
     direct, si, floors = links.direct[..., :K], links.direct[..., K:], links.floors
     reflected = power(links.incident[:, :K]).sum(-1).double()
 
-    aims = _aims(links, served) * _twists(rounds, Nr)[:, None] * links.weights[..., None]
+    shaken = (rounds > 0) | break_symmetry
+    twists = torch.where(shaken[:, None], _twists(rounds, Nr), 1)
+    aims = _aims(links, served) * twists[:, None] * links.weights[..., None]
     aims = aims.to(links.reflect.dtype)
     phi = unit(((aims @ links.reflect.conj()) * links.incident[:, :K].conj()).sum(1) + spec.FAINT)
 
@@ -56,7 +65,7 @@ def start_point(links: Links, served: Tensor, rounds: Tensor, warm: Point | None
     aim = apply(links.h_T.mT, ((links.needs + LEAST_NEED) / (links.bounds + TINY)).sqrt())
     v = normalised(apply(inverse(system), aim + spec.FAINT))
     shake = (1 - share) * torch.where(rounds > 0, spec.BEAM_SHAKE, spec.FIRST_BEAM_SHAKE) / Nt**0.5
-    v = normalised(v + shake[:, None] * _twists(rounds.clamp_min(1), Nt))
+    v = normalised(v + (shake * shaken)[:, None] * _twists(rounds.clamp_min(1), Nt))
 
     if warm is not None:
         phi, v = choose(rounds < 0, warm.phi.to(phi), phi), choose(rounds < 0, warm.v, v)

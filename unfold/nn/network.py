@@ -27,7 +27,7 @@ from unfold.system.solution import Solution
 from unfold.system.warm import COLD, check_fit
 
 Layer = CurvatureLayer | FixedDepthLayer
-_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
+_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds", "break_symmetry")
 _SETTLING = ("memory", "rounds")  # those that only a layer with a stopping rule has
 
 
@@ -36,7 +36,7 @@ class Network(Stack):
 
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
     instances that have not settled go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an object
-    of your subclass of either. `branches`, `prune`, `memory`, `dual` and `rounds` are those of
+    of your subclass of either. The other settings are those of
     conf/model/default.yaml.
 
     With a `formulation` it is a `FormulationNetwork`, which solves that in place of the paper's

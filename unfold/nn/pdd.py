@@ -65,7 +65,8 @@ class PddLayer(FixedDepthLayer):
     def start(self, links: Links, ranks: Tensor, warm: Point | None) -> PddState:
         """Serve the users that `selection` picks, and steer the surface to them."""
         served = alternatives(self.selection(links), ranks).sigmoid()
-        point = start_point(links, served, ranks.clamp_max(0), warm)
+        shaken = self.architecture.break_symmetry
+        point = start_point(links, served, ranks.clamp_max(0), warm, shaken)
         ones = torch.ones_like(served[:, 0])
         split = Split(point.phi, torch.zeros_like(point.phi), ones, torch.inf * ones)
         iterate = self.update_receivers(links, point)

@@ -80,8 +80,8 @@ def sweep_elements(
     The cost is nearly a sinusoid in one phase, so an element tries 1, 2, 4, … steps downhill while
     that helps. The filters, the probing power and the beam follow each trial: a null of the SI
     would otherwise forbid every move. A `thorough` sweep holds the beam, and tries every phase up
-    to four steps away, which is all of them up to 3 bits. `to_basis` is the inverse of the penalty's
-    basis, conjugated.
+    to four steps away, which is all of them up to 3 bits. `to_basis` is the conjugate inverse of
+    the penalty's basis.
     """
     M, K, (Nt, Nr), bits = len(d.phi), len(s.weights), (d.W.shape[1], d.U.shape[1]), s.phase_bits[0]
     room = np.zeros((Nr + Nt + 3, Nt), np.complex128)

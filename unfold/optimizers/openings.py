@@ -15,7 +15,7 @@ FLOOR_START = 2.0  # a stream with a floor starts at this many times its least p
 LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
 ECHO_LOUDNESS = 20.0  # over its floor, since a user near an echo also raises the probing power
 # A start that has the symmetry of its channels, such as being real, keeps it and ends in a saddle.
-# So even round 0 turns each antenna's aim a little, and shakes the beam.
+# So with `break_symmetry` even round 0 turns each antenna's aim a little, and shakes the beam.
 BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_TWIST = 0.8, 0.1, 0.35
 _ANGLES = 2.4 * np.outer(range(32), np.arange(1, 65) ** 2)  # near the golden angle: none repeats
 TWISTS = np.exp(1j * np.vstack([_FIRST_TWIST * np.sin(_ANGLES[1]), _ANGLES[1:]]))  # round, antenna

@@ -55,10 +55,10 @@ def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndar
 def variations(problem: Problem, best: Designs, number: int, count: int) -> Designs:
     """Return `count` starts in a row for each instance. Their random numbers follow from `number`.
 
-    Every second one is near the design: its phases and beam are shaken, and one more user sends.
-    In round 0, or if the design has not converged, the first is the design itself. The
-    others are anywhere: random phases, a random beam, and about as many users as fit. In half of both
-    kinds, the beam's random part avoids the SI and the clutter, and the phases cancel the rest.
+    Those in even places are near the design: its phases and beam are shaken, and one more user
+    sends. In round 0, or if the design has not converged, the first is the design itself. Those in
+    odd places are anywhere: random phases, a random beam, and about as many users as fit. In every
+    second pair, the beam's random part avoids the SI and the clutter, and the phases cancel the SI.
     """
     (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
     starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)

@@ -86,7 +86,8 @@ class Pool(NamedTuple):
     Per slot: `indices` in the problem (−1 if free), `bits`, `ages`, `places` in the ring, the runs
     that are `going`, and the best `merits` with their `leaders`' ranks, `powers`, `beams` and
     `duals`; their phases follow the runs'. `group` has the run, slot and ring place of each lane.
-    The rest is working space for the instance that is being opened.
+    The rest is working space for the instance that is being opened, and one flag of the
+    `Architecture`.
     """
 
     table: np.ndarray
@@ -111,6 +112,7 @@ class Pool(NamedTuple):
     offsets: np.ndarray
     users: np.ndarray
     first_beam: np.ndarray
+    break_symmetry: np.ndarray
 
 
 @borrowed
@@ -136,6 +138,7 @@ def make_room(extent: Extent, architecture: Architecture) -> Room:
     best = zeros((slots, K + 1)), zeros((slots, Nt), complex), zeros((slots, K + extent.reflectors))
     opening = zeros(spec.TRAITS + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((2, K))
     rest = [zeros((3, LANES), np.int64), *opening, zeros(Nt, complex)]
+    rest.append(np.array([architecture.break_symmetry], bool))
     pool = Pool._make([table, memory, widths, *per_run, *per_slot, *best, *rest])
     desk = blank_desk(extent)
     desks = desk, *(desk._replace(instance=blank_instance(extent)) for _ in range(slots - 1))

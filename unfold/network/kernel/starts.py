@@ -108,8 +108,9 @@ def _aim_phases(w: Workspace, room: Room, slot: int, run: int, start: int) -> No
     """Set a run's trial phases to those of a chosen start."""
     if start % LANES == 0:
         _aim(w, room, slot, start)
+    number = room.ranking.rounds[start]
     for r in range(w.Nr):
-        twist = _twist(room.ranking.rounds[start], r)
+        twist = _twist(number, r) if number or room.pool.break_symmetry[0] else 1 + 0j
         for k in range(w.K):
             w.coefficients[r, k + 1, 0] = (w.U[r, k, start % LANES] * twist).conjugate()
     for m in range(w.blocks):
@@ -142,7 +143,7 @@ def open_run(
         start_beam(room.desks[slot])
         for t in range(w.Nt):
             pool.first_beam[t] = v[t]
-    shake = spec.BEAM_SHAKE if number else spec.FIRST_BEAM_SHAKE
+    shake = spec.BEAM_SHAKE if number else spec.FIRST_BEAM_SHAKE * pool.break_symmetry[0]
     shake *= (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):
         v[t] = pool.first_beam[t] + times(_twist(max(number, 1), t), shake)
