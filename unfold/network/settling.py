@@ -10,7 +10,7 @@ from unfold.system.solution import Solution
 from unfold.system.warm import COLD, check_fit
 
 DOUBTFUL_WORK = 64  # layers of all branches; an instance that takes more tends to have many optima
-KEPT = 0.97  # of the start's rate; a start that ends below it has lost its optimum
+JUMP = 0.03  # of the start's rate; past it, other optima may have moved as much
 
 
 def _cold(run: Run, problem: Problem, architecture: Architecture) -> Designs:
@@ -33,13 +33,14 @@ def settle(
     """Return a network's designs. `run` takes the given starts, or its own if there are none.
 
     A warm start runs first. The cold design competes with it wherever the instance has moved far,
-    or the start has lost rate: next to a deep null, a small move of the channel is enough.
+    or the rate has jumped: next to a deep null, a small move of the channel is enough.
     """
     if start is None:
         return Solution(_cold(run, problem, architecture))
     out = run(problem, warm := check_fit(problem, start, "start"))
     far = (out.sketch != warm.sketch).any((1, 2)) | (problem.variables.phase_bits > 0)
-    rows = np.flatnonzero(far | (out.sum_rate <= KEPT * warm.sum_rate))  # 0 if flagged
+    jumped = np.abs(out.sum_rate - warm.sum_rate) >= JUMP * warm.sum_rate  # 0 if flagged
+    rows = np.flatnonzero(far | jumped)
     if len(rows):
         cold = _cold(run, problem[rows], architecture)
         work = out.work[rows] + cold.work

@@ -50,7 +50,7 @@ TRAITS, HIDDEN = 16, 16  # of an instance, which the adapter sees, and its hidde
 FIRST_STEPS, FIRST_OPENING = np.log(Steps()), np.log(Opening())
 # A warm start under the same limits has its steps multiplied by these. It is near its optimum, and
 # the next slot goes on where it stops. The tolerance takes the place of the model's own constant.
-_TRACKING = {"tolerance": 0.01, "hope": 1.5, "phase_metric": 0.45, "margin": 5.0}
+_TRACKING = {"tolerance": 0.01, "hope": 3.0, "phase_metric": 0.45, "margin": 5.0}
 _TRACKING |= dict.fromkeys(("dual_step", "rho_user", "rho_radar"), 2.0)
 TRACKING = np.log([_TRACKING.get(name, 1.0) for name in Steps._fields])
 # Any other given start is there because a design is in doubt, so it waits longer before it stops.

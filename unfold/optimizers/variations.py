@@ -99,7 +99,7 @@ def further_rounds(
     """Improve `rows` of `out`, until a round ends at the rate that they had.
 
     `run` gives each instance's best design from its `count` starts. A design that the last round
-    still improves is marked as not converged.
+    still improves counts as not converged, and one that nothing improves as converged.
     """
     rows = rows[out.faults[rows] & UNREACHABLE == 0]
     for chunk in chunk_rows(len(rows), problem.sizes.M * count):
@@ -110,8 +110,10 @@ def further_rounds(
             gain, alike = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
             better = (gain > 0) | ((again.faults == 0) & (best.faults != 0))
             again.sketch[:] = best.sketch
-            again.converged[gain > alike] &= number < rounds - 1
             out.put(going[better], again.take(better))
+            settled = best.converged | ((gain <= alike / 10) & (best.faults == 0))
+            leapt = (gain > alike) | (better & (best.faults != 0))
+            out.converged[going] = np.where(leapt, again.converged & (number < rounds - 1), settled)
             out.work[going] = best.work + again.work
             going = going[(np.abs(gain) > alike) | (again.faults != 0)]
             if not len(going):
