@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `unfolded`: fastest in the paper's setting, patient elsewhere.
+# The shipped `unfolded`: fastest in the paper's setting and its downlink, patient elsewhere.
 defaults:
   - override /model: deep
   - override /loss: rate
@@ -11,8 +11,10 @@ model:
 loss:
   work_cost: 0.0005
   layer_cost: 1.5e-6
-  focus_share: 0.55
+  focus_share: 0.625
   focus_work_cost: 0.011
+  downlink_share: 0.2
+  downlink_work_cost: 0.006
 optimizer:
   lr: 0.012
 trainer:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unfold.errors import require
-from unfold.system.downlink import Downlink
+from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
 from unfold.system.variables import from_decibels
 
@@ -157,9 +157,7 @@ class Fading:
         G_r, limits = ris_link(self.at_ris[..., K + Nt :]), s.limits()
         if s.link == "downlink":
             limits = {name: x for name, x in limits.items() if name in Downlink.link.names}
-            return Downlink(
-                H_d=h_BU.swapaxes(1, 2), H_r=h_RU.swapaxes(1, 2), G=G_r.conj(), **limits
-            )
+            return Downlink(**reciprocal(h_BU, h_RU, G_r), **limits)
         variables: dict[str, Any] = echoes | limits
         return Problem(
             G_t=ris_link(self.at_ris[..., K : K + Nt]),

@@ -11,6 +11,11 @@ from unfold.system.problem import Problem
 from unfold.system.variables import completed
 
 
+def reciprocal(h_BU: np.ndarray, h_RU: np.ndarray, G_r: np.ndarray) -> dict[str, Any]:
+    """Return the downlink from an uplink's receive array: H_d = h_BU^T, H_r = h_RU^T, G = G_r*."""
+    return {"H_d": h_BU.swapaxes(1, 2), "H_r": h_RU.swapaxes(1, 2), "G": G_r.conj()}
+
+
 class Downlink(Instances):
     """Channels and limits of n downlinks, in which user k hears row k of (H_d + H_r diag(φ) G) W.
 

@@ -10,6 +10,7 @@ from unfold.errors import InputError, require
 from unfold.formulations.mixture import FormulationMixture
 from unfold.methods import FOR_DOWNLINKS, solver
 from unfold.optimizers.exact import refusal
+from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.training.settings import TrainSettings
@@ -50,6 +51,22 @@ def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
 def _for_network(problem: Any) -> Any:
     """Return what the layers work on: for a Downlink, its dual."""
     return getattr(problem, "uplink", problem)
+
+
+def _as_downlink(problem: Any) -> Any:
+    """Return the downlink from the receive array, with P_BS, on a problem's own channels."""
+    if isinstance(problem, Downlink):
+        return problem
+    return Downlink(
+        **reciprocal(problem.h_BU, problem.h_RU, problem.G_r),
+        noise_power=problem.noise_power[:, None],
+        **{x: getattr(problem, x) for x in ("P_BS", "weights", "min_rate", "phase_bits")},
+    )
+
+
+def _is_due(count: int, share: float) -> bool:
+    """Return whether this one is among a share of all, spread evenly."""
+    return (count + 1) * share // 1 > count * share // 1
 
 
 class TrainingData:
@@ -102,10 +119,14 @@ class TrainingData:
     def _drawn(self, step: int, number: int, split: str) -> Minibatch:
         """Return a batch of the source, or at the `focus_share` of the steps of the scenario."""
         loss, size = self.settings.loss, self.settings.trainer.batch_size
-        focused = (step + 1) * loss.focus_share // 1 > step * loss.focus_share // 1
+        focused, work_cost = _is_due(step, loss.focus_share), loss.work_cost
         source: Source = self.settings if focused else self.source
-        problem = _for_network(source.draw(size, self.settings.seed, split, number))
-        return Minibatch(number, problem, None, loss.focus_work_cost if focused else loss.work_cost)
+        problem = source.draw(size, self.settings.seed, split, number)
+        if focused:
+            work_cost = loss.focus_work_cost
+            if _is_due(int(step * loss.focus_share), loss.downlink_share):
+                problem, work_cost = _as_downlink(problem), loss.downlink_work_cost
+        return Minibatch(number, _for_network(problem), None, work_cost)
 
     def ask_teacher(self) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""

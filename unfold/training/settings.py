@@ -32,11 +32,14 @@ class LossSettings:
     focus_share: float
     focus_work_cost: float
     layer_cost: float
+    downlink_share: float = 0.0
+    downlink_work_cost: float = 0.0
 
     def __post_init__(self) -> None:
-        _check("loss", self, "imitation_share focus_share", 0, 1)
+        _check("loss", self, "imitation_share focus_share downlink_share", 0, 1)
         _check("loss", self, "teacher_instances", 1)
         _check("loss", self, "earlier_layers work_cost focus_work_cost layer_cost", 0)
+        _check("loss", self, "downlink_work_cost", 0)
 
 
 @dataclass

@@ -33,8 +33,8 @@ def arrays_of(problem: Instances, formulation: Any) -> dict[str, np.ndarray]:
     known = {name: getattr(problem, name) for name in problem.variables._fields}
     known["P"] = problem.P_BS
     if isinstance(problem, Problem):
-        known |= {"H_d": problem.h_BU.swapaxes(1, 2), "H_r": problem.h_RU.swapaxes(1, 2)}
-        known |= {"G": problem.G_r.conj(), "P_U": user_budgets(problem)}
+        known |= reciprocal(problem.h_BU, problem.h_RU, problem.G_r)
+        known |= {"P_U": user_budgets(problem)}
     elif axes.get("noise_power") == "":
         require(
             not np.ptp(problem.noise_power, 1).any(),
