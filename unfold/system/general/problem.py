@@ -13,6 +13,7 @@ from torch import Tensor
 from unfold.errors import InputError, require
 from unfold.storage.containers import write_arrays
 from unfold.system.catalogue import DEFAULTS, OF_REFLECTORS
+from unfold.system.downlink import reciprocal
 from unfold.system.instances import Instances, in_use
 from unfold.system.problem import Problem, user_budgets
 
