@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-
 from unfold.network.layer import PddLayer, Slopes, unit
 from unfold.network.state import Batch, State
 

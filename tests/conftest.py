@@ -40,8 +40,8 @@ def _blank_figures(request, monkeypatch):
     """Rendering takes most of a small run's time, so only the tests marked `rendered` do it."""
     from matplotlib.figure import Figure
 
-    from unfold import charts
     from unfold.evaluation import plots
+    from unfold.io import charts
     from unfold.training import monitor, schedules
 
     if not request.node.get_closest_marker("rendered"):

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from unfold.channels.drawing import draw
-from unfold.channels.scenario import Scenario
-from unfold.network.model import load_model
+from unfold.data.drawing import draw
+from unfold.data.scenario import Scenario
+from unfold.nn.model import load_model
 from unfold.system.problem import stored
 
 ROOT = Path(__file__).parents[1]

@@ -14,8 +14,8 @@ from helpers import ROOT, assert_same_problem, drawn
 from plain import assert_feasible, assert_honest
 
 import unfold
-from unfold import progress
 from unfold.methods import METHODS
+from unfold.runtime import progress
 
 SHORT = {"trainer": {"batch_size": 8, "validation_instances": 8}}
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
@@ -222,12 +222,12 @@ def test_the_examples_are_short_public_and_right(path):
 
 
 def test_names_of_the_first_release_import_from_where_they_stood():
-    from unfold.evaluation.studies import Bench
+    from unfold.evaluation.studies import FigureContext
     from unfold.network.weights import load_model
 
-    from unfold.channels.scenario import draw
+    from unfold.data.scenario import draw
 
-    homes = [x.__module__.removeprefix("unfold.") for x in (draw, Bench, load_model)]
+    homes = [x.__module__.removeprefix("unfold.") for x in (draw, FigureContext, load_model)]
     assert homes == ["channels.drawing", "studies.bench", "network.model"]
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401

@@ -11,7 +11,7 @@ import pytest
 import torch
 from helpers import NO_TEACHER, drawn, variables
 
-from unfold.network.model import load_model, model_path
+from unfold.nn.model import load_model, model_path
 
 SOLVE = ("solve", "input=a.npz", "output=out.npz")
 

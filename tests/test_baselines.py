@@ -11,14 +11,14 @@ from plain import accepted, assert_feasible, sinrs
 
 import unfold
 from unfold.cli.main import main
-from unfold.evaluation.lineup import Lineup
+from unfold.evaluation.participants import Participants
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.evaluation.statistics import proportion
-from unfold.network.eager import eager_solver, to_network
-from unfold.network.model import load_model
-from unfold.settings.compose import checked, compose
+from unfold.io.settings import checked, compose
+from unfold.nn.eager import eager_solver, to_network
+from unfold.nn.model import load_model
 from unfold.studies import figures
-from unfold.studies.bench import Study, at_most
+from unfold.studies.context import Study, at_most
 
 NOISY = "csi_nmse=1e-4"
 
@@ -38,7 +38,7 @@ NOISY = "csi_nmse=1e-4"
 def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options):
     words = ["draws=3", "scenario.M=16", "scenario.K=3", "cache.threads=1", *options.split()]
     settings = checked(EvaluateSettings, compose("evaluate", words))
-    comparison = Lineup(settings, {"unfolded": load_model("unfolded")})
+    comparison = Participants(settings, {"unfolded": load_model("unfolded")})
     baselines = [
         replace(c, options=c.options | {"iterations": 15}) for c in comparison.table if not c.model
     ]

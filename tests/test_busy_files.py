@@ -10,7 +10,7 @@ from helpers import drawn
 from plain import assert_feasible
 
 import unfold
-from unfold.storage.atomic import write_text
+from unfold.runtime.atomic import write_text
 
 
 @pytest.fixture

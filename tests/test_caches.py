@@ -14,13 +14,13 @@ from filelock import FileLock
 from helpers import NO_TEACHER, ROOT, TINY_RUN, drawn
 
 import unfold
-from unfold import fingerprints
-from unfold.datasets import cache
-from unfold.datasets.cache import Cache, Teacher
-from unfold.fingerprints import source_digest
-from unfold.network.architecture import BUILT_IN_LAYER
-from unfold.network.model import load_model, model_path
+from unfold.nn.architecture import BUILT_IN_LAYER
+from unfold.nn.model import load_model, model_path
+from unfold.runtime import hashes
+from unfold.runtime.hashes import source_digest
 from unfold.studies import ablation
+from unfold.training import cache
+from unfold.training.cache import Cache, Teacher
 
 TEACHER = Teacher("exact", {"iterations": 1})
 
@@ -32,7 +32,7 @@ def as_new_process(monkeypatch):
 
     def forget():
         importlib.invalidate_caches()
-        monkeypatch.setattr(fingerprints, "_first_seen", {})
+        monkeypatch.setattr(hashes, "_first_seen", {})
 
     forget()
     return forget
@@ -82,8 +82,8 @@ def test_libraries_from_other_folders_are_not_followed(as_new_process, monkeypat
 
 
 def test_a_missing_module_is_an_error():
-    with pytest.raises(unfold.InputError, match="unfold.optimizers.gone cannot be found"):
-        source_digest("unfold.optimizers.gone")
+    with pytest.raises(unfold.InputError, match="unfold.solvers.gone cannot be found"):
+        source_digest("unfold.solvers.gone")
 
 
 def test_a_process_shares_nothing_after_an_edit_under_it(as_new_process):
@@ -111,7 +111,7 @@ def test_shards_follow_the_methods_and_libraries_but_not_the_network(as_new_proc
     assert shards_after_editing() == shards_after_editing("network/model") == 1
     names = ("methods", "optimizers/cones", "optimizers/pdd", "system/floors")
     assert [shards_after_editing(name) for name in names] == [2, 3, 4, 5]
-    monkeypatch.setitem(fingerprints.library_versions(), "scipy", "0.1")
+    monkeypatch.setitem(hashes.library_versions(), "scipy", "0.1")
     assert shards_after_editing() == 6
 
 

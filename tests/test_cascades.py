@@ -7,7 +7,7 @@ import pytest
 from helpers import drawn, variables
 
 import unfold
-from unfold.channels.drawing import complex_normal
+from unfold.data.drawing import complex_normal
 
 SOLVE = unfold.solver(threads=1)
 HOPS = ("G_t", "G_r", "h_RU")

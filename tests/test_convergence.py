@@ -10,8 +10,8 @@ from helpers import drawn
 from plain import assert_feasible
 
 import unfold
-from unfold.network.model import load_model
-from unfold.studies.yardsticks import scipy_lbfgs
+from unfold.nn.model import load_model
+from unfold.studies.references import scipy_lbfgs
 
 
 @pytest.mark.parametrize(

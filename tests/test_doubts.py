@@ -12,7 +12,7 @@ from helpers import assert_same_problem, drawn
 from writers import LIMITS, WRITERS, cells, channels, draws, matlab_links, records, save_v7
 
 import unfold
-from unfold.storage import mat5
+from unfold.io.formats import mat5
 from unfold.system.problem import describe
 
 UPLINK = ("G_r", "h_BU", "h_RU")

@@ -15,9 +15,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfold
 from unfold.evaluation import statistics, tables, timing
-from unfold.network.model import load_model
+from unfold.nn.model import load_model
 from unfold.studies import figures
-from unfold.studies.bench import verdict
+from unfold.studies.context import verdict
 
 SMALL = ("evaluate", "draws=4", "timed_draws=1", "scenario.M=6", "output=out")
 ROUGH = ("style.dpi=30", f"style.sheet={ROOT / 'tests/quick.mplstyle'}")

@@ -10,8 +10,8 @@ from helpers import drawn
 from plain import assert_honest
 
 import unfold
-from unfold.channels.families import KINDS, OPTIONS, PAIRS, family
-from unfold.network.model import COMPILED, load_model
+from unfold.data.families import KINDS, OPTIONS, PAIRS, family
+from unfold.nn.model import COMPILED, load_model
 
 
 def test_the_families_cover_every_pair_of_options_with_every_kind():
@@ -70,7 +70,7 @@ def test_further_rounds_only_add_rate_and_only_where_there_is_doubt(device):
 @pytest.mark.parametrize("name", COMPILED)
 def test_no_weights_stop_an_instance_at_its_start(name, device):
     model = load_model(name)
-    model.weights["layer.controller.constant.hope"] -= 50
+    model.weights["layer.controller.constant.extrapolation"] -= 50
     model.weights["layer.controller.constant.tolerance"] += 50
     assert (unfold.solver(model=model, device=device)(drawn(4, M=8)).iterations >= 3).all()
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from writers import LIMITS, WRITERS, cells, channels, matlab_links
 
 import unfold
-from unfold.system.solution import FIELDS
+from unfold.io.schema import SOLUTION_FIELDS
 
 FORMATS = [("npz", None), ("mat", "5"), ("mat", "7"), ("mat", "7.3")]
 small = st.integers(1, 4)
@@ -30,7 +30,7 @@ def test_what_is_saved_loads_back(suffix, version, n, M, K, Nt, Nr):
     solution = unfold.solver("unfolded_fast")(problem)
     solution.save(path, version)
     loaded = unfold.load_solution(path)
-    for name in FIELDS:
+    for name in SOLUTION_FIELDS:
         np.testing.assert_array_equal(getattr(loaded, name), getattr(solution, name))
 
 

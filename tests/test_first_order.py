@@ -11,10 +11,10 @@ from plain import assert_feasible, assert_honest
 
 import unfold
 from unfold.evaluation.named_methods import untrained
-from unfold.network.architecture import FIRST_ORDER_LAYER, Architecture
-from unfold.network.eager import to_network
-from unfold.network.first_order import retries
-from unfold.network.first_order.state import make_batch
+from unfold.nn.architecture import FIRST_ORDER_LAYER, Architecture
+from unfold.nn.eager import to_network
+from unfold.nn.first_order import retries
+from unfold.nn.first_order.state import make_batch
 
 V1 = ROOT / "tests/samples/v1"
 

@@ -9,8 +9,8 @@ from helpers import ROOT, assert_same_problem
 from plain import assert_feasible
 
 import unfold
-from unfold.network.model import load_model
-from unfold.storage.containers import FORMAT_VERSION
+from unfold.io.formats.containers import FORMAT_VERSION
+from unfold.nn.model import load_model
 
 SAMPLES = [ROOT / f"tests/samples/v{version}" for version in range(1, FORMAT_VERSION + 1)]
 pytestmark = pytest.mark.parametrize("folder", SAMPLES, ids=lambda folder: folder.name)

@@ -17,8 +17,8 @@ from plain import assert_feasible
 from writers import LIMITS, WRITERS, cells, channels, draws, matlab_links, records, save_v73
 
 import unfold
-from unfold.storage.containers import write_arrays
-from unfold.system.catalogue import SENSING_LINKS
+from unfold.io.formats.containers import write_arrays
+from unfold.io.schema import SENSING_LINKS
 from unfold.system.solution import stored_designs
 
 SIZES = {"M": 6, "K": 3, "Nt": 2, "Nr": 4}
@@ -172,7 +172,7 @@ def test_other_formats_leave_pytorch_alone(problem):
     problem.save("a.mat")
     code = "import sys, unfold; [unfold.load_problem(x) for x in sys.argv[1:]]; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, "a.npz", "a.mat"], text=True)
-    assert "unfold.storage.mat5" in modules.split() and "torch" not in modules.split()
+    assert "unfold.io.formats.mat5" in modules.split() and "torch" not in modules.split()
 
 
 def test_a_folder_of_arrays(problem):

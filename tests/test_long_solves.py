@@ -10,11 +10,12 @@ from helpers import drawn
 
 import unfold
 from unfold.cli import outputs
-from unfold.datasets import cache
-from unfold.network.kernel import solver as kernel
-from unfold.optimizers import descent, exact
-from unfold.progress import progress
+from unfold.nn.kernel import solver as kernel
 from unfold.runtime import threads as pools
+from unfold.runtime.progress import progress
+from unfold.solvers.exact import algorithm2 as exact
+from unfold.solvers.search import descent
+from unfold.training import cache
 
 
 @pytest.fixture(autouse=True)

@@ -13,7 +13,7 @@ from helpers import assert_same_problem, drawn
 from writers import LIMITS, matlab_links
 
 import unfold
-from unfold.storage.containers import read_arrays
+from unfold.io.formats.containers import read_arrays
 
 each_version = pytest.mark.parametrize("compress", [False, True])
 

@@ -12,18 +12,19 @@ from plain import assert_feasible, assert_honest
 from stress import extreme_problem, stress
 
 import unfold
-from unfold.channels.drawing import draw
+from unfold.data.drawing import draw
+from unfold.data.named_scenarios import named_scenarios
 from unfold.evaluation.named_methods import untrained
-from unfold.network.architecture import Architecture
-from unfold.network.eager import eager_solver, to_network
-from unfold.network.kernel.solver import KernelSolver
-from unfold.network.model import COMPILED, load_model, model_path
-from unfold.network.stack import to_links
-from unfold.network.starts import start_point
-from unfold.network.state import first_branches
-from unfold.network.steps import STEPS
-from unfold.optimizers.openings import ECHO_LOUDNESS
-from unfold.settings.compose import compose, named_scenarios
+from unfold.io.settings import compose
+from unfold.nn.architecture import Architecture
+from unfold.nn.curvature.state import first_branches
+from unfold.nn.curvature.steps import STEPS
+from unfold.nn.eager import eager_solver, to_network
+from unfold.nn.kernel.solver import KernelSolver
+from unfold.nn.model import COMPILED, load_model, model_path
+from unfold.nn.stack import to_links
+from unfold.nn.starts import start_point
+from unfold.solvers.user_sets import ECHO_LOUDNESS
 
 SMALL = Architecture(layers=4, branches=5, prune=[[3, 3]], most_layers=9, memory=4)
 HARD = named_scenarios(list(compose("benchmark", []).scenarios))
@@ -105,8 +106,8 @@ def test_layers_never_read_a_value_on_the_host(scene):
     offsets = zeros[:, None].expand(-1, STEPS)
     state = first_branches(links, start, 0 * links.floors, zeros, offsets, SMALL.memory)
     for index in range(3):
-        state, _, promise = layer(index, links, state)
-    assert state.base.point.phi.is_meta and promise.shape == (2,)
+        state, _, predicted_rate = layer(index, links, state)
+    assert state.base.point.phi.is_meta and predicted_rate.shape == (2,)
 
 
 @pytest.mark.parametrize("device", [None, "cpu"])

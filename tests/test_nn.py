@@ -8,9 +8,9 @@ from plain import sinrs
 from stress import extreme_problem
 
 import unfold
+from unfold.io.schema import CHANNELS
 from unfold.nn import Channels, CurvatureLayer, Design, Network
-from unfold.system.catalogue import CHANNELS
-from unfold.system.designs import desk_with
+from unfold.solvers.finish import workspace_with
 
 
 class Halved(CurvatureLayer):
@@ -36,7 +36,7 @@ def test_tensors_scale_as_the_compiled_code_does(seed):
     problem = extreme_problem(seed, 12, scene=seed % 2)
     links = Channels.from_problem(problem).scaled()
     for index in range(len(problem)):
-        for ours, theirs in zip(links, desk_with(problem, index).instance, strict=True):
+        for ours, theirs in zip(links, workspace_with(problem, index).instance, strict=True):
             np.testing.assert_allclose(ours[index].resolve_conj().ravel(), np.ravel(theirs), 1e-12)
 
 

@@ -7,15 +7,15 @@ from plain import assert_feasible
 from scipy.optimize import approx_fprime
 
 import unfold
-from unfold.channels.drawing import complex_normal
-from unfold.optimizers import surrogate
-from unfold.optimizers.cones import ConeSolver
-from unfold.optimizers.descent import first_penalty
-from unfold.optimizers.direct import DirectSolver
-from unfold.optimizers.exact import feasible_start
-from unfold.optimizers.reduced import blank_slopes, objective
-from unfold.studies.yardsticks import scipy_lbfgs
-from unfold.system.designs import desk_with
+from unfold.data.drawing import complex_normal
+from unfold.solvers.exact import surrogate
+from unfold.solvers.exact.algorithm2 import feasible_start
+from unfold.solvers.exact.cones import ConeSolver
+from unfold.solvers.exact.direct import DirectSolver
+from unfold.solvers.finish import workspace_with
+from unfold.solvers.search.descent import first_penalty
+from unfold.solvers.search.reduced import blank_derivatives, objective
+from unfold.studies.references import scipy_lbfgs
 
 SCENES = [{}, {"si_dB": -90.0}, {"Gamma_r_dB": 24.0}, {"K": 3, "weights": [0.3, 1.0, 2.0]}]
 SCENES += [CLUTTER, {"P_total_dBm": 21.0, "P_U_dBm": [14.0, 20.0, 20.0, 20.0]}]
@@ -28,9 +28,9 @@ def squared(array):
 @pytest.fixture(params=SCENES, ids=str)
 def state(request):
     """An instance, a feasible point, and β and ω there."""
-    desk = desk_with(drawn(1, M=10, **request.param), 0)
-    point = feasible_start(desk, complex_normal(np.random.default_rng(1), (10,)))
-    return desk.instance, point, *surrogate.auxiliaries(point)
+    workspace = workspace_with(drawn(1, M=10, **request.param), 0)
+    point = feasible_start(workspace, complex_normal(np.random.default_rng(1), (10,)))
+    return workspace.instance, point, *surrogate.auxiliaries(point)
 
 
 def test_the_surrogate_equals_the_rate_and_bounds_it_elsewhere(state):
@@ -110,12 +110,15 @@ def test_the_optimizer_says_why_it_stopped():
 @pytest.mark.parametrize("scene", [*SCENES, SCENE, {"min_rate": 2.0, "phase_bits": 2}], ids=str)
 def test_the_reduced_gradient_matches_finite_differences(scene):
     problem = drawn(1, M=6, **scene)
-    (instance, draft, _), slopes = desk_with(problem, 0), blank_slopes(problem.extent)
+    (instance, candidate, _), slopes = (
+        workspace_with(problem, 0),
+        blank_derivatives(problem.dimensions),
+    )
     terms = {
         "multipliers": np.append(0.3 * (instance.floors > 0), 2.0),
-        "stiffness": 2.0,
+        "rho": 2.0,
     }
-    given = instance, draft, first_penalty(instance, True)._replace(**terms), slopes
+    given = instance, candidate, first_penalty(instance, True)._replace(**terms), slopes
     z = np.random.default_rng(0).uniform(0.3, 1.2, len(slopes.gradient))
     numeric = approx_fprime(z, objective, 1e-7, *given)
     objective(z, *given)

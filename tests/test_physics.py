@@ -7,14 +7,14 @@ import pytest
 import torch
 from helpers import ROOT, drawn
 
-from unfold.channels.drawing import draw
-from unfold.network.steps import Opening
-from unfold.optimizers.openings import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
-from unfold.physics import streams as physics
-from unfold.physics.links import Links, normalised, unit
-from unfold.physics.streams import Point
-from unfold.settings.compose import named_scenarios
-from unfold.system.designs import desk_with
+from unfold.data.drawing import draw
+from unfold.data.named_scenarios import named_scenarios
+from unfold.nn.curvature.steps import StartSettings
+from unfold.solvers.finish import workspace_with
+from unfold.solvers.user_sets import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
+from unfold.system.physics import streams as physics
+from unfold.system.physics.links import Links, normalised, unit
+from unfold.system.physics.streams import Point
 
 M, K, L, NT, NR = 5, 2, 3, 3, 4
 
@@ -61,17 +61,17 @@ def test_the_slopes_are_those_of_autograd(scene):
     )
 
 
-def starts_of(problem, most, **opening):
-    instance, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, most)
+def starts_of(problem, most, **start_settings):
+    instance, ranking = workspace_with(problem, 0).instance, blank_ranking(problem.dimensions, most)
     grams(instance, ranking, ECHO_LOUDNESS)
-    count = choose_starts(instance, ranking, np.array(Opening(**opening)))
+    count = choose_starts(instance, ranking, np.array(StartSettings(**start_settings)))
     return ranking.served[:count], ranking.rounds[:count]
 
 
 @pytest.mark.parametrize(("users", "elements"), [(1, 1), (3, 7), (4, 18)])
 def test_the_gram_matrices_are_those_of_numpy(users, elements):
     problem = drawn(1, K=users, M=elements)
-    s, ranking = desk_with(problem, 0).instance, blank_ranking(problem.extent, 4)
+    s, ranking = workspace_with(problem, 0).instance, blank_ranking(problem.dimensions, 4)
     grams(s, ranking, 3.0)
     direct, incident = s.direct[:, :users], s.incident[:users].T
     heard = np.eye(4) + 3.0 * s.floors[users] * s.h_R.T @ s.h_R.conj()

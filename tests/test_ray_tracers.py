@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import unfold
-from unfold.channels.reciprocity import from_downlinks
+from unfold.data.reciprocity import from_downlinks
 
 FREQUENCY = 3.5e9
 WAVELENGTH = 299_792_458 / FREQUENCY

@@ -12,7 +12,7 @@ import torch
 from helpers import NO_TEACHER, TINY_RUN, assert_same_run, drawn, finish, start
 
 import unfold
-from unfold.datasets.cache import Cache, Teacher
+from unfold.training.cache import Cache, Teacher
 
 TEACH = ("generate", "scenario.M=8", "teacher=exact", "teacher.options.iterations=10")
 TRAIN = ("train", *TINY_RUN, *NO_TEACHER, "trainer.steps=40", "trainer.validate_every=10")

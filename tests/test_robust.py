@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 import unfold
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import mean, proportion
-from unfold.optimizers.robust import Robust
-from unfold.optimizers.uncertainty import receive
+from unfold.solvers.robust import Robust
+from unfold.solvers.uncertainty import receive
 from unfold.studies.tradeoffs import best_fixed_margin, uplink_rate
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution

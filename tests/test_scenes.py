@@ -12,11 +12,11 @@ from plain import assert_feasible, assert_honest, reflectors, sinrs
 from stress import extreme_problem
 
 import unfold
-from unfold.channels.drawing import complex_normal
+from unfold.data.drawing import complex_normal
 from unfold.evaluation.named_methods import classical
 from unfold.evaluation.sensing import beampatterns, detection
+from unfold.solvers.finish import workspace_with
 from unfold.studies.beams import with_any_beams
-from unfold.system.designs import desk_with
 
 METHODS = ["unfolded", "unfolded_fast", "search", "random_ris"]
 
@@ -125,7 +125,7 @@ def test_a_wholly_blocked_target_is_reached_up_to_its_closed_form(method):
 def test_no_design_passes_the_bound_that_proves_a_floor_unreachable(seed):
     problem = extreme_problem(seed, 6, extras=False, scene=True)
     quiet = problem.replace(P_U=0, Gamma_r=1e12, scatter_Gamma=0 * problem.scatter_Gamma)
-    bounds = [desk_with(quiet, index).instance.bounds for index in range(6)]
+    bounds = [workspace_with(quiet, index).instance.bounds for index in range(6)]
     reached = sinrs(quiet, unfold.solver("search", starts=2)(quiet))[1]
     assert (reached <= np.array(bounds) * (1 + 1e-6)).all()
 

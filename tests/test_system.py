@@ -10,8 +10,8 @@ from helpers import ROOT, assert_same_problem, drawn, variables
 from plain import assert_feasible
 
 import unfold
-from unfold.channels.drawing import SPLITS, complex_normal, draw
-from unfold.channels.scenario import Scenario
+from unfold.data.drawing import SPLITS, complex_normal, draw
+from unfold.data.scenario import Scenario
 from unfold.methods import METHODS
 
 FAST_METHODS = [method for method in METHODS if method != "exact_cvxpy"]

@@ -14,11 +14,11 @@ from plain import assert_feasible
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
-from unfold.datasets.sources import batches
+from unfold.data.sources import batches
 from unfold.evaluation.named_methods import untrained
-from unfold.network.eager import build_network, to_model, to_network
-from unfold.network.model import load_model
-from unfold.settings.compose import checked, compose
+from unfold.io.settings import checked, compose
+from unfold.nn.eager import build_network, to_model, to_network
+from unfold.nn.model import load_model
 from unfold.training import module
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.settings import TrainSettings
@@ -85,7 +85,7 @@ def test_evolution_estimates_the_gradient_that_finite_differences_give():
     problem, network = drawn(2, M=64, K=2, Gamma_r_dB=None), build_network(settings.model)
     with torch.no_grad():
         network.layer.controller.constant["step"].fill_(-3)
-        network.layer.controller.constant["hope"].fill_(9)  # or it stops early
+        network.layer.controller.constant["extrapolation"].fill_(9)  # or it stops early
     module.Unfolding(network, TrainingData(settings))
     minibatch = Minibatch(0, problem[np.arange(4000) % 2], None, 0.0)
     module.network_loss(network, minibatch, settings).backward()

@@ -10,7 +10,7 @@ import unfold
 from unfold.cli import config
 from unfold.cli.solve import SolveSettings
 from unfold.evaluation.settings import EvaluateSettings
-from unfold.settings import compose
+from unfold.io import settings as compose
 
 SOLVE = ("solve", "input=a.npz", "output=out.npz")
 GENERATE = ("generate", "output=out.npz", "draws=2")

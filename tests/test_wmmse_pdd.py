@@ -9,12 +9,12 @@ from plain import assert_feasible, assert_honest
 
 import unfold
 from unfold.evaluation.named_methods import best_constants
-from unfold.network.eager import to_model
-from unfold.network.model import load_model
 from unfold.nn import Channels, Network, PddLayer
-from unfold.nn.schedule import PddSteps
-from unfold.optimizers.exact import Exact
-from unfold.physics import floors
+from unfold.nn.eager import to_model
+from unfold.nn.model import load_model
+from unfold.nn.pdd.schedule import PddSteps
+from unfold.solvers.exact.algorithm2 import Exact
+from unfold.system.physics import floors
 from unfold.training.schedules import schedule_charts
 
 SHORT = {"batch_size": 8, "validation_instances": 8}

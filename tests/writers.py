@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from unfold.system.catalogue import CHANNELS
+from unfold.io.schema import CHANNELS
 from unfold.system.problem import stored
 
 LIMITS = {"P_BS_dBm": 30, "P_U_dBm": 20, "noise_power_dBm": -90, "Gamma_r_dB": 5}

@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from unfold import compat  # noqa: F401  (lets the modules of earlier releases import)
-from unfold.channels.deepmimo import from_deepmimo
-from unfold.channels.mixture import Mixture
-from unfold.channels.scenario import Scenario
+from unfold.compat import FORMER_PACKAGES
+from unfold.data.deepmimo import from_deepmimo
+from unfold.data.mixture import Mixture
+from unfold.data.problem_files import load_problem
+from unfold.data.scenario import Scenario
+from unfold.data.solution_files import load_solution
 from unfold.errors import InputError
-from unfold.files.problems import load_problem
-from unfold.files.solutions import load_solution
 from unfold.methods import solver
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
@@ -18,26 +18,28 @@ from unfold.system.solution import Solution, Solver
 
 if TYPE_CHECKING:
     from unfold import formulations, nn
-    from unfold.charts import Style
-    from unfold.datasets.sources import Dataset, Source, site
+    from unfold.data.named_scenarios import named_scenario
+    from unfold.data.sources import Dataset, Source, site
     from unfold.evaluation.api import evaluate
     from unfold.evaluation.report import Report
-    from unfold.settings.compose import named_scenario
-    from unfold.system.general.formulation import Formulation
-    from unfold.system.general.sets import Ball, Interval, Phases, Unitary
-    from unfold.system.general.statement import at_least, at_most, maximize, minimize
+    from unfold.io.charts import Style
+    from unfold.system.formulation.base import Formulation
+    from unfold.system.formulation.sets import Ball, Interval, Phases, Unitary
+    from unfold.system.formulation.statement import at_least, at_most, maximize, minimize
     from unfold.training.api import train
 
 __version__ = "0.1.0"
 _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow to load
-    **dict.fromkeys(("Dataset", "Source", "site"), "datasets.sources"),
-    **dict.fromkeys(("Ball", "Interval", "Phases", "Unitary"), "system.general.sets"),
-    **dict.fromkeys(("at_least", "at_most", "maximize", "minimize"), "system.general.statement"),
-    "Formulation": "system.general.formulation",
+    **dict.fromkeys(("Dataset", "Source", "site"), "data.sources"),
+    **dict.fromkeys(("Ball", "Interval", "Phases", "Unitary"), "system.formulation.sets"),
+    **dict.fromkeys(
+        ("at_least", "at_most", "maximize", "minimize"), "system.formulation.statement"
+    ),
+    "Formulation": "system.formulation.base",
     "Report": "evaluation.report",
-    "Style": "charts",
+    "Style": "io.charts",
     "evaluate": "evaluation.api",
-    "named_scenario": "settings.compose",
+    "named_scenario": "data.named_scenarios",
     "train": "training.api",
 }
 __all__ = [
@@ -76,7 +78,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("formulations", "nn"):
+    if name in ("formulations", "nn", *FORMER_PACKAGES):
         return importlib.import_module(f"unfold.{name}")
     if name in _ON_FIRST_USE:
         return getattr(importlib.import_module(f"unfold.{_ON_FIRST_USE[name]}"), name)

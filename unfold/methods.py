@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
-from unfold.network.model import GENERAL, SHIPPED, Model, load_model
-from unfold.optimizers.few_bits import FewBits
-from unfold.optimizers.robust import Robust
+from unfold.io.layout import choice
+from unfold.nn.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
+from unfold.nn.model import GENERAL, SHIPPED, Model, load_model
+from unfold.solvers.robust import Robust
+from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
 from unfold.system.instances import Instances
-from unfold.system.layout import choice
 from unfold.system.precoders import through_uplink
 from unfold.system.problem import Problem, check_problem, without_ris
 from unfold.system.solution import Solution, Solver
 
 if TYPE_CHECKING:
-    from unfold.network.eager import AnyNetwork
+    from unfold.nn.eager import AnyNetwork
 
 METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")  # for either link
 FOR_DOWNLINKS = ("wmmse", "zero_forcing")
@@ -73,15 +73,15 @@ def solver(
     if method in SHIPPED:
         build, fixed = network_solver, {"model": method if model is None else model}
     elif method.startswith("exact"):
-        from unfold.optimizers.exact import Exact
+        from unfold.solvers.exact.algorithm2 import Exact
 
         build, fixed = Exact, {"subproblems": "direct" if method == "exact" else "cvxpy"}
     elif method in FOR_DOWNLINKS:
-        from unfold.optimizers.precoding import Wmmse, ZeroForcing
+        from unfold.solvers.downlink import Wmmse, ZeroForcing
 
         build, fixed = Wmmse if method == "wmmse" else ZeroForcing, {}
     else:
-        from unfold.optimizers.search import NoRis, RandomRis, Search
+        from unfold.solvers.search.multistart import NoRis, RandomRis, Search
 
         build, fixed = {"search": Search, "random_ris": RandomRis, "no_ris": NoRis}[method], {}
     given = dict(options)
@@ -131,9 +131,9 @@ class ForAnyProblem:
         """The solver for formulations. It loads PyTorch, so it is made on first use."""
         if self.method == "unfolded":
             return network_solver(GENERAL, None, **self.options)
-        from unfold.network.general.solver import GeneralSearch
+        from unfold.nn.formulation.solver import FormulationSearch
 
-        return GeneralSearch(**self.options)
+        return FormulationSearch(**self.options)
 
     def __call__(self, problem: Any, start: Any = None) -> Any:
         if not isinstance(problem, Instances) and hasattr(problem, "formulation"):
@@ -143,7 +143,7 @@ class ForAnyProblem:
         return self.solve(problem, start)
 
 
-def general_solver(model: "Model | AnyNetwork", device: str | None = None) -> Any:
+def formulation_solver(model: "Model | AnyNetwork", device: str | None = None) -> Any:
     """Return a model as a solver of formulations."""
     require(model.general, "this model is for the paper's problem; train one with formulation=")
     return network_solver(model, None, device)
@@ -234,7 +234,7 @@ def network_solver(
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     loaded = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
     if hasattr(loaded, "named_parameters"):
-        from unfold.network.eager import as_network
+        from unfold.nn.eager import as_network
 
         loaded = as_network(loaded)  # type: ignore[arg-type]
     require(
@@ -246,10 +246,13 @@ def network_solver(
         loaded = copy.deepcopy(loaded)
         loaded.architecture.most_layers = most_layers
     if device is None and loaded.architecture.layer == BUILT_IN_LAYER:
-        from unfold.network.kernel.solver import KernelSolver
+        from unfold.nn.kernel.solver import KernelSolver
 
         return KernelSolver(as_model(loaded), threads)
-    from unfold.network.eager import eager_solver, to_network  # PyTorch is slow to import
+    from unfold.nn.eager import (
+        eager_solver,  # PyTorch is slow to import
+        to_network,
+    )
 
     return eager_solver(to_network(loaded), device or "cpu")
 
@@ -258,6 +261,6 @@ def as_model(network: "Model | AnyNetwork") -> Model:
     """Return the weights of a model or a network as plain arrays."""
     if isinstance(network, Model):
         return network
-    from unfold.network.eager import to_model
+    from unfold.nn.eager import to_model
 
     return to_model(network)

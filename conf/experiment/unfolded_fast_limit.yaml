@@ -12,7 +12,7 @@ loss:
   focus_work_cost: 0.012
 optimizer:
   lr: 0.01
-  learn: [adapter.out.hope, adapter.out.window, adapter.out.round_cost]
+  learn: [adapter.out.extrapolation, adapter.out.window, adapter.out.round_cost]
 trainer:
   steps: 1000
   validate_every: 1000

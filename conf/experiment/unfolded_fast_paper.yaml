@@ -9,7 +9,7 @@ loss:
 optimizer:
   lr: 0.015
   learn: ["*.table.*", "*.constant.window", "*.constant.tolerance"]
-  freeze: ["*.hope"]
+  freeze: ["*.extrapolation"]
 trainer:
   steps: 10000
   validate_every: 10000

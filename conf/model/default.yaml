@@ -6,6 +6,6 @@ rounds: 0  # further runs from variations of the best design, where that is in d
 memory: 12  # past steps that shape the curvature
 break_symmetry: true  # shakes the first start too; without, real channels end on a saddle
 dual: true  # false removes PDD's dual variables
-layer: unfold.network.layer.CurvatureLayer  # or your own class
+layer: unfold.nn.CurvatureLayer  # or your own class
 constrained_layers: 24  # first_order only: its stack for min_rate, phase_bits and tight radar floors
 constrained_prune: [[12, 2]]  # first_order only

@@ -3,4 +3,4 @@ defaults:
   - default
   - _self_
 
-layer: unfold.network.layer.PddLayer
+layer: unfold.nn.first_order.layer.FirstOrderLayer

@@ -2,7 +2,8 @@
 
 from omegaconf import DictConfig
 
-from unfold.settings.compose import checked, compose, named_scenarios
+from unfold.data.named_scenarios import named_scenarios
+from unfold.io.settings import checked, compose
 from unfold.studies.ablation import AblateSettings, ablate
 from unfold.training.settings import TrainSettings
 

@@ -3,7 +3,8 @@
 from omegaconf import DictConfig
 
 from unfold.cli.main import main
-from unfold.settings.compose import checked, named_scenarios
+from unfold.data.named_scenarios import named_scenarios
+from unfold.io.settings import checked
 from unfold.studies.benchmark import BenchmarkSettings, benchmark
 
 

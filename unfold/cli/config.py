@@ -10,9 +10,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from unfold.errors import require
-from unfold.files.names import INDEX
-from unfold.files.typed import plain_signs
-from unfold.settings.compose import FOLDER, compose, located, new_folder, quoted
+from unfold.io.reading.names import INDEX
+from unfold.io.settings import FOLDER, compose, located, new_folder, quoted
+from unfold.io.typed import plain_signs
 
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 _OPEN_TABLES = ("data.", "names.", "sweep.", "options.", "teacher.options.")

@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from unfold.evaluation.run import evaluate
 from unfold.evaluation.settings import EvaluateSettings
-from unfold.settings.compose import checked, new_folder
+from unfold.io.settings import checked, new_folder
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:

@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from unfold.settings.compose import checked
+from unfold.io.settings import checked
 from unfold.studies.families import FamilySettings, sweep
 
 

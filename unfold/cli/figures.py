@@ -2,8 +2,9 @@
 
 from omegaconf import DictConfig
 
-from unfold.settings.compose import checked, named_scenarios
-from unfold.studies.bench import FigureSettings
+from unfold.data.named_scenarios import named_scenarios
+from unfold.io.settings import checked
+from unfold.studies.context import FigureSettings
 from unfold.studies.figures import make_figures
 
 

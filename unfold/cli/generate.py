@@ -7,14 +7,14 @@ from typing import Any
 from omegaconf import DictConfig
 
 from unfold.cli.outputs import check_output, chunks, summarise
-from unfold.datasets.cache import Cache, Teacher
-from unfold.datasets.sources import SourceSettings
+from unfold.data.sources import SourceSettings
 from unfold.errors import require
+from unfold.io.formats.containers import write_arrays
+from unfold.io.settings import checked
 from unfold.methods import convergence_advice
-from unfold.settings.compose import checked
-from unfold.storage.containers import write_arrays
 from unfold.system.problem import Problem, concatenate, describe, stored
 from unfold.system.solution import stored_designs
+from unfold.training.cache import Cache, Teacher
 
 _MOTION = ("correlation", "doppler_hz", "slot_seconds")
 

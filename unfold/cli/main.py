@@ -14,8 +14,8 @@ from typing import Any
 from unfold import __version__
 from unfold.cli import config
 from unfold.errors import InputError, require
-from unfold.network.architecture import OWN_LAYERS
-from unfold.settings.compose import compose, own_folder
+from unfold.io.settings import compose, own_folder
+from unfold.nn.architecture import OWN_LAYERS
 from unfold.training.signals import Interrupted
 
 VERBS = {

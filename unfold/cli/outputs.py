@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import require
-from unfold.progress import progress
-from unfold.storage.containers import check_writable
+from unfold.io.formats.containers import check_writable
+from unfold.runtime.progress import progress
 from unfold.system.problem import chunk_rows
 from unfold.system.solution import Solution
 

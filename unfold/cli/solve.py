@@ -8,13 +8,13 @@ from typing import Any
 from omegaconf import DictConfig
 
 from unfold.cli.outputs import check_output, chunks, report_failures, summarise
-from unfold.datasets.inputs import InputSettings
+from unfold.data.inputs import InputSettings
 from unfold.errors import require
+from unfold.io.layout import choice
+from unfold.io.settings import checked
 from unfold.methods import ALL_METHODS, convergence_advice, has_fixed_depth, solver, tracked
-from unfold.network.model import SHIPPED, load_model, model_path
+from unfold.nn.model import SHIPPED, load_model, model_path
 from unfold.runtime.threads import thread_count
-from unfold.settings.compose import checked
-from unfold.system.layout import choice
 from unfold.system.problem import chunk_size, describe
 from unfold.system.solution import join
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from omegaconf import DictConfig
 
-from unfold.channels.tracing import Site, trace
 from unfold.cli.outputs import check_output
-from unfold.settings.compose import checked
+from unfold.data.tracing import Site, trace
+from unfold.io.settings import checked
 from unfold.system.problem import describe
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from unfold.compat import FORMER_LAYERS
 from unfold.errors import InputError, require
-from unfold.network.architecture import BUILT_IN_LAYER, OWN_LAYERS
-from unfold.network.model import load_model
-from unfold.settings.compose import checked, new_folder
-from unfold.storage.atomic import write_text
-from unfold.storage.containers import FORMAT_VERSION, check_version
-from unfold.storage.locks import can_lock, locked
+from unfold.io.formats.containers import FORMAT_VERSION, check_version
+from unfold.io.settings import checked, new_folder
+from unfold.nn.architecture import BUILT_IN_LAYER, OWN_LAYERS
+from unfold.nn.model import load_model
+from unfold.runtime.atomic import write_text
+from unfold.runtime.locks import can_lock, locked
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import Interrupted
 
@@ -143,7 +144,7 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
         # Settings newer than the run keep their defaults. Options have no fixed keys.
         defaults = _plain(config) | {"teacher": {}}
         stored = OmegaConf.merge(defaults, values)
-        layer = stored.model.layer
+        layer = stored.model.layer = FORMER_LAYERS.get(stored.model.layer, stored.model.layer)
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
     check_version(path, version)

@@ -8,17 +8,17 @@ from typing import Any
 
 import torch
 
-from unfold.datasets.sources import unseen_rows
+from unfold.data.sources import unseen_rows
 from unfold.errors import require
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
 from unfold.evaluation.objectives import FormulationReport, entry
 from unfold.evaluation.report import Report
+from unfold.io.settings import compose
 from unfold.methods import ALL_METHODS, trusted_model
-from unfold.network.eager import as_network
-from unfold.network.model import SHIPPED
-from unfold.settings.compose import compose
-from unfold.system.general.problem import FormulationProblem
+from unfold.nn.eager import as_network
+from unfold.nn.model import SHIPPED
+from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.system.problem import Problem
 from unfold.system.solution import BaseSolution

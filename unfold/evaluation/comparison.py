@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from unfold.datasets.cache import Cache
 from unfold.evaluation import statistics
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
@@ -16,6 +15,7 @@ from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.methods import convergence_advice, has_fixed_depth
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE, Solution
+from unfold.training.cache import Cache
 
 log = logging.getLogger(__name__)
 _REFERENCES = ("exact", "search")

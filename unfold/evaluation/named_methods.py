@@ -6,19 +6,19 @@ from typing import Any
 
 import torch
 
-from unfold.datasets.cache import Cache, Teacher
 from unfold.methods import FOR_DOWNLINKS, WithoutRis, solver
-from unfold.network.architecture import Architecture
-from unfold.network.eager import build_network, to_model
-from unfold.network.first_order import routing
-from unfold.network.model import Model
-from unfold.optimizers import precoding
-from unfold.optimizers.exact import refusal
+from unfold.nn.architecture import Architecture
+from unfold.nn.eager import build_network, to_model
+from unfold.nn.first_order import routing
+from unfold.nn.model import Model
+from unfold.solvers import downlink as precoding
+from unfold.solvers.exact.algorithm2 import refusal
+from unfold.solvers.warm_start import check_fit
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import check_precoders
 from unfold.system.problem import Problem, without_ris
 from unfold.system.solution import Solution
-from unfold.system.warm import check_fit
+from unfold.training.cache import Cache, Teacher
 
 CLASSICAL = ("exact", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
 

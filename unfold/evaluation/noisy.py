@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from unfold.channels.drawing import ERRORS, complex_normal, generator
-from unfold.system.designs import TOLERANCE
+from unfold.data.drawing import ERRORS, complex_normal, generator
+from unfold.io.conversion import error_variances
+from unfold.system.check import TOLERANCE
 from unfold.system.problem import Problem, target_floors
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
-from unfold.system.variables import error_variances
 
 
 def estimated(truth: Problem, seed: int) -> Problem:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from unfold.charts import Chart, Curve
 from unfold.errors import require
 from unfold.evaluation import statistics
 from unfold.evaluation.comparison import flat, text_rows
 from unfold.evaluation.report import Extras, Report
 from unfold.evaluation.statistics import Estimate, curve
 from unfold.evaluation.timing import one_thread, per_instance
-from unfold.methods import general_solver, solver, trusted_model
-from unfold.network.model import GENERAL
-from unfold.system.general.problem import FormulationProblem
-from unfold.system.general.solution import FormulationSolution, rechecked, shares
+from unfold.io.charts import Chart, Curve
+from unfold.methods import formulation_solver, solver, trusted_model
+from unfold.nn.model import GENERAL
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.solution import FormulationSolution, rechecked, shares
 
 log = logging.getLogger(__name__)
 SHARE = "Share of the best objective (%)"
@@ -49,7 +49,7 @@ def entry(label: str, method: Any, style: str | int, device: str | None = None) 
         style = "unfolded" if method == "unfolded" else style
         method = trusted_model(GENERAL if method == "unfolded" else method, None)
     if hasattr(method, "architecture"):
-        return Entry(label, general_solver(method, device), style, method)
+        return Entry(label, formulation_solver(method, device), style, method)
     require(
         callable(method),
         f"{label} is {type(method).__name__}; expected a name, a Network or a function",
@@ -167,7 +167,7 @@ class FormulationReport(Report):
                 continue
             deepest = min(one.model.architecture.most_layers, _DEPTHS[-1])
             depths = sorted({deepest, *(x for x in _DEPTHS if x < deepest)})
-            cuts = general_solver(one.model, extras.device).by_layer(self._problem, depths)
+            cuts = formulation_solver(one.model, extras.device).by_layer(self._problem, depths)
             cut.append(curve(one.label, depths, map(mean_share, cuts), *looks))
 
         time, log_x = "Time per instance, one thread (ms)", {"xscale": "log"}

@@ -8,12 +8,12 @@ from typing import Any
 import jinja2
 import yaml
 
-from unfold import charts
-from unfold.charts import Chart, Style
 from unfold.evaluation.tables import Rows
-from unfold.progress import progress
-from unfold.storage.atomic import write_text
-from unfold.storage.containers import FORMAT_VERSION
+from unfold.io import charts
+from unfold.io.charts import Chart, Style
+from unfold.io.formats.containers import FORMAT_VERSION
+from unfold.runtime.atomic import write_text
+from unfold.runtime.progress import progress
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

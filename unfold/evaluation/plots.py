@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from unfold.charts import Chart, Curve
 from unfold.evaluation.comparison import Result
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
+from unfold.io.charts import Chart, Curve
+from unfold.io.conversion import to_decibels
 from unfold.methods import as_model
-from unfold.network.black_box import BlackBox
-from unfold.network.eager import eager_solver, to_network
+from unfold.nn.black_box import BlackBox
+from unfold.nn.eager import eager_solver, to_network
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE
-from unfold.system.variables import to_decibels
 from unfold.training.schedules import SHOWN_LAYERS
 
 SUM_RATE, GAP = "Sum rate (bit/s/Hz)", "Gap to the best rate (%)"

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unfold import charts
-from unfold.charts import Chart, Style
 from unfold.evaluation import plots, sensing, tables
 from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
-from unfold.storage.atomic import write_text
+from unfold.io import charts
+from unfold.io.charts import Chart, Style
+from unfold.runtime.atomic import write_text
 
 
 class Report:

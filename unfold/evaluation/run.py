@@ -6,17 +6,17 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from unfold.charts import Chart
 from unfold.errors import require
 from unfold.evaluation import objectives, plots, sensing
 from unfold.evaluation.comparison import flat
-from unfold.evaluation.lineup import Lineup, model_labels
 from unfold.evaluation.named_methods import untrained
+from unfold.evaluation.participants import Participants, model_labels
 from unfold.evaluation.report import Extras, Report, write_results
 from unfold.evaluation.settings import EvaluateSettings
+from unfold.io.charts import Chart
 from unfold.methods import trusted_model
-from unfold.network.eager import to_network
-from unfold.network.model import GENERAL, Model, load_model
+from unfold.nn.eager import to_network
+from unfold.nn.model import GENERAL, Model, load_model
 from unfold.training.schedules import schedule_charts
 
 log = logging.getLogger(__name__)
@@ -53,11 +53,11 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     if settings.formulation is not None:
         _evaluate_formulation(settings, models, folder)
         return
-    main = Lineup(settings, models)
+    main = Participants(settings, models)
     log.info("%s", main.truth)
     # A bad value fails here, before the long work.
     sweeps = {
-        key: [Lineup(settings.at(key, value), models) for value in values]
+        key: [Participants(settings.at(key, value), models) for value in values]
         for key, values in settings.sweep.items()
     }
     methods = main.table + main.budgets * settings.budgets
@@ -130,10 +130,10 @@ def _evaluate_formulation(
 
 
 def _sweep(
-    key: str, values: list[Any], lineups: list[Lineup]
+    key: str, values: list[Any], groups: list[Participants]
 ) -> tuple[Chart, list[dict[str, Any]]]:
     points, numbers = [], []
-    for value, point in zip(values, lineups, strict=True):
+    for value, point in zip(values, groups, strict=True):
         log.info("%s = %s", key, value)
         for note in point.left_out:
             log.info("%s", note)

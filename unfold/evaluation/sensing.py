@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unfold.channels.drawing import Fading
-from unfold.channels.scenario import Scenario
-from unfold.charts import Chart, Curve
+from unfold.data.drawing import Fading
+from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import curve, mean
+from unfold.io.charts import Chart, Curve
+from unfold.io.conversion import to_decibels
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import Solution
-from unfold.system.variables import to_decibels
 
 DETECTION = "Detection probability"
 SYMBOLS = "probing symbols of constant modulus"

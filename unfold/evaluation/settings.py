@@ -4,15 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from unfold.channels.scenario import Scenario
-from unfold.charts import Style
-from unfold.datasets.cache import Cache
-from unfold.datasets.sources import SourceSettings, unseen_rows
+from unfold.data.scenario import Scenario
+from unfold.data.sources import SourceSettings, unseen_rows
 from unfold.errors import require
 from unfold.evaluation.named_methods import CLASSICAL
-from unfold.network.model import SHIPPED, Model
-from unfold.system.catalogue import ANY_CHANNEL, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.io.charts import Style
+from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.nn.model import SHIPPED, Model
 from unfold.system.downlink import Downlink
+from unfold.training.cache import Cache
 
 
 @dataclass(kw_only=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from unfold.charts import Curve
+from unfold.io.charts import Curve
 
 
 class Estimate(NamedTuple):

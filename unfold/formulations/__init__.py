@@ -21,7 +21,7 @@ from unfold.formulations.paper import (
     SumRate,
 )
 from unfold.formulations.surfaces import ActiveSurface, BeyondDiagonal, LossySurface, StarSurface
-from unfold.system.general.formulation import Formulation
+from unfold.system.formulation.base import Formulation
 
 SHIPPED: dict[str, type[Formulation]] = {
     "sum_rate": SumRate,

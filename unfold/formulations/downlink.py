@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.physics.links import power
-from unfold.physics.sinrs import bits, downlink_channel, downlink_sinrs
-from unfold.system.general.formulation import Formulation
-from unfold.system.general.problem import arrays_of
-from unfold.system.general.sets import Ball, Interval, Phases, Set
-from unfold.system.general.statement import Statement, at_least, maximize, minimize
+from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.problem import arrays_of
+from unfold.system.formulation.sets import Ball, Interval, Phases, Set
+from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.physics.links import power
+from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
 LINKS = {"H_d": "K N", "H_r": "K M", "G": "M N", "P": "", "noise_power": ""}
 

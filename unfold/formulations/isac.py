@@ -8,12 +8,12 @@ from torch import Tensor
 
 from unfold.formulations.downlink import LINKS
 from unfold.formulations.paper import PaperSystem
-from unfold.physics.links import power
-from unfold.physics.sinrs import bits, downlink_channel, downlink_sinrs
-from unfold.system.general.formulation import Formulation
-from unfold.system.general.problem import arrays_of
-from unfold.system.general.sets import Ball, Phases, Set
-from unfold.system.general.statement import Statement, at_least, maximize, minimize
+from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.problem import arrays_of
+from unfold.system.formulation.sets import Ball, Phases, Set
+from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.physics.links import power
+from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
 
 def _response(antennas: int, angles: Tensor) -> tuple[Tensor, Tensor]:

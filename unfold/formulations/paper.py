@@ -4,12 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
-from unfold.physics.links import power
-from unfold.physics.sinrs import bits, uplink_sinrs
-from unfold.system.catalogue import AXES
-from unfold.system.general.formulation import Formulation
-from unfold.system.general.sets import Ball, Interval, Phases, Set
-from unfold.system.general.statement import Constraint, Statement, at_least, maximize, minimize
+from unfold.io.schema import AXES
+from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.sets import Ball, Interval, Phases, Set
+from unfold.system.formulation.statement import Constraint, Statement, at_least, maximize, minimize
+from unfold.system.physics.links import power
+from unfold.system.physics.sinrs import bits, uplink_sinrs
 
 
 class PaperSystem(Formulation):

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from unfold.formulations.downlink import LINKS
 from unfold.formulations.paper import SumRate
-from unfold.physics.links import power
-from unfold.physics.sinrs import bits, downlink_channel, downlink_sinrs
-from unfold.system.general.formulation import Formulation
-from unfold.system.general.sets import Ball, Interval, Phases, Set, Unitary
-from unfold.system.general.statement import Statement, at_least, at_most, maximize
+from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.sets import Ball, Interval, Phases, Set, Unitary
+from unfold.system.formulation.statement import Statement, at_least, at_most, maximize
+from unfold.system.physics.links import power
+from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
 
 class LossySurface(SumRate):

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.physics import streams as physics
-from unfold.physics.channels import Channels, Design
-from unfold.physics.limits import TINY
-from unfold.physics.links import Links, apply, inverse, normalised, power
-from unfold.physics.streams import Point
+from unfold.system.physics import streams as physics
+from unfold.system.physics.channels import Channels, Design
+from unfold.system.physics.limits import TINY
+from unfold.system.physics.links import Links, apply, inverse, normalised, power
+from unfold.system.physics.streams import Point
 from unfold.system.solution import Solution
 
 _ON_FLOOR, _AT_BUDGET, _LOWERED = 1e-4, -1e-2, 1e-7  # ln of ratios

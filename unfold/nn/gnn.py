@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from unfold.nn.selection import perceptron
-from unfold.physics import floors
-from unfold.physics.budget import within_budget
-from unfold.physics.channels import Channels, Design
-from unfold.physics.limits import LOWEST_POWER, TINY
-from unfold.physics.links import Links, apply, effective_channels, normalised, power, unit
-from unfold.physics.streams import Point
+from unfold.nn.pdd.selection import perceptron
+from unfold.system.physics import floors
+from unfold.system.physics.budget import within_budget
+from unfold.system.physics.channels import Channels, Design
+from unfold.system.physics.limits import LOWEST_POWER, TINY
+from unfold.system.physics.links import Links, apply, effective_channels, normalised, power, unit
+from unfold.system.physics.streams import Point
 
 _NODE_FEATURES, _EDGE_FEATURES, _PATH_FEATURES = 7, 4, 8
 _REACH = 4.0  # the scale of the outputs that set powers and shares

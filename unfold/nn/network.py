@@ -5,26 +5,26 @@ from os import PathLike
 from typing import Any
 
 from unfold.errors import require
-from unfold.network.architecture import (
+from unfold.nn.architecture import (
     BUILT_IN_LAYER,
-    GENERAL_LAYER,
+    FORMULATION_LAYER,
     GNN,
     PDD_LAYER,
     Architecture,
     layer_name,
 )
-from unfold.network.eager import finish_outcome, load_weights, prepare, to_model
-from unfold.network.fixed_depth import FixedDepthLayer
-from unfold.network.layer import CurvatureLayer
-from unfold.network.model import GENERAL, load_model
-from unfold.network.stack import Stack
+from unfold.nn.curvature.layer import CurvatureLayer
+from unfold.nn.eager import finish_outcome, load_weights, prepare, to_model
 from unfold.nn.finishing import with_gradient
-from unfold.nn.general import SETTINGS, FormulationNetwork
-from unfold.nn.pdd import PddLayer
-from unfold.physics.channels import Channels, Design
-from unfold.system.general.formulation import Formulation
+from unfold.nn.fixed_depth import FixedDepthLayer
+from unfold.nn.formulation.network import SETTINGS, FormulationNetwork
+from unfold.nn.model import GENERAL, load_model
+from unfold.nn.pdd.layer import PddLayer
+from unfold.nn.stack import Stack
+from unfold.solvers.warm_start import COLD, check_fit
+from unfold.system.formulation.base import Formulation
+from unfold.system.physics.channels import Channels, Design
 from unfold.system.solution import Solution
-from unfold.system.warm import COLD, check_fit
 
 Layer = CurvatureLayer | FixedDepthLayer
 _SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds", "break_symmetry")
@@ -112,7 +112,7 @@ class Network(Stack):
         require(not kind, f"{name} is a {kind}; run it with unfold.solver(model=...)")
         layer = PddLayer() if layer is None and stored["layer"] == PDD_LAYER else layer
         require(
-            layer is not None or stored["layer"] in (BUILT_IN_LAYER, GENERAL_LAYER),
+            layer is not None or stored["layer"] in (BUILT_IN_LAYER, FORMULATION_LAYER),
             f"{name} uses the custom layer {stored['layer']}; pass an object of it as layer=",
         )
         kept = {x: stored[x] for x in (SETTINGS if model.general else _SETTINGS)}

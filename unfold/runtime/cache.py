@@ -19,8 +19,8 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-from unfold.fingerprints import source_digest
-from unfold.storage.atomic import atomic_path
+from unfold.runtime.atomic import atomic_path
+from unfold.runtime.hashes import source_digest
 
 _CHECKSUM = hashlib.sha256().digest_size
 

@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold import charts
-from unfold.channels.drawing import draw
-from unfold.channels.scenario import Scenario
-from unfold.charts import Chart, Style, csv_text
-from unfold.datasets.cache import Cache
+from unfold.data.drawing import draw
+from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.named_methods import classical, untrained
 from unfold.evaluation.plots import GAP, for_log_axis
 from unfold.evaluation.statistics import Estimate, crossed_mean, curve, share_terms
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
+from unfold.io import charts
+from unfold.io.charts import Chart, Style, csv_text
 from unfold.methods import solver
-from unfold.network.eager import to_model
-from unfold.network.model import Model, load_model
-from unfold.storage.atomic import write_text
-from unfold.storage.locks import locked
-from unfold.studies.identity import result_key
+from unfold.nn.eager import to_model
+from unfold.nn.model import Model, load_model
+from unfold.runtime.atomic import write_text
+from unfold.runtime.locks import locked
+from unfold.studies.result_keys import result_key
 from unfold.system.problem import Problem
+from unfold.training.cache import Cache
 from unfold.training.run import Run
 from unfold.training.settings import TrainSettings
 

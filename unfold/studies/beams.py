@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from unfold.evaluation.statistics import mean
-from unfold.progress import progress
-from unfold.studies.bench import Bench, Study, at_most
-from unfold.system.designs import desk_with
+from unfold.runtime.progress import progress
+from unfold.solvers.finish import workspace_with
+from unfold.studies.context import FigureContext, Study, at_most
 from unfold.system.problem import Problem, user_budgets
 from unfold.system.scoring import score
 from unfold.system.sinr import effective_channels
@@ -26,16 +26,19 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
     """
     import cvxpy as cp  # slow to import
 
-    (instance, draft, _), (_, _, K, Nt, _) = desk_with(problem, 0), problem.sizes
-    draft.phi[:], filters = design.phi[0], design.designs.filters[0].conj()
-    effective_channels(instance, draft)
+    (instance, candidate, _), (_, _, K, Nt, _) = workspace_with(problem, 0), problem.sizes
+    candidate.phi[:], filters = design.phi[0], design.designs.filters[0].conj()
+    effective_channels(instance, candidate)
     # In units of the present probing power, which may be far below the budget.
     sent = np.vdot(design.W, design.W).real
     unit, now = sent / problem.P_BS[0], design.W[0] @ design.W[0].conj().T / sent
-    outputs = filters @ draft.H
+    outputs = filters @ candidate.H
     users = np.abs(outputs[:, :K]) ** 2 * design.q / (user_budgets(problem) + 1e-300)
     echoes = np.einsum(
-        "jl,ls,lt->jlst", np.abs(filters @ draft.h_R.T) ** 2, draft.h_T, draft.h_T.conj()
+        "jl,ls,lt->jlst",
+        np.abs(filters @ candidate.h_R.T) ** 2,
+        candidate.h_T,
+        candidate.h_T.conj(),
     )
     Q = cp.Variable((Nt, Nt), hermitian=True)
     cost, constraints = 0.0, [Q >> 0, cp.real(cp.trace(Q)) * unit <= 1 - _INSIDE]
@@ -77,12 +80,12 @@ def with_any_beams(problem: Problem, design: Solution) -> Solution:
     return design
 
 
-def several_beams(bench: Bench) -> Study:
+def several_beams(context: FigureContext) -> Study:
     """The gain over the one beam of `search`, in the scenarios with several targets."""
-    s, findings = bench.settings, []
+    s, findings = context.settings, []
     for name in s.beam_scenarios:
-        problem = bench.named[name].draw(s.draws, s.seed)
-        single, gains = bench.solve("search", problem), []
+        problem = context.named[name].draw(s.draws, s.seed)
+        single, gains = context.solve("search", problem), []
         with progress(f"semidefinite beams, {name}", len(problem)) as bar:
             for index in np.flatnonzero((single.sum_rate > 0) & single.W.any((1, 2))):
                 rate = with_any_beams(problem[index], single[index]).sum_rate[0]

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.drawing import draw
-from unfold.channels.scenario import Scenario
+from unfold.data.drawing import draw
+from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json
@@ -32,9 +32,9 @@ from unfold.evaluation.timing import (
     ratio_text,
 )
 from unfold.methods import Solver, solver, tracked
-from unfold.network.model import COMPILED
-from unfold.storage.atomic import write_text
-from unfold.studies import yardsticks
+from unfold.nn.model import COMPILED
+from unfold.runtime.atomic import write_text
+from unfold.studies import references
 from unfold.studies.downlink_speed import downlink_rows
 from unfold.studies.formulation_speed import formulation_rows
 from unfold.system.problem import Problem
@@ -121,7 +121,7 @@ class Benchmark:
         for name in COMPILED:
             for manner, size in (("in a batch", n), ("one per call", 1)):
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
-        entries["SciPy's L-BFGS-B, one start"] = yardsticks.scipy_lbfgs, problem, n
+        entries["SciPy's L-BFGS-B, one start"] = references.scipy_lbfgs, problem, n
         entries |= {f"`{x}`": (solver(x, threads=1), problem, n) for x in ("search", "exact")}
         latest: dict[str, Any] = {}
 
@@ -170,9 +170,9 @@ class Benchmark:
         pair = ((solver(threads=threads), large, len(large)) for threads in (1, 2))
         one, two = map(np.median, self.compare(*pair))
         yield ["two threads, batch 4096", duration_text(two), f"{ratio_text(one / two)} one thread"]
-        peak = yardsticks.peak_flops(self.settings.seconds)
+        peak = references.peak_flops(self.settings.seconds)
         for problem in (batch, draw(Scenario(M=1000), range(64))):
-            rate = yardsticks.kernel_flops(_work(problem), problem.sizes) / self.each(
+            rate = references.kernel_flops(_work(problem), problem.sizes) / self.each(
                 kernel, problem
             )
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"

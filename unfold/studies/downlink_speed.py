@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.scenario import Scenario
+from unfold.data.scenario import Scenario
 from unfold.evaluation.timing import duration_text, instance_times, per_instance, ratio_text
 from unfold.methods import solver
 from unfold.system.downlink import Downlink

@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from unfold.channels.families import Family, family
-from unfold.charts import Chart, Curve, Style
-from unfold.datasets.cache import Cache, Teacher
+from unfold.data.families import Family, family
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_report
 from unfold.evaluation.plots import LEAST_GAP
 from unfold.evaluation.statistics import mean, share
+from unfold.io.charts import Chart, Curve, Style
 from unfold.methods import solver, trusted_model
-from unfold.network.model import SHIPPED
-from unfold.progress import progress
-from unfold.storage.atomic import write_text
+from unfold.nn.model import SHIPPED
+from unfold.runtime.atomic import write_text
+from unfold.runtime.progress import progress
 from unfold.system.solution import Solution
+from unfold.training.cache import Cache, Teacher
 
 CLOSE, POOR = 0.97, 0.9  # shares of the rate of `search`: for a family's mean, and for one draw
 

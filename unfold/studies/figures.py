@@ -6,20 +6,20 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from unfold.channels.scenario import Scenario
-from unfold.charts import Chart, Curve
+from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
-from unfold.network.model import COMPILED, load_model
-from unfold.storage.atomic import write_text
+from unfold.io.charts import Chart, Curve
+from unfold.nn.model import COMPILED, load_model
+from unfold.runtime.atomic import write_text
 from unfold.studies import beams, mobility, paper_figures, scenarios, scenes, tradeoffs
-from unfold.studies.bench import Bench, FigureSettings, Study
-from unfold.studies.identity import result_key
+from unfold.studies.context import FigureContext, FigureSettings, Study
+from unfold.studies.result_keys import result_key
 
 log = logging.getLogger(__name__)
-STUDIES: dict[str, Callable[[Bench], Study]] = {
+STUDIES: dict[str, Callable[[FigureContext], Study]] = {
     "layout": paper_figures.layout,
     "convergence": paper_figures.convergence,
     "M": paper_figures.surface_size,
@@ -37,12 +37,14 @@ STUDIES: dict[str, Callable[[Bench], Study]] = {
 _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 
 
-def _identity(bench: Bench, study: str) -> str:
+def _identity(context: FigureContext, study: str) -> str:
     """Return a hash of everything that a study's data depends on."""
-    settings = {k: v for k, v in asdict(bench.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    named = [asdict(bench.named[x]) for x in replace(bench.settings, only=[study]).scenario_names()]
+    settings = {k: v for k, v in asdict(context.settings).items() if k not in _NO_EFFECT_ON_DATA}
+    named = [
+        asdict(context.named[x]) for x in replace(context.settings, only=[study]).scenario_names()
+    ]
     shipped = [result_key(__name__, None, load_model(name)) for name in COMPILED]
-    return result_key(__name__, [settings, named, shipped], bench.model)
+    return result_key(__name__, [settings, named, shipped], context.model)
 
 
 def _stored(path: Path, identity: str) -> Study | None:
@@ -63,14 +65,14 @@ def make_figures(settings: FigureSettings, named: dict[str, Scenario]) -> None:
     for name in names:
         require(name in STUDIES, f"only has {name}; expected some of {', '.join(STUDIES)}")
     require(settings.cache.shard is None, "cache.shard works with train, generate and evaluate")
-    bench, folder = Bench(settings, named), Path(settings.output)
+    context, folder = FigureContext(settings, named), Path(settings.output)
     charts, rows = [], [["claim", "verdict", "measured"]]
     for number, name in enumerate(names, 1):
-        path, identity = folder / "data" / f"{name}.json", _identity(bench, name)
+        path, identity = folder / "data" / f"{name}.json", _identity(context, name)
         study = _stored(path, identity)
         log.info("[%d/%d] %s%s", number, len(names), name, " (from stored data)" * bool(study))
         if study is None:
-            study = STUDIES[name](bench)
+            study = STUDIES[name](context)
             write_json(path, {"identity": identity, **asdict(study)})
         charts += study.charts
         rows += study.findings

@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from unfold.channels.scenario import Scenario
+from unfold.data.scenario import Scenario
 from unfold.evaluation.timing import duration_text, in_turns, per_instance, ratio_text
 from unfold.formulations import SHIPPED, DownlinkSumRate
-from unfold.methods import general_solver
-from unfold.network.general.scales import prepare
-from unfold.network.model import GENERAL, load_model
-from unfold.system.general.batch import Batch
-from unfold.system.general.problem import FormulationProblem
-from unfold.system.general.solution import FormulationSolution, scored
+from unfold.methods import formulation_solver
+from unfold.nn.formulation.scales import prepare
+from unfold.nn.model import GENERAL, load_model
+from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.solution import FormulationSolution, scored
 
 _DEPTHS, _BRANCHES = list(range(4, 129, 4)), (1, 2, 4)
 
@@ -85,7 +85,7 @@ def _shipped(**cuts: int) -> Any:
     if cuts:
         changes: dict[str, Any] = {"rounds": 0} | cuts
         model.architecture = replace(model.architecture, **changes)
-    return general_solver(model)
+    return formulation_solver(model)
 
 
 def _least_that_reaches(problem: FormulationProblem, mean: float) -> tuple[int, int]:

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from unfold.channels.reciprocity import LIGHT_SPEED
-from unfold.charts import Chart
+from unfold.data.reciprocity import LIGHT_SPEED
 from unfold.evaluation.named_methods import classical
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
 from unfold.evaluation.timing import duration_text, instance_times, one_thread
-from unfold.studies.bench import Bench, Study
-from unfold.system.designs import allocate, blank_desk, finish
+from unfold.io.charts import Chart
+from unfold.solvers.finish import blank_workspace, finish
+from unfold.solvers.warm_start import warm_candidate
+from unfold.studies.context import FigureContext, Study
+from unfold.system.check import allocate
 from unfold.system.problem import Problem
 from unfold.system.scaling import scale
 from unfold.system.solution import Solution
-from unfold.system.warm import warm_draft
 
 _TIMED_DRAWS, _TIMED_SECONDS = 8, 0.5
 
@@ -23,19 +24,21 @@ def delivered(problem: Problem, design: Solution) -> Solution:
 
     A design sits on its floors, so without that any delay at all would miss one.
     """
-    out, desk = allocate(len(problem), problem.extent), blank_desk(problem.extent)
+    out, workspace = allocate(len(problem), problem.dimensions), blank_workspace(problem.dimensions)
     for index in range(len(problem)):
-        scale(problem.variables, index, desk.instance)
-        warm_draft(problem.variables, index, desk.instance, design.designs, index, desk.draft)
-        finish(problem.variables, index, desk, out)
+        scale(problem.variables, index, workspace.instance)
+        warm_candidate(
+            problem.variables, index, workspace.instance, design.designs, index, workspace.candidate
+        )
+        finish(problem.variables, index, workspace, out)
     return Solution(out)
 
 
-def moving_users(bench: Bench) -> Study:
+def moving_users(context: FigureContext) -> Study:
     """Delivered rate against the users' speed. Each design is as late as one call takes."""
-    s, problem = bench.settings, bench.problem()
+    s, problem = context.settings, context.problem()
     one_start = classical("search", "search, one start", "--", starts=1)
-    methods = [*bench.networks, one_start, classical("search"), classical("exact")]
+    methods = [*context.networks, one_start, classical("search"), classical("exact")]
     methods = [method for method in methods if not method.refusal(problem)]
     with one_thread():
         calls = [(method.build(1), problem[:_TIMED_DRAWS], 1) for method in methods]

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from unfold.channels.drawing import Fading
-from unfold.charts import Chart, Curve
+from unfold.data.drawing import Fading
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
+from unfold.io.charts import Chart, Curve
 from unfold.methods import solver
-from unfold.network.eager import eager_solver, to_network
-from unfold.optimizers.exact import History
-from unfold.progress import progress
-from unfold.studies.bench import Bench, Study, rate_curves, smallest, verdict
+from unfold.nn.eager import eager_solver, to_network
+from unfold.runtime.progress import progress
+from unfold.solvers.exact.algorithm2 import History
+from unfold.studies.context import FigureContext, Study, rate_curves, smallest, verdict
 from unfold.system.problem import SLOW_CHUNK, chunk_rows
 
 _METHODS = ("unfolded", "exact", "random_ris", "no_ris")
@@ -18,10 +18,10 @@ _CLAIMED_RESIDUAL, _CLAIMED_PDD_STEPS, _CLAIMED_ITERATIONS = 1e-6, 20, 10
 _SHOWN_ITERATIONS = 50
 
 
-def layout(bench: Bench) -> Study:
+def layout(context: FigureContext) -> Study:
     """The scene from above, with the users of the first draw."""
-    s = bench.settings.scenario
-    first = Fading(s, [0], bench.settings.seed, "test")
+    s = context.settings.scenario
+    first = Fading(s, [0], context.settings.seed, "test")
     places = {"BS": s.bs_position, "RIS": s.ris_position, "target": s.target_position}
     curves = [
         Curve(f"{name}, {z:g} m high", [y], [x], style=style, line="none")
@@ -45,15 +45,15 @@ def _padded(rows: list[np.ndarray], length: int) -> np.ndarray:
     return np.array([row[np.minimum(np.arange(length), len(row) - 1)] for row in rows])
 
 
-def convergence(bench: Bench) -> Study:
+def convergence(context: FigureContext) -> Study:
     """Algorithm 1 in the first outer iteration, and Algorithm 2 beside the network."""
-    sizes, draws = bench.settings.grids["convergence_M"], bench.settings.draws
-    solve = solver("exact", threads=bench.settings.cache.threads)
-    network = eager_solver(to_network(bench.model))
+    sizes, draws = context.settings.grids["convergence_M"], context.settings.draws
+    solve = solver("exact", threads=context.settings.cache.threads)
+    network = eager_solver(to_network(context.model))
     runs: dict[int, list[History]] = {}
     curves = []
     for style, M in enumerate(sizes):
-        problem, runs[M] = bench.problem(M=M), []
+        problem, runs[M] = context.problem(M=M), []
         with progress(f"exact, M = {M}", draws) as bar:
             for rows in chunk_rows(draws, M, SLOW_CHUNK):
                 runs[M] += solve(problem[rows]).history
@@ -127,11 +127,11 @@ def _convergence_findings(runs: list[History]) -> list[list[str]]:
     ]
 
 
-def surface_size(bench: Bench) -> Study:
+def surface_size(context: FigureContext) -> Study:
     """Sum rate against M, with and without the radar."""
-    sizes = bench.settings.grids["M"]
-    sensing = bench.rates(_METHODS, [bench.problem(M=M) for M in sizes])
-    plain = bench.rates(_METHODS, [bench.problem(M=M, Gamma_r_dB=None) for M in sizes])
+    sizes = context.settings.grids["M"]
+    sensing = context.rates(_METHODS, [context.problem(M=M) for M in sizes])
+    plain = context.rates(_METHODS, [context.problem(M=M, Gamma_r_dB=None) for M in sizes])
     curves = rate_curves(sizes, sensing, ", ISAC") + rate_curves(sizes, plain, ", com. only", "--")
     caption = "Sum rate against the size of the RIS, with and without the radar floor."
     rises = np.diff(sensing["exact"], axis=0)
@@ -146,10 +146,12 @@ def surface_size(bench: Bench) -> Study:
     return Study([Chart("rate_against_M", caption, "RIS elements M", SUM_RATE, curves)], findings)
 
 
-def self_interference(bench: Bench) -> Study:
+def self_interference(context: FigureContext) -> Study:
     """Sum rate against the SI level."""
-    levels = bench.settings.grids["si_dB"]
-    rates = bench.rates(("unfolded", "exact", "no_ris"), [bench.problem(si_dB=x) for x in levels])
+    levels = context.settings.grids["si_dB"]
+    rates = context.rates(
+        ("unfolded", "exact", "no_ris"), [context.problem(si_dB=x) for x in levels]
+    )
     caption = "Sum rate against the self-interference, with and without the RIS."
     chart = Chart("rate_against_si", caption, "SI gain (dB)", SUM_RATE, rate_curves(levels, rates))
     falls = np.array([rates[m][0] - rates[m][-1] for m in ("exact", "no_ris")])

@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfold.channels.drawing import draw
-from unfold.charts import Chart
+from unfold.data.drawing import draw
 from unfold.evaluation.named_methods import NamedMethod, classical, untrained
 from unfold.evaluation.plots import GAP, LEAST_GAP, gap
 from unfold.evaluation.statistics import Estimate, curve, share
-from unfold.studies.bench import Bench, Study, verdict
+from unfold.io.charts import Chart
+from unfold.studies.context import FigureContext, Study, verdict
 from unfold.system.solution import Solution
 
 _CLOSE, _POOR = 0.97, 0.9  # shares of the best rate: for a scenario's mean, and for one draw
 
 
-def _named(bench: Bench) -> list[NamedMethod]:
-    ours, plain = bench.network, untrained(bench.model.architecture)
+def _named(context: FigureContext) -> list[NamedMethod]:
+    ours, plain = context.network, untrained(context.model.architecture)
     return [
         ours,
         replace(ours, label="untrained", style="untrained", model=plain),
-        *bench.networks[1:],
+        *context.networks[1:],
         classical("search"),
     ]
 
@@ -38,10 +38,10 @@ def _described(label: str, solution: Solution, best: np.ndarray) -> str:
     return f"{label} {kept.text(2, 100) if kept else 'n/a'}% ({', '.join(details)})"
 
 
-def named_scenarios(bench: Bench) -> Study:
+def named_scenarios(context: FigureContext) -> Study:
     """Each method's gap to the best design that any of them found, scenario by scenario."""
-    s, methods = bench.settings, _named(bench)
-    scenarios = {"default": s.scenario, **{name: bench.named[name] for name in s.scenarios}}
+    s, methods = context.settings, _named(context)
+    scenarios = {"default": s.scenario, **{name: context.named[name] for name in s.scenarios}}
     gaps: list[list[Estimate]] = []
     findings = []
     for name, scenario in scenarios.items():

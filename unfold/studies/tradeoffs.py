@@ -5,36 +5,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfold.charts import Chart, Curve
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean, proportion, share
-from unfold.optimizers.search import Search
-from unfold.studies.bench import Bench, Study, at_most, rate_curves, smallest, verdict
+from unfold.io.charts import Chart, Curve
+from unfold.io.conversion import FLOORS, from_decibels
+from unfold.solvers.search.multistart import Search
+from unfold.studies.context import FigureContext, Study, at_most, rate_curves, smallest, verdict
 from unfold.system.problem import Problem
 from unfold.system.scaling import projected
 from unfold.system.solution import Solution
-from unfold.system.variables import FLOORS, from_decibels
 
 _MARGINS_DB = np.arange(0, 24.1, 1.0)
 
 
-def radar_floor(bench: Bench) -> Study:
+def radar_floor(context: FigureContext) -> Study:
     """Sum rate against the radar floor."""
-    floors = bench.settings.grids["Gamma_r_dB"]
-    problems = [bench.problem(Gamma_r_dB=floor) for floor in floors]
-    curves = rate_curves(floors, bench.rates(("unfolded", "search", "exact", "no_ris"), problems))
+    floors = context.settings.grids["Gamma_r_dB"]
+    problems = [context.problem(Gamma_r_dB=floor) for floor in floors]
+    curves = rate_curves(floors, context.rates(("unfolded", "search", "exact", "no_ris"), problems))
     caption = "Sum rate against the radar SINR floor."
     return Study([Chart("rate_against_radar_floor", caption, "Radar floor (dB)", SUM_RATE, curves)])
 
 
-def minimum_rates(bench: Bench) -> Study:
+def minimum_rates(context: FigureContext) -> Study:
     """Sum rate and feasibility against the rate that each user must get."""
-    floors, xlabel = bench.settings.grids["min_rate"], "Minimum rate per user (bit/s/Hz)"
-    problems = [bench.problem(min_rate=floor) for floor in floors]
+    floors, xlabel = context.settings.grids["min_rate"], "Minimum rate per user (bit/s/Hz)"
+    problems = [context.problem(min_rate=floor) for floor in floors]
     rates, feasible = [], []
     for method in ("unfolded", "search"):
-        solutions = [bench.solve(method, problem) for problem in problems]
+        solutions = [context.solve(method, problem) for problem in problems]
         rates.append(curve(method, floors, (mean(s.sum_rate) for s in solutions), method))
         feasible.append(curve(method, floors, (proportion(s.feasible) for s in solutions), method))
     caption = "Sum rate against the users' minimum rate. Infeasible designs count as 0."
@@ -55,14 +55,14 @@ def rounded_and_refitted(problem: Problem, continuous: Solution, threads: int | 
     return Search(threads=threads).fit(problem, phases)
 
 
-def few_bits(bench: Bench) -> Study:
+def few_bits(context: FigureContext) -> Study:
     """Sum rate against the phase resolution."""
-    bits, threads = bench.settings.grids["phase_bits"], bench.settings.cache.threads
-    problems = [bench.problem(phase_bits=b) for b in bits]
-    rates = bench.rates(("unfolded", "search", "exact"), problems)
-    continuous = bench.solve("unfolded", bench.problem())
-    layers_alone = replace(bench.network, options={"refine_phases": False})
-    own = np.array([layers_alone.solve(p, bench.settings.cache).sum_rate for p in problems])
+    bits, threads = context.settings.grids["phase_bits"], context.settings.cache.threads
+    problems = [context.problem(phase_bits=b) for b in bits]
+    rates = context.rates(("unfolded", "search", "exact"), problems)
+    continuous = context.solve("unfolded", context.problem())
+    layers_alone = replace(context.network, options={"refine_phases": False})
+    own = np.array([layers_alone.solve(p, context.settings.cache).sum_rate for p in problems])
     rounded = np.array([rounded_and_refitted(p, continuous, threads).sum_rate for p in problems])
     curves = [
         *rate_curves(bits, rates),
@@ -116,15 +116,15 @@ def uplink_rate(truth: Problem, scored: Solution) -> np.ndarray:
     return (truth.weights * scored.rates).sum(1)
 
 
-def channel_errors(bench: Bench) -> Study:
+def channel_errors(context: FigureContext) -> Study:
     """Rate and radar outage on the true channels, against the estimation error."""
-    s, network = bench.settings, bench.network
+    s, network = context.settings, context.network
     solve, trusting = (c.build(s.cache.threads) for c in (network, replace(network, trusting=True)))
     labels = {"unfolded": "-", "best fixed margin": "--", "ignoring the error": ":"}
     points: dict[str, list] = {label: [] for label in labels}
     gains = {}
     for level in s.grids["csi_nmse_dB"]:
-        truth = bench.problem(s.outage_draws, csi_nmse=float(from_decibels(level)))
+        truth = context.problem(s.outage_draws, csi_nmse=float(from_decibels(level)))
         seen = estimated(truth, s.seed)
         robust = on_truth(truth, solve(seen))
         fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, robust).mean())

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from unfold.system.catalogue import DOWNLINK, UPLINK, DownlinkVariables
+from unfold.io.conversion import completed
+from unfold.io.layout import Sizes
+from unfold.io.schema import DOWNLINK, UPLINK, DownlinkVariables
 from unfold.system.instances import Instances
-from unfold.system.layout import Sizes
 from unfold.system.problem import Problem
-from unfold.system.variables import completed
 
 
 def reciprocal(h_BU: np.ndarray, h_RU: np.ndarray, G_r: np.ndarray) -> dict[str, Any]:

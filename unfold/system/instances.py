@@ -5,18 +5,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from unfold.storage.containers import write_arrays
-from unfold.system.cascades import multiplied
-from unfold.system.catalogue import (
-    DEFAULTS,
-    ECHO_RIS_LINKS,
-    EXTENSIONS,
-    LINEAR_NAMES,
-    SCATTER,
-    Link,
-)
-from unfold.system.layout import Sizes, stated_layout
-from unfold.system.variables import as_numbers, convert, frozen, refuse_hops, to_decibels
+from unfold.io.cascades import multiplied
+from unfold.io.conversion import as_numbers, convert, frozen, refuse_hops, to_decibels
+from unfold.io.formats.containers import write_arrays
+from unfold.io.layout import Sizes, stated_layout
+from unfold.io.schema import DEFAULTS, ECHO_RIS_LINKS, EXTENSIONS, LINEAR_NAMES, SCATTER, Link
 
 if TYPE_CHECKING:
     from unfold.system.problem import Problem

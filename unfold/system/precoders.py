@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputError
+from unfold.io.layout import Sizes
+from unfold.io.schema import DownlinkVariables
 from unfold.runtime.algebra import copy_column, energy, inner, inners, power, times
 from unfold.runtime.jit import compiled, leaf
-from unfold.system.catalogue import DownlinkVariables
-from unfold.system.designs import BUDGET, MIN_RATE, NOT_FINITE, PHASES, TOLERANCE, Designs, allocate
+from unfold.system.check import BUDGET, MIN_RATE, NOT_FINITE, PHASES, TOLERANCE, Designs, allocate
 from unfold.system.downlink import Downlink
-from unfold.system.layout import Sizes
-from unfold.system.problem import Extent
+from unfold.system.problem import Dimensions
 from unfold.system.scaling import at, project
 from unfold.system.solution import BaseSolution, Solution, Solver
 
@@ -44,7 +44,7 @@ class DownlinkSolution(BaseSolution):
 def with_precoders(phi: np.ndarray, W: np.ndarray) -> Designs:
     """Return copies of phases (n, M) and precoders (n, Nt, K) as designs that are not checked."""
     n, Nt, K = W.shape
-    out = allocate(n, Extent(phi.shape[1], K, 1, Nt, 1, 0))._replace(
+    out = allocate(n, Dimensions(phi.shape[1], K, 1, Nt, 1, 0))._replace(
         W=np.array(W, complex, order="C")
     )
     out.phi[:], out.filters[:], out.echo_sinrs[:] = phi, 0, 0

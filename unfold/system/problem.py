@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from unfold.compat import former_attribute, forwarding
 from unfold.errors import InputError
-from unfold.system.catalogue import ECHO_RIS_LINKS, EXTENSIONS, UPLINK, Variables
+from unfold.io.layout import Sizes
+from unfold.io.schema import ECHO_RIS_LINKS, EXTENSIONS, UPLINK, Variables
 from unfold.system.instances import Instances, in_use
 from unfold.system.instances import describe as describe
 from unfold.system.instances import stored as stored
-from unfold.system.layout import Sizes
 
+__getattr__ = forwarding(__name__)
 Batch = TypeVar("Batch", bound=Instances)
 SLOW_CHUNK = 16  # instances that a classical method takes at a time, at the most
 # A thread's share of a chunk, in instances × `layer_work`. It takes seconds, or is one instance.
@@ -21,8 +23,8 @@ _CHUNK_ENTRIES = 2**17  # instances × RIS elements
 _FEWEST_IN_CHUNK, _LEAST_ELEMENTS = 8, 64  # an instance's other arrays weigh as much as these
 
 
-class Extent(NamedTuple):
-    """One instance's sizes. `reflectors` counts the target too, and `bounces` is that or 0.
+class Dimensions(NamedTuple):
+    """One instance's sizes. `reflectors` counts the target too, and `ris_echoes` is that or 0.
 
     It is 0 where no echo passes the surface, which saves their part of the work.
     """
@@ -32,7 +34,7 @@ class Extent(NamedTuple):
     Nt: int
     Nr: int
     reflectors: int
-    bounces: int
+    ris_echoes: int
 
 
 class Problem(Instances):
@@ -58,19 +60,20 @@ class Problem(Instances):
     Every variable reads back as an attribute of shape (n, ...), linear and read-only.
     """
 
-    __slots__ = ("extent",)
+    __slots__ = ("dimensions",)
     link = UPLINK
-    extent: Extent
+    dimensions: Dimensions
     variables: Variables
+    extent = former_attribute("extent")
 
     def _hold(self, sizes: Sizes, variables: Any, misfit: np.ndarray | None) -> None:
         super()._hold(sizes, variables, misfit)
         reflectors = 1 + variables.scatter_rcs.shape[1]
         through = any(getattr(variables, name).any() for name in ECHO_RIS_LINKS)
-        self.extent = Extent._make([*sizes[1:], reflectors, reflectors * through])
+        self.dimensions = Dimensions._make([*sizes[1:], reflectors, reflectors * through])
 
     def _pass_on(self, part: "Problem", index: Any) -> None:
-        part.extent = self.extent
+        part.dimensions = self.dimensions
 
     @property
     def uplink(self) -> "Problem":
@@ -79,7 +82,7 @@ class Problem(Instances):
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
-        L = self.extent.reflectors - 1
+        L = self.dimensions.reflectors - 1
         return f"Problem({sizes}{f', L={L}' if L else ''})"
 
 
@@ -133,10 +136,10 @@ def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
 
 
 @functools.cache
-def layer_work(extent: Extent) -> int:
+def layer_work(dimensions: Dimensions) -> int:
     """Return about how many operations it takes to evaluate a design and its slopes once."""
-    M, K, Nt, Nr, R, bounces = extent
-    surface, S = M * (Nr * (K + Nt) + bounces * (Nr + Nt) + 16), K + R
+    M, K, Nt, Nr, R, ris_echoes = dimensions
+    surface, S = M * (Nr * (K + Nt) + ris_echoes * (Nr + Nt) + 16), K + R
     return 2000 + surface + S * S * (S + Nr) + S * Nt * (Nr + Nt) + Nt**3 + Nr**2
 
 
@@ -145,7 +148,7 @@ def chunk_size(problem: Problem, threads: int, slow: bool) -> int:
 
     Every thread gets some work. `slow` is for the classical methods.
     """
-    share = (_SLOW_WORK if slow else _NETWORK_WORK) // layer_work(problem.extent)
+    share = (_SLOW_WORK if slow else _NETWORK_WORK) // layer_work(problem.dimensions)
     most = SLOW_CHUNK if slow else _fitting(problem.sizes.M)
     return min(threads * max(share, 1), most)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfold.io.schema import Variables
 from unfold.runtime.algebra import aligned, copy_column, energy, power, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
-from unfold.system.catalogue import Variables
-from unfold.system.problem import Extent
+from unfold.system.problem import Dimensions
 
 
 @borrowed
@@ -40,10 +40,10 @@ class Instance(NamedTuple):
     budget_shares: np.ndarray
 
 
-def blank_instance(extent: Extent) -> Instance:
+def blank_instance(dimensions: Dimensions) -> Instance:
     """Return arrays for `scale` to fill."""
-    M, K, Nt, Nr, R, bounces = extent
-    shapes = (Nr, K + Nt), (K + Nt, M), (Nr, M), (R, Nt), (R, Nr), (bounces, M), (bounces, M)
+    M, K, Nt, Nr, R, ris_echoes = dimensions
+    shapes = (Nr, K + Nt), (K + Nt, M), (Nr, M), (R, Nt), (R, Nr), (ris_echoes, M), (ris_echoes, M)
     direct, incident, reflect, h_T, h_R, inward, outward = map(aligned, shapes)
     limits = np.empty(K), np.empty(K + R), np.empty(1, np.int64)
     rest = inward, outward, np.empty(R), np.empty(K)

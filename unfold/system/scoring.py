@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.system.designs import Designs, allocate, blank_desk, record
+from unfold.io.conversion import as_numbers
+from unfold.system.check import Designs, allocate, record
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import DownlinkSolution, checked, with_precoders
 from unfold.system.problem import Problem, check_problem, user_budgets
-from unfold.system.scaling import scale
-from unfold.system.sinr import effective_channels, mmse_filters, signatures
+from unfold.system.scaling import blank_instance, scale
+from unfold.system.sinr import blank_candidate, effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
-from unfold.system.variables import as_numbers
 
 _ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # how far below 0 a solver leaves a power, of the budget
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
@@ -22,22 +22,23 @@ def _checked(
     problem: Problem, phi: np.ndarray, W: np.ndarray, q: np.ndarray, filters: np.ndarray | None
 ) -> Designs:
     """Return the verdicts on designs in SI units, with their filters (n, S, Nr) or the best."""
-    out, (instance, draft, _) = (
-        allocate(len(problem), problem.extent),
-        blank_desk(problem.extent, W.shape[2]),
+    out = allocate(len(problem), problem.dimensions)
+    instance, candidate = (
+        blank_instance(problem.dimensions),
+        blank_candidate(problem.dimensions, W.shape[2]),
     )
     shares = np.column_stack([q / (user_budgets(problem) + _NO_BUDGET), np.ones(len(problem))])
     beams = W / np.sqrt(problem.P_BS + _NO_BUDGET)[:, None, None]
     for i in range(len(problem)):
         scale(problem.variables, i, instance)
-        draft.phi[:], draft.W[:], draft.x[:] = phi[i], beams[i].T, shares[i]
-        effective_channels(instance, draft)
+        candidate.phi[:], candidate.W[:], candidate.x[:] = phi[i], beams[i].T, shares[i]
+        effective_channels(instance, candidate)
         if filters is None:
-            signatures(draft)
-            mmse_filters(draft)
+            signatures(candidate)
+            mmse_filters(candidate)
         else:
-            draft.U[:] = filters[i]
-        record(problem.variables, i, instance, draft, out)
+            candidate.U[:] = filters[i]
+        record(problem.variables, i, instance, candidate, out)
     return out
 
 
@@ -128,7 +129,7 @@ def score(
     """
     variables |= {name: x for name, x in (("phi", phi), ("W", W), ("q", q)) if x is not None}
     if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
-        from unfold.system.general.solution import scored  # it loads PyTorch
+        from unfold.system.formulation.solution import scored  # it loads PyTorch
 
         return scored(problem, variables, "the design", iterations=iterations, converged=converged)
     is_downlink = isinstance(problem, Downlink)

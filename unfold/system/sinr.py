@@ -1,13 +1,14 @@
 """What the BS receives, its filters, the SINRs and their slopes, in solver units and float64.
 
 This is the final check's arithmetic, on which the classical methods build too. It shares nothing
-with the tensor functions of `unfold.physics`.
+with the tensor functions of `unfold.system.physics`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from unfold.compat import forwarding
 from unfold.runtime.algebra import (
     absorb,
     aligned,
@@ -22,12 +23,14 @@ from unfold.runtime.algebra import (
 )
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
-from unfold.system.problem import Extent
+from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance
+
+__getattr__ = forwarding(__name__)
 
 
 @borrowed
-class Draft(NamedTuple):
+class Candidate(NamedTuple):
     """One design, and what follows from it. Each function below fills the next part.
 
     The design has phases phi (M), beams W as rows (beams, Nt), powers x (K+1) in budgets, of
@@ -52,19 +55,21 @@ class Draft(NamedTuple):
     factor: np.ndarray
 
 
-def blank_draft(extent: Extent, beams: int = 1) -> Draft:
+def blank_candidate(dimensions: Dimensions, beams: int = 1) -> Candidate:
     """Return a draft of zeros."""
-    M, K, Nt, Nr, R, _ = extent
+    M, K, Nt, Nr, R, _ = dimensions
     S = K + R
     shapes = (S, Nr), (Nr, K + Nt), (R, Nt), (R, Nr), (S + beams, Nr)
     U, H, h_T, h_R, rows = (np.zeros(shape, complex) for shape in shapes)
     design = np.zeros(M, complex), np.zeros((beams, Nt), complex), np.zeros(K + 1), U
     heard = rows, np.zeros(S), np.zeros((S, K + 1)), np.zeros(S)
-    return Draft(*design, H, h_T, h_R, *heard, aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex))
+    return Candidate(
+        *design, H, h_T, h_R, *heard, aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex)
+    )
 
 
 @compiled
-def effective_channels(s: Instance, d: Draft) -> None:
+def effective_channels(s: Instance, d: Candidate) -> None:
     """Fill H = direct + reflect Φ incident^T, and each reflector's h_T and h_R likewise."""
     K, (R, Nt), through = len(s.weights), s.h_T.shape, len(s.inward) > 0
     for r in range(len(s.reflect)):
@@ -85,7 +90,7 @@ def effective_channels(s: Instance, d: Draft) -> None:
 
 
 @compiled
-def signatures(d: Draft) -> None:
+def signatures(d: Candidate) -> None:
     """Fill `rows` with the users' h_k, the echoes h_R ‖h_T^H W‖, and the columns of G W."""
     K, (S, Nr), (beams, Nt) = len(d.x) - 1, d.U.shape, d.W.shape
     for r in range(Nr):
@@ -105,7 +110,7 @@ def signatures(d: Draft) -> None:
 
 
 @compiled
-def mmse_filters(d: Draft) -> None:
+def mmse_filters(d: Candidate) -> None:
     """Fill U with u_j ∝ C⁻¹ row_j, for the received covariance C.
 
     These filters maximise every SINR, and exist at zero power too.
@@ -119,7 +124,7 @@ def mmse_filters(d: Draft) -> None:
 
 
 @leaf
-def sinrs(d: Draft, x: np.ndarray) -> None:
+def sinrs(d: Candidate, x: np.ndarray) -> None:
     """Fill SINR_j = x_j wanted_j / (1 + Σ_i leaked_ji x_i) for powers x."""
     for j in range(len(d.sinr)):
         disturbance = 1.0
@@ -129,7 +134,7 @@ def sinrs(d: Draft, x: np.ndarray) -> None:
 
 
 @compiled
-def listen(d: Draft) -> None:
+def compute_sinrs(d: Candidate) -> None:
     """Fill `wanted`, `leaked` and `sinr` for the present filters."""
     K, rows, leaked = len(d.x) - 1, d.rows, d.leaked
     for j in range(len(d.U)):
@@ -143,7 +148,7 @@ def listen(d: Draft) -> None:
 
 
 @compiled
-def weighted_rate(s: Instance, d: Draft) -> float:
+def weighted_rate(s: Instance, d: Candidate) -> float:
     """Return Σ_k weight_k ln(1 + SINR_k) in nats, with the instance's mean-1 weights."""
     total = 0.0
     for k in range(len(s.weights)):

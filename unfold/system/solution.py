@@ -7,19 +7,17 @@ from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
-from unfold.storage.containers import write_arrays
-from unfold.system import designs as faults
-from unfold.system.designs import Designs, allocate
-from unfold.system.layout import Sizes
-from unfold.system.problem import Extent
-from unfold.system.variables import to_decibels
+from unfold.compat import forwarding
+from unfold.io.conversion import to_decibels
+from unfold.io.formats.containers import write_arrays
+from unfold.io.layout import Sizes
+from unfold.io.schema import SOLUTION_FIELDS
+from unfold.system import check as faults
+from unfold.system.check import Designs, allocate
+from unfold.system.problem import Dimensions
 
+__getattr__ = forwarding(__name__)
 UNSERVED_RATE = 0.05  # bit/s/Hz
-_DESIGN = ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr")
-_STATISTICS = ("iterations", "converged")  # files of format version 1 lack these
-_OF_SCATTERERS = ("scatter_u", "scatter_sinr")  # and files without scatterers these
-OPTIONAL = (*_STATISTICS, *_OF_SCATTERERS)
-FIELDS = (*_DESIGN, "feasible", *OPTIONAL, "status")
 
 
 def _view(pick: Callable[[Designs, int], np.ndarray]) -> Any:
@@ -101,7 +99,7 @@ class Solution(BaseSolution):
     `history` has one record per instance from the exact optimizer, and is otherwise empty.
     """
 
-    fields = FIELDS
+    fields = SOLUTION_FIELDS
     q = _view(lambda x, K: x.q)
     U = _view(lambda x, K: x.filters[:, :K].swapaxes(1, 2))
     u_0 = _view(lambda x, K: x.filters[:, K])
@@ -119,7 +117,7 @@ class Solution(BaseSolution):
     def blank(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         (n, M), (_, Nr, K), Nt = arrays["phi"].shape, arrays["U"].shape, arrays["W"].shape[1]
         reflectors = 1 + np.shape(arrays.get("scatter_sinr", [[]]))[1]
-        return cls(allocate(n, Extent(M, K, Nt, Nr, reflectors, 0)))
+        return cls(allocate(n, Dimensions(M, K, Nt, Nr, reflectors, 0)))
 
 
 Kind = TypeVar("Kind", bound=BaseSolution)
@@ -137,14 +135,14 @@ class Solver(Protocol):
 
 def stored_designs(solution: BaseSolution) -> dict[str, np.ndarray]:
     """Return the variables of a solution file."""
-    absent = () if solution.designs.echo_sinrs.shape[1] > 1 else _OF_SCATTERERS
+    absent = () if solution.designs.echo_sinrs.shape[1] > 1 else ("scatter_u", "scatter_sinr")
     return {name: getattr(solution, name) for name in solution.fields if name not in absent}
 
 
 def from_stored(kind: type[Kind], arrays: Mapping[str, np.ndarray]) -> Kind:
     """Return the solution with the variables of a solution file."""
     solution = kind.blank(arrays)
-    for name in {*_DESIGN, *OPTIONAL}.intersection(kind.fields, arrays):
+    for name in set(kind.fields).intersection(arrays) - {"feasible", "status"}:
         getattr(solution, name)[:] = arrays[name]
     solution.designs.faults[:] = arrays["feasible"] == 0
     solution.status = np.char.rstrip(arrays["status"])

@@ -10,15 +10,15 @@ from typing import Any
 
 import torch
 
-from unfold.channels.mixture import Mixture
-from unfold.channels.scenario import Scenario
-from unfold.datasets.sources import Dataset, Source
+from unfold.data.mixture import Mixture
+from unfold.data.scenario import Scenario
+from unfold.data.sources import Dataset, Source
 from unfold.errors import require
-from unfold.network.architecture import layer_name
-from unfold.network.black_box import BlackBox
-from unfold.network.eager import AnyNetwork, as_network
-from unfold.settings.compose import changed, checked
-from unfold.system.general.problem import FormulationProblem
+from unfold.io.settings import changed, checked
+from unfold.nn.architecture import layer_name
+from unfold.nn.black_box import BlackBox
+from unfold.nn.eager import AnyNetwork, as_network
+from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.training.losses import OwnLoss
 from unfold.training.monitor import validate

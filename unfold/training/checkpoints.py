@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from unfold.errors import InputError
-from unfold.storage.atomic import atomic_path
-from unfold.storage.containers import FORMAT_VERSION, check_version
+from unfold.io.formats.containers import FORMAT_VERSION, check_version
+from unfold.runtime.atomic import atomic_path
 
 LAST = "last.ckpt"
 

@@ -4,15 +4,15 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from unfold.channels.mixture import Mixture
-from unfold.datasets.sources import Dataset, Source, batches
+from unfold.data.mixture import Mixture
+from unfold.data.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
-from unfold.formulations.mixture import FormulationMixture
 from unfold.methods import FOR_DOWNLINKS, solver
-from unfold.optimizers.exact import refusal
+from unfold.solvers.exact.algorithm2 import refusal
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
+from unfold.training.formulation_mixture import FormulationMixture
 from unfold.training.settings import TrainSettings
 
 MIXED = "mixture"  # as a formulation's name

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.channels.drawing import SHAKES, generator
-from unfold.network.eager import to_model
-from unfold.network.kernel.pool import weight_shapes
-from unfold.network.kernel.solver import KernelSolver
-from unfold.network.stack import Stack, to_links
-from unfold.network.steps import OPENINGS, STEPS
-from unfold.network.traits import traits
+from unfold.data.drawing import SHAKES, generator
+from unfold.nn.curvature.steps import START_SETTINGS, STEPS
+from unfold.nn.eager import to_model
+from unfold.nn.instance_features import instance_features
+from unfold.nn.kernel.pool import weight_shapes
+from unfold.nn.kernel.solver import KernelSolver
+from unfold.nn.stack import Stack, to_links
 from unfold.system.solution import Solution
 from unfold.training.data import Minibatch
 from unfold.training.losses import teacher_distance, teacher_target
@@ -25,7 +25,7 @@ from unfold.training.settings import TrainSettings
 _GROUP = 4  # instances that share one shake, which fills the kernel's lanes
 _FIXED_WORK = 12  # layers that stand for the rest of a call: scaling, the starts and the check
 _NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown out the others
-_OPENING_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
+_START_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
 
 
 def work_charge(work: np.ndarray, cost: Any, layer_cost: float) -> np.ndarray:
@@ -73,7 +73,7 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     weights, flags = _shaken_weights(network)
     solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(minibatch.problem)
     groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
-    noise[STEPS : STEPS + OPENINGS] *= _OPENING_NOISE
+    noise[STEPS : STEPS + START_SETTINGS] *= _START_NOISE
     numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
     randoms = (generator(settings.seed, "train", number, SHAKES) for number in numbers)
     shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
@@ -86,7 +86,7 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     differences = damped(np.subtract(*(losses + charges))) / (2 * n)
     slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])
 
-    offsets = network.adapter(traits(to_links(minibatch.problem)))
+    offsets = network.adapter(instance_features(to_links(minibatch.problem)))
     linear = slopes.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
     linear = linear + (slopes[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from unfold.network.first_order.model import TwoStacks, best
-from unfold.network.first_order.receiver import View
-from unfold.network.first_order.routing import stack_rows
-from unfold.network.first_order.state import State
+from unfold.nn.first_order.model import TwoStacks, best
+from unfold.nn.first_order.receiver import View
+from unfold.nn.first_order.routing import stack_rows
+from unfold.nn.first_order.state import State
 from unfold.training.data import Minibatch
 from unfold.training.losses import Target, over_layers, teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.network.eager import AnyNetwork
+from unfold.nn.eager import AnyNetwork
 from unfold.system.solution import Solution
 
 _BRANCHES = (1, 2, 4)

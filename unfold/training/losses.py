@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfold.errors import require
-from unfold.network.black_box import BlackBox, to_iterate
-from unfold.network.layer import Trial
-from unfold.network.stack import Stack, to_links
-from unfold.network.state import take
-from unfold.nn.pdd import PddLayer
-from unfold.physics.channels import Channels, Design
-from unfold.physics.floors import Iterate, repair_cost
-from unfold.physics.limits import TINY
-from unfold.physics.links import Links
+from unfold.nn.black_box import BlackBox, to_iterate
+from unfold.nn.curvature.layer import Trial
+from unfold.nn.curvature.state import take
+from unfold.nn.pdd.layer import PddLayer
+from unfold.nn.stack import Stack, to_links
+from unfold.system.physics.channels import Channels, Design
+from unfold.system.physics.floors import Iterate, repair_cost
+from unfold.system.physics.limits import TINY
+from unfold.system.physics.links import Links
 from unfold.system.problem import Problem, user_budgets
 from unfold.system.solution import UNSERVED_RATE
 from unfold.training.data import Minibatch

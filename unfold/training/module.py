@@ -9,17 +9,18 @@ import lightning
 import torch
 from torch import Tensor
 
+from unfold.compat import former_weight_name, widened
 from unfold.errors import require
-from unfold.network.black_box import BlackBox
-from unfold.network.eager import AnyNetwork
-from unfold.network.general.stack import GeneralStack
-from unfold.network.model import with_later_traits
-from unfold.network.stack import Stack
-from unfold.storage.containers import FORMAT_VERSION
+from unfold.io.formats.containers import FORMAT_VERSION
+from unfold.nn.black_box import BlackBox
+from unfold.nn.curvature.steps import INSTANCE_FEATURES
+from unfold.nn.eager import AnyNetwork
+from unfold.nn.formulation.stack import FormulationStack
+from unfold.nn.stack import Stack
 from unfold.training.data import Minibatch, TrainingData
 from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
-from unfold.training.general import general_loss
+from unfold.training.formulation import formulation_loss
 from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
 from unfold.training.settings import TrainSettings
 
@@ -40,7 +41,12 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
     """Return the weights that the patterns select. `*.rho` also takes `rho_user` and its kin."""
     selected: set[str] = set()
     for pattern in patterns:
-        found = {x for x in names if fnmatchcase(x, pattern) or fnmatchcase(x, f"{pattern}_*")}
+        found = {
+            name
+            for name in names
+            for spelling in (name, former_weight_name(name))
+            if fnmatchcase(spelling, pattern) or fnmatchcase(spelling, f"{pattern}_*")
+        }
         groups, steps = (dict.fromkeys(x.rpartition(".")[i] for x in names) for i in (0, 2))
         require(
             found,
@@ -53,8 +59,8 @@ def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]
 
 def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return a minibatch's loss, with the kind of gradient that the settings ask for."""
-    if isinstance(network, GeneralStack):
-        return general_loss(network, minibatch, settings)
+    if isinstance(network, FormulationStack):
+        return formulation_loss(network, minibatch, settings)
     if isinstance(network, BlackBox):
         return black_box_loss(network, minibatch)
     if not isinstance(network, Stack):
@@ -158,4 +164,5 @@ class Unfolding(lightning.LightningModule):
         places = [(checkpoint["state_dict"], name, name) for name in checkpoint["state_dict"]]
         places += [(state, key, learned[i]) for i, state in moments.items() for key in state]
         for tensors, key, name in places:
-            tensors[key] = torch.tensor(with_later_traits(name, tensors[key].numpy(), version))
+            weight = widened(name, tensors[key].numpy(), version, INSTANCE_FEATURES)
+            tensors[key] = torch.tensor(weight)

@@ -10,14 +10,14 @@ import lightning
 import numpy as np
 import torch
 
-from unfold.charts import Chart, Curve, Style, draw
+from unfold.io.charts import Chart, Curve, Style, draw
+from unfold.io.conversion import to_decibels
 from unfold.methods import network_solver
-from unfold.network.black_box import BlackBox
-from unfold.network.eager import AnyNetwork, eager_solver, to_model, to_network
-from unfold.progress import progress
+from unfold.nn.black_box import BlackBox
+from unfold.nn.eager import AnyNetwork, eager_solver, to_model, to_network
+from unfold.runtime.progress import progress
 from unfold.system.solution import Solution
-from unfold.system.variables import to_decibels
-from unfold.training import general
+from unfold.training import formulation as general
 from unfold.training.evolution import work_charge
 from unfold.training.gains import budgets, rate_and_work, rate_at
 from unfold.training.losses import own_loss

@@ -10,13 +10,13 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfold.datasets.sources import Source
+from unfold.data.sources import Source
 from unfold.errors import InputError, require
 from unfold.methods import has_fixed_depth, trusted_model
-from unfold.network.architecture import OWN_LAYERS, Architecture
-from unfold.network.black_box import BlackBox
-from unfold.network.eager import AnyNetwork, build_network, check_device, to_network
-from unfold.network.model import GENERAL
+from unfold.nn.architecture import OWN_LAYERS, Architecture
+from unfold.nn.black_box import BlackBox
+from unfold.nn.eager import AnyNetwork, build_network, check_device, to_network
+from unfold.nn.model import GENERAL
 from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
 from unfold.training.data import TrainingData
 from unfold.training.losses import OwnLoss

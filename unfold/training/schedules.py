@@ -10,17 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.charts import Chart, Curve
-from unfold.network.black_box import BlackBox
-from unfold.network.controller import Controller
-from unfold.network.eager import AnyNetwork, eager_solver, to_network
-from unfold.network.first_order.routing import stack_rows
-from unfold.network.first_order.schedule import Schedule
-from unfold.network.general.scales import prepare
-from unfold.network.general.stack import GeneralStack
-from unfold.network.stack import Stack, to_links
-from unfold.nn.schedule import PddSchedule
-from unfold.system.general.batch import Batch
+from unfold.io.charts import Chart, Curve
+from unfold.nn.black_box import BlackBox
+from unfold.nn.controller import Controller
+from unfold.nn.eager import AnyNetwork, eager_solver, to_network
+from unfold.nn.first_order.routing import stack_rows
+from unfold.nn.first_order.schedule import Schedule
+from unfold.nn.formulation.scales import prepare
+from unfold.nn.formulation.stack import FormulationStack
+from unfold.nn.pdd.schedule import PddSchedule
+from unfold.nn.stack import Stack, to_links
+from unfold.system.formulation.batch import Batch
 
 SHOWN_LAYERS = 40
 _PROBED = 8  # instances that tell which steps have an effect
@@ -50,7 +50,7 @@ def _watching(network: AnyNetwork, note: Callable[[str, int, Tensor], Any]) -> I
 def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
     """Yield the rates of all branches, or for a formulation their designs, layer by layer."""
     device = next(network.parameters()).device
-    if isinstance(network, GeneralStack):
+    if isinstance(network, FormulationStack):
         scaled = prepare(Batch(problem, device))
         offsets = network.offsets(scaled)
         steps = network.unroll(scaled, network.starts(scaled, offsets, 1), offsets)

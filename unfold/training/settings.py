@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from unfold.datasets.cache import Cache, Teacher
-from unfold.datasets.sources import SourceSettings
+from unfold.data.sources import SourceSettings
 from unfold.errors import require
-from unfold.network.architecture import BUILT_IN_LAYER, GENERAL_LAYER, Architecture
+from unfold.nn.architecture import BUILT_IN_LAYER, FORMULATION_LAYER, Architecture
+from unfold.training.cache import Cache, Teacher
 
 _GENERAL = Architecture(16, most_layers=16)  # for a formulation, unless the model is set
 
@@ -103,7 +103,7 @@ class TrainSettings(SourceSettings):
         super().__post_init__()
         if self.formulation is not None and self.model.layer == BUILT_IN_LAYER:
             shape = _GENERAL if self.model == Architecture() and not self.init else self.model
-            self.model = replace(shape, layer=GENERAL_LAYER)
+            self.model = replace(shape, layer=FORMULATION_LAYER)
         if self.depth is not None:
             require(1 <= self.depth <= 1000, f"depth is {self.depth}; expected 1 to 1000")
             self.model = replace(self.model, layers=self.depth, most_layers=self.depth)

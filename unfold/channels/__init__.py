@@ -1,1 +1,0 @@
-"""Sources of channels: fading scenarios and ray tracing."""

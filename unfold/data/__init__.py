@@ -1,0 +1,1 @@
+"""Where instances come from: scenarios, the training mix, ray tracers and files."""

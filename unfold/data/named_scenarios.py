@@ -1,0 +1,19 @@
+"""The scenarios of conf/scenario, by name."""
+
+from dataclasses import replace
+from typing import Any
+
+from unfold.data.scenario import Scenario
+from unfold.io.settings import checked, compose
+
+
+def named_scenario(name: str, **settings: Any) -> Scenario:
+    """Return the scenario of conf/scenario with this name, and with `settings` changed."""
+    return replace(
+        checked(Scenario, compose("generate", [f"scenario={name}"]).scenario), **settings
+    )
+
+
+def named_scenarios(names: list[str]) -> dict[str, Scenario]:
+    """Return the scenarios with these names."""
+    return {name: named_scenario(name) for name in names}

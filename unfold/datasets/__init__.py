@@ -1,1 +1,0 @@
-"""Where instances come from, and the cache of their slow solutions."""

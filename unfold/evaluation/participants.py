@@ -1,0 +1,127 @@
+"""Who takes part in `unfold evaluate`, and on which instances."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from unfold.errors import require
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.named_methods import (
+    CLASSICAL,
+    NamedMethod,
+    best_constants,
+    classical,
+    limited,
+    untrained,
+)
+from unfold.evaluation.settings import EvaluateSettings
+from unfold.methods import FOR_DOWNLINKS
+from unfold.nn.architecture import PDD_LAYER
+from unfold.nn.model import SHIPPED, Model, load_model
+from unfold.training.cache import Teacher
+
+_RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest in speed
+_SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
+_LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
+_EXACT_BUDGETS = (1, 2, 3, 5, 50)  # iterations
+_PRECODING_BUDGETS: dict[str, list[Any]] = {
+    "wmmse": [{"starts": 1, "iterations": n} for n in (10, 100, 1000)],
+    "zero_forcing": [{"iterations": n} for n in (1, 5)],
+}
+
+
+def model_labels(names: list[str], given: list[str] | None) -> list[str]:
+    """Return the given labels, or each path's last part where that tells the models apart."""
+    if given is None:
+        paths = map(Path, names)
+        short = [(x.parent if x.name == "model.npz" else x).name or str(x) for x in paths]
+        clashes = [x for x, name in zip(short, names, strict=True) if x != name and x in CLASSICAL]
+        return names if clashes or len(set(short)) < len(names) else short
+    require(
+        len(given) == len(names) == len({*given} - {"", *CLASSICAL}),
+        f"labels is {given}; expected {len(names)} different names, one for each model, that no "
+        "classical method has",
+    )
+    return given
+
+
+class Participants(Comparison):
+    """`table` holds the main methods; `budgets` the rest of the rate-against-time picture."""
+
+    def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
+        truth, origin = settings.instances(models.values())
+        super().__init__(
+            truth, origin, settings.seed, settings.timed_draws, settings.cache, settings.false_alarm
+        )
+        self.settings = settings
+        self.table: list[NamedMethod] = []
+        self.budgets: list[NamedMethod] = []
+        outages = {"outage": settings.outage, "min_rate_outage": settings.min_rate_outage}
+        self._robust: dict[str, Any] = outages if self.noisy else {}
+        labels = model_labels(list(models), settings.labels)
+        for number, (label, (name, model)) in enumerate(zip(labels, models.items(), strict=True)):
+            main = "unfolded" if number == 0 and "unfolded" not in labels else number
+            kept = name if settings.labels is None else label
+            self._add_network(label, kept, model, label if label in SHIPPED else main, number)
+        baselines = settings.baselines_for(truth)
+        for name in baselines:
+            if name in SHIPPED and name not in labels:
+                self._add_network(name, name, load_model(name), name, None)
+        for name in baselines:
+            if name in CLASSICAL:
+                self._add_classical(name)
+
+    def _add_network(
+        self, label: str, name: str, model: Model, style: str | int, number: int | None
+    ) -> None:
+        """Add a model and its variants. `number` is its place among the user's models."""
+        options, spec = self._robust | {"device": self.settings.device}, model.architecture
+        trained = NamedMethod(label, "unfolded", style, options, model, family=label, name=name)
+        plain = trained.variant("untrained", model=untrained(spec), line="--", advised=False)
+        plain = replace(plain, style="untrained" if number == 0 else style, minor=number is None)
+        self.table += [trained, plain]
+        if constants := best_constants(model):
+            self.table.append(trained.variant("best constants", model=constants, minor=True))
+        if self.noisy and number is not None:
+            self.table.append(trained.variant("ignoring the error", line=":", trusting=True))
+        depth = spec.layers if model.first_order else spec.most_layers
+        widest = spec.branches or (spec.widths()[0] if model.settles or model.first_order else 1)
+        for branches, layers in _LAYER_BUDGETS if number == 0 and self.settings.budgets else ():
+            if layers < depth and branches <= widest:
+                suffix = f"{branches} branches, {layers} layers"
+                capped = untrained(limited(spec, branches, layers))
+                self.budgets.append(plain.variant(suffix, model=capped, family=plain.family))
+
+    def _add_classical(self, method: str) -> None:
+        plain = classical(method, **self._robust)
+        if not self.admits(plain):
+            return
+        self.table.append(plain)
+        if method == "exact":
+            label = "exact, network's start"
+            started = classical(method, label, "-.", start="network")
+            self.table.append(replace(started, family=label))
+            specs = [x.model.architecture for x in self.table if x.model is not None]
+            depths = {specs[0].layers, *(x.most_layers for x in specs if x.layer == PDD_LAYER)}
+            for n in sorted({*depths, *_EXACT_BUDGETS}):
+                cut = classical(method, f"exact, {n} its", "--", iterations=n)
+                (self.table if n in depths else self.budgets).append(replace(cut, advised=False))
+            return
+        if method in FOR_DOWNLINKS:
+            for options in _PRECODING_BUDGETS[method]:
+                label = ", ".join([method, *(f"{k}={x}" for k, x in options.items())])
+                self.budgets.append(classical(method, label, **options))
+            return
+        for starts, iterations in _SEARCH_BUDGETS:
+            label = f"{method}, {starts} starts, {iterations} its"
+            options = self._robust | {"starts": starts, "iterations": iterations}
+            if (method, starts, iterations) == _RIVAL:
+                self.table.append(classical(method, "search, one start", "--", **options))
+            else:
+                self.budgets.append(classical(method, label, **options))
+
+    def fill_cache(self, methods: list[NamedMethod]) -> None:
+        """Solve this process's share of the classical methods' shards."""
+        for method in methods:
+            if method.model is None:
+                self.settings.cache.fill([self.seen], Teacher(method.solver, method.options))

@@ -1,1 +1,0 @@
-"""Problem files as users save them."""

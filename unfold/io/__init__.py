@@ -1,0 +1,1 @@
+"""From files, arrays and typed text to checked arrays and settings, and back."""

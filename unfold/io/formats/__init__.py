@@ -1,0 +1,1 @@
+"""Named arrays on disk, with a reader for each file format."""

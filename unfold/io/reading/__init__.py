@@ -1,0 +1,1 @@
+"""Finding a problem's variables among a file's arrays, however they were saved."""

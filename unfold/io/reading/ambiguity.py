@@ -1,0 +1,119 @@
+"""Warnings for shapes that fit as they are read, but would fit in another meaning too."""
+
+import re
+from typing import Any
+
+from unfold.io.formats.lazy import LazyArrays
+from unfold.io.layout import Layout, Sizes, fitted
+from unfold.io.reading.axes import ends_with_parts, shapes_of
+from unfold.io.reading.names import plain
+from unfold.io.schema import ANY_CHANNEL, UPLINK
+
+_SUBCARRIER_COUNT = r"(n|num)(of)?(sc|sub|fft|f|freqs?|(sub)?carriers?)|subcarriers"
+
+
+def is_usual_draw(sizes: Sizes, layout: Layout) -> bool:
+    """Return whether sizes are those of one plausible draw, rather than of misread draws."""
+    return sizes.n == 1 and getattr(sizes, layout.link.antennas) >= sizes.K and sizes.M > 0
+
+
+def about_users(chosen: LazyArrays, layout: Layout, sizes: Sizes) -> list[str]:
+    """Warn where the users' axis may be the draws of a single user, or the antennas."""
+    if sizes.K == 1 or is_usual_draw(sizes, layout):
+        return []
+    single = fitted(shapes_of(chosen), layout._replace(users=1))
+    if single and single.n > 1:
+        return [
+            f"the users' channels are read as K = {sizes.K} users, but they could be "
+            f"{single.n} draws of one user; settle it with users=1 or users={sizes.K}"
+        ]
+    # With a surface, its links show which way the direct link is written.
+    link, antennas = layout.link, getattr(sizes, layout.link.antennas)
+    if link is UPLINK:
+        other, lines, option = layout._replace(users_as_rows=True), "rows", "users_as_rows=true"
+    else:
+        other, lines, option = (
+            layout._replace(convention="hermitian"),
+            "columns",
+            "convention=hermitian",
+        )
+    overloaded = not sizes.M and antennas < sizes.K and not layout.transposes(link.direct)
+    if overloaded and fitted(shapes_of(chosen), other):
+        return [
+            f"{link.direct} is read as K = {sizes.K} users at {link.antennas} = {antennas} "
+            f"antennas, but its {lines} could be the users; settle it with {option} or "
+            f"users={sizes.K}"
+        ]
+    return []
+
+
+def about_parts(chosen: LazyArrays) -> list[str]:
+    """Warn where real channels all have an axis that may hold real and imaginary parts."""
+    links = [entry for name, entry in chosen.items() if name in ANY_CHANNEL]
+    has_room = any(entry.kind == "real" and len(entry.shape) > 2 for entry in links)
+    ends = ends_with_parts(chosen) if has_room else []
+    if not ends:
+        return []
+    return [
+        f"the channels are read as real, but their {ends[0]} axis has length 2; if it holds real "
+        f"and imaginary parts, add complex_axis={ends[0]}, and otherwise complex_axis=none"
+    ]
+
+
+def about_convention(
+    stored: LazyArrays, chosen: LazyArrays, layout: Layout, sizes: Sizes
+) -> list[str]:
+    """Warn where square channels, plain vectors or cells hide whether they are transposed."""
+    shapes, conventions = shapes_of(chosen), layout.conventions
+    fits = {x for x in conventions if fitted(shapes, layout._replace(convention=x))}
+    link = layout.link
+    turning = {name for name, x in conventions.items() if link.user_hop in x.transposed}
+    if (hop := stored.get(link.user_hop)) and hop.cells:
+        # Rows and columns unpack alike, so the users' vectors may lie the other way.
+        across = hop.shape[:1] if layout.in_rows(link.user_hop) else hop.shape[-1:]
+        fits |= turning if across == (hop.size,) else set()
+    if "cascade" in chosen:  # the other conventions leave it as it is
+        fits &= turning
+    others = [
+        f"convention={name} ({convention.meaning})"
+        for name, convention in conventions.items()
+        if name in fits and name != layout.convention
+    ]
+    if sizes.M < 2 or not others:
+        return []
+    return [
+        "the shapes do not show how the channels are written; they are read as convention=paper, "
+        f"but {' or '.join(others)} fits too"
+    ]
+
+
+def about_draws(
+    chosen: LazyArrays, unused: LazyArrays, sizes: Sizes, arrays: Any, layout: Layout
+) -> list[str]:
+    """Warn where the axis that is read as the draws may be something else."""
+    settle = "if this is right, state instance_axis"
+    link, warnings = layout.link, []
+    direct, hop = getattr(arrays, link.direct), "cascade" if "cascade" in chosen else link.user_hop
+    if len(getattr(arrays, link.user_hop)) > 1 and len(direct) == 1 and direct.any():
+        warnings.append(
+            f"{hop} is read as {sizes.n} draws, but {link.direct} has only one; several surfaces "
+            f"or subcarriers are outside the model; {settle}"
+        )
+    for name, entry in unused.items():
+        is_count = entry.kind == "real" and entry.size == 1 and sizes.n > 1
+        if is_count and re.fullmatch(_SUBCARRIER_COUNT, plain(name)) and sizes.n in entry.read():
+            warnings.append(
+                f"the channels are read as {sizes.n} draws, but {name} is {sizes.n} too; several "
+                f"subcarriers are outside the model; {settle}"
+            )
+    present = shapes_of(chosen)
+    # Without h_BU or H_s, no shape would clash with an antenna axis that was dropped.
+    for axis, witness in ({"Nt": "H_s"} | {link.antennas: link.direct}).items():
+        links = [x for x in present if axis in link.channels.get(x, ()) and x not in link.cascades]
+        shared = links and all(len(getattr(arrays, name)) == 1 for name in links)
+        if shared and witness not in present and getattr(sizes, axis) == sizes.n > 1:
+            warnings.append(
+                f"{links[0]} is read as one draw with {axis} = {sizes.n}, but could be {sizes.n} "
+                f"draws with {axis} = 1; then keep its axis of length 1; {settle}"
+            )
+    return warnings

@@ -1,0 +1,114 @@
+"""Axes that the model does not have: real and imaginary parts, subcarriers, surfaces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from unfold.errors import InputError, require
+from unfold.io.formats.lazy import LazyArray, LazyArrays
+from unfold.io.layout import Layout, Shape, fitted
+from unfold.io.schema import ANY_CHANNEL
+
+_MOST_AXES = 3  # of a matrix and its draws
+
+
+def shapes_of(entries: LazyArrays) -> dict[str, Shape]:
+    """Return the shapes of the variables that are not empty."""
+    return {name: entry.shape for name, entry in entries.items() if entry.size}
+
+
+def _depth(name: str, entry: LazyArray) -> int:
+    """Return the number of axes; a cascade's own three count as two."""
+    return len(entry.shape) - name.startswith("cascade")
+
+
+def _real_links(entries: LazyArrays) -> LazyArrays:
+    return {
+        k: v for k, v in entries.items() if k in ANY_CHANNEL and v.kind == "real" and v.size > 1
+    }
+
+
+def join_axis(entries: LazyArrays, end: str) -> LazyArrays:
+    """Return the real channels as complex ones, from the two parts along their `end` axis."""
+    parts = _real_links(entries)
+    require(parts, f"complex_axis is {end}, but no channel is stored as real numbers")
+    return entries | {name: _joined(name, entry, end) for name, entry in parts.items()}
+
+
+def _joined(name: str, entry: LazyArray, end: str) -> LazyArray:
+    axis = 0 if end == "first" else len(entry.shape) - 1
+    require(
+        entry.shape[axis] == 2,
+        f"complex_axis is {end}, but {name} has shape {entry.shape}; expected a length of 2 there",
+    )
+
+    def read() -> np.ndarray:
+        real, imaginary = np.moveaxis(entry.read(), axis, 0)
+        return real + 1j * imaginary
+
+    return LazyArray(entry.shape[:axis] + entry.shape[axis + 1 :], read, "complex", entry.cells)
+
+
+def ends_with_parts(entries: LazyArrays) -> list[str]:
+    """Return the ends at which all real channels have an axis of length 2."""
+    shapes = [entry.shape for entry in _real_links(entries).values()]
+    ends = {"last": -1, "first": 0}
+    return [end for end, axis in ends.items() if shapes and all(x[axis] == 2 for x in shapes)]
+
+
+def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, list[str]]:
+    """Return the channels without further axes of length 1, and a warning if that was a guess."""
+    if fitted(shapes_of(entries), layout):
+        return entries, []
+    options = list(_without_unit_axes(entries, layout))
+    fitting = [option for option in options if fitted(shapes_of(option[0]), layout)]
+    too_many = any(_depth(*item) > _MOST_AXES for item in entries.items())
+    dropped, guessed = next(iter(fitting or options * too_many), (entries, False))
+    warning = (
+        "the channels' first axis has length 1 and is read as one subcarrier, the next as the "
+        "draws; if the next holds subcarriers, they are outside the model: keep one"
+    )
+    return dropped, [warning] * guessed
+
+
+def _without_unit_axes(entries: LazyArrays, layout: Layout) -> Iterator[tuple[LazyArrays, bool]]:
+    """Yield each way to drop the same axes of length 1 from the channels with the most axes."""
+    links = {name: entry for name, entry in entries.items() if name in ANY_CHANNEL and entry.size}
+    most = max((_depth(*item) for item in links.items()), default=0)
+    longest = {name: entry for name, entry in links.items() if _depth(name, entry) == most}
+    for axis in reversed(range(most if most > _MOST_AXES else 0)):
+        place = axis if axis < 2 else axis - most  # before the channel's own axes, or after them
+        if all(entry.shape[place] == 1 for entry in longest.values()):
+            fewer = entries | {name: _dropped(entry, place) for name, entry in longest.items()}
+            guessed = axis == 0 and not layout.instance_last
+            if most - 1 == _MOST_AXES:
+                yield fewer, guessed
+            else:
+                yield next(_without_unit_axes(fewer, layout), (fewer, guessed))
+    # Channels that all draws share have the subcarrier where the others have the draws.
+    ending = {k: v for k, v in links.items() if _depth(k, v) > 2 and v.shape[-1] == 1}
+    if most <= _MOST_AXES + 1 and any(len(layout.axes(name)) > 1 for name in ending):
+        yield entries | {name: _dropped(entry, -1) for name, entry in ending.items()}, False
+
+
+def _dropped(entry: LazyArray, axis: int) -> LazyArray:
+    shape = list(entry.shape)
+    del shape[axis]
+    return entry._replace(shape=tuple(shape), read=lambda: entry.read().reshape(shape))
+
+
+def refuse_further_axes(entries: LazyArrays, layout: Layout) -> None:
+    """Refuse a channel with an axis besides its own and the draws, by what the axis may be."""
+    link = layout.link
+    further = [x for x in link.channels if x in entries and _depth(x, entries[x]) > _MOST_AXES]
+    if not further:
+        return
+    name, causes, hint = further[0], ["several subcarriers (keep one)"], ""
+    if link.direct not in further and name in (*link.hops, *link.cascades):
+        causes.append("several surfaces (join their elements along M)")
+    if name in link.hops and not {link.bs_hop, link.user_hop} <= entries.keys():
+        hint = f". If it is a cascaded channel, add names.cascade={name}"
+    raise InputError(
+        f"{name} has shape {entries[name].shape}: more axes than {'×'.join(link.axes[name])} and "
+        f"the draws. The model does not have {' or '.join(causes)}{hint}"
+    )

@@ -1,0 +1,174 @@
+"""What a file's unused variables say: a misspelt name, or a system outside the model."""
+
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+from unfold.errors import InputError
+from unfold.io.conversion import FLOORS, not_in_downlink
+from unfold.io.formats.lazy import LazyArray, LazyArrays
+from unfold.io.reading.names import listed, match, of_radar, plain, resembles
+from unfold.io.schema import (
+    DECIBEL_NAMES,
+    DEFAULTS,
+    DOWNLINK,
+    EXTENSIONS,
+    LINEAR_NAMES,
+    SOLUTION_FIELDS,
+    UPLINK,
+    Link,
+)
+
+_OUR_OTHER_NAMES = (*SOLUTION_FIELDS, "format_version")
+
+
+def unused_variables(entries: LazyArrays, used: Iterable[str]) -> LazyArrays:
+    """Return the variables that are not read, besides those of a solution."""
+    skipped = {*used, *_OUR_OTHER_NAMES}
+    return {name: entry for name, entry in entries.items() if name not in skipped and entry.size}
+
+
+def _is_array(entry: LazyArray) -> bool:
+    """Return whether a variable could be a channel: one real number in each cell is not."""
+    return entry.kind != "other" and (entry.total if entry.kind == "complex" else entry.size) > 1
+
+
+def _long_axes(entry: LazyArray) -> int:
+    return sum(size > 1 for size in entry.shape + entry.cells)
+
+
+def refuse_other_systems(chosen: LazyArrays, unused: LazyArrays, link: Link) -> None:
+    """Refuse a file that has several surfaces, or a cascaded channel under another name."""
+    arrays = {name: entry for name, entry in unused.items() if _is_array(entry)}
+
+    def versions(ours: str) -> list[str]:
+        stems = {name: re.sub(r"_?((ris|irs)_?)?\d+", "", name, flags=re.I) for name in arrays}
+        numbered = [x for x, stem in stems.items() if stem != x and resembles(stem, ours)]
+        return [ours] * (ours in chosen) + numbered
+
+    at_bs, at_users = versions(link.bs_hop), versions(link.user_hop)
+    if min(len(at_bs), len(at_users)) > max(len(versions(link.direct)), 1):
+        raise InputError(
+            f"{listed(at_bs + at_users)} look like several surfaces, and the model has one; join "
+            f"their elements along M, or choose one with names.{link.bs_hop}={at_bs[0]} "
+            f"names.{link.user_hop}={at_users[0]}"
+        )
+    if "cascade" not in chosen and not {link.bs_hop, link.user_hop} <= chosen.keys():
+        for name, entry in arrays.items():
+            by_shape = _long_axes(entry) == 4 and link.direct in chosen
+            if entry.kind == "complex" and (by_shape or resembles(name, "cascade")):
+                raise InputError(
+                    f"{name} looks like a cascaded channel; to read it as "
+                    f"{'×'.join(link.axes['cascade'])}, add names.cascade={name}, and to solve "
+                    f"without the surface, names.{link.bs_hop}=null"
+                )
+
+
+def downlink_hint(entries: LazyArrays) -> str:
+    """Return the end of a refusal, for a file whose channels have the names of a downlink's."""
+    found = match(entries, {}, (), DOWNLINK).keys()
+    lone_cascade = (
+        "cascade" in found and not {"h_BU", "P_U"} & match(entries, {}, (), UPLINK).keys()
+    )
+    if "H_d" in found or {"H_r", "G"} <= found or lone_cascade:
+        return ". If it is a downlink, whose users hear (H_d + H_r Theta G) W, add link=downlink"
+    return ""
+
+
+def _lookalikes(name: str, unused: LazyArrays, link: Link) -> list[str]:
+    """Return the unused variables with a name like `name`, and a shape that it could have."""
+
+    def could_be(entry: LazyArray) -> bool:
+        if name in link.channels:
+            return entry.total > 1 or entry.kind == "other" or name in (link.direct, "H_s")
+        return entry.kind == "real" and _long_axes(entry) <= 1 + len(link.axes[name])
+
+    return [x for x, entry in unused.items() if could_be(entry) and resembles(x, name)]
+
+
+def _option(name: str, stored: str) -> str:
+    in_decibels = re.search(r"db(m|sm)?$", plain(stored))
+    return f"names.{DECIBEL_NAMES.get(name, name) if in_decibels else name}={stored}"
+
+
+def naming_hint(missing: Iterable[str], unused: LazyArrays, link: Link) -> str:
+    """Return the end of a message about a missing variable, with the options that may help."""
+    options = [_option(name, x) for name in missing for x in _lookalikes(name, unused, link)[:1]]
+    example = f"; map other names as in names.{'G_t' if link is UPLINK else link.bs_hop}=F"
+    return f"; perhaps {' '.join(options)}" if options else example
+
+
+def unused_warnings(
+    chosen: LazyArrays, unused: LazyArrays, settled: Collection[str], arrays: Any, link: Link
+) -> list[str]:
+    """Return a warning for each unused variable that may be meant as one of ours.
+
+    The user has spoken about the variables in `settled`.
+    """
+    senses = link is UPLINK and (arrays.Gamma_r.any() or arrays.scatter_Gamma.any())
+    needless = () if senses else (*of_radar(link), "scatter_Gamma")
+    open_names = [x for x in link.axes if x not in settled and x not in needless]
+    warnings = [] if link is UPLINK else _about_uplink_limits(unused, settled)
+    for name in open_names:
+        is_channel = name in link.channels
+        if is_channel and name not in chosen and name not in EXTENSIONS:
+            continue
+        found = _lookalikes(name, unused, link)
+        if name in chosen and is_channel or np.any(getattr(arrays, name) != DEFAULTS.get(name, 0)):
+            # It has a value, so only a second copy of its name casts doubt on that.
+            found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
+            found = [x for x in found if not is_channel or _is_array(unused[x])]
+        if found:
+            warnings.append(
+                f"{listed(found)} looks like {name} but is unused; to read it, add "
+                f"{_option(name, found[0])}, and to go without, "
+                f"names.{name}={name if name in chosen else 'null'}"
+            )
+    return warnings + _missing_link_warnings(chosen, unused, open_names, link)
+
+
+def _about_uplink_limits(unused: LazyArrays, settled: Collection[str]) -> list[str]:
+    """Warn of a radar floor or an estimation error in a file that is read as a downlink."""
+    warnings = []
+    for name, (stored, *_) in match(unused, {}, settled, UPLINK).items():
+        linear, entry = LINEAR_NAMES.get(name, name), unused[stored]
+        matters = linear in (*FLOORS, "csi_nmse") and entry.kind == "real"
+        if matters and np.any(entry.read() != (0 if name == linear else -np.inf)):
+            warnings.append(
+                f"{stored} is unused: {not_in_downlink(name)}; to go without, add "
+                f"names.{linear}=null"
+            )
+    return warnings
+
+
+def _missing_link_warnings(
+    chosen: LazyArrays, unused: LazyArrays, open_names: list[str], link: Link
+) -> list[str]:
+    all_real = all(entry.kind == "real" for name, entry in chosen.items() if name in link.channels)
+    channels = [
+        name
+        for name, entry in unused.items()
+        if _is_array(entry) and (entry.kind == "complex" or (all_real and _long_axes(entry) > 1))
+    ]
+    absences: dict[str, tuple[str, ...]] = {
+        "no direct link": (link.direct,),
+        "no self-interference": ("H_s",),
+    }
+    if "cascade" not in chosen:
+        surface = "no surface (for a cascaded channel, add names.cascade=NAME)"
+        absences = {surface: (link.bs_hop, link.user_hop)} | absences
+    warnings = []
+    for absence, links in absences.items():
+        if all(name in open_names and name not in chosen for name in links):
+            alike = {name: _lookalikes(name, unused, link) for name in links}
+            found = dict.fromkeys([x for names in alike.values() for x in names] + channels)
+            options = " ".join(f"names.{x}={next(iter(alike[x]), 'NAME')}" for x in links)
+            if found:
+                warnings.append(
+                    f"the problem has {absence}, but the file has {listed(found)} unused; to read "
+                    f"{' and '.join(links)}, add {options}, and to go without, "
+                    f"names.{links[0]}=null"
+                )
+    return warnings

@@ -1,1 +1,0 @@
-"""The unfolded network: its layer, model files and compiled kernel."""

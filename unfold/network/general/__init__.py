@@ -1,1 +1,0 @@
-"""The network and the search for any formulation, with slopes from autograd."""

@@ -1,0 +1,76 @@
+"""Learned steps: a constant, and offsets for the instance, the layer and the branch's state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softsign
+
+from unfold.nn.curvature import steps as spec
+
+_FIRST = spec.Steps()
+
+
+def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
+    """Return a weight per row, so that `optimizer.learn` can pick each by its step's name."""
+    pairs = zip(names, rows.float(), strict=True)
+    return nn.ParameterDict([(name, nn.Parameter(row.clone())) for name, row in pairs])
+
+
+def stacked(weights: nn.ParameterDict) -> Tensor:
+    """Return the rows of `by_name` as one float64 tensor."""
+    return torch.stack(list(weights.values())).double()
+
+
+def positive(logarithms: Tensor) -> Tensor:
+    """Return the values of learned logarithms, which are bounded whatever the weights."""
+    return logarithms.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp()
+
+
+class Adapter(nn.Module):
+    """offsets = share · W_out [traits, softsign(W_in traits + bias)], once per instance.
+
+    W_out starts at 0, so the untrained network treats all instances alike.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.w_in = nn.Parameter(
+            torch.randn(spec.HIDDEN, spec.INSTANCE_FEATURES) / math.sqrt(spec.INSTANCE_FEATURES)
+        )
+        self.bias = nn.Parameter(torch.zeros(spec.HIDDEN))
+        self.out = by_name(
+            spec.NAMES, torch.zeros(len(spec.NAMES), spec.INSTANCE_FEATURES + spec.HIDDEN)
+        )
+
+    def forward(self, instance_features: Tensor) -> Tensor:
+        """Return the offsets (n, 25) to the ln of `Steps`, then of `StartSettings`."""
+        hidden = softsign(instance_features @ self.w_in.double().T + self.bias)
+        return (
+            spec.CONTROLLER_SHARE * torch.cat([instance_features, hidden], 1) @ stacked(self.out).T
+        )
+
+
+class Controller(nn.Module):
+    """ln step = constant + the instance's offset + table[layer] + share · W_feedback features.
+
+    Layers from `depth` on have no entry in the table. Only the constants start away from 0, so
+    the untrained layers are a plain iteration.
+    """
+
+    def __init__(self, depth: int, first: Any = _FIRST, features: int = spec.FEATURES) -> None:
+        super().__init__()
+        names, self.depth, self.kind = first._fields, depth, type(first)
+        self.constant = by_name(names, torch.tensor(first, dtype=torch.float64).log())
+        self.table = by_name(names, torch.zeros(len(names), depth))
+        self.feedback = by_name(names, torch.zeros(len(names), features))
+
+    def forward(self, layer: int, features: Tensor, offsets: Tensor) -> Any:
+        """Return the steps, each in float64 (branches), from the features and an offset to each."""
+        raw = stacked(self.constant) + offsets
+        if layer < self.depth:
+            raw = raw + stacked(self.table)[:, layer]
+        raw = raw + spec.CONTROLLER_SHARE * features @ stacked(self.feedback).T
+        return self.kind._make(positive(raw).unbind(-1))

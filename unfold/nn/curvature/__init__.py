@@ -1,0 +1,1 @@
+"""`CurvatureLayer`, the layer of the default network, in PyTorch."""

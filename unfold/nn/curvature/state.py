@@ -1,0 +1,144 @@
+"""What the layers work on: the state of each branch. Every tensor starts with a branch axis.
+
+The variables of a branch form one real vector z of length M + K + 1 + 2 Nt: the phase angles,
+the ln of each power, and the beam's real and imaginary parts in turns.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from unfold.compat import with_former_fields
+from unfold.nn.curvature.steps import SPLIT
+from unfold.system.physics.limits import LOWEST_POWER
+from unfold.system.physics.links import Links, normalised
+from unfold.system.physics.streams import Point
+
+Tree = TypeVar("Tree")
+
+
+class Penalty(NamedTuple):
+    """The augmented Lagrangian's terms.
+
+    Each stream has a dual, a penalty ρ and the ln of that penalty's growth (S), and aims `margin`
+    above its floor. Few-bit phases are split into φ and ψ, with a scaled dual (M) and a penalty.
+    """
+
+    duals: Tensor
+    rho: Tensor
+    stiffness: Tensor
+    margin: Tensor
+    split_dual: Tensor
+    rho_split: Tensor
+    stage: Tensor
+
+
+@with_former_fields
+class Memory(NamedTuple):
+    """Past steps s and changes of gradient y (pairs, z), 1 / sᵀy (pairs), and the fitted scale."""
+
+    moves: Tensor
+    changes: Tensor
+    inverse_curvatures: Tensor
+    scale: Tensor
+
+
+class Base(NamedTuple):
+    """The last accepted point, with its cost, gradient (z) and the powers that may move (K+1).
+
+    `value` is its rate in nats, less the price of its shortfalls. `budget_binds` says whether the
+    users would gain from more of their shared budget.
+    """
+
+    point: Point
+    cost: Tensor
+    gradient: Tensor
+    free: Tensor
+    value: Tensor
+    budget_binds: Tensor
+
+
+@with_former_fields
+class Move(NamedTuple):
+    """The step (z) to try next, its length, and the bound on that length.
+
+    `decrement` is the fall in cost to first order for the full quasi-Newton step, and `predicted`
+    for this one. The step is kept unless the cost rises by more than `slack`. `progress` is the
+    running mean of past falls. A `fresh` branch has no cost to compare with.
+    """
+
+    step: Tensor
+    length: Tensor
+    trust_radius: Tensor
+    decrement: Tensor
+    predicted: Tensor
+    slack: Tensor
+    progress: Tensor
+    fresh: Tensor
+
+
+class Branches(NamedTuple):
+    """The state between two layers.
+
+    `rank` is each start's place within its instance, or −1 for a given one. `offsets` are the
+    adapter's to its steps.
+    """
+
+    rank: Tensor
+    offsets: Tensor
+    base: Base
+    move: Move
+    penalty: Penalty
+    memory: Memory
+
+
+def take(tree: Tree, rows: Tensor) -> Tree:
+    """Return some rows of a tensor, or of every tensor in nested named tuples."""
+    nested: Any = tree
+    return nested._make(take(x, rows) for x in nested) if isinstance(tree, tuple) else nested[rows]
+
+
+def choose(flags: Tensor, chosen: Tree, other: Any) -> Tree:
+    """Return `chosen` in the rows that have their flag set, and `other` elsewhere."""
+    nested: Any = chosen
+    if isinstance(chosen, Tensor):
+        nested = torch.where(flags.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
+        return nested
+    return nested._make(choose(flags, a, b) for a, b in zip(nested, other, strict=True))
+
+
+def flatten(angles: Tensor, x: Tensor, v: Tensor) -> Tensor:
+    """Return the vector z of three parts, in the precision of the phases."""
+    beam = torch.stack([v.real, v.imag], -1)  # the backward of view_as_real fails at odd offsets
+    return torch.cat([angles, torch.cat([x, beam.flatten(1)], 1).to(angles)], 1)
+
+
+def unflatten(z: Tensor, like: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the three parts of a vector z."""
+    angles, x, v = z.split([like.phi.shape[1], like.x.shape[1], 2 * like.v.shape[1]], 1)
+    return angles, x.double(), torch.complex(v[:, ::2].double(), v[:, 1::2].double())
+
+
+def moved(point: Point, step: Tensor) -> Point:
+    """Return the point after a step. Phases turn by (2 + jθ) / (2 − jθ), near exp(jθ)."""
+    angles, x, v = unflatten(step, point)
+    turn = torch.complex(4 - angles**2, 4 * angles) / (4 + angles**2)
+    return Point(point.phi * turn, (point.x + x).clamp(LOWEST_POWER, 0), normalised(point.v + v))
+
+
+def first_branches(
+    links: Links, start: Point, duals: Tensor, rank: Tensor, offsets: Tensor, pairs: int
+) -> Branches:
+    """Return branches at their starts, with these duals and an empty memory of `pairs` places."""
+    zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
+    z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
+    empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)
+    return Branches(
+        rank,
+        offsets,
+        Base(start, zero, z, torch.ones_like(start.x), zero, zero > 0),
+        Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
+        Penalty(duals, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
+        Memory(empty, empty, empty[..., 0], zero + 1),
+    )

@@ -1,0 +1,197 @@
+"""One WMMSE/PDD iteration of first-order steps, block by block."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfold.nn.first_order import steps as spec
+from unfold.nn.first_order.receiver import View
+from unfold.nn.first_order.schedule import Schedule
+from unfold.nn.first_order.state import Batch, State
+from unfold.system.physics import streams as physics
+from unfold.system.physics.limits import TINY
+from unfold.system.physics.links import Effective, apply, dot, inverse, nearest_phase, power, unit
+
+
+class Slopes(NamedTuple):
+    """The weighted rate's gradient in ψ* at unit RMS (M), that RMS, and the beam's model.
+
+    Moving the beam to w costs w^H A w; A (Nt, Nt) includes the price of the BS budget.
+    """
+
+    d: Tensor
+    size: Tensor
+    A: Tensor
+
+
+def squash(x: Tensor) -> Tensor:
+    """Return x / (1 + |x|)."""
+    return nn.functional.softsign(x)
+
+
+def _mean(x: Tensor) -> Tensor:
+    return x.sum(-1) / max(x.shape[-1], 1)
+
+
+class FirstOrderLayer(nn.Module):
+    """A stack of `depth` layers: `forward` runs the one with the given number.
+
+    To try an idea, subclass this and override `update_streams`, `update_phases` or
+    `update_beam`, or all of `forward`.
+    """
+
+    def __init__(self, depth: int, dual: bool) -> None:
+        super().__init__()
+        self.depth, self.dual = depth, dual
+        self.shared = Schedule(spec.SHARED_STEPS, spec.SHARED_FEATURES, depth)
+        self.stream = Schedule(spec.STREAM_STEPS, 0, depth)
+        with torch.no_grad():
+            early = (spec.WARM_LAYERS - torch.arange(depth)).clamp_min(0)
+            self.stream.table["power_step"] -= 1.5 * early
+        self.rounding = spec.rounding_steps(depth)
+
+    def forward(self, index: int, batch: Batch, state: State, view: View) -> State:
+        """Return the state after layer `index`, given the view of the state before it."""
+        progress = squash(100 * (view.merit - state.merit).detach()) * (index > 0)
+        activity = (batch.weights * (1 - (-view.rates).exp())).sum(-1) + TINY
+        after = self.update_streams(index, batch, state, view, activity)
+        slopes = self.slopes(batch, state._replace(c=after.c, prices=after.prices), view)
+        with torch.no_grad():
+            features = self.features(batch, after, view, slopes, activity)
+        steps = [step[..., None] for step in self.shared(index, [*features, progress])]
+        after = self.update_phases(index, batch, after, slopes, *steps[:4])
+        if batch.quantised and self.rounding[index] >= 0:
+            after = self.round_phases(index, batch, state, after, slopes)
+        after = self.update_beam(batch, after, slopes, *steps[4:])
+        return after._replace(merit=view.merit)
+
+    def update_streams(
+        self, index: int, batch: Batch, state: State, view: View, activity: Tensor
+    ) -> State:
+        """Update the prices, the stream weights c and the user powers.
+
+        Raising ln(power) of stream j gains c_j own_j and costs the others harm_j. A stream on
+        its floor takes the weight at which the two balance, with its budget's price.
+        """
+        K, E = state.log_q.shape[-1], view.E
+        errors = E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp(TINY, 1)
+        others = 1 - torch.eye(K + 1, K + 2, device=E.device)
+        leak = power(E[..., : K + 1, :]) * others / errors[..., None]
+        leak = torch.cat([leak[..., :K], leak[..., K:].sum(-1, keepdim=True)], -1)
+        own = (1 - errors - leak.diagonal(dim1=-2, dim2=-1)).clamp_min(1e-12)
+        leak = leak * others[:, :-1]
+
+        pad = nn.functional.pad
+        weights, c = pad(batch.weights, (0, 1)), state.c
+
+        activity, need = activity[..., None], view.need.clamp(-2, 2)
+        step, momentum, price_step, margin = self.stream(index)
+        prices = (state.prices + price_step * activity * (need + margin)).relu()
+        prices = prices * (batch.floors > 0)
+        gate = pad((2 * view.shortfall.clamp_max(0)).exp(), (0, 1), value=1.0) * (batch.floors > 0)
+        for _ in range(2):
+            c = weights + gate * ((apply(leak.mT, c) + prices) / own - weights).relu()
+
+        balance = 4 * squash(((weights * own + TINY) / (apply(leak.mT, c) + TINY)).log() / 4)
+        log_q = state.log_q + step * balance[..., :K] + momentum * state.log_q_move
+        lowest = (spec.LOWEST_SNR / (1 + power(view.H[..., :K]).sum(-2))).log().detach()
+        log_q = torch.maximum(log_q, torch.maximum(lowest, view.need[..., :K])).clamp_max(0)
+        return state._replace(log_q=log_q, log_q_move=log_q - state.log_q, prices=prices, c=c)
+
+    def slopes(self, batch: Batch, state: State, view: View) -> Slopes:
+        """Return the WMMSE surrogate's slope in ψ, and its quadratic form in the beam."""
+        links, x = batch.links, torch.cat([state.log_q, view.probing[..., None].log()], -1)
+        point, K = physics.Point(state.psi, x, state.v), state.log_q.shape[-1]
+        errors = view.E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp_min(TINY)
+        channels = Effective(view.H, links.h_T, links.h_R)
+        streams = physics.Streams(channels, view.X, view.E, view.X @ view.E[..., :-1], errors)
+        d = physics.phase_and_beam_slopes(links, point, streams, state.c)[0].to(view.H)
+        size = (_mean(power(d)) + TINY).sqrt()
+        price = state.prices[..., K, None, None] * torch.eye(state.v.shape[-1], device=x.device)
+        A = physics.beam_form(links, point, streams, state.c) + price
+        return Slopes((d / size[..., None]).to(state.psi), size, A)
+
+    def features(
+        self, batch: Batch, state: State, view: View, slopes: Slopes, activity: Tensor
+    ) -> list[Tensor]:
+        """Return what the shared controller sees; none depends on scale, order or size."""
+        d, A, move = slopes.d, slopes.A, state.v_move
+        turn, moved = (d * state.psi.conj()).imag, (state.psi_move * state.psi.conj()).imag
+        turning, moving = (_mean(turn**2) + 1e-8).sqrt(), (_mean(moved**2) + 1e-8).sqrt()
+        pull = apply(A, state.v)
+        cost = dot(state.v, pull).real.clamp_min(0) + TINY
+        toward = dot(state.v, batch.h_T)
+        along = dot(move, batch.h_T) * toward.conj() / (power(toward) + TINY)
+        slope = cost * along.real - dot(move, pull).real
+        return [
+            view.E[..., -1, -1].real.clamp_min(TINY).log() / 3,
+            squash(view.need[..., -1] / 2),
+            squash(state.prices[..., -1] / cost * 2),
+            squash(slope / (dot(move, apply(A, move)).real + 1e-6 * cost)),
+            squash((cost / activity).log() / 3),
+            _mean(turn * moved) / (turning * moving),
+            2 * turning,
+            2 * moving,
+            squash((slopes.size * d.shape[-1] / activity + TINY).log() / 2),
+        ]
+
+    def update_phases(
+        self,
+        index: int,
+        batch: Batch,
+        state: State,
+        slopes: Slopes,
+        rho: Tensor,
+        tau: Tensor,
+        kappa: Tensor,
+        momentum: Tensor,
+    ) -> State:
+        """One PDD step: (P14) linearised at ψ, the projection (P16), then the dual update."""
+        real = state.psi.real.dtype
+        rho, tau, kappa, momentum = (step.to(real) for step in (rho, tau, kappa, momentum))
+        phi = state.psi + rho * (slopes.d - state.dual) + momentum * state.psi_move
+        psi = unit(phi + kappa * rho * state.dual)
+        dual = state.dual + tau / rho * (phi - psi) if self.dual else state.dual
+        return state._replace(psi=psi, psi_move=psi - state.psi, dual=dual)
+
+    def round_phases(
+        self, index: int, batch: Batch, before: State, after: State, slopes: Slopes
+    ) -> State:
+        """Replace the PDD step of few-bit instances by one whose (P16) lands on the alphabet.
+
+        The scaled dual carries what rounding left over, so small slopes add up to a flip.
+        """
+        bits = batch.phase_bits[..., None]
+        carried = before.dual if index and self.rounding[index - 1] >= 0 else 0
+        phi = unit(before.psi + carried + self.rounding[index] * slopes.d)
+        psi = torch.where(bits > 0, nearest_phase(phi, bits), after.psi)
+        dual = torch.where(bits > 0, phi - psi, after.dual)
+        return after._replace(psi=psi, psi_move=psi - before.psi, dual=dual)
+
+    def update_beam(
+        self,
+        batch: Batch,
+        state: State,
+        slopes: Slopes,
+        curvature: Tensor,
+        damping: Tensor,
+        momentum: Tensor,
+    ) -> State:
+        """A damped Gauss-Newton step on v^H A v that keeps the target lit.
+
+        With curvature 1 and no damping it gives the optimum of (P3), v ∝ A⁻¹ h_T. The filters
+        follow the beam, so the true curvature is lower, and far lower under strong SI.
+        """
+        A, v, price = slopes.A, state.v, state.prices[..., -1:]
+        pull = apply(A, v)
+        trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) + TINY
+        cost = dot(v, pull).real[..., None].clamp_min(0) + TINY
+        ridge = damping * cost + 1e-10 * curvature * trace + (1 - curvature).relu() * price
+        identity = torch.eye(v.shape[-1], device=v.device)
+        Q = inverse((curvature[..., None] * A + ridge[..., None] * identity) / trace[..., None])
+        descent, lit = apply(Q, pull / trace), apply(Q, batch.h_T)
+        share = dot(batch.h_T, descent) / (dot(batch.h_T, lit).real + TINY)
+        move = share[..., None] * lit - descent + momentum * state.v_move
+        shrink = (power(v + move).sum(-1, keepdim=True) + TINY).rsqrt()
+        return state._replace(v=(v + move) * shrink, v_move=move * shrink)

@@ -1,0 +1,60 @@
+"""Layers that every instance runs to the end: L layers are L updates."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.nn.architecture import Architecture, pruned_widths
+from unfold.nn.curvature.state import choose, take
+from unfold.nn.outcome import Outcome, Warm
+from unfold.system.physics.floors import Iterate
+from unfold.system.physics.links import Links
+from unfold.system.physics.streams import Point
+
+
+class FixedDepthLayer(nn.Module):
+    """All layers of a network without a stopping rule. It opens one branch unless told otherwise.
+
+    A subclass gives `start`, and `forward(index, links, state)`. Both return a named tuple of
+    tensors with a row per branch, whose field `iterate` holds the present design.
+    """
+
+    def attach(self, architecture: Architecture) -> None:
+        """Make the weights for the network that takes this layer."""
+        self.architecture = architecture
+
+    def start(self, links: Links, ranks: Tensor, warm: Point | None) -> Any:
+        """Return the state before the first layer. The rows of rank −1 begin at `warm`."""
+        raise NotImplementedError
+
+    def unroll(
+        self, links: Links, most_branches: int | None, warm: Warm | None
+    ) -> Iterator[tuple[Outcome, Iterate, Tensor]]:
+        """Yield what `Stack.unroll` does. A warm start is the only branch, or one more."""
+        spec, n, device = self.architecture, len(links.floors), links.floors.device
+        usual = 0 if warm and warm.alone else spec.branches or 1
+        ranks = torch.arange(-bool(warm), usual, device=device)[:most_branches]
+        instances = torch.arange(n, device=device)
+        owners, widths = instances.repeat_interleave(len(ranks)), spec.prune or []
+        running = take(links, owners)
+        state = self.start(running, ranks.repeat(n), warm and take(warm.point, owners))
+
+        count, duals = torch.zeros_like(instances), torch.zeros_like(links.floors)
+        point, merit = take(state.iterate.point, instances * len(ranks)), duals[:, 0] - torch.inf
+        best = Outcome(point, merit, count, count, count == 0, duals)
+        for index, kept in enumerate([*pruned_widths(len(ranks), widths, spec.most_layers), 0]):
+            merits = state.iterate.merit.detach().nan_to_num(-1.0).view(n, -1)
+            order = merits.argsort(dim=1, descending=True, stable=True)
+            rows = order + merits.shape[1] * instances[:, None]
+            leader = Outcome(take(state.iterate.point, rows[:, 0]), merits.amax(1), *best[2:])
+            best = choose(leader.merit >= best.merit, leader, best)
+            yield best, state.iterate, owners
+            if not kept:
+                return
+            if kept < merits.shape[1]:
+                rows = rows[:, :kept].flatten()
+                state, running, owners = take(state, rows), take(running, rows), owners[rows]
+            state = self(index, running, state)
+            best = best._replace(layers=best.layers + 1, work=best.work + kept)

@@ -1,0 +1,1 @@
+"""The network and the search for any formulation, with gradients from autograd."""

@@ -1,0 +1,84 @@
+"""The network for a formulation as a module from its data to its variables."""
+
+from os import PathLike
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.errors import require
+from unfold.nn.architecture import Architecture, layer_name
+from unfold.nn.eager import to_model
+from unfold.nn.formulation.layer import FormulationLayer
+from unfold.nn.formulation.scales import prepare
+from unfold.nn.formulation.solver import checked
+from unfold.nn.formulation.stack import FormulationStack
+from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.problem import FormulationProblem
+
+SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
+
+
+class FormulationDesign(NamedTuple):
+    """A network's variables by name, their objective as computed (n), and the verdict (n)."""
+
+    variables: dict[str, Tensor]
+    objective: Tensor
+    feasible: Tensor
+
+
+class FormulationNetwork(FormulationStack):
+    """What `Network(formulation=...)` gives. Its layer is a `FormulationLayer`."""
+
+    def __init__(
+        self, layers: int, formulation: Formulation, layer: Any, settings: dict[str, Any]
+    ) -> None:
+        require(
+            isinstance(formulation, Formulation),
+            f"formulation is {formulation!r}; expected an object of your Formulation, as in "
+            "MyProblem()",
+        )
+        layer = FormulationLayer() if layer is None else layer
+        require(
+            isinstance(layer, FormulationLayer) and not hasattr(layer, "architecture"),
+            f"layer is {type(layer).__name__}; a formulation needs a new object of "
+            "FormulationLayer or a subclass",
+        )
+        for name in settings:
+            require(
+                name in SETTINGS, f"Network has no setting {name}; it has {', '.join(SETTINGS)}"
+            )
+        settings = {"most_layers": layers} | settings
+        super().__init__(Architecture(layers, layer=layer_name(layer), **settings), layer)
+        self.formulation = formulation
+        self.trained_with: dict[str, Any] = {}
+
+    def __repr__(self) -> str:
+        spec = self.architecture
+        settings = ", ".join(f"{name}={getattr(spec, name)}" for name in SETTINGS)
+        kind = type(self.formulation).__name__
+        return f"Network(layers={spec.layers}, formulation={kind}(), {settings})"
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` model file. It holds the steps, and nothing of the formulation's code."""
+        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
+        to_model(self, self.trained_with).save(path)
+
+    def forward(self, problem: FormulationProblem | None = None, **data: Any) -> FormulationDesign:
+        """Return the designs for a problem, or for data by name.
+
+        Gradients reach the weights and the data's tensors. They are exact between discrete choices.
+        """
+        require(
+            isinstance(problem, FormulationProblem | None),
+            f"the network got {type(problem).__name__}; expected formulation.problem(...), or data "
+            "by name",
+        )
+        problem = self.formulation.problem(**data) if problem is None else problem.replace(**data)
+        rows = prepare(Batch(problem, next(self.parameters()).device))
+        outcome = self.run(rows)
+        variables = rows.decode(outcome.point)
+        objective = rows.batch.sign * rows.batch.evaluate(variables).objective
+        feasible = torch.from_numpy(checked(rows, outcome).feasible).to(objective.device)
+        return FormulationDesign(variables, objective, feasible)

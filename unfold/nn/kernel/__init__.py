@@ -1,0 +1,1 @@
+"""The compiled twin of `CurvatureLayer` and of its stack."""

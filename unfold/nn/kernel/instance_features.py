@@ -1,0 +1,86 @@
+"""The compiled twins of `network.traits` and of `Adapter`."""
+
+import numpy as np
+
+from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel.pool import Weights
+from unfold.runtime.algebra import energy, inner, inners, power
+from unfold.runtime.jit import leaf
+from unfold.solvers.user_sets import DIRECT, REFLECTED, Ranking
+from unfold.system.physics.limits import TINY
+from unfold.system.scaling import Instance, clutter, hardest, need
+
+
+@leaf
+def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
+    """Fill the start of `t` with an instance's traits, given its `grams`."""
+    (Nr, M), K, gram, least = s.reflect.shape, len(s.weights), ranking.gram, need(s, hardest(s))
+    direct = reflected = load = si = users = blinding = hidden = taken = most = 0.0
+    for k in range(K):
+        direct, reflected = direct + gram[DIRECT, k, k].real, reflected + gram[REFLECTED, k, k].real
+        load += s.floors[k] / (1 + s.floors[k])
+        for j in range(K):
+            users += power(gram[DIRECT, k, j] + gram[REFLECTED, k, j])
+    si += Nr * energy(s.incident[K:])
+    for j in range(K, len(s.incident)):
+        for r in range(Nr):
+            si += power(s.direct[r, j])
+    for echo in range(len(s.h_T)):
+        si, along = si + energy(s.h_T[echo]) * clutter(s, echo), reflected
+        for k in range(K):
+            along += power(inner(s.h_R[echo], ranking.links[k]))
+        blinding = max(blinding, need(s, echo) * along)
+        goal, seen = s.floors[K + echo], energy(s.h_T[echo]) * energy(s.h_R[echo])
+        hidden = max(hidden, (s.bounds[echo] - seen) / (s.bounds[echo] + TINY) * (goal > 0))
+        heard = goal if goal > 0 else least * seen
+        taken, most = taken + heard / (1 + heard), max(most, heard / (1 + heard))
+    products = ranking.whitener[:Nr]  # working space, which `grams` has done with
+    inners(s.reflect, s.reflect, products)
+    surface, trace = energy(products), 0.0
+    for r in range(Nr):
+        trace += products[r, r].real
+    lead = np.log((M * reflected + 1e-9) / (direct + 1e-9)) / 3 - 0.5
+    t[0] = 4 * lead / (1 + abs(lead))
+    t[1] = np.log1p((direct + M * reflected) / K) / 1.5 - 3
+    t[2] = np.log1p(least * si) / 1.5 - 0.5
+    t[3] = 4 * np.sqrt(least + 1e-9) - 0.3
+    t[4] = np.log1p(blinding)
+    t[5] = 4 * np.sqrt(load / Nr + 1e-9)
+    t[6] = 3 * (s.phase_bits[0] > 0)
+    t[7] = 4 * (K - Nr) / (2 + abs(K - Nr))
+    t[8] = 4 * surface / (trace * trace + TINY) - 2.5
+    t[9] = 5 * users / ((direct + reflected) * (direct + reflected) + TINY) - 2.5
+    t[10] = 1.5 * np.log((M + 1) / 100)
+    t[11] = t[0] * (t[8] + 2.5) / 2
+    t[12] = 3 * hidden
+    t[13] = 6 * (taken - most) / Nr
+    distance = shares = 0.0
+    for i in range(14):
+        distance += t[i] * t[i] / 4
+    for k in range(K):
+        shares += s.budget_shares[k]
+    t[14] = 3 * distance / (1 + distance) - 1
+    t[15] = 2 - 2 / max(shares, 1.0)
+
+
+@leaf
+def adapt(weights: Weights, seen: np.ndarray, result: np.ndarray) -> None:
+    """Fill the offsets to the ln of each step, and then the numbers of `StartSettings` themselves.
+
+    `seen` has the traits, and room for the hidden units after them.
+    """
+    hidden, w_in, out = seen[spec.INSTANCE_FEATURES :], weights.w_in, weights.out
+    for unit in range(spec.HIDDEN):
+        entry = weights.bias[unit]
+        for trait in range(spec.INSTANCE_FEATURES):
+            entry += w_in[trait, unit] * seen[trait]
+        hidden[unit] = entry / (1 + abs(entry))
+    for i in range(len(result)):
+        result[i] = 0.0
+    for j in range(len(seen)):
+        share, row = spec.CONTROLLER_SHARE * seen[j], out[j]
+        for i in range(len(result)):
+            result[i] += share * row[i]
+    for i in range(spec.START_SETTINGS):
+        raw = weights.start_settings[i] + result[spec.STEPS + i]
+        result[spec.STEPS + i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))

@@ -1,0 +1,179 @@
+"""The compiled twin of `network.memory`: vectors z in float32, one run per lane of `scratch`."""
+
+from typing import Any
+
+import numpy as np
+
+from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel.streams import apply, clamp
+from unfold.nn.kernel.vectors import block, lanes, total, where_positive
+from unfold.nn.kernel.workspace import (
+    ACCEPTED,
+    AGE,
+    DECREMENT,
+    DIRECTION,
+    FRESH,
+    METRIC,
+    NEW,
+    RHO_SPLIT,
+    SCALE,
+    SHARE,
+    SLOPE,
+    SQUARES,
+    Lanes,
+    Workspace,
+)
+from unfold.runtime.jit import inlined, leaf
+from unfold.system.physics.limits import TINY
+
+_PHASE_METRIC, _PHASE_FLOOR, _MIN_CURVATURE = map(
+    spec.Steps._fields.index, ("phase_metric", "phase_floor", "min_curvature")
+)
+
+
+@inlined
+def gradient_row(w: Workspace, run: int) -> int:
+    """Return a run's first row in `vectors`. The pair in place i follows at 1 + 2i and 2 + 2i."""
+    return run * (1 + 2 * w.ring)
+
+
+@inlined
+def write_tail(w: Workspace, grid: Any, row: int, lane: int, x: Any, v: Any) -> None:
+    """Set the powers and the beam of a vector z from a lane."""
+    for k in range(w.K + 1):
+        grid[row, w.blocks, k] = x[k, 0, lane]
+    for t in range(w.Nt):
+        entry = v[t, 0, lane]
+        grid[row, w.blocks, w.K + 1 + 2 * t] = entry.real
+        grid[row, w.blocks, w.K + 2 + 2 * t] = entry.imag
+
+
+@inlined
+def _read_tail(w: Workspace, grid: Any, row: int, lane: int) -> None:
+    """Set a lane of `x_step` and `v_step` from a vector z."""
+    for k in range(w.K + 1):
+        w.x_step[k, 0, lane] = grid[row, w.blocks, k]
+    for t in range(w.Nt):
+        at = w.K + 1 + 2 * t
+        w.v_step[t, 0, lane] = complex(grid[row, w.blocks, at], grid[row, w.blocks, at + 1])
+
+
+@leaf
+def _apply_metric(w: Workspace, scale: Lanes) -> Lanes:
+    """Set `x_step` and `pull` to the scaled metric times that tail; return its quadratic form."""
+    form = apply(w.A, w.v_step, w.Nt, w.pull)
+    for t in range(w.Nt):
+        w.pull[t] *= scale
+    for k in range(w.K + 1):
+        form += w.x_step[k] * w.x_step[k] * w.power_metric[k]
+        w.x_step[k] *= w.power_metric[k] * scale
+    return form
+
+
+@inlined
+def _remember(w: Workspace, lane: int, run: int, place: int) -> None:
+    """Store the change of gradient, and make METRIC of the pulls. SLOPE gets sᵀy, or else 0."""
+    gradient, new, metric = gradient_row(w, run), 3 * lane + NEW, 3 * lane + METRIC
+    move, min_curvature = gradient + 1 + 2 * place, w.steps[_MIN_CURVATURE, 0, lane]
+    slopes = bends = block(0.0)
+    for m in range(w.z_blocks):
+        slopes -= w.vectors[move, m] * w.vectors[gradient, m]
+        bends += w.vectors[move, m] * (w.scratch[new, m] - w.vectors[gradient, m])
+    bend, least = total(bends), min_curvature * total(slopes)
+    valid = least > spec.NOISE_CURVATURE
+    kept = min(max(bend / least, 0.0), 1.0) if valid else 0.0
+    blended = (1 - kept * kept) * min_curvature if valid else 0.0
+    w.state[SLOPE, 0, lane] = bend = max(bend, least) if valid else 0.0
+    for i in range(w.ring if w.state[FRESH, 0, lane] else 0):
+        w.inverse_curvatures[run, 0, i] = 0.0
+    w.inverse_curvatures[run, 0, place] = 1 / bend if valid else 0.0
+
+    floor, accepted = w.steps[_PHASE_FLOOR, 0, lane], w.state[ACCEPTED, 0, lane] > 0
+    typical = floor * (w.state[SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
+    offset = block(typical + (1 + floor) * w.state[RHO_SPLIT, 0, lane] / 2)
+    gain, form = block(w.steps[_PHASE_METRIC, 0, lane] * (1 + floor) / 2), block(0.0)
+    for m in range(w.z_blocks):
+        before, after = w.vectors[gradient, m], w.scratch[new, m]
+        w.vectors[move + 1, m] = y = kept * (after - before) - blended * before
+        w.vectors[gradient, m] = w.scratch[3 * lane + DIRECTION, m] = after if accepted else before
+        if m < w.blocks:
+            w.scratch[metric, m] = weight = gain / (w.scratch[metric, m] + offset)
+            form += y * weight * y
+    w.state[SQUARES, 0, lane] = total(form)
+    _read_tail(w, w.vectors, move + 1, lane)
+
+
+@leaf
+def _sweep(w: Workspace, runs: Any, places: Any, used: int, filled: int, second: int) -> None:
+    """Either loop of the recursion. Each pass applies one pair, and takes the next one's product.
+
+    The lanes take turns, so that none waits for its own sum. The last product, which goes to
+    PROMISED, is that with the gradient.
+    """
+    for step in range(filled + 1):
+        for lane in range(used):
+            pairs, run = min(int(w.state[AGE, 0, lane]), w.ring - 1), runs[lane]
+            if step > pairs:
+                continue
+            gradient, row = gradient_row(w, run), 3 * lane + DIRECTION
+            back = pairs - 1 - step if second else step
+            place = places[lane] - back + (w.ring if places[lane] < back else 0)
+            before = places[lane] - back + 1 - 2 * second
+            before += w.ring if before < 0 else 0
+            applied = gradient + 2 + 2 * before - second if step else gradient
+            probed = gradient + 1 + 2 * place + second if step < pairs else gradient
+            factor, products = block(w.shares[lane, 0, w.ring] if step else 0.0), block(0.0)
+            for m in range(w.z_blocks):
+                w.scratch[row, m] = entry = w.scratch[row, m] - factor * w.vectors[applied, m]
+                products += w.vectors[probed, m] * entry
+            if step == pairs:
+                w.state[DECREMENT, 0, lane] = total(products)
+                continue
+            share = total(products) * w.inverse_curvatures[run, 0, place]
+            share = share - w.shares[lane, 0, back] if second else share
+            w.shares[lane, 0, back] = w.shares[lane, 0, w.ring] = share
+
+
+@leaf
+def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
+    """Remember each lane's last step, then set DIRECTION to the inverse Hessian times the gradient.
+
+    Its tail goes to `x_step` and `v_step`, its angles' squares to SQUARES, and its product with
+    the gradient to PROMISED.
+    """
+    filled: Any = np.int64(0)  # a literal 0 compiles `_sweep` twice
+    for lane in range(used):
+        _remember(w, lane, runs[lane], places[lane])
+        filled = max(filled, min(int(w.state[AGE, 0, lane]), w.ring - 1))
+    form, bend = w.state[SQUARES] + _apply_metric(w, lanes(1.0)), w.state[SLOPE]
+    fitted = clamp(bend / (form + TINY), spec.SCALES[0], spec.SCALES[1])
+    w.state[SCALE] = where_positive(bend, fitted, w.state[SCALE])
+
+    _sweep(w, runs, places, used, filled, np.int64(0))
+    for lane in range(used):
+        _read_tail(w, w.scratch, 3 * lane + DIRECTION, lane)
+    _apply_metric(w, w.state[SCALE])
+    for lane in range(used):
+        row, scale = 3 * lane + DIRECTION, block(w.state[SCALE, 0, lane])
+        write_tail(w, w.scratch, row, lane, w.x_step, w.pull)
+        for m in range(w.blocks):
+            w.scratch[row, m] *= w.scratch[3 * lane + METRIC, m] * scale
+    _sweep(w, runs, places, used, filled, np.int64(1))
+
+    for lane in range(used):
+        row, squares = 3 * lane + DIRECTION, block(0.0)
+        for m in range(w.blocks):
+            squares += w.scratch[row, m] * w.scratch[row, m]
+        w.state[SQUARES, 0, lane] = total(squares)
+        _read_tail(w, w.scratch, row, lane)
+
+
+@inlined
+def store_step(w: Workspace, lane: int, run: int, place: int) -> int:
+    """Store the lane's next step in a place of its ring, and return that row."""
+    row, share = gradient_row(w, run) + 1 + 2 * place, block(-w.state[SHARE, 0, lane])
+    for m in range(w.z_blocks):
+        w.vectors[row, m] = share * w.scratch[3 * lane + DIRECTION, m]
+    for k in range(w.K + 1):
+        w.vectors[row, w.blocks, k] = w.x_step[k, 0, lane]
+    return row

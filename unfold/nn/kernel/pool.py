@@ -1,0 +1,159 @@
+"""What Python hands to the kernel: a model's weights, and one thread's room to work in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.errors import require
+from unfold.nn.architecture import Architecture
+from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel.vectors import LANES
+from unfold.nn.kernel.workspace import Capacity, lay_out
+from unfold.nn.model import Model
+from unfold.runtime.borrowed import borrowed
+from unfold.solvers.finish import RepairWorkspace, blank_workspace
+from unfold.solvers.user_sets import Ranking, blank_ranking
+from unfold.system.problem import Dimensions
+from unfold.system.scaling import blank_instance
+
+_POOL = 2 * LANES  # runs that keep the lanes full and still fit the cache
+_POOL_ELEMENTS = 2**13  # runs × RIS elements, past which full lanes no longer matter
+
+
+@borrowed
+class Weights(NamedTuple):
+    """A model's weights. `table` (depth+1, steps) holds the constants too.
+
+    The adapter's matrices have a row per input. `dual` has one entry, 0 to go without duals.
+    """
+
+    table: np.ndarray
+    feedback: np.ndarray
+    start_settings: np.ndarray
+    w_in: np.ndarray
+    bias: np.ndarray
+    out: np.ndarray
+    tracking: np.ndarray
+    dual: np.ndarray
+
+
+def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
+    """Return each weight's name and shape, in the order of `pack`."""
+
+    def each(group: str, names: tuple[str, ...], *shape: int) -> dict[str, tuple[int, ...]]:
+        return {f"{group}.{name}": shape for name in names}
+
+    return {
+        **each("layer.controller.constant", spec.Steps._fields),
+        **each("start_selector.constant", spec.StartSettings._fields),
+        **each("layer.controller.table", spec.Steps._fields, architecture.layers),
+        **each("layer.controller.feedback", spec.Steps._fields, spec.FEATURES),
+        "adapter.w_in": (spec.HIDDEN, spec.INSTANCE_FEATURES),
+        "adapter.bias": (spec.HIDDEN,),
+        **each("adapter.out", spec.NAMES, spec.INSTANCE_FEATURES + spec.HIDDEN),
+    }
+
+
+def pack(model: Model) -> np.ndarray:
+    """Return a model's weights as one array."""
+    parts = []
+    for name, shape in weight_shapes(model.architecture).items():
+        array = model.weights.get(name, np.zeros(0))
+        require(array.shape == shape, f"the model has no weight {name} of shape {shape}")
+        parts.append(array.real.astype(float).ravel())
+    return np.concatenate(parts)
+
+
+def unpack(packed: np.ndarray, architecture: Architecture) -> Weights:
+    """Return packed weights as the kernel reads them."""
+    steps, depth = spec.STEPS, architecture.layers
+    sizes = steps, spec.START_SETTINGS, steps * depth, steps * spec.FEATURES
+    ends = np.cumsum([*sizes, spec.HIDDEN * spec.INSTANCE_FEATURES, spec.HIDDEN])
+    constant, start_settings, table, feedback, w_in, bias, out = np.split(packed, ends)
+    rows = np.tile(constant, (depth + 1, 1))
+    rows[:depth] += table.reshape(steps, depth).T
+    w_in, out = w_in.reshape(spec.HIDDEN, -1).T.copy(), out.reshape(len(spec.NAMES), -1).T.copy()
+    dual, tracking = np.array([float(architecture.dual)]), spec.TRACKING - spec.REPLACED * constant
+    return Weights(
+        rows, feedback.reshape(steps, -1), start_settings, w_in, bias, out, tracking, dual
+    )
+
+
+@borrowed
+class Pool(NamedTuple):
+    """The runs, and the instances in their slots.
+
+    `table` and `memory` are those of `lay_out`, and `widths` those of the `Architecture`. `order`
+    lists the live runs lane by lane, then the free ones. Per run: `slots`, `ranks` and
+    `predicted_rates`.
+    Per slot: `indices` in the problem (−1 if free), `bits`, `ages`, `places` in the ring, the runs
+    that are `going`, and the best `merits` with their `leaders`' ranks, `powers`, `beams` and
+    `duals`; their phases follow the runs'. `group` has the run, slot and ring place of each lane.
+    The rest is working space for the instance that is being opened, and one flag of the
+    `Architecture`.
+    """
+
+    table: np.ndarray
+    memory: np.ndarray
+    widths: np.ndarray
+    order: np.ndarray
+    slots: np.ndarray
+    ranks: np.ndarray
+    predicted_rates: np.ndarray
+    indices: np.ndarray
+    bits: np.ndarray
+    ages: np.ndarray
+    places: np.ndarray
+    going: np.ndarray
+    leaders: np.ndarray
+    merits: np.ndarray
+    powers: np.ndarray
+    beams: np.ndarray
+    duals: np.ndarray
+    group: np.ndarray
+    instance_features: np.ndarray
+    offsets: np.ndarray
+    users: np.ndarray
+    first_beam: np.ndarray
+    break_symmetry: np.ndarray
+
+
+@borrowed
+class ThreadMemory(NamedTuple):
+    """All the memory of one thread. Once no run is live, it is ready for other instances.
+
+    Each slot has a desk with an instance of its own. The desks share all else.
+    """
+
+    workspaces: tuple[RepairWorkspace, ...]
+    ranking: Ranking
+    pool: Pool
+
+
+def thread_memory(dimensions: Dimensions, architecture: Architecture) -> ThreadMemory:
+    """Return room for any number of instances of this extent."""
+    widths, slots = np.array(architecture.widths()), _POOL_ELEMENTS // max(dimensions.M, 1)
+    slots = max(min(_POOL, slots), 1)
+    runs, K, Nt, zeros = int(widths[0]) + slots - 1, dimensions.K, dimensions.Nt, np.zeros
+    memory, table = lay_out(dimensions, Capacity(architecture.memory, slots, runs))
+    per_run = [np.arange(runs), *zeros((2, runs), np.int64), zeros(runs)]
+    per_slot = [np.full(slots, -1), *zeros((5, slots), np.int64), zeros(slots)]
+    best = (
+        zeros((slots, K + 1)),
+        zeros((slots, Nt), complex),
+        zeros((slots, K + dimensions.reflectors)),
+    )
+    start_settings = (
+        zeros(spec.INSTANCE_FEATURES + spec.HIDDEN),
+        zeros(len(spec.NAMES)),
+        zeros((2, K)),
+    )
+    rest = [zeros((3, LANES), np.int64), *start_settings, zeros(Nt, complex)]
+    rest.append(np.array([architecture.break_symmetry], bool))
+    pool = Pool._make([table, memory, widths, *per_run, *per_slot, *best, *rest])
+    workspace = blank_workspace(dimensions)
+    workspaces = (
+        workspace,
+        *(workspace._replace(instance=blank_instance(dimensions)) for _ in range(slots - 1)),
+    )
+    return ThreadMemory(workspaces, blank_ranking(dimensions, widths[0]), pool)

@@ -1,0 +1,90 @@
+"""A model as a solver on the compiled kernel."""
+
+import copy
+from collections.abc import Callable
+
+import numpy as np
+
+from unfold.nn.kernel import run
+from unfold.nn.kernel.pool import ThreadMemory, Weights, pack, thread_memory, unpack
+from unfold.nn.model import Model
+from unfold.nn.restarts import settle
+from unfold.runtime.threads import run_each, stop_if_abandoned, thread_count
+from unfold.solvers.warm_start import COLD
+from unfold.system.check import Designs, allocate
+from unfold.system.problem import Dimensions, Problem, layer_work
+from unfold.system.solution import Solution
+
+_CHUNK = 512  # instances that a thread takes at a time, at the most
+_SHARES = 4  # chunks per thread, so that hard instances even out
+_FEWEST, _LEAST_WORK = 8, 2**18  # instances, or their `layer_work`, worth waking a thread for
+_WORK_PER_CALL = 2**27  # operations between two chances for Ctrl-C: about a tenth of a second
+
+
+def _fewest(dimensions: Dimensions) -> int:
+    return min(_FEWEST, _LEAST_WORK // layer_work(dimensions) + 1)
+
+
+class KernelSolver:
+    """Runs the built-in layer on the CPU. One solver may be called from several threads."""
+
+    def __init__(self, model: Model, threads: int | None = None) -> None:
+        self.architecture, self.threads = copy.deepcopy(model.architecture), thread_count(threads)
+        self.packed = pack(model)
+        self.weights = unpack(self.packed, self.architecture)
+        self._idle: list[tuple[Dimensions, ThreadMemory]] = []
+
+    def __getstate__(self) -> dict:
+        return vars(self) | {"_idle": []}  # a room holds addresses of this process
+
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return settle(self._run, problem, start, self.architecture)
+
+    def _run(self, problem: Problem, warm: Designs) -> Designs:
+        n = problem.sizes.n
+        if self.threads > 1 and n > (fewest := _fewest(problem.dimensions)):
+            size = min(_CHUNK, max(n // (_SHARES * self.threads) + 1, fewest))
+            return self._in_chunks(problem, [self.weights] * -(-n // size), size, warm)
+        out = allocate(n, problem.dimensions)
+        self._solve(problem, 0, n, self.weights, warm, out)
+        return out
+
+    def varied(self, problem: Problem, packed: np.ndarray, size: int) -> Solution:
+        """Solve every `size` instances with a row of packed weights of their own."""
+        weights = [unpack(row, self.architecture) for row in packed]
+        return Solution(self._in_chunks(problem, weights, size, COLD))
+
+    def _in_chunks(
+        self, problem: Problem, weights: list[Weights], size: int, warm: Designs
+    ) -> Designs:
+        n, out = len(problem), allocate(len(problem), problem.dimensions)
+
+        def job(i: int) -> None:
+            self._solve(problem, i * size, min(n, (i + 1) * size), weights[i], warm, out)
+
+        run_each(job, range(len(weights)), self.threads)
+        return out
+
+    def _solve(
+        self, problem: Problem, first: int, last: int, weights: Weights, warm: Designs, out: Designs
+    ) -> None:
+        try:
+            dimensions, room = self._idle.pop()
+            fits = dimensions == problem.dimensions
+        except IndexError:
+            fits = False
+        if not fits:
+            room = thread_memory(problem.dimensions, self.architecture)
+        live, layers = 0, _WORK_PER_CALL // layer_work(problem.dimensions) + 1
+        while live or first < last:
+            stop_if_abandoned()
+            arguments = problem.variables, first, last, live, layers, weights, room, warm, out
+            if not _kernel:
+                _kernel.append(run.solve.specialised(*arguments))
+            first, live = _kernel[0](*arguments)
+        self._idle.append((problem.dimensions, room))
+
+
+# The machine code, once it is loaded. Each argument has one maker, and so always the same type;
+# to check its 100 arrays in every call would take longer than a small instance does.
+_kernel: list[Callable[..., tuple[int, int]]] = []

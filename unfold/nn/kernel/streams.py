@@ -1,0 +1,185 @@
+"""The compiled twin of `physics.streams`, for a group of runs at once, in float64."""
+
+from typing import Any
+
+from unfold.nn.kernel.vectors import (
+    at_least,
+    at_most,
+    conj,
+    exp,
+    lanes,
+    log,
+    mul_add,
+    power,
+    real,
+    where_positive,
+)
+from unfold.nn.kernel.workspace import Lanes, Workspace
+from unfold.runtime.jit import leaf
+from unfold.system.physics.limits import MOST_ERROR, TINY
+
+
+@leaf
+def clamp(x: Lanes, low: float, high: float) -> Lanes:
+    """Return x within [low, high]."""
+    return at_most(at_least(x, low), high)
+
+
+@leaf
+def dot(a: Any, b: Any, size: int) -> Lanes:
+    """Return a^H b."""
+    total = lanes(0j)
+    for t in range(size):
+        total = mul_add(total, conj(a[t]), b[t])
+    return total
+
+
+@leaf
+def apply(matrix: Any, vector: Any, size: int, result: Any) -> Lanes:
+    """Set result = matrix · vector from a lower triangle; return vector^H result."""
+    form = lanes(0.0)
+    for s in range(size):
+        entry = lanes(0j)
+        for t in range(s + 1):
+            entry = mul_add(entry, matrix[s, t], vector[t])
+        for t in range(s + 1, size):
+            entry = mul_add(entry, conj(matrix[t, s]), vector[t])
+        result[s] = entry
+        form += real(conj(vector[s]) * entry)
+    return form
+
+
+@leaf
+def invert(matrix: Any, turn: Any, size: int) -> None:
+    """Replace the lower triangle of a Hermitian matrix by that of minus its inverse."""
+    for k in range(size):
+        pivot = 1.0 / real(matrix[k, k])
+        for i in range(size):
+            turn[i] = matrix[i, k] if i > k else conj(matrix[k, i])
+        for i in range(size):
+            if i != k:
+                ratio = turn[i] * pivot
+                for j in range(i + 1):
+                    matrix[i, j] = mul_add(matrix[i, j], -ratio, conj(turn[j]))
+        for i in range(size):
+            if i > k:
+                matrix[i, k] = turn[i] * pivot
+            else:
+                matrix[k, i] = conj(turn[i]) * pivot
+        matrix[k, k] = -pivot
+
+
+@leaf
+def receive(w: Workspace) -> None:
+    """From the trial and `reflected`, fill the channels, X, E, U, errors and their slopes."""
+    K, S, X, E = w.K, w.S, w.X, w.E
+    for k in range(K + 1):
+        w.amplitudes[k] = exp(w.x_trial[k] * 0.5)
+    for r in range(w.Nr):
+        for k in range(K):
+            X[r, k] = (w.direct[r, k] + w.reflected[r, k]) * w.amplitudes[k]
+        si = lanes(0j)
+        for t in range(w.Nt):
+            w.G[r, t] = entry = w.direct[r, K + t] + w.reflected[r, K + w.V + t]
+            si = mul_add(si, entry, w.v_trial[t])
+        X[r, S] = si * w.amplitudes[K]
+    for echo in range(S - K):
+        lit = lanes(0j)
+        for t in range(w.Nt):
+            entry = w.direct_T[echo, t]
+            if w.V:
+                entry += conj(w.reflected[w.Nr + echo, K + w.V + t])
+            w.h_T[echo, t], lit = entry, mul_add(lit, conj(entry), w.v_trial[t])
+        w.lit[echo], lit = lit, lit * w.amplitudes[K]
+        for r in range(w.Nr):
+            entry = w.direct_R[echo, r]
+            if w.V:
+                entry += w.reflected[r, K + echo]
+            w.h_R[echo, r], X[r, K + echo] = entry, entry * lit
+    for i in range(S + 1):
+        for j in range(i + 1):
+            entry = lanes((1 + 0j) if i == j else 0j)
+            for r in range(w.Nr):
+                entry = mul_add(entry, conj(X[r, i]), X[r, j])
+            E[i, j] = entry
+    invert(E, w.turn, S + 1)
+    for i in range(S + 1):
+        for j in range(i + 1):
+            entry = -E[i, j]
+            E[j, i], E[i, j] = conj(entry), entry
+    for j in range(S):
+        w.errors[j] = error = clamp(real(E[j, j]), TINY, MOST_ERROR)
+        w.shortfalls[j] = log(w.floors[j] * error / (1.0 - error) + TINY)
+        omega, probing = 1.0 / error, lanes(0.0)
+        for i in range(S + 1):
+            slope = (1.0 if i == j else 0.0) - power(E[j, i]) * omega
+            if i < K:
+                w.slopes[j, i] = slope
+            else:
+                probing += slope
+        w.slopes[j, K] = probing
+        for r in range(w.Nr):
+            entry = lanes(0j)
+            for i in range(S + 1):
+                entry = mul_add(entry, X[r, i], E[i, j])
+            w.U[r, j] = entry
+
+
+@leaf
+def slopes(w: Workspace) -> None:
+    """For the stream weights c, fill D, the beam's slope `pull` and its quadratic form A.
+
+    D is the gradient in the conjugate of each stream's channel and of G v, and `in_lit` that in
+    the conjugate of each h_T^H v.
+    """
+    K, S, Nt = w.K, w.S, w.Nt
+    for j in range(S):
+        w.weighted[j] = w.c[j] / w.errors[j]
+    for r in range(w.Nr):
+        for j in range(S):
+            w.turn[j] = w.U[r, j] * w.weighted[j]
+        for i in range(S + 1):
+            entry = lanes(0j)
+            for j in range(S):
+                entry = mul_add(entry, w.turn[j], w.E[j, i])
+            w.D[r, i] = entry * w.amplitudes[min(i, K)]
+    for t in range(Nt):
+        entry = lanes(0j)
+        for r in range(w.Nr):
+            entry = mul_add(entry, conj(w.G[r, t]), w.D[r, S])
+        w.pull[t] = entry
+        for s in range(t + 1):
+            w.A[t, s] = lanes(0j)
+    for echo in range(S - K):
+        heard = lanes(0j)
+        for r in range(w.Nr):
+            heard = mul_add(heard, conj(w.h_R[echo, r]), w.D[r, K + echo])
+            w.D[r, K + echo] *= conj(w.lit[echo])
+        w.in_lit[echo] = heard
+        for t in range(Nt):
+            w.pull[t] = mul_add(w.pull[t], heard, w.h_T[echo, t])
+    outward = -dot(w.v_trial, w.pull, Nt)
+    for t in range(Nt):
+        w.pull[t] = mul_add(w.pull[t], outward, w.v_trial[t])
+
+    for j in range(S):
+        weight = w.weighted[j] * w.amplitudes[K] * w.amplitudes[K]
+        for s in range(Nt):
+            entry = lanes(0j)
+            for r in range(w.Nr):
+                entry = mul_add(entry, conj(w.G[r, s]), w.U[r, j])
+            w.turn[s], entry = conj(entry), entry * weight
+            for t in range(s + 1):
+                w.A[s, t] = mul_add(w.A[s, t], entry, w.turn[t])
+    for echo in range(S - K if S > K + 1 else 0):
+        weight = lanes(0.0)
+        for j in range(S):
+            entry = lanes(0j)
+            for r in range(w.Nr if j != K + echo else 0):
+                entry = mul_add(entry, conj(w.U[r, j]), w.h_R[echo, r])
+            harm = power(entry) * w.weighted[j]
+            weight += harm if j >= K else where_positive(w.floors[K + echo], 0.0, harm)
+        for s in range(Nt):
+            entry = w.h_T[echo, s] * (weight * w.amplitudes[K] * w.amplitudes[K])
+            for t in range(s + 1):
+                w.A[s, t] = mul_add(w.A[s, t], entry, conj(w.h_T[echo, t]))

@@ -1,0 +1,161 @@
+"""The kernel's memory. Runs (branches of any instances) share the lanes of each vector.
+
+A run keeps its lane from layer to layer. The runs of one vector form a group, and a `Workspace`
+is a group's view of the memory: its own state, and the working space that all groups share.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_model
+
+from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel.grids import Grid
+from unfold.nn.kernel.vectors import BLOCK, LANES, Vector
+from unfold.runtime.algebra import CACHE_LINE, aligned
+from unfold.runtime.borrowed import WORD, Reference, ReferenceModel, word
+from unfold.runtime.jit import leaf
+from unfold.system.problem import Dimensions
+
+Lanes = Any  # a vector of doubles, real or complex
+Workspace = Any  # has the sizes and grids of `_contents` as attributes
+
+# A run's single numbers in `state`, as in `Branches`.
+AGE, RANK, COST, VALUE, LENGTH, TRUST_RADIUS, DECREMENT, PREDICTED = range(8)
+SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
+# Those of its trial, as in `Trial`, then sums over the surface.
+RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PREDICTED_RATE = range(16, 24)
+RESIDUAL, SHARE, SQUARES, SLOPE, SPLIT_PACE, SPLIT_GROWTH = range(24, 30)
+BUDGET_BINDS, BUDGET_ROOM = range(30, 32)  # of the base; the room is that of the free users
+_NUMBERS = 32
+
+BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
+NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
+_REAL, _COMPLEX = Vector(64, 1), Vector(64, 2)
+_REAL_BLOCKS, _COMPLEX_BLOCKS = Vector(32, 1), Vector(32, 2)
+
+
+class Capacity(NamedTuple):
+    """The pairs in each run's memory, and how many instances and runs there is room for."""
+
+    pairs: int
+    slots: int
+    runs: int
+
+
+def _contents(dimensions: Dimensions, capacity: Capacity) -> tuple[dict[str, int], dict, dict]:
+    """Return the sizes, then the (vector, rows, columns) of a group's own and the shared grids.
+
+    S counts the streams, and V the echoes that pass the surface. A vector z takes `blocks`, then
+    its tail. `links` has `slot_rows` per instance: reflect, padded to `sinks` rows with zeros,
+    outward, and from `beam_row` on the sources: working space for the beam's incident, the users'
+    incident, inward, and the antennas' incident. `vectors` has each run's gradient, then a `ring`
+    of steps and their changes.
+    """
+    (M, K, Nt, Nr, R, V), (pairs, slots, runs) = dimensions, capacity
+    S, blocks, sinks, ring = K + R, -(-M // BLOCK), Nr + Nr % 2, pairs + 1
+    z_blocks, sources = blocks + (K + 2 * Nt + BLOCK) // BLOCK, K + V + Nt
+    beam_row = sinks + V
+    slot_rows = beam_row + 1 + sources
+    own = {
+        **dict.fromkeys(("x", "x_step", "free"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("v", "v_step"), (_COMPLEX, Nt, 1)),
+        **dict.fromkeys(("duals", "rho", "stiffness"), (_REAL, S, 1)),
+        "state": (_REAL, _NUMBERS, 1),
+        **dict.fromkeys(("weights", "floors"), (_REAL, S, 1)),
+        "budget_shares": (_REAL, K, 1),
+        "offsets": (_REAL, spec.STEPS, 1),
+        "direct": (_COMPLEX, Nr, K + Nt),
+        "direct_T": (_COMPLEX, R, Nt),
+        "direct_R": (_COMPLEX, R, Nr),
+    }
+    shared = {
+        **dict.fromkeys(("x_trial", "amplitudes", "power_metric"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("spending", "budget_costs"), (_REAL, K + 1, 1)),
+        **dict.fromkeys(("v_trial", "pull"), (_COMPLEX, Nt, 1)),
+        **dict.fromkeys(("errors", "shortfalls", "rises"), (_REAL, S, 1)),
+        **dict.fromkeys(("prices", "c", "weighted"), (_REAL, S, 1)),
+        **dict.fromkeys(("X", "U", "D"), (_COMPLEX, Nr, S + 1)),
+        **dict.fromkeys(("lit", "in_lit"), (_COMPLEX, R, 1)),
+        "reflected": (_COMPLEX, Nr + V, sources + 1),
+        "G": (_COMPLEX, Nr, Nt),
+        "h_T": (_COMPLEX, R, Nt),
+        "h_R": (_COMPLEX, R, Nr),
+        "E": (_COMPLEX, S + 1, S + 1),
+        "A": (_COMPLEX, Nt, Nt),
+        "turn": (_COMPLEX, max(S + 1, Nt), 1),
+        "slopes": (_REAL, S, K + 1),
+        "features": (_REAL, spec.FEATURES, 1),
+        "steps": (_REAL, spec.STEPS, 1),
+        "scratch": (_REAL_BLOCKS, 3 * LANES, z_blocks),
+        "temporary": (_COMPLEX_BLOCKS, blocks, 1),
+        "coefficients": (Vector(32, 2, 1), sinks + 1, sources),
+        "shares": (_REAL_BLOCKS, LANES, ring // BLOCK + 1),
+        "inverse_curvatures": (_REAL_BLOCKS, runs, -(-ring // BLOCK)),
+        "links": (_COMPLEX_BLOCKS, slots * slot_rows + 1, blocks),  # rows are read in pairs
+        "phases": (_COMPLEX_BLOCKS, 3 * runs + slots, blocks),
+        "vectors": (_REAL_BLOCKS, runs * (1 + 2 * ring), z_blocks),
+    }
+    sizes = {"M": M, "K": K, "S": S, "V": V, "Nt": Nt, "Nr": Nr, "blocks": blocks, "ring": ring}
+    sizes |= {"z_blocks": z_blocks, "sinks": sinks, "beam_row": beam_row, "slot_rows": slot_rows}
+    sizes["own_rows"] = sum(kind.parts * rows * columns for kind, rows, columns in own.values())
+    return sizes, own, shared
+
+
+def lay_out(dimensions: Dimensions, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]:
+    """Return zeroed memory, and a table with each group's sizes and addresses in it.
+
+    The last group is a spare one, in which runs are put together.
+    """
+    sizes, own, shared = _contents(dimensions, capacity)
+
+    def ends(grids: dict, unit: int) -> np.ndarray:
+        lengths = [kind.bytes * rows * columns for kind, rows, columns in grids.values()]
+        return np.cumsum([0, *(-(-length // unit) * unit for length in lengths)])
+
+    groups, own_ends, shared_ends = (
+        -(-capacity.runs // LANES) + 1,
+        ends(own, 1),
+        ends(shared, CACHE_LINE),
+    )
+    memory = aligned((shared_ends[-1] + groups * own_ends[-1],), np.uint8)
+    start = memory.ctypes.data
+    table = np.empty((groups, len(sizes) + len(own) + len(shared), 2), np.int64)
+    table[..., 1] = [*sizes.values(), *(columns for _, _, columns in (own | shared).values())]
+    firsts = start + shared_ends[-1] + own_ends[-1] * np.arange(groups)
+    table[:, len(sizes) : -len(shared), 0] = firsts[:, None] + own_ends[:-1]
+    table[:, -len(shared) :, 0] = start + shared_ends[:-1]
+    return memory, table
+
+
+class _Group(Reference):
+    def __init__(self) -> None:
+        sizes, own, shared = _contents(Dimensions(1, 1, 1, 1, 1, 1), Capacity(1, 1, 1))
+        grids = {name: Grid(kind) for name, (kind, _, _) in (own | shared).items()}
+        super().__init__("Workspace", dict.fromkeys(sizes, types.int64) | grids)
+
+    def load(self, context: Any, builder: Any, address: Any, name: str) -> Any:
+        place = 2 * list(self.fields).index(name)
+        if not isinstance(self.fields[name], Grid):
+            return word(builder, address, place + 1)
+        return cgutils.pack_array(builder, [word(builder, address, place + i) for i in (0, 1)])
+
+
+def _typed_view(_: Any, row: types.Array) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(row)(context, builder, values[0]).data, WORD)
+
+    return _Group()(row), generate
+
+
+register_model(_Group)(ReferenceModel)
+lane_group: Any = intrinsic(_typed_view)  # of a row of the table
+
+
+@leaf
+def copy_lane(source: Workspace, lane: int, into: Workspace, place: int) -> None:
+    """Copy a run from one lane to another. A group's own grids follow each other from `x` on."""
+    for row in range(source.own_rows):
+        into.x[row, 0, place] = source.x[row, 0, lane]

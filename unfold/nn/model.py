@@ -1,0 +1,99 @@
+"""A trained network as plain arrays, and its file. Nothing here needs PyTorch or pickle."""
+
+import copy
+import functools
+import json
+from dataclasses import asdict, dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from unfold.compat import present_weight_name, widened
+from unfold.errors import InputError, require
+from unfold.io.formats.containers import read_arrays, write_arrays
+from unfold.nn.architecture import Architecture
+from unfold.nn.curvature.steps import INSTANCE_FEATURES
+
+COMPILED = ("unfolded", "unfolded_fast")  # the shipped models that run in the kernel
+SHIPPED = (*COMPILED, "wmmse_pdd", "gnn")
+GENERAL = "unfolded_general"  # the model that `unfolded` takes for a formulation
+_NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
+
+
+@dataclass
+class Model:
+    """An architecture, its weights by PyTorch name, and the settings that it was trained with."""
+
+    architecture: Architecture
+    weights: dict[str, np.ndarray]
+    trained_with: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def settles(self) -> bool:
+        """Whether the layer has a rule by which an instance stops once it has settled."""
+        return self.general or any(name.startswith("start_selector.") for name in self.weights)
+
+    @property
+    def general(self) -> bool:
+        """Whether it solves formulations."""
+        return "layer.controller.constant.angle_metric" in self.weights
+
+    @property
+    def first_order(self) -> bool:
+        """Whether it has the two stacks of the first-order layer."""
+        return any(name.startswith("plain.") for name in self.weights)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a `.npz` model file."""
+        texts = {"architecture": asdict(self.architecture), "trained_with": self.trained_with}
+        write_arrays(path, self.weights | {k: np.array(json.dumps(v)) for k, v in texts.items()})
+
+
+def model_path(name: str | PathLike[str]) -> Path:
+    """Return the file of a shipped model's name, a run's folder or a file's path."""
+    if name in (*SHIPPED, GENERAL):
+        return Path(__file__).parents[1] / "models" / f"{name}.npz"
+    return Path(name) / "model.npz" if Path(name).is_dir() else Path(name)
+
+
+def load_model(name: str | PathLike[str]) -> Model:
+    """Read a model file, a run's `model.npz`, or a shipped model by name."""
+    if name in (*SHIPPED, GENERAL):
+        return copy.deepcopy(_shipped(str(name), model_path(name).read_bytes()))
+    return _read(name)
+
+
+@functools.cache
+def _shipped(name: str, content: bytes) -> Model:
+    """Parsing takes as long as 300 designs, so it is done once per `content` of the file."""
+    return _read(name)
+
+
+def _read(name: str | PathLike[str]) -> Model:
+    path = model_path(name)
+    require(
+        path.suffix.lower() == ".npz",
+        f"model {name}: expected {', '.join(SHIPPED)}, a run's folder, or its model.npz",
+    )
+    arrays = read_arrays(path)
+    require("architecture" in arrays, f"{path} is not a model: it has {', '.join(arrays)}")
+    version = np.asarray(arrays.get("format_version")).item()
+    try:
+        earlier = {"break_symmetry": False} if version in (1, 2, 3) else {}
+        architecture = Architecture(**earlier | json.loads(str(arrays["architecture"])))
+        trained_with = dict(json.loads(str(arrays.get("trained_with", "{}"))))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path} has a damaged description ({error})") from None
+    weights = {key: array for key, array in arrays.items() if key not in _NOT_WEIGHTS}
+    for key, array in weights.items():
+        require(
+            array.dtype.kind in "biufc" and np.isfinite(array).all(),
+            f"{path}: weight {key} is not finite",
+        )
+    weights = {
+        present_weight_name(name): widened(name, array, version, INSTANCE_FEATURES)
+        for name, array in weights.items()
+    }
+    return Model(architecture, weights, trained_with)

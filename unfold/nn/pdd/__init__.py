@@ -1,0 +1,1 @@
+"""`PddLayer`: an iteration of the paper's Algorithm 2 as a layer."""

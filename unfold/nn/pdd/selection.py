@@ -1,0 +1,71 @@
+"""The learned start: a small network that says whom to serve."""
+
+import torch
+from torch import Tensor, nn
+
+from unfold.nn.starts import start_point
+from unfold.system.physics import floors
+from unfold.system.physics import streams as physics
+from unfold.system.physics.links import Links, apply, power
+
+_HIDDEN, _USER_FEATURES, _PAIR_FEATURES = 16, 8, 3
+_SERVE_ALL, _REACH = 3.0, 4.0  # the untrained logit, and the scale of what is added to it
+
+
+def perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    """Return a network of one hidden layer."""
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, outputs))
+
+
+def _features(links: Links) -> tuple[Tensor, Tensor]:
+    """Return what describes each user (K, 8) and pair (K, K, 3) when all send at full power."""
+    K, served = links.weights.shape[1], torch.ones_like(links.weights)
+    first = start_point(links, served, torch.zeros_like(served[:, 0]).long())
+    now = floors.on_radar_floor(links, first)
+    rates, relief = now.streams.rates[:, :K], physics.relief(now.streams)[:, :, :K]
+    among, for_radar = relief[:, :K], relief[:, K:].amax(1)
+    net = apply(among.mT, links.weights) - links.weights * rates  # of switching each user off
+    snr = power(now.streams.channels.H[..., :K]).sum(1).log1p()
+    reflected = power(links.incident[:, :K]).sum(-1).double().log1p()
+    users = [
+        rates - 2,
+        net,
+        2 * (net - net.amax(1, keepdim=True)) + 1,
+        snr - snr.mean(1, keepdim=True),
+        reflected - snr,
+        for_radar - 1,
+        3 * links.floors[:, :K].log1p(),
+        links.weights - 1,
+    ]
+    pairs = [among, among.mT, net[:, :, None] - net[:, None]]
+    return torch.stack(users, -1).asinh(), torch.stack(pairs, -1).asinh()
+
+
+class UserSelection(nn.Module):
+    """One round of messages between the users, so that it is equivariant in them.
+
+    The last layer starts at 0: untrained, it serves everyone, as Algorithm 2 does.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.user = perceptron(_USER_FEATURES, _HIDDEN, _HIDDEN)
+        self.message = perceptron(2 * _HIDDEN + _PAIR_FEATURES, _HIDDEN, _HIDDEN)
+        self.score = perceptron(3 * _HIDDEN, _HIDDEN, 1)
+        for weight in self.score[-1].parameters():
+            nn.init.zeros_(weight)
+
+    def forward(self, links: Links) -> Tensor:
+        """Return the logit of each user's first power, as a share of its budget, shape (K)."""
+        users, pairs = (x.to(next(self.parameters())) for x in _features(links))
+        own = self.user(users)
+        ends = torch.broadcast_tensors(own[:, :, None], own[:, None])
+        messages = self.message(torch.cat([*ends, pairs], -1))
+        heard = torch.cat([own, messages.mean(2), messages.amax(2)], -1)
+        return _SERVE_ALL + _REACH * self.score(heard)[..., 0].double()
+
+
+def alternatives(logits: Tensor, ranks: Tensor) -> Tensor:
+    """Return each branch's logits: bit i of its rank reverses the i-th least certain choice."""
+    places = logits.abs().argsort(dim=1, stable=True).argsort(1).clamp_max(62)
+    return torch.where((ranks.clamp_min(0)[:, None] >> places) % 2 == 1, -logits, logits)

@@ -1,0 +1,1 @@
+"""Methods without learning: the paper's algorithm, the search, the baselines and the repair."""

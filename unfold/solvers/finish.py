@@ -1,0 +1,58 @@
+"""From any method's phases, powers and beam to a repaired and checked design."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.io.schema import Variables
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled
+from unfold.solvers.repair import RepairBuffers, blank_buffers, meet_floors
+from unfold.system.check import Designs, record
+from unfold.system.problem import Dimensions, Problem
+from unfold.system.scaling import Instance, blank_instance, project, scale
+from unfold.system.sinr import Candidate, blank_candidate, effective_channels
+
+
+@borrowed
+class RepairWorkspace(NamedTuple):
+    """One thread's place to work on one instance of a problem at a time."""
+
+    instance: Instance
+    candidate: Candidate
+    buffers: RepairBuffers
+
+
+def blank_workspace(dimensions: Dimensions, beams: int = 1) -> RepairWorkspace:
+    """Return a desk for any problem of this extent."""
+    return RepairWorkspace(
+        blank_instance(dimensions), blank_candidate(dimensions, beams), blank_buffers(dimensions)
+    )
+
+
+def workspace_with(problem: Problem, index: int, beams: int = 1) -> RepairWorkspace:
+    """Return a desk that holds one instance of a problem."""
+    workspace = blank_workspace(problem.dimensions, beams)
+    scale(problem.variables, index, workspace.instance)
+    return workspace
+
+
+@compiled
+def finish(p: Variables, index: int, workspace: RepairWorkspace, out: Designs) -> None:
+    """Complete the draft's phases, beam direction and powers to a design, and record it."""
+    s, d = workspace.instance, workspace.candidate
+    project(d.phi, s.phase_bits[0])
+    effective_channels(s, d)
+    meet_floors(s, d, workspace.buffers)
+    record(p, index, s, d, out)
+
+
+def complete(
+    problem: Problem, rows: np.ndarray | range, points: tuple[np.ndarray, ...], out: Designs
+) -> None:
+    """Finish phases (rows, M), powers (rows, K+1) and beams (rows, Nt) into `rows` of `out`."""
+    workspace = blank_workspace(problem.dimensions)
+    for row, phi, x, v in zip(rows, *points, strict=True):
+        scale(problem.variables, int(row), workspace.instance)
+        workspace.candidate.phi[:], workspace.candidate.x[:], workspace.candidate.W[0] = phi, x, v
+        finish(problem.variables, int(row), workspace, out)

@@ -1,0 +1,253 @@
+"""Designs from estimated channels, for chosen probabilities of missing the floors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from unfold.errors import InputError
+from unfold.io.conversion import MAX_MIN_RATE
+from unfold.io.schema import OF_REFLECTORS
+from unfold.solvers.uncertainty import Reception, receive
+from unfold.solvers.warm_start import check_fit
+from unfold.system.check import MIN_RATE, OUTAGE, Designs, allocate
+from unfold.system.problem import (
+    Problem,
+    check_problem,
+    chunk_rows,
+    target_floors,
+    unsupported,
+    user_budgets,
+)
+from unfold.system.scoring import rescore
+from unfold.system.solution import Solution, Solver
+
+_SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total", *OF_REFLECTORS)
+_PASSES = 5
+_SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
+_FILTER_STEPS, _POWER_STEPS = 4, 8
+# Levels of one source's error power, in units of the noise. Below the low one, errors matter only
+# near a floor's limit, so the users go on down only while that helps.
+_LEVEL_RATIO, _LOW_LEVEL, _LOWEST_LEVEL = 3.0, 0.1, 1e-3
+_WORTHWHILE = 0.007  # share of the rate that lower budgets must gain
+_ABOVE = 1.001  # the powers aim this far above their need, so that a few steps reach it
+_FAINT, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
+_SILENT = 1e30  # stands for the budget of a sender without power, which no factor reaches
+
+
+def stream_floors(problem: Problem) -> np.ndarray:
+    """Return the SINR floor of each user, then of each reflector, shape (n, S)."""
+    return np.column_stack([np.exp2(problem.min_rate) - 1, target_floors(problem)])
+
+
+def _budgets(problem: Problem) -> np.ndarray:
+    """Return the users' budgets, then the BS's, shape (n, K+1)."""
+    return np.column_stack([user_budgets(problem), problem.P_BS])
+
+
+def _powers(design: Designs) -> np.ndarray:
+    """Return the users' powers, then the probing power, shape (n, K+1)."""
+    return np.column_stack([design.q, (np.abs(design.W) ** 2).sum((1, 2))])
+
+
+def _sending(design: Designs, powers: np.ndarray) -> Designs:
+    """Return the designs at other powers (n, K+1). One without a beam stays without."""
+    gain = np.nan_to_num(powers[:, -1] / _powers(design)[:, -1], posinf=0.0)
+    return design._replace(q=powers[:, :-1], W=design.W * np.sqrt(gain)[:, None, None])
+
+
+def _level_above(errors: np.ndarray) -> np.ndarray:
+    """Return the least power of the level ratio that each error does not exceed."""
+    return _LEVEL_RATIO ** np.ceil(np.log(errors) / np.log(_LEVEL_RATIO))
+
+
+def _mean_rate(problem: Problem, design: Designs) -> np.ndarray:
+    """Return the weighted sum rate (n) with the errors at their mean powers, in nats."""
+    reception, users = receive(problem, design), range(problem.sizes.K)
+    sinrs = np.column_stack([reception.mean_sinr(k, design.filters[:, k]) for k in users])
+    return (problem.weights * np.log1p(sinrs)).sum(1)
+
+
+class Robust:
+    """Wraps a solver so that it honours `csi_nmse`.
+
+    Each source's error grows with its power, which the solver cannot see. So it runs at several
+    budgets, with the errors' mean power at those budgets as more noise, and with floors raised by
+    the gap between that mean and the quantile. Each design's filters and powers are refitted to
+    the errors themselves, to put the outages on their targets, and the best design is kept.
+    Without `min_rate_outage`, the users' floors hold on the estimates only.
+    """
+
+    def __init__(
+        self,
+        solve: Solver,
+        outage: float,
+        min_rate_outage: float | None = None,
+    ) -> None:
+        self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
+
+    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+        check_problem(problem)
+        if not np.count_nonzero(problem.variables.csi_nmse):
+            return self.solve(problem, start)
+        if reason := unsupported(problem, "a design with csi_nmse", _SUPPORTED):
+            raise InputError(reason)
+        if start is not None:
+            check_fit(problem, start, "start")
+        out = allocate(len(problem), problem.dimensions)
+        for rows in chunk_rows(len(problem), problem.sizes.M):
+            with np.errstate(all="ignore"):  # what is not finite fails the last check
+                design = self._design(problem[rows], None if start is None else start[rows])
+            out.put(rows, design)
+        return Solution(out)
+
+    def _outages(self, problem: Problem) -> dict[int, float]:
+        """Return the outage probability of each stream whose floor is guarded."""
+        return {
+            j: outage
+            for j in np.flatnonzero(stream_floors(problem).any(0)).tolist()
+            if (outage := self.outage if j >= problem.sizes.K else self.min_rate_outage)
+        }
+
+    def _design(self, problem: Problem, start: Solution | None) -> Designs:
+        """Return the best design over budgets that limit each source's error to a level.
+
+        The levels are fixed multiples of the noise, so a larger budget only adds to the choice.
+        """
+        K, full, out = problem.sizes.K, _budgets(problem), self.solve(problem, start).designs
+        first, best = out.take(np.arange(len(problem))), np.full(len(problem), -1.0)
+        robust = (problem.csi_nmse > 0) & (out.faults == 0)
+        out.faults[robust], out.sum_rate[robust] = OUTAGE, 0.0
+        errors = receive(problem, _sending(first, full)).errors / problem.noise_power[:, None]
+        errors = np.column_stack([errors[:, :K], errors[:, K:].sum(1)])
+        errors = np.nan_to_num(errors, posinf=0.0) + 1e-30
+        going, level = robust.copy(), _level_above(errors[:, :K].max(1))
+        settled = np.zeros_like(going)
+        while going.any():
+            rows, si_level, before = np.flatnonzero(going), _level_above(errors[:, K]), best.copy()
+            while len(rows):
+                levels = np.column_stack([*[level[rows]] * K, si_level[rows]])
+                part, budgets = problem[rows], full[rows] * np.minimum(levels / errors[rows], 1)
+                design, solved = self._within(part, first.take(rows), budgets)
+                settled[rows] |= solved & (design.faults == 0)
+                rate = np.where(design.faults == 0, _mean_rate(part, design), -1)
+                better, unmet = rate > best[rows] + _WORTHWHILE * np.abs(rate), best[rows] < 0
+                out.misses[rows[unmet]] |= design.misses[unmet]
+                out.put(rows[better], design.take(better))
+                best[rows[better]] = rate[better]
+                si_level /= _LEVEL_RATIO
+                rows = rows[si_level[rows] >= _LOW_LEVEL]
+            level /= _LEVEL_RATIO
+            going &= level >= np.where(settled & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
+        out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE
+        return out
+
+    def _within(
+        self, problem: Problem, first: Designs, budgets: np.ndarray
+    ) -> tuple[Designs, np.ndarray]:
+        """Return the checked designs from budgets (n, K+1), and where the solver met its floors."""
+        powers = np.column_stack([np.minimum(first.q, budgets[:, :-1]), budgets[:, -1]])
+        design, rows = _sending(first, powers), np.arange(len(problem))
+        out, solved = allocate(len(problem), problem.dimensions), np.zeros(len(problem), bool)
+        for attempt in range(_PASSES):
+            part = problem[rows]
+            raised = self._raised(part, design, budgets[rows], _SPARE ** (1 + attempt))
+            design = self.solve(raised).designs
+            out.put(rows, checked := self._refit(part, design))
+            solved[rows] |= design.faults == 0
+            again = (checked.faults != 0) & (design.faults == 0)
+            if not again.any():
+                break
+            rows, design = rows[again], design.take(again)
+        return out, solved
+
+    def _raised(
+        self, problem: Problem, design: Designs, budgets: np.ndarray, spare: float
+    ) -> Problem:
+        """Return the problem at `budgets` whose noise and floors allow for this design's errors."""
+        K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
+        rows, target = np.arange(len(problem)), K + floors[:, K:].argmax(1)
+        errors = np.nan_to_num(reception.leak(design.filters[rows, target]).errors)
+        errors = errors.sum(-1) - errors[rows, target]
+        sinr = np.column_stack([np.exp2(design.rates) - 1, design.echo_sinrs])
+        margins = np.ones(floors.shape)
+        for j, outage in self._outages(problem).items():
+            reached = np.maximum(sinr[:, j], floors[:, j])
+            link = reception.link(j, design.filters[:, j], reached, outage)
+            margins[:, j] = (
+                spare * (link.disturbance + link.allowance) / (link.disturbance + errors)
+            )
+        floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
+        return problem.replace(
+            P_U=budgets[:, :K],
+            P_BS=budgets[:, K],
+            noise_power=problem.noise_power + errors,
+            min_rate=np.clip(np.log2(1 + floors[:, :K]), problem.min_rate, MAX_MIN_RATE),
+            Gamma_r=floors[:, K],
+            scatter_Gamma=floors[:, K + 1 :],
+        )
+
+    def _refit(self, problem: Problem, design: Designs) -> Designs:
+        """Return the checked designs with filters for the errors, and powers on the targets.
+
+        The users' powers are scaled together, as far up as their budgets and the radar allow, and
+        a guarded user's rises further if it must. The probing power is the least that will do.
+        """
+        K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
+        filters, outages = design.filters.copy(), self._outages(problem)
+        drives = np.arange(floors.shape[1]).clip(max=K)
+        sent = _powers(design)
+        most = np.where(sent > 0, _budgets(problem) / sent, _SILENT)
+
+        def needs(power: np.ndarray, streams: Iterable[int]) -> np.ndarray:
+            """Return the factor on its sender's power that each stream needs at `power`, (n, S)."""
+            scaled, needed = reception.scaled(power), np.zeros(floors.shape)
+            for j in streams:
+                link = scaled.link(j, filters[:, j], floors[:, j], outages[j])
+                shortfall = np.where(floors[:, j] > 0, link.shortfall(floors[:, j]), 0)
+                needed[:, j] = power[:, drives[j]] * shortfall
+            return needed
+
+        power, scale = np.ones(sent.shape), np.ones(len(sent))
+        shares = np.nan_to_num(sent[:, :K] / problem.P_total[:, None])
+        spent = shares.sum(1)
+        targets, users = [j for j in outages if j >= K], np.arange(K + 1) < K
+        for step in range(_FILTER_STEPS + _POWER_STEPS):
+            if step < _FILTER_STEPS:
+                self._improve_filters(reception.scaled(power), floors, filters)
+            needed = needs(power, outages)
+            # A target's need is near a + b t + c π, for t times the users' and the probing power π.
+            b = needed[:, K:] - needs(power * np.where(users, _FAINT, 1), targets)[:, K:]
+            c = needed[:, K:] - needs(power * np.where(users, 1, _FAINT), targets)[:, K:]
+            b, c = b.clip(0), c.clip(0)
+            a, gain = needed[:, K:] - b - c, 1 / _ABOVE - c / power[:, K:]
+            room = np.where(floors[:, K:] > 0, (gain * most[:, K:] - a) / (b + 1e-300), np.inf)
+            t = np.minimum(room.min(1).clip(_LARGEST_CUT), most[:, :K].min(1) / scale)
+            t = np.minimum(t, 1 / spent)
+            scale *= t
+            probing = np.where(gain > 0, (a + b * t[:, None]) / gain, np.inf).max(1)
+            own = np.maximum(_ABOVE * needed[:, :K] * np.minimum(t, 1)[:, None], scale[:, None])
+            power = np.minimum(np.column_stack([own, probing.clip(_FAINT)]), most)
+            spent = (power[:, :K] * shares).sum(1)
+            power[:, :K] /= np.maximum(spent, 1)[:, None]
+        needed = needs(power, outages)
+
+        checked = rescore(problem, _sending(design, power * sent)._replace(filters=filters))
+        missed = ~(power[:, drives] >= needed) & (floors > 0)
+        checked.misses[:] |= missed * np.where(drives < K, MIN_RATE, OUTAGE)
+        checked.faults[missed.any(1)] |= OUTAGE
+        return checked
+
+    def _improve_filters(
+        self, reception: Reception, floors: np.ndarray, filters: np.ndarray
+    ) -> None:
+        for j, (floor, u) in enumerate(zip(floors.T, filters.swapaxes(0, 1), strict=True)):
+            if j < reception.users:
+                # Nothing would make up for a filter that takes an unguarded user below its floor.
+                free = (floor == 0) | (self.min_rate_outage is not None)
+                u[free] = reception.next_filter(j, u, 0 * floor)[free]
+            elif floor.any():
+                before = reception.link(j, u, floor, self.outage)
+                new = reception.next_filter(j, u, before.steepness)
+                after = reception.link(j, new, floor, self.outage)
+                better = after.shortfall(floor) < before.shortfall(floor)
+                u[better] = new[better]

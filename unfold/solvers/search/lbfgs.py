@@ -1,0 +1,100 @@
+"""L-BFGS on the reduced problem, compiled: SciPy's driver costs more than the objective."""
+
+import numpy as np
+
+from unfold.runtime.jit import compiled, leaf
+from unfold.solvers.search.reduced import Derivatives, Lagrangian, at_phases, objective, set_phases
+from unfold.system.scaling import Instance
+from unfold.system.sinr import Candidate
+
+_MEMORY, _TRIALS, _STALLS = 12, 25, 3
+_FIRST_STEP, _DECREASE, _CURVATURE = 0.3, 1e-4, 0.9
+_NEXT_TO_NOTHING = 3e-4  # of the value
+
+
+@leaf
+def _combine(into: np.ndarray, base: np.ndarray, factor: float, other: np.ndarray) -> None:
+    for i in range(len(into)):
+        into[i] = base[i] + factor * other[i]
+
+
+@leaf
+def _scale(into: np.ndarray, source: np.ndarray, metric: np.ndarray, factor: float) -> None:
+    for i in range(len(into)):
+        into[i] = source[i] * metric[i] * factor
+
+
+@compiled
+def minimise(
+    z: np.ndarray,
+    instance: Instance,
+    candidate: Candidate,
+    penalty: Lagrangian,
+    slopes: Derivatives,
+    metric: np.ndarray,
+    iterations: int,
+    tolerance: float,
+) -> tuple[float, int, bool]:
+    """Move z to a local minimiser, and evaluate it; return its value, the steps, and if it settled.
+
+    `metric` is a diagonal guess of the inverse Hessian. The search stops once three steps in a
+    row each lower the value by less than `tolerance` of it. At the limit of `iterations` it has
+    still settled if their second half gained next to nothing.
+    """
+    value, latest = objective(z, instance, candidate, penalty, slopes), slopes.gradient
+    rows, numbers = np.empty((2 * _MEMORY + 4, len(z))), np.empty((2, _MEMORY))
+    moves, changes, curvatures, shares = rows[:_MEMORY], rows[_MEMORY:], numbers[0], numbers[1]
+    gradient, direction, trial, scaled = rows[-4], rows[-3], rows[-2], rows[-1]
+    _combine(gradient, latest, 0.0, latest)
+    _scale(scaled, gradient, metric, 1.0)
+    stored, stalls, steps, halfway = 0, 0, 0, value
+    size = _FIRST_STEP / np.sqrt(np.dot(gradient, scaled) + 1e-300)
+    while steps < iterations and stalls < _STALLS:
+        _combine(direction, gradient, -2.0, gradient)
+        oldest = max(0, stored - _MEMORY)
+        for pair in range(stored - 1, oldest - 1, -1):
+            i = pair % _MEMORY
+            shares[i] = np.dot(moves[i], direction) / curvatures[i]
+            _combine(direction, direction, -shares[i], changes[i])
+        _scale(direction, direction, metric, size)
+        for pair in range(oldest, stored):
+            i = pair % _MEMORY
+            share = shares[i] - np.dot(changes[i], direction) / curvatures[i]
+            _combine(direction, direction, share, moves[i])
+        slope = np.dot(gradient, direction)
+        if not -np.inf < slope < 0:
+            break
+
+        # Bisection for the weak Wolfe conditions.
+        step, low, high = 1.0, 0.0, np.inf
+        for _ in range(_TRIALS):
+            _combine(trial, z, step, direction)
+            if penalty.free_phases:
+                set_phases(trial, instance, candidate)
+            new_value = at_phases(trial, instance, candidate, penalty, slopes, penalty.free_phases)
+            if not new_value <= value + _DECREASE * step * slope:
+                high = step
+            elif np.dot(latest, direction) < _CURVATURE * slope:
+                low = step
+            else:
+                break
+            step = 3 * step if high == np.inf else low + 0.4 * (high - low)
+        if not new_value < value:
+            break
+
+        _combine(direction, trial, -1.0, z)
+        curvature = np.dot(direction, latest) - np.dot(direction, gradient)
+        if curvature > 0:
+            i, stored = stored % _MEMORY, stored + 1
+            _combine(moves[i], trial, -1.0, z)
+            _combine(changes[i], latest, -1.0, gradient)
+            _scale(scaled, changes[i], metric, 1.0)
+            curvatures[i], size = curvature, curvature / np.dot(changes[i], scaled)
+        stalls = stalls + 1 if value - new_value <= tolerance * abs(new_value) else 0
+        _combine(z, trial, 0.0, trial)
+        _combine(gradient, latest, 0.0, latest)
+        value, steps = new_value, steps + 1
+        halfway = value if 2 * steps <= iterations else halfway
+    value = objective(z, instance, candidate, penalty, slopes)
+    flat = halfway - value <= _NEXT_TO_NOTHING * abs(value)
+    return value, steps, steps < iterations or stalls == _STALLS or flat

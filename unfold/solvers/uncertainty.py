@@ -1,0 +1,211 @@
+"""What the BS receives when the true channels are the estimates plus Gaussian errors.
+
+The sources are the streams, which are the K users and each reflector's echo, and then the
+self-interference of each beam. Powers are in W, and the n instances come first.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.io.conversion import error_variances
+from unfold.system.check import Designs
+from unfold.system.problem import Problem
+
+_TINY = 1e-200
+
+
+def _squared_norm(array: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Return the sum of |entry|² along an axis."""
+    return (array.real**2 + array.imag**2).sum(axis)
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+class Leak(NamedTuple):
+    """The sources' amplitudes z at one filter: CN(mean (n, S), covariance (n, S, S))."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Return the mean power of each source's error, shape (n, S)."""
+        return np.einsum("nii->ni", self.covariance).real
+
+    def tail(self, signs: np.ndarray, outage: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the quantile less the mean of Σ_j signs_j |z_j|², and the form's variance.
+
+        The form exceeds the quantile with probability `outage`. A shifted gamma distribution
+        with the same three cumulants stands in for its own.
+        """
+        from scipy.stats import pearson3  # slow to import, and needed only here
+
+        size = (np.abs(signs) * self.errors).sum(-1) + _TINY
+        S = signs / size[:, None]
+        SC, Sm = S[..., None] * self.covariance, S * self.mean
+        CSm = (self.covariance @ Sm[..., None])[..., 0]
+        square = SC @ SC
+        second = np.einsum("nii->n", square).real + 2 * (Sm.conj() * CSm).sum(-1).real + 1e-30
+        third = 2 * np.einsum("nij,nji->n", square, SC).real + 6 * (S * np.abs(CSm) ** 2).sum(-1)
+        deviation = size * np.sqrt(second)
+        return deviation * pearson3.isf(outage, third / second**1.5), deviation**2
+
+
+class Link(NamedTuple):
+    """One stream's powers at its filter, each (n). `wanted` and `disturbance` are as estimated.
+
+    The true SINR is below the floor with the outage probability when
+    wanted = floor · (disturbance + allowance). `steepness` is (quantile − mean) / variance.
+    """
+
+    wanted: np.ndarray
+    disturbance: np.ndarray
+    allowance: np.ndarray
+    steepness: np.ndarray
+
+    def shortfall(self, floor: np.ndarray) -> np.ndarray:
+        """Return the factor by which the wanted power must grow."""
+        return floor * (self.disturbance + self.allowance) / (self.wanted + _TINY)
+
+
+class Reception(NamedTuple):
+    """Source j arrives as mean[:, :, j] plus errors of four kinds.
+
+    They have the covariance white_j I + reflected_j ris + shared_jj I + swing_j swing_j^H across
+    the antennas. `ris` is G_r^H G_r. `shared` comes from the error on G_r, which all sources cross,
+    and `swing` from that on G_t, through which the surface lights a reflector.
+    """
+
+    mean: np.ndarray
+    white: np.ndarray
+    reflected: np.ndarray
+    shared: np.ndarray
+    ris: np.ndarray
+    swing: np.ndarray
+    noise: np.ndarray
+    users: int
+
+    def scaled(self, power: np.ndarray) -> "Reception":
+        """Return the reception with the users' and the probing power times `power` (n, K+1)."""
+        power = power[:, np.minimum(np.arange(self.white.shape[1]), self.users)]
+        root = np.sqrt(power)
+        return self._replace(
+            mean=self.mean * root[:, None],
+            white=self.white * power,
+            reflected=self.reflected * power,
+            shared=self.shared * root[:, None] * root[..., None],
+            swing=self.swing * root[:, None],
+        )
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Return each source's error power at one antenna, on average over them, shape (n, S)."""
+        heard = np.einsum("nii->n", self.ris).real[:, None] / self.ris.shape[1]
+        swing = _squared_norm(self.swing, 1) / self.ris.shape[1]
+        return self.white + self.reflected * heard + np.einsum("nii->ni", self.shared).real + swing
+
+    def mean_sinr(self, stream: int, u: np.ndarray) -> np.ndarray:
+        """Return a stream's SINR (n) at the filter u, with the others' errors at their means."""
+        leak = self.leak(u)
+        powers = np.abs(leak.mean) ** 2 + leak.errors
+        return powers[:, stream] / (self.noise + np.delete(powers, stream, 1).sum(-1))
+
+    def leak(self, u: np.ndarray) -> Leak:
+        """Return what passes the unit-norm filter u (n, Nr)."""
+        heard = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
+        apart = self.white + self.reflected * heard[:, None]
+        apart = apart + np.abs((u.conj()[:, None] @ self.swing)[:, 0]) ** 2
+        covariance = self.shared + apart[..., None] * np.eye(apart.shape[1])
+        return Leak((u.conj()[:, None] @ self.mean)[:, 0], covariance)
+
+    def link(self, stream: int, u: np.ndarray, floor: np.ndarray, outage: float) -> Link:
+        """Return a stream's link through the filter u (n, Nr), against the SINR `floor` (n)."""
+        leak = self.leak(u)
+        powers, signs = np.abs(leak.mean) ** 2, np.ones(leak.mean.shape)
+        # The stream's own channel is uncertain too, and counts against the others' power.
+        signs[:, stream] = -1 / np.maximum(floor, 1e-12)
+        wanted, powers[:, stream] = powers[:, stream].copy(), 0
+        excess, variance = leak.tail(signs, outage)
+        allowance = np.maximum((signs * leak.errors).sum(-1) + excess, 0)
+        steepness = np.maximum(excess, 0) / (variance + _TINY)
+        return Link(wanted, self.noise + powers.sum(-1), allowance, steepness)
+
+    def next_filter(self, stream: int, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
+        """Return the filter (n, Nr) after u, on the way to the least quantile of interference.
+
+        The variance of ‖z‖² is about Σ_j (2 |m_j|² + c_j) c_j, with means m and error powers c.
+        Linearising the quantile in |m_j|² and c_j gives an MMSE filter that nulls harder. At
+        `steepness` 0 it takes the other sources' errors as noise.
+        """
+        leak = self.leak(u)
+        on_means = 1 + steepness[:, None] * leak.errors
+        on_errors = on_means + steepness[:, None] * np.abs(leak.mean) ** 2
+        on_means[:, stream] = on_errors[:, stream] = 0
+        return _filter(self._covariance(on_means, on_errors), self.mean[..., stream], u)
+
+    def _covariance(self, on_means: np.ndarray, on_errors: np.ndarray) -> np.ndarray:
+        """Return the noise plus the weighted covariances of each source's mean and error."""
+        white = self.white + np.einsum("nii->ni", self.shared).real
+        level = self.noise + (on_errors * white).sum(-1)
+        return (
+            (self.mean * on_means[:, None]) @ _adjoint(self.mean)
+            + (self.swing * on_errors[:, None]) @ _adjoint(self.swing)
+            + (on_errors * self.reflected).sum(-1)[:, None, None] * self.ris
+            + level[:, None, None] * np.eye(self.ris.shape[1])
+        )
+
+
+def _filter(covariance: np.ndarray, wanted: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """Return covariance⁻¹ wanted at unit norm, or `fallback` for a silent stream."""
+    size = np.einsum("nii->n", covariance).real[:, None, None]
+    loaded = covariance / size + 1e-14 * np.eye(covariance.shape[1])  # never singular
+    u = np.linalg.solve(loaded, wanted[..., None])[..., 0]
+    length = np.sqrt(_squared_norm(u))[:, None]
+    return np.where((length > 1e-140) & (length < np.inf), u / length, fallback)
+
+
+def _orthogonal_beams(W: np.ndarray) -> np.ndarray:
+    """Return orthogonal beams (n, Nt, B) with the same W W^H, which is all that an SINR sees.
+
+    The errors on H_s and G_t reach orthogonal beams independently.
+    """
+    used = W[..., W.any((0, 1))]
+    return used @ np.linalg.eigh(_adjoint(used) @ used)[1]
+
+
+def receive(problem: Problem, design: Designs) -> Reception:
+    """Return the reception of the designs, with the problem's channels as the estimates."""
+    p, w, root = problem, _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
+    variance = {name: v[:, 0] for name, v in error_variances(p.variables, len(w)).items()}
+    h_T, h_R, h_RT, rcs = (
+        np.concatenate([target[..., None], others], -1)
+        for target, others in zip(
+            (p.h_T, p.h_R, p.h_RT, p.rcs),
+            (p.scatter_T, p.scatter_R, p.scatter_RIS, p.scatter_rcs),
+            strict=True,
+        )
+    )
+    reflect, probing = _adjoint(p.G_r) * design.phi[:, None], _squared_norm(w, 1)
+    outward = _adjoint(h_T) + (h_RT.swapaxes(1, 2) * design.phi[:, None]) @ p.G_t
+    lit = np.sqrt(rcs * _squared_norm(outward @ w))[:, None]
+    incident = np.concatenate([p.h_RU * root, h_RT * lit, p.G_t @ w], -1)
+    direct = np.concatenate([p.h_BU * root, h_R * lit, _adjoint(p.H_s) @ w], -1)
+    at_bs, at_ris = (
+        np.concatenate([variance[user] * design.q, 0 * rcs, variance[si] * probing], -1)
+        for user, si in (("h_BU", "H_s"), ("h_RU", "G_t"))
+    )
+    unsure = rcs * variance["G_t"] * _squared_norm(h_RT, 1) * probing.sum(-1, keepdims=True)
+    swing = (h_R + reflect @ h_RT) * np.sqrt(unsure)[:, None]
+    return Reception(
+        mean=direct + reflect @ incident,
+        white=at_bs + at_ris * p.sizes.M * variance["G_r"],
+        reflected=at_ris,
+        shared=variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj()),
+        ris=_adjoint(p.G_r) @ p.G_r,
+        swing=np.pad(swing, [(0, 0), (0, 0), (p.sizes.K, w.shape[2])]),
+        noise=p.noise_power,
+        users=p.sizes.K,
+    )

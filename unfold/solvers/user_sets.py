@@ -1,0 +1,252 @@
+"""Which starts an instance opens: whom to serve, how many, and in how many rounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.runtime.algebra import absorb, energy, inner, inners, power, solve, start_factor, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Dimensions
+from unfold.system.scaling import Instance, need
+
+UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
+FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
+LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
+ECHO_LOUDNESS = 20.0  # over its floor, since a user near an echo also raises the probing power
+# A start that has the symmetry of its channels, such as being real, keeps it and ends in a saddle.
+# So with `break_symmetry` even round 0 turns each antenna's aim a little, and shakes the beam.
+BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_TWIST = 0.8, 0.1, 0.35
+_ANGLES = 2.4 * np.outer(range(32), np.arange(1, 65) ** 2)  # near the golden angle: none repeats
+TWISTS = np.exp(1j * np.vstack([_FIRST_TWIST * np.sin(_ANGLES[1]), _ANGLES[1:]]))  # round, antenna
+UNSEEN_WINDOW = 4.0  # a floor at a quarter of its bound then opens every set
+FAINT = 1e-9  # gives a direction to a link that is 0
+
+
+DIRECT, BESIDE_ECHOES, REFLECTED, _EXPECTED = range(4)  # the matrices in `gram`
+
+
+@borrowed
+class Ranking(NamedTuple):
+    """The users' Gram matrices (4, K, K), sets of users, and the chosen starts; then working space.
+
+    `members` (sizes+1, width, K) marks sets by their size, and `scores` estimates their rates.
+    A start has the users that it `served` (K), and a number in `rounds`. `links` (K, Nr) are the
+    users' direct links, and `whitened` those times the inverse covariance of noise and echoes.
+    """
+
+    gram: np.ndarray
+    members: np.ndarray
+    scores: np.ndarray
+    served: np.ndarray
+    rounds: np.ndarray
+    keys: np.ndarray
+    factors: np.ndarray
+    offers: np.ndarray
+    links: np.ndarray
+    whitened: np.ndarray
+    whitener: np.ndarray
+
+
+def blank_ranking(dimensions: Dimensions, most: int, width: int | None = None) -> Ranking:
+    """Return room for `most` starts, which are chosen among `width` sets of each size."""
+    K, Nr, sizes, width = (
+        dimensions.K,
+        dimensions.Nr,
+        min(dimensions.K, dimensions.Nr),
+        width or max(most // 2, 4),
+    )
+    return Ranking(
+        np.empty((4, K, K), complex),
+        np.zeros((sizes + 1, width, K), bool),
+        np.empty((sizes + 1, width)),
+        np.empty((most, K), bool),
+        np.empty(most, np.int64),
+        np.zeros((sizes + 1, width), np.int64),
+        np.empty((2, width, sizes, K), complex),
+        np.empty((3, width, K)),
+        np.empty((K, Nr), complex),
+        np.empty((K, Nr), complex),
+        np.empty((Nr + 1, Nr), complex),
+    )
+
+
+@compiled
+def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
+    """Fill the users' Gram matrices: direct, beside the echoes, and by the RIS.
+
+    Each echo arrives at `loudness` times its floor.
+    """
+    K, links, whitened, gram = len(s.weights), ranking.links, ranking.whitened, ranking.gram
+    start_factor(ranking.whitener, 1.0)
+    for echo in range(len(s.h_R)):
+        absorb(ranking.whitener, s.h_R[echo], loudness * s.floors[K + echo])
+    for i in range(K):
+        for r in range(len(s.direct)):
+            links[i, r] = s.direct[r, i]
+        solve(ranking.whitener, links[i], whitened[i])
+        for j in range(i + 1):
+            gram[DIRECT, j, i] = inner(links[j], links[i])
+            gram[BESIDE_ECHOES, j, i] = inner(links[j], whitened[i])
+            for kind in range(REFLECTED):
+                gram[kind, i, j] = gram[kind, j, i].conjugate()
+    inners(s.incident[:K], s.incident[:K], gram[REFLECTED])
+
+
+@leaf
+def _power_level(s: Instance, k: int, size: int) -> float:
+    """Return a user's power in its budget, if so many users get equal parts of the shared one."""
+    return 1 / max(s.budget_shares[k] * size, 1.0)
+
+
+@leaf
+def _expect(s: Instance, gram: np.ndarray, gain: float, size: int) -> None:
+    """Fill I + the users' Gram matrix beside the echoes, with a share of the RIS's gain.
+
+    `size` users share the budget. The surface can serve users apart unless their links to it are
+    alike.
+    """
+    for i in range(gram.shape[1]):
+        for j in range(gram.shape[1]):
+            both = gram[REFLECTED, i, i].real * gram[REFLECTED, j, j].real
+            alike = power(gram[REFLECTED, i, j]) / (both + 1e-300)
+            reflected = times(gram[REFLECTED, i, j], alike * gain)
+            level = np.sqrt(_power_level(s, i, size) * _power_level(s, j, size))
+            gram[_EXPECTED, i, j] = (i == j) + times(gram[BESIDE_ECHOES, i, j] + reflected, level)
+
+
+@leaf
+def _with_more_power(s: Instance, members: np.ndarray, score: float, size: int, most: int) -> float:
+    """Return a set's score when its users alone share the budget, from that when `most` do."""
+    mean = score / size
+    for k in range(len(members)):
+        rise = _power_level(s, k, size) / _power_level(s, k, most)
+        if members[k] and rise > 1 and mean > 0:
+            score += s.weights[k] * np.log(rise + (1 - rise) * np.exp(-mean))
+    return score
+
+
+@leaf
+def _user_key(k: int) -> int:
+    """Return 64 scrambled bits; their XOR over a set identifies it."""
+    key = (k + 1) * 6364136223846793005
+    return (key ^ (key >> 29)) * 2862933555777941757
+
+
+@compiled
+def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, width: int) -> None:
+    """Fill the `width` most promising sets of up to `sizes` users, best first in each size.
+
+    Scores are in nats, and −inf where there are fewer sets.
+    A beam search adds one user at a time, at a cost
+    of O(width · sizes · K · (sizes + width)). A user adds about ln(residual²/gain): its own
+    zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky factor
+    kept with each set.
+    """
+    _expect(instance, ranking.gram, share * instance.reflect.shape[1], sizes)
+    K, weights = len(instance.weights), instance.weights
+    expected, members = ranking.gram[_EXPECTED], ranking.members
+    scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
+    offers, residuals, log_gains = ranking.offers[0], ranking.offers[1], ranking.offers[2, 0]
+    for level in range(sizes + 1):
+        for place in range(scores.shape[1]):
+            scores[level, place] = -np.inf
+    for k in range(K):
+        log_gains[k] = np.log(expected[k, k].real)
+    count, scores[0, 0] = 1, 0.0
+    for level in range(sizes):
+        old, new = level % 2, 1 - level % 2
+        for s in range(count):
+            for k in range(K):
+                offers[s, k] = -np.inf
+                if members[level, s, k]:
+                    continue
+                residual = expected[k, k].real
+                for done in range(level):
+                    residual -= power(factor[old, s, done, k])
+                residuals[s, k] = residual = max(residual, 1.0)
+                gain = (weights[k] + 1) * np.log(residual) - log_gains[k]
+                offers[s, k] = scores[level, s] + (gain if abs(gain) < np.inf else 0.0)
+        kept = 0
+        while kept < width:
+            s, k, score = 0, 0, -np.inf
+            for parent in range(count):
+                for user in range(K):
+                    if offers[parent, user] > score:
+                        s, k, score = parent, user, offers[parent, user]
+            if score == -np.inf:
+                break
+            offers[s, k], key, seen = -np.inf, keys[level, s] ^ _user_key(k), False
+            for other in range(kept):
+                seen = seen or keys[level + 1, other] == key
+            if seen:
+                continue
+            scores[level + 1, kept], keys[level + 1, kept] = score, key
+            for j in range(K):
+                members[level + 1, kept, j] = members[level, s, j] | (j == k)
+            shrink = 1 / np.sqrt(residuals[s, k])
+            for j in range(K if level + 1 < sizes else 0):
+                value = expected[j, k]
+                for done in range(level):
+                    factor[new, kept, done, j] = factor[old, s, done, j]
+                    value -= factor[old, s, done, j] * factor[old, s, done, k].conjugate()
+                factor[new, kept, level, j] = times(value, shrink)
+            kept += 1
+        count = kept
+
+
+@compiled
+def servable_users(s: Instance) -> int:
+    """Return how many users fit: Nr antennas separate Nr streams, and each target takes one."""
+    K, free = len(s.weights), len(s.direct)
+    for j in range(K, len(s.floors)):
+        free -= s.floors[j] > 0
+    return max(1, min(K, free))
+
+
+@compiled
+def choose_starts(s: Instance, ranking: Ranking, start_settings: np.ndarray) -> int:
+    """Fill `served` and `rounds` from the `grams`, the best start first; return their number.
+
+    `start_settings` holds window, round_cost, ris_share and overload_cost. A set's handicap is its
+    estimate's relative gap to the best, over `window`; each further round on a set adds
+    `round_cost`. Starts below a handicap of 1 open. A set with more users than seats loses
+    `overload_cost` nats.
+
+    The estimates cannot see what it costs to null users beside an echo that passes the surface.
+    So the window widens with that part of the echo, times the share of the budget that it needs.
+    """
+    window, round_cost, share, overload = (
+        start_settings[0],
+        start_settings[1],
+        start_settings[2],
+        start_settings[3],
+    )
+    for echo in range(len(s.inward)):
+        window += UNSEEN_WINDOW * need(s, echo) * (1 - energy(s.h_R[echo]))
+    scores, taken, fit, top = ranking.scores, ranking.keys, servable_users(s), -np.inf
+    sizes, width, shared = len(scores) - 1, scores.shape[1], False
+    for part in s.budget_shares:
+        shared = shared or part > 0
+    ranked_sets(s, ranking, share / fit, sizes, width)
+    for size in range(1, sizes + 1):
+        for place in range(width):
+            members, score = ranking.members[size, place], scores[size, place]
+            score = _with_more_power(s, members, score, size, sizes) if shared else score
+            scores[size, place] = score - overload * (size > fit)
+            top, taken[size, place] = max(top, scores[size, place]), 0
+    unit = window * (abs(top) + 1)
+    for count in range(len(ranking.rounds)):
+        size, place, best = 1, 0, -np.inf
+        for i in range(1, sizes + 1):
+            for j in range(width):
+                if scores[i, j] > best:
+                    size, place, best = i, j, scores[i, j]
+        if count and not top - best < unit:
+            return count
+        for k in range(len(s.weights)):
+            ranking.served[count, k] = ranking.members[size, place, k]
+        ranking.rounds[count] = taken[size, place]
+        taken[size, place] += 1
+        scores[size, place] -= round_cost * unit
+    return len(ranking.rounds)

@@ -1,1 +1,0 @@
-"""Named arrays on disk: atomic writes and a reader for each format."""

@@ -1,0 +1,17 @@
+"""The name of a stored result that comes from a model."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any
+
+from unfold.nn.model import Model
+from unfold.runtime.hashes import library_versions, source_digest
+
+
+def result_key(module: str, settings: Any, model: Model) -> str:
+    """Return a hash of the settings, the model, and all the code of `module` and the layer."""
+    code = source_digest(module, model.architecture.layer.rpartition(".")[0]), library_versions()
+    described = [settings, asdict(model.architecture), list(model.weights), code]
+    weights = b"".join(array.tobytes() for array in model.weights.values())
+    return hashlib.sha256(json.dumps(described).encode() + weights).hexdigest()[:32]

@@ -1,0 +1,137 @@
+"""The float64 check through which every design leaves, and its return to SI units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.io.schema import Variables
+from unfold.runtime.algebra import energy, power, times
+from unfold.runtime.borrowed import borrowed
+from unfold.runtime.jit import compiled, leaf
+from unfold.system.problem import Dimensions
+from unfold.system.scaling import Instance, at, project, spent, user_budget
+from unfold.system.sinr import (
+    Candidate,
+    compute_sinrs,
+    signatures,
+)
+
+TOLERANCE = 5e-7  # half of the promised 1e-6, so that any other float64 check agrees
+SNAPSHOT_ROWS, SNAPSHOT_WIDTH = 3, 8  # of `Designs.sketch`, beside a row per user
+
+# Bits of a design's `faults`; 0 is feasible.
+RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b for b in range(7))
+
+
+@borrowed
+class Designs(NamedTuple):
+    """The arrays of n designs, in SI units, for S streams: the users, then R reflectors.
+
+    `filters` is (n, S, Nr), `echo_sinrs` (n, R), and `misses` (n, S) has each stream's own faults.
+    The method itself fills `iterations` and `converged`. A network adds its `work`, and for a warm
+    start its `duals` (n, S) and the `snapshot` of the instance on which it last tried all starts.
+    """
+
+    phi: np.ndarray
+    W: np.ndarray
+    q: np.ndarray
+    filters: np.ndarray
+    rates: np.ndarray
+    sum_rate: np.ndarray
+    echo_sinrs: np.ndarray
+    faults: np.ndarray
+    misses: np.ndarray
+    iterations: np.ndarray
+    converged: np.ndarray
+    work: np.ndarray
+    duals: np.ndarray
+    snapshot: np.ndarray
+
+    def take(self, rows: int | np.ndarray) -> "Designs":
+        """Return copies of some designs, or for an int a view of one without the first axis."""
+        return Designs._make(array[rows] for array in self)
+
+    def put(self, rows: int | np.ndarray | range, designs: "Designs") -> None:
+        """Replace some designs."""
+        for array, values in zip(self, designs, strict=True):
+            array[rows] = values
+
+    def with_statistics_of(self, other: "Designs") -> "Designs":
+        """Return these designs with what the method of the others has filled in."""
+        names = ("iterations", "converged", "work", "duals", "snapshot")
+        return self._replace(**{name: getattr(other, name) for name in names})
+
+
+def allocate(n: int, dimensions: Dimensions) -> Designs:
+    """Return arrays for `record` to fill."""
+    (M, K, Nt, Nr, R, _), empty, zeros = dimensions, np.empty, np.zeros
+    return Designs(
+        empty((n, M), complex),
+        empty((n, Nt, Nt), complex),
+        empty((n, K)),
+        empty((n, K + R, Nr), complex),
+        empty((n, K)),
+        empty(n),
+        empty((n, R)),
+        zeros(n, np.int64),
+        zeros((n, K + R), np.int64),
+        zeros(n, np.int64),
+        zeros(n, bool),
+        zeros(n, np.int64),
+        zeros((n, K + R)),
+        zeros((n, K + SNAPSHOT_ROWS, SNAPSHOT_WIDTH), np.complex64),
+    )
+
+
+@leaf
+def _phases_hold(d: Candidate, bits: int) -> bool:
+    phi, nearest, broken = d.phi, d.turned[0], 0
+    for m in range(len(phi)):
+        nearest[m] = phi[m]
+        broken += abs(power(phi[m]) - 1) > TOLERANCE
+    if bits:
+        project(nearest, bits)
+        for m in range(len(phi)):
+            broken += power(phi[m] - nearest[m]) > TOLERANCE**2
+    return broken == 0
+
+
+@compiled
+def record(p: Variables, index: int, s: Instance, d: Candidate, out: Designs) -> None:
+    """Score a draft, whose channels are filled, against every constraint; store it as `index`.
+
+    A design that is not finite is stored as silence.
+    """
+    K, (S, Nr), (beams, Nt), x = len(s.weights), d.U.shape, d.W.shape, d.x
+    signatures(d)
+    compute_sinrs(d)
+    total = energy(d.phi) + energy(d.W) + energy(d.U)
+    for j in range(S):
+        total += d.sinr[j] + x[min(j, K)]
+    finite = abs(total) < np.inf
+
+    faults, sum_rate = 0 if finite else NOT_FINITE, 0.0
+    faults |= BUDGET * (max(x[K] * energy(d.W), spent(s, x)) > 1 + TOLERANCE)
+    faults |= 0 if _phases_hold(d, s.phase_bits[0]) else PHASES
+    for j in range(S):
+        floor, sinr = s.floors[j] * (1 - TOLERANCE), d.sinr[j] if finite else 0.0
+        misses = (MIN_RATE if j < K else RADAR_FLOOR) * (d.sinr[j] < floor)
+        if j < K:
+            misses |= BUDGET * (x[j] < 0 or x[j] > 1 + TOLERANCE)
+            out.q[index, j] = x[j] * user_budget(p, index, j) if finite else 0.0
+            out.rates[index, j] = rate = np.log1p(sinr) / np.log(2.0)
+            sum_rate += p.weights[at(p.weights, index), j] * rate
+        else:
+            misses |= UNREACHABLE * (floor > s.bounds[j - K])
+            out.echo_sinrs[index, j - K] = sinr
+        out.misses[index, j], faults = misses, faults | misses
+        for r in range(Nr):
+            out.filters[index, j, r] = d.U[j, r] if finite else 0j
+
+    phi, amplitude = out.phi[index], np.sqrt(x[K] * p.P_BS[at(p.P_BS, index)])
+    for m in range(len(phi)):
+        phi[m] = d.phi[m] if finite else 1 + 0j
+    for t in range(Nt):
+        for b in range(Nt):
+            out.W[index, t, b] = times(d.W[b, t], amplitude) if finite and b < beams else 0j
+    out.sum_rate[index], out.faults[index] = 0.0 if faults else sum_rate, faults

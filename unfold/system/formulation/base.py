@@ -1,0 +1,67 @@
+"""The class that a user fills in to state a problem."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from unfold.errors import require
+from unfold.system.formulation.problem import FormulationProblem, arrays_of
+from unfold.system.formulation.sets import Set
+from unfold.system.instances import Instances
+
+
+class Formulation:
+    """A problem stated for one instance, in SI units. docs/formulations.md walks through one.
+
+    `axes` names each array of the data and its axes, as in {"H": "K N", "P": ""}. `defaults` has
+    values for those that may be left out. Both methods get the data as attributes of `data`, in
+    double precision. They must not draw random numbers.
+    """
+
+    axes: ClassVar[Mapping[str, str]] = {}
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    label = "Objective"  # in tables and figures, with its unit
+
+    def variables(self, data: Any) -> dict[str, Set]:
+        """Return each variable's set: `Phases`, `Ball`, `Interval` or `Unitary`."""
+        raise NotImplementedError("a Formulation needs the method variables(self, data)")
+
+    def evaluate(self, data: Any, *arguments: Any, **variables: Any) -> Any:
+        """Return `maximize` or `minimize` of the objective, with the constraints by name."""
+        raise NotImplementedError("a Formulation needs the method evaluate(self, data, ...)")
+
+    def problem(self, channels: Instances | None = None, /, **arrays: Any) -> FormulationProblem:
+        """Return instances. An array with one more axis than `axes` says has an entry for each.
+
+        A `Problem` gives the arrays that have its names, and those of the reciprocal downlink:
+        H_d, H_r, G and P. A `Downlink` gives its own, with P_BS as P too.
+        """
+        require(
+            channels is None or isinstance(channels, Instances),
+            f"problem() got {type(channels).__name__}; expected arrays by name, or a Problem",
+        )
+        taken = {} if channels is None else arrays_of(channels, self)
+        return FormulationProblem(self, {**self.defaults, **taken, **arrays})
+
+    def draw(
+        self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, Any]:
+        """Return the arrays of a batch of a scenario. Override this to draw data of your own."""
+        return arrays_of(scenario.draw(count, seed, split, batch), self)
+
+    def source(self, scenario: Any, **arrays: Any) -> "FormulationSource":
+        """Return the scenario as a source of this formulation's instances, with some arrays set."""
+        return FormulationSource(self, scenario, arrays)
+
+
+class FormulationSource:
+    """A formulation's instances from a scenario; see `Source`."""
+
+    def __init__(self, formulation: Formulation, scenario: Any, arrays: dict[str, Any]) -> None:
+        self.formulation, self.scenario, self.arrays = formulation, scenario, arrays
+
+    def draw(
+        self, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> FormulationProblem:
+        """Return `count` instances."""
+        drawn = self.formulation.draw(self.scenario, count, seed, split, batch)
+        return self.formulation.problem(**drawn | self.arrays)

@@ -1,0 +1,186 @@
+"""Designs for a formulation, and the float64 check through which every one of them leaves."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.errors import require
+from unfold.io.formats.containers import write_arrays
+from unfold.system.formulation.batch import TOLERANCE, Batch, Tensors
+from unfold.system.formulation.problem import FormulationProblem
+
+
+@dataclass(frozen=True, repr=False)
+class FormulationSolution:
+    """Checked designs, as NumPy arrays with a first axis of n.
+
+    `variables` and `constraints` hold the design and each constraint's value by name. A design that
+    is not `feasible` has a `reason` other than ok, and the worst `objective` that there is, −inf or
+    +inf, so that no mean looks better for it; `attained` is the objective as computed. `shortfall`
+    is its largest miss relative to the bound. `iterations` counts its layers, and `work` those of
+    all its branches.
+    """
+
+    variables: dict[str, np.ndarray]
+    constraints: dict[str, np.ndarray]
+    attained: np.ndarray
+    maximizes: np.ndarray
+    shortfall: np.ndarray
+    reason: np.ndarray
+    iterations: np.ndarray
+    work: np.ndarray
+    converged: np.ndarray
+
+    @property
+    def feasible(self) -> np.ndarray:
+        """Whether each design lies in its sets and meets every constraint, to 1e-6 relative."""
+        return self.shortfall <= TOLERANCE
+
+    @property
+    def objective(self) -> np.ndarray:
+        """The objective of each feasible design, and else the worst infinity."""
+        return np.where(self.feasible, self.attained, np.where(self.maximizes, -np.inf, np.inf))
+
+    def __len__(self) -> int:
+        return len(self.attained)
+
+    def __getitem__(self, rows: Any) -> "FormulationSolution":
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        return _combined([self], lambda parts: parts[0][chosen])
+
+    def __repr__(self) -> str:
+        mean = f", mean objective {self.objective.mean():.6g}" if len(self) else ""
+        return f"FormulationSolution(n={len(self)}, feasible={self.feasible.sum()}{mean})"
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return all that a file holds. Variables start with x_, and constraints with g_."""
+        named = {f"x_{name}": x for name, x in self.variables.items()}
+        named |= {f"g_{name}": x for name, x in self.constraints.items()}
+        names = [*(field.name for field in fields(self)[2:]), "objective", "feasible"]
+        return named | {name: getattr(self, name) for name in names}
+
+    def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
+        """Write a `.npz` or `.mat` file, which `load_solution` reads."""
+        ranks = {
+            f"axes_of_{k}": np.array(x.ndim - 1) for k, x in self.arrays().items() if k[1] == "_"
+        }
+        write_arrays(path, self.arrays() | ranks, mat_version)
+
+
+def _combined(parts: Sequence[FormulationSolution], combine: Any) -> FormulationSolution:
+    def merged(values: list[Any]) -> Any:
+        if isinstance(values[0], dict):
+            return {name: combine([x[name] for x in values]) for name in values[0]}
+        return combine(values)
+
+    names = (field.name for field in fields(FormulationSolution))
+    return FormulationSolution(*(merged([getattr(x, name) for x in parts]) for name in names))
+
+
+def joined(parts: Sequence[FormulationSolution]) -> FormulationSolution:
+    """Return the designs of several solutions, one after another."""
+    return _combined(parts, np.concatenate)
+
+
+def as_tensors(batch: Batch, variables: Mapping[str, Any], owner: str) -> Tensors:
+    """Return someone's designs with a row per instance, once their names and shapes fit."""
+    require(
+        set(variables) == set(batch.sets),
+        f"{owner} has the variables {', '.join(variables)}; expected {', '.join(batch.sets)}",
+    )
+    tensors = {}
+    for name, one in batch.sets.items():
+        x = variables[name]
+        x = x.detach() if isinstance(x, Tensor) else torch.tensor(np.array(x))
+        require(
+            x.shape in (one.shape, (len(batch), *one.shape))
+            and (one.is_complex or not x.is_complex()),
+            f"{name} of {owner} is {x.dtype} of shape {tuple(x.shape)}; expected "
+            f"{'complex' if one.is_complex else 'real'} values of shape {(len(batch), *one.shape)}",
+        )
+        dtype = torch.complex128 if one.is_complex else torch.float64
+        tensors[name] = x.to(batch.device, dtype).expand(len(batch), *one.shape)
+    return tensors
+
+
+@torch.no_grad()
+def check(batch: Batch, variables: Tensors, **counts: Tensor) -> FormulationSolution:
+    """Return designs with their verdicts. `counts` are iterations, work and converged."""
+    n, found = len(batch), batch.evaluate(variables)
+    sizes = [math.prod(shape) for _, shape in batch.constraints.values()]
+    parts = (
+        x.split(sizes, 1) if sizes else () for x in (found.values, found.bounds, found.excess())
+    )
+    misses = {"the objective is not finite": torch.where(found.objective.isfinite(), 0, torch.inf)}
+    for name, one in batch.sets.items():
+        excess = one.excess(variables[name], batch.limits[name]).reshape(n, -1)
+        finite = variables[name].reshape(n, -1).isfinite().all(1)
+        misses[f"{name} is outside its set"] = torch.where(finite, excess.amax(1), torch.inf)
+    constraints, gaps = {}, {}
+    for (name, (sign, shape)), value, bound, excess in zip(
+        batch.constraints.items(), *parts, strict=True
+    ):
+        constraints[name] = (sign * value).reshape(n, *shape).numpy(force=True)
+        if excess.numel():
+            misses[name], at = excess.max(1)
+            gaps[name] = [(sign * x.gather(1, at[:, None])[:, 0]).tolist() for x in (value, bound)]
+    shortfall, worst = torch.stack([x.double() for x in misses.values()]).max(0)
+    names, reasons = list(misses), ["ok"] * n
+    for row in (shortfall > TOLERANCE).nonzero()[:, 0].tolist():
+        name = reasons[row] = names[worst[row]]
+        if name in gaps:
+            value, bound = (x[row] for x in gaps[name])
+            reasons[row] = (
+                f"{name} is {value:.6g} and misses its bound {bound:.6g} by "
+                f"{abs(value - bound):.3g}"
+            )
+    none = torch.zeros(n, dtype=torch.long)
+    told = {"iterations": none, "work": none, "converged": none == 0} | counts
+    return FormulationSolution(
+        {name: x.numpy(force=True).copy() for name, x in variables.items()},
+        constraints,
+        (batch.sign * found.objective).numpy(force=True),
+        np.full(n, batch.sign > 0),
+        shortfall.numpy(force=True),
+        np.array(reasons),
+        **{name: x.numpy(force=True) for name, x in told.items()},
+    )
+
+
+def scored(
+    problem: FormulationProblem, variables: Mapping[str, Any], owner: str, **counts: Any
+) -> FormulationSolution:
+    """Return anyone's designs with their verdicts. Nothing is repaired."""
+    batch, n = Batch(problem), len(problem)
+    for name, count in counts.items():
+        require(
+            np.shape(count) in ((), (n,)), f"{name} has shape {np.shape(count)}; expected ({n},)"
+        )
+    told = {name: torch.tensor(np.full(n, count)) for name, count in counts.items()}
+    return check(batch, as_tensors(batch, variables, owner), **told)
+
+
+def rechecked(problem: FormulationProblem, solution: Any, owner: str) -> FormulationSolution:
+    """Return someone's solution with our own verdicts."""
+    require(
+        isinstance(solution, FormulationSolution),
+        f"{owner} is {type(solution).__name__}; expected what unfold.score(problem, ...) returns",
+    )
+    counts = {name: getattr(solution, name) for name in ("iterations", "work", "converged")}
+    return scored(problem, solution.variables, owner, **counts)
+
+
+def shares(ours: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """Return the smaller magnitude over the larger of two objectives, and 0 if their signs differ.
+
+    An infeasible design has 0.
+    """
+    with np.errstate(all="ignore"):
+        ratios = np.minimum(ours / best, best / ours)
+    return np.where(np.isfinite(ours), np.where(ours == best, 1, np.nan_to_num(ratios).clip(0)), 0)

@@ -1,0 +1,1 @@
+"""The system model as differentiable tensor functions."""

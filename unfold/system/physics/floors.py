@@ -1,0 +1,100 @@
+"""What the SINR floors ask of a design: the least probing power, and the floors' multipliers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfold.system.physics import streams as physics
+from unfold.system.physics.limits import LEAST_RESPONSE, LOWEST_POWER, TINY
+from unfold.system.physics.links import Links, apply
+from unfold.system.physics.streams import Point, Streams
+
+# Shares of the rate that the final repair is taken to cost, per unit of ln(floor / SINR).
+_UNMET_COST, _SHORTFALL_COST = 0.8, 0.15
+
+
+class Iterate(NamedTuple):
+    """A design with its receivers.
+
+    `rate` is in nats, `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are
+    ∂ ln ω_j / ∂ x_i. `needs` (K+1) are the ln of the powers, in budgets, that the floors ask for.
+    """
+
+    point: Point
+    streams: Streams
+    rate: Tensor
+    shortfalls: Tensor
+    power_slopes: Tensor
+    needs: Tensor
+
+    @property
+    def unmet(self) -> Tensor:
+        """The sum of the ln of the factors by which those powers pass their budgets."""
+        return self.needs.relu().sum(-1)
+
+    @property
+    def merit(self) -> Tensor:
+        """The rate in nats that is expected after the final repair."""
+        return self.rate * (-repair_cost(self.unmet, self.shortfalls)).exp()
+
+
+def repair_cost(unmet: Tensor, shortfalls: Tensor) -> Tensor:
+    """Return the ln of the factor by which mending missed floors is taken to lower the rate."""
+    return _UNMET_COST * unmet + _SHORTFALL_COST * shortfalls.relu().sum(-1)
+
+
+def probing_rises(streams: Streams, shortfalls: Tensor, power_slopes: Tensor) -> Tensor:
+    """Return Newton's step in ln p that puts each echo on its floor, shape (R)."""
+    K = power_slopes.shape[-1] - 1
+    responses = power_slopes[:, K:, K] / (1 - streams.errors[:, K:])  # ∂ ln SINR / ∂ ln p
+    return shortfalls[:, K:] / responses.clamp_min(LEAST_RESPONSE)
+
+
+def assess(links: Links, point: Point) -> Iterate:
+    """Return a design with its MMSE receivers, its rate and what its floors need."""
+    streams, K = physics.receive(links, point), links.weights.shape[-1]
+    shortfalls, slopes = physics.shortfalls(links, streams), physics.power_slopes(links, streams)
+    rise = probing_rises(streams, shortfalls, slopes).amax(-1, keepdim=True)
+    needs = point.x + torch.cat([shortfalls[:, :K], rise], 1)
+    return Iterate(point, streams, physics.weighted_rate(links, streams), shortfalls, slopes, needs)
+
+
+def on_radar_floor(links: Links, point: Point) -> Iterate:
+    """Return the design at the least probing power, within its budget, that the targets need."""
+    least = assess(links, point).needs[:, -1:].clamp(LOWEST_POWER, 0)
+    return assess(links, point._replace(x=torch.cat([point.x[:, :-1], least], 1)))
+
+
+def gains_and_harms(now: Iterate, c: Tensor) -> tuple[Tensor, Tensor]:
+    """Return what each stream gains from its own power (S), and what each power costs (K+1).
+
+    The gain is ∂ ln ω_j / ∂x, and the harm −Σ c_j ∂ ln ω_j / ∂x over the other streams. The
+    probing power's own streams are the echoes.
+    """
+    slopes = now.power_slopes
+    senders = torch.arange(slopes.shape[1], device=c.device).clamp_max(slopes.shape[2] - 1)
+    own = senders[:, None] == torch.arange(slopes.shape[2], device=c.device)
+    return (slopes * own).sum(-1).clamp_min(1e-12), -apply((slopes * ~own).mT, c)
+
+
+def lagrangian_weights(links: Links, now: Iterate, prices: Tensor) -> Tensor:
+    """Return c (S): each stream's weight in the rate, plus the multiplier of its floor.
+
+    A stream on its floor sends more than it would like. Its multiplier follows from stationarity
+    in its power, c_j ∂ ln ω_j / ∂x = harm + price, with the `prices` (K+1) of the budgets. It fades
+    with the square of the SINR above the floor. The targets share the probing power's.
+    """
+    K, R = links.weights.shape[-1], links.h_T.shape[1]
+    c = weights = physics.stream_weights(links)
+    binding = (2 * now.shortfalls.clamp_max(0)).exp() * (links.floors > 0)
+    binding = binding / pad(
+        binding[:, K:].sum(-1, keepdim=True).expand(-1, R) + TINY, (K, 0), value=1.0
+    )
+    for _ in range(2):  # each multiplier adds to the others' harm
+        gains, harms = gains_and_harms(now, c)
+        costs = harms + prices
+        costs = torch.cat([costs, costs[:, K:].expand(-1, R - 1)], 1)
+        c = weights + binding * (costs / gains - weights).relu()
+    return c
