@@ -1,11 +1,21 @@
 """PyTorch and Lightning load in the fixtures, so that xdist's first process goes without them."""
 
 import gc
+import importlib
+import os
+import signal
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from unfold.cli import outputs
 from unfold.cli.main import main
+from unfold.runtime import hashes
+from unfold.runtime.progress import progress
+from unfold.training import cache
+
+from helpers import drawn
 
 settings.register_profile(
     "seeded",
@@ -75,3 +85,55 @@ def refused(cli):
         return text.partition("unfold: error: ")[2]
 
     return run
+
+
+@pytest.fixture
+def nothing_written():
+    yield
+    assert not any(Path().glob("out*")) and not Path("runs").exists()
+
+
+@pytest.fixture
+def as_new_process(monkeypatch):
+    """Return a function after which edits count as made before this process started."""
+    monkeypatch.syspath_prepend(os.getcwd())
+
+    def forget():
+        importlib.invalidate_caches()
+        monkeypatch.setattr(hashes, "_first_seen", {})
+
+    forget()
+    return forget
+
+
+@pytest.fixture
+def default_handlers():
+    """A test runner that was started in the background ignores SIGINT."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in before.items():
+        assert signal.signal(number, handler) == usual[number]
+
+
+@pytest.fixture
+def updates(monkeypatch):
+    """The counts by which the progress bars advance."""
+    counts = []
+
+    def noting(*arguments):
+        bar = progress(*arguments)
+        update = bar.update
+        bar.update = lambda count: (counts.extend([count] * bool(count)), update(count))
+        return bar
+
+    for module in (outputs, cache):
+        monkeypatch.setattr(module, "progress", noting)
+    return counts
+
+
+@pytest.fixture
+def saved_problem():
+    saved_problem = drawn(3, M=4, K=2)
+    saved_problem.save("a.npz")
+    return saved_problem

@@ -64,3 +64,22 @@ def assert_honest(problem, solution):
 def assert_feasible(problem, solution):
     assert solution.feasible.all(), set(solution.status)
     assert_honest(problem, solution)
+
+
+def downlink_channel(problem, phi):
+    return problem.H_d + (problem.H_r * phi[:, None]) @ problem.G
+
+
+def downlink_rates(problem, phi, W):
+    heard = np.abs(downlink_channel(problem, phi) @ W) ** 2
+    others = (heard * (1 - np.eye(heard.shape[1]))).sum(2)
+    return np.log2(1 + np.einsum("nkk->nk", heard) / (others + problem.noise_power))
+
+
+def assert_right_precoders(problem, solution):
+    rates = downlink_rates(problem, solution.phi, solution.W)
+    np.testing.assert_allclose(solution.rates, rates, rtol=1e-7, atol=1e-12)
+    np.testing.assert_allclose(solution.sum_rate, (problem.weights * rates).sum(1), rtol=1e-7)
+    assert solution.feasible.all() and (rates >= problem.min_rate * (1 - 1e-6)).all()
+    assert ((np.abs(solution.W) ** 2).sum((1, 2)) <= problem.P_BS * (1 + 1e-6)).all()
+    np.testing.assert_allclose(np.abs(solution.phi), 1)

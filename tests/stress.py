@@ -3,10 +3,11 @@
 import sys
 
 import numpy as np
-from plain import assert_honest
 from tqdm import trange
 
 import unfold
+
+from plain import assert_honest
 
 BATCH = 50
 

@@ -4,12 +4,19 @@ import itertools
 
 import h5py
 import numpy as np
+import pytest
 import scipy.io
 
+import unfold
 from unfold.io.schema import CHANNELS
 from unfold.system.problem import stored
 
+from helpers import assert_same_problem
+
 LIMITS = {"P_BS_dBm": 30, "P_U_dBm": 20, "noise_power_dBm": -90, "Gamma_r_dB": 5}
+UPLINK = ("G_r", "h_BU", "h_RU")
+RADAR_OFF = LIMITS | {"Gamma_r_dB": -np.inf}
+NO_RADAR = {"P_U_dBm": 20, "noise_power_dBm": -90, "Gamma_r": 0}
 
 
 def channels(problem):
@@ -129,3 +136,28 @@ def save_octave(path, values):
 
 
 WRITERS = [scipy.io.savemat, save_v7, save_v73]
+
+
+def save_npz(path, values):
+    with open(path, "wb") as stream:
+        np.savez(stream, **values)
+
+
+def as_npz(links, rest=LIMITS):
+    save_npz("a.npz", links | rest)
+    return "a.npz"
+
+
+def as_mat(links, rest=LIMITS):
+    save_v7("a.mat", {k: np.moveaxis(v, 0, -1) for k, v in links.items()} | rest)
+    return "a.mat"
+
+
+each_format = pytest.mark.parametrize("save", [as_npz, as_mat])
+
+
+def assert_reads(path, problem, rtol=1e-12):
+    assert_same_problem(unfold.load_problem(path), problem, rtol)
+
+
+each_writer = pytest.mark.parametrize("write", WRITERS)

@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import pytest
+import yaml
+
+import unfold
+
+from helpers import NO_TEACHER, TINY_RUN, assert_same_run, finish, start
+
+
+def test_cfg_prints_the_settings_and_runs_nothing(cli):
+    settings = yaml.safe_load(cli("train", "--cfg", "job", "scenario=huge_si", "seed=3"))
+    assert (settings["seed"], settings["scenario"]["si_dB"]) == (3, -70) and not Path(
+        "runs"
+    ).exists()
+    assert yaml.safe_load(cli("train", "-c=job", "--resolve", "-p", "trainer"))["steps"] == 300
+    assert list(yaml.safe_load(cli("solve", "--cfg", "hydra"))) == ["hydra"]
+
+
+@pytest.mark.parametrize("head", ["", "defaults: [generate, _self_]\n"])
+def test_a_user_keeps_their_own_yaml(cli, refused, head):
+    Path("my conf/scenario").mkdir(parents=True)
+    Path("my conf/scenario/lab.yaml").write_text("defaults: [paper, _self_]\nM: 3\n")
+    Path("my conf/mine.yaml").write_text(f"{head}draws: 2\nscenario: {{K: 2}}\n")
+    own = ("generate", "--config-dir", "my conf", "scenario=lab")
+    cli(*own, "--config-name=mine", "output=a.npz")
+    finish(start(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5"))
+    assert [unfold.load_problem(x).sizes[:3] for x in ("a.npz", "b.npz")] == [(2, 3, 2), (5, 3, 2)]
+    Path("typo.yaml").write_text("drawz: 2\n")
+    assert "drawz" in refused("generate", "--config-name", "typo", "output=a.npz")
+    assert "no file" in refused(*own, "--config-name", "other")
+    assert "needs a value" in refused("generate", "--config-dir")
+
+
+def test_a_hyperparameter_sweep_equals_single_runs(cli):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    job = ("train", *TINY_RUN, *NO_TEACHER)
+    cli(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.01,0.03")
+    cli(*job, "optimizer.lr=0.03", "output=single")
+    assert_same_run(next(Path("runs").glob("train-sweep-*/1")), "single")

@@ -1,0 +1,43 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from unfold.evaluation.participants import Participants
+from unfold.evaluation.settings import EvaluateSettings
+from unfold.io.settings import checked, compose
+from unfold.nn.model import load_model
+
+from plain import accepted, sinrs
+
+NOISY = "csi_nmse=1e-4"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "phase_bits=1 weights=[2,1,0.5]",
+        "min_rate=0.3",
+        "scenario.Gamma_r_dB=null",
+        NOISY,
+        f"{NOISY} phase_bits=2 weights=[2,1,0.5]",
+        f"{NOISY} min_rate=0.3 min_rate_outage=0.05",
+        f"{NOISY} scenario.Gamma_r_dB=null",
+    ],
+)
+def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options):
+    words = ["draws=3", "scenario.M=16", "scenario.K=3", "cache.threads=1", *options.split()]
+    settings = checked(EvaluateSettings, compose("evaluate", words))
+    comparison = Participants(settings, {"unfolded": load_model("unfolded")})
+    baselines = [
+        replace(c, options=c.options | {"iterations": 15}) for c in comparison.table if not c.model
+    ]
+    assert {"search", "random_ris", "no_ris"} <= {c.label for c in baselines}
+    for result in comparison.run(baselines, timed=False):
+        truth, design = comparison.truth, result.method.solve(comparison.seen, settings.cache)
+        if result.method.label == "no_ris":
+            truth = truth.replace(G_r=np.zeros_like(truth.G_r))
+        rates = (truth.weights * np.log2(1 + sinrs(truth, design)[0])).sum(1)
+        expected = rates * accepted(truth, design)
+        assert expected.mean() > 0.6 * design.sum_rate.mean() > 0, result.method.label
+        np.testing.assert_allclose(result.solution.sum_rate, expected, rtol=1e-6)

@@ -1,0 +1,24 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import unfold
+from unfold.nn.model import load_model
+
+from helpers import drawn
+from plain import assert_honest
+
+
+@pytest.mark.parametrize("device", [None, "cpu"])
+def test_further_rounds_only_add_rate_and_only_where_there_is_doubt(device):
+    model = load_model("unfolded")
+    model.architecture = replace(model.architecture, branches=4, most_layers=100, rounds=1)
+    once = replace(model, architecture=replace(model.architecture, rounds=0))
+    hard = unfold.named_scenario("iid_rayleigh", M=8, K=6, si_dB=20.0).draw(8)
+    more, plain = (unfold.solver(model=x, device=device)(hard) for x in (model, once))
+    assert_honest(hard, more)
+    assert (more.sum_rate >= plain.sum_rate).all()
+    assert more.sum_rate.mean() > 1.003 * plain.sum_rate.mean()
+    more, plain = (unfold.solver(model=x, device=device)(drawn(4)) for x in (model, once))
+    np.testing.assert_array_equal(more.designs.work, plain.designs.work)

@@ -1,0 +1,54 @@
+import _thread
+import threading
+
+import numpy as np
+import pytest
+
+import unfold
+from unfold.nn.kernel import solver as kernel
+from unfold.runtime import threads as pools
+from unfold.solvers.exact import algorithm2 as exact
+from unfold.solvers.search import descent
+
+from helpers import drawn
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("method", ["unfolded", "search", "exact"])
+@pytest.mark.usefixtures("default_handlers")
+def test_ctrl_c_stops_every_thread_within_its_instance(monkeypatch, method, threads):
+    problem, solve = drawn(20, M=8), unfold.solver(method, threads=threads)
+    unfold.solver()(problem[0])
+    callers, first = [], threading.Lock()
+
+    def interrupted(step):
+        def run(*arguments):
+            callers.append(threading.get_ident())
+            if first.acquire(blocking=False):
+                _thread.interrupt_main()
+            if threads > 1:
+                assert pools._worker.abandoned.wait(60)
+            return step(*arguments)
+
+        return run
+
+    monkeypatch.setattr(kernel, "_WORK_PER_CALL", 0)
+    monkeypatch.setattr(kernel, "_kernel", [interrupted(*kernel._kernel)])
+    monkeypatch.setattr(descent, "minimise", interrupted(descent.minimise))
+    monkeypatch.setattr(exact.Exact, "_iterate", interrupted(exact.Exact._iterate))
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem)
+    assert 0 < len(callers) == len(set(callers)) <= threads
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("unfolded", {}), ("search", {"starts": 1}), ("exact", {"iterations": 1})],
+)
+def test_threads_may_be_a_numpy_integer(method, options):
+    problem = drawn(9, M=2)
+    one, two = (unfold.solver(method, threads=x, **options)(problem) for x in (1, np.int32(2)))
+    np.testing.assert_array_equal(one.phi, two.phi)
+    for threads in (np.int64(0), 1.5):
+        with pytest.raises(unfold.InputError, match="threads is"):
+            unfold.solver(method, threads=threads, **options)(problem)

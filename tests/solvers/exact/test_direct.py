@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from unfold.data.drawing import complex_normal
+from unfold.solvers.exact import surrogate
+from unfold.solvers.exact.cones import ConeSolver
+from unfold.solvers.exact.direct import DirectSolver
+
+from helpers import squared
+
+
+def test_direct_and_cvxpy_optima_agree(state):
+    point, solvers = state[1], (DirectSolver(), ConeSolver())
+    beam = surrogate.beam_problem(*state)
+    ours, theirs = (squared(beam.F @ s.beam(beam, point.W.conj() @ beam.t)) for s in solvers)
+    assert ours == pytest.approx(theirs, rel=1e-5)
+
+    power = surrogate.power_problem(*state)
+    ours, theirs = (power.a @ x**2 + power.b @ x for x in (s.amplitudes(power) for s in solvers))
+    assert ours == pytest.approx(theirs, rel=1e-5)
+
+    phases = surrogate.phase_problem(*state)
+    z = point.phi + complex_normal(np.random.default_rng(3), (10,))
+    for rho in (0.01, 1.0):
+        for room in (phases.c, 0.2 * squared(phases.A_0 @ z + phases.a_0)):
+            ours, theirs = (
+                squared(phases.A @ phi + phases.a) + squared(phi - z) / (2 * rho)
+                for phi in (s.phases(phases._replace(c=room), z, rho) for s in solvers)
+            )
+            assert ours == pytest.approx(theirs, rel=1e-5)

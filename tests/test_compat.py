@@ -1,0 +1,112 @@
+import shutil
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+import unfold
+from unfold.formulations import DownlinkLeastPower
+from unfold.io.formats.containers import FORMAT_VERSION
+from unfold.nn.model import load_model
+
+from helpers import ROOT, V1, assert_same_problem
+from plain import assert_feasible
+
+FOLDERS = [ROOT / f"tests/samples/v{version}" for version in range(1, FORMAT_VERSION + 1)]
+each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+V3 = ROOT / "tests/samples/v3"
+
+
+def test_names_of_the_first_release_import_from_where_they_stood():
+    from unfold.evaluation.studies import FigureContext
+    from unfold.network.weights import load_model
+
+    from unfold.data.scenario import draw
+
+    homes = [x.__module__.removeprefix("unfold.") for x in (draw, FigureContext, load_model)]
+    assert homes == ["channels.drawing", "studies.bench", "network.model"]
+    with pytest.raises(ImportError):
+        from unfold.network.weights import nothing  # noqa: F401
+
+
+def test_a_released_model_keeps_its_rates():
+    """The stored designs are those of the release that shipped the model."""
+    problem, before = unfold.load_problem(V1 / "mixed.npz"), unfold.load_solution(V1 / "mixed.npz")
+    solution = unfold.solver(model=V1 / "unfolded_fast.npz")(problem)
+    assert_feasible(problem, solution)
+    np.testing.assert_allclose(solution.sum_rate, before.sum_rate, rtol=1e-3)
+
+
+def test_a_run_that_fine_tuned_an_earlier_shipped_model_resumes(cli):
+    shutil.copytree(V1 / "run", "run")
+    with open("run/config.yaml", "r+") as file:
+        settings = yaml.safe_load(file) | {"init": "unfolded"}
+        file.seek(0), file.truncate(), yaml.safe_dump(settings, file)
+    cli("train", "resume=run", "trainer.steps=3")
+    assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == 3
+
+
+@pytest.mark.parametrize("name", ["taught.npz", "taught_v7.mat", "taught_v73.mat"])
+@each_version
+def test_channels_and_solutions(folder, name):
+    problem = unfold.load_problem(folder / name)
+    assert problem.sizes == (2, 5, 3, 2, 4)
+    assert_same_problem(problem, unfold.load_problem(folder / "taught.npz"))
+    assert_feasible(problem, unfold.load_solution(folder / name))
+    assert problem.scatter_RIS.size == (0 if folder.name in ("v1", "v2") else 2 * 5 * 2)
+
+
+@each_version
+def test_a_model_gives_the_designs_that_it_gave(folder):
+    model, problem = load_model(folder / "run"), unfold.load_problem(folder / "taught.npz")
+    # No release wrote version 2, and its own design.npz came from other starts.
+    name = "design_v3.npz" if folder.name == "v2" else "design.npz"
+    before = unfold.load_solution(folder / name)
+    if folder.name in ("v2", "v3"):  # these designs were stored without the last layer's step
+        assert (unfold.solver(model=model)(problem).sum_rate > before.sum_rate - 1e-6).all()
+        model.architecture.most_layers -= 1
+    np.testing.assert_allclose(unfold.solver(model=model)(problem).rates, before.rates, atol=1e-3)
+
+
+@each_version
+def test_a_checkpoint_resumes(folder, cli):
+    shutil.copytree(folder / "run", "run")
+    cli("train", "resume=run", "trainer.steps=3")
+    checkpoint = torch.load("run/last.ckpt", weights_only=True)
+    assert checkpoint["global_step"] == 3
+    assert {
+        int(state["step"]) for state in checkpoint["optimizer_states"][0]["state"].values()
+    } == {3}
+
+
+def test_the_papers_network_gives_the_designs_that_it_gave():
+    solve = unfold.solver(model=V3 / "wmmse_pdd.npz")
+    before = unfold.load_solution(V3 / "wmmse_pdd_design.npz")
+    now = solve(unfold.load_problem(V3 / "taught.npz"))
+    np.testing.assert_allclose(now.rates, before.rates, atol=1e-3)
+
+
+def test_a_formulations_network_gives_the_designs_that_it_gave():
+    problem = unfold.load_problem(V3 / "formulation.mat", formulation=DownlinkLeastPower())
+    before = unfold.load_solution(V3 / "formulation_design.mat")
+    assert before.feasible.all()
+    np.testing.assert_allclose(
+        unfold.score(problem, **before.variables).objective, before.objective
+    )
+    now = unfold.solver(model=V3 / "formulation_model.npz")(problem)
+    np.testing.assert_allclose(now.objective, before.objective, rtol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_downlink_and_its_precoders_open_whole(suffix):
+    folder = ROOT / "tests/samples/v4"
+    problem = unfold.load_problem(folder / f"downlink.{suffix}")
+    stored = unfold.load_solution(folder / f"downlink_design.{suffix}")
+    assert repr(problem) == "Downlink(n=2, M=5, K=3, Nt=4)" and stored.feasible.all()
+    scored = unfold.score(problem, phi=stored.phi, W=stored.W)
+    np.testing.assert_allclose(scored.sum_rate, stored.sum_rate)
+    cascaded = unfold.load_problem(folder / f"cascade.{suffix}")
+    np.testing.assert_allclose(
+        unfold.score(cascaded, phi=stored.phi, W=stored.W).rates, stored.rates
+    )

@@ -1,0 +1,32 @@
+import signal
+
+import pytest
+
+from unfold.cli.main import main
+from unfold.training import module
+
+from helpers import FOUR_STEPS
+
+
+@pytest.fixture(scope="session")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    assert main([*FOUR_STEPS, f"output={folder}"]) == 0
+    return folder
+
+
+@pytest.fixture
+def in_second_step(monkeypatch):
+    """Return a function that has signals arrive in the middle of the second step."""
+
+    def arrange(*numbers):
+        real, due = module.network_loss, [(), numbers]
+
+        def loss(*arguments):
+            for number in due.pop(0) if due else ():
+                signal.raise_signal(number)
+            return real(*arguments)
+
+        monkeypatch.setattr(module, "network_loss", loss)
+
+    return arrange

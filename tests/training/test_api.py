@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfold
+from unfold.nn import Network
+
+from helpers import drawn, drawn_downlink
+from plain import downlink_channel
+
+SHORT_TRAINING = {"trainer": {"batch_size": 8, "validation_instances": 8}}
+
+
+def test_training_in_place_lifts_the_rate_and_leaves_no_files():
+    scenario, net = unfold.Scenario(M=24, K=3), unfold.nn.Network(layers=3).requires_grad_(False)
+    problem, solve = scenario.draw(64), unfold.solver(model=net)
+    scores = unfold.train(net, scenario, 30, optimizer={"lr": 0.05})
+    assert (
+        unfold.solver(model=net)(problem).sum_rate.mean() > 1.002 * solve(problem).sum_rate.mean()
+    )
+    assert scores["feasible"] == 1 and net.trained_with["settings"]["scenario"]["M"] == 24
+    assert not list(Path().iterdir()) and not any(x.requires_grad for x in net.parameters())
+
+
+def test_a_problem_serves_as_data_and_keeps_its_test_rows_apart():
+    problem, net = drawn(30, M=4), unfold.nn.Network(2)
+    unfold.train(net, problem, 2, output="run", **SHORT_TRAINING)
+    assert "3 held-out instances" in str(unfold.evaluate({"net": net, "best": "run"}, problem))
+    for arguments, settings, cause in (
+        ((net, problem, 2), {"output": "run"}, "already holds a run"),
+        ((net, problem, 0), {}, "steps is 0"),
+        ((net, "a.npz"), {}, "expected a Scenario"),
+        ((net, problem), {"optimizer": {"rate": 1}}, "no setting optimizer.rate"),
+        ((net, problem), {"lr": 1}, "no setting lr"),
+    ):
+        with pytest.raises(unfold.InputError, match=cause):
+            unfold.train(*arguments, **settings)
+
+
+def test_a_network_of_one_layer_trains():
+    torch.manual_seed(0)
+    scenario, net = unfold.Scenario(), Network(layers=1, branches=1)
+    problem = scenario.draw(64)
+    before = unfold.solver(model=net)(problem).sum_rate.mean()
+    unfold.train(net, scenario, 10, optimizer={"lr": 0.1, "gradient": "autograd"})
+    assert unfold.solver(model=net)(problem).sum_rate.mean() > 1.01 * before
+
+
+def test_training_and_evaluating_from_python():
+    problem, net = drawn_downlink(20), unfold.nn.Network(layers=2, branches=1)
+    before = [weight.clone() for weight in net.parameters()]
+    unfold.train(net, problem, steps=2, trainer={"batch_size": 4})
+    assert any((a != b).any() for a, b in zip(before, net.parameters(), strict=True))
+
+    def matched(part):
+        W = downlink_channel(part, np.ones((len(part), 8))).conj().swapaxes(1, 2)
+        return unfold.score(part, phi=1, W=W / np.linalg.norm(W, axis=(1, 2), keepdims=True))
+
+    report = unfold.evaluate({"net": net, "wmmse": "wmmse", "matched": matched}, problem)
+    assert report.notes[0].startswith("2 held-out instances")
+    assert report.table["wmmse"]["sum_rate"] > report.table["matched"]["sum_rate"] > 0
+    assert report.solutions["net"].W.shape == (2, 4, 3)
