@@ -1,4 +1,4 @@
-"""Downlinks, in which user k hears row k of (H_d + H_r diag(φ) G) W."""
+"""Downlinks, in which user k receives row k of (H_d + H_r diag(φ) G) W."""
 
 import dataclasses
 from typing import Any
@@ -45,17 +45,11 @@ class DownlinkLeastPower(DownlinkSumRate):
         return minimize(power(W).sum(), sinr=at_least(sinrs, data.gamma))
 
 
-def _fadings(
-    formulation: Formulation,
-    scenario: Any,
-    copies: int,
-    count: int,
-    seed: int,
-    split: str,
-    batch: int,
+def _two_fadings(
+    formulation: Formulation, scenario: Any, count: int, seed: int, split: str, batch: int
 ) -> dict[str, Any]:
-    """Return draws with independent fadings of each user along axis 1 of H_d and H_r."""
-    slots = scenario.trajectory(count, copies, 0.0, seed=seed, split=split, batch=batch)
+    """Return draws with two independent fadings of each user along axis 1 of H_d and H_r."""
+    slots = scenario.trajectory(count, 2, 0.0, seed=seed, split=split, batch=batch)
     drawn = [arrays_of(problem, formulation) for problem in slots]
     return drawn[0] | {name: np.stack([x[name] for x in drawn], 1) for name in ("H_d", "H_r")}
 
@@ -73,9 +67,9 @@ class MultiAntennaUsers(Formulation):
     def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
         K, A, _ = data.H_d.shape
         H = downlink_channel(data, phi) / data.noise_power.sqrt()
-        heard = torch.einsum("kan,jnb->kajb", H, W)
-        others = heard * (1 - torch.eye(K, device=W.device))[:, None, :, None]
-        both = torch.stack([heard, others]).flatten(-2)
+        received = torch.einsum("kan,jnb->kajb", H, W)
+        others = received * (1 - torch.eye(K, device=W.device))[:, None, :, None]
+        both = torch.stack([received, others]).flatten(-2)
         covariances = torch.eye(A, device=W.device) + both @ both.mH
         nats = torch.linalg.slogdet(covariances).logabsdet.sum(1)
         return maximize((nats[0] - nats[1]) / np.log(2))
@@ -83,7 +77,7 @@ class MultiAntennaUsers(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        drawn = _fadings(self, scenario, 2, count, seed, split, batch)
+        drawn = _two_fadings(self, scenario, count, seed, split, batch)
         return drawn | {name: drawn[name].swapaxes(1, 2) for name in ("H_d", "H_r")}
 
 
@@ -107,13 +101,13 @@ class Subcarriers(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        drawn = _fadings(self, scenario, 2, count, seed, split, batch)
+        drawn = _two_fadings(self, scenario, count, seed, split, batch)
         spectra = {name: np.fft.fft(drawn[name], 4, 1) / np.sqrt(2) for name in ("H_d", "H_r")}
         return drawn | spectra | {"G": drawn["G"][:, None].repeat(4, 1)}
 
 
 class PowerControl(Formulation):
-    """The sum rate of K single-antenna pairs. `gains`[k, j] is that in power from j to k."""
+    """The sum rate of K single-antenna pairs. `gains`[k, j] is the power gain from j to k."""
 
     axes = {"gains": "K K", "P_U": "K", "noise_power": ""}
     label = "Sum rate (bit/s/Hz)"
@@ -128,7 +122,6 @@ class PowerControl(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        problem = dataclasses.replace(scenario, Nr=scenario.K, link="uplink").draw(
-            count, seed, split, batch
-        )
+        pairs = dataclasses.replace(scenario, Nr=scenario.K, link="uplink")
+        problem = pairs.draw(count, seed, split, batch)
         return arrays_of(problem, self) | {"gains": np.abs(problem.h_BU) ** 2}

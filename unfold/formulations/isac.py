@@ -38,10 +38,10 @@ class AngleCrb(Formulation):
         return {"phi": Phases(len(data.G)), "W": Ball((N, K), data.P)}
 
     def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
-        a, slope = _response(len(W), data.angle)
-        A = a.outer(a.conj())
-        lit, moved = A @ W, (slope.outer(a.conj()) + a.outer(slope.conj())) @ W
-        information = power(moved).sum() - power((moved.conj() * lit).sum()) / power(lit).sum()
+        a, da = _response(len(W), data.angle)
+        echo = a.outer(a.conj()) @ W
+        change = (da.outer(a.conj()) + a.outer(da.conj())) @ W  # ∂ echo / ∂ angle
+        information = power(change).sum() - power((change.conj() * echo).sum()) / power(echo).sum()
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return minimize(1 / (2 * data.echo_snr * information), sinr=at_least(sinrs, data.gamma))
 
@@ -67,7 +67,7 @@ class Beampattern(AngleCrb):
 
 
 class FullDuplex(PaperSystem):
-    """The paper's system with D downlink users, whose beams also light the target.
+    """The paper's system with D downlink users, whose beams also illuminate the target.
 
     `crosstalk` (D, K) is the power gain from each uplink user to them. A scenario gives 2.
     """
@@ -92,6 +92,5 @@ class FullDuplex(PaperSystem):
             scenario, K=2, Nr=scenario.Nt, user_places=None, P_U_dBm=0.0, weights=1.0, min_rate=0.0
         )
         down = arrays_of(others.draw(count, seed + 2**32, split, batch), self)
-        return super().draw(scenario, count, seed, split, batch) | {
-            x: down[x] for x in ("H_d", "H_r")
-        }
+        up = super().draw(scenario, count, seed, split, batch)
+        return up | {name: down[name] for name in ("H_d", "H_r")}

@@ -1,1 +1,1 @@
-"""Compiling, and running compiled code on threads."""
+"""Support that knows no physics: compiling, threads, caches, safe files and progress bars."""

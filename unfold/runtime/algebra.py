@@ -1,4 +1,8 @@
-"""Small complex linear algebra in float64, for compiled code, which makes no arrays."""
+"""Small complex linear algebra in float64, for compiled code that allocates no arrays.
+
+The `_typed_` functions write LLVM vector code where the compiler would not find it. A `factor`
+holds the L D L^H decomposition of a Hermitian matrix: see `start_factor`, `absorb` and `solve`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,6 +28,11 @@ def aligned(shape: tuple[int, ...], dtype: type = complex) -> np.ndarray:
     size = np.dtype(dtype).itemsize * math.prod(shape)
     memory = np.zeros(size + CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """Return the conjugate transpose of each matrix, for NumPy code."""
+    return matrices.conj().swapaxes(-1, -2)
 
 
 @leaf
@@ -110,7 +119,7 @@ def _typed_column(_: Any, source: Any, column: Any, real: Any, imag: Any, into: 
     return types.none(source, types.int64, types.float64, types.float64, into), generate
 
 
-# copy_column(source, column, real, imag, into): a contiguous matrix's column, a factor on each part
+# copy_column(source, column, real, imag, into): into = real Re z + j imag Im z, for that column z
 copy_column: Any = intrinsic(_typed_column)
 
 
@@ -196,9 +205,9 @@ def normalise(v: np.ndarray) -> None:
 
 @leaf
 def start_factor(factor: np.ndarray, level: float) -> None:
-    """Make factor (N+1, N) that of level · I. Its last row is working space.
+    """Set `factor` (N+1, N) to the decomposition L D L^H of level · I.
 
-    It holds L of L D L^H below the diagonal, and on it D + j / D.
+    L lies below the diagonal, and the diagonal holds D + j / D. The last row is a buffer.
     """
     for i in range(factor.shape[1]):
         for j in range(i + 1):

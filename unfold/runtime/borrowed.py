@@ -38,7 +38,7 @@ _DIMENSIONS = _DATA + 2
 
 
 def word(builder: Any, address: Any, index: int) -> Any:
-    """Return the 64 bits number `index` from an address on, which no compiled code changes."""
+    """Load the 64-bit word number `index` after an address. Compiled code must not change it."""
     loaded = builder.load(builder.gep(builder.inttoptr(address, WORD.as_pointer()), [WORD(index)]))
     loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
     return loaded
@@ -57,7 +57,7 @@ class Reference(types.Type):
 
 
 class ReferenceModel(models.PrimitiveModel):
-    """How a Reference is held."""
+    """Numba's data model of a Reference: one 64-bit word."""
 
     def __init__(self, manager: Any, kind: Reference) -> None:
         super().__init__(manager, kind, WORD)

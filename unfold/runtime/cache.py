@@ -61,7 +61,7 @@ class CodeCache(NullCache):
     """A function's machine code: a file for each signature, which starts with its checksum.
 
     Numba's own cache watches only the function's file, loads damaged code, and passes over a
-    folder that it cannot write. These folders are named after all the source that it can call.
+    folder that it cannot write. Ours are named by a hash of all source that the function can call.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:

@@ -81,7 +81,7 @@ class _Unoptimised(_Entry):
 
 @contextmanager
 def _compiling() -> Iterator[None]:
-    """Say why the first call is slow, and spare it the garbage collector.
+    """Say why the first call is slow, and pause the garbage collector, which slows compiling.
 
     NUMBA_DISABLE_JIT is for the user's code: ours cannot run uncompiled, and needs Numba to
     compile its own versions of NumPy's functions. The compiler's lock is held meanwhile.
@@ -100,6 +100,8 @@ def _compiling() -> Iterator[None]:
 
 
 class _Whole(Compiler):
+    """Numba's compiler, with one of the libraries above in place of its own."""
+
     library: type[_Entry] = _Entry
 
     def compile_extra(self, function: Any) -> Any:
@@ -144,7 +146,7 @@ def _dispatcher(function: Callable[..., Any], pipeline_class: Any, **options: An
 
 
 class leaf:
-    """A function that only compiled code calls. It makes no arrays, and counts none.
+    """A function that only compiled code calls. It allocates no arrays and counts no references.
 
     It has no wrapper for Python, so a call to Numba's own dispatcher would crash the process.
     """
@@ -161,7 +163,7 @@ class leaf:
 
 
 class inlined(leaf):
-    """A leaf that takes less time than passing its arguments would."""
+    """A leaf that is always inlined, since a call would take longer than its work."""
 
     options = _LEAF | {"forceinline": True}
 
@@ -187,7 +189,7 @@ class compiled(leaf):
 
 
 class vectorised(compiled):
-    """One that is written in vectors. LLVM then skips its own search for them, which is slow."""
+    """A compiled function with explicit SIMD code. It skips LLVM's vectoriser, which is slow."""
 
     entry_options = _ENTRY | {"pipeline_class": _WholeInVectors}
 

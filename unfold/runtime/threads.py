@@ -25,14 +25,11 @@ _worker = _Worker()
 def thread_count(threads: int | None) -> int:
     """Return `threads`, or for None the number of cores that this process may use."""
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _all_cores()
+        has_affinity = hasattr(os, "sched_getaffinity")
+        return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     whole = isinstance(threads, Integral)
     require(whole and threads > 0, f"threads is {threads!r}; expected a whole number of 1 or more")
     return int(threads)
-
-
-def _all_cores() -> int:
-    return os.cpu_count() or 1
 
 
 def stop_if_abandoned() -> None:

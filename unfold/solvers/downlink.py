@@ -20,11 +20,12 @@ from unfold.solvers.downlink_steps import (
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import DownlinkSolution, check_precoders, checked, with_precoders
 
-_TRIED, _ROUGH = 8, 1e-3  # changes of the served set whose phases are optimised, and how far
+_TRIED = 8  # changes of the served users for which the phases are optimised
+_ROUGH = 1e-3  # the relative gain at which such a trial stops
 _UPDATES, _STEPS = 3, 2  # of the precoders and of the phases, in each iteration of `wmmse`
-_UNSERVED = 0.03  # the amplitude at which a user without power enters WMMSE, which keeps a 0
-_WORK_PER_CALL = 2**22  # entries of the cascade times iterations, between two chances for Ctrl-C
-_code: list[Callable[..., tuple[float, int, bool]]] = []  # its types never change
+_UNSERVED = 0.03  # the first amplitude of a user without power, since WMMSE never leaves 0
+_WORK_PER_CALL = 2**22  # cascade entries × iterations in one call, which Ctrl-C cannot interrupt
+_code: list[Callable[..., tuple[float, int, bool]]] = []  # `improve`, specialised at its first call
 
 
 class Found(NamedTuple):
@@ -62,9 +63,9 @@ def _improved(w: Precoding, kind: int, bits: int, iterations: int, tolerance: fl
             return Found(value, done, converged, w.theta.copy(), w.W.copy(), w.served.copy())
 
 
-def _rounded(w: Precoding, bits: int) -> None:
-    turn = 2 * np.pi / 2**bits
-    w.theta[:] = turn * np.rint(w.theta / turn)
+def _round_phases(w: Precoding, bits: int) -> None:
+    spacing = 2 * np.pi / 2**bits
+    w.theta[:] = spacing * np.rint(w.theta / spacing)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class _Method:
         H_d, H_r, G, weights = problem.H_d, problem.H_r, problem.G, problem.weights
         amplitudes, bits = np.sqrt(problem.P_BS), problem.phase_bits.astype(int).tolist()
         gains = (amplitudes[:, None] / np.sqrt(problem.noise_power))[..., None]
-        # Real channels have no slope at real phases.
+        # Real channels have a zero gradient at real phases.
         theta = np.random.default_rng(0).uniform(0, 2 * np.pi, M)
 
         def solve(i: int) -> None:
@@ -143,7 +144,7 @@ class ZeroForcing(_Method):
             best, stalled = found, 0 if gains else stalled + 1
         best = at(best.served, best.theta, self.iterations, self.tolerance)
         if bits:
-            _rounded(w, bits)
+            _round_phases(w, bits)
             best = _improved(w, ZERO_FORCING, bits, self.iterations, self.tolerance)
         yield best
 
@@ -152,7 +153,7 @@ class ZeroForcing(_Method):
 class Wmmse(_Method):
     """WMMSE steps in the precoders, alternating with gradient steps of the rate in the phases.
 
-    The first start is the design of `zero_forcing`, since the alternation crawls at a high SNR.
+    The first start is the design of `zero_forcing`, since the alternation is slow at a high SNR.
     The second is regularised zero forcing for all users, at the phases of the greatest channel
     gains. A warm start runs first, and counts as one. Few-bit phases are rounded, and then
     improved one at a time.
@@ -190,6 +191,6 @@ class Wmmse(_Method):
         if continuous:
             found = _improved(w, FIXED_PRECODERS, 0, self.iterations, self.tolerance)
         if bits:
-            _rounded(w, bits)
+            _round_phases(w, bits)
             found = _improved(w, FIXED_PRECODERS, bits, self.iterations, self.tolerance)
         return found

@@ -1,6 +1,6 @@
 """The compiled steps of the downlink's classical methods, at unit noise and a unit budget.
 
-Each objective is a weighted sum rate f in nats. Its `slope` holds the rows s_k with
+Each objective is a weighted sum rate f in nats. It leaves its derivative in `in_H`: rows s_k with
 df = 2 Re Σ_k dh_k s_k, for the rows h_k of H = H_d + H_r Φ G.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from unfold.runtime.algebra import (
     absorb,
+    conjugate_product,
     energy,
     inners,
     power,
@@ -21,7 +22,8 @@ from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 
 ZERO_FORCING, FIXED_PRECODERS, CHANNEL_GAIN = range(3)  # what the phases maximise
-_HALVINGS, _FIRST_TURN, _RIDGE, _TINY = 20, 0.5, 1e-13, 1e-200
+_HALVINGS, _FIRST_STEP = 20, 0.5  # of the line search; the largest change of a phase, in rad
+_RIDGE, _TINY = 1e-13, 1e-200
 
 
 @borrowed
@@ -30,7 +32,7 @@ class Precoding(NamedTuple):
 
     direct (K, Nt), users (K, M) and hop (Nt, M) are H_d*, H_r* and G^H, and H (K, Nt) is H* at the
     phases `theta` (M). W (K, Nt) has a precoder in each row. Zero forcing gives power only to the
-    users that are `served` (K). The rest is working space.
+    users that are `served` (K). The rest are buffers.
     """
 
     direct: np.ndarray
@@ -41,11 +43,11 @@ class Precoding(NamedTuple):
     theta: np.ndarray
     H: np.ndarray
     W: np.ndarray
-    slope: np.ndarray
-    turned: np.ndarray  # (Nt + 1, M); the last row is φ*
+    in_H: np.ndarray
+    reflected: np.ndarray  # (Nt + 1, M); the last row is φ*
     steps: np.ndarray  # (3, M): the last phases, their gradient, and the new gradient
-    heard: np.ndarray  # (K + 1, K)
-    levels: np.ndarray  # (2, K)
+    products: np.ndarray  # (K + 1, K): the amplitudes h_k w_j, or for zero forcing (H H^H)⁻¹
+    levels: np.ndarray  # (2, K): two real numbers per user
     over_users: np.ndarray  # a factor, (K + 1, K)
     over_antennas: np.ndarray  # a factor, (Nt + 1, Nt)
 
@@ -63,14 +65,13 @@ def workspace(H_d: np.ndarray, H_r: np.ndarray, G: np.ndarray, weights: np.ndarr
 
 @leaf
 def _channel(w: Precoding) -> None:
-    (K, Nt), phi = w.H.shape, w.turned[len(w.hop)]
+    """Fill H at the present phases, and `reflected` with the rows of (Φ G)^T."""
+    (K, Nt), phi = w.H.shape, w.reflected[len(w.hop)]
     for m in range(len(phi)):
         phi[m] = complex(np.cos(w.theta[m]), -np.sin(w.theta[m]))
     for t in range(Nt):
-        row, hop = w.turned[t], w.hop[t]
-        for m in range(len(phi)):
-            row[m] = (hop[m] * phi[m]).conjugate()
-    inners(w.users, w.turned[:Nt], w.H)
+        conjugate_product(w.hop[t], phi, w.reflected[t])
+    inners(w.users, w.reflected[:Nt], w.H)
     for k in range(K):
         for t in range(Nt):
             w.H[k, t] = w.direct[k, t] + w.H[k, t].conjugate()
@@ -78,22 +79,23 @@ def _channel(w: Precoding) -> None:
 
 @leaf
 def _rate(w: Precoding) -> float:
-    """Return f under the present precoders. `levels` gets each user's whole and unwanted power."""
+    """Return f under the present precoders. `levels` gets the total and the unwanted powers."""
     (K, Nt), value = w.H.shape, 0.0
-    inners(w.H, w.W, w.heard)
+    inners(w.H, w.W, w.products)
     for k in range(K):
         rest = 1.0
         for j in range(K):
-            rest += power(w.heard[k, j]) * (j != k)
-        total = rest + power(w.heard[k, k])
+            rest += power(w.products[k, j]) * (j != k)
+        total = rest + power(w.products[k, k])
         w.levels[0, k], w.levels[1, k] = total, rest
-        value += w.weights[k] * np.log1p(power(w.heard[k, k]) / rest)
+        value += w.weights[k] * np.log1p(power(w.products[k, k]) / rest)
         for t in range(Nt):
-            w.slope[k, t] = 0j
+            w.in_H[k, t] = 0j
         for j in range(K):
-            pull = times(w.heard[k, j].conjugate(), w.weights[k] * (1 / total - (j != k) / rest))
+            weight = w.weights[k] * (1 / total - (j != k) / rest)
+            factor = times(w.products[k, j].conjugate(), weight)
             for t in range(Nt):
-                w.slope[k, t] += pull * w.W[j, t]
+                w.in_H[k, t] += factor * w.W[j, t]
     return value
 
 
@@ -118,7 +120,7 @@ def _zero_forcing(w: Precoding) -> float:
 
     With A = H H^H, user k's direction is v_k = H^H A⁻¹ e_k, and an SINR of 1 costs c_k = A⁻¹_kk.
     """
-    (K, Nt), column, value = w.H.shape, w.heard[len(w.H)], 0.0
+    (K, Nt), column, value = w.H.shape, w.products[len(w.H)], 0.0
     start_factor(w.over_users, _RIDGE * energy(w.H) + _TINY)
     for t in range(Nt):
         for k in range(K):
@@ -126,25 +128,25 @@ def _zero_forcing(w: Precoding) -> float:
         absorb(w.over_users, column, 1.0)
     for k in range(K):
         for i in range(K):
-            w.heard[k, i] = 1.0 * (i == k and w.served[k])
+            w.products[k, i] = 1.0 * (i == k and w.served[k])
         if w.served[k]:
-            solve(w.over_users, w.heard[k], w.heard[k])
-        w.levels[0, k] = w.heard[k, k].real
+            solve(w.over_users, w.products[k], w.products[k])
+        w.levels[0, k] = w.products[k, k].real
     level = _water_fill(w)
     for k in range(K):
         for t in range(Nt):
-            w.W[k, t] = w.slope[k, t] = 0j
+            w.W[k, t] = w.in_H[k, t] = 0j
     for k in range(K):
         sinr = w.levels[1, k]
         value += w.weights[k] * np.log1p(sinr)
         for i in range(K if sinr > 0 else 0):
-            share = times(w.heard[k, i], np.sqrt(sinr))
+            share = times(w.products[k, i], np.sqrt(sinr))
             for t in range(Nt):
                 w.W[k, t] += share * w.H[i, t]
         for i in range(K if sinr > 0 else 0):
-            share = times(w.heard[k, i].conjugate(), np.sqrt(sinr) / level)
+            share = times(w.products[k, i].conjugate(), np.sqrt(sinr) / level)
             for t in range(Nt):
-                w.slope[i, t] += share * w.W[k, t]
+                w.in_H[i, t] += share * w.W[k, t]
     return value
 
 
@@ -156,29 +158,29 @@ def _gain(w: Precoding) -> float:
         gain = energy(w.H[k])
         value += w.weights[k] * np.log1p(gain / K)
         for t in range(Nt):
-            w.slope[k, t] = times(w.H[k, t], w.weights[k] / (K + gain))
+            w.in_H[k, t] = times(w.H[k, t], w.weights[k] / (K + gain))
     return value
 
 
 @leaf
 def _objective(w: Precoding, kind: int) -> float:
     _channel(w)
-    return (
-        _zero_forcing(w) if kind == ZERO_FORCING else _gain(w) if kind == CHANNEL_GAIN else _rate(w)
-    )
+    if kind == ZERO_FORCING:
+        return _zero_forcing(w)
+    return _gain(w) if kind == CHANNEL_GAIN else _rate(w)
 
 
 @leaf
 def _gradient(w: Precoding, into: np.ndarray) -> None:
-    """Set ∂f/∂θ_m = −2 Im Σ_k,t H_r[k, m] φ_m G[m, t] s_k[t]. It uses up `turned`."""
-    (K, Nt), along = w.H.shape, w.turned[len(w.hop)]
+    """Set ∂f/∂θ_m = −2 Im Σ_k,t H_r[k, m] φ_m G[m, t] s_k[t]. It overwrites φ* in `reflected`."""
+    (K, Nt), along = w.H.shape, w.reflected[len(w.hop)]
     for m in range(len(into)):
         into[m] = 0.0
     for k in range(K):
         for m in range(len(into)):
             along[m] = 0j
         for t in range(Nt):
-            row, s = w.turned[t], w.slope[k, t]
+            row, s = w.reflected[t], w.in_H[k, t]
             for m in range(len(into) if s != 0 else 0):
                 along[m] += row[m] * s
         user = w.users[k]
@@ -192,13 +194,13 @@ def _ascend(w: Precoding, kind: int, steps: int, tolerance: float) -> tuple[floa
     value, base, old, new, size = _objective(w, kind), w.steps[0], w.steps[1], w.steps[2], 0.0
     for step in range(steps if len(base) else 0):
         _gradient(w, new)
-        steepest = moved = bent = 0.0
+        steepest = moved = curvature = 0.0
         for m in range(len(base)):
             move = w.theta[m] - base[m]
             steepest = max(steepest, abs(new[m]))
-            moved, bent = moved + move * move, bent + move * (old[m] - new[m])
+            moved, curvature = moved + move * move, curvature + move * (old[m] - new[m])
             base[m], old[m] = w.theta[m], new[m]
-        size = moved / bent if step and bent > 0 else _FIRST_TURN / (steepest + _TINY)
+        size = moved / curvature if step and curvature > 0 else _FIRST_STEP / (steepest + _TINY)
         size, trial = min(size, np.pi / (steepest + _TINY)), value
         for attempt in range(_HALVINGS + 1):
             for m in range(len(base)):
@@ -215,11 +217,11 @@ def _ascend(w: Precoding, kind: int, steps: int, tolerance: float) -> tuple[floa
 @leaf
 def _sweep(w: Precoding, kind: int, bits: int) -> float:
     """Move each phase to a neighbour in its alphabet where that raises f, and return f."""
-    value, turn = _objective(w, kind), 2 * np.pi / (1 << bits)
+    value, spacing = _objective(w, kind), 2 * np.pi / (1 << bits)
     for m in range(len(w.theta)):
         for side in range(min(bits, 2)):
             kept = w.theta[m]
-            w.theta[m] += turn * (1 - 2 * side)
+            w.theta[m] += spacing * (1 - 2 * side)
             trial = _objective(w, kind)
             if trial > value:
                 value = trial
@@ -240,7 +242,7 @@ def _wmmse(w: Precoding) -> float:
     _rate(w)
     ridge = _TINY
     for k in range(K):
-        w.levels[0, k] = w.weights[k] * power(w.heard[k, k]) / (w.levels[0, k] * w.levels[1, k])
+        w.levels[0, k] = w.weights[k] * power(w.products[k, k]) / (w.levels[0, k] * w.levels[1, k])
         ridge += w.levels[0, k]
     start_factor(w.over_antennas, 1.0)
     for k in range(K):
@@ -248,7 +250,7 @@ def _wmmse(w: Precoding) -> float:
     for k in range(K):
         solve(w.over_antennas, w.H[k], w.W[k])
         for t in range(Nt):
-            w.W[k, t] *= times(w.heard[k, k], w.weights[k] / w.levels[1, k])
+            w.W[k, t] *= times(w.products[k, k], w.weights[k] / w.levels[1, k])
     shrink = 1 / np.sqrt(energy(w.W) + _TINY)
     for k in range(K):
         for t in range(Nt):
@@ -262,7 +264,8 @@ def improve(
 ) -> tuple[float, int, bool]:
     """Alternate WMMSE `updates` of W with `steps` in θ, or with `bits` a sweep, for some `rounds`.
 
-    Return f, the rounds taken or else the steps, and whether f gained less than `tolerance` of it.
+    Return f, the number of rounds, and whether the relative gain fell below `tolerance`. Without
+    `updates` and `bits` there is one round, and the number is that of its steps.
     """
     value = _objective(w, kind)
     for done in range(rounds):

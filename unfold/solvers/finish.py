@@ -16,7 +16,7 @@ from unfold.system.sinr import Candidate, blank_candidate, effective_channels
 
 @borrowed
 class RepairWorkspace(NamedTuple):
-    """One thread's place to work on one instance of a problem at a time."""
+    """The arrays with which one thread repairs and checks one instance at a time."""
 
     instance: Instance
     candidate: Candidate
@@ -24,14 +24,13 @@ class RepairWorkspace(NamedTuple):
 
 
 def blank_workspace(dimensions: Dimensions, beams: int = 1) -> RepairWorkspace:
-    """Return a desk for any problem of this extent."""
-    return RepairWorkspace(
-        blank_instance(dimensions), blank_candidate(dimensions, beams), blank_buffers(dimensions)
-    )
+    """Return a workspace for any problem of these dimensions."""
+    candidate = blank_candidate(dimensions, beams)
+    return RepairWorkspace(blank_instance(dimensions), candidate, blank_buffers(dimensions))
 
 
 def workspace_with(problem: Problem, index: int, beams: int = 1) -> RepairWorkspace:
-    """Return a desk that holds one instance of a problem."""
+    """Return a workspace that holds one instance of a problem."""
     workspace = blank_workspace(problem.dimensions, beams)
     scale(problem.variables, index, workspace.instance)
     return workspace
@@ -39,7 +38,7 @@ def workspace_with(problem: Problem, index: int, beams: int = 1) -> RepairWorksp
 
 @compiled
 def finish(p: Variables, index: int, workspace: RepairWorkspace, out: Designs) -> None:
-    """Complete the draft's phases, beam direction and powers to a design, and record it."""
+    """Project the candidate's phases, repair its powers and beam, and `record` the design."""
     s, d = workspace.instance, workspace.candidate
     project(d.phi, s.phase_bits[0])
     effective_channels(s, d)

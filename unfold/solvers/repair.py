@@ -1,4 +1,4 @@
-"""Powers and a beam that meet every SINR floor: the targets' and the users' alike."""
+"""The repair: at given phases, powers and a beam that meet the floors of all targets and users."""
 
 from typing import NamedTuple
 
@@ -13,22 +13,28 @@ from unfold.system.sinr import (
     Candidate,
     compute_sinrs,
     mmse_filters,
+    si_adjoint,
     signatures,
     sinrs,
     weighted_rate,
 )
 
 HEADROOM = 1 + 1e-8  # keeps rounding on the feasible side of a floor
-_SETTLING_STEPS, _SETTLED = 40, 1e-3  # of power control, and the relative change that ends it
-_LEAST_POWER, _MOST_POWER = 1e-20, 1e3  # in budgets, on the way
-_BISECTIONS, _RETREATS = 16, (1e-6, 20.0)  # bounds on −ln of the share of power that users keep
-_BEAM_STEPS, _BEAM_GAIN, _PATIENCE = 100, 1 + 1e-5, 8
-_GIVEN, _GOAL, _NEXT, _LEAK = range(4)  # rows of `beams`
+_POWER_STEPS, _POWER_TOLERANCE = 40, 1e-3  # of power control; the relative change that ends it
+_LEAST_POWER, _MOST_POWER = 1e-20, 1e3  # limits on power / budget during power control
+_BISECTIONS, _BACKOFFS = 16, (1e-6, 20.0)  # the range of −ln of the share of power that users keep
+_BEAM_STEPS, _BEAM_GAIN, _PATIENCE = 100, 1 + 1e-5, 8  # `radar_beam` ends after so many stalls
+_GIVEN, _RADAR, _NEXT, _LEAK = range(4)  # rows of `beams`
 
 
 @borrowed
 class RepairBuffers(NamedTuple):
-    """Working space. Per power: its `guess`, `wishes`, `lifted` and the stream that `holds` it."""
+    """The repair's arrays. The first four have an entry for each of the K + 1 powers.
+
+    `guess` is the given power within the budgets, `wishes` a lower bound on the result, `lifted`
+    the result of `_least_powers`, and `holds` the stream whose floor binds it, or −1. `system` is
+    the linear system of those floors, and `shares` (R) weights the targets in `radar_beam`.
+    """
 
     guess: np.ndarray
     wishes: np.ndarray
@@ -41,7 +47,7 @@ class RepairBuffers(NamedTuple):
 
 
 def blank_buffers(dimensions: Dimensions) -> RepairBuffers:
-    """Return working space for a problem of this extent."""
+    """Return buffers for a problem of these dimensions."""
     size, Nt = dimensions.K + 1, dimensions.Nt
     guess, wishes, lifted = np.empty((3, size))
     real = np.empty(size, np.int64), np.empty((size, size + 1)), np.empty(dimensions.reflectors)
@@ -50,7 +56,7 @@ def blank_buffers(dimensions: Dimensions) -> RepairBuffers:
 
 
 @leaf
-def _miss(s: Instance, d: Candidate, i: int) -> tuple[float, int]:
+def _worst_floor(s: Instance, d: Candidate, i: int) -> tuple[float, int]:
     """Return the greatest floor / SINR among the streams that power i drives, and that stream."""
     worst, stream = 0.0, i
     for j in range(i, i + 1 if i < len(s.weights) else len(s.floors)):
@@ -60,10 +66,11 @@ def _miss(s: Instance, d: Candidate, i: int) -> tuple[float, int]:
 
 
 @leaf
-def _lift(s: Instance, d: Candidate, buffers: RepairBuffers) -> bool:
+def _least_powers(s: Instance, d: Candidate, buffers: RepairBuffers) -> bool:
     """Set `lifted` to the least powers ≥ wishes that meet the floors with these filters, if any do.
 
-    Each round holds every power on the floor that it misses most, and solves for them all.
+    This is an active-set method. Each pass makes an equation of every power's most violated floor,
+    and solves for all powers.
     """
     x, holds, system, size = buffers.lifted, buffers.holds, buffers.system, len(d.x)
     for i in range(size):
@@ -72,7 +79,7 @@ def _lift(s: Instance, d: Candidate, buffers: RepairBuffers) -> bool:
         sinrs(d, x)
         grew = False
         for i in range(size):
-            worst, stream = _miss(s, d, i)
+            worst, stream = _worst_floor(s, d, i)
             if worst > 1 and stream != holds[i]:
                 holds[i], grew = stream, True
         if not grew:
@@ -98,12 +105,12 @@ def _lift(s: Instance, d: Candidate, buffers: RepairBuffers) -> bool:
 
 
 @leaf
-def _attempt(s: Instance, d: Candidate, buffers: RepairBuffers, end: int, kept: float) -> bool:
+def _try_floors(s: Instance, d: Candidate, buffers: RepairBuffers, end: int, kept: float) -> bool:
     """Return whether the floors can be met within the budgets, and leave that design in `d`.
 
-    The users wish for the share `kept` of their power, and the beam turns by the rest toward the
-    row `end` of `beams`. Alternating MMSE filters and `_lift` is Newton's method on the
-    power-control fixed point.
+    The users keep at least the share `kept` of their power, and the beam turns by the share
+    1 − kept toward the row `end` of `beams`. Alternating MMSE filters and `_least_powers` is
+    Newton's method on the fixed point of power control.
     """
     K, x, beam, fits = len(s.weights), d.x, d.W[0], False
     for t in range(len(beam)):
@@ -113,21 +120,21 @@ def _attempt(s: Instance, d: Candidate, buffers: RepairBuffers, end: int, kept: 
     for i in range(K + 1):
         buffers.wishes[i] = kept * buffers.guess[i] if i < K else 0.0
         x[i] = buffers.wishes[i] if i < K and s.floors[i] == 0 else buffers.guess[i]
-    for _ in range(_SETTLING_STEPS):
+    for _ in range(_POWER_STEPS):
         mmse_filters(d)
         compute_sinrs(d)
-        fits, change = _lift(s, d, buffers), 0.0
+        fits, change = _least_powers(s, d, buffers), 0.0
         if not fits:
             sinrs(d, x)
         for i in range(K + 1):
             lifted = buffers.lifted[i]
             if not fits:
-                raised = max(x[i], _LEAST_POWER) * min(_miss(s, d, i)[0], _MOST_POWER)
+                raised = max(x[i], _LEAST_POWER) * min(_worst_floor(s, d, i)[0], _MOST_POWER)
                 lifted = max(buffers.wishes[i], min(raised, _MOST_POWER))
             if lifted != x[i]:
                 change = max(change, abs(lifted - x[i]) / max(lifted, x[i]))
             x[i] = lifted
-        if not change > _SETTLED:
+        if not change > _POWER_TOLERANCE:
             break
     for i in range(K + 1):
         fits = fits and x[i] <= 1
@@ -148,44 +155,43 @@ def _fit_budgets(s: Instance, x: np.ndarray, into: np.ndarray) -> None:
 def _next_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
     """Set the row _NEXT to the fixed point of the gradient of Σ share_l ln SINR_l in the beam.
 
-    With one target that is w ∝ (I + Σ a a^H)⁻¹ h_T, over all a by which w reaches its filter.
+    With one target that is w ∝ (I + Σ a a^H)⁻¹ h_T, where each a^H w interferes at its filter.
     """
-    K, (R, Nt), aim, leak = len(s.weights), s.h_T.shape, buffers.beams[_NEXT], buffers.beams[_LEAK]
+    K, (R, Nt), beam, leak = len(s.weights), s.h_T.shape, buffers.beams[_NEXT], buffers.beams[_LEAK]
     level = 0.0
     for echo in range(R):
         level += buffers.shares[echo] / (1 + d.leaked[K + echo, K])
     start_factor(buffers.factor, level)
     for t in range(Nt):
-        aim[t] = 0j
+        beam[t] = 0j
     for echo in range(R):
         u, weight = d.U[K + echo], buffers.shares[echo] / (1 + d.leaked[K + echo, K])
-        lit = inner(d.h_T[echo], d.W[0]) + 1e-30
+        amplitude = inner(d.h_T[echo], d.W[0]) + 1e-30
         for t in range(Nt):
-            aim[t] += d.h_T[echo, t] * times(lit, buffers.shares[echo] / power(lit))
-            leak[t] = 0j
-            for r in range(len(u)):
-                leak[t] += d.H[r, K + t].conjugate() * u[r]
+            beam[t] += d.h_T[echo, t] * times(amplitude, buffers.shares[echo] / power(amplitude))
+        si_adjoint(d, u, leak)
         absorb(buffers.factor, leak, weight)
         for other in range(R):
-            heard = power(inner(u, d.h_R[other])) * (other != echo)
-            absorb(buffers.factor, d.h_T[other], weight * heard)
-    solve(buffers.factor, aim, aim)
-    normalise(aim)
+            gain = power(inner(u, d.h_R[other])) * (other != echo)
+            absorb(buffers.factor, d.h_T[other], weight * gain)
+    solve(buffers.factor, beam, beam)
+    normalise(beam)
 
 
 @compiled
 def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
     """Turn W to the best beam found for the weakest target, with all users silent.
 
-    Filters and beam alternate from three starts: W, the beam that leaves the SI to the filters,
-    and the filters that leave it to the beam. A target beyond its bound counts only if all are.
+    Filters and beam alternate from three starts: W; the matched beam, so that the filters null the
+    SI; and matched filters, so that the beam nulls it. A target whose floor is above its bound is
+    ignored, unless all are.
     """
     K, (R, Nt), beam, shares = len(s.weights), s.h_T.shape, d.W[0], buffers.shares
     targets, best = 0, -1.0
     for i in range(K + 1):
         d.x[i] = i == K
     for t in range(Nt):
-        buffers.beams[_GOAL, t] = beam[t]
+        buffers.beams[_RADAR, t] = beam[t]
     for echo in range(R):
         targets += 0 < need(s, echo) < 1
     for start in range(3):
@@ -206,7 +212,7 @@ def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
                 if shares[echo] > 0:
                     weakest = min(weakest, d.sinr[K + echo] / s.floors[K + echo])
             for t in range(Nt if weakest > best else 0):
-                buffers.beams[_GOAL, t] = beam[t]
+                buffers.beams[_RADAR, t] = beam[t]
             best = max(best, weakest)
             stalls = 0 if weakest > before * _BEAM_GAIN or step < 2 else stalls + 1
             before = max(before, weakest)
@@ -218,14 +224,14 @@ def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
                 for r in range(d.U.shape[1] if start == 2 and step == 0 else 0):
                     d.U[K + echo, r] = d.h_R[echo, r]
             _next_beam(s, d, buffers)
-            for t in range(Nt):  # whole steps would swing between several targets
+            for t in range(Nt):  # with several targets, full steps would oscillate
                 beam[t] = buffers.beams[_NEXT, t] + times(beam[t], 1.0 * (targets > 1))
     for t in range(Nt):
-        beam[t] = buffers.beams[_GOAL, t]
+        beam[t] = buffers.beams[_RADAR, t]
 
 
 @leaf
-def _nearest_miss(s: Instance, d: Candidate) -> None:
+def _least_violation(s: Instance, d: Candidate) -> None:
     """Run power control within the budgets, so that the streams at fault end below their floors.
 
     Users stay silent if a target fails even without them, which shows its best SINR.
@@ -238,20 +244,20 @@ def _nearest_miss(s: Instance, d: Candidate) -> None:
     for step in range(100):
         mmse_filters(d)
         compute_sinrs(d)
-        if step == 0 and _miss(s, d, K)[0] > 1:
+        if step == 0 and _worst_floor(s, d, K)[0] > 1:
             break
         for i in range(K + 1):
-            worst = _miss(s, d, i)[0]
+            worst = _worst_floor(s, d, i)[0]
             x[i] = x[i] * 1.001 * worst if worst < np.inf else 1.0
         _fit_budgets(s, x, x)
 
 
 @compiled
 def meet_floors(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
-    """Change a draft of one beam, whose channels are filled, to meet all floors if it can.
+    """Change a candidate with one beam, whose channels are filled, to meet all floors if it can.
 
     Users keep their powers, or get more where a floor asks for it. The probing power becomes the
-    least that will do. Where that passes a budget, the users are lowered by the least share, with
+    least that will do. Where that exceeds a budget, the users are lowered by the least share, with
     or without turning the beam to the targets, whichever costs less rate. If nothing fits, the
     result is within the budgets and misses a floor.
     """
@@ -260,20 +266,20 @@ def meet_floors(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
     _fit_budgets(s, d.x, buffers.guess)
     for t in range(len(beam)):
         beams[_GIVEN, t] = beam[t]
-    if _attempt(s, d, buffers, np.int64(_GIVEN), 1.0):
+    if _try_floors(s, d, buffers, np.int64(_GIVEN), 1.0):
         return
 
     radar_beam(s, d, buffers)
-    overlap = inner(beams[_GOAL], beams[_GIVEN])
+    overlap = inner(beams[_RADAR], beams[_GIVEN])
     for t in range(len(beam) if power(overlap) > 0 else 0):
-        beams[_GOAL, t] *= times(overlap, 1 / np.sqrt(power(overlap)))
-    best_end, best_kept, best_rate = np.int64(_GOAL), 0.0, -1.0
-    for end in range(_GOAL + 1):
-        (low, high), kept = _RETREATS, 0.0
+        beams[_RADAR, t] *= times(overlap, 1 / np.sqrt(power(overlap)))
+    best_end, best_kept, best_rate = np.int64(_RADAR), 0.0, -1.0
+    for end in range(_RADAR + 1):
+        low, high = _BACKOFFS
         for step in range(_BISECTIONS + 1):
             middle = np.sqrt(low * high)
             kept = np.exp(-middle) if step else 0.0
-            if _attempt(s, d, buffers, end, kept):
+            if _try_floors(s, d, buffers, end, kept):
                 high, rate = middle if step else high, weighted_rate(s, d)
                 if rate > best_rate:
                     best_end, best_kept, best_rate = np.int64(end), kept, rate
@@ -281,5 +287,5 @@ def meet_floors(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
                 low = middle
             else:
                 break
-    if not _attempt(s, d, buffers, best_end, best_kept):
-        _nearest_miss(s, d)
+    if not _try_floors(s, d, buffers, best_end, best_kept):
+        _least_violation(s, d)

@@ -22,16 +22,16 @@ from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
 
 _SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total", *OF_REFLECTORS)
-_PASSES = 5
-_SPARE = 1.02  # asks for a little more, so that the last trim lowers the probing power
+_PASSES = 5  # solves at one set of budgets, each with higher floors
+_FLOOR_MARGIN = 1.02  # raises the floors a little more, so that `_refit` can lower the power
 _FILTER_STEPS, _POWER_STEPS = 4, 8
-# Levels of one source's error power, in units of the noise. Below the low one, errors matter only
-# near a floor's limit, so the users go on down only while that helps.
+# A level limits the error power of each source, in units of the noise. Below the low level errors
+# matter only where a floor is barely feasible, so the users' level falls further only if it helps.
 _LEVEL_RATIO, _LOW_LEVEL, _LOWEST_LEVEL = 3.0, 0.1, 1e-3
-_WORTHWHILE = 0.007  # share of the rate that lower budgets must gain
+_WORTHWHILE = 0.007  # the relative gain in rate for which lower budgets are preferred
 _ABOVE = 1.001  # the powers aim this far above their need, so that a few steps reach it
-_FAINT, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
-_SILENT = 1e30  # stands for the budget of a sender without power, which no factor reaches
+_ALMOST_OFF, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
+_NO_LIMIT = 1e30  # stands for budget / power of a sender without power
 
 
 def stream_floors(problem: Problem) -> np.ndarray:
@@ -49,7 +49,7 @@ def _powers(design: Designs) -> np.ndarray:
     return np.column_stack([design.q, (np.abs(design.W) ** 2).sum((1, 2))])
 
 
-def _sending(design: Designs, powers: np.ndarray) -> Designs:
+def _at_powers(design: Designs, powers: np.ndarray) -> Designs:
     """Return the designs at other powers (n, K+1). One without a beam stays without."""
     gain = np.nan_to_num(powers[:, -1] / _powers(design)[:, -1], posinf=0.0)
     return design._replace(q=powers[:, :-1], W=design.W * np.sqrt(gain)[:, None, None])
@@ -77,12 +77,7 @@ class Robust:
     Without `min_rate_outage`, the users' floors hold on the estimates only.
     """
 
-    def __init__(
-        self,
-        solve: Solver,
-        outage: float,
-        min_rate_outage: float | None = None,
-    ) -> None:
+    def __init__(self, solve: Solver, outage: float, min_rate_outage: float | None = None) -> None:
         self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
@@ -101,7 +96,7 @@ class Robust:
         return Solution(out)
 
     def _outages(self, problem: Problem) -> dict[int, float]:
-        """Return the outage probability of each stream whose floor is guarded."""
+        """Return the outage probability of each stream that has a floor and a target for it."""
         return {
             j: outage
             for j in np.flatnonzero(stream_floors(problem).any(0)).tolist()
@@ -117,18 +112,18 @@ class Robust:
         first, best = out.take(np.arange(len(problem))), np.full(len(problem), -1.0)
         robust = (problem.csi_nmse > 0) & (out.faults == 0)
         out.faults[robust], out.sum_rate[robust] = OUTAGE, 0.0
-        errors = receive(problem, _sending(first, full)).errors / problem.noise_power[:, None]
+        errors = receive(problem, _at_powers(first, full)).errors / problem.noise_power[:, None]
         errors = np.column_stack([errors[:, :K], errors[:, K:].sum(1)])
         errors = np.nan_to_num(errors, posinf=0.0) + 1e-30
-        going, level = robust.copy(), _level_above(errors[:, :K].max(1))
-        settled = np.zeros_like(going)
-        while going.any():
-            rows, si_level, before = np.flatnonzero(going), _level_above(errors[:, K]), best.copy()
+        active, level = robust.copy(), _level_above(errors[:, :K].max(1))
+        met = np.zeros_like(active)
+        while active.any():
+            rows, si_level, before = np.flatnonzero(active), _level_above(errors[:, K]), best.copy()
             while len(rows):
                 levels = np.column_stack([*[level[rows]] * K, si_level[rows]])
                 part, budgets = problem[rows], full[rows] * np.minimum(levels / errors[rows], 1)
-                design, solved = self._within(part, first.take(rows), budgets)
-                settled[rows] |= solved & (design.faults == 0)
+                design, solved = self._solve_within(part, first.take(rows), budgets)
+                met[rows] |= solved & (design.faults == 0)
                 rate = np.where(design.faults == 0, _mean_rate(part, design), -1)
                 better, unmet = rate > best[rows] + _WORTHWHILE * np.abs(rate), best[rows] < 0
                 out.misses[rows[unmet]] |= design.misses[unmet]
@@ -137,21 +132,21 @@ class Robust:
                 si_level /= _LEVEL_RATIO
                 rows = rows[si_level[rows] >= _LOW_LEVEL]
             level /= _LEVEL_RATIO
-            going &= level >= np.where(settled & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
+            active &= level >= np.where(met & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
         out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE
         return out
 
-    def _within(
+    def _solve_within(
         self, problem: Problem, first: Designs, budgets: np.ndarray
     ) -> tuple[Designs, np.ndarray]:
         """Return the checked designs from budgets (n, K+1), and where the solver met its floors."""
         powers = np.column_stack([np.minimum(first.q, budgets[:, :-1]), budgets[:, -1]])
-        design, rows = _sending(first, powers), np.arange(len(problem))
+        design, rows = _at_powers(first, powers), np.arange(len(problem))
         out, solved = allocate(len(problem), problem.dimensions), np.zeros(len(problem), bool)
         for attempt in range(_PASSES):
             part = problem[rows]
-            raised = self._raised(part, design, budgets[rows], _SPARE ** (1 + attempt))
-            design = self.solve(raised).designs
+            tightened = self._tightened(part, design, budgets[rows], _FLOOR_MARGIN ** (1 + attempt))
+            design = self.solve(tightened).designs
             out.put(rows, checked := self._refit(part, design))
             solved[rows] |= design.faults == 0
             again = (checked.faults != 0) & (design.faults == 0)
@@ -160,8 +155,8 @@ class Robust:
             rows, design = rows[again], design.take(again)
         return out, solved
 
-    def _raised(
-        self, problem: Problem, design: Designs, budgets: np.ndarray, spare: float
+    def _tightened(
+        self, problem: Problem, design: Designs, budgets: np.ndarray, margin: float
     ) -> Problem:
         """Return the problem at `budgets` whose noise and floors allow for this design's errors."""
         K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
@@ -173,9 +168,8 @@ class Robust:
         for j, outage in self._outages(problem).items():
             reached = np.maximum(sinr[:, j], floors[:, j])
             link = reception.link(j, design.filters[:, j], reached, outage)
-            margins[:, j] = (
-                spare * (link.disturbance + link.allowance) / (link.disturbance + errors)
-            )
+            quantile = link.disturbance + link.allowance
+            margins[:, j] = margin * quantile / (link.disturbance + errors)
         floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
         return problem.replace(
             P_U=budgets[:, :K],
@@ -187,16 +181,16 @@ class Robust:
         )
 
     def _refit(self, problem: Problem, design: Designs) -> Designs:
-        """Return the checked designs with filters for the errors, and powers on the targets.
+        """Return checked designs whose filters allow for the errors, and that just meet the outages.
 
         The users' powers are scaled together, as far up as their budgets and the radar allow, and
-        a guarded user's rises further if it must. The probing power is the least that will do.
+        one with an outage target rises further if it must. The probing power is the least possible.
         """
         K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
         filters, outages = design.filters.copy(), self._outages(problem)
-        drives = np.arange(floors.shape[1]).clip(max=K)
+        senders = np.arange(floors.shape[1]).clip(max=K)
         sent = _powers(design)
-        most = np.where(sent > 0, _budgets(problem) / sent, _SILENT)
+        most = np.where(sent > 0, _budgets(problem) / sent, _NO_LIMIT)
 
         def needs(power: np.ndarray, streams: Iterable[int]) -> np.ndarray:
             """Return the factor on its sender's power that each stream needs at `power`, (n, S)."""
@@ -204,7 +198,7 @@ class Robust:
             for j in streams:
                 link = scaled.link(j, filters[:, j], floors[:, j], outages[j])
                 shortfall = np.where(floors[:, j] > 0, link.shortfall(floors[:, j]), 0)
-                needed[:, j] = power[:, drives[j]] * shortfall
+                needed[:, j] = power[:, senders[j]] * shortfall
             return needed
 
         power, scale = np.ones(sent.shape), np.ones(len(sent))
@@ -215,25 +209,25 @@ class Robust:
             if step < _FILTER_STEPS:
                 self._improve_filters(reception.scaled(power), floors, filters)
             needed = needs(power, outages)
-            # A target's need is near a + b t + c π, for t times the users' and the probing power π.
-            b = needed[:, K:] - needs(power * np.where(users, _FAINT, 1), targets)[:, K:]
-            c = needed[:, K:] - needs(power * np.where(users, 1, _FAINT), targets)[:, K:]
+            # A target needs about a + b t + c p, at t times the users' powers and probing power p.
+            b = needed[:, K:] - needs(power * np.where(users, _ALMOST_OFF, 1), targets)[:, K:]
+            c = needed[:, K:] - needs(power * np.where(users, 1, _ALMOST_OFF), targets)[:, K:]
             b, c = b.clip(0), c.clip(0)
             a, gain = needed[:, K:] - b - c, 1 / _ABOVE - c / power[:, K:]
-            room = np.where(floors[:, K:] > 0, (gain * most[:, K:] - a) / (b + 1e-300), np.inf)
-            t = np.minimum(room.min(1).clip(_LARGEST_CUT), most[:, :K].min(1) / scale)
+            largest_t = np.where(floors[:, K:] > 0, (gain * most[:, K:] - a) / (b + 1e-300), np.inf)
+            t = np.minimum(largest_t.min(1).clip(_LARGEST_CUT), most[:, :K].min(1) / scale)
             t = np.minimum(t, 1 / spent)
             scale *= t
             probing = np.where(gain > 0, (a + b * t[:, None]) / gain, np.inf).max(1)
             own = np.maximum(_ABOVE * needed[:, :K] * np.minimum(t, 1)[:, None], scale[:, None])
-            power = np.minimum(np.column_stack([own, probing.clip(_FAINT)]), most)
+            power = np.minimum(np.column_stack([own, probing.clip(_ALMOST_OFF)]), most)
             spent = (power[:, :K] * shares).sum(1)
             power[:, :K] /= np.maximum(spent, 1)[:, None]
         needed = needs(power, outages)
 
-        checked = rescore(problem, _sending(design, power * sent)._replace(filters=filters))
-        missed = ~(power[:, drives] >= needed) & (floors > 0)
-        checked.misses[:] |= missed * np.where(drives < K, MIN_RATE, OUTAGE)
+        checked = rescore(problem, _at_powers(design, power * sent)._replace(filters=filters))
+        missed = ~(power[:, senders] >= needed) & (floors > 0)
+        checked.misses[:] |= missed * np.where(senders < K, MIN_RATE, OUTAGE)
         checked.faults[missed.any(1)] |= OUTAGE
         return checked
 
@@ -242,7 +236,8 @@ class Robust:
     ) -> None:
         for j, (floor, u) in enumerate(zip(floors.T, filters.swapaxes(0, 1), strict=True)):
             if j < reception.users:
-                # Nothing would make up for a filter that takes an unguarded user below its floor.
+                # Without an outage target, no step raises a user that a new filter takes below
+                # its floor.
                 free = (floor == 0) | (self.min_rate_outage is not None)
                 u[free] = reception.next_filter(j, u, 0 * floor)[free]
             elif floor.any():

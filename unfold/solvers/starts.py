@@ -1,8 +1,17 @@
-"""Starting points: whom to serve, and where to point the beam."""
+"""The powers and the beam of a start."""
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, energy, normalise, power, solve, start_factor, times
+from unfold.runtime.algebra import (
+    absorb,
+    adjoint,
+    energy,
+    normalise,
+    power,
+    solve,
+    start_factor,
+    times,
+)
 from unfold.runtime.jit import compiled
 from unfold.solvers.finish import RepairWorkspace
 from unfold.solvers.user_sets import (
@@ -17,26 +26,23 @@ from unfold.system.problem import Dimensions, Problem
 from unfold.system.scaling import Instance, clutter, hardest, need
 
 LEAST_NEED = 1e-12  # gives the beam a direction without any floor
-_RIS_SHARE = 0.2  # of its coherent RIS gain, what a user can expect outside the others' span
+_RIS_SHARE = 0.2  # the part of its coherent RIS gain that a user can expect beside the others
 
 
 def unserved_powers(s: Instance) -> np.ndarray:
-    """Return powers (K) far below the noise. At 0 a user has no slope, and could not come back."""
+    """Return powers (K) far below the noise. At 0 the gradient vanishes, and a user stays off."""
     (Nr, _), K = s.reflect.shape, len(s.weights)
     strengths = (abs(s.direct[:, :K]) ** 2).sum(0) + Nr * (abs(s.incident[:K]) ** 2).sum(1)
     return UNSERVED_SNR / (1 + strengths)
 
 
 def start_powers(s: Instance, dimensions: Dimensions, count: int) -> np.ndarray:
-    """Return up to `count` distinct starting powers (starts, K), the most promising first.
+    """Return up to `count` distinct starting powers (starts, K), the best estimate first.
 
-    Sets that fill the seats come first, then ever smaller sets, then everyone.
+    Sets of as many users as can be served come first, then ever smaller sets, then everyone.
     """
-    K, fit, ranking = (
-        dimensions.K,
-        servable_users(s),
-        blank_ranking(dimensions, count, max(count, 4)),
-    )
+    K, fit = dimensions.K, servable_users(s)
+    ranking = blank_ranking(dimensions, count, max(count, 4))
     grams(s, ranking, 1.0)
     sets: list[np.ndarray] = []
     for size in range(fit, 0, -1):
@@ -49,9 +55,9 @@ def start_powers(s: Instance, dimensions: Dimensions, count: int) -> np.ndarray:
 
 @compiled
 def start_beam(workspace: RepairWorkspace) -> None:
-    """Set the draft's beam to ∝ (Σ a a^H + c I)⁻¹ Σ_l √(need_l / bound_l) h_T,l, at unit norm.
+    """Set the candidate's beam to ∝ (Σ a a^H + c I)⁻¹ Σ_l √(need_l / bound_l) h_T,l, at unit norm.
 
-    The a are the ways of the direct SI and the clutter. The beam avoids them while the floors
+    The a are the channels of the direct SI and the clutter. The beam avoids them while the floors
     leave power to spare: c grows with the share of the BS budget that they need at the least.
     """
     s, v, factor = workspace.instance, workspace.candidate.W[0], workspace.buffers.factor
@@ -75,6 +81,12 @@ def start_beam(workspace: RepairWorkspace) -> None:
             v[t] += times(s.h_T[echo, t], share)
     solve(factor, v, v)
     normalise(v)
+
+
+def beam_whitener(leakage: np.ndarray, level: float = 1.0) -> np.ndarray:
+    """Return (I + level · L)^(-1/2) (…, Nt, Nt), if a unit beam v causes interference v^H L v."""
+    gains, vectors = np.linalg.eigh(leakage)
+    return vectors / np.sqrt(1 + level * np.maximum(gains, 0))[..., None, :] @ adjoint(vectors)
 
 
 def instance_generator(seed: int, problem: Problem) -> np.random.Generator:

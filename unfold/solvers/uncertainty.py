@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.io.conversion import error_variances
+from unfold.runtime.algebra import adjoint
 from unfold.system.check import Designs
 from unfold.system.problem import Problem
 
@@ -18,10 +19,6 @@ _TINY = 1e-200
 def _squared_norm(array: np.ndarray, axis: int = -1) -> np.ndarray:
     """Return the sum of |entry|² along an axis."""
     return (array.real**2 + array.imag**2).sum(axis)
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
 
 
 class Leak(NamedTuple):
@@ -36,7 +33,7 @@ class Leak(NamedTuple):
         return np.einsum("nii->ni", self.covariance).real
 
     def tail(self, signs: np.ndarray, outage: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the quantile less the mean of Σ_j signs_j |z_j|², and the form's variance.
+        """Return the quantile minus the mean of Σ_j signs_j |z_j|², and the form's variance.
 
         The form exceeds the quantile with probability `outage`. A shifted gamma distribution
         with the same three cumulants stands in for its own.
@@ -54,7 +51,7 @@ class Leak(NamedTuple):
         return deviation * pearson3.isf(outage, third / second**1.5), deviation**2
 
 
-class Link(NamedTuple):
+class StreamPowers(NamedTuple):
     """One stream's powers at its filter, each (n). `wanted` and `disturbance` are as estimated.
 
     The true SINR is below the floor with the outage probability when
@@ -72,11 +69,13 @@ class Link(NamedTuple):
 
 
 class Reception(NamedTuple):
-    """Source j arrives as mean[:, :, j] plus errors of four kinds.
+    """Source j arrives as mean[:, :, j] (n, Nr, S) plus errors of four kinds.
 
     They have the covariance white_j I + reflected_j ris + shared_jj I + swing_j swing_j^H across
-    the antennas. `ris` is G_r^H G_r. `shared` comes from the error on G_r, which all sources cross,
-    and `swing` from that on G_t, through which the surface lights a reflector.
+    the antennas, with `ris` = G_r^H G_r. `white` comes from the error on the direct link and from
+    the product of both hops' errors, and `reflected` from that on the link to the surface.
+    `shared` (n, S, S) comes from the error on G_r, which all sources cross, and `swing` from that
+    on G_t, through which the surface illuminates a reflector.
     """
 
     mean: np.ndarray
@@ -103,9 +102,11 @@ class Reception(NamedTuple):
     @property
     def errors(self) -> np.ndarray:
         """Return each source's error power at one antenna, on average over them, shape (n, S)."""
-        heard = np.einsum("nii->n", self.ris).real[:, None] / self.ris.shape[1]
+        ris_gain = np.einsum("nii->n", self.ris).real[:, None] / self.ris.shape[1]
         swing = _squared_norm(self.swing, 1) / self.ris.shape[1]
-        return self.white + self.reflected * heard + np.einsum("nii->ni", self.shared).real + swing
+        return (
+            self.white + self.reflected * ris_gain + np.einsum("nii->ni", self.shared).real + swing
+        )
 
     def mean_sinr(self, stream: int, u: np.ndarray) -> np.ndarray:
         """Return a stream's SINR (n) at the filter u, with the others' errors at their means."""
@@ -115,14 +116,14 @@ class Reception(NamedTuple):
 
     def leak(self, u: np.ndarray) -> Leak:
         """Return what passes the unit-norm filter u (n, Nr)."""
-        heard = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
-        apart = self.white + self.reflected * heard[:, None]
-        apart = apart + np.abs((u.conj()[:, None] @ self.swing)[:, 0]) ** 2
-        covariance = self.shared + apart[..., None] * np.eye(apart.shape[1])
+        ris_gain = np.einsum("ni,nij,nj->n", u.conj(), self.ris, u).real.clip(0)
+        independent = self.white + self.reflected * ris_gain[:, None]
+        independent = independent + np.abs((u.conj()[:, None] @ self.swing)[:, 0]) ** 2
+        covariance = self.shared + independent[..., None] * np.eye(independent.shape[1])
         return Leak((u.conj()[:, None] @ self.mean)[:, 0], covariance)
 
-    def link(self, stream: int, u: np.ndarray, floor: np.ndarray, outage: float) -> Link:
-        """Return a stream's link through the filter u (n, Nr), against the SINR `floor` (n)."""
+    def link(self, stream: int, u: np.ndarray, floor: np.ndarray, outage: float) -> StreamPowers:
+        """Return a stream's powers at the filter u (n, Nr), against the SINR `floor` (n)."""
         leak = self.leak(u)
         powers, signs = np.abs(leak.mean) ** 2, np.ones(leak.mean.shape)
         # The stream's own channel is uncertain too, and counts against the others' power.
@@ -131,7 +132,7 @@ class Reception(NamedTuple):
         excess, variance = leak.tail(signs, outage)
         allowance = np.maximum((signs * leak.errors).sum(-1) + excess, 0)
         steepness = np.maximum(excess, 0) / (variance + _TINY)
-        return Link(wanted, self.noise + powers.sum(-1), allowance, steepness)
+        return StreamPowers(wanted, self.noise + powers.sum(-1), allowance, steepness)
 
     def next_filter(self, stream: int, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
         """Return the filter (n, Nr) after u, on the way to the least quantile of interference.
@@ -151,8 +152,8 @@ class Reception(NamedTuple):
         white = self.white + np.einsum("nii->ni", self.shared).real
         level = self.noise + (on_errors * white).sum(-1)
         return (
-            (self.mean * on_means[:, None]) @ _adjoint(self.mean)
-            + (self.swing * on_errors[:, None]) @ _adjoint(self.swing)
+            (self.mean * on_means[:, None]) @ adjoint(self.mean)
+            + (self.swing * on_errors[:, None]) @ adjoint(self.swing)
             + (on_errors * self.reflected).sum(-1)[:, None, None] * self.ris
             + level[:, None, None] * np.eye(self.ris.shape[1])
         )
@@ -173,38 +174,32 @@ def _orthogonal_beams(W: np.ndarray) -> np.ndarray:
     The errors on H_s and G_t reach orthogonal beams independently.
     """
     used = W[..., W.any((0, 1))]
-    return used @ np.linalg.eigh(_adjoint(used) @ used)[1]
+    return used @ np.linalg.eigh(adjoint(used) @ used)[1]
 
 
 def receive(problem: Problem, design: Designs) -> Reception:
     """Return the reception of the designs, with the problem's channels as the estimates."""
     p, w, root = problem, _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
     variance = {name: v[:, 0] for name, v in error_variances(p.variables, len(w)).items()}
-    h_T, h_R, h_RT, rcs = (
-        np.concatenate([target[..., None], others], -1)
-        for target, others in zip(
-            (p.h_T, p.h_R, p.h_RT, p.rcs),
-            (p.scatter_T, p.scatter_R, p.scatter_RIS, p.scatter_rcs),
-            strict=True,
-        )
-    )
-    reflect, probing = _adjoint(p.G_r) * design.phi[:, None], _squared_norm(w, 1)
-    outward = _adjoint(h_T) + (h_RT.swapaxes(1, 2) * design.phi[:, None]) @ p.G_t
-    lit = np.sqrt(rcs * _squared_norm(outward @ w))[:, None]
-    incident = np.concatenate([p.h_RU * root, h_RT * lit, p.G_t @ w], -1)
-    direct = np.concatenate([p.h_BU * root, h_R * lit, _adjoint(p.H_s) @ w], -1)
+    h_T, h_R = np.dstack([p.h_T, p.scatter_T]), np.dstack([p.h_R, p.scatter_R])
+    h_RT, rcs = np.dstack([p.h_RT, p.scatter_RIS]), np.column_stack([p.rcs, p.scatter_rcs])
+    reflect, probing = adjoint(p.G_r) * design.phi[:, None], _squared_norm(w, 1)
+    outward = adjoint(h_T) + (h_RT.swapaxes(1, 2) * design.phi[:, None]) @ p.G_t
+    echoes = np.sqrt(rcs * _squared_norm(outward @ w))[:, None]
+    incident = np.concatenate([p.h_RU * root, h_RT * echoes, p.G_t @ w], -1)
+    direct = np.concatenate([p.h_BU * root, h_R * echoes, adjoint(p.H_s) @ w], -1)
     at_bs, at_ris = (
         np.concatenate([variance[user] * design.q, 0 * rcs, variance[si] * probing], -1)
         for user, si in (("h_BU", "H_s"), ("h_RU", "G_t"))
     )
-    unsure = rcs * variance["G_t"] * _squared_norm(h_RT, 1) * probing.sum(-1, keepdims=True)
-    swing = (h_R + reflect @ h_RT) * np.sqrt(unsure)[:, None]
+    echo_error = rcs * variance["G_t"] * _squared_norm(h_RT, 1) * probing.sum(-1, keepdims=True)
+    swing = (h_R + reflect @ h_RT) * np.sqrt(echo_error)[:, None]
     return Reception(
         mean=direct + reflect @ incident,
         white=at_bs + at_ris * p.sizes.M * variance["G_r"],
         reflected=at_ris,
         shared=variance["G_r"][..., None] * (incident.swapaxes(1, 2) @ incident.conj()),
-        ris=_adjoint(p.G_r) @ p.G_r,
+        ris=adjoint(p.G_r) @ p.G_r,
         swing=np.pad(swing, [(0, 0), (0, 0), (p.sizes.K, w.shape[2])]),
         noise=p.noise_power,
         users=p.sizes.K,

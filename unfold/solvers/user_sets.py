@@ -1,4 +1,7 @@
-"""Which starts an instance opens: whom to serve, how many, and in how many rounds."""
+"""The choice of an instance's starts: which sets of users to serve, and how often to try each.
+
+The first start on a set is its round 0. Later rounds perturb its phases and its beam.
+"""
 
 from typing import NamedTuple
 
@@ -10,29 +13,30 @@ from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance, need
 
-UNSERVED_SNR = 0.03  # an unserved user starts this far below the noise, so it can come back
+UNSERVED_SNR = 0.03  # the SNR at which an unserved user starts; from 0 it could not come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
-LEAST_ROOM = 0.05  # interference at the radar, over the noise, that a cautious start allows
-ECHO_LOUDNESS = 20.0  # over its floor, since a user near an echo also raises the probing power
+LEAST_ROOM = 0.05  # the interference at the radar, over the noise, that any start may cause
+ECHO_LOUDNESS = 20.0  # an echo's assumed SNR over its floor: users near it raise the probing power
 # A start that has the symmetry of its channels, such as being real, keeps it and ends in a saddle.
-# So with `break_symmetry` even round 0 turns each antenna's aim a little, and shakes the beam.
-BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_TWIST = 0.8, 0.1, 0.35
+# So with `break_symmetry` even round 0 perturbs the phases and the beam a little.
+BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_ANGLE = 0.8, 0.1, 0.35
 _ANGLES = 2.4 * np.outer(range(32), np.arange(1, 65) ** 2)  # near the golden angle: none repeats
-TWISTS = np.exp(1j * np.vstack([_FIRST_TWIST * np.sin(_ANGLES[1]), _ANGLES[1:]]))  # round, antenna
-UNSEEN_WINDOW = 4.0  # a floor at a quarter of its bound then opens every set
+# The phase rotation for each round (row) and antenna (column).
+TWISTS = np.exp(1j * np.vstack([_FIRST_ANGLE * np.sin(_ANGLES[1]), _ANGLES[1:]]))
+_WIDENING = 4.0  # of the window, so that a floor at a quarter of its bound admits every set
 FAINT = 1e-9  # gives a direction to a link that is 0
-
 
 DIRECT, BESIDE_ECHOES, REFLECTED, _EXPECTED = range(4)  # the matrices in `gram`
 
 
 @borrowed
 class Ranking(NamedTuple):
-    """The users' Gram matrices (4, K, K), sets of users, and the chosen starts; then working space.
+    """The users' Gram matrices (4, K, K), sets of users, and the chosen starts; then buffers.
 
-    `members` (sizes+1, width, K) marks sets by their size, and `scores` estimates their rates.
-    A start has the users that it `served` (K), and a number in `rounds`. `links` (K, Nr) are the
-    users' direct links, and `whitened` those times the inverse covariance of noise and echoes.
+    `members` (sizes+1, width, K) marks the users of each set, by its size, and `scores` estimates
+    the sets' rates. Each start has its `served` users (K) and its number in `rounds`. `links`
+    (K, Nr) are the direct links, and `whitened` those times the inverse covariance of noise and
+    echoes.
     """
 
     gram: np.ndarray
@@ -49,13 +53,9 @@ class Ranking(NamedTuple):
 
 
 def blank_ranking(dimensions: Dimensions, most: int, width: int | None = None) -> Ranking:
-    """Return room for `most` starts, which are chosen among `width` sets of each size."""
-    K, Nr, sizes, width = (
-        dimensions.K,
-        dimensions.Nr,
-        min(dimensions.K, dimensions.Nr),
-        width or max(most // 2, 4),
-    )
+    """Return arrays for `most` starts, which are chosen among `width` sets of each size."""
+    K, Nr = dimensions.K, dimensions.Nr
+    sizes, width = min(K, Nr), width or max(most // 2, 4)
     return Ranking(
         np.empty((4, K, K), complex),
         np.zeros((sizes + 1, width, K), bool),
@@ -72,15 +72,15 @@ def blank_ranking(dimensions: Dimensions, most: int, width: int | None = None) -
 
 
 @compiled
-def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
-    """Fill the users' Gram matrices: direct, beside the echoes, and by the RIS.
+def grams(s: Instance, ranking: Ranking, echo_level: float) -> None:
+    """Fill the Gram matrices of the users' links: direct, direct but whitened, and to the RIS.
 
-    Each echo arrives at `loudness` times its floor.
+    The whitening is against the noise and the echoes, whose SNRs are `echo_level` times their floors.
     """
     K, links, whitened, gram = len(s.weights), ranking.links, ranking.whitened, ranking.gram
     start_factor(ranking.whitener, 1.0)
     for echo in range(len(s.h_R)):
-        absorb(ranking.whitener, s.h_R[echo], loudness * s.floors[K + echo])
+        absorb(ranking.whitener, s.h_R[echo], echo_level * s.floors[K + echo])
     for i in range(K):
         for r in range(len(s.direct)):
             links[i, r] = s.direct[r, i]
@@ -95,16 +95,16 @@ def grams(s: Instance, ranking: Ranking, loudness: float) -> None:
 
 @leaf
 def _power_level(s: Instance, k: int, size: int) -> float:
-    """Return a user's power in its budget, if so many users get equal parts of the shared one."""
+    """Return a user's power over its budget, if `size` users split the shared budget equally."""
     return 1 / max(s.budget_shares[k] * size, 1.0)
 
 
 @leaf
-def _expect(s: Instance, gram: np.ndarray, gain: float, size: int) -> None:
-    """Fill I + the users' Gram matrix beside the echoes, with a share of the RIS's gain.
+def _expected_gram(s: Instance, gram: np.ndarray, gain: float, size: int) -> None:
+    """Fill gram[_EXPECTED] with I + the whitened Gram matrix + `gain` times that to the RIS.
 
-    `size` users share the budget. The surface can serve users apart unless their links to it are
-    alike.
+    `size` users share the budget. The surface can separate users unless their links to it are
+    alike, so each entry of its matrix is weighted by the squared correlation of the two links.
     """
     for i in range(gram.shape[1]):
         for j in range(gram.shape[1]):
@@ -135,15 +135,14 @@ def _user_key(k: int) -> int:
 
 @compiled
 def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, width: int) -> None:
-    """Fill the `width` most promising sets of up to `sizes` users, best first in each size.
+    """Fill the `width` best sets of each size up to `sizes`, the highest score first.
 
-    Scores are in nats, and −inf where there are fewer sets.
-    A beam search adds one user at a time, at a cost
-    of O(width · sizes · K · (sizes + width)). A user adds about ln(residual²/gain): its own
-    zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky factor
-    kept with each set.
+    Scores are in nats, and −inf where there are fewer sets. A beam search adds one user at a time,
+    at a cost of O(width · sizes · K · (sizes + width)). A user adds about ln(residual²/gain): its
+    own zero-forcing rate, less what it takes from the others. Residuals come from a Cholesky
+    factor kept with each set.
     """
-    _expect(instance, ranking.gram, share * instance.reflect.shape[1], sizes)
+    _expected_gram(instance, ranking.gram, share * instance.reflect.shape[1], sizes)
     K, weights = len(instance.weights), instance.weights
     expected, members = ranking.gram[_EXPECTED], ranking.members
     scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
@@ -208,22 +207,18 @@ def servable_users(s: Instance) -> int:
 def choose_starts(s: Instance, ranking: Ranking, start_settings: np.ndarray) -> int:
     """Fill `served` and `rounds` from the `grams`, the best start first; return their number.
 
-    `start_settings` holds window, round_cost, ris_share and overload_cost. A set's handicap is its
-    estimate's relative gap to the best, over `window`; each further round on a set adds
-    `round_cost`. Starts below a handicap of 1 open. A set with more users than seats loses
-    `overload_cost` nats.
+    `start_settings` holds window, round_cost, ris_share and overload_cost. A start is chosen if its
+    cost is below 1. The cost is the relative gap of its set's score to the best, divided by
+    `window`, plus `round_cost` for each earlier start on that set. A set of more than
+    `servable_users` loses `overload_cost` nats of its score.
 
-    The estimates cannot see what it costs to null users beside an echo that passes the surface.
-    So the window widens with that part of the echo, times the share of the budget that it needs.
+    The scores ignore what it costs to null users beside an echo that passes the surface. So the
+    window widens with that part of the echo, times the share of the budget that it needs.
     """
-    window, round_cost, share, overload = (
-        start_settings[0],
-        start_settings[1],
-        start_settings[2],
-        start_settings[3],
-    )
+    window, round_cost = start_settings[0], start_settings[1]
+    share, overload = start_settings[2], start_settings[3]
     for echo in range(len(s.inward)):
-        window += UNSEEN_WINDOW * need(s, echo) * (1 - energy(s.h_R[echo]))
+        window += _WIDENING * need(s, echo) * (1 - energy(s.h_R[echo]))
     scores, taken, fit, top = ranking.scores, ranking.keys, servable_users(s), -np.inf
     sizes, width, shared = len(scores) - 1, scores.shape[1], False
     for part in s.budget_shares:

@@ -1,32 +1,33 @@
-"""Further rounds for designs in doubt, each from variations of the best design so far."""
+"""Restart rounds: further runs that start from variations of the best design so far."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from unfold.runtime.algebra import adjoint
+from unfold.solvers.starts import beam_whitener
 from unfold.system.check import UNREACHABLE, Designs
 from unfold.system.problem import Problem, chunk_rows, target_floors, user_budgets
 
 VARIATIONS = 8  # in a round
 SAME_RATE = 3e-3  # relative; two runs that end this close have found the same optimum
-_SERVED = 0.1  # of the best user's rate
-_NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes of a variation that stays near, in rad and norms
+_SERVED = 0.1  # a user counts as served above this share of the best user's rate
+_NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes in a near variation: in rad, and relative
 _CANCELLING_STEPS = 8
 
 Run = Callable[[Problem, Designs], Designs]
 
 
-def _quiet_basis(problem: Problem) -> np.ndarray:
-    """Return (I + L)^(-1/2) (n, Nt, Nt), where a unit beam v leaks v^H L v over the noise.
+def _leakage(problem: Problem) -> np.ndarray:
+    """Return L (n, Nt, Nt), so that a unit beam v causes the interference v^H L v over the noise.
 
     L holds the direct SI, that through the surface at random phases, and the clutter.
     """
     p, hop = problem, np.linalg.norm(problem.G_r, axis=2, keepdims=True)
-    heard = (p.scatter_rcs * (p.scatter_Gamma == 0)) ** 0.5 * np.linalg.norm(p.scatter_R, axis=1)
-    paths = [p.H_s, (hop * p.G_t).conj().swapaxes(1, 2), p.scatter_T * heard[:, None]]
+    clutter = (p.scatter_rcs * (p.scatter_Gamma == 0)) ** 0.5 * np.linalg.norm(p.scatter_R, axis=1)
+    paths = [p.H_s, adjoint(hop * p.G_t), p.scatter_T * clutter[:, None]]
     leaks = np.concatenate(paths, 2) * np.sqrt(p.P_BS / p.noise_power)[:, None, None]
-    gains, vectors = np.linalg.eigh(np.nan_to_num(leaks @ leaks.conj().swapaxes(1, 2)))
-    return vectors / np.sqrt(1 + gains.clip(0))[:, None] @ vectors.conj().swapaxes(1, 2)
+    return np.nan_to_num(leaks @ adjoint(leaks))
 
 
 def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndarray:
@@ -37,14 +38,13 @@ def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndar
     the SI, a smaller one gains nothing.
     """
     w = beams / np.sqrt(problem.noise_power)[:, None, None]
-    A = problem.G_r.conj().swapaxes(1, 2)[:, None] * (w @ problem.G_t.swapaxes(1, 2))[:, :, None]
+    A = adjoint(problem.G_r)[:, None] * (w @ problem.G_t.swapaxes(1, 2))[:, :, None]
     b = w @ problem.H_s.conj()
     for _ in range(_CANCELLING_STEPS):
         paths = A * phi[:, :, None]
         leak = paths.sum(3) + b
-        J, leak = (
-            np.concatenate(x, 2) for x in ((-paths.imag, paths.real), (leak.real, leak.imag))
-        )
+        J = np.concatenate([-paths.imag, paths.real], 2)
+        leak = np.concatenate([leak.real, leak.imag], 2)
         gram = J @ J.swapaxes(2, 3)
         ridge = 1 + 1e-12 * np.trace(gram, axis1=2, axis2=3)[..., None, None]
         shares = np.linalg.solve(gram + ridge * np.eye(len(leak.T)), leak[..., None])
@@ -53,40 +53,41 @@ def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndar
 
 
 def variations(problem: Problem, best: Designs, number: int, count: int) -> Designs:
-    """Return `count` starts in a row for each instance. Their random numbers follow from `number`.
+    """Return `count` consecutive starts for each instance, for the round `number`, their seed.
 
-    Those in even places are near the design: its phases and beam are shaken, and one more user
+    Those in even places are near the design: its phases and beam are perturbed, and one more user
     sends. In round 0, or if the design has not converged, the first is the design itself. Those in
-    odd places are anywhere: random phases, a random beam, and about as many users as fit. In every
-    second pair, the beam's random part avoids the SI and the clutter, and the phases cancel the SI.
+    odd places are far: random phases, a random beam, and about as many users as can be served. In
+    every second pair, the beam's random part avoids the SI and the clutter, and the phases cancel
+    the SI.
     """
     (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
     starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)
-    goes_on = (places == 0) & ((number == 0) | ~best.converged[:, None])
-    far, shaken = (places % 2 == 1)[:, None], ~goes_on[..., None]
+    unchanged = (places == 0) & ((number == 0) | ~best.converged[:, None])
+    far, perturbed = (places % 2 == 1)[:, None], ~unchanged[..., None]
 
-    angles = np.where(far, 2 * np.pi, _NEAR_PHASES * shaken) * random.standard_normal((count, M))
+    angles = np.where(far, 2 * np.pi, _NEAR_PHASES * perturbed) * random.standard_normal((count, M))
     phases = starts.phi.reshape(n, count, M)
     phases *= np.exp(1j * angles)
 
     beams = starts.W.reshape(n, count, Nt, Nt)[..., 0]
     noise = random.standard_normal((count, Nt, 2)).view(complex)[..., 0]
-    quiet = places // 2 % 2 == 1
-    noise = np.where(quiet[:, None], noise @ _quiet_basis(problem).swapaxes(1, 2), noise)
+    avoids_si = places // 2 % 2 == 1
+    whitened = noise @ beam_whitener(_leakage(problem)).swapaxes(1, 2)
+    noise = np.where(avoids_si[:, None], whitened, noise)
     noise *= (np.linalg.norm(beams, axis=2) / np.linalg.norm(noise, axis=2))[..., None]
-    beams[:] = np.where(far, noise, beams + _NEAR_BEAM * shaken * noise)
+    beams[:] = np.where(far, noise, beams + _NEAR_BEAM * perturbed * noise)
 
     if M and target_floors(problem).any():
-        phases[:, quiet] = _cancelling(problem, phases[:, quiet], beams[:, quiet])
+        phases[:, avoids_si] = _cancelling(problem, phases[:, avoids_si], beams[:, avoids_si])
 
     served = best.rates > _SERVED * best.rates.max(1, keepdims=True)
-    lots = random.random((count, K))
-    unserved_lots = np.where(served[:, None], np.inf, lots)
-    joins = shaken & (unserved_lots == unserved_lots.min(2, keepdims=True)) & ~served[:, None]
+    keys = random.random((count, K))
+    unserved_keys = np.where(served[:, None], np.inf, keys)
+    joins = perturbed & (unserved_keys == unserved_keys.min(2, keepdims=True)) & ~served[:, None]
     fit = np.maximum(Nr - np.count_nonzero(target_floors(problem), 1), 1)[:, None, None]
-    drawn = lots.argsort(1).argsort(1) < np.maximum(
-        fit - (~quiet & (places > count // 2))[:, None], 1
-    )
+    one_fewer = (~avoids_si & (places > count // 2))[:, None]
+    drawn = keys.argsort(1).argsort(1) < np.maximum(fit - one_fewer, 1)
     powers = starts.q.reshape(n, count, K)
     powers[:] = np.where(np.where(far, drawn, joins), user_budgets(problem)[:, None], powers * ~far)
     starts.duals[:], starts.snapshot[:] = 0, 0
@@ -96,25 +97,26 @@ def variations(problem: Problem, best: Designs, number: int, count: int) -> Desi
 def further_rounds(
     run: Run, problem: Problem, out: Designs, rows: np.ndarray, rounds: int, count: int
 ) -> None:
-    """Improve `rows` of `out`, until a round ends at the rate that they had.
+    """Improve `rows` of `out` by up to `rounds` restart rounds, until one finds the same rate.
 
     `run` gives each instance's best design from its `count` starts. A design that the last round
     still improves counts as not converged, and one that nothing improves as converged.
     """
     rows = rows[out.faults[rows] & UNREACHABLE == 0]
     for chunk in chunk_rows(len(rows), problem.sizes.M * count):
-        going = rows[chunk]
+        active = rows[chunk]
         for number in range(rounds):
-            part, best = problem[going], out.take(going)
+            part, best = problem[active], out.take(active)
             again = run(part, variations(part, best, number, count))
-            gain, alike = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
+            gain, margin = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
             better = (gain > 0) | ((again.faults == 0) & (best.faults != 0))
             again.snapshot[:] = best.snapshot
-            out.put(going[better], again.take(better))
-            settled = best.converged | ((gain <= alike / 10) & (best.faults == 0))
-            leapt = (gain > alike) | (better & (best.faults != 0))
-            out.converged[going] = np.where(leapt, again.converged & (number < rounds - 1), settled)
-            out.work[going] = best.work + again.work
-            going = going[(np.abs(gain) > alike) | (again.faults != 0)]
-            if not len(going):
+            out.put(active[better], again.take(better))
+            confirmed = best.converged | ((gain <= margin / 10) & (best.faults == 0))
+            improved = (gain > margin) | (better & (best.faults != 0))
+            converged = again.converged & (number < rounds - 1)
+            out.converged[active] = np.where(improved, converged, confirmed)
+            out.work[active] = best.work + again.work
+            active = active[(np.abs(gain) > margin) | (again.faults != 0)]
+            if not len(active):
                 break

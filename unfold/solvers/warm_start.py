@@ -12,7 +12,7 @@ from unfold.system.scaling import Instance, at, hardest, project, user_budget
 from unfold.system.sinr import Candidate
 from unfold.system.solution import Solution
 
-DRIFT = 0.17  # distance of sketches past which another set of users may have become better
+_DRIFT = 0.17  # the distance of snapshots beyond which other served users may have become better
 COLD = allocate(0, Dimensions(0, 1, 1, 1, 1, 0))  # stands for no start
 _HALF = SNAPSHOT_WIDTH // 2
 
@@ -34,11 +34,12 @@ def check_fit(problem: Problem, solution: object, role: str) -> Designs:
 def warm_candidate(
     p: Variables, index: int, s: Instance, start: Designs, row: int, d: Candidate
 ) -> None:
-    """Set a draft to a `row` of the start, within the budgets of instance `index`.
+    """Set a candidate to a `row` of the start, within the budgets of instance `index`.
 
-    Its one unit beam is ∝ W W^H h_T, which lights a target as well as W does and leaks no more.
+    Its one unit beam is ∝ W W^H h_T, which illuminates the hardest target as well as W does and
+    causes no more interference.
     """
-    K, W, aim, beam = len(s.weights), start.W[row], s.h_T[hardest(s)], d.W[0]
+    K, W, h_T, beam = len(s.weights), start.W[row], s.h_T[hardest(s)], d.W[0]
     for m in range(len(d.phi)):
         d.phi[m] = start.phi[row, m]
     project(d.phi, np.int64(0))
@@ -47,51 +48,52 @@ def warm_candidate(
         budget = user_budget(p, index, i) if i < K else p.P_BS[at(p.P_BS, index)]
         d.x[i] = max(min(sent, budget), 0.0) / (budget + 1e-300)
     for t in range(len(beam)):
-        beam[t] = aim[t] if d.x[K] == 0 else 0j
+        beam[t] = h_T[t] if d.x[K] == 0 else 0j
     for b in range(len(beam)):
-        lit = 1e-30 + 0j  # a target that only the surface reaches leaves the beam as it is
+        overlap = 1e-30 + 0j  # a target that only the surface reaches leaves the beam as it is
         for t in range(len(beam)):
-            lit += W[t, b].conjugate() * aim[t]
+            overlap += W[t, b].conjugate() * h_T[t]
         for t in range(len(beam)):
-            beam[t] += W[t, b] * lit
+            beam[t] += W[t, b] * overlap
     normalise(beam)
 
 
 @leaf
-def _sample(s: Instance, snapshot: np.ndarray) -> None:
-    """Fill a sketch's rows for each user, the BS's own links and the reflectors.
+def _sample_channels(s: Instance, snapshot: np.ndarray) -> None:
+    """Fill a snapshot with a few entries of the channels.
 
-    Each has a direct and a reflected half.
+    Each user and the BS's own links have a row, with a direct and a reflected half. The reflectors
+    share one, with a transmit and a receive half.
     """
     K, (Nr, M), (R, Nt) = len(s.weights), s.reflect.shape, s.h_T.shape
     for j in range(_HALF):
-        m, r, lit, heard = j * M // _HALF, min(j, Nr - 1), 0j, 0j
+        m, r, transmit, receive = j * M // _HALF, min(j, Nr - 1), 0j, 0j
         for k in range(K):
             snapshot[k, j] = s.direct[r, k]
             snapshot[k, _HALF + j] = times(s.incident[k, m], np.sqrt(M)) if M else 0j
         snapshot[K, j], snapshot[K, _HALF + j] = s.direct[r, K], s.reflect[r, m] if M else 0j
         for echo in range(R):
-            lit += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
-            heard += s.h_R[echo, r] + (times(s.inward[echo, m], M) if len(s.inward) else 0j)
-        snapshot[K + 1, j], snapshot[K + 1, _HALF + j] = lit, heard
+            transmit += times(s.h_T[echo, min(j, Nt - 1)], 1 / (np.sqrt(s.bounds[echo]) + 1e-30))
+            receive += s.h_R[echo, r] + (times(s.inward[echo, m], M) if len(s.inward) else 0j)
+        snapshot[K + 1, j], snapshot[K + 1, _HALF + j] = transmit, receive
 
 
 @leaf
-def _note_limits(p: Variables, index: int, s: Instance, row: np.ndarray) -> None:
-    """Fill a sketch's last row with a sum of each kind of limit, in which each place counts apart.
+def _sum_limits(p: Variables, index: int, s: Instance, row: np.ndarray) -> None:
+    """Fill a snapshot's last row with a checksum of each kind of limit.
 
-    Limits are set and do not fade, so any change of a sum means that the instance is another.
+    Limits do not fade as channels do, so any change of a sum means that the problem is another.
     """
     K, noise = len(s.weights), p.noise_power[at(p.noise_power, index)]
     weights = floors = budgets = cross_sections = 0.0
     for j in range(len(s.floors)):
-        place = np.sqrt(j + np.pi)
-        floors += place * s.floors[j] / (1 + np.sqrt(s.floors[j]))
+        factor = np.sqrt(j + np.pi)
+        floors += factor * s.floors[j] / (1 + np.sqrt(s.floors[j]))
         if j < K:
-            weights += place * s.weights[j]
-            budgets += place * np.sqrt(user_budget(p, index, j) / noise)
+            weights += factor * s.weights[j]
+            budgets += factor * np.sqrt(user_budget(p, index, j) / noise)
         elif j > K:
-            cross_sections += place * p.scatter_rcs[at(p.scatter_rcs, index), j - K - 1]
+            cross_sections += factor * p.scatter_rcs[at(p.scatter_rcs, index), j - K - 1]
     row[0], row[1], row[2], row[3] = weights, floors, budgets, cross_sections
     row[4], row[5] = s.budget_shares[0], np.sqrt(p.P_BS[at(p.P_BS, index)] / noise)
     row[6], row[7] = p.rcs[at(p.rcs, index)], s.phase_bits[0]
@@ -99,15 +101,15 @@ def _note_limits(p: Variables, index: int, s: Instance, row: np.ndarray) -> None
 
 @compiled
 def take_snapshot(p: Variables, index: int, s: Instance, start: Designs, out: Designs) -> bool:
-    """Fill the design's sketch; return whether its start tracks, so that only channels have moved.
+    """Fill the design's snapshot; return whether this is tracking: only the channels have moved.
 
-    The design inherits the start's sketch while the channels are near that, and otherwise gets this
-    instance's. The distance of two rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 less their
+    The design inherits the start's snapshot while the channels are near it, and otherwise gets this
+    instance's. The distance of two rows, ‖a − b‖² / (‖a‖² + ‖b‖²), is about 1 minus their
     correlation. Few-bit phases never track, since they hardly leave the point at which they start.
     """
     snapshot = out.snapshot[index]
-    _sample(s, snapshot)
-    _note_limits(p, index, s, snapshot[-1])
+    _sample_channels(s, snapshot)
+    _sum_limits(p, index, s, snapshot[-1])
     tracks = len(start.faults) == len(out.faults) and not (start.faults[index] or s.phase_bits[0])
     for i in range(SNAPSHOT_WIDTH if tracks else 0):
         tracks = tracks and snapshot[-1, i] == start.snapshot[index, -1, i]
@@ -117,7 +119,7 @@ def take_snapshot(p: Variables, index: int, s: Instance, start: Designs, out: De
         for i in range(SNAPSHOT_WIDTH):
             value, before = snapshot[row, i] + 0j, start.snapshot[index, row, i] + 0j
             gap, size = gap + power(value - before), size + power(value) + power(before)
-        near = near and gap <= DRIFT * size
+        near = near and gap <= _DRIFT * size
     for row in range(len(snapshot) if near else 0):
         for i in range(SNAPSHOT_WIDTH):
             snapshot[row, i] = start.snapshot[index, row, i]

@@ -1,1 +1,1 @@
-"""The system model: problems, solutions, scaling, SINRs and feasibility."""
+"""The system model: problems, their physics, solutions, and the float64 check of every design."""

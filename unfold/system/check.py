@@ -1,4 +1,4 @@
-"""The float64 check through which every design leaves, and its return to SI units."""
+"""The final float64 check of every design, which also converts it back to SI units."""
 
 from typing import NamedTuple
 
@@ -10,14 +10,10 @@ from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance, at, project, spent, user_budget
-from unfold.system.sinr import (
-    Candidate,
-    compute_sinrs,
-    signatures,
-)
+from unfold.system.sinr import Candidate, compute_sinrs, signatures
 
-TOLERANCE = 5e-7  # half of the promised 1e-6, so that any other float64 check agrees
-SNAPSHOT_ROWS, SNAPSHOT_WIDTH = 3, 8  # of `Designs.sketch`, beside a row per user
+TOLERANCE = 5e-7  # half of the documented 1e-6, so that any other float64 check agrees
+SNAPSHOT_ROWS, SNAPSHOT_WIDTH = 3, 8  # of `Designs.snapshot`, which also has a row per user
 
 # Bits of a design's `faults`; 0 is feasible.
 RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b for b in range(7))
@@ -27,9 +23,10 @@ RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b f
 class Designs(NamedTuple):
     """The arrays of n designs, in SI units, for S streams: the users, then R reflectors.
 
-    `filters` is (n, S, Nr), `echo_sinrs` (n, R), and `misses` (n, S) has each stream's own faults.
-    The method itself fills `iterations` and `converged`. A network adds its `work`, and for a warm
-    start its `duals` (n, S) and the `snapshot` of the instance on which it last tried all starts.
+    `filters` is (n, S, Nr) and `echo_sinrs` (n, R). `faults` (n) has a bit for each kind of broken
+    constraint, and `misses` (n, S) has those of each stream. The method fills `iterations` and
+    `converged`. A network adds its `work`, and for a later warm start the floors' multipliers
+    `duals` (n, S) and a `snapshot` of the instance on which it last tried all starts.
     """
 
     phi: np.ndarray
@@ -57,7 +54,7 @@ class Designs(NamedTuple):
             array[rows] = values
 
     def with_statistics_of(self, other: "Designs") -> "Designs":
-        """Return these designs with what the method of the others has filled in."""
+        """Return these designs with the fields that a method fills taken from `other`."""
         names = ("iterations", "converged", "work", "duals", "snapshot")
         return self._replace(**{name: getattr(other, name) for name in names})
 
@@ -98,9 +95,9 @@ def _phases_hold(d: Candidate, bits: int) -> bool:
 
 @compiled
 def record(p: Variables, index: int, s: Instance, d: Candidate, out: Designs) -> None:
-    """Score a draft, whose channels are filled, against every constraint; store it as `index`.
+    """Check a candidate against every constraint, and store it in row `index` of `out`.
 
-    A design that is not finite is stored as silence.
+    Its channels and filters must be filled. One that is not finite is stored with zero powers.
     """
     K, (S, Nr), (beams, Nt), x = len(s.weights), d.U.shape, d.W.shape, d.x
     signatures(d)

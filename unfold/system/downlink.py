@@ -17,7 +17,7 @@ def reciprocal(h_BU: np.ndarray, h_RU: np.ndarray, G_r: np.ndarray) -> dict[str,
 
 
 class Downlink(Instances):
-    """Channels and limits of n downlinks, in which user k hears row k of (H_d + H_r diag(φ) G) W.
+    """Channels and limits of n downlinks, in which user k gets row k of (H_d + H_r diag(φ) G) W.
 
     Takes NumPy arrays, torch tensors or numbers by keyword, in SI units, and copies them. Each has
     the instance axis first, or lacks it and then holds for all instances:
@@ -29,8 +29,8 @@ class Downlink(Instances):
 
     A design maximises the weighted sum rate with ‖W‖² ≤ P_BS. The options are those of `Problem`,
     and every variable reads back likewise. `uplink` is the dual Problem, which reaches the same
-    SINRs at the same phases: its users have the rows over their noise amplitudes as channels, and
-    share the budget P_total = P_BS.
+    SINRs at the same phases: its users' channels are those rows divided by the noise amplitudes,
+    and they share the budget P_total = P_BS.
     """
 
     __slots__ = ("uplink",)

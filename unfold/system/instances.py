@@ -134,7 +134,7 @@ class Instances:
 
 
 def stored(problem: Instances) -> dict[str, np.ndarray]:
-    """Return the variables with their instance axis, but for absent budgets and extensions."""
+    """Return the variables that a file holds: all except absent budgets and unused extensions."""
     kept = {*in_use(problem), *(x for x in SCATTER if x not in ECHO_RIS_LINKS)}
     return {
         name: getattr(problem, name)

@@ -16,8 +16,8 @@ from unfold.system.problem import Dimensions
 from unfold.system.scaling import at, project
 from unfold.system.solution import BaseSolution, Solution, Solver
 
-_ENTRIES_PER_CALL = 2**26  # of the cascades, between two chances for Ctrl-C
-_check_code: list[Callable[..., None]] = []  # as for the kernel, the types never change
+_ENTRIES_PER_CALL = 2**26  # of the cascades in one compiled call, which Ctrl-C cannot interrupt
+_check_code: list[Callable[..., None]] = []  # `_check`, specialised at its first call
 
 
 class DownlinkSolution(BaseSolution):
@@ -32,7 +32,7 @@ class DownlinkSolution(BaseSolution):
 
     @property
     def sizes(self) -> Sizes:
-        """The numbers of instances, RIS elements, users and antennas; a user has one antenna."""
+        """The buffer of instances, RIS elements, users and antennas; a user has one antenna."""
         n, Nt, K = self.designs.W.shape
         return Sizes(n, self.designs.phi.shape[1], K, Nt, 1)
 
@@ -44,33 +44,32 @@ class DownlinkSolution(BaseSolution):
 def with_precoders(phi: np.ndarray, W: np.ndarray) -> Designs:
     """Return copies of phases (n, M) and precoders (n, Nt, K) as designs that are not checked."""
     n, Nt, K = W.shape
-    out = allocate(n, Dimensions(phi.shape[1], K, 1, Nt, 1, 0))._replace(
-        W=np.array(W, complex, order="C")
-    )
+    out = allocate(n, Dimensions(phi.shape[1], K, 1, Nt, 1, 0))
+    out = out._replace(W=np.array(W, complex, order="C"))
     out.phi[:], out.filters[:], out.echo_sinrs[:] = phi, 0, 0
     out.q[:] = (np.abs(W) ** 2).sum(1)  # near enough to the dual's powers for a start
     return out
 
 
 @leaf
-def _equal_sinr_powers(leaks: np.ndarray, spare: np.ndarray, p: np.ndarray) -> None:
+def _equal_sinr_powers(leaks: np.ndarray, sums: np.ndarray, p: np.ndarray) -> None:
     """Turn the dual's powers p = q into the downlink's, given leaks B_kj = q_k |h_k u_j|² / σ_k².
 
     Equal SINRs mean p_k (1 + Σ_j≠k B_jk) − Σ_j≠k B_kj p_j = q_k. Each column of that matrix sums
-    to 1, so elimination can carry those sums in `spare` and never subtract (Grassmann, Taksar and
+    to 1, so elimination can carry those `sums` along and never subtract (Grassmann, Taksar and
     Heyman). That keeps it exact at any SNR, and a user without power keeps none.
     """
     K = len(p)
     for k in range(K):
-        spare[k] = 1.0
+        sums[k] = 1.0
     for i in range(K):
-        pivot = spare[i]
+        pivot = sums[i]
         for k in range(i + 1, K):
             pivot += leaks[k, i]
         p[i] /= pivot
         for j in range(i + 1, K):
             leaks[i, j] /= pivot
-            spare[j] += spare[i] * leaks[i, j]
+            sums[j] += sums[i] * leaks[i, j]
         for k in range(i + 1, K):
             p[k] += leaks[k, i] * p[i]
             for j in range(i + 1, K):
@@ -83,16 +82,16 @@ def _equal_sinr_powers(leaks: np.ndarray, spare: np.ndarray, p: np.ndarray) -> N
 
 @leaf
 def _precode(
-    H: np.ndarray, noise: np.ndarray, index: int, out: Designs, numbers: np.ndarray
+    H: np.ndarray, noise: np.ndarray, index: int, out: Designs, buffer: np.ndarray
 ) -> None:
-    """Set w_k = √p_k conj(u_k), from the dual's filters u_k and powers."""
+    """Set w_k = √p_k conj(u_k), from the dual's filters u_k. `buffer` is (K + 2, K)."""
     (K, Nt), u = H.shape, out.filters[index]
-    p = numbers[K + 1]
+    p = buffer[K + 1]
     for k in range(K):
         p[k] = out.q[index, k]
         for j in range(K):
-            numbers[k, j] = p[k] * power(inner(u[j], H[k])) / noise[k]
-    _equal_sinr_powers(numbers, numbers[K], p)
+            buffer[k, j] = p[k] * power(inner(u[j], H[k])) / noise[k]
+    _equal_sinr_powers(buffer, buffer[K], p)
     for k in range(K):
         for t in range(Nt):
             out.W[index, t, k] = times(u[k, t].conjugate(), np.sqrt(p[k]))
@@ -113,13 +112,13 @@ def _record(
     for k in range(K):
         wanted, disturbance = 0.0, x.noise_power[at(x.noise_power, index), k]
         for j in range(K):
-            heard = 0j
+            amplitude = 0j
             for t in range(Nt):
-                heard += H[k, t] * W[t, j]
+                amplitude += H[k, t] * W[t, j]
             if j == k:
-                wanted = power(heard)
+                wanted = power(amplitude)
             else:
-                disturbance += power(heard)
+                disturbance += power(amplitude)
         finite = wanted / disturbance + disturbance < np.inf
         out.rates[index, k] = rate = np.log1p(wanted / disturbance) / np.log(2.0) if finite else 0.0
         missed = MIN_RATE * (rate < x.min_rate[at(x.min_rate, index), k] * (1 - TOLERANCE))
@@ -133,22 +132,22 @@ def _record(
 def _check(x: DownlinkVariables, first: int, last: int, from_dual: bool, out: Designs) -> None:
     """Check designs on H = H_d + H_r Φ G, after making their precoders if they are `from_dual`."""
     (_, Nt, K), M = out.W.shape, out.phi.shape[1]
-    turned, H = np.empty((Nt, M), np.complex128), np.empty((K, Nt), np.complex128)
-    product, numbers = np.empty((Nt, K), np.complex128), np.empty((K + 2, K))
+    reflected, H = np.empty((Nt, M), np.complex128), np.empty((K, Nt), np.complex128)
+    product, buffer = np.empty((Nt, K), np.complex128), np.empty((K + 2, K))
     for index in range(first, last):
         phi = out.phi[index]
         for t in range(Nt):
-            row = turned[t]
+            row = reflected[t]
             copy_column(x.G[at(x.G, index)], t, 1.0, -1.0, row)
             for m in range(M):
                 row[m] *= phi[m].conjugate()
-        inners(turned, x.H_r[at(x.H_r, index)], product)
+        inners(reflected, x.H_r[at(x.H_r, index)], product)
         for k in range(K):
             for t in range(Nt):
                 H[k, t] = x.H_d[at(x.H_d, index), k, t] + product[t, k]
         if from_dual:
-            _precode(H, x.noise_power[at(x.noise_power, index)], index, out, numbers)
-        _record(x, index, H, turned[0], out)
+            _precode(H, x.noise_power[at(x.noise_power, index)], index, out, buffer)
+        _record(x, index, H, reflected[0], out)
 
 
 def checked(problem: Downlink, out: Designs, from_dual: bool = False) -> Designs:

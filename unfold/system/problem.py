@@ -17,16 +17,17 @@ from unfold.system.instances import stored as stored
 __getattr__ = forwarding(__name__)
 Batch = TypeVar("Batch", bound=Instances)
 SLOW_CHUNK = 16  # instances that a classical method takes at a time, at the most
-# A thread's share of a chunk, in instances × `layer_work`. It takes seconds, or is one instance.
+# A thread's share of a chunk, in instances × `layer_work`: a few seconds, or else one instance.
 _NETWORK_WORK, _SLOW_WORK = 2**24, 2**18
-_CHUNK_ENTRIES = 2**17  # instances × RIS elements
-_FEWEST_IN_CHUNK, _LEAST_ELEMENTS = 8, 64  # an instance's other arrays weigh as much as these
+_CHUNK_ENTRIES = 2**17  # instances × RIS elements, which bounds the memory of a chunk
+_FEWEST_IN_CHUNK = 8
+_LEAST_ELEMENTS = 64  # an instance's other arrays take as much memory as this many elements
 
 
 class Dimensions(NamedTuple):
     """One instance's sizes. `reflectors` counts the target too, and `ris_echoes` is that or 0.
 
-    It is 0 where no echo passes the surface, which saves their part of the work.
+    It is 0 where no echo passes the surface, so that the solvers skip those paths.
     """
 
     M: int
@@ -125,31 +126,31 @@ def check_problem(problem: object) -> None:
         raise InputError(f"problem is {type(problem).__name__}; expected a Problem{hint}")
 
 
-def _fitting(M: int) -> int:
+def _largest_chunk(M: int) -> int:
     return max(_FEWEST_IN_CHUNK, _CHUNK_ENTRIES // max(M, _LEAST_ELEMENTS))
 
 
 def chunk_rows(n: int, M: int, size: int | None = None) -> list[range]:
     """Return ranges of `size` instances; by default, as many as keep the working memory bounded."""
-    size = size or _fitting(M)
+    size = size or _largest_chunk(M)
     return [range(n)[start : start + size] for start in range(0, n, size)]
 
 
 @functools.cache
 def layer_work(dimensions: Dimensions) -> int:
-    """Return about how many operations it takes to evaluate a design and its slopes once."""
+    """Return about how many operations it takes to evaluate a design and its gradient once."""
     M, K, Nt, Nr, R, ris_echoes = dimensions
     surface, S = M * (Nr * (K + Nt) + ris_echoes * (Nr + Nt) + 16), K + R
     return 2000 + surface + S * S * (S + Nr) + S * Nt * (Nr + Nt) + Nt**3 + Nr**2
 
 
 def chunk_size(problem: Problem, threads: int, slow: bool) -> int:
-    """Return how many instances to solve between two signs of progress.
+    """Return how many instances to solve between two updates of the progress bar.
 
     Every thread gets some work. `slow` is for the classical methods.
     """
     share = (_SLOW_WORK if slow else _NETWORK_WORK) // layer_work(problem.dimensions)
-    most = SLOW_CHUNK if slow else _fitting(problem.sizes.M)
+    most = SLOW_CHUNK if slow else _largest_chunk(problem.sizes.M)
     return min(threads * max(share, 1), most)
 
 

@@ -19,11 +19,11 @@ class Instance(NamedTuple):
     is G_r^H at unit RMS. The R reflectors are the target, then the scatterers. h_T (R, Nt) carries
     their whole gain, so that ‖h_R‖ (R, Nr) is at most 1 at any phases. `inward` and `outward`
     (R, M) are their links to and from the surface, in the units of `incident` and `reflect`; they
-    have no rows where no echo passes it. No echo's SINR can pass its entry of `bounds` (R).
+    have no rows where no echo passes it. `bounds` (R) are upper bounds on the echoes' SINRs.
 
     The S = K + R streams are the users, then the echoes; `floors` (S) holds the SINR that each
     must reach. `weights` (K) has mean 1, and `phase_bits` has one entry. A user's unit of power is
-    min(P_U, P_total), and `budget_shares` (K) is that over P_total, or 0 without it.
+    its budget min(P_U, P_total), and `budget_shares` (K) is that over P_total, or 0 without it.
     """
 
     direct: np.ndarray
@@ -52,7 +52,7 @@ def blank_instance(dimensions: Dimensions) -> Instance:
 
 @leaf
 def at(array: np.ndarray, index: int) -> int:
-    """Return an instance's row in a variable, shared or not."""
+    """Return an instance's row in a variable, which is 0 if all instances share it."""
     return index if len(array) > 1 else 0
 
 
@@ -64,7 +64,7 @@ def user_budget(p: Variables, index: int, k: int) -> float:
 
 @compiled
 def spent(s: Instance, x: np.ndarray) -> float:
-    """Return the part of the shared budget that the users take at powers x, in own budgets."""
+    """Return the part of the shared budget that the users take at scaled powers x."""
     total = 0.0
     for k in range(len(s.budget_shares)):
         total += s.budget_shares[k] * x[k]
@@ -72,7 +72,7 @@ def spent(s: Instance, x: np.ndarray) -> float:
 
 
 @leaf
-def _reach(direct: np.ndarray, hop: np.ndarray, links: np.ndarray, echo: int) -> float:
+def _norm_bound(direct: np.ndarray, hop: np.ndarray, links: np.ndarray, echo: int) -> float:
     """Return ‖direct‖ + Σ_m |link_m| ‖hop_m‖, which bounds a reflector's channel at any phases."""
     total = np.sqrt(energy(direct))
     for m in range(links.shape[1] if len(links) else 0):
@@ -100,13 +100,13 @@ def scale(p: Variables, index: int, s: Instance) -> None:
     _gather(p.h_R, p.scatter_R, index, s.h_R)
     _gather(p.h_RT, p.scatter_RIS, index, s.inward)
     ris = np.sqrt(energy(G_r) / max(G_r.size, 1))
-    onward = ris if ris > 0 else np.sqrt(energy(s.inward) / max(s.inward.size, 1))
+    outward_unit = ris if ris > 0 else np.sqrt(energy(s.inward) / max(s.inward.size, 1))
 
     inverse, total = 1 / ris if ris > 0 else 0.0, 0.0
     for r in range(Nr):
         copy_column(G_r, r, inverse, -inverse, s.reflect[r])
     for t in range(Nt):
-        copy_column(G_t, t, probing * onward, probing * onward, s.incident[K + t])
+        copy_column(G_t, t, probing * outward_unit, probing * outward_unit, s.incident[K + t])
         for r in range(Nr):
             s.direct[r, K + t] = times(p.H_s[at(p.H_s, index), t, r].conjugate(), probing)
     for k in range(K):
@@ -127,16 +127,18 @@ def scale(p: Variables, index: int, s: Instance) -> None:
         if echo:
             rcs = p.scatter_rcs[at(p.scatter_rcs, index), echo - 1]
             floor = p.scatter_Gamma[at(p.scatter_Gamma, index), echo - 1]
-        heard = _reach(s.h_R[echo], G_r, s.inward, echo)
-        gain, shrink = heard * np.sqrt(rcs), 1 / heard if heard > 0 else 0.0
-        s.bounds[echo] = (probing * gain * _reach(s.h_T[echo], G_t, s.inward, echo)) ** 2
+        h_R_bound = _norm_bound(s.h_R[echo], G_r, s.inward, echo)
+        gain, shrink = h_R_bound * np.sqrt(rcs), 1 / h_R_bound if h_R_bound > 0 else 0.0
+        s.bounds[echo] = (probing * gain * _norm_bound(s.h_T[echo], G_t, s.inward, echo)) ** 2
         s.floors[K + echo] = floor
         for t in range(Nt):
             s.h_T[echo, t] = times(s.h_T[echo, t], probing * gain)
         for r in range(Nr):
             s.h_R[echo, r] = times(s.h_R[echo, r], shrink)
         for m in range(M if len(s.inward) else 0):
-            s.outward[echo, m] = times(s.inward[echo, m], gain / onward if onward > 0 else 0.0)
+            s.outward[echo, m] = times(
+                s.inward[echo, m], gain / outward_unit if outward_unit > 0 else 0.0
+            )
             s.inward[echo, m] = times(s.inward[echo, m], ris * shrink)
 
 
@@ -154,7 +156,7 @@ def clutter(s: Instance, echo: int) -> float:
 
 @compiled
 def hardest(s: Instance) -> int:
-    """Return the reflector with the greatest `need`."""
+    """Return the hardest target: the reflector with the greatest `need`."""
     found = 0
     for echo in range(len(s.bounds)):
         found = echo if need(s, echo) > need(s, found) else found

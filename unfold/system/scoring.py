@@ -6,6 +6,7 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers
+from unfold.runtime.algebra import adjoint
 from unfold.system.check import Designs, allocate, record
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import DownlinkSolution, checked, with_precoders
@@ -14,7 +15,7 @@ from unfold.system.scaling import blank_instance, scale
 from unfold.system.sinr import blank_candidate, effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
 
-_ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # how far below 0 a solver leaves a power, of the budget
+_ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # a power may be this far below 0: relative, and in W
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
 
 
@@ -23,10 +24,8 @@ def _checked(
 ) -> Designs:
     """Return the verdicts on designs in SI units, with their filters (n, S, Nr) or the best."""
     out = allocate(len(problem), problem.dimensions)
-    instance, candidate = (
-        blank_instance(problem.dimensions),
-        blank_candidate(problem.dimensions, W.shape[2]),
-    )
+    instance = blank_instance(problem.dimensions)
+    candidate = blank_candidate(problem.dimensions, W.shape[2])
     shares = np.column_stack([q / (user_budgets(problem) + _NO_BUDGET), np.ones(len(problem))])
     beams = W / np.sqrt(problem.P_BS + _NO_BUDGET)[:, None, None]
     for i in range(len(problem)):
@@ -78,7 +77,7 @@ def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
         "first axis",
     )
     if W.shape[2] > Nt:
-        W = np.linalg.qr(W.conj().swapaxes(1, 2)).R.conj().swapaxes(1, 2)
+        W = adjoint(np.linalg.qr(adjoint(W)).R)
     return np.broadcast_to(W, (n, *W.shape[1:]))
 
 

@@ -1,7 +1,7 @@
-"""What the BS receives, its filters, the SINRs and their slopes, in solver units and float64.
+"""Effective channels, MMSE filters and SINRs of one scaled instance, compiled and in float64.
 
-This is the final check's arithmetic, on which the classical methods build too. It shares nothing
-with the tensor functions of `unfold.system.physics`.
+This is the arithmetic of the final check, and the classical solvers build on it too. It shares
+no code with `unfold.system.physics`, so that the check is independent of the networks.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from unfold.runtime.algebra import (
     times,
 )
 from unfold.runtime.borrowed import borrowed
-from unfold.runtime.jit import compiled, leaf
+from unfold.runtime.jit import compiled, inlined, leaf
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance
 
@@ -31,13 +31,15 @@ __getattr__ = forwarding(__name__)
 
 @borrowed
 class Candidate(NamedTuple):
-    """One design, and what follows from it. Each function below fills the next part.
+    """One design, and what follows from it. The functions below fill it, in their order.
 
-    The design has phases phi (M), beams W as rows (beams, Nt), powers x (K+1) in budgets, of
-    which the last scales W W^H, and a unit-norm filter per stream, U (S, Nr). H (Nr, K+Nt), h_T
-    and h_R are the channels at phi. `rows` (S + beams, Nr) arrive from each stream, and from the
-    SI of each beam, at x = 1. A filter passes `wanted` (S) of its stream, and `leaked` (S, K+1) of
-    all else that each power drives. `turned` and `factor` are working space.
+    The design has phases phi (M), beams W as rows (beams, Nt), and a unit-norm filter per stream,
+    U (S, Nr). x (K+1) holds each power over its budget: the users', then the probing power, which
+    scales W W^H. H (Nr, K+Nt), h_T and h_R are the effective channels at phi.
+
+    `rows` (S + beams, Nr) are the vectors that arrive at x = 1: one per stream, then the
+    self-interference (SI) of each beam. At x = 1, filter j puts out the power wanted[j] of its own
+    stream, and the interference leaked[j, i] (S, K+1) due to power i. The rest are buffers.
     """
 
     phi: np.ndarray
@@ -56,22 +58,21 @@ class Candidate(NamedTuple):
 
 
 def blank_candidate(dimensions: Dimensions, beams: int = 1) -> Candidate:
-    """Return a draft of zeros."""
+    """Return a candidate of zeros."""
     M, K, Nt, Nr, R, _ = dimensions
     S = K + R
     shapes = (S, Nr), (Nr, K + Nt), (R, Nt), (R, Nr), (S + beams, Nr)
     U, H, h_T, h_R, rows = (np.zeros(shape, complex) for shape in shapes)
     design = np.zeros(M, complex), np.zeros((beams, Nt), complex), np.zeros(K + 1), U
-    heard = rows, np.zeros(S), np.zeros((S, K + 1)), np.zeros(S)
-    return Candidate(
-        *design, H, h_T, h_R, *heard, aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex)
-    )
+    outputs = np.zeros(S), np.zeros((S, K + 1)), np.zeros(S)
+    buffers = aligned((Nr, M)), np.zeros((Nr + 1, Nr), complex)
+    return Candidate(*design, H, h_T, h_R, rows, *outputs, *buffers)
 
 
 @compiled
 def effective_channels(s: Instance, d: Candidate) -> None:
     """Fill H = direct + reflect Φ incident^T, and each reflector's h_T and h_R likewise."""
-    K, (R, Nt), through = len(s.weights), s.h_T.shape, len(s.inward) > 0
+    K, (R, Nt), via_ris = len(s.weights), s.h_T.shape, len(s.inward) > 0
     for r in range(len(s.reflect)):
         conjugate_product(s.reflect[r], d.phi, d.turned[r])
     inners(d.turned, s.incident, d.H)
@@ -79,14 +80,14 @@ def effective_channels(s: Instance, d: Candidate) -> None:
         for j in range(K + Nt):
             d.H[r, j] += s.direct[r, j]
         for echo in range(R):
-            heard = inner(d.turned[r], s.inward[echo]) if through else 0j
-            d.h_R[echo, r] = s.h_R[echo, r] + heard
+            reflected = inner(d.turned[r], s.inward[echo]) if via_ris else 0j
+            d.h_R[echo, r] = s.h_R[echo, r] + reflected
     for echo in range(R):
-        if through:
+        if via_ris:
             conjugate_product(s.outward[echo], d.phi, d.turned[0])
         for t in range(Nt):
-            lit = inner(s.incident[K + t], d.turned[0]) if through else 0j
-            d.h_T[echo, t] = s.h_T[echo, t] + lit
+            reflected = inner(s.incident[K + t], d.turned[0]) if via_ris else 0j
+            d.h_T[echo, t] = s.h_T[echo, t] + reflected
 
 
 @compiled
@@ -102,11 +103,11 @@ def signatures(d: Candidate) -> None:
                 si += d.H[r, K + t] * d.W[b, t]
             d.rows[S + b, r] = si
     for echo in range(S - K):
-        lit = 0.0
+        illumination = 0.0
         for b in range(beams):
-            lit += power(inner(d.h_T[echo], d.W[b]))
+            illumination += power(inner(d.h_T[echo], d.W[b]))
         for r in range(Nr):
-            d.rows[K + echo, r] = times(d.h_R[echo, r], np.sqrt(lit))
+            d.rows[K + echo, r] = times(d.h_R[echo, r], np.sqrt(illumination))
 
 
 @compiled
@@ -123,14 +124,20 @@ def mmse_filters(d: Candidate) -> None:
         normalise(d.U[j])
 
 
+@inlined
+def disturbance(d: Candidate, j: int, x: np.ndarray) -> float:
+    """Return 1 + Σ_i leaked_ji x_i: the noise and the interference of powers x at filter j."""
+    total = 1.0
+    for i in range(len(x)):
+        total += d.leaked[j, i] * x[i]
+    return total
+
+
 @leaf
 def sinrs(d: Candidate, x: np.ndarray) -> None:
-    """Fill SINR_j = x_j wanted_j / (1 + Σ_i leaked_ji x_i) for powers x."""
+    """Fill SINR_j = x_j wanted_j / disturbance_j for powers x (K+1)."""
     for j in range(len(d.sinr)):
-        disturbance = 1.0
-        for i in range(len(x)):
-            disturbance += d.leaked[j, i] * x[i]
-        d.sinr[j] = x[min(j, len(x) - 1)] * d.wanted[j] / disturbance
+        d.sinr[j] = x[min(j, len(x) - 1)] * d.wanted[j] / disturbance(d, j, x)
 
 
 @compiled
@@ -145,6 +152,16 @@ def compute_sinrs(d: Candidate) -> None:
                 d.wanted[j], output = output, 0.0
             leaked[j, min(i, K)] = output if i < K else leaked[j, K] + output
     sinrs(d, d.x)
+
+
+@inlined
+def si_adjoint(d: Candidate, u: np.ndarray, into: np.ndarray) -> None:
+    """Set `into` (Nt) to a = G^H u, so that a beam w leaks the amplitude a^H w into a filter u."""
+    K = len(d.x) - 1
+    for t in range(len(into)):
+        into[t] = 0j
+        for r in range(len(u)):
+            into[t] += d.H[r, K + t].conjugate() * u[r]
 
 
 @compiled

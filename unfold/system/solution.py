@@ -17,7 +17,7 @@ from unfold.system.check import Designs, allocate
 from unfold.system.problem import Dimensions
 
 __getattr__ = forwarding(__name__)
-UNSERVED_RATE = 0.05  # bit/s/Hz
+UNSERVED_RATE = 0.05  # bit/s/Hz; a user below it counts as not served
 
 
 def _view(pick: Callable[[Designs, int], np.ndarray]) -> Any:
@@ -67,7 +67,7 @@ class BaseSolution:
 
     @classmethod
     def blank(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        """Return a solution with room for the variables of a file."""
+        """Return a solution of the sizes of a file's variables, for `from_stored` to fill."""
         raise NotImplementedError
 
     @cached_property

@@ -1,4 +1,8 @@
-"""Algorithm 2: the paper's alternating optimizer, in float64."""
+"""Algorithm 2: the paper's alternating optimizer, in float64.
+
+It maximises the WMMSE surrogate in one block at a time: the beams by majorisation-minimisation
+(MM), the powers, the filters, and the phases by penalty dual decomposition (PDD, Algorithm 1).
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,7 +27,7 @@ from unfold.system.solution import Solution
 
 _SUPPORTED = ("rcs", "weights", "phase_bits", "scatter_T", "scatter_R", "scatter_rcs", "P_total")
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
-_PHASE_MARGIN = 1e-5  # of the radar's room, left for the gap between φ and ψ
+_PHASE_MARGIN = 1e-5  # of the interference that the radar allows, left for the gap φ − ψ
 
 
 class History(NamedTuple):
@@ -44,19 +48,17 @@ def _energy(array: np.ndarray) -> float:
     return np.vdot(array, array).real
 
 
-def _holds(instance: Instance, point: Candidate) -> bool:
+def _feasible(instance: Instance, point: Candidate) -> bool:
     K = len(instance.weights)
     radar = point.sinr[K] >= instance.floors[K] * (1 - TOLERANCE / 2)
     return bool(radar and max(_energy(point.W), spent(instance, point.x)) <= 1 + TOLERANCE / 2)
 
 
-def _widened(
-    instance: Instance, candidate: Candidate, beam: np.ndarray, q: np.ndarray
-) -> Candidate:
-    """Return the point of Nt beams that has a draft's channels and sends one of them."""
-    Nt, (S, Nr) = len(beam), candidate.U.shape
+def _with_beam(instance: Instance, old: Candidate, beam: np.ndarray, q: np.ndarray) -> Candidate:
+    """Return a point with the channels of `old`, whose W (Nt, Nt) has the one column `beam`."""
+    Nt, (S, Nr) = len(beam), old.U.shape
     wider = {"W": np.zeros((Nt, Nt), complex), "rows": np.zeros((S + Nt, Nr), complex)}
-    point = candidate._replace(x=np.ones(len(candidate.x)), **wider)
+    point = old._replace(x=np.ones(len(old.x)), **wider)
     return moved(instance, point, True, W=np.outer(beam, np.eye(Nt)[0]), q=q)
 
 
@@ -72,24 +74,22 @@ def feasible_start(workspace: RepairWorkspace, phases: np.ndarray) -> Candidate 
     radar_beam(*workspace)
     for beam in (h_T / (np.linalg.norm(h_T) or 1), candidate.W[0]):
         for level in (*0.5 ** np.arange(60), 0.0):
-            point = _widened(
-                instance, candidate, beam * (instance.floors[K] > 0), np.full(K, level)
-            )
-            if _holds(instance, point):
+            q = np.full(K, level)
+            point = _with_beam(instance, candidate, beam * (instance.floors[K] > 0), q)
+            if _feasible(instance, point):
                 return point
     return None
 
 
-def _completed(workspace: RepairWorkspace) -> Candidate | None:
-    """Return the point that `meet_floors` makes of the desk's draft, if it is feasible."""
+def _repaired(workspace: RepairWorkspace) -> Candidate | None:
+    """Return the point that `meet_floors` makes of the workspace's candidate, if it is feasible."""
     instance, candidate, _ = workspace
     candidate.phi[:] = projected(candidate.phi, instance.phase_bits[0])
     effective_channels(instance, candidate)
     meet_floors(*workspace)
-    point = _widened(
-        instance, candidate, candidate.W[0] * np.sqrt(candidate.x[-1]), candidate.x[:-1]
-    )
-    return point if _holds(instance, point) else None
+    beam = candidate.W[0] * np.sqrt(candidate.x[-1])
+    point = _with_beam(instance, candidate, beam, candidate.x[:-1])
+    return point if _feasible(instance, point) else None
 
 
 def refusal(problem: Problem) -> str | None:
@@ -171,21 +171,20 @@ class Exact:
         few-bit start would hardly move.
         """
         instance, candidate, _ = workspace
-        continuous = workspace._replace(
-            instance=instance._replace(phase_bits=0 * instance.phase_bits)
-        )
+        no_bits = instance._replace(phase_bits=0 * instance.phase_bits)
+        continuous = workspace._replace(instance=no_bits)
         if warm is None:
             turns = instance_generator(self.seed, problem[index]).random(problem.sizes.M)
             point = feasible_start(continuous, np.exp(2j * np.pi * turns))
         else:
             warm_candidate(problem.variables, index, instance, warm, index, candidate)
-            point = _completed(continuous)
+            point = _repaired(continuous)
         if point is None or not instance.phase_bits[0]:
             return point
         phases, point = point.phi, self._alternate(continuous.instance, point, solver)[0]
         candidate.phi[:], candidate.W[0] = point.phi, np.linalg.svd(point.W.T)[0][:, 0]
         candidate.x[:] = *point.x[:-1], _energy(point.W)
-        return _completed(workspace) or feasible_start(workspace, phases)
+        return _repaired(workspace) or feasible_start(workspace, phases)
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
     def _alternate(
@@ -215,7 +214,7 @@ class Exact:
         def better(old: Candidate, **parts: Any) -> Candidate:
             new = moved(instance, old, **parts)
             before, after = (surrogate.surrogate(instance, x, beta, omega) for x in (old, new))
-            return new if after >= before and _holds(instance, new) else old
+            return new if after >= before and _feasible(instance, new) else old
 
         if instance.floors[len(beta)] > 0:
             beam, W = surrogate.beam_problem(instance, point, beta, omega), point.W.T

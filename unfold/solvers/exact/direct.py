@@ -73,12 +73,12 @@ def _within(a: np.ndarray, b: np.ndarray, d: np.ndarray, c: float, x: np.ndarray
 def _amplitudes(problem: PowerProblem) -> np.ndarray:
     """Return the x of (P4): that of `_within`, with the least multiplier ν on the shared budget."""
     a, b, d, c, shares = problem
-    x, priced = np.empty(len(a)), np.empty(len(a))
+    x, penalised = np.empty(len(a)), np.empty(len(a))
     low, high, nu = 1e-30, 1e30, 0.0
     for step in range(_HALVINGS + 2):
         for k in range(len(a)):
-            priced[k] = a[k] + nu * shares[k]
-        _within(priced, b, d, c, x)
+            penalised[k] = a[k] + nu * shares[k]
+        _within(penalised, b, d, c, x)
         load = 0.0
         for k in range(len(a)):
             load += shares[k] * x[k] ** 2
@@ -145,17 +145,18 @@ def _multiplier(values: np.ndarray, residual: np.ndarray, c: float) -> float:
 def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
     """Return the φ of min ‖A φ + a‖² + ‖φ − z‖²/2ρ with ‖A_0 φ + a_0‖² ≤ c.
 
-    At these sizes a call to BLAS costs more than its product, and makes threads wait.
+    It is z minus a combination of the rows of A and A_0, with the `weights` found here. At these
+    sizes a call to BLAS costs more than its product, and makes threads wait.
     """
     r, shares = len(data.gains), 1 / (data.gains + 0.5 / rho)
-    pulls, phi, cross = np.empty_like(data.offsets), np.empty_like(z), data.cross
-    residual, turned = np.empty_like(pulls[r:]), np.empty_like(pulls[r:])
-    for i in range(len(pulls)):
-        pulls[i] = (inner(data.conjugate[i], z) + data.offsets[i]) * (shares[i] if i < r else 1.0)
+    weights, phi, cross = np.empty_like(data.offsets), np.empty_like(z), data.cross
+    residual, rotated = np.empty_like(weights[r:]), np.empty_like(weights[r:])
+    for i in range(len(weights)):
+        weights[i] = (inner(data.conjugate[i], z) + data.offsets[i]) * (shares[i] if i < r else 1.0)
     for i in range(len(residual)):
-        residual[i], pulls[r + i] = pulls[r + i], 0j
+        residual[i], weights[r + i] = weights[r + i], 0j
         for j in range(r):
-            residual[i] -= cross[i, j] * pulls[j]
+            residual[i] -= cross[i, j] * weights[j]
     if energy(residual) > data.c:
         if data.rho[0] != rho:
             reduced = data.own - (cross * shares) @ np.conj(cross).T
@@ -165,18 +166,18 @@ def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
                 data.values[i] = 2 * rho * max(values[i], 0.0)
                 for j in range(len(values)):
                     data.vectors[i, j] = vectors[j, i]
-        for i in range(len(turned)):
-            turned[i] = inner(data.vectors[i], residual)
-        mu = _multiplier(data.values, turned, data.c)
-        for i in range(len(turned)):
-            push = turned[i] * (2 * rho * mu / (1 + mu * data.values[i]))
-            for j in range(len(turned)):
-                pulls[r + j] += data.vectors[i, j] * push
-        for i in range(len(turned)):
+        for i in range(len(rotated)):
+            rotated[i] = inner(data.vectors[i], residual)
+        mu = _multiplier(data.values, rotated, data.c)
+        for i in range(len(rotated)):
+            step = rotated[i] * (2 * rho * mu / (1 + mu * data.values[i]))
+            for j in range(len(rotated)):
+                weights[r + j] += data.vectors[i, j] * step
+        for i in range(len(rotated)):
             for j in range(r):
-                pulls[j] -= cross[i, j].conjugate() * pulls[r + i] * shares[j]
+                weights[j] -= cross[i, j].conjugate() * weights[r + i] * shares[j]
     for m in range(len(z)):
-        phi[m] = z[m] - inner(data.transposed[m], pulls)
+        phi[m] = z[m] - inner(data.transposed[m], weights)
     return phi
 
 

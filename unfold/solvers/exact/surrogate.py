@@ -1,7 +1,7 @@
 """The WMMSE surrogate, and the subproblems (P3), (P4) and (P11) that it gives.
 
-All in solver units. A point is a `Candidate` of Nt beams whose probing power is in W. Clutter adds
-interference to each subproblem, and leaves its form as it is.
+All are in the units of `system.scaling`. A point is a `Candidate` with Nt beams and x[K] = 1, so
+that ‖W‖² is its probing power. Clutter adds interference to each subproblem, and keeps its form.
 """
 
 from typing import NamedTuple
@@ -109,11 +109,11 @@ def beam_problem(
     )
 
 
-def _radar_room(instance: Instance, outputs: np.ndarray) -> float:
+def _allowed_interference(instance: Instance, outputs: np.ndarray) -> float:
     """Return the interference that the radar can take beside the clutter, or inf if it is off."""
     K, S = len(instance.weights), len(instance.floors)
-    heard = np.abs(outputs[K, K:S]) ** 2
-    return heard[0] / instance.floors[K] - heard[1:].sum() - 1 if instance.floors[K] else np.inf
+    echoes = np.abs(outputs[K, K:S]) ** 2
+    return echoes[0] / instance.floors[K] - echoes[1:].sum() - 1 if instance.floors[K] else np.inf
 
 
 def power_problem(
@@ -127,7 +127,7 @@ def power_problem(
         (c * np.abs(beta) ** 2) @ gains[:K, :K],
         -2 * c * (beta.conj() * outputs.diagonal()[:K]).real,
         gains[K, :K].copy(),
-        float(_radar_room(instance, outputs) - gains[K, len(instance.floors) :].sum()),
+        float(_allowed_interference(instance, outputs) - gains[K, len(instance.floors) :].sum()),
         instance.budget_shares,
     )
 
@@ -146,5 +146,5 @@ def phase_problem(
     rows = (filters @ instance.reflect)[:, None] * (sources.T @ instance.incident)
     offsets = filters @ instance.direct @ sources
     offsets[range(K), range(K)] -= root
-    room = _radar_room(instance, _outputs(point))
-    return PhaseProblem(rows[:K].reshape(-1, M), offsets[:K].ravel(), rows[K], offsets[K], room)
+    c = _allowed_interference(instance, _outputs(point))
+    return PhaseProblem(rows[:K].reshape(-1, M), offsets[:K].ravel(), rows[K], offsets[K], c)

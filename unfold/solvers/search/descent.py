@@ -9,7 +9,7 @@ from unfold.solvers.finish import RepairWorkspace, finish
 from unfold.solvers.search.elements import sweep_elements
 from unfold.solvers.search.lbfgs import minimise
 from unfold.solvers.search.reduced import Lagrangian, blank_derivatives
-from unfold.solvers.starts import unserved_powers
+from unfold.solvers.starts import beam_whitener, unserved_powers
 from unfold.solvers.warm_start import warm_candidate
 from unfold.system.check import Designs, allocate
 from unfold.system.problem import Problem
@@ -17,24 +17,23 @@ from unfold.system.scaling import Instance, projected, spent
 
 ROUGH, FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
 ROUGH_ROUNDS, FINE_ROUNDS = 3, 10  # of the method of multipliers
-_FIRST_STIFFNESS, _STIFFENING, _MOST_STIFFNESS = 10.0, 3.0, 1e5
-_FIRST_SLACK = 0.5
-_MARGIN = 2e-4  # nats inside each floor: mending a small miss afterwards can cost half the rate
+_FIRST_RHO, _RHO_GROWTH, _MOST_RHO = 10.0, 3.0, 1e5  # of the penalty parameter ρ
+_FIRST_SLACK = 0.5  # the variable t of a start with several targets
+_MARGIN = 2e-4  # nats inside each floor: repairing a small violation can cost half the rate
 _MOST_SWEEPS = 100
-_FIXED_SHARE, _STAGE_ITERATIONS = 0.35, 40
-_SAME_RATE = 1e-3
+_FIXED_SHARE, _STAGE_ITERATIONS = 0.35, 40  # in each stage of `round_in_stages`
+_SAME_RATE = 1e-3  # relative
 
 
 def first_penalty(instance: Instance, free_phases: bool) -> Lagrangian:
-    """Return no multipliers yet, and the basis (I + p H_s H_s^H)^(-1/2) that evens out the beam.
+    """Return a start's Lagrangian: zero multipliers, and the basis (I + p H_s H_s^H)^(-1/2).
 
-    p is the least probing power.
+    p is the least probing power. The basis preconditions the beam against the SI.
     """
     si, floors = instance.direct[:, len(instance.weights) :], instance.floors
     least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
-    gains, vectors = np.linalg.eigh(si.conj().T @ si)
-    basis = (vectors / np.sqrt(1 + least * np.maximum(gains, 0))) @ vectors.conj().T
-    return Lagrangian(basis, np.zeros(len(floors) + 1), _FIRST_STIFFNESS, free_phases)
+    basis = beam_whitener(si.conj().T @ si, least)
+    return Lagrangian(basis, np.zeros(len(floors) + 1), _FIRST_RHO, free_phases)
 
 
 def pack(
@@ -49,30 +48,28 @@ def pack(
 
 
 class Descent:
-    """One start: its variables, its multipliers and the best design that they completed to.
+    """The run from one start: its variables, its multipliers and its best repaired design so far.
 
-    `score` is that design's rate, or negative if it is infeasible. `outlook` is the augmented
-    Lagrangian, which estimates the rate once the floors hold.
+    `score` is that design's rate, or negative if it is infeasible. `predicted` is the augmented
+    Lagrangian in nats, which predicts the final rate once the floors hold.
     """
 
     def __init__(
         self, problem: Problem, workspace: RepairWorkspace, z: np.ndarray, penalty: Lagrangian
     ) -> None:
         self.problem, self.workspace, self.z, self.penalty = problem, workspace, z, penalty
-        self.design, self.slopes = (
-            allocate(1, problem.dimensions),
-            blank_derivatives(problem.dimensions),
-        )
+        self.design = allocate(1, problem.dimensions)
+        self.derivatives = blank_derivatives(problem.dimensions)
         self.M = problem.sizes.M
         self.metric = np.ones(len(z))
         self.metric[: self.M] = max(self.M, 1)
-        self.score, self.outlook, self.steps, self.settled = -np.inf, -np.inf, 0, False
+        self.score, self.predicted, self.steps, self.converged = -np.inf, -np.inf, 0, False
 
     @classmethod
     def from_design(
         cls, problem: Problem, workspace: RepairWorkspace, start: Designs, row: int
     ) -> "Descent":
-        """Return a run on the desk's instance, with free phases, from a row of some designs."""
+        """Return a run on the workspace's instance, with free phases, from a row of some designs."""
         instance, candidate, _ = workspace
         warm_candidate(problem.variables, 0, instance, start, row, candidate)
         penalty = first_penalty(instance, True)
@@ -84,38 +81,38 @@ class Descent:
         """Hold the phases at these angles from now on."""
         self.z[: self.M], self.penalty = theta, self.penalty._replace(free_phases=False)
 
-    def _round(self, iterations: int, tolerance: float, stiffen: bool = True) -> bool:
-        """Minimise, and step the multipliers; return whether those have settled."""
+    def _iterate(self, iterations: int, tolerance: float, raise_rho: bool = True) -> bool:
+        """Minimise, and update the multipliers; return whether those have converged."""
         stop_if_abandoned()
-        (instance, candidate, _), penalty = self.workspace, self.penalty
-        cost, steps, self.settled = minimise(
-            self.z, instance, candidate, penalty, self.slopes, self.metric, iterations, tolerance
+        (instance, candidate, _), penalty, out = self.workspace, self.penalty, self.derivatives
+        cost, steps, self.converged = minimise(
+            self.z, instance, candidate, penalty, out, self.metric, iterations, tolerance
         )
-        self.outlook, self.steps = -cost if cost == cost else -np.inf, self.steps + steps
-        aims = self.slopes.violations + _MARGIN * np.append(instance.floors > 0, False)
-        prices = np.maximum(penalty.multipliers + penalty.rho * aims, 0)
-        if not np.abs(prices - penalty.multipliers).max() > _MARGIN * penalty.rho:
+        self.predicted, self.steps = -cost if cost == cost else -np.inf, self.steps + steps
+        violations = out.violations + _MARGIN * np.append(instance.floors > 0, False)
+        multipliers = np.maximum(penalty.multipliers + penalty.rho * violations, 0)
+        if not np.abs(multipliers - penalty.multipliers).max() > _MARGIN * penalty.rho:
             return True
-        rho = min(_STIFFENING**stiffen * penalty.rho, _MOST_STIFFNESS)
-        self.penalty = penalty._replace(multipliers=prices, rho=rho)
+        rho = min(_RHO_GROWTH**raise_rho * penalty.rho, _MOST_RHO)
+        self.penalty = penalty._replace(multipliers=multipliers, rho=rho)
         return False
 
     def _keep_if_best(self) -> None:
         design = allocate(1, self.problem.dimensions)
         finish(self.problem.variables, 0, self.workspace, design)
-        miss = np.fmin(np.maximum(self.slopes.violations, 0).sum(), 1e9)
-        score = -1 - miss if design.faults[0] else design.sum_rate[0]
+        violation = np.fmin(np.maximum(self.derivatives.violations, 0).sum(), 1e9)
+        score = -1 - violation if design.faults[0] else design.sum_rate[0]
         if score > self.score:
             self.design, self.score = design, score
         self.design.iterations[0] = self.steps
 
     def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
         """Run the method of multipliers, and keep the design if it is the best so far."""
-        priced = any(self._round(iterations, tolerance) for _ in range(rounds))
+        stationary = any(self._iterate(iterations, tolerance) for _ in range(rounds))
         self._keep_if_best()
-        # Multipliers that still move do not matter once the design has the rate that they point to.
-        expected = self.outlook * self.problem.weights.mean() / np.log(2)
-        self.settled &= priced or self.score >= (1 - _SAME_RATE) * expected
+        # Multipliers that still move do not matter once the design has the predicted rate.
+        expected = self.predicted * self.problem.weights.mean() / np.log(2)
+        self.converged &= stationary or self.score >= (1 - _SAME_RATE) * expected
 
     def round_in_stages(self, iterations: int) -> None:
         """Fix the phases nearest to their alphabet, refit all else, and so on until none is free.
@@ -129,7 +126,7 @@ class Descent:
             fixed = order[: math.ceil(_FIXED_SHARE * len(free))]
             self.z[free[fixed]], self.metric[free[fixed]] = nearest[fixed], 0.0
             free = np.delete(free, fixed)
-            self._round(min(iterations, _STAGE_ITERATIONS), ROUGH, stiffen=False)
+            self._iterate(min(iterations, _STAGE_ITERATIONS), ROUGH, raise_rho=False)
         self.round_phases(iterations)
 
     def round_phases(self, iterations: int) -> None:
@@ -140,18 +137,18 @@ class Descent:
 
     def descend_on_alphabet(self, iterations: int) -> None:
         """Change single elements and refit the rest in turns, until neither gains."""
-        (instance, candidate, _), priced, idle = self.workspace, False, 0
+        (instance, candidate, _), stationary, idle = self.workspace, False, 0
         to_basis = np.linalg.inv(self.penalty.basis).conj()
 
         def sweep(thorough: bool) -> int:
-            given = instance, candidate, self.penalty, to_basis, self.slopes
+            given = instance, candidate, self.penalty, to_basis, self.derivatives
             return sweep_elements(self.z, *given, thorough)
 
         for _ in range(_MOST_SWEEPS):
-            last = priced or idle >= FINE_ROUNDS
+            last = stationary or idle >= FINE_ROUNDS
             if not (sweep(False) or (last and sweep(True))):
                 if last:
                     break
                 idle += 1
-            priced = self._round(iterations, ROUGH)
+            stationary = self._iterate(iterations, ROUGH)
         self.descend(iterations, FINE, 1)

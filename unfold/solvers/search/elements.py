@@ -14,14 +14,14 @@ from unfold.solvers.search.reduced import (
     set_phases,
 )
 from unfold.system.scaling import Instance, hardest
-from unfold.system.sinr import Candidate, signatures
+from unfold.system.sinr import Candidate, si_adjoint, signatures
 
-_LEAST_GAIN = 5e-7  # of the cost, for which an element changes its phase
-_LEAST_PRICE = 1e-9
+_LEAST_GAIN = 5e-7  # the relative fall of the cost for which an element changes its phase
+_LEAST_RIDGE = 1e-9
 
 
 @leaf
-def _turn_element(s: Instance, d: Candidate, m: int, angle: float) -> None:
+def _set_element(s: Instance, d: Candidate, m: int, angle: float) -> None:
     """Give one element another phase, and update the channels that pass it."""
     K, phase = len(s.weights), complex(np.cos(angle), np.sin(angle))
     change, d.phi[m] = phase - d.phi[m], phase
@@ -40,40 +40,38 @@ def _turn_element(s: Instance, d: Candidate, m: int, angle: float) -> None:
 def _beam_response(
     s: Instance, d: Candidate, out: Derivatives, factor: np.ndarray, B: np.ndarray
 ) -> None:
-    """Fill B (Nr, Nt), so that the beam best answers a change e (Nr) of its SI by −e^T B.
+    """Fill B (Nr, Nt), so that Δv = −e^T B is the beam's best response to a change e (Nr) of SI.
 
-    With a_j = G^H u_j, that minimises Σ_j price_j |u_j^H e + a_j^H Δv|² + price_0 ‖Δv‖². The prices
-    are those of SI at each filter, and of the hardest target's SINR. B's last row is working space.
+    With a_j = G^H u_j, it minimises Σ_j μ_j |u_j^H e + a_j^H Δv|² + μ_0 ‖Δv‖². μ_j is the cost of
+    SI at filter j, and μ_0 that of the hardest target's SINR. B's last row is a buffer.
     """
     K, (S, Nr), lead, a = len(s.weights), d.U.shape, len(s.weights) + hardest(s), B[-1]
-    start_factor(factor, max(out.c[lead] * d.sinr[lead] / (1 + d.sinr[lead]), _LEAST_PRICE))
+    start_factor(factor, max(out.c[lead] * d.sinr[lead] / (1 + d.sinr[lead]), _LEAST_RIDGE))
     for r in range(Nr):
         for t in range(len(a)):
             B[r, t] = 0j
     for j in range(S):
-        price = max(-out.c[j] * out.others[j] * d.x[K], 0.0)
+        mu = max(-out.c[j] * out.others[j] * d.x[K], 0.0)
+        si_adjoint(d, d.U[j], a)
         for t in range(len(a)):
-            a[t] = 0j
             for r in range(Nr):
-                a[t] += d.H[r, K + t].conjugate() * d.U[j, r]
-            for r in range(Nr):
-                B[r, t] += a[t] * times(d.U[j, r].conjugate(), price)
-        absorb(factor, a, price)
+                B[r, t] += a[t] * times(d.U[j, r].conjugate(), mu)
+        absorb(factor, a, mu)
     for r in range(Nr):
         solve(factor, B[r], B[r])
 
 
 @leaf
-def _follow(
+def _adapt_beam(
     s: Instance, d: Candidate, m: int, change: complex, B: np.ndarray, v: np.ndarray
 ) -> None:
     """Set the beam to v plus its response to a change of one phase."""
-    K, beam, lit = len(s.weights), d.W[0], 0j
+    K, beam, incident = len(s.weights), d.W[0], 0j
     for t in range(len(v)):
-        beam[t], lit = v[t], lit + s.incident[K + t, m] * v[t]
+        beam[t], incident = v[t], incident + s.incident[K + t, m] * v[t]
     for r in range(len(s.reflect)):
         for t in range(len(v)):
-            beam[t] -= s.reflect[r, m] * change * lit * B[r, t]
+            beam[t] -= s.reflect[r, m] * change * incident * B[r, t]
     normalise(beam)
 
 
@@ -96,8 +94,8 @@ def sweep_elements(
     the penalty's basis.
     """
     M, K, (Nt, Nr), bits = len(d.phi), len(s.weights), (d.W.shape[1], d.U.shape[1]), s.phase_bits[0]
-    room = np.zeros((Nr + Nt + 3, Nt), np.complex128)
-    B, factor, v = room[: Nr + 1], room[Nr + 1 : -1], room[-1]
+    buffer = np.zeros((Nr + Nt + 3, Nt), np.complex128)
+    B, factor, v = buffer[: Nr + 1], buffer[Nr + 1 : -1], buffer[-1]
     set_phases(z, s, d)
     aim, best, probing, moved, stale = lead_sinr(z, s), 0.0, 0.0, 0, True
     for m in range(M):
@@ -110,8 +108,8 @@ def sweep_elements(
         for trial in range(min((1 << bits) - 1, 8) if thorough else bits):
             steps = (trial // 2 + 1) * (1 - 2 * (trial % 2)) if thorough else downhill << trial
             angle = first + 2 * np.pi * steps / (1 << bits)
-            _turn_element(s, d, m, angle)
-            _follow(s, d, m, 0j if thorough else d.phi[m] - phase, B, v)
+            _set_element(s, d, m, angle)
+            _adapt_beam(s, d, m, 0j if thorough else d.phi[m] - phase, B, v)
             signatures(d)
             d.x[K] = probing
             probe(d, K + hardest(s), aim, np.int64(1))
@@ -123,7 +121,7 @@ def sweep_elements(
                     z[M + K + i], z[M + K + Nt + i] = b.real, b.imag
             elif not thorough:
                 break
-        _turn_element(s, d, m, z[m])
+        _set_element(s, d, m, z[m])
         stale = z[m] != first
         moved += stale
     return moved

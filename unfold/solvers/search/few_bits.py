@@ -12,7 +12,7 @@ from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
 
 _ITERATIONS = 100  # of each refit of the powers and the beam
-_MOST_RUNS, _ELEMENTS = 16, 96  # a small surface gets runs for this many elements in all
+_MOST_RUNS, _ELEMENTS = 16, 96  # a surface of M elements gets more than _ELEMENTS / M runs
 _AGREEMENT = 0.01  # relative gap of the two best runs at which the search ends
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a step, however many there are
 
@@ -20,14 +20,13 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a step, however m
 def _refined(problem: Problem, own: Designs, continuous: Designs) -> Descent:
     """Return the best run on one instance, from its few-bit design and roundings of the other.
 
-    The roundings differ in a turn of all phases, and every second one goes in stages. They go on
-    until the two best runs agree.
+    The roundings differ in a common rotation of the phases, and every second one goes in stages.
+    They go on until the two best runs agree.
     """
     workspace, step, runs = workspace_with(problem, 0), 2 * np.pi / 2 ** problem.phase_bits[0], []
     for number in range(_MOST_RUNS):
-        runs.append(
-            run := Descent.from_design(problem, workspace, continuous if number else own, 0)
-        )
+        run = Descent.from_design(problem, workspace, continuous if number else own, 0)
+        runs.append(run)
         run.z[: run.M] += step * ((max(number - 2, 0) * _GOLDEN + 0.5) % 1 - 0.5)
         (run.round_in_stages if number and number % 2 == 0 else run.round_phases)(_ITERATIONS)
         run.descend_on_alphabet(_ITERATIONS)
@@ -41,9 +40,9 @@ def _refined(problem: Problem, own: Designs, continuous: Designs) -> Descent:
 
 @dataclass(frozen=True)
 class FewBits:
-    """Wraps a solver, so that no few-bit design is below its rounded continuous one.
+    """Wraps a solver, and refines its few-bit designs.
 
-    Nor is a gain left in any single element.
+    None is then worse than the rounded continuous design, or gains from changing one element.
     """
 
     solve: Solver

@@ -1,4 +1,7 @@
-"""L-BFGS on the reduced problem, compiled: SciPy's driver costs more than the objective."""
+"""L-BFGS on the reduced problem, compiled: SciPy's driver costs more than the objective.
+
+Unlike the networks' L-BFGS, it works in float64 and has a line search and nothing learned.
+"""
 
 import numpy as np
 
@@ -8,8 +11,8 @@ from unfold.system.scaling import Instance
 from unfold.system.sinr import Candidate
 
 _MEMORY, _TRIALS, _STALLS = 12, 25, 3
-_FIRST_STEP, _DECREASE, _CURVATURE = 0.3, 1e-4, 0.9
-_NEXT_TO_NOTHING = 3e-4  # of the value
+_FIRST_STEP, _DECREASE, _CURVATURE = 0.3, 1e-4, 0.9  # the last two are Wolfe's c₁ and c₂
+_NEGLIGIBLE = 3e-4  # a relative gain
 
 
 @leaf
@@ -30,18 +33,18 @@ def minimise(
     instance: Instance,
     candidate: Candidate,
     penalty: Lagrangian,
-    slopes: Derivatives,
+    out: Derivatives,
     metric: np.ndarray,
     iterations: int,
     tolerance: float,
 ) -> tuple[float, int, bool]:
-    """Move z to a local minimiser, and evaluate it; return its value, the steps, and if it settled.
+    """Move z to a local minimiser and evaluate it; return the value, steps and convergence.
 
     `metric` is a diagonal guess of the inverse Hessian. The search stops once three steps in a
-    row each lower the value by less than `tolerance` of it. At the limit of `iterations` it has
-    still settled if their second half gained next to nothing.
+    row each lower the value by less than `tolerance` of it. At the limit of `iterations` it still
+    counts as converged if the gain of their second half was negligible.
     """
-    value, latest = objective(z, instance, candidate, penalty, slopes), slopes.gradient
+    value, latest = objective(z, instance, candidate, penalty, out), out.gradient
     rows, numbers = np.empty((2 * _MEMORY + 4, len(z))), np.empty((2, _MEMORY))
     moves, changes, curvatures, shares = rows[:_MEMORY], rows[_MEMORY:], numbers[0], numbers[1]
     gradient, direction, trial, scaled = rows[-4], rows[-3], rows[-2], rows[-1]
@@ -71,7 +74,7 @@ def minimise(
             _combine(trial, z, step, direction)
             if penalty.free_phases:
                 set_phases(trial, instance, candidate)
-            new_value = at_phases(trial, instance, candidate, penalty, slopes, penalty.free_phases)
+            new_value = at_phases(trial, instance, candidate, penalty, out, penalty.free_phases)
             if not new_value <= value + _DECREASE * step * slope:
                 high = step
             elif np.dot(latest, direction) < _CURVATURE * slope:
@@ -95,6 +98,6 @@ def minimise(
         _combine(gradient, latest, 0.0, latest)
         value, steps = new_value, steps + 1
         halfway = value if 2 * steps <= iterations else halfway
-    value = objective(z, instance, candidate, penalty, slopes)
-    flat = halfway - value <= _NEXT_TO_NOTHING * abs(value)
+    value = objective(z, instance, candidate, penalty, out)
+    flat = halfway - value <= _NEGLIGIBLE * abs(value)
     return value, steps, steps < iterations or stalls == _STALLS or flat

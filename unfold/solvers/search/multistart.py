@@ -27,8 +27,9 @@ from unfold.system.problem import Problem
 from unfold.system.scaling import projected
 from unfold.system.solution import Solution
 
-_FINALISTS, _STARTS_PER_SWAP = 4, 6
-_STIFF_START = 200.0
+_FINALISTS = 4  # runs that go on to convergence
+_STARTS_PER_SWAP = 6  # one in so many starts swaps users at the best phases so far
+_LARGE_RHO = 200.0  # the first penalty parameter ρ of some starts
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Search:
 
     By default there are 30 starts, and more where users outnumber the antennas or echoes pass
     the surface. The last sixth try other users at the phases of the best design so far. Every
-    eight starts allow one further round from variations of the best design.
+    eight starts allow one restart round from variations of the best design.
     """
 
     starts: int | None = None
@@ -113,27 +114,27 @@ class Search:
                 leader = max(runs, key=lambda run: run.score)
                 theta, powers = leader.z[:M], sets[(start - fresh) % len(sets)]
             noise = basis @ random.standard_normal((Nt, 2)).view(complex)[:, 0]
-            shake = random.uniform(0, 1.5) if again else FIRST_BEAM_SHAKE
-            z = pack(instance, theta, powers, beam + shake * noise / np.linalg.norm(noise), basis)
-            # A soft penalty finds better optima, and a stiff one meets difficult floors.
-            first = penalty._replace(rho=_STIFF_START) if again and start % 2 else penalty
+            size = random.uniform(0, 1.5) if again else FIRST_BEAM_SHAKE
+            z = pack(instance, theta, powers, beam + size * noise / np.linalg.norm(noise), basis)
+            # A small ρ finds better optima, and a large one meets difficult floors.
+            first = penalty._replace(rho=_LARGE_RHO) if again and start % 2 else penalty
             runs.append(Descent(problem, workspace, z, first))
             yield runs[-1]
 
     def _finished(self, runs: list[Descent], count: int, free_phases: bool) -> Designs:
-        """Return the best design, once the `count` most hopeful runs have converged."""
-        # The best design so far goes on too, in case the most hopeful never meet their floors.
-        hopeful = sorted(runs, key=lambda run: -run.outlook)[:count]
-        finalists = dict.fromkeys([*hopeful, max(runs, key=lambda run: run.score)])
+        """Return the best design, once the `count` runs of highest predicted rate have ended."""
+        # The best design so far goes on too, in case those never meet their floors.
+        leading = sorted(runs, key=lambda run: -run.predicted)[:count]
+        finalists = dict.fromkeys([*leading, max(runs, key=lambda run: run.score)])
         for run in finalists:
             run.descend(self.iterations, FINE, FINE_ROUNDS)
             if run.workspace.instance.phase_bits[0] and free_phases:
                 run.round_in_stages(self.iterations)
                 run.descend_on_alphabet(self.iterations)
         best = max(finalists, key=lambda run: run.score)
-        # A start that is stuck below a floor may complete to the optimum that another settled in.
+        # A run that is stuck below a floor may be repaired to an optimum that another has reached.
         near = best.score - SAME_RATE * abs(best.score)
-        best.design.converged[0] = any(run.settled for run in finalists if run.score >= near)
+        best.design.converged[0] = any(run.converged for run in finalists if run.score >= near)
         return best.design
 
 

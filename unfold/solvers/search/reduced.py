@@ -2,7 +2,7 @@
 
 Its variables are z = (θ (M), a (K), Re b, Im b (Nt each), t), with φ = exp(jθ), user powers
 sin² a and the beam's direction basis · b. The hardest target gets exp(t²) times its floor; alone,
-it is best served at t = 0, which is a stationary point.
+it is best served at t = 0, which is a stationary point. The hardest target's stream is `lead`.
 """
 
 from typing import NamedTuple
@@ -12,27 +12,29 @@ import numpy as np
 from unfold.runtime.algebra import energy, inner, normalise, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
+from unfold.system.physics.limits import TINY
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance, hardest, spent
 from unfold.system.sinr import (
     Candidate,
     compute_sinrs,
+    disturbance,
     effective_channels,
     mmse_filters,
+    si_adjoint,
     signatures,
     sinrs,
 )
 
-MAX_PROBING = 1e3  # in budgets; a design that needs more is steered back by its multiplier
+MAX_PROBING = 1e3  # times the BS budget; the multiplier of that budget brings the power back
 _PROBING_STEPS, _PROBING_CHANGE = 60, 1e-6  # of Newton's method, which then is within 1e-12
-_TINY = 1e-30
 
 
 class Lagrangian(NamedTuple):
     """Augmented-Lagrangian terms, and what is held fixed.
 
-    `multipliers` (S+1) and `rho` act on each stream's floor, for the hardest target on the BS
-    budget, and last on the users' shared budget. Without `free_phases` the phases are held.
+    `multipliers` (S+1) belong to the constraints of `cost`, and `rho` is the penalty parameter ρ.
+    `basis` (Nt, Nt) preconditions the beam. Without `free_phases` the phases are held.
     """
 
     basis: np.ndarray
@@ -43,10 +45,11 @@ class Lagrangian(NamedTuple):
 
 @borrowed
 class Derivatives(NamedTuple):
-    """The objective's `gradient` (z) and `violations` (S+1), then working space.
+    """The objective's `gradient` (z) and `violations` (S+1), then buffers.
 
-    `c` (S+1) weights each stream's rate, and `own` and `others` (S) are that rate's slopes in the
-    power that its filter passes. `in_rows` and `in_v` are the gradient in the conjugates.
+    `c` (S+1) weights each stream's rate. `own` and `others` (S) are that rate's derivatives in the
+    wanted and the unwanted power at its filter. `in_rows` and `in_v` are the gradients in the
+    conjugates of the candidate's `rows` and beam.
     """
 
     gradient: np.ndarray
@@ -63,9 +66,8 @@ def blank_derivatives(dimensions: Dimensions) -> Derivatives:
     """Return arrays for `objective` to fill."""
     M, K, Nt, Nr, R, _ = dimensions
     real = [np.zeros(size) for size in (M + K + 2 * Nt + 1, *[K + R + 1] * 2, *[K + R] * 2)]
-    return Derivatives._make(
-        [*real, *(np.zeros(x, complex) for x in ((K + R + 1, Nr), Nt, (3, M)))]
-    )
+    buffers = [np.zeros(shape, complex) for shape in ((K + R + 1, Nr), Nt, (3, M))]
+    return Derivatives._make(real + buffers)
 
 
 @leaf
@@ -75,9 +77,8 @@ def probe(d: Candidate, stream: int, aim: float, steps: int) -> None:
     for _ in range(steps):
         mmse_filters(d)
         compute_sinrs(d)
-        p, gain, rest = d.x[K], d.wanted[stream] - aim * d.leaked[stream, K], 1.0
-        for k in range(K):
-            rest += d.leaked[stream, k] * d.x[k]
+        p, gain = d.x[K], d.wanted[stream] - aim * d.leaked[stream, K]
+        rest = disturbance(d, stream, d.x[:K])
         d.x[K] = min(aim * rest / gain if gain > 0 else 10 * p, MAX_PROBING)
         if not abs(d.x[K] - p) > _PROBING_CHANGE * p:
             break
@@ -91,32 +92,30 @@ def _add(into: np.ndarray, factor: complex, row: np.ndarray) -> None:
 
 
 @leaf
-def _carry_back(s: Instance, d: Candidate, out: Derivatives, to_phases: bool) -> None:
+def _backpropagate(s: Instance, d: Candidate, out: Derivatives, to_phases: bool) -> None:
     """Fill `in_v` with the gradient of Σ c_j ln(1 + SINR_j) in v*, and sums[0] with that in φ."""
     K, (S, Nr), v, D = len(s.weights), d.U.shape, d.W[0], out.in_rows
     for i in range(S + 1):
         for r in range(Nr):
             D[i, r] = 0j
         for j in range(S):
-            slope = out.c[j] * d.x[min(i, K)] * (out.own[j] if i == j else out.others[j])
-            _add(D[i], times(inner(d.U[j], d.rows[i]), slope), d.U[j])
+            derivative = out.c[j] * d.x[min(i, K)] * (out.own[j] if i == j else out.others[j])
+            _add(D[i], times(inner(d.U[j], d.rows[i]), derivative), d.U[j])
     M = len(d.phi) if to_phases else 0
     back, beam, sources = out.sums[0], out.sums[1], out.sums[2]
     for m in range(len(back)):
         back[m] = beam[m] = 0j
     for t in range(len(v)):
         _add(beam, v[t], s.incident[K + t])
-        out.in_v[t] = 0j
-        for r in range(Nr):
-            out.in_v[t] += d.H[r, K + t].conjugate() * D[S, r]
+    si_adjoint(d, D[S], out.in_v)
     for echo in range(S - K):
-        lit = inner(d.h_T[echo], v)
-        in_lit = times(lit, inner(D[K + echo], d.h_R[echo]).real / (abs(lit) + _TINY))
-        _add(out.in_v, in_lit, d.h_T[echo])
+        sent = inner(d.h_T[echo], v)
+        in_sent = times(sent, inner(D[K + echo], d.h_R[echo]).real / (abs(sent) + TINY))
+        _add(out.in_v, in_sent, d.h_T[echo])
         for r in range(Nr):
-            D[K + echo, r] = times(D[K + echo, r], abs(lit))
+            D[K + echo, r] = times(D[K + echo, r], abs(sent))
         for m in range(M if len(s.outward) else 0):
-            back[m] += in_lit.conjugate() * s.outward[echo, m] * beam[m]
+            back[m] += in_sent.conjugate() * s.outward[echo, m] * beam[m]
     for r in range(Nr if M else 0):
         for m in range(M):
             sources[m] = D[S, r].conjugate() * beam[m]
@@ -129,7 +128,7 @@ def _carry_back(s: Instance, d: Candidate, out: Derivatives, to_phases: bool) ->
 
 @leaf
 def set_phases(z: np.ndarray, s: Instance, d: Candidate) -> None:
-    """Fill the draft's phases from z, and its channels."""
+    """Fill the candidate's phases from z, and its channels."""
     for m in range(len(d.phi)):
         d.phi[m] = complex(np.cos(z[m]), np.sin(z[m]))
     effective_channels(s, d)
@@ -143,7 +142,7 @@ def lead_sinr(z: np.ndarray, s: Instance) -> float:
 
 @leaf
 def _set_powers_and_beam(z: np.ndarray, s: Instance, d: Candidate, penalty: Lagrangian) -> float:
-    """Fill the rest of the draft from z; return the length of basis · b."""
+    """Fill the rest of the candidate from z; return the length of basis · b."""
     M, K, v = len(d.phi), len(s.weights), d.W[0]
     Nt, lead = len(v), K + hardest(s)
     for k in range(K):
@@ -155,17 +154,18 @@ def _set_powers_and_beam(z: np.ndarray, s: Instance, d: Candidate, penalty: Lagr
     length, aim = np.sqrt(energy(v)), lead_sinr(z, s)
     normalise(v)
     signatures(d)
-    d.x[K] = min(aim / (energy(d.rows[lead]) + _TINY), MAX_PROBING)
+    d.x[K] = min(aim / (energy(d.rows[lead]) + TINY), MAX_PROBING)
     probe(d, lead, aim, np.int64(_PROBING_STEPS))
     return length
 
 
 @leaf
 def cost(s: Instance, d: Candidate, penalty: Lagrangian, aim: float, out: Derivatives) -> float:
-    """Return the penalised negative rate in nats; fill the violations, and `c` with their prices.
+    """Return the penalised negative rate in nats; fill the violations, and `c` with their π.
 
     The violations are a user's missing rate, a target's ln(floor / SINR), for the hardest one also
-    ln p, and last the ln of the part of the shared budget that is spent.
+    ln p, and last the ln of the part of the shared budget that is spent. π is the multiplier
+    estimate max(multiplier + ρ violation, 0).
     """
     K, S, lead, value = len(s.weights), len(s.floors), len(s.weights) + hardest(s), 0.0
     for j in range(S + 1):
@@ -173,13 +173,13 @@ def cost(s: Instance, d: Candidate, penalty: Lagrangian, aim: float, out: Deriva
             rate = np.log1p(d.sinr[j])
             violation, value = np.log1p(s.floors[j]) - rate, value - s.weights[j] * rate
         elif j < S:
-            ratio = (aim * d.x[K] if j == lead else s.floors[j]) / (d.sinr[j] + _TINY)
-            violation = np.log(ratio + _TINY)
+            ratio = (aim * d.x[K] if j == lead else s.floors[j]) / (d.sinr[j] + TINY)
+            violation = np.log(ratio + TINY)
         else:
-            violation = np.log(spent(s, d.x) + _TINY)
+            violation = np.log(spent(s, d.x) + TINY)
         multiplier, out.violations[j] = penalty.multipliers[j], violation
-        out.c[j] = price = max(multiplier + penalty.rho * violation, 0.0)
-        value += (price**2 - multiplier**2) / (2 * penalty.rho)
+        out.c[j] = pi = max(multiplier + penalty.rho * violation, 0.0)
+        value += (pi**2 - multiplier**2) / (2 * penalty.rho)
     return value
 
 
@@ -204,30 +204,28 @@ def at_phases(
     Nt, lead, gradient, c = len(v), K + hardest(s), out.gradient, out.c
     length, aim = _set_powers_and_beam(z, s, d, penalty), lead_sinr(z, s)
     value, in_p = cost(s, d, penalty, aim, out), 0.0
-    lead_price, c[lead] = c[lead], 0.0
+    lead_pi, c[lead] = c[lead], 0.0
     for j in range(S):
-        sinr, disturbance = d.sinr[j], 1.0
-        for i in range(K + 1):
-            disturbance += d.leaked[j, i] * d.x[i]
-        out.own[j] = 1 / (disturbance * (1 + sinr))
+        sinr = d.sinr[j]
+        out.own[j] = 1 / (disturbance(d, j, d.x) * (1 + sinr))
         out.others[j] = -sinr * out.own[j]
-        c[j] = s.weights[j] + c[j] if j < K else c[j] * (1 + sinr) / (sinr + _TINY)
+        c[j] = s.weights[j] + c[j] if j < K else c[j] * (1 + sinr) / (sinr + TINY)
         in_p -= c[j] * (d.leaked[j, K] * out.others[j] + (j >= K) * d.wanted[j] * out.own[j])
-    share, price = d.sinr[lead] / (1 + d.sinr[lead]), lead_price
+    share, pi = d.sinr[lead] / (1 + d.sinr[lead]), lead_pi
     if 0 < d.x[K] < MAX_PROBING:
         rise = d.leaked[lead, K] * out.others[lead] + d.wanted[lead] * out.own[lead]
-        price = (in_p + lead_price / d.x[K]) * share / (rise + _TINY)
-    c[lead], gradient[-1] = price / (share + _TINY), 2 * z[-1] * price
+        pi = (in_p + lead_pi / d.x[K]) * share / (rise + TINY)
+    c[lead], gradient[-1] = pi / (share + TINY), 2 * z[-1] * pi
 
-    _carry_back(s, d, out, to_phases)
+    _backpropagate(s, d, out, to_phases)
     for m in range(M):
         gradient[m] = 2 * (out.sums[0, m] * d.phi[m]).imag
-    budget_price = c[S] / (spent(s, d.x) + _TINY)
+    budget_pi = c[S] / (spent(s, d.x) + TINY)
     for k in range(K):
-        slope = c[k] * d.wanted[k] * out.own[k] - budget_price * s.budget_shares[k]
+        derivative = c[k] * d.wanted[k] * out.own[k] - budget_pi * s.budget_shares[k]
         for j in range(S):
-            slope += c[j] * d.leaked[j, k] * out.others[j]
-        gradient[M + k] = -slope * np.sin(2 * z[M + k])
+            derivative += c[j] * d.leaked[j, k] * out.others[j]
+        gradient[M + k] = -derivative * np.sin(2 * z[M + k])
     _add(out.in_v, -inner(v, out.in_v), v)
     for i in range(Nt):
         in_b = 0j

@@ -55,7 +55,7 @@ def where(method: Callable[..., Any]) -> str:
 
 
 @contextmanager
-def _blaming(method: Callable[..., Any]) -> Iterator[None]:
+def _errors_located(method: Callable[..., Any]) -> Iterator[None]:
     """Turn any error in the user's code into one message that names its line."""
     try:
         yield
@@ -84,8 +84,8 @@ def _real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
 class Batch:
     """Rows of a problem on a device, with their sets. Index it to repeat or drop rows.
 
-    `sign` is 1 to maximise and −1 to minimise. `constraints` has each one's sign and shape. Both
-    are known after the first `evaluate`.
+    `sign` and `constraints`, which has each one's sign and shape, are known after the first
+    `evaluate`. The batch shares what it finds out then with all its selections.
     """
 
     def __init__(self, problem: FormulationProblem, device: Any = "cpu") -> None:
@@ -95,8 +95,8 @@ class Batch:
         self.own = {name: x for name, x in data.items() if len(x) > 1}
         self.sets: dict[str, Set] = {}
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
-        self.device, self._learned = torch.device(device), {"sign": 0, "loops": False}
-        with _blaming(self.formulation.variables):
+        self.device, self._found = torch.device(device), {"sign": 0, "loops": False}
+        with _errors_located(self.formulation.variables):
             self.limits = self._mapped(self._limits, {})
             for name, one in self.sets.items():
                 fits = one.admits(self.limits[name])
@@ -105,7 +105,7 @@ class Batch:
     @property
     def sign(self) -> int:
         """1 to maximise, and −1 to minimise."""
-        return self._learned["sign"]
+        return self._found["sign"]
 
     def __len__(self) -> int:
         return self.count
@@ -118,7 +118,7 @@ class Batch:
 
     def evaluate(self, variables: Tensors) -> Values:
         """Return the objective and the constraints of a design for each row."""
-        with _blaming(self.formulation.evaluate):
+        with _errors_located(self.formulation.evaluate):
             return Values(*self._mapped(self._statement, variables))
 
     def _limits(self, data: _Data, _: Tensors) -> dict[str, tuple[Tensor, ...]]:
@@ -146,7 +146,7 @@ class Batch:
             f"the objective has the shape {tuple(objective.shape)}; expected one number, such as "
             "its .sum() or .min()",
         )
-        self._learned["sign"], none = statement.sign, objective.reshape(1)[:0]
+        self._found["sign"], none = statement.sign, objective.reshape(1)[:0]
         values, bounds = [none], [none]
         for name, (value, bound, sign) in statement.constraints.items():
             value = _real(f"the value of {name}", value, objective)
@@ -169,7 +169,7 @@ class Batch:
             return function(_Data(**self.shared, **own), chosen)
 
         rows, failure = torch.arange(self.count, device=self.device), None
-        if not self._learned["loops"]:
+        if not self._found["loops"]:
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("error", ".*batching rule")
@@ -179,7 +179,7 @@ class Batch:
         results = [one(*tree_map(itemgetter(i), (self.own, variables, rows))) for i in rows]
         if failure and variables:
             require("random" not in str(failure), "it draws random numbers; pass them in as data")
-            self._learned["loops"] = True
+            self._found["loops"] = True
             _warn_once(where(self.formulation.evaluate), " ".join(str(failure).split())[:160])
         return tree_map(lambda *parts: torch.stack(parts), *results)
 

@@ -21,7 +21,7 @@ from unfold.system.problem import Problem, user_budgets
 def arrays_of(problem: Instances, formulation: Any) -> dict[str, np.ndarray]:
     """Return the arrays that a formulation names, and refuse what it would ignore.
 
-    By reciprocity the downlink from the receive array has H_d = h_BU^T, H_r = h_RU^T and G = G_r*.
+    A `Problem` also offers those of its `reciprocal` downlink.
     """
     axes = formulation.axes
     of_echoes = {"rcs", *OF_REFLECTORS}
@@ -49,11 +49,9 @@ def arrays_of(problem: Instances, formulation: Any) -> dict[str, np.ndarray]:
 
 def _tensor(name: str, value: Any) -> Tensor:
     try:
-        given = (
-            value
-            if isinstance(value, Tensor)
-            else torch.tensor(np.ascontiguousarray(value).reshape(np.shape(value)))
-        )
+        given = value
+        if not isinstance(value, Tensor):
+            given = torch.tensor(np.ascontiguousarray(value).reshape(np.shape(value)))
     except (TypeError, ValueError):
         raise InputError(
             f"{name} is {type(value).__name__}; expected an array of numbers"

@@ -17,7 +17,7 @@ from torch.nn.functional import logsigmoid
 from unfold.errors import require
 
 Shape = int | tuple[int, ...]
-_LEAST_SHARE, _MOST_LOGIT = 1e-26, 30.0  # a share never rounds to 0 or 1, where slopes may fail
+_LEAST_SHARE, _MOST_LOGIT = 1e-26, 30.0  # keep a share off 0 and 1, where gradients may be NaN
 
 
 class Kind(IntEnum):
@@ -32,7 +32,7 @@ class Kind(IntEnum):
 
 
 class Block(NamedTuple):
-    """`groups` runs of `size` coordinates of one kind. A group's long step has the norm² `span`."""
+    """`groups` × `size` coordinates of one kind. `span` is the norm² of a large step in a group."""
 
     kind: Kind
     groups: int
@@ -168,14 +168,12 @@ class Ball(Set):
     def encode(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         columns = (x.mT if len(self.shape) > 1 else x).reshape(len(x), self.columns, -1)
         powers = columns.abs().square().sum(-1)
-        lit = torch.where(
-            powers[..., None] > 0, columns / powers[..., None].sqrt(), self.length**-0.5
-        )
+        norms = powers[..., None].sqrt()
+        directions = torch.where(norms > 0, columns / norms, self.length**-0.5)
         total = powers.sum(1, keepdim=True)
         shares = [(powers / total).nan_to_num().clamp_min(_LEAST_SHARE).log()] * (self.columns > 1)
-        return torch.cat(
-            [_real(lit), *shares, _logit((total / limits[0][:, None]).nan_to_num())], 1
-        )
+        used = _logit((total / limits[0][:, None]).nan_to_num())
+        return torch.cat([_real(directions), *shares, used], 1)
 
     def excess(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         used = x.abs().square().reshape(len(x), -1).sum(1)
@@ -221,7 +219,7 @@ class Unitary(Set):
 
     def decode(self, z: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         Q, R = torch.linalg.qr(_complex(z, self.shape))
-        # LAPACK's signs jump as the matrix moves.
+        # LAPACK's choice of signs is not continuous in the matrix, so make R's diagonal positive.
         return Q * torch.where(R.diagonal(dim1=1, dim2=2).real < 0, -1, 1)[:, None]
 
     def encode(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:

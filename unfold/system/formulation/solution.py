@@ -1,4 +1,4 @@
-"""Designs for a formulation, and the float64 check through which every one of them leaves."""
+"""Designs for a formulation, and their final check in float64."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,7 +23,7 @@ class FormulationSolution:
     `variables` and `constraints` hold the design and each constraint's value by name. A design that
     is not `feasible` has a `reason` other than ok, and the worst `objective` that there is, −inf or
     +inf, so that no mean looks better for it; `attained` is the objective as computed. `shortfall`
-    is its largest miss relative to the bound. `iterations` counts its layers, and `work` those of
+    is its largest violation over the bound. `iterations` counts its layers, and `work` those of
     all its branches.
     """
 
@@ -141,7 +141,7 @@ def check(batch: Batch, variables: Tensors, **counts: Tensor) -> FormulationSolu
                 f"{abs(value - bound):.3g}"
             )
     none = torch.zeros(n, dtype=torch.long)
-    told = {"iterations": none, "work": none, "converged": none == 0} | counts
+    statistics = {"iterations": none, "work": none, "converged": none == 0} | counts
     return FormulationSolution(
         {name: x.numpy(force=True).copy() for name, x in variables.items()},
         constraints,
@@ -149,7 +149,7 @@ def check(batch: Batch, variables: Tensors, **counts: Tensor) -> FormulationSolu
         np.full(n, batch.sign > 0),
         shortfall.numpy(force=True),
         np.array(reasons),
-        **{name: x.numpy(force=True) for name, x in told.items()},
+        **{name: x.numpy(force=True) for name, x in statistics.items()},
     )
 
 
@@ -162,8 +162,8 @@ def scored(
         require(
             np.shape(count) in ((), (n,)), f"{name} has shape {np.shape(count)}; expected ({n},)"
         )
-    told = {name: torch.tensor(np.full(n, count)) for name, count in counts.items()}
-    return check(batch, as_tensors(batch, variables, owner), **told)
+    statistics = {name: torch.tensor(np.full(n, count)) for name, count in counts.items()}
+    return check(batch, as_tensors(batch, variables, owner), **statistics)
 
 
 def rechecked(problem: FormulationProblem, solution: Any, owner: str) -> FormulationSolution:

@@ -1,1 +1,1 @@
-"""The system model as differentiable tensor functions."""
+"""The system model as differentiable PyTorch functions. `nn.kernel` is its compiled twin."""

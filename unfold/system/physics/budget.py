@@ -1,4 +1,4 @@
-"""The budget that the users share: Σ_k share_k exp(x_k) ≤ 1, for ln powers x in own budgets."""
+"""The budget that the users share: Σ_k share_k exp(x_k) ≤ 1, where x_k = ln(q_k / own budget)."""
 
 import torch
 from torch import Tensor
@@ -22,18 +22,19 @@ def within_budget(links: Links, x: Tensor) -> Tensor:
     return _shifted(x, -spending(links, x).sum(-1, keepdim=True).clamp_min(1).log())
 
 
-def budget_costs(links: Links, x: Tensor, slopes: Tensor) -> Tensor:
+def budget_costs(links: Links, x: Tensor, gradient: Tensor) -> Tensor:
     """Return μ times each power's `spending` (K+1), for the shared budget's multiplier μ.
 
-    `slopes` are those of the objective in x. Once the budget is spent, μ is the mean gain per unit
-    of it among the users that can move: those below their own budgets, and those that gain less.
+    `gradient` is that of the objective in x. μ is 0 until the budget is spent. Then it is the mean
+    gain per unit of budget among the users whose power can move: those below their own budgets,
+    and those that gain less than μ.
     """
     used = spending(links, x)
     spent, movable = used.sum(-1, keepdim=True) > SPENT, (x < AT_BUDGET) & (used > 0)
     for _ in range(2):
-        gain, taken = ((term * movable).sum(-1, keepdim=True) for term in (slopes, used))
+        gain, taken = ((term * movable).sum(-1, keepdim=True) for term in (gradient, used))
         costs = used * (gain * spent).relu() / (taken + TINY)
-        movable = movable | ((costs > slopes) & (used > 0))
+        movable = movable | ((costs > gradient) & (used > 0))
     return costs
 
 
@@ -43,6 +44,6 @@ def back_on_budget(links: Links, before: Tensor, x: Tensor, free: Tensor, binds:
     Where the budget `binds`, they are also raised until it is spent.
     """
     used = spending(links, before)
-    room = (used * free).sum(-1) + (1 - used.sum(-1)).relu()
-    shift = ((room + TINY) / ((spending(links, x) * free).sum(-1) + TINY)).log()
+    available = (used * free).sum(-1) + (1 - used.sum(-1)).relu()
+    shift = ((available + TINY) / ((spending(links, x) * free).sum(-1) + TINY)).log()
     return _shifted(x, torch.where(binds, shift, shift.clamp_max(0))[:, None] * free)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.io.schema import AXES
-from unfold.system.physics.links import Links, effective_channels, power
+from unfold.system.physics.links import Links, effective_channels, power, reflectors
+from unfold.system.physics.sinrs import bits
 from unfold.system.physics.streams import mmse, signatures
 from unfold.system.problem import Problem, check_problem
 
@@ -103,43 +104,37 @@ class Channels:
         return Channels(**{name: tensor.to(device) for name, tensor in vars(self).items()})
 
     def scaled(self) -> Links:
-        """Return the channels at unit noise and unit budgets. `scale` is the compiled twin."""
+        """Return the channels at unit noise and unit budgets, as the compiled `scale` does."""
         G_t, G_r, h_BU, h_RU, H_s = (
             x.to(torch.complex128) for x in (self.G_t, self.G_r, self.h_BU, self.h_RU, self.H_s)
         )
-        h_T, h_R, h_RT = (
-            torch.cat([target[:, None].to(G_t), others.mT.to(G_t)], 1)
-            for target, others in zip(
-                (self.h_T, self.h_R, self.h_RT),
-                (self.scatter_T, self.scatter_R, self.scatter_RIS),
-                strict=True,
-            )
-        )
+        *paths, rcs = reflectors(self)
+        h_T, h_R, h_RT = (x.to(G_t) for x in paths)
         K, Nt = h_BU.shape[2], G_t.shape[2]
         budgets = torch.cat([self.user_budgets, self.P_BS[:, None].expand(-1, Nt)], 1)
         amplitudes = _root(budgets.double() / self.noise_power[:, None])[:, None]
         ris = _rms(G_r)
-        onward = torch.where(ris > 0, ris, _rms(h_RT))
+        outward_unit = torch.where(ris > 0, ris, _rms(h_RT))
         # By the triangle inequality, these bound each reflector's two channels at any phases.
-        lit, heard = (
+        h_T_bound, h_R_bound = (
             _norms(direct) + _root(power(h_RT)) @ _norms(hop)
             for direct, hop in ((h_T, G_t), (h_R, G_r))
         )
-        gains = heard * _root(torch.cat([self.rcs[:, None], self.scatter_rcs], 1))[..., None]
+        gains = h_R_bound * _root(rcs)[..., None]
         weights, floors = self.weights.double(), (self.min_rate.double() * math.log(2)).expm1()
         ris_echoes = h_RT.shape[1] * bool(h_RT.requires_grad or h_RT.any())
         return Links(
             torch.cat([h_BU, H_s.mH], 2) * amplitudes,
-            (torch.cat([h_RU * ris, G_t * onward], 2) * amplitudes).mT.contiguous(),
+            (torch.cat([h_RU * ris, G_t * outward_unit], 2) * amplitudes).mT.contiguous(),
             _over(G_r.mH, ris).contiguous(),
             h_T * gains * amplitudes[..., K:],
-            _over(h_R, heard),
+            _over(h_R, h_R_bound),
             _over(weights, weights.mean(1, keepdim=True)),
             torch.cat([floors, self.Gamma_r[:, None], self.scatter_Gamma], 1),
             self.phase_bits.long() * (G_t.shape[1] > 0),
-            _over(h_RT * ris, heard)[:, :ris_echoes],
-            _over(h_RT * gains, onward)[:, :ris_echoes],
-            (lit * gains * amplitudes[..., -1:])[..., 0] ** 2,
+            _over(h_RT * ris, h_R_bound)[:, :ris_echoes],
+            _over(h_RT * gains, outward_unit)[:, :ris_echoes],
+            (h_T_bound * gains * amplitudes[..., -1:])[..., 0] ** 2,
             _over(budgets[:, :K].double(), self.P_total[:, None]),
         )
 
@@ -204,7 +199,7 @@ def scatter_sinrs(channels: Channels, design: Design) -> Tensor:
 
 def rates(channels: Channels, design: Design) -> Tensor:
     """Return log₂(1 + SINR_k) in bit/s/Hz, shape (n, K)."""
-    return user_sinrs(channels, design).log1p() / math.log(2)
+    return bits(user_sinrs(channels, design))
 
 
 def sum_rate(channels: Channels, design: Design) -> Tensor:

@@ -11,15 +11,16 @@ from unfold.system.physics.limits import LEAST_RESPONSE, LOWEST_POWER, TINY
 from unfold.system.physics.links import Links, apply
 from unfold.system.physics.streams import Point, Streams
 
-# Shares of the rate that the final repair is taken to cost, per unit of ln(floor / SINR).
+# The final repair is assumed to lower ln(rate) by these multiples of `unmet` and the shortfalls.
 _UNMET_COST, _SHORTFALL_COST = 0.8, 0.15
 
 
 class Iterate(NamedTuple):
     """A design with its receivers.
 
-    `rate` is in nats, `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are
-    ∂ ln ω_j / ∂ x_i. `needs` (K+1) are the ln of the powers, in budgets, that the floors ask for.
+    `rate` is the weighted sum rate in nats, `shortfalls` (S) are ln(floor / SINR), and
+    `power_slopes` (S, K+1) are ∂ ln ω_j / ∂ x_i. `needs` (K+1) estimates the x, the ln of each
+    power over its budget, at which the floors would just hold.
     """
 
     point: Point
@@ -31,7 +32,7 @@ class Iterate(NamedTuple):
 
     @property
     def unmet(self) -> Tensor:
-        """The sum of the ln of the factors by which those powers pass their budgets."""
+        """Σ max(needs, 0): how far the powers that the floors need exceed their budgets, in ln."""
         return self.needs.relu().sum(-1)
 
     @property
@@ -41,7 +42,7 @@ class Iterate(NamedTuple):
 
 
 def repair_cost(unmet: Tensor, shortfalls: Tensor) -> Tensor:
-    """Return the ln of the factor by which mending missed floors is taken to lower the rate."""
+    """Return the ln of the factor by which the repair of missed floors is assumed to cut the rate."""
     return _UNMET_COST * unmet + _SHORTFALL_COST * shortfalls.relu().sum(-1)
 
 
@@ -79,12 +80,12 @@ def gains_and_harms(now: Iterate, c: Tensor) -> tuple[Tensor, Tensor]:
     return (slopes * own).sum(-1).clamp_min(1e-12), -apply((slopes * ~own).mT, c)
 
 
-def lagrangian_weights(links: Links, now: Iterate, prices: Tensor) -> Tensor:
+def lagrangian_weights(links: Links, now: Iterate, budget_multipliers: Tensor) -> Tensor:
     """Return c (S): each stream's weight in the rate, plus the multiplier of its floor.
 
-    A stream on its floor sends more than it would like. Its multiplier follows from stationarity
-    in its power, c_j ∂ ln ω_j / ∂x = harm + price, with the `prices` (K+1) of the budgets. It fades
-    with the square of the SINR above the floor. The targets share the probing power's.
+    A binding floor keeps a power above what is best for the rate. Its multiplier follows from
+    stationarity in that power, c_j ∂ ln ω_j / ∂x = harm + budget multiplier (K+1). Above the floor
+    it fades as (floor / SINR)². The targets share the one equation of the probing power.
     """
     K, R = links.weights.shape[-1], links.h_T.shape[1]
     c = weights = physics.stream_weights(links)
@@ -94,7 +95,7 @@ def lagrangian_weights(links: Links, now: Iterate, prices: Tensor) -> Tensor:
     )
     for _ in range(2):  # each multiplier adds to the others' harm
         gains, harms = gains_and_harms(now, c)
-        costs = harms + prices
+        costs = harms + budget_multipliers
         costs = torch.cat([costs, costs[:, K:].expand(-1, R - 1)], 1)
         c = weights + binding * (costs / gains - weights).relu()
     return c

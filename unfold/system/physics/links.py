@@ -9,7 +9,7 @@ from unfold.system.physics.limits import TINY
 
 
 class Links(NamedTuple):
-    """The fields of `Instance` behind a batch axis, for R reflectors: the target, then scatterers.
+    """The fields of `scaling.Instance` with a batch axis in front, for R reflectors.
 
     direct (Nr, K+Nt), incident (K+Nt, M), reflect (Nr, M), h_T (R, Nt), h_R (R, Nr), weights (K),
     floors (K+R), phase_bits, inward and outward (R or 0, M), bounds (R) and budget_shares (K). The
@@ -83,14 +83,21 @@ def inverse(matrix: Tensor) -> Tensor:
     return torch.linalg.inv_ex(matrix).inverse
 
 
+def reflectors(data: Any) -> tuple[Tensor, ...]:
+    """Return h_T (R, Nt), h_R (R, Nr), h_RT (R, M) and rcs (R): the target, then the scatterers."""
+    pairs = (data.h_T, data.scatter_T), (data.h_R, data.scatter_R), (data.h_RT, data.scatter_RIS)
+    paths = (torch.cat([target[..., None, :], others.mT], -2) for target, others in pairs)
+    return *paths, torch.cat([data.rcs[..., None], data.scatter_rcs], -1)
+
+
 def effective_channels(links: Links, phi: Tensor) -> Effective:
     """Return H = direct + G_r^H Φ [h_RU, G_t], h_T^H + h_RT^T Φ G_t and h_R + G_r^H Φ h_RT."""
-    turned, h_T, h_R = links.reflect * phi[..., None, :], links.h_T, links.h_R
+    reflected, h_T, h_R = links.reflect * phi[..., None, :], links.h_T, links.h_R
     if links.inward.shape[-2]:
-        antennas = links.incident[..., links.weights.shape[-1] :, :]
+        antennas = links.incident[..., -h_T.shape[-1] :, :]
         h_T = h_T + ((links.outward * phi[..., None, :]) @ antennas.mT).conj()
-        h_R = h_R + links.inward @ turned.mT
-    return Effective(links.direct + turned @ links.incident.mT, h_T, h_R)
+        h_R = h_R + links.inward @ reflected.mT
+    return Effective(links.direct + reflected @ links.incident.mT, h_T, h_R)
 
 
 def nearest_phase(phi: Tensor, bits: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The WMMSE view of a design: MMSE errors, rates, SINRs, and the slopes of the rates."""
+"""The WMMSE view of a design: MMSE errors, rates, SINRs, and the derivatives of the rates."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ from unfold.system.physics.links import (
 
 
 class Point(NamedTuple):
-    """A design: phases φ (M), a unit beam v (Nt), and x (K+1), the ln of each power in budgets.
+    """A design: phases φ (M), a unit beam v (Nt), and x (K+1) = ln(power / budget).
 
-    The last power is the probing power p.
+    The powers are the users' q, then the probing power p.
     """
 
     phi: Tensor
@@ -30,7 +30,7 @@ class Point(NamedTuple):
     v: Tensor
 
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """Return the phases, the powers in budgets and the beam, on the host."""
+        """Return the phases, the powers over their budgets and the beam, as NumPy arrays."""
         phi, x, v = (field.detach().cpu().resolve_conj().numpy() for field in self)
         return phi, np.exp(x), v
 
@@ -38,9 +38,9 @@ class Point(NamedTuple):
 class Streams(NamedTuple):
     """What the BS receives, for S = K + R streams.
 
-    X (Nr, S+1) is [√q_k h_k, √p h_R,l h_T,l^H v, √p G v], and
-    E = (I + X^H X)⁻¹. The columns of U = X E (Nr, S) are the MMSE filters. `errors` (S) are the
-    E_jj, whose inverses are the WMMSE weights ω_j.
+    X (Nr, S+1) is [√q_k h_k, √p h_R,l h_T,l^H v, √p G v]: the users, the echoes and the
+    self-interference (SI). E = (I + X^H X)⁻¹, and the columns of U = X E (Nr, S) are the MMSE
+    filters. `errors` (S) are the mean squared errors E_jj, whose inverses are the weights ω_j.
     """
 
     channels: Effective
@@ -69,13 +69,15 @@ def mmse(X: Tensor, streams: int) -> tuple[Tensor, Tensor]:
 def signatures(channels: Effective, amplitudes: Tensor, W: Tensor) -> Tensor:
     """Return X = [√q_k h_k, h_R,l ‖h_T,l^H W‖, G W] for amplitudes √q (K) and W (Nt, beams).
 
-    With one beam, the echoes keep the phase of h_T,l^H w, on which the beam's slope rests.
+    With one beam, the echoes keep the phase of h_T,l^H w, which the beam's gradient needs.
     """
     (H, h_T, h_R), K = channels, amplitudes.shape[-1]
-    lit = h_T.conj() @ W
+    illumination = h_T.conj() @ W
     if W.shape[-1] != 1:
-        lit = (power(lit).sum(-1, keepdim=True) + TINY).sqrt()
-    return torch.cat([H[..., :K] * amplitudes[..., None, :], (h_R * lit).mT, H[..., K:] @ W], -1)
+        illumination = (power(illumination).sum(-1, keepdim=True) + TINY).sqrt()
+    return torch.cat(
+        [H[..., :K] * amplitudes[..., None, :], (h_R * illumination).mT, H[..., K:] @ W], -1
+    )
 
 
 def receive(links: Links, point: Point) -> Streams:
@@ -93,7 +95,7 @@ def weighted_rate(links: Links, streams: Streams) -> Tensor:
 
 
 def activity(links: Links, streams: Streams) -> Tensor:
-    """Return Σ_k weight_k SINR_k / (1 + SINR_k), the scale of every slope of the rate."""
+    """Return Σ_k weight_k SINR_k / (1 + SINR_k), the scale of the rate's derivatives."""
     return (links.weights * (1 - streams.errors[..., : links.weights.shape[-1]])).sum(-1) + 1e-9
 
 
@@ -131,36 +133,35 @@ def phase_and_beam_slopes(
 ) -> tuple[Tensor, Tensor]:
     """Return the gradient of Σ c_j ln ω_j in φ* (M), and in v* along the unit sphere (Nt).
 
-    Its gradient in X* is U diag(c ω) E.
+    Its gradient in X* is D = U diag(c ω) E. The chain rule carries that back, and each `in_y` is
+    the gradient in y*.
     """
     K, amplitudes = links.weights.shape[-1], (point.x / 2).exp()
     D = (streams.U * (c / streams.errors)[..., None, :]) @ streams.E[..., :-1, :]
     users, probing = D[..., :K] * amplitudes[..., None, :K], D[..., K:] * amplitudes[..., None, K:]
     in_H = torch.cat([users, probing[..., -1:] * point.v.conj()[..., None, :]], -1)
     back, (H, h_T, h_R) = in_H.to(links.incident.dtype) @ links.incident.conj(), streams.channels
-    in_lit, in_phi = dot(h_R, probing[..., :-1].mT), back.new_zeros(())
+    in_illumination, in_phi = dot(h_R, probing[..., :-1].mT), back.new_zeros(())
     if links.inward.shape[-2]:
         in_h_R = probing[..., :-1] * apply(h_T, point.v.conj())[..., None, :]
         back = back + in_h_R.to(back) @ links.inward.conj()
         beam = point.v[..., None, :].to(back) @ links.incident[..., K:, :]
-        in_phi = (in_lit[..., None].to(back) * (links.outward * beam).conj()).sum(-2)
-    in_v = apply(h_T.mT, in_lit) + apply(H[..., K:].mH, probing[..., -1])
+        in_phi = (in_illumination[..., None].to(back) * (links.outward * beam).conj()).sum(-2)
+    in_v = apply(h_T.mT, in_illumination) + apply(H[..., K:].mH, probing[..., -1])
     in_phi = in_phi + (back * links.reflect.conj()).sum(-2)
     return in_phi, in_v - dot(point.v, in_v)[..., None] * point.v
 
 
 def beam_form(links: Links, point: Point, streams: Streams, c: Tensor) -> Tensor:
-    """Return A (Nt, Nt), so that what the beam should avoid costs the WMMSE surrogate v^H A v.
+    """Return A (Nt, Nt), for which the beam's interference lowers the WMMSE surrogate by v^H A v.
 
-    The SI gives p G^H U diag(c ω) U^H G. Clutter adds its like, and so does each target at the
-    other targets' filters.
+    The SI gives p G^H U diag(c ω) U^H G. Clutter adds a term of the same form, and so does each
+    target's echo at the other targets' filters.
     """
     K, (H, h_T, h_R) = links.weights.shape[-1], streams.channels
-    weights, heard = (
-        (c / streams.errors * point.x[..., -1:].exp())[..., None, :],
-        H[..., K:].mH @ streams.U,
-    )
-    A, R = (heard * weights) @ heard.mH, h_T.shape[-2]
+    weights = (c / streams.errors * point.x[..., -1:].exp())[..., None, :]
+    leaks = H[..., K:].mH @ streams.U
+    A, R = (leaks * weights) @ leaks.mH, h_T.shape[-2]
     if R == 1:
         return A
     others = pad(1 - torch.eye(R, device=c.device), (K, 0))
