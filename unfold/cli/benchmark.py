@@ -11,6 +11,6 @@ from unfold.studies.benchmark import BenchmarkSettings, benchmark
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Measure speed and memory."""
     settings = checked(BenchmarkSettings, config)
-    wanted = "scenarios" in (settings.only or ["scenarios"])
-    benchmark(settings, named_scenarios(settings.scenarios * wanted), main)
+    wanted = not settings.only or "scenarios" in settings.only
+    benchmark(settings, named_scenarios(settings.scenarios if wanted else []), main)
     return 0

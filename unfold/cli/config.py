@@ -1,4 +1,4 @@
-"""The command line's words as Hydra's flags and overrides, its sweeps and its help."""
+"""Translating the command line into Hydra's flags and overrides; running sweeps; `--help`."""
 
 import re
 import sys
@@ -15,6 +15,7 @@ from unfold.io.settings import FOLDER, compose, located, new_folder, quoted
 from unfold.io.typed import plain_signs
 
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
+# These tables take any key, which Hydra allows only after "++".
 _OPEN_TABLES = ("data.", "names.", "sweep.", "options.", "teacher.options.")
 _FLAGS = {
     **dict.fromkeys(("-m", "--multirun"), "sweep"),
@@ -38,7 +39,7 @@ class Flags(NamedTuple):
 
 
 def split_flags(words: list[str]) -> tuple[Flags, list[str]]:
-    """Return the flags, and the other words. A name without a folder is in the working one."""
+    """Return the flags, and the other words. --config-name alone looks in the working folder."""
     found: dict = {}
     others, pending = [], iter(words)
     for word in pending:
@@ -113,10 +114,9 @@ def multirun(
             settings.output = runtime.runtime.output_dir
         job(settings, list(runtime.overrides.task))
 
-    plain = [re.sub(r"^([^=]*=)([^,\[({'\"]*),.*", r"\1\2", word) for word in overrides]
-    compose(
-        verb, [word for word in plain if "(" not in word], name
-    )  # misspelt keys fail here, once
+    # Compose with the first value of each sweep, so that a misspelt key fails before any job.
+    first = [re.sub(r"^([^=]*=)([^,\[({'\"]*),.*", r"\1\2", word) for word in overrides]
+    compose(verb, [word for word in first if "(" not in word], name)
     folder = f"hydra.sweep.dir={quoted(str(new_folder(f'{verb}-sweep')))}"
     path, primary, search = located(verb, name)
     before, sys.argv = sys.argv, [f"unfold-{verb}", "--multirun", folder, *search, *overrides]
@@ -127,7 +127,7 @@ def multirun(
 
 
 def help_text(verb: str, summary: str) -> str:
-    """Return a verb's help: its commented configuration files are the one list of settings."""
+    """Return a verb's help: its configuration files, with their comments."""
     head, _, rest = (FOLDER / f"{verb}.yaml").read_text("utf-8").partition("defaults:\n")
     defaults, _, body = rest.partition("\n\n")
     parts = [

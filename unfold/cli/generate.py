@@ -47,23 +47,24 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     """Write draws of a scenario, and the teacher's designs in the same file."""
     s = checked(GenerateSettings, config)
     require(s.draws > 0, f"draws is {s.draws}; expected 1 or more")
-    taught, sharded = s.teacher.method != "none", s.cache.shard is not None
-    require(taught or not sharded, "cache.shard divides a teacher's work; add teacher=exact")
+    has_teacher, sharded = s.teacher.method != "none", s.cache.shard is not None
+    require(has_teacher or not sharded, "cache.shard divides a teacher's work; add teacher=exact")
     output = "" if sharded else check_output(s.output, s.mat_version)
     if s.stated() is not None:
         require(
-            not taught and s.correlation is None and s.doppler_hz is None,
+            not has_teacher and s.correlation is None and s.doppler_hz is None,
             "for a formulation, generate writes independent draws and no teacher's designs; use "
             "solve for those",
         )
-        (instances := s.draw(s.draws, s.seed, "generate")).save(output, s.mat_version)
+        instances = s.draw(s.draws, s.seed, "generate")
+        instances.save(output, s.mat_version)
         print(f"{instances!r}\nsaved {output}")
         return 0
     problem = concatenate(s.parts(), s.draws)
     if sharded:
         s.cache.fill([problem], s.teacher)
         return 0
-    solution = s.cache.solve([problem], s.teacher)[0] if taught else None
+    solution = s.cache.solve([problem], s.teacher)[0] if has_teacher else None
     designs = {} if solution is None else stored_designs(solution)
     write_arrays(output, stored(problem) | designs, s.mat_version)
     print(f"{describe(problem)}\nsaved {output}")

@@ -26,11 +26,11 @@ VERBS = {
     "figures": "reproduce the paper's figures, and plot the trade-offs",
     "trace": "ray-trace a Sionna RT scene into a channel file",
     "benchmark": "measure speed and memory on this machine",
-    "ablate": "measure what each part of the network buys",
+    "ablate": "measure what each part of the network contributes",
     "families": "compare networks with search on random families, and list the weakest",
 }
 _SWEEPABLE = ("train", "evaluate", "generate")
-# PyTorch and Lightning leave so many objects that scanning them costs seconds, also on exit.
+# PyTorch and Lightning make so many objects that garbage collection takes seconds, also on exit.
 _OBJECTS_PER_COLLECTION = 100_000
 atexit.register(gc.freeze)
 _USAGE = """usage: unfold VERB [key=value ...]
@@ -60,6 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _guarded(job: Callable[[], int]) -> int:
+    """Run a job with logging to stderr, and turn its errors into a message and an exit status."""
     log, handler = logging.getLogger("unfold"), logging.StreamHandler(sys.stderr)
     before = log.handlers, log.level, log.propagate
     hook, thresholds = threading.excepthook, gc.get_threshold()

@@ -1,4 +1,4 @@
-"""What the verbs that write one file of arrays share."""
+"""Output checks, progress and summaries for the verbs that write one file of arrays."""
 
 import logging
 import os
@@ -46,14 +46,13 @@ def summarise(solution: Solution, advice: str | None) -> int:
 
     There is no `advice` for a method that is not meant to converge.
     """
-    if advice and (unsettled := np.count_nonzero(~solution.converged)):
+    if advice and (unconverged := np.count_nonzero(~solution.converged)):
         log.warning(
             "%d of %d did not converge and may be short of the best rate; %s",
-            *(unsettled, len(solution), advice),
+            *(unconverged, len(solution), advice),
         )
-    return report_failures(
-        str(solution).partition("\n")[0], solution.feasible, solution.status, "status"
-    )
+    summary = str(solution).partition("\n")[0]
+    return report_failures(summary, solution.feasible, solution.status, "status")
 
 
 def report_failures(summary: str, feasible: np.ndarray, reasons: Any, stored_as: str) -> int:

@@ -44,9 +44,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     s = checked(SolveSettings, config)
     model = s.model_file and str(model_path(s.model_file))
     output = check_output(s.output, s.mat_version, s.input, model)
-    common: dict[str, Any] = {
-        name: getattr(s, name) for name in ("threads", "outage", "min_rate_outage")
-    }
+    common = {name: getattr(s, name) for name in ("threads", "outage", "min_rate_outage")}
     for name in ("method", "model", *common):
         require(name not in s.options, f"options.{name}: set it as {name}=, without the prefix")
     named = {name: getattr(s, name) for name in ("layer", "device") if getattr(s, name)}

@@ -24,7 +24,7 @@ from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
 _DEPTHS = ("model.layers", "model.most_layers")
-_MAY_CHANGE = ("resume", "device", "trainer.", "cache.", "model.layer", "formulation")
+_MAY_CHANGE_ON_RESUME = ("resume", "device", "trainer.", "cache.", "model.layer", "formulation")
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
@@ -41,7 +41,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         settings.trainer.nodes == 1 or settings.resume or settings.output,
         "trainer.nodes above 1 needs output=FOLDER on a shared disk",
     )
-    # Lightning is slow to import; bad settings fail first.
+    # Lightning is slow to import, so the settings are checked first.
     from unfold.training.checkpoints import saved_step
     from unfold.training.gains import summary
     from unfold.training.run import Run
@@ -56,7 +56,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     values = {"format_version": FORMAT_VERSION, **_plain(config)}
     with _claimed(folder, first):
         step = saved_step(folder) or 0
-        # The same command goes on with its own unfinished run, as a requeued job must.
+        # Repeating a command resumes its unfinished run, which a requeued cluster job relies on.
         require(
             settings.resume
             or not (folder / "config.yaml").exists()
@@ -73,32 +73,27 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         try:
             job.fit(folder)
         except Interrupted as stop:
-            stop.args = (
-                _how_to_resume(
-                    folder, saved_step(folder), settings.model.layer, settings.formulation
-                ),
-            )
+            layer, formulation = settings.model.layer, settings.formulation
+            stop.args = (_how_to_resume(folder, saved_step(folder), layer, formulation),)
             raise
     if first:
         facts = load_model(folder).trained_with
         print(f"saved {folder / 'model.npz'} (step {facts['step']}, the best on validation)")
-        if bought := summary(facts):
-            print(bought)
+        if gains := summary(facts):
+            print(gains)
     return 0
 
 
 def _without_default_teacher(config: DictConfig, overrides: list[str]) -> None:
     """Let a formulation train on its objective alone, unless the user asks for a teacher."""
-    if not any(
-        x.lstrip("+").startswith(("teacher", "loss=both", "loss=teacher", "loss.imit"))
-        for x in overrides
-    ):
+    asking = ("teacher", "loss=both", "loss=teacher", "loss.imit")
+    if not any(x.lstrip("+").startswith(asking) for x in overrides):
         config.teacher.method, config.loss.imitation_share = "none", 0.0
 
 
 @contextmanager
 def _claimed(folder: Path, first: bool) -> Iterator[None]:
-    """Keep other runs out of the folder. The first rank does so for all."""
+    """Keep other runs out of the folder. Of several processes, only the `first` locks it."""
     if not first:
         yield
         return
@@ -153,19 +148,16 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",
     )
     named = stored.formulation
+    is_own = "." in str(named)  # a user's class is imported only if the command names it
+    advice = "to import and run it, name it again" if is_own else "it cannot change on resume"
     require(
-        config.formulation == named or (config.formulation is None and "." not in str(named)),
-        f"{config.resume} has formulation={named}; "
-        + (
-            "to import and run it, name it again"
-            if "." in str(named)
-            else "it cannot change on resume"
-        ),
+        config.formulation == named or (config.formulation is None and not is_own),
+        f"{config.resume} has formulation={named}; {advice}",
     )
     for override in overrides:
         key = override.partition("=")[0].lstrip("+")
         require(
-            key.startswith(_MAY_CHANGE) and key != "model.layers",
+            key.startswith(_MAY_CHANGE_ON_RESUME) and key != "model.layers",
             f"{key} cannot change on resume; to go on under other settings, use init=",
         )
         OmegaConf.update(stored, key, OmegaConf.select(config, key))

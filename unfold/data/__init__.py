@@ -1,1 +1,1 @@
-"""Where instances come from: scenarios, the training mix, ray tracers and files."""
+"""Where instances come from: scenarios, their training mixture, ray tracers and files."""

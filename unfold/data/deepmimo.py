@@ -68,7 +68,7 @@ def from_deepmimo(
 
 
 def _surface_receiver(bs_users: Any, ris_users: Any, bs_ris: Any) -> int:
-    """Return the surface's row in `bs_ris`, once the three are seen to describe one scene."""
+    """Return the surface's row in `bs_ris`, after checking that the three share one scene."""
 
     def same(a: np.ndarray, b: np.ndarray) -> bool:
         return a.size == b.size and np.allclose(a.ravel(), b.ravel(), rtol=0, atol=_SAME_PLACE)

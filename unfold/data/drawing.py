@@ -14,9 +14,9 @@ from unfold.io.conversion import from_decibels
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
 
-# Seeds are split by purpose, so that no test draw can also be a training draw.
+# Each split and each purpose has its own random stream, so no test draw is also a training draw.
 SPLITS = ("test", "train", "validation", "teacher", "generate")
-LINKS, MIXTURE, ERRORS, EXTRA_FADING, SHAKES, REFLECTORS, MOTION, FAMILIES = range(8)  # purposes
+FADING, MIXTURE, ERRORS, EXTRA_FADING, SHAKES, REFLECTORS, MOTION, FAMILIES = range(8)  # purposes
 
 
 def numbers(count: int, seed: int, split: str, batch: int) -> range:
@@ -30,8 +30,8 @@ def numbers(count: int, seed: int, split: str, batch: int) -> range:
     return range(batch * count, (batch + 1) * count)
 
 
-def generator(seed: int, split: str, index: int, purpose: int = LINKS) -> np.random.Generator:
-    """Return the random numbers of one draw."""
+def generator(seed: int, split: str, index: int, purpose: int = FADING) -> np.random.Generator:
+    """Return the random generator of draw number `index`."""
     return np.random.default_rng([purpose, SPLITS.index(split), index, seed])
 
 
@@ -55,7 +55,7 @@ def _amplitude(decibels: Any) -> Any:
 
 
 def self_interference(s: ScenarioSettings, scattered: np.ndarray) -> np.ndarray:
-    """Return the Rician H_s around CN(0, 1) entries (n, Nt, Nr)."""
+    """Return the Rician H_s (n, Nt, Nr), given the CN(0, 1) entries of its scattered part."""
     direct = np.exp(1j * s.si_los_phase_step * np.subtract.outer(range(s.Nt), range(s.Nr)))
     return _amplitude(s.si_dB) * _rician(s.rician_si_dB, direct, scattered)
 
@@ -75,15 +75,15 @@ def reflector_places(
 def _echo_links(
     s: ScenarioSettings, places: np.ndarray
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the target's direct gain per entry (n or 1, 1), and the lines of sight by name."""
+    """Return the target's path amplitude (n or 1, 1), and the reflectors' channels by name."""
     to_bs, to_ris = places - s.bs_position, places - s.ris_position
     losses = [s.target_blockage_dB, *np.broadcast_to(s.scatter_blockage_dB, places.shape[1] - 1)]
     gains = (s.amplitude(to_bs, s.exponent_bs_target) * _amplitude(-np.array(losses)))[..., None]
     hops = [("h_T", "scatter_T", gains * s.bs_response(s.Nt, to_bs))]
     hops.append(("h_R", "scatter_R", gains * s.bs_response(s.Nr, to_bs)))
     if s.ris_echo:
-        reach = s.amplitude(to_ris, s.exponent_ris_target)[..., None]
-        hops.append(("h_RT", "scatter_RIS", reach * s.ris_response(to_ris)))
+        ris_gains = s.amplitude(to_ris, s.exponent_ris_target)[..., None]
+        hops.append(("h_RT", "scatter_RIS", ris_gains * s.ris_response(to_ris)))
     links = {}
     for target, others, hop in hops:
         links[target], links[others] = hop[:, 0], hop[:, 1:].swapaxes(1, 2)
@@ -93,8 +93,9 @@ def _echo_links(
 class Fading:
     """The random parts of some draws: where users and reflectors stand, and CN(0, 1) entries.
 
-    `at_bs` (n, K+Nt, Nr) and `at_ris` (n, M, K+Nt+Nr) start with the users'. A downlink is the
-    reverse of an uplink with Nr = Nt.
+    `at_bs` (n, K+Nt, Nr) has the entries for h_BU and H_s, and `at_ris` (n, M, K+Nt+Nr) those for
+    h_RU, G_t and G_r. `extra` (n, Nt+Nr+K) serves `rayleigh_target` and `target_alignment`. A
+    downlink is the reciprocal of an uplink with Nr = Nt.
     """
 
     def __init__(self, s: ScenarioSettings, indices: Sequence[int], seed: int, split: str) -> None:
@@ -128,14 +129,13 @@ class Fading:
         """Return the channels and limits."""
         s, K, Nt = self.scenario, self.scenario.K, self.scenario.Nt
         (gain, echoes), to_bs = _echo_links(s, self.reflectors), self.at_bs[:, :K]
-        h_T, h_R, turns = np.split(self.extra, [Nt, Nt + s.Nr], 1)
-        arrival = (
-            h_R if s.rayleigh_target else s.bs_response(s.Nr, self.reflectors[:, 0] - s.bs_position)
-        )
+        h_T, h_R, phasors = np.split(self.extra, [Nt, Nt + s.Nr], 1)
         if s.rayleigh_target:
             echoes |= {"h_T": gain * h_T, "h_R": gain * h_R}
         if s.target_alignment:
-            behind = (turns / np.abs(turns))[..., None] * arrival[:, None]
+            to_target = self.reflectors[:, 0] - s.bs_position
+            arrival = h_R if s.rayleigh_target else s.bs_response(s.Nr, to_target)
+            behind = (phasors / np.abs(phasors))[..., None] * arrival[:, None]
             to_bs = _blend(s.target_alignment, behind, to_bs)
         from_bs, from_ris = self.users - s.bs_position, self.users - s.ris_position
         hop = np.subtract(s.ris_position, s.bs_position)

@@ -1,4 +1,4 @@
-"""Random families of instances for the sweep. They share no code and no draw with the mixture."""
+"""Random test instances for `unfold families`, made independently of the training mixture."""
 
 import itertools
 from collections.abc import Callable
@@ -77,26 +77,27 @@ class Family(NamedTuple):
 
 
 def family(number: int, draws: int, seed: int = 0) -> Family:
-    """Return a family. Every len(PAIRS) × len(KINDS) numbers give each pair with each kind.
+    """Return a family. Any len(PAIRS) × len(KINDS) consecutive numbers cover all combinations.
 
-    The noise and the budgets are 1. Per antenna, a user arrives directly at −15 to 25 dB, and
-    through aligned elements at −5 to 40 dB. The radar floor is 0 to 15 dB.
+    The noise and the budgets are 1. A user's SNR per antenna is −15 to 25 dB on the direct path,
+    and −5 to 40 dB through the surface with aligned phases. The radar floor is 0 to 15 dB.
     """
     random = generator(seed, "test", number, FAMILIES)
     kind, on = list(KINDS)[number % len(KINDS)], PAIRS[number // len(KINDS) % len(PAIRS)]
     M, (K, Nt, Nr) = round(2 ** random.uniform(3, 8)), random.integers([1, 1, 2], 9).tolist()
 
     def level(low: float, high: float, *shape: int) -> Any:
+        """Return amplitudes whose power is uniform in dB from `low` to `high`."""
         return from_decibels(random.uniform(low, high, shape) / 2)
 
     direct, reflected = level(-15, 25), level(-5, 40) / M
     si = (level(25, 45), level(10, 35)) if "strong_si" in on else (level(-10, 20), level(-30, 0))
-    floor, spare = level(0, 15), level(2, 8) if "tight_radar" in on else level(10, 30)
+    floor, margin = level(0, 15), level(2, 8) if "tight_radar" in on else level(10, 30)
     users = level(-20, 0, K) if "unequal_users" in on else 1.0
     targets = int(random.integers(1, max(Nr // 2, 2))) * ("more_targets" in on)
     L = targets + int(random.integers(1, 7)) * ("clutter" in on)
-    # With the beam on it alone, a target's SINR is `spare` above its floor, or above their sum.
-    echo = np.sqrt(floor * spare * np.sqrt((1 + targets) / (Nt * Nr)))
+    # With the beam on it alone, a target's SINR is `margin` above its floor, or above their sum.
+    echo = np.sqrt(floor * margin * np.sqrt((1 + targets) / (Nt * Nr)))
     limits: dict[str, Any] = {"P_BS": 1, "P_U": 1, "noise_power": 1, "Gamma_r": floor**2}
     limits["scatter_Gamma"] = floor**2 * (np.arange(L) < targets)
     limits["scatter_rcs"] = np.where(np.arange(L) < targets, 1, level(-5, 20, L) ** 2)
@@ -112,7 +113,7 @@ def family(number: int, draws: int, seed: int = 0) -> Family:
         snr = Nr * ((direct * ("no_direct" not in on)) ** 2 + (reflected * M / K) ** 2) * users**2
         share = np.minimum(random.uniform(0.2, 0.8) * min((Nr - 1 - targets) / K, 1), snr / 10)
         limits["min_rate"] = -np.log2(1 - np.broadcast_to(share, (1, K)).clip(0.01))
-    through, seen = level(-12, 0), level(-20, -3) if "ris_echo" in on else 1.0
+    ris_path, direct_path = level(-12, 0), level(-20, -3) if "ris_echo" in on else 1.0
 
     def link(rows: int, columns: int) -> np.ndarray:
         return KINDS[kind](random, draws, rows, columns)
@@ -126,10 +127,10 @@ def family(number: int, draws: int, seed: int = 0) -> Family:
     links |= {name: np.sqrt(hop) * links[name] for name in ("G_r", "G_t")}
     links["h_BU"] = direct * users * each(Nr, K) * ("no_direct" not in on)
     links["h_RU"] = reflected / np.sqrt(hop) * users * each(M, K)
-    echoes = {("h_T", "scatter_T"): seen * echo * each(Nt, 1 + L)}
-    echoes["h_R", "scatter_R"] = seen * echo * each(Nr, 1 + L)
+    echoes = {("h_T", "scatter_T"): direct_path * echo * each(Nt, 1 + L)}
+    echoes["h_R", "scatter_R"] = direct_path * echo * each(Nr, 1 + L)
     if "ris_echo" in on:
-        gain = 4 * through * echo / (M * np.sqrt(hop))
+        gain = 4 * ris_path * echo / (M * np.sqrt(hop))
         echoes["h_RT", "scatter_RIS"] = gain * each(M, 1 + L)
     for (target, others), columns in echoes.items():
         links[target], links[others] = columns[..., 0], columns[..., 1:]

@@ -8,16 +8,9 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.io.formats.containers import open_arrays
+from unfold.io.formats.containers import instances_first, open_arrays
 from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.solution import FormulationSolution
-
-
-def _instances_first(array: np.ndarray, axes: int) -> np.ndarray:
-    """Return one of MATLAB's arrays with its last axis first. MATLAB drops trailing axes of 1."""
-    if not axes:
-        return array.ravel() if max(array.shape, default=1) == array.size else array
-    return np.moveaxis(array.reshape(array.shape + (1,) * (axes + 1 - array.ndim)), -1, 0)
 
 
 def own_arrays(path: str | PathLike[str], formulation: Formulation) -> dict[str, np.ndarray]:
@@ -25,14 +18,16 @@ def own_arrays(path: str | PathLike[str], formulation: Formulation) -> dict[str,
     with open_arrays(path) as views:
         entries, matlab = views[0]
         arrays = {name: entries[name].read() for name in formulation.axes if name in entries}
-    sizes: dict[str, int] = {}
-    for name in sorted(arrays, key=lambda name: -len(formulation.axes[name].split())) * matlab:
+    if not matlab:
+        return arrays
+    sizes: dict[str, int] = {}  # matrices come first, since their sizes tell how to read a vector
+    for name in sorted(arrays, key=lambda name: -len(formulation.axes[name].split())):
         axes, array = formulation.axes[name].split(), arrays[name]
         is_row = len(axes) == 1 and array.ndim == 2 and len(array) == 1 and sizes.get(axes[0]) != 1
         if array.size == 1 and all(axis in sizes for axis in axes):
             arrays[name] = array.reshape(())
             continue
-        arrays[name] = array if is_row else _instances_first(array, len(axes))
+        arrays[name] = array if is_row else instances_first(array, len(axes))
         sizes |= zip(axes, arrays[name].shape[1:], strict=False)
     return arrays
 
@@ -45,9 +40,10 @@ def solution_of(
         plain: dict[str, Any] = {
             x.name: arrays[x.name].ravel() for x in fields(FormulationSolution)[2:]
         }
+        # The variables are stored as x_NAME, and the constraints as g_NAME.
         named = {name: x for name, x in arrays.items() if name.startswith(("x_", "g_"))}
         for name in named if matlab else ():
-            named[name] = _instances_first(named[name], int(arrays[f"axes_of_{name}"].item()))
+            named[name] = instances_first(named[name], int(arrays[f"axes_of_{name}"].item()))
     except KeyError as error:
         raise InputError(f"{path} is not a solution file: {error.args[0]} is missing") from None
     n = len(plain["attained"])

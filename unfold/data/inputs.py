@@ -56,7 +56,7 @@ class InputSettings(FileOptions, _Limits):
         return named(self.formulation)
 
     def own_data(self) -> dict[str, Any]:
-        """Return `data` as numbers."""
+        """Return the formulation's `data`, with text as numbers."""
         return {name: numbers_from_text(f"data.{name}", x) for name, x in self.data.items()}
 
     def read(self) -> Any:

@@ -1,4 +1,7 @@
-"""The wide mix of scenarios that the shipped models are trained on."""
+"""The random mixture of scenarios that the shipped models are trained on.
+
+The order of the random calls fixes the training data, so a change to it changes every model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,11 +14,13 @@ from unfold.io.conversion import from_decibels, to_decibels
 from unfold.system.problem import Problem, concatenate
 
 _DRAWS_PER_SCENE = 4
-_SURFACES = (10, 16, 32, 48, 64, 64, 100, 100, 100, 144, 256) * 3 + (400, 400, 1000)
-_HARD_SHARE, _TWICE_HARD_SHARE = 0.6, 0.25
-_UNIT_SHARE, _SHARED_BUDGET_SHARE = 0.35, 0.25  # of the hard scenes, and of all
-_CROWDED_SHARE = 0.25  # of the batches have further reflectors
-_HARD_KINDS = {  # with how often each is drawn
+_RIS_SIZES = (10, 16, 32, 48, 64, 64, 100, 100, 100, 144, 256) * 3 + (400, 400, 1000)
+_HARD_SHARE = 0.6  # of the scenes
+_RANDOM_LEVELS_SHARE = 0.35  # of the hard scenes; the others are one of the _HARD_KINDS
+_EXTRA_CONSTRAINT_SHARE = 0.25  # of the hard scenes also get minimum rates or few-bit phases
+_SHARED_BUDGET_SHARE = 0.25  # of the scenes
+_SCATTERER_SHARE = 0.25  # of the batches
+_HARD_KINDS = {  # with their relative frequencies
     "tight_radar": 3,
     "fair": 2,
     "fair_tight_radar": 1,
@@ -28,7 +33,7 @@ _HARD_KINDS = {  # with how often each is drawn
     "few_bits": 1,
     "hidden_target": 4,
 }
-_UNIT_LINKS: dict[str, Any] = {
+_UNIT_LINKS: dict[str, Any] = {  # every channel is CN(0, 1), and the noise is 1 W
     **dict.fromkeys(("exponent_bs_user", "exponent_bs_ris", "exponent_ris_user"), 0.0),
     **dict.fromkeys(("exponent_bs_target", "reference_gain_dB", "si_dB"), 0.0),
     **dict.fromkeys(("rician_bs_ris_dB", "rician_si_dB", "rician_users_dB")),
@@ -38,7 +43,7 @@ _UNIT_LINKS: dict[str, Any] = {
 
 
 def _sizes(random: np.random.Generator) -> Scenario:
-    M = int(random.choice(_SURFACES))
+    M = int(random.choice(_RIS_SIZES))
     if random.random() < 0.4:
         return Scenario(M=M)
     Nr = int(random.choice([2, 3, 4, 4, 4, 6, 6, 8, 16, 32]))
@@ -64,7 +69,7 @@ def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
         )
     if sometimes(0.5):
         s = replace(s, P_U_dBm=(uniform(-3, 30) + uniform(-3, 3, s.K)).tolist())
-    if sometimes(0.4):  # the RIS gains that larger surfaces have
+    if sometimes(0.4):  # a stronger path through the RIS, as a larger surface would give
         s = replace(s, exponent_ris_user=uniform(1.2, 2.4))
     if sometimes(0.3):
         s = replace(s, rician_bs_ris_dB=uniform(-5, 35))
@@ -83,8 +88,8 @@ def _ordinary(random: np.random.Generator, sizes: Scenario) -> Scenario:
     return replace(s, Gamma_r_dB=floors[random.choice(3, p=[0.5, 0.3, 0.2])])
 
 
-def _any_levels(random: np.random.Generator, sizes: Scenario) -> Scenario:
-    """Return a scene without path loss, in which each link has a random level over the noise."""
+def _random_levels(random: np.random.Generator, sizes: Scenario) -> Scenario:
+    """Return a scene without path loss, in which each channel has a random gain."""
     uniform, surface = random.uniform, float(to_decibels(sizes.M))
     hop = uniform(-25, 35) / 2 - surface / 2  # so the SI through the surface is -25 to 35 dB
     settings: dict[str, Any] = _UNIT_LINKS | {
@@ -105,11 +110,11 @@ def _any_levels(random: np.random.Generator, sizes: Scenario) -> Scenario:
 
 
 def _with_shared_budget(random: np.random.Generator, s: Scenario) -> Scenario:
-    """Return the scene with a limit on the users' sum. Without a radar it is a downlink's dual."""
-    each, alone = float(np.max(s.P_U_dBm)), random.random() < 0.7
-    total = each + random.uniform(0, 1) * to_decibels(s.K) + 3 * alone
+    """Return the scene with a sum-power budget P_total. Without a radar it is a downlink's dual."""
+    each, only_total = float(np.max(s.P_U_dBm)), random.random() < 0.7
+    total = each + random.uniform(0, 1) * to_decibels(s.K) + 3 * only_total
     senses = s.ris_echo or random.random() < 0.4
-    own, floor = None if alone else s.P_U_dBm, s.Gamma_r_dB if senses else None
+    own, floor = None if only_total else s.P_U_dBm, s.Gamma_r_dB if senses else None
     stronger = random.uniform(0, 25) * (random.random() < 0.5)  # as downlink papers place the RIS
     s = replace(s, ris_user_gain_dB=s.ris_user_gain_dB + stronger * (not senses))
     return replace(s, P_total_dBm=total, P_U_dBm=own, Gamma_r_dB=floor)
@@ -134,13 +139,13 @@ def _hidden_target(random: np.random.Generator, s: Scenario) -> dict[str, Any]:
     hop = uniform(10, 30) * np.array([np.sin(bearing), np.cos(bearing), -0.1])
     beside, coherent = uniform(2.5, 6) * _direction(random), uniform(10, 25)
     path = s.M * s.amplitude(hop, s.exponent_bs_ris) * s.amplitude(beside, s.exponent_ris_target)
-    lift = (coherent - to_decibels(path**4 * s.Nt * s.Nr) - s.P_BS_dBm + s.noise_power_dBm) / 2
+    gain = (coherent - to_decibels(path**4 * s.Nt * s.Nr) - s.P_BS_dBm + s.noise_power_dBm) / 2
     return {
         "ris_position": s.bs_position + hop,
         "target_position": s.bs_position + hop + beside,
         "target_blockage_dB": uniform(12, 30) if random.random() < 0.7 else 100.0,
         "ris_echo": True,
-        "bs_ris_gain_dB": lift,  # the echo's SNR is then `coherent` dB, were all paths aligned
+        "bs_ris_gain_dB": gain,  # with aligned phases, the echo's SNR is then `coherent` dB
         "Gamma_r_dB": coherent - uniform(5, 14),
         "user_box": None if near else [[0, -110, 1.5], [15, -60, 1.5]],
         "P_U_dBm": uniform(-15, 0) if near else uniform(12, 25),
@@ -208,19 +213,20 @@ def _changes(kind: str, random: np.random.Generator, s: Scenario) -> dict[str, A
 
 
 def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]) -> Scenario:
-    """Return the paper's scene or a varied one, made hard in one of these ways if there are any."""
+    """Return the paper's scene or a varied one, made hard unless `kinds` is empty."""
     scene = _ordinary(random, sizes) if random.random() < 0.5 else sizes
     if not kinds:
         return scene
-    if random.random() < _UNIT_SHARE:
-        scene = _any_levels(random, sizes)
+    if random.random() < _RANDOM_LEVELS_SHARE:
+        scene = _random_levels(random, sizes)
     else:
         shares = np.array(list(kinds.values()))
         kind = random.choice(list(kinds), p=shares / shares.sum())
         scene = replace(scene, **_changes(kind, random, scene))
-    if random.random() < _TWICE_HARD_SHARE:
-        room = 0.7 * max(scene.Nr - 1, 0.5) / scene.K  # each user's part of the free antennas
-        floor = float(-np.log2(1 - random.uniform(0.1, 1) * min(room, 0.6)))
+    if random.random() < _EXTRA_CONSTRAINT_SHARE:
+        # The bound on each user's SINR / (1 + SINR) leaves one receive antenna to the radar.
+        bound = 0.7 * max(scene.Nr - 1, 0.5) / scene.K
+        floor = float(-np.log2(1 - random.uniform(0.1, 1) * min(bound, 0.6)))
         bits = int(random.integers(1, 4))
         few = random.random() < 0.3
         scene = replace(scene, phase_bits=bits) if few else replace(scene, min_rate=floor)
@@ -229,10 +235,11 @@ def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]
 
 @dataclass(frozen=True)
 class Mixture:
-    """The wide mix. Without `hard`, no scene has binding floors, few-bit phases or deep nulls.
+    """A source of instances from many random scenarios.
 
-    Scatterers and echoes through the RIS need both `hard` and `reflectors`. With `shared_budgets`,
-    some scenes have a P_total, among them the duals of downlinks.
+    `hard` adds scenes with tight floors, few-bit phases or strong interference. Scatterers and
+    echoes through the RIS need both `hard` and `reflectors`. With `shared_budgets`, some scenes
+    have a P_total, among them the uplink duals of downlinks.
     """
 
     hard: bool = True
@@ -245,7 +252,7 @@ class Mixture:
         random = generator(seed, split, batch, MIXTURE)
         sizes, scatterers = _sizes(random), 0
         kinds = {k: v for k, v in _HARD_KINDS.items() if self.reflectors or k != "hidden_target"}
-        if self.hard and self.reflectors and random.random() < _CROWDED_SHARE:
+        if self.hard and self.reflectors and random.random() < _SCATTERER_SHARE:
             scatterers = int(random.integers(1, np.clip(sizes.Nt + sizes.Nr - 3, 2, 12)))
         for start in range(0, count, _DRAWS_PER_SCENE):
             hard = self.hard and random.random() < _HARD_SHARE

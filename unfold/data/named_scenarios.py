@@ -9,9 +9,8 @@ from unfold.io.settings import checked, compose
 
 def named_scenario(name: str, **settings: Any) -> Scenario:
     """Return the scenario of conf/scenario with this name, and with `settings` changed."""
-    return replace(
-        checked(Scenario, compose("generate", [f"scenario={name}"]).scenario), **settings
-    )
+    stored = compose("generate", [f"scenario={name}"]).scenario
+    return replace(checked(Scenario, stored), **settings)
 
 
 def named_scenarios(names: list[str]) -> dict[str, Scenario]:

@@ -1,4 +1,4 @@
-"""Reading problem files as people really save them."""
+"""Reading a problem from a file, in any of the supported formats and layouts."""
 
 import contextlib
 import logging
@@ -41,8 +41,7 @@ def load_problem(
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
     The result is a Problem. With `link="downlink"`, or for a file that `Downlink.save` wrote, it
-    is a Downlink. A file that could mean two things logs a warning with the option that settles
-    it:
+    is a Downlink. An ambiguous file logs a warning that names the option to state:
 
         names: the file's name for each of ours, as in {"G_t": "data.F", "G_r": "H{1}"}, or None
         users_as_rows: h_BU is K×Nr and h_RU is K×M
@@ -65,11 +64,14 @@ def load_problem(
             "users_as_rows": users_as_rows,
             "instance_axis": instance_axis,
             "users": users,
+            "complex_axis": complex_axis,
+            "convention": convention,
+            "cells": cells,
+            "link": link,
         }
-        options |= {"complex_axis": complex_axis, "convention": convention, "cells": cells}
-        options |= {"link": link}
         options = {k: v for k, v in options.items() if v}
-        options |= {} if reversed_axes is None else {"reversed_axes": reversed_axes}
+        if reversed_axes is not None:  # here False is a statement too
+            options["reversed_axes"] = reversed_axes
         return _for_formulation(path, formulation, options, overrides)
     overrides = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
     link = choice("link", link, LINKS)
@@ -82,20 +84,18 @@ def load_problem(
         chosen = LINKS[link] if link else DOWNLINK if saved else UPLINK
         overrides = known(overrides, chosen)
         request = Request(names or {}, *layout, overrides, chosen)
-        request.layout(False)  # a bad option is not the file's fault
+        request.layout(False)  # checks the options here, so that the message does not name the file
         for name in request.names:
-            # To go without one of the uplink's variables is no fault in a downlink.
+            # A downlink also accepts names.X=null for a variable X of the uplink.
             check_known([name], UPLINK if not request.names[name] and name in NAMES else chosen)
         if reversed_axes is not None:
             require(len(views) > 1, f"{path} is not plain HDF5; leave out reversed_axes")
             views = [view for view in views if view.matlab == reversed_axes]
-        errors = []
+        kind, errors = Problem if chosen is UPLINK else Downlink, []
         for view in views:
             try:
                 reading = Reading(view, request)
-                problem = (Problem if chosen is UPLINK else Downlink).assembled(
-                    *reading.variables()
-                )
+                problem = kind.assembled(*reading.variables())
             except InputError as error:
                 errors.append(str(error).removeprefix(f"{path}: "))
                 continue
@@ -131,9 +131,8 @@ def _for_formulation(
             f"it a Problem ({error})",
         )
         raise
-    return formulation.problem(
-        problem, **{k: x for k, x in arrays.items() if k not in NAMES} | data
-    )
+    stored_data = {k: x for k, x in arrays.items() if k not in NAMES}
+    return formulation.problem(problem, **stored_data | data)
 
 
 def _about_order(reading: Reading, views: list[Contents]) -> list[str]:

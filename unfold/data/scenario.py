@@ -51,12 +51,9 @@ class Scenario(ScenarioSettings):
             (doppler_hz, slot_seconds) == (None, None) if correlation is not None else timed,
             "a trajectory needs either correlation, or both doppler_hz and slot_seconds",
         )
-        rho = (
-            slot_correlation(doppler_hz or 0, slot_seconds or 0)
-            if correlation is None
-            else correlation
-        )
-        require(-1 <= rho <= 1, f"correlation is {rho}; expected -1 to 1")
+        if correlation is None:
+            correlation = slot_correlation(doppler_hz or 0, slot_seconds or 0)
+        require(-1 <= correlation <= 1, f"correlation is {correlation}; expected -1 to 1")
         require(slots > 0, f"slots is {slots}; expected 1 or more")
         indices = numbers(count, seed, split, batch)
         fading = Fading(self, indices, seed, split)
@@ -65,6 +62,6 @@ class Scenario(ScenarioSettings):
         def problems() -> Iterator[Any]:
             for _ in range(slots):
                 yield fading.problem()
-                fading.age(rho, randoms)
+                fading.age(correlation, randoms)
 
         return problems()

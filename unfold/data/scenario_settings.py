@@ -13,7 +13,8 @@ from unfold.io.layout import MAX_SIZES, choice
 from unfold.io.schema import LINKS
 
 _POINTS = ("scatter_positions", "user_places", "user_box")
-_OF_UPLINKS = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
+_UPLINK_ONLY = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
+_OPTIONAL = ("user_places", "user_box", "scatter_Gamma_dB", "P_U_dBm")  # among those of type Any
 _PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
 
 
@@ -100,16 +101,14 @@ class ScenarioSettings:
         """Refuse a setting that has been changed, but that a downlink would ignore."""
         for name, default in vars(ScenarioSettings()).items():
             value = getattr(self, name)
-            if re.fullmatch(_OF_UPLINKS, name) and value not in (default, None):
+            if re.fullmatch(_UPLINK_ONLY, name) and value not in (default, None):
                 why = "a downlink's BS has Nt antennas" if name == "Nr" else not_in_downlink(name)
                 require(name == "Nr" and value == self.Nt, f"scenario.{name} is {value}, but {why}")
 
     @staticmethod
     def _check_numbers(name: str, kind: Any, value: Any) -> None:
-        if value is None and (
-            kind not in (int, float, bool, list[float], Any)
-            or name in (*_POINTS[1:], "scatter_Gamma_dB", "P_U_dBm")
-        ):
+        typed_optional = kind not in (int, float, bool, list[float], Any)
+        if value is None and (typed_optional or name in _OPTIONAL):
             return
         if name in _POINTS:
             rows = isinstance(value, list) and all(np.shape(x) == (3,) for x in value)
@@ -118,9 +117,9 @@ class ScenarioSettings:
         elif name.endswith(("_position", "_axis")):
             require(np.shape(value) == (3,), f"scenario.{name} must be [x,y,z]")
         listed = isinstance(value, list) and kind not in (float, int, float | None)
-        entries = (
-            [x for x in value if x is not None or name != "scatter_Gamma_dB"] if listed else [value]
-        )
+        entries = value if listed else [value]
+        if name == "scatter_Gamma_dB":  # None marks clutter
+            entries = [x for x in entries if x is not None]
         require(
             all(isinstance(x, int | float) and math.isfinite(x) for x in entries),
             f"scenario.{name} is {value!r}; expected finite numbers",
@@ -155,10 +154,9 @@ class ScenarioSettings:
             ("ris_rows", ("M",), self.ris_axis or self.array_axis),
         ):
             rows = getattr(self, name)
+            is_count = isinstance(rows, int) and rows > 0
             require(
-                isinstance(rows, int)
-                and rows > 0
-                and not any(getattr(self, x) % rows for x in sizes),
+                is_count and not any(getattr(self, x) % rows for x in sizes),
                 f"scenario.{name} is {rows}; expected a divisor of {' and '.join(sizes)}",
             )
             require(
@@ -205,7 +203,7 @@ class ScenarioSettings:
 
     @property
     def user_coordinates(self) -> int:
-        """How many uniform numbers place a user."""
+        """How many uniform random numbers determine one user's position."""
         return 2 if self.user_box is None else 3
 
     def user_positions(self, uniform: np.ndarray) -> np.ndarray:

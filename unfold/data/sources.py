@@ -81,16 +81,19 @@ class SourceSettings(InputSettings):
 
 
 def digest(problem: Any, names: Iterable[str] | None = None) -> str:
-    """Return a hash of some variables, or the channels, however the instances share them."""
+    """Return a hash of the named variables, by default the channels.
+
+    It is the same whether a value is stored once for all instances or repeated for each.
+    """
     state = hashlib.sha256(repr(problem.sizes).encode())
     if isinstance(problem, Instances):
         arrays, names = stored(problem), names or problem.link.channels
-    else:  # a formulation's data of two axes or more, as its channels have
+    else:  # a formulation's channels are taken to be its data with two axes or more
         wide = [name for name, axes in problem.formulation.axes.items() if len(axes.split()) > 1]
         names = wide or list(problem.tensors)
         arrays = {name: getattr(problem, name) for name in names}
     for name in filter(arrays.__contains__, names):
-        label = name.encode() * (name in EXTENSIONS)  # hashes in earlier models stay valid
+        label = name.encode() * (name in EXTENSIONS)  # saved models hold unlabelled hashes
         state.update(label + np.ascontiguousarray(arrays[name]).tobytes())
     return state.hexdigest()[:32]
 
@@ -111,7 +114,10 @@ def file_rows(n: int, split: str) -> np.ndarray:
 
 
 def unseen_rows(problem: Any, models: Iterable[Any]) -> tuple[np.ndarray, str]:
-    """Return the rows that are fair to test these models on, and "held-out " if not all are."""
+    """Return the rows to test these models on, and the word that describes them in a report.
+
+    These are all rows and "", or the test rows and "held-out " if a model was trained on the file.
+    """
     seen = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
     if seen and digest(problem) in seen:
         return file_rows(len(problem), "test"), "held-out "
@@ -122,7 +128,7 @@ class Dataset:
     """Given instances as a source, such as those of a user's file.
 
     Training batches are random rows. The other splits go through their rows in order, and their
-    last batches are short or empty. `files` holds the hash by which evaluation knows them again.
+    last batches are short or empty. `files` holds the hash by which evaluation recognises them.
     """
 
     def __init__(self, problem: Any) -> None:

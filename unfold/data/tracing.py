@@ -86,9 +86,9 @@ class Site:
     def user_positions(self, draws: range, split: str) -> np.ndarray:
         """Return the users of each instance, shape (n, K, 3)."""
         if self.users is None:
-            low, high = np.array(self.user_box)
             randoms = (generator(self.seed, split, i, EXTRA_FADING) for i in draws)
-            return low + (high - low) * np.array([random.random((self.K, 3)) for random in randoms])
+            uniform = np.array([random.random((self.K, 3)) for random in randoms])
+            return self.scenario().user_positions(uniform)
         users = as_numbers("users", self.users)
         require(
             users.ndim in (2, 3) and users.shape[-1] == 3 and np.isfinite(users).all(),
@@ -144,7 +144,7 @@ class _Tracer:
     def _paths(self, source: np.ndarray, sink: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each path's amplitude without its delay, and the sink's image from the source.
 
-        One sink a call: those of a call share a hash table, whose collisions drop paths.
+        Each sink is traced alone: Sionna's sinks share a hash table, whose collisions drop paths.
         """
         rt, scene = self.rt, self.scene
         for name in [*scene.transmitters, *scene.receivers]:
@@ -185,9 +185,8 @@ def trace(site: Site, draws: range | None = None, split: str = "generate") -> Pr
     draws = range(site.draws) if draws is None else draws
     scenario, users, Nt = site.scenario(), site.user_positions(draws, split), site.Nt
     tracer, (n, K, _), spacing = _Tracer(site), users.shape, LIGHT_SPEED / site.frequency / 2
-    bs = _elements(
-        [site.bs_rows, (Nt + site.Nr) // site.bs_rows], site.bs_position, site.bs_azimuth, spacing
-    )
+    bs_shape = [site.bs_rows, (Nt + site.Nr) // site.bs_rows]
+    bs = _elements(bs_shape, site.bs_position, site.bs_azimuth, spacing)
     ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
     bs_users, ris_users = (
         tracer.gains(array, users.reshape(-1, 3)).reshape(n, K, -1) for array in (bs, ris)
@@ -195,9 +194,8 @@ def trace(site: Site, draws: range | None = None, split: str = "generate") -> Pr
     bs_users *= np.sqrt(from_decibels(-site.direct_blockage_dB))
     reflectors = np.array([site.target_position, *site.scatter_positions])
     echoes = tracer.gains(bs, reflectors), tracer.gains(ris, reflectors) if site.ris_echo else None
-    channels: dict[str, Any] = from_downlinks(
-        Nt, tracer.gains(ris, bs).T, bs_users, ris_users, *echoes
-    )
+    bs_ris = tracer.gains(ris, bs).T
+    channels: dict[str, Any] = from_downlinks(Nt, bs_ris, bs_users, ris_users, *echoes)
     scattered = [
         complex_normal(generator(site.seed, split, draws.start + i), (Nt, site.Nr))
         for i in range(n)

@@ -1,1 +1,1 @@
-"""From files, arrays and typed text to checked arrays and settings, and back."""
+"""Input and output: file formats, array layouts, typed numbers, Hydra settings and charts."""

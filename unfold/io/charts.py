@@ -34,7 +34,7 @@ _METHODS = {
     "guide": ("#B0B0B0", ""),
 }
 _MOST_BANDS = 2  # more intervals are drawn as bars, since bands would cover each other
-_ROOM_FOR_LABELS = 12  # characters per inch of width; more are set at a slant
+_LABEL_CHARACTERS_PER_INCH = 12  # tick labels with more are slanted
 _OTHERS = [
     ("#332288", "<"),
     ("#999933", ">"),
@@ -51,9 +51,9 @@ _OTHERS = [
 class Curve:
     """Points, with an interval from `low` to `high` if given.
 
-    `style` is a method's name, "guide" for a line to read against, or a number for any other
-    series. `line` is a Matplotlib line style. Counts set `beside`: their points are not joined,
-    and are drawn that far to the side. A curve that is not `marked` is a bare line.
+    `style` is a method's name, "guide" for a reference line, or a number for any other series.
+    `line` is a Matplotlib line style. With `beside`, the points are not joined, and are shifted by
+    that much along x so that curves do not overlap. A curve that is not `marked` has no markers.
     """
 
     label: str
@@ -122,7 +122,7 @@ class Style:
 
 
 def draw(chart: Chart, style: Style) -> Figure:
-    """Return the chart as a figure, with the legend below the axes. A long one adds height."""
+    """Return the chart as a figure, with the legend below. A long legend adds height."""
     with style.applied():
         figure = Figure((style.width, style.height), dpi=style.dpi, layout="constrained")
         axes = figure.subplots()
@@ -130,7 +130,8 @@ def draw(chart: Chart, style: Style) -> Figure:
         for number, curve in enumerate(chart.curves):
             _draw_curve(axes, curve, number, banded)
         axes.set(xlabel=chart.xlabel, ylabel=chart.ylabel, **chart.axes)
-        if sum(map(len, chart.axes.get("xticklabels", ()))) > _ROOM_FOR_LABELS * style.width:
+        characters = sum(map(len, chart.axes.get("xticklabels", ())))
+        if characters > _LABEL_CHARACTERS_PER_INCH * style.width:
             for label in axes.get_xticklabels():
                 label.set(rotation=45, horizontalalignment="right", rotation_mode="anchor")
         whole = all(x % 1 == 0 for curve in chart.curves for x in curve.x)

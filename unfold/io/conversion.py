@@ -22,11 +22,13 @@ from unfold.io.schema import (
     USER_BUDGETS,
     Link,
     Variables,
+    linear_name,
 )
 
 MAX_PHASE_BITS = 16
 MAX_MIN_RATE = 100
 FLOORS = ("Gamma_r", "scatter_Gamma")
+# A reflector needs its channel to the surface, or else these two direct channels.
 _DIRECT_ECHOES = {"h_RT": ("h_T", "h_R"), "scatter_RIS": ("scatter_T", "scatter_R")}
 _SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
 
@@ -108,7 +110,7 @@ def check_known(names: Iterable[str], link: Link = UPLINK) -> None:
 
 
 def known(given: Mapping[str, np.ndarray], link: Link) -> dict[str, np.ndarray]:
-    """Return variables whose names are checked. A downlink takes Gamma_r=0 and csi_nmse=0 too."""
+    """Return the variables, if their names are known. A downlink drops Gamma_r=0 and csi_nmse=0."""
     true_anyway = {"Gamma_r", "csi_nmse"}.difference(link.names)
     kept = {name: x for name, x in given.items() if name not in true_anyway or x.any()}
     check_known(kept, link)
@@ -116,7 +118,7 @@ def known(given: Mapping[str, np.ndarray], link: Link) -> dict[str, np.ndarray]:
 
 
 def refuse_hops(given: Mapping[str, np.ndarray], link: Link) -> None:
-    """Refuse a link to the surface, which cannot go with a cascade."""
+    """Refuse any channel to or from the surface. Call this where a cascade is given."""
     for name in (*link.hops, *ECHO_RIS_LINKS):
         require(
             not np.any(given.get(name, 0)),
@@ -136,14 +138,20 @@ def has_radar(given: Mapping[str, np.ndarray]) -> bool:
 def _without_blanks(
     given: Mapping[str, np.ndarray], senses: bool, link: Link
 ) -> dict[str, np.ndarray]:
-    """Return the variables without the links that are written as [] or 0 to leave them out."""
+    """Return the variables without the channels that are written as [] or 0 to leave them out.
+
+    `senses` says whether the problem has a radar floor.
+    """
     empty = {name for name, array in given.items() if not array.size}
     zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
     blank = zero & {"H_s", "cascade_SI", *ECHO_RIS_LINKS}
-    blank |= {name for name in empty if LINEAR_NAMES.get(name, name) in SCATTER}
-    blank |= set() if senses else empty.intersection(SENSING_LINKS)
+    blank |= {name for name in empty if linear_name(name) in SCATTER}
+    if not senses:
+        blank |= empty.intersection(SENSING_LINKS)
     for hop, direct in _DIRECT_ECHOES.items():
-        blank |= zero.intersection(direct) if hop in given and hop not in zero else set()
+        if hop in given and hop not in zero:
+            blank |= zero.intersection(direct)
+    # The surface or the direct channel may be left out, but not both.
     surface = {*link.hops, *link.cascades}.intersection(given)
     blank |= surface if empty >= surface else zero & {link.direct}
     blank |= empty.intersection(link.cascades)
@@ -155,13 +163,12 @@ def _without_blanks(
 
 def _check_complete(names: Mapping[str, np.ndarray], senses: bool, link: Link, found: str) -> None:
     """Refuse a missing variable, with a message that ends in `found`."""
-    present = (
-        has_radar({name: x for name, x in names.items() if name.startswith("Gamma_r")}),
-        any(LINEAR_NAMES.get(name, name) in SCATTER for name in names),
-    )
-    needed = []
-    for (hop, direct), is_there in zip(_DIRECT_ECHOES.items(), present, strict=True):
-        needed += list(direct) * (is_there and hop not in names)
+    needed: list[str] = []
+    has_target = has_radar({name: x for name, x in names.items() if name.startswith("Gamma_r")})
+    if has_target and "h_RT" not in names:
+        needed += _DIRECT_ECHOES["h_RT"]
+    if any(linear_name(name) in SCATTER for name in names) and "scatter_RIS" not in names:
+        needed += _DIRECT_ECHOES["scatter_RIS"]
     if any(name in names for name in link.cascades):
         needed += link.cascades[: 1 + senses]
     elif any(name in names for name in (*link.hops, *ECHO_RIS_LINKS)):
@@ -184,14 +191,16 @@ def _check_complete(names: Mapping[str, np.ndarray], senses: bool, link: Link, f
 def convert(
     values: Mapping[str, Any], layout: Layout, found: str = ""
 ) -> tuple[Sizes, Any, np.ndarray | None]:
-    """Return checked arrays with instances first and limits linear. Inputs may be aliased.
+    """Return the sizes, the checked variables, and the misfit of any cascades (see `factored`).
 
-    Cascades become hops, and the last result is then the share of them that did not fit.
+    The variables have the instances first and linear units, and may share memory with `values`.
+    `found` is appended to the message about a missing variable.
     """
     link, misfit = layout.link, None
     given = known({k: as_numbers(k, x) for k, x in values.items() if x is not None}, link)
     senses, stated = has_radar(given), given
     given = _without_blanks(given, senses, link)
+    # A blank cascade_SI states that the surface reflects no SI, and so counts as given.
     no_si = {x: stated[x] for x in ("cascade_SI",) if x in stated and "cascade" in given}
     _check_complete(given | no_si, senses, link, found)
     sizes, placements = place({name: array.shape for name, array in given.items()}, layout)
@@ -202,7 +211,7 @@ def convert(
         array = _checked(name, given[name].transpose(order).reshape(placed))
         if name in layout.conventions[layout.convention].conjugated:
             array = array.conj()
-        linear = LINEAR_NAMES.get(name, name)
+        linear = linear_name(name)
         if linear in arrays:
             _check_agreement(linear, arrays[linear], array)
         arrays.setdefault(linear, array)

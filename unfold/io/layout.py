@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require
-from unfold.io.schema import DOWNLINK, LINEAR_NAMES, UPLINK, Link
+from unfold.io.schema import DOWNLINK, UPLINK, Link, linear_name
 
 Shape = tuple[int, ...]
 
@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
 
 
 class Convention(NamedTuple):
-    """The channels that a way of writing the model holds transposed, and conjugated."""
+    """A way to write the signal model: which channels it stores transposed or conjugated."""
 
     transposed: tuple[str, ...]
     conjugated: tuple[str, ...]
@@ -74,7 +74,7 @@ class Layout(NamedTuple):
 
     def axes(self, name: str) -> tuple[str, ...]:
         """Return the documented axes of one instance of a variable, in any unit."""
-        return self.link.axes[LINEAR_NAMES.get(name, name)]
+        return self.link.axes[linear_name(name)]
 
     def transposes(self, name: str) -> bool:
         """Return whether a variable's axes are stored in the reverse of the documented order."""
@@ -82,7 +82,7 @@ class Layout(NamedTuple):
         return as_rows or name in self.conventions[self.convention].transposed
 
     def in_rows(self, name: str) -> bool:
-        """Return whether a link is stored with a row per user; any other, if it is turned."""
+        """Return whether the users are a channel's rows; without users, if it is transposed."""
         return self.transposes(name) != (name in self.link.user_links and self.axes(name)[0] == "K")
 
 
@@ -169,22 +169,21 @@ def _hint(shapes: Mapping[str, Shape], layout: Layout) -> str:
 
 
 def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str, Placement]]:
-    def turn(name: str) -> tuple[bool, int]:
+    def priority(name: str) -> tuple[bool, int]:
         """Matrices come first, since their sizes tell how to read a vector."""
         as_vector = _lacks_user_axis(name, shapes[name], layout)
-        return as_vector, list(layout.link.axes).index(LINEAR_NAMES.get(name, name))
+        return as_vector, list(layout.link.axes).index(linear_name(name))
 
     sizes = {"K": layout.users} if layout.users else {}
     origins = {"K": f"users={layout.users}"} if layout.users else {}
     placements: dict[str, Placement] = {}
-    for name in sorted(shapes, key=turn):
+    for name in sorted(shapes, key=priority):
         stored, axes = shapes[name], layout.axes(name)
         if _lacks_user_axis(name, stored, layout):
             rest = tuple(axis for axis in axes if axis != "K")
             order, shape = _place_variable(name, rest, stored, sizes, layout)
-            placement = Placement(
-                order, (shape[0], 1, *shape[1:]) if axes[0] == "K" else (*shape, 1)
-            )
+            with_user = (shape[0], 1, *shape[1:]) if axes[0] == "K" else (*shape, 1)
+            placement = Placement(order, with_user)
         else:
             placement = _place_variable(name, axes, stored, sizes, layout)
         found = dict(zip(("n", *axes), placement.shape, strict=True))
@@ -210,7 +209,7 @@ def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str
 
 
 def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
-    """Return whether the one user's link is a vector, as a row or a column, in each instance."""
+    """Return whether, with users=1, a user's channel is stored without its axis of length K."""
     if layout.users != 1 or name not in layout.link.user_links or len(stored) not in (2, 3):
         return False
     if name in layout.link.cascades:
@@ -230,6 +229,7 @@ def _expected(name: str, layout: Layout) -> str:
 def _place_variable(
     name: str, axes: tuple[str, ...], stored: Shape, sizes: dict[str, int], layout: Layout
 ) -> Placement:
+    """Return the placement of one variable, given the `sizes` that earlier variables have fixed."""
     wrong = InputError(f"{name} has shape {stored}; expected {_expected(name, layout)}")
     order = tuple(range(len(stored)))
     if len(stored) > max(len(axes), 2) + 1 or len(stored) + 1 < len(axes) == 3:

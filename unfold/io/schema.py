@@ -9,15 +9,15 @@ from unfold.runtime.borrowed import borrowed
 
 
 class Channel(NamedTuple):
-    """A complex link, which is 0 if absent. `axes` are those of one instance."""
+    """A complex channel, which is 0 if absent. `axes` are those of one instance."""
 
     axes: str
 
 
 class Limit(NamedTuple):
-    """A real number of 0 or more. It has no `default` if it must be given.
+    """Any variable that is not a channel, such as a budget or a floor. It is real and 0 or more.
 
-    A `unit` in decibels also gives it a second name, such as P_BS_dBm.
+    Without a `default` it must be given. A `unit` in decibels gives it a second name, as P_BS_dBm.
     """
 
     axes: str = ""
@@ -27,7 +27,7 @@ class Limit(NamedTuple):
 
 @borrowed
 class Variables(NamedTuple):
-    """A problem's variables in SI units. The first axis is n, or 1 where all instances share."""
+    """A problem's variables in SI units. The first axis is n, or 1 for a value that all share."""
 
     G_t: Annotated[ndarray, Channel("M Nt")]
     G_r: Annotated[ndarray, Channel("M Nr")]
@@ -45,7 +45,7 @@ class Variables(NamedTuple):
     min_rate: Annotated[ndarray, Limit("K", 0.0, "bit/s/Hz")]
     phase_bits: Annotated[ndarray, Limit(default=0.0)]
     csi_nmse: Annotated[ndarray, Limit(default=0.0, unit="dB")]
-    # Those from here on are left out of files and summaries while they are not in use.
+    # The EXTENSIONS start here. Files and summaries leave them out while they are not in use.
     h_RT: Annotated[ndarray, Channel("M")]
     scatter_T: Annotated[ndarray, Channel("Nt L")]
     scatter_R: Annotated[ndarray, Channel("Nr L")]
@@ -57,7 +57,7 @@ class Variables(NamedTuple):
 
 @borrowed
 class DownlinkVariables(NamedTuple):
-    """A downlink's variables, stored likewise. Its limits are a problem's, with noise per user."""
+    """A downlink's variables, stored like `Variables`. Each user has its own noise power."""
 
     H_d: Annotated[ndarray, Channel("K Nt")]
     H_r: Annotated[ndarray, Channel("K M")]
@@ -70,28 +70,29 @@ class DownlinkVariables(NamedTuple):
 
 
 class Link:
-    """One direction's variables, and the part that each channel plays.
+    """The uplink or the downlink: its variables, and the role of each channel.
 
-    `first` lists the direct link, the hop between the BS and the surface, the users' hop, and any
-    other matrices: their sizes tell how to read the rest. `cascades` has the axes of the products
-    that may be given in place of the `hops`.
+    `matrices` lists the direct channel, the hop between the BS and the surface, the hop between
+    the surface and the users, and then any others. A file is read in this order, since their sizes
+    tell how to read the vectors. `cascades` gives the axes of the cascaded channels, which may be
+    given in place of the `hops`.
     """
 
     def __init__(
-        self, name: str, variables: Any, first: tuple[str, ...], cascades: Mapping[str, str]
+        self, name: str, variables: Any, matrices: tuple[str, ...], cascades: Mapping[str, str]
     ) -> None:
         self.name, self.variables, self.cascades = name, variables, tuple(cascades)
         kinds = {k: hint.__metadata__[0] for k, hint in variables.__annotations__.items()}
         kinds |= {k: Channel(axes) for k, axes in cascades.items()}
-        axes = {k: tuple(kinds[k].axes.split()) for k in (*first, *cascades, *kinds)}
+        axes = {k: tuple(kinds[k].axes.split()) for k in (*matrices, *cascades, *kinds)}
         self.limits: dict[str, Limit] = {k: x for k, x in kinds.items() if isinstance(x, Limit)}
         self.channels = {k: x for k, x in axes.items() if k not in self.limits}
         self.axes = self.channels | axes
         self.decibel_names = {k: f"{k}_{x.unit}" for k, x in self.limits.items() if "dB" in x.unit}
         self.names = (*self.axes, *self.decibel_names.values())
-        self.direct, self.bs_hop, self.user_hop = first[:3]
+        self.direct, self.bs_hop, self.user_hop = matrices[:3]
         self.antennas = axes[self.bs_hop][1]
-        self.hops = tuple(k for k in variables._fields if k in first and "M" in axes[k])
+        self.hops = tuple(k for k in variables._fields if k in matrices and "M" in axes[k])
         self.user_links = tuple(k for k, x in self.channels.items() if "K" in x)
 
 
@@ -101,17 +102,15 @@ DOWNLINK = Link("downlink", DownlinkVariables, ("H_d", "G", "H_r"), {"cascade": 
 LINKS = {link.name: link for link in (UPLINK, DOWNLINK)}
 ANY_CHANNEL = {*UPLINK.channels, *DOWNLINK.channels}
 
-# The rest describes what a Problem holds.
+# The tables below are those of the uplink, as a Problem holds it: with hops and no cascades.
 AXES = {name: axes for name, axes in UPLINK.axes.items() if name not in UPLINK.cascades}
 CHANNELS = {name: axes for name, axes in AXES.items() if name in UPLINK.channels}
-LIMITS = UPLINK.limits
-DEFAULTS = {name: x.default for name, x in LIMITS.items() if x.default is not None}
+DEFAULTS = {name: x.default for name, x in UPLINK.limits.items() if x.default is not None}
 DECIBEL_NAMES = UPLINK.decibel_names
 LINEAR_NAMES = {decibel: linear for linear, decibel in DECIBEL_NAMES.items()}
 NAMES = (*AXES, *LINEAR_NAMES)
 EXTENSIONS = Variables._fields[Variables._fields.index("h_RT") :]
 
-RIS_LINKS = UPLINK.hops
 ECHO_RIS_LINKS = ("h_RT", "scatter_RIS")
 SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
 SCATTER = tuple(name for name, axes in AXES.items() if "L" in axes)
@@ -126,3 +125,8 @@ SOLUTION_FIELDS = (
     *OPTIONAL_SOLUTION_FIELDS,
     "status",
 )
+
+
+def linear_name(name: str) -> str:
+    """Return a variable's name without its decibel unit: P_BS for both P_BS_dBm and P_BS."""
+    return LINEAR_NAMES.get(name, name)

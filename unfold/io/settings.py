@@ -19,12 +19,12 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfold.errors import InputError, require
-from unfold.io.setting_values import with_numbers
+from unfold.io.typed import with_numbers
 
 Settings = TypeVar("Settings")
 _PACKAGE = Path(__file__).parents[1]
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-_OWN_PRIMARY = "own_configuration"
+_OWN_PRIMARY = "own_configuration"  # lists the verb's file and then the user's
 _own_folder: ContextVar[Path | None] = ContextVar("own_folder", default=None)
 _YAML_TRAPS = {
     r"^[^:]*:?\xa0": "has a no-break space; type a plain space",
@@ -55,7 +55,8 @@ def _folders() -> list[Path]:
 
 
 @contextmanager
-def _one_message(verb: str) -> Iterator[None]:
+def _as_input_error(verb: str) -> Iterator[None]:
+    """Turn what Hydra, OmegaConf and YAML raise inside the block into one InputError."""
     try:
         yield
     except UnicodeDecodeError as error:
@@ -83,6 +84,7 @@ def _one_message(verb: str) -> Iterator[None]:
 
 
 def _explain(verb: str, text: str) -> str:
+    """Return Hydra's error text in one line, with the likely setting or the valid options."""
     if unknown := re.match(r"Could not override '([^']*)'", text):
         key = "model" if unknown[1] == "model_file" else unknown[1]
         keys = list(_keys(OmegaConf.to_container(compose(verb, []))))
@@ -118,7 +120,7 @@ def _check_text(path: Path) -> None:
 def located(verb: str, name: str | None) -> tuple[str, str, list[str]]:
     """Return the folder, the primary configuration and the overrides with which Hydra starts.
 
-    The user's configuration `name` changes the verb's, whether or not it lists that as a default.
+    The user's file `name` is applied on top of the verb's, even if its defaults do not list that.
     """
     own, defaults = _own_folder.get(), [verb]
     if own is None:
@@ -127,7 +129,7 @@ def located(verb: str, name: str | None) -> tuple[str, str, list[str]]:
         path = own / f"{name.removesuffix('.yaml')}.yaml"
         require(path.is_file(), f"--config-name {name}: no file {path}")
         _check_text(path)
-        with _one_message(verb):
+        with _as_input_error(verb):
             content = OmegaConf.load(path)
         require(isinstance(content, DictConfig), f"{path} is a list; expected `key: value` lines")
         listed = {verb, f"/{verb}"} & set(map(str, cast(Any, content).get("defaults", ())))
@@ -148,16 +150,16 @@ def compose(
     folder, primary, search = located(verb, name)
     outer, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:
-        with _one_message(verb), hydra.initialize_config_dir(folder, version_base="1.3"):
+        with _as_input_error(verb), hydra.initialize_config_dir(folder, version_base="1.3"):
             return hydra.compose(primary, [*search, *overrides], with_hydra)
     finally:
         GlobalHydra.instance().hydra = outer
 
 
 def changed(verb: str, choices: list[str], changes: dict[str, Any]) -> DictConfig:
-    """Return a verb's configuration under keyword arguments.
+    """Return a verb's configuration with the overrides `choices` and the keywords `changes`.
 
-    Text picks an option of a group, as `teacher="search"` does, and a dict changes its keys.
+    For a group, text picks an option, as `teacher="search"` does, and a dict changes its keys.
     """
     groups = {k: v for k, v in changes.items() if isinstance(v, str) and (FOLDER / k).is_dir()}
     settings = compose(verb, [*choices, *(f"{group}={x}" for group, x in groups.items())])
@@ -171,7 +173,7 @@ def changed(verb: str, choices: list[str], changes: dict[str, Any]) -> DictConfi
         plain = value.tolist() if hasattr(value, "tolist") else value
         OmegaConf.update(settings, key, plain, force_add=True)
 
-    with _one_message(verb):
+    with _as_input_error(verb):
         for key in changes.keys() - groups.keys():
             update(key, changes[key])
     return settings
@@ -179,7 +181,7 @@ def changed(verb: str, choices: list[str], changes: dict[str, Any]) -> DictConfi
 
 def checked(schema: type[Settings], settings: DictConfig) -> Settings:
     """Return the configuration as a dataclass, with its types and ranges checked."""
-    with _one_message(""):
+    with _as_input_error(""):
         values = with_numbers(schema, OmegaConf.to_container(settings, resolve=True))
         merged = OmegaConf.merge(OmegaConf.structured(schema), values)
         return cast(Settings, OmegaConf.to_object(merged))

@@ -4,25 +4,30 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import is_dataclass
+from typing import Any, get_type_hints
 
 from unfold.errors import InputError, require
 from unfold.io.conversion import from_decibels, to_decibels
-from unfold.io.schema import DECIBEL_NAMES
+from unfold.io.schema import DECIBEL_NAMES, NAMES
 
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{GREEK SMALL LETTER MU}", "---u")
 # Each unit's level in dB over 1 W, or over a ratio of 1. Those that start with dB are logarithmic.
 _POWER_UNITS = {"W": 0, "kW": 30, "mW": -30, "uW": -60, "nW": -90, "pW": -120, "dBW": 0, "dBm": -30}
 _RATIO_UNITS = {"": 0, "dB": 0, "dBsm": 0}
 _NUMBER = r"([-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[iI]nf))\s*([a-zA-Z]*)"
+_WHOLE = (int, int | None)
+_SINGLE = (*_WHOLE, float, float | None)
+_LISTS = (list[int], list[float], list[float] | None)
 
 
 def plain_signs(text: str) -> str:
     """Return text with ASCII in place of typeset minus signs, spaces and the micro sign."""
+    # NFKC would turn a superscript into a plain digit, and 10² into 102.
     kept = (
         c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text
     )
-    return "".join(kept).translate(_SIGNS)  # a raised digit must not become a plain one
+    return "".join(kept).translate(_SIGNS)
 
 
 def numbers_from_text(key: str, value: Any) -> Any:
@@ -49,7 +54,7 @@ def _number(key: str, typed: str, word: str) -> float:
     own, units = _units(key.rpartition(".")[2])
     parsed = re.fullmatch(_NUMBER, word)
     unit = parsed and (parsed[2] or own)
-    # Case is free, but for MW, which is not mW.
+    # Units match in any case, except that MW is not taken for mW.
     unit = next((x for x in units if unit != "MW" and x.lower() == str(unit).lower()), None)
     if parsed is None or unit is None:
         others = ", ".join(x for x in units if x not in ("", own))
@@ -70,7 +75,7 @@ def _number(key: str, typed: str, word: str) -> float:
 
 
 def _units(name: str) -> tuple[str, Mapping[str, int]]:
-    """Return a setting's own unit, and all that it can be given in."""
+    """Return the unit in which a setting is stored, and all units in which it can be typed."""
     decibel = DECIBEL_NAMES.get(name, name)
     if decibel.endswith("_dBm"):
         return "dBm" if name == decibel else "W", _POWER_UNITS
@@ -88,3 +93,30 @@ def typed_variables(values: Mapping[str, Any]) -> dict[str, Any]:
             f"both {linear} and {decibel} are given; keep one",
         )
     return given
+
+
+def with_numbers(schema: Any, settings: Any, prefix: str = "") -> dict[str, Any]:
+    """Return nested settings with numbers wherever the dataclass `schema` has numbers."""
+    hints = get_type_hints(schema)
+    return {k: _setting(f"{prefix}{k}", hints.get(k), v) for k, v in settings.items()}
+
+
+def _setting(key: str, hint: Any, value: Any) -> Any:
+    name = key.rpartition(".")[2]
+    if is_dataclass(hint) and isinstance(value, dict):
+        return with_numbers(hint, value, f"{key}.")
+    if key.startswith("sweep") and isinstance(value, dict):
+        return {k: _setting(f"{key}.{k}", Any, v) for k, v in value.items()}
+    if not (hint in (*_SINGLE, *_LISTS) or name in NAMES or key.startswith("sweep.")):
+        return value
+    number = numbers_from_text(key, value)
+    if value is None:
+        require(hint not in (int, float), f"{key} has no value; expected a number")
+    elif hint in _LISTS:
+        require(isinstance(number, list), f"{key} is {value}; expected a list such as [1,2,3]")
+    elif hint in _SINGLE:
+        require(isinstance(number, int | float), f"{key} is {value}; expected one number")
+        if hint in _WHOLE:
+            require(number % 1 == 0, f"{key} is {value}; expected a whole number")
+            return int(number)
+    return number

@@ -12,11 +12,11 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.io.formats import npy
 from unfold.io.formats.lazy import LazyArray, LazyArrays
+from unfold.io.layout import MAX_ENTRIES
 from unfold.runtime.atomic import atomic_path
 
 FORMAT_VERSION = 4
 SUFFIXES, MAT_VERSIONS = (".npz", ".mat"), ("5", "7", "7.3")
-_MAX_WHOLE_FILE_ENTRIES = 2**30
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _UNREAD_FORMATS = {
@@ -27,7 +27,7 @@ _UNREAD_FORMATS = {
 
 
 class Contents(NamedTuple):
-    """A file's variables, unread, and whether its arrays have MATLAB's habits."""
+    """A file's variables, unread, and whether they have MATLAB's shapes (see `Layout`)."""
 
     entries: LazyArrays
     matlab: bool
@@ -51,18 +51,18 @@ def check_writable(path: str | PathLike[str], mat_version: str | None) -> str:
 
 @contextmanager
 def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
-    """Yield the ways to see a file or a folder of .npy files, the likelier one first.
+    """Yield the contents of a file or a folder of .npy files, for each possible order of the axes.
 
-    There are two where HDF5 leaves the order of the axes open. Fields are named `struct.field`.
+    Only plain HDF5 has two orders, and the likelier comes first. Fields are named `struct.field`.
     """
     require(Path(path).exists(), f"{path}: no such file")
     form = _format(Path(path))
     with ExitStack() as stack:
-        with _blame(path, form):
+        with _as_input_error(path, form):
             views = _views(Path(path), form, stack)
         for entries, _ in views:
             for name, entry in entries.items():
-                entries[name] = _blaming(entry, path, form)
+                entries[name] = _guarded(entry, path, form)
         if "format_version" in views[0].entries:
             entry = views[0].entries["format_version"]
             check_version(path, entry.read().item() if entry.size == 1 else None)
@@ -70,7 +70,7 @@ def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
 
 
 def _format(path: Path) -> str:
-    """Return the format, from the content where the name does not promise one."""
+    """Return the format, from the first bytes and the suffix."""
     if path.is_dir():
         return ".npy"
     with open(path, "rb") as stream:
@@ -95,7 +95,7 @@ def _format(path: Path) -> str:
 
 
 def _views(path: Path, form: str, stack: ExitStack) -> list[Contents]:
-    """List a file. SciPy, h5py and PyTorch are slow to import, so each waits for its format."""
+    """List a file. SciPy, h5py and PyTorch are slow to import, so only one is loaded."""
     if form == ".npy":
         return [Contents(npy.folder_entries(path), False)]
     if form == ".npz":
@@ -114,7 +114,7 @@ def _views(path: Path, form: str, stack: ExitStack) -> list[Contents]:
 
 
 @contextmanager
-def _blame(path: str | PathLike[str], form: str) -> Iterator[None]:
+def _as_input_error(path: str | PathLike[str], form: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one message."""
     try:
         yield
@@ -126,10 +126,11 @@ def _blame(path: str | PathLike[str], form: str) -> Iterator[None]:
         raise InputError(f"{path} is truncated or not a {form} file ({error})") from None
 
 
-def _blaming(entry: LazyArray, path: str | PathLike[str], form: str) -> LazyArray:
+def _guarded(entry: LazyArray, path: str | PathLike[str], form: str) -> LazyArray:
+    """Return an entry that also raises InputError if the damage shows only when it is read."""
     return entry._replace(
-        read=_blame(path, form)(entry.read),
-        pick=lambda picks: _blaming(entry.picked(picks), path, form),
+        read=_as_input_error(path, form)(entry.read),
+        pick=lambda picks: _guarded(entry.picked(picks), path, form),
     )
 
 
@@ -152,8 +153,16 @@ def read_arrays(path: str | PathLike[str]) -> dict[str, np.ndarray]:
     with open_arrays(path) as views:
         entries = views[0].entries
         size = sum(entry.total for entry in entries.values())
-        require(size <= _MAX_WHOLE_FILE_ENTRIES, f"{path} claims {size:,} entries: too many")
+        require(size <= MAX_ENTRIES, f"{path} claims {size:,} entries: too many")
         return {name: entry.read() for name, entry in entries.items()}
+
+
+def instances_first(array: np.ndarray, axes: int) -> np.ndarray:
+    """Return an array from a .mat file with its last axis first. One instance has `axes` axes."""
+    if not axes:
+        return array.ravel() if max(array.shape, default=1) == array.size else array
+    dropped = (1,) * (axes + 1 - array.ndim)  # MATLAB drops trailing axes of length 1
+    return np.moveaxis(array.reshape(array.shape + dropped), -1, 0)
 
 
 def write_arrays(

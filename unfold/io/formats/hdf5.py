@@ -18,6 +18,7 @@ from unfold.io.formats.lazy import (
     in_memory,
     join_fields,
     kind_of,
+    not_numeric,
     refusal,
 )
 
@@ -28,7 +29,7 @@ _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
 def views(path: Path, stack: ExitStack) -> list[tuple[LazyArrays, bool]]:
     """Return a file's variables and whether they are in MATLAB's order, for each possible order.
 
-    Without MATLAB's marks either order is possible, since its `h5write` reverses the axes too.
+    Without MATLAB's attributes either order is possible, since its `h5write` reverses the axes too.
     """
     file = stack.enter_context(_opened(path))
     if any(_OCTAVE_MARK in member.attrs for member in _members(file).values()):
@@ -56,7 +57,7 @@ def _opened(path: Path) -> h5py.File:
 
 
 def _is_python_complex(name: str, item: Any) -> bool | None:
-    """Find complex numbers as h5py writes them, and MATLAB never. None goes on searching."""
+    """Detect h5py's complex type, which MATLAB never writes. On None, `visititems` goes on."""
     return (isinstance(item, h5py.Dataset) and item.dtype.kind == "c") or None
 
 
@@ -86,11 +87,14 @@ def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> LazyArrays:
                 links, file = np.asarray(item[()]).T, item.file
                 cells = [_entries(name, file[x], reverse, depth + 1) for x in links.flat if x]
                 return gather(_owner(name, item), cells, links.shape)
-    return {name: refusal(f"{name} is not a numeric array; save it as one")}
+    return {name: not_numeric(name)}
 
 
 def _owner(name: str, links: Any) -> str:
-    """Return the name of the array that `links` run over: a struct array's fields have no class."""
+    """Return the name of the cell array or struct array whose items `links` refer to.
+
+    A field of a struct array is known by having no MATLAB_class of its own.
+    """
     is_field = "MATLAB_class" in links.parent.attrs and "MATLAB_class" not in links.attrs
     return name.rpartition(".")[0] if is_field else name
 
@@ -105,7 +109,7 @@ def _octave_fields(prefix: str, group: Any, depth: int, owner: str = "") -> Lazy
 def _octave_entries(name: str, item: Any, depth: int, owner: str) -> LazyArrays:
     """Return what Octave's -hdf5 stores as a group of a `type` and a `value`.
 
-    Each field of a struct array is a cell array, which runs over `owner`.
+    Each field of the struct array `owner` is stored as a cell array, with a cell per item.
     """
     members = _members(item) if isinstance(item, h5py.Group) else {}
     if members.keys() >= {"type", "value"} and depth <= MAX_DEPTH:
@@ -129,7 +133,7 @@ def _octave_entries(name: str, item: Any, depth: int, owner: str) -> LazyArrays:
             return {name: _sparse(name)}
         if isinstance(value, h5py.Dataset) and "string" not in stored_as:
             return {name: _array(name, value, True)}
-    return {name: refusal(f"{name} is not a numeric array; save it as one")}
+    return {name: not_numeric(name)}
 
 
 def _sparse(name: str) -> LazyArray:
@@ -142,7 +146,7 @@ def _empty(sizes: Any) -> LazyArray:
 
 
 def _attributes(prefix: str, group: Any) -> LazyArrays:
-    """Return a group's numeric attributes, where limits are often kept. We write none."""
+    """Return a group's numeric attributes, where users often keep the limits."""
     keys = [key for key in group.attrs if key != "format_version"]
     found = {prefix + key: in_memory(np.asarray(group.attrs[key])) for key in keys}
     return {name: entry for name, entry in found.items() if entry.kind != "other"}

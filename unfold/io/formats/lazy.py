@@ -13,7 +13,8 @@ MAX_DEPTH = 8  # of structs and cells inside each other
 MAX_CELLS = 2**24
 _PART_FIELDS = ({"real", "imag"}, {"re", "im"}, {"r", "i"})
 
-# Indices from 1, outermost first, each after the number of dots in the name that it follows.
+# The indices in a name, each with the number of dots before it: trial(2).H{1,3} gives
+# [(0, (2,)), (1, (1, 3))]. They count from 1.
 Picks = Sequence[tuple[int, tuple[int, ...]]]
 
 
@@ -22,7 +23,7 @@ class LazyArray(NamedTuple):
 
     `kind` is "real", "complex" or "other". A cell array of equal arrays, a list of them, or a
     field of a struct array has the shape `cells`, and reads as one array with the cell axes last.
-    Equal or not, its `pick` gives single cells.
+    `pick` selects single cells, even if the cells differ in size.
     """
 
     shape: tuple[int, ...]
@@ -82,6 +83,11 @@ def refusal(message: str) -> LazyArray:
     return LazyArray((1, 1), read, "other")
 
 
+def not_numeric(name: str) -> LazyArray:
+    """Return the entry of a variable that is an object, a function or nested too deeply."""
+    return refusal(f"{name} is not a numeric array; save it as one")
+
+
 def gather(
     owner: str, items: Sequence[Mapping[str, LazyArray]], shape: tuple[int, ...]
 ) -> LazyArrays:
@@ -93,6 +99,7 @@ def gather(
 def _packed(
     owner: str, name: str, parts: Sequence[LazyArray | None], shape: tuple[int, ...]
 ) -> LazyArray:
+    """Return one entry for `name` in all items of the array `owner`. None is an item without it."""
     whole = _stacked(name, [part for part in parts if part], shape)
     return whole._replace(pick=functools.partial(_picked, owner, name, parts, shape))
 

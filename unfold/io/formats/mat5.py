@@ -1,7 +1,7 @@
 """Reading a MAT v5 or v7 file: first its headers, and then only the arrays that are asked for.
 
-SciPy's reader stops at a MATLAB string or table, decodes a struct whole and fails on its text
-beyond ASCII, and takes a variable's first copy.
+SciPy's reader is not used, because it stops at a MATLAB string or table, decodes a whole struct to
+get one field, fails on non-ASCII text in it, and takes the old copy of a variable saved twice.
 """
 
 import functools
@@ -22,7 +22,7 @@ from unfold.io.formats.lazy import (
     LazyArrays,
     gather,
     in_memory,
-    refusal,
+    not_numeric,
 )
 
 HEADER_BYTES = 128
@@ -63,7 +63,7 @@ class _Variable:
         self.file, self.order, self.start = file, order, start
         self.stream = self._opened()
         self.name, self.position, self.length, self.entries = "", 0, 0, 0
-        self._kept = functools.cache(self._content)  # for the fields and cells, which share it
+        self._cached_content = functools.cache(self._content)  # shared by all fields and cells
 
     def _opened(self) -> Any:
         self.file.seek(self.start)
@@ -97,7 +97,7 @@ class _Variable:
 
     def _element(self, keep: bool = True) -> bytes:
         tag = self._read(8)
-        _, start, stop, end = _extent(tag, self.order)
+        _, start, stop, end = _bounds(tag, self.order)
         following = self.position + end - 8
         data = (tag + self._read(end - 8))[start:stop] if keep else b""
         self._skip_to(following)
@@ -125,7 +125,7 @@ class _Variable:
             kind = "other" if stored_as == _CHAR else "complex" if is_complex else "real"
             self.entries += size * (stored_as != _SPARSE)
             data_elements = 1 + is_complex + 2 * (stored_as == _SPARSE)
-            content, start = self._kept if depth else self._content, self.position
+            content, start = self._cached_content if depth else self._content, self.position
             for _ in range(data_elements if depth else 0):  # to get to the next cell or field
                 self._element(keep=False)
 
@@ -136,7 +136,7 @@ class _Variable:
         self.entries += size
         if depth:
             self._skip_to(end)
-        return {name: refusal(f"{name} is not a numeric array; save it as one")}
+        return {name: not_numeric(name)}
 
     def _nested(self, name: str, depth: int, shape: tuple[int, ...], is_struct: bool) -> LazyArrays:
         suffixes = [""]
@@ -154,7 +154,7 @@ class _Variable:
         return ordered[0] if is_struct and len(ordered) == 1 else gather(name, ordered, shape)
 
 
-def _extent(tag: bytes | memoryview, order: str) -> tuple[int, int, int, int]:
+def _bounds(tag: bytes | memoryview, order: str) -> tuple[int, int, int, int]:
     """Return a data element's type, where its data starts and stops, and where it ends."""
     first, count = struct.unpack_from(f"{order}II", tag)
     if first >> 16:  # up to four bytes share the tag
@@ -165,7 +165,7 @@ def _extent(tag: bytes | memoryview, order: str) -> tuple[int, int, int, int]:
 def _elements(content: memoryview, order: str) -> Iterator[np.ndarray]:
     """Yield the data elements that follow each other, as the numbers that they store."""
     while True:
-        stored_as, start, stop, end = _extent(content, order)
+        stored_as, start, stop, end = _bounds(content, order)
         yield np.frombuffer(content[start:stop], order + _NUMBERS[stored_as])
         content = content[end:]
 

@@ -1,7 +1,7 @@
 """MAT files: reading v4 to v7, and writing v5 to v7.3. No axis is ever squeezed."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -50,9 +50,11 @@ def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) 
         name: array if array.dtype.kind == "U" else _instances_last(array)
         for name, array in variables.items()
     }
-    writer: Callable[..., None] = _write_hdf5 if version == "7.3" else scipy.io.savemat
     with open(path, "w+b") as stream:
-        writer(stream, moved, **({"do_compression": True} if version == "7" else {}))
+        if version == "7.3":
+            _write_hdf5(stream, moved)
+        else:
+            scipy.io.savemat(stream, moved, do_compression=version == "7")
 
 
 def _instances_last(array: np.ndarray) -> np.ndarray:

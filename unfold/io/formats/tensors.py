@@ -34,7 +34,7 @@ def _entries(name: str, value: Any, depth: int) -> LazyArrays:
     if isinstance(value, torch.Tensor):
         kind = "complex" if value.is_complex() else "real"
         return {name: LazyArray(tuple(value.shape), functools.partial(_array, value), kind)}
-    if _is_written_out(value, depth):
+    if _is_plain(value, depth):
         try:
             return {name: in_memory(np.asarray(value))}
         except ValueError:
@@ -51,10 +51,10 @@ def _entries(name: str, value: Any, depth: int) -> LazyArrays:
     return {name: refusal(f"{name} is not a tensor or a number")}
 
 
-def _is_written_out(value: Any, depth: int) -> bool:
+def _is_plain(value: Any, depth: int) -> bool:
     """Return whether a value is a Python number or text, or nested lists of these."""
     if isinstance(value, list | tuple):
-        return depth < MAX_DEPTH and all(_is_written_out(item, depth + 1) for item in value)
+        return depth < MAX_DEPTH and all(_is_plain(item, depth + 1) for item in value)
     return isinstance(value, int | float | complex | str)
 
 

@@ -1,4 +1,4 @@
-"""Warnings for shapes that fit as they are read, but would fit in another meaning too."""
+"""Warnings for ambiguous files, whose shapes fit as they are read but could mean something else."""
 
 import re
 from typing import Any
@@ -13,7 +13,7 @@ _SUBCARRIER_COUNT = r"(n|num)(of)?(sc|sub|fft|f|freqs?|(sub)?carriers?)|subcarri
 
 
 def is_usual_draw(sizes: Sizes, layout: Layout) -> bool:
-    """Return whether sizes are those of one plausible draw, rather than of misread draws."""
+    """Return whether the sizes are those of one draw with a surface and an antenna per user."""
     return sizes.n == 1 and getattr(sizes, layout.link.antennas) >= sizes.K and sizes.M > 0
 
 
@@ -27,16 +27,14 @@ def about_users(chosen: LazyArrays, layout: Layout, sizes: Sizes) -> list[str]:
             f"the users' channels are read as K = {sizes.K} users, but they could be "
             f"{single.n} draws of one user; settle it with users=1 or users={sizes.K}"
         ]
-    # With a surface, its links show which way the direct link is written.
+    # Without a surface, no other shape shows whether the direct channel is transposed.
     link, antennas = layout.link, getattr(sizes, layout.link.antennas)
     if link is UPLINK:
-        other, lines, option = layout._replace(users_as_rows=True), "rows", "users_as_rows=true"
+        other = layout._replace(users_as_rows=True)
+        lines, option = "rows", "users_as_rows=true"
     else:
-        other, lines, option = (
-            layout._replace(convention="hermitian"),
-            "columns",
-            "convention=hermitian",
-        )
+        other = layout._replace(convention="hermitian")
+        lines, option = "columns", "convention=hermitian"
     overloaded = not sizes.M and antennas < sizes.K and not layout.transposes(link.direct)
     if overloaded and fitted(shapes_of(chosen), other):
         return [
@@ -50,8 +48,8 @@ def about_users(chosen: LazyArrays, layout: Layout, sizes: Sizes) -> list[str]:
 def about_parts(chosen: LazyArrays) -> list[str]:
     """Warn where real channels all have an axis that may hold real and imaginary parts."""
     links = [entry for name, entry in chosen.items() if name in ANY_CHANNEL]
-    has_room = any(entry.kind == "real" and len(entry.shape) > 2 for entry in links)
-    ends = ends_with_parts(chosen) if has_room else []
+    has_third_axis = any(entry.kind == "real" and len(entry.shape) > 2 for entry in links)
+    ends = ends_with_parts(chosen) if has_third_axis else []
     if not ends:
         return []
     return [
@@ -64,16 +62,16 @@ def about_convention(
     stored: LazyArrays, chosen: LazyArrays, layout: Layout, sizes: Sizes
 ) -> list[str]:
     """Warn where square channels, plain vectors or cells hide whether they are transposed."""
-    shapes, conventions = shapes_of(chosen), layout.conventions
+    shapes, conventions, link = shapes_of(chosen), layout.conventions, layout.link
     fits = {x for x in conventions if fitted(shapes, layout._replace(convention=x))}
-    link = layout.link
-    turning = {name for name, x in conventions.items() if link.user_hop in x.transposed}
+    transposing = {name for name, x in conventions.items() if link.user_hop in x.transposed}
     if (hop := stored.get(link.user_hop)) and hop.cells:
-        # Rows and columns unpack alike, so the users' vectors may lie the other way.
+        # Cells of row vectors and of column vectors unpack to the same shape, so look inside them.
         across = hop.shape[:1] if layout.in_rows(link.user_hop) else hop.shape[-1:]
-        fits |= turning if across == (hop.size,) else set()
-    if "cascade" in chosen:  # the other conventions leave it as it is
-        fits &= turning
+        if across == (hop.size,):
+            fits |= transposing
+    if "cascade" in chosen:  # only a transposing convention changes a cascade
+        fits &= transposing
     others = [
         f"convention={name} ({convention.meaning})"
         for name, convention in conventions.items()
@@ -91,20 +89,20 @@ def about_draws(
     chosen: LazyArrays, unused: LazyArrays, sizes: Sizes, arrays: Any, layout: Layout
 ) -> list[str]:
     """Warn where the axis that is read as the draws may be something else."""
-    settle = "if this is right, state instance_axis"
+    advice = "if this is right, state instance_axis"
     link, warnings = layout.link, []
     direct, hop = getattr(arrays, link.direct), "cascade" if "cascade" in chosen else link.user_hop
     if len(getattr(arrays, link.user_hop)) > 1 and len(direct) == 1 and direct.any():
         warnings.append(
             f"{hop} is read as {sizes.n} draws, but {link.direct} has only one; several surfaces "
-            f"or subcarriers are outside the model; {settle}"
+            f"or subcarriers are outside the model; {advice}"
         )
     for name, entry in unused.items():
         is_count = entry.kind == "real" and entry.size == 1 and sizes.n > 1
         if is_count and re.fullmatch(_SUBCARRIER_COUNT, plain(name)) and sizes.n in entry.read():
             warnings.append(
                 f"the channels are read as {sizes.n} draws, but {name} is {sizes.n} too; several "
-                f"subcarriers are outside the model; {settle}"
+                f"subcarriers are outside the model; {advice}"
             )
     present = shapes_of(chosen)
     # Without h_BU or H_s, no shape would clash with an antenna axis that was dropped.
@@ -114,6 +112,6 @@ def about_draws(
         if shared and witness not in present and getattr(sizes, axis) == sizes.n > 1:
             warnings.append(
                 f"{links[0]} is read as one draw with {axis} = {sizes.n}, but could be {sizes.n} "
-                f"draws with {axis} = 1; then keep its axis of length 1; {settle}"
+                f"draws with {axis} = 1; then keep its axis of length 1; {advice}"
             )
     return warnings

@@ -18,7 +18,7 @@ def shapes_of(entries: LazyArrays) -> dict[str, Shape]:
 
 
 def _depth(name: str, entry: LazyArray) -> int:
-    """Return the number of axes; a cascade's own three count as two."""
+    """Return the number of axes, less one for a cascade, so that it compares with a matrix."""
     return len(entry.shape) - name.startswith("cascade")
 
 
@@ -63,7 +63,9 @@ def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, li
     options = list(_without_unit_axes(entries, layout))
     fitting = [option for option in options if fitted(shapes_of(option[0]), layout)]
     too_many = any(_depth(*item) > _MOST_AXES for item in entries.items())
-    dropped, guessed = next(iter(fitting or options * too_many), (entries, False))
+    if not fitting and not (too_many and options):
+        return entries, []
+    dropped, guessed = (fitting or options)[0]
     warning = (
         "the channels' first axis has length 1 and is read as one subcarrier, the next as the "
         "draws; if the next holds subcarriers, they are outside the model: keep one"
@@ -72,7 +74,10 @@ def drop_subcarrier(entries: LazyArrays, layout: Layout) -> tuple[LazyArrays, li
 
 
 def _without_unit_axes(entries: LazyArrays, layout: Layout) -> Iterator[tuple[LazyArrays, bool]]:
-    """Yield each way to drop the same axes of length 1 from the channels with the most axes."""
+    """Yield each way to drop the same axes of length 1 from the channels with the most axes.
+
+    The flag says that the dropped axis stood where the draws are expected, so that it is a guess.
+    """
     links = {name: entry for name, entry in entries.items() if name in ANY_CHANNEL and entry.size}
     most = max((_depth(*item) for item in links.items()), default=0)
     longest = {name: entry for name, entry in links.items() if _depth(name, entry) == most}

@@ -12,9 +12,10 @@ from unfold.io.schema import ANY_CHANNEL
 
 
 class Meaning(NamedTuple):
-    """What a reading makes of a file. Two that are equal give the same channels.
+    """How a reading interprets a file's shapes. Equal meanings give the same channels.
 
-    `channels` has each one's shape with the instances first, and the order of its long axes.
+    `channels` has each one's shape with the instances first, and the order in which the file
+    stores its axes that are longer than 1.
     """
 
     sizes: Sizes
@@ -25,7 +26,7 @@ class Meaning(NamedTuple):
 def meaning(
     stored: LazyArrays, chosen: LazyArrays, overrides: Mapping[str, np.ndarray], layout: Layout
 ) -> Meaning:
-    """Return the meaning of variables that were `stored`, and are `chosen` as plain arrays."""
+    """Return the meaning of the variables: `stored` as in the file, `chosen` after unpacking."""
     shapes = shapes_of(chosen) | {k: v.shape for k, v in overrides.items() if v.size > 1}
     sizes, placements = place(shapes, layout)
     channels = {}
@@ -42,8 +43,8 @@ def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
     """Warn where the shapes fit in another order too. `fitting` is keyed by the options."""
     others: dict[str, Meaning] = {}
     for options, other in fitting.items():
-        needless = _is_crowded(other.sizes) and not _is_crowded(read.sizes)
-        if other != read and other not in others.values() and not needless:
+        unlikely = _is_implausible(other.sizes) and not _is_implausible(read.sizes)
+        if other != read and other not in others.values() and not unlikely:
             others[options] = other
     if not others:
         return []
@@ -54,7 +55,7 @@ def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
     ]
 
 
-def _is_crowded(sizes: Sizes) -> bool:
+def _is_implausible(sizes: Sizes) -> bool:
     """Return whether there are more users than elements, as when M is taken for K."""
     return 0 < sizes.M < sizes.K
 

@@ -1,4 +1,7 @@
-"""Cell arrays, struct arrays and lists as plain arrays. They run over the draws or the users."""
+"""Unpacking cell arrays, struct arrays and lists into plain arrays.
+
+There is one cell per user or one per draw. That is the cells' role, which often must be inferred.
+"""
 
 from collections.abc import Mapping
 
@@ -15,9 +18,9 @@ ROLES = ("users", "draws")
 
 
 class Unpacking:
-    """Variables without their cells, in `plain`, and `warnings` where the other role fits too.
+    """Unpacks the `stored` variables into `plain`, with `warnings` where the other role fits too.
 
-    `sources` holds the names in the file, and `stated` the role that the user has given.
+    `sources` holds their names in the file, and `stated` the role that the user has given, if any.
     """
 
     def __init__(
@@ -34,10 +37,11 @@ class Unpacking:
                 self.plain[name], self.roles[name] = _per_draw(name, entry, layout), "draws"
         for links in self._links_packed_alike():
             likely, sure = self._role_of_links(links)
-            follows = any(name in self.roles for name in layout.link.user_links)  # the first's
-            if stated and not (follows and sure):
+            # The stated role is that of the first group, and of later ones that are ambiguous.
+            is_later = any(name in self.roles for name in layout.link.user_links)
+            if stated and not (is_later and sure):
                 likely, sure = stated, True
-            # Where the role is sure, a clash must be reported, not escaped through the other role.
+            # If the role is certain, shapes that clash are an error, even if the other role fits.
             self._choose(links, (likely,) if sure else ROLES, likely, sure)
         for name in stored:
             if name not in self.plain:
@@ -66,6 +70,7 @@ class Unpacking:
         self.roles |= dict.fromkeys(names, role)
 
     def _in_role(self, names: list[str], role: str) -> LazyArrays:
+        """Return these variables as plain arrays, if their cells have this role."""
         link = self.layout.link
         known = fitted(shapes_of(self.plain), self.layout) if link.bs_hop in self.plain else None
         one_antenna = known is not None and getattr(known, link.antennas) == 1
@@ -86,7 +91,7 @@ class Unpacking:
         return len(parents) == 1 and "" not in parents
 
     def _role_of_links(self, links: list[str]) -> tuple[str, bool]:
-        """Return the role that the other variables suggest, and whether they leave no doubt."""
+        """Return the role that the other variables suggest, and whether it is certain."""
         last = self.stored[links[-1]]
         count = _long(last.cells)
         vectors = len(_long(last.shape)) < len(self.layout.axes(links[-1]))
@@ -102,16 +107,12 @@ class Unpacking:
         as_users, as_draws = (self._sizes(links, role) for role in ROLES)
         if not as_users or not as_draws:
             return "users" if vectors else "draws", False
-        if vectors:
-            return (
-                ("users", is_usual_draw(as_users, self.layout))
-                if as_users.n == 1
-                else ("draws", False)
-            )
-        return "users" if as_users.K < as_draws.K else "draws", False
+        if vectors and as_users.n == 1:
+            return "users", is_usual_draw(as_users, self.layout)
+        return "users" if not vectors and as_users.K < as_draws.K else "draws", False
 
     def _role_of_limit(self, name: str) -> tuple[str, bool]:
-        """Return the likely role of a per-user limit, and whether there is no doubt."""
+        """Return the likely role of a per-user limit, and whether it is certain."""
         entry = self.stored[name]
         alike = [x for x in self.roles if self.stored[x].cells == entry.cells]
         for other in alike:
@@ -124,10 +125,12 @@ class Unpacking:
 
 
 def _long(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a shape without its axes of length 1."""
     return tuple(size for size in shape if size != 1)
 
 
 def _per_draw(name: str, entry: LazyArray, layout: Layout) -> LazyArray:
+    """Return a variable with one cell per draw as a plain array."""
     outer, inner = _long(entry.cells) or (1,), entry.shape
     require(len(outer) == 1, f"{name} is a {entry.cells} cell array; expected one cell per draw")
     own = len(layout.axes(name))
@@ -142,7 +145,7 @@ def _per_draw(name: str, entry: LazyArray, layout: Layout) -> LazyArray:
 def _with_users(
     name: str, entry: LazyArray, layout: Layout, role: str, one_antenna: bool
 ) -> LazyArray:
-    """Return a variable that has a user axis. `role` is that of the first cell axis."""
+    """Return a variable with a user axis as a plain array. `role` is the first cell axis's."""
     outer, inner = _long(entry.cells) or (1,), _long(entry.shape)
     own = len(layout.axes(name)) - 1  # the axes of one user's part
     if role == "draws" and len(outer) == 1:
@@ -158,7 +161,7 @@ def _with_users(
     )
     shape = inner + outer
     order = list(range(len(shape)))
-    if len(inner) > own and not layout.matlab:  # each cell holds all draws, these first
+    if len(inner) > own and not layout.matlab:  # each cell holds all draws, on its first axis
         order = order[1:] + order[:1]
     elif len(inner) > own or role == "draws":
         order[-2:] = order[:-3:-1]

@@ -1,4 +1,4 @@
-"""Which of a file's variables is which of ours."""
+"""Matching the names in a file to the variables of a problem."""
 
 import difflib
 import re
@@ -8,12 +8,12 @@ from unfold.errors import InputError, require
 from unfold.io.formats.lazy import LazyArray, LazyArrays, refusal
 from unfold.io.schema import (
     ANY_CHANNEL,
-    LINEAR_NAMES,
     NAMES,
     OF_REFLECTORS,
     SENSING_LINKS,
     UPLINK,
     Link,
+    linear_name,
 )
 
 Names = Mapping[str, str | None]
@@ -21,7 +21,7 @@ Names = Mapping[str, str | None]
 _OF_RADAR = (*SENSING_LINKS, "cascade_SI", "P_BS", "rcs", *OF_REFLECTORS)
 INDEX = re.compile(r"[{(] *(\d+(?: *, *\d+)*) *[})]")  # as in H{1}, H{2,3} or trial(2).G
 _MOST_LISTED = 12
-_GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R", "G")  # what a link budget calls its scalars
+_GAINS_AND_HEIGHTS = ("G_t", "G_r", "h_T", "h_R", "G")  # also common names of real scalars
 # Ways to spell an imaginary part, each with the spellings of its real part.
 _PARTS = (
     (r"(?P<base>.+?)[_.-]?(?P<part>imaginary|imag|im)", ("real", "re")),
@@ -73,7 +73,7 @@ def field(stored: str) -> str:
 
 
 def plain(stored: str) -> str:
-    """Return a name up to structs, case and underscores."""
+    """Return a name in lower case, without underscores and without the structs around it."""
     return field(stored).replace("_", "").lower()
 
 
@@ -100,9 +100,8 @@ def join_parts(entries: LazyArrays, names: Names) -> LazyArrays:
     for imaginary in entries:
         for base, real in _real_parts(imaginary):
             pair = [joined[x] for x in (real, imaginary) if x in joined and x not in names.values()]
-            is_limit = (
-                field(real) in NAMES and field(real) not in ANY_CHANNEL
-            )  # as Gamma_r, Gamma_i
+            # Gamma_r is the radar floor, even beside a Gamma_i.
+            is_limit = field(real) in NAMES and field(real) not in ANY_CHANNEL
             free = base == real or base not in joined
             if free and not is_limit and [part.kind for part in pair] == ["real", "real"]:
                 del joined[real], joined[imaginary]
@@ -178,12 +177,12 @@ def match(
     Variables whose linear name is in `replaced` are left out. So is a cascade beside both its
     hops, and so are the hops where the user has chosen the cascade.
     """
-    named = {LINEAR_NAMES.get(name, name) for name in names}
+    named = {linear_name(name) for name in names}
     taken = set(names.values())
     free = [x for x in entries if not taken & {x, field(x)}]
     matches = {}
     for name in link.names:
-        linear = LINEAR_NAMES.get(name, name)
+        linear = linear_name(name)
         if linear in replaced or (linear in named and names.get(name) is None):
             continue
         if name in names:
@@ -194,10 +193,10 @@ def match(
         if found:
             matches[name] = found
     chosen = {*replaced, *(name for name in names if names[name])}
-    spare: Collection[str] = ()
+    unused: Collection[str] = ()
     if {link.bs_hop, link.user_hop} <= {*matches, *replaced}:
-        spare = link.hops if "cascade" in chosen else link.cascades
-    return {name: found for name, found in matches.items() if name in chosen or name not in spare}
+        unused = link.hops if "cascade" in chosen else link.cascades
+    return {name: found for name, found in matches.items() if name in chosen or name not in unused}
 
 
 def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str], link: Link) -> None:
@@ -205,7 +204,7 @@ def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str], lin
     for name, found in matches.items():
         remark = " (several surfaces are outside the model)" * (name in link.hops)
         require(
-            len(found) < 2 or LINEAR_NAMES.get(name, name) in needless,
+            len(found) < 2 or linear_name(name) in needless,
             f"{name} could be {listed(found).replace(', ', ' or ')}{remark}; "
             f"choose with names.{name}={found[0]}",
         )

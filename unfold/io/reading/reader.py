@@ -1,4 +1,4 @@
-"""One way to read a file: its variables under one layout, and what that leaves in doubt."""
+"""Reading a file's variables under one layout, with warnings about what is ambiguous."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ from unfold.io.reading.unused import (
     unused_variables,
     unused_warnings,
 )
-from unfold.io.schema import DEFAULTS, EXTENSIONS, LINEAR_NAMES, Link
+from unfold.io.schema import DEFAULTS, EXTENSIONS, Link, linear_name
 
 
 class Request(NamedTuple):
@@ -53,28 +53,33 @@ class Request(NamedTuple):
 
 
 class Reading:
-    """One file on its way to instances. Sizes are checked before any channel takes memory."""
+    """One attempt to read a file. Sizes are checked before any channel is loaded into memory.
+
+    By our names, `stored` has the variables that match, `sure` those that cannot match by chance,
+    and `chosen` those that are read, as plain arrays. `sources` has their names in the file.
+    `replaced` names the variables that the user overrides, and `decided` all that need no warning.
+    """
 
     def __init__(self, contents: Contents, request: Request) -> None:
         self.request, self.layout = request, request.layout(contents.matlab)
         self.entries = pick_cells(join_parts(contents.entries, request.names), request.names)
-        self.replaced = {LINEAR_NAMES.get(name, name) for name in request.overrides}
-        self.settled = self.replaced | {LINEAR_NAMES.get(name, name) for name in request.names}
+        self.replaced = {linear_name(name) for name in request.overrides}
+        self.decided = self.replaced | {linear_name(name) for name in request.names}
         self.link = request.link
         self._choose(match(self.entries, request.names, self.replaced, self.link))
 
     def _choose(self, matches: Mapping[str, list[str]]) -> None:
         """Find the variables to read, as plain arrays whose shapes fit."""
-        self.sources = {name: found[0] for name, found in matches.items() if len(found) == 1}
         link = self.link
-        self.needless = of_radar(link) - self.settled  # without a radar
+        self.sources = {name: found[0] for name, found in matches.items() if len(found) == 1}
+        self.needless = of_radar(link) - self.decided  # until a radar floor is found
         refuse_ties(matches, self.needless, link)
         stored = {name: self.entries[source] for name, source in self.sources.items()}
         links = {k: v for k, v in stored.items() if k in link.channels and v.size != 1}
-        if not self.settled.intersection((link.bs_hop, link.user_hop, "cascade")):
+        if not self.decided.intersection((link.bs_hop, link.user_hop, "cascade")):
             hops = {k: v for k, v in stored.items() if not may_be_no_channel(k, self.sources[k], v)}
             refuse_other_systems(hops, unused_variables(self.entries, self.sources.values()), link)
-        # To read one field of a MAT v7 struct inflates them all, so the sizes come first.
+        # To read one field of a MAT v7 struct inflates them all, so check the sizes first.
         self._arranged({k: v for k, v in links.items() if not self._is_loose_sensing_link(k)})
 
         floors = {name: _read(name, stored[name]) for name in stored if name.startswith(FLOORS)}
@@ -92,44 +97,42 @@ class Reading:
         self.stored, self.sure, self.chosen = stored, sure, chosen
 
     def meaning(self) -> axis_order.Meaning:
-        """Return what this reading makes of the shapes."""
+        """Return how this reading interprets the shapes."""
         return axis_order.meaning(self.stored, self.chosen, self.request.overrides, self.layout)
 
     def variables(self) -> tuple[Sizes, Any, np.ndarray | None]:
-        """Return what `convert` makes of the file, and leave in `warnings` what was ambiguous."""
-        request, stored, sure, chosen = self.request, self.stored, self.sure, self.chosen
+        """Load the variables and return them as `convert` does. This completes `warnings`."""
+        request, link, chosen = self.request, self.link, self.chosen
         unused = unused_variables(self.entries, self.sources.values())
-        given = self.replaced | {LINEAR_NAMES.get(name, name) for name in chosen}
-        link = self.link
+        given = self.replaced | {linear_name(name) for name in chosen}
         other_form = link.hops if "cascade" in given else link.cascades
-        absent = {*given, *DEFAULTS, *EXTENSIONS, *self.needless, *other_form}
-        hint = naming_hint([name for name in link.axes if name not in absent], unused, link)
+        not_missing = {*given, *DEFAULTS, *EXTENSIONS, *self.needless, *other_form}
+        hint = naming_hint([name for name in link.axes if name not in not_missing], unused, link)
         values = {name: entry.read() for name, entry in chosen.items()} | dict(request.overrides)
         found = f"; the file has {listed(self.entries)}{hint}"
         sizes, arrays, misfit = convert(values, self.layout, found)
 
-        self.warnings += unused_warnings(chosen, unused, self.settled, arrays, link)
-        in_cells = any(x.cells for k, x in stored.items() if k in link.user_links)
-        if request.users is None and not in_cells and "format_version" not in self.entries:
+        self.warnings += unused_warnings(chosen, unused, self.decided, arrays, link)
+        saved_by_us = "format_version" in self.entries
+        in_cells = any(x.cells for k, x in self.stored.items() if k in link.user_links)
+        if request.users is None and not in_cells and not saved_by_us:
             self.warnings += ambiguity.about_users(chosen, self.layout, sizes)
         if request.complex_axis is None:
-            self.warnings += ambiguity.about_parts(sure)
-        # A file with these names was written for us, and so in our convention.
-        ours = (
-            "format_version" in self.entries or plain(self.sources.get("cascade", "")) == "cascade"
-        )
+            self.warnings += ambiguity.about_parts(self.sure)
+        # Whoever calls a variable "cascade" has followed our documentation, and so our convention.
+        ours = saved_by_us or plain(self.sources.get("cascade", "")) == "cascade"
         if not (request.convention or request.users_as_rows or ours):
-            self.warnings += ambiguity.about_convention(sure, chosen, self.layout, sizes)
+            self.warnings += ambiguity.about_convention(self.sure, chosen, self.layout, sizes)
         if request.instance_axis is None:
             self.warnings += ambiguity.about_draws(chosen, unused, sizes, arrays, self.layout)
         return sizes, arrays, misfit
 
     def _is_unsure(self, name: str, entry: LazyArray, senses: bool) -> bool:
-        """Return whether a variable may be a 0 for no link, or bear a link's name by chance."""
+        """Return whether a variable is a 0 for no channel, or may match a channel by chance."""
         if name not in self.link.channels:
             return False
         if entry.size == 1 and entry.kind != "other" and not entry.read().any():
-            self.settled.add(name)
+            self.decided.add(name)
             return True
         if name in self.request.names:
             return False
@@ -137,15 +140,15 @@ class Reading:
         return needless or may_be_no_channel(name, self.sources[name], entry)
 
     def _is_loose_sensing_link(self, name: str) -> bool:
-        """Return whether a link that only a radar needs is matched up to case and underscores."""
+        """Return whether a radar's channel matches only if case and underscores are ignored."""
         exact = name in self.request.names or field(self.sources[name]) == name
         return name in of_radar(self.link) and not exact
 
     def _arranged(self, stored: LazyArrays) -> tuple[LazyArrays, list[str]]:
-        """Return the variables as plain arrays whose shapes fit, and what was in doubt."""
+        """Return the variables as plain arrays whose shapes fit, and the warnings about them."""
         for name, entry in stored.items():
             if entry.kind == "other":
-                _read(name, entry)  # says what it is instead
+                _read(name, entry)  # raises an error that says what the variable holds
         end = self.request.complex_axis
         joined = stored if end in (None, "none") else axes.join_axis(stored, str(end))
         try:
@@ -162,9 +165,9 @@ class Reading:
     def _if_it_fits(
         self, name: str, entry: LazyArray, chosen: LazyArrays, senses: bool
     ) -> LazyArrays:
-        """Return a variable that `_is_unsure` if it can be the link, and otherwise nothing."""
+        """Return `chosen` with an unsure variable added if its shape fits, or else nothing."""
         source = self.sources[name]
-        by_chance = name not in self.settled and may_be_no_channel(name, source, entry)
+        by_chance = name not in self.decided and may_be_no_channel(name, source, entry)
         needless = not senses and self._is_loose_sensing_link(name)
         lone_hop = name in self.link.hops and self.link.user_hop not in self.sources
         if entry.kind == "other" or lone_hop or (by_chance and needless):

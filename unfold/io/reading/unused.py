@@ -1,4 +1,4 @@
-"""What a file's unused variables say: a misspelt name, or a system outside the model."""
+"""Warnings and errors for unused variables that suggest a misspelt name or another system model."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -15,18 +15,16 @@ from unfold.io.schema import (
     DEFAULTS,
     DOWNLINK,
     EXTENSIONS,
-    LINEAR_NAMES,
     SOLUTION_FIELDS,
     UPLINK,
     Link,
+    linear_name,
 )
-
-_OUR_OTHER_NAMES = (*SOLUTION_FIELDS, "format_version")
 
 
 def unused_variables(entries: LazyArrays, used: Iterable[str]) -> LazyArrays:
     """Return the variables that are not read, besides those of a solution."""
-    skipped = {*used, *_OUR_OTHER_NAMES}
+    skipped = {*used, *SOLUTION_FIELDS, "format_version"}
     return {name: entry for name, entry in entries.items() if name not in skipped and entry.size}
 
 
@@ -73,7 +71,7 @@ def downlink_hint(entries: LazyArrays) -> str:
         "cascade" in found and not {"h_BU", "P_U"} & match(entries, {}, (), UPLINK).keys()
     )
     if "H_d" in found or {"H_r", "G"} <= found or lone_cascade:
-        return ". If it is a downlink, whose users hear (H_d + H_r Theta G) W, add link=downlink"
+        return ". If it is a downlink, whose users receive (H_d + H_r Theta G) W, add link=downlink"
     return ""
 
 
@@ -101,23 +99,23 @@ def naming_hint(missing: Iterable[str], unused: LazyArrays, link: Link) -> str:
 
 
 def unused_warnings(
-    chosen: LazyArrays, unused: LazyArrays, settled: Collection[str], arrays: Any, link: Link
+    chosen: LazyArrays, unused: LazyArrays, decided: Collection[str], arrays: Any, link: Link
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
-    The user has spoken about the variables in `settled`.
+    The variables in `decided` get none, since the user has named, replaced or zeroed them.
     """
     senses = link is UPLINK and (arrays.Gamma_r.any() or arrays.scatter_Gamma.any())
     needless = () if senses else (*of_radar(link), "scatter_Gamma")
-    open_names = [x for x in link.axes if x not in settled and x not in needless]
-    warnings = [] if link is UPLINK else _about_uplink_limits(unused, settled)
+    open_names = [x for x in link.axes if x not in decided and x not in needless]
+    warnings = [] if link is UPLINK else _about_uplink_limits(unused, decided)
     for name in open_names:
         is_channel = name in link.channels
         if is_channel and name not in chosen and name not in EXTENSIONS:
             continue
         found = _lookalikes(name, unused, link)
         if name in chosen and is_channel or np.any(getattr(arrays, name) != DEFAULTS.get(name, 0)):
-            # It has a value, so only a second copy of its name casts doubt on that.
+            # It has a value, so warn only of a plural or numbered copy of its name.
             found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
             found = [x for x in found if not is_channel or _is_array(unused[x])]
         if found:
@@ -129,11 +127,11 @@ def unused_warnings(
     return warnings + _missing_link_warnings(chosen, unused, open_names, link)
 
 
-def _about_uplink_limits(unused: LazyArrays, settled: Collection[str]) -> list[str]:
+def _about_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> list[str]:
     """Warn of a radar floor or an estimation error in a file that is read as a downlink."""
     warnings = []
-    for name, (stored, *_) in match(unused, {}, settled, UPLINK).items():
-        linear, entry = LINEAR_NAMES.get(name, name), unused[stored]
+    for name, (stored, *_) in match(unused, {}, decided, UPLINK).items():
+        linear, entry = linear_name(name), unused[stored]
         matters = linear in (*FLOORS, "csi_nmse") and entry.kind == "real"
         if matters and np.any(entry.read() != (0 if name == linear else -np.inf)):
             warnings.append(
@@ -146,6 +144,7 @@ def _about_uplink_limits(unused: LazyArrays, settled: Collection[str]) -> list[s
 def _missing_link_warnings(
     chosen: LazyArrays, unused: LazyArrays, open_names: list[str], link: Link
 ) -> list[str]:
+    """Warn where the problem lacks a channel, and the file has unused arrays that could be it."""
     all_real = all(entry.kind == "real" for name, entry in chosen.items() if name in link.channels)
     channels = [
         name
