@@ -1,4 +1,4 @@
-"""The shape of a network."""
+"""The settings of a network: its layer, depth and branches."""
 
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -32,19 +32,20 @@ _LIMITS = {
 
 @dataclass
 class Architecture:
-    """Depth and branching. A branch is a run of the layers from one start.
+    """Depth and branching. A branch is the run of the layers from one start.
 
-    The first `layers` layers have steps of their own, and later ones share theirs. An instance
-    stops once it has settled, or after `most_layers`. It opens up to `branches`, by default 32.
-    `prune` holds [layer, kept] pairs: after that many layers, at most `kept` branches go on.
-    `memory` is how many past steps shape the curvature. Up to `rounds` further runs start from
-    variations of the best design: for the paper's problem only where that is in doubt. With
-    `break_symmetry` even the first start is shaken; models from before format version 4 lack it.
+    The first `layers` layers have learned steps of their own, and later ones share theirs. An
+    instance stops once it has converged, or after `most_layers`. It has up to `branches` branches,
+    by default 32. `prune` holds [layer, kept] pairs: after that many layers, at most `kept`
+    branches go on. `memory` is the number of L-BFGS pairs. Without `dual`, the dual variables stay
+    0. Up to `rounds` restart rounds run from variations of the best design: for the paper's
+    problem, only on hard or infeasible instances. With `break_symmetry` even the first start is
+    perturbed; models from before format version 4 lack it.
 
     `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
 
     The first-order layer runs exactly `layers` layers, or for minimum rates, few-bit phases and
-    tight radar floors `constrained_layers` with `constrained_prune`. By default it opens 4
+    tight radar floors `constrained_layers` with `constrained_prune`. By default it starts 4
     branches, and keeps 2 after three layers and 1 after five.
     """
 

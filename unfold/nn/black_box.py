@@ -1,4 +1,4 @@
-"""Any module from Channels to a Design, with the filters and the repair of the networks."""
+"""Any module from Channels to a Design as a model, with the same repair as the other networks."""
 
 import inspect
 
@@ -41,12 +41,9 @@ def to_iterate(channels: Channels, links: Links, design: Design) -> floors.Itera
     )
     shares = torch.cat([q / (channels.user_budgets + TINY), links.needs.amax(1, keepdim=True)], 1)
     x = within_budget(links, shares.clamp_min(TINY).log().clamp(LOWEST_POWER, 0))
-    point = Point(_or_ones(unit(phi.to(links.reflect))), x, normalised(W[..., 0].to(links.direct)))
+    phi = unit(phi.to(links.reflect))
+    point = Point(torch.where(phi == 0, 1, phi), x, normalised(W[..., 0].to(links.direct)))
     return floors.on_radar_floor(links, floors.on_radar_floor(links, point).point)
-
-
-def _or_ones(phi: Tensor) -> Tensor:
-    return torch.where(phi == 0, 1, phi)
 
 
 class BlackBox(nn.Module):

@@ -1,5 +1,6 @@
 """Running several branches for each instance, each for as long as it may become the best."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,14 +11,20 @@ from unfold.nn.curvature.state import choose, take
 from unfold.nn.outcome import Outcome
 
 
+def last(layers: Iterator[Any]) -> Any:
+    """Run all layers, and return the last item. The earlier ones are freed on the way."""
+    return deque(layers, maxlen=1)[0]
+
+
 def run_branches(
     layer: Any, running: Any, state: Any, owners: Tensor, ranks: Tensor, widths: list[int]
 ) -> Iterator[tuple[Outcome, Any, Tensor]]:
     """Yield the outcome, the running branches' trials and their instances, after each evaluation.
 
-    `running` has the data of each branch, whose instance is in `owners` and place there in `ranks`.
-    A branch goes on while its promise is above its instance's best merit and among the `widths`
-    best. Each layer judges the step of the layer before it, so an evaluation follows the last.
+    `running` has the data of each branch, `owners` its instance and `ranks` its place there. A
+    branch goes on while its predicted final rate is above its instance's best merit, and among the
+    highest that `widths` allows in the next layer. Each layer evaluates the step of the layer
+    before it, so one more evaluation follows the last layer.
     """
     firsts, width = (ranks == 0).nonzero()[:, 0], int(ranks.max()) + 1
     n, best = len(firsts), None

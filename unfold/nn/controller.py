@@ -14,7 +14,7 @@ _FIRST = spec.Steps()
 
 
 def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
-    """Return a weight per row, so that `optimizer.learn` can pick each by its step's name."""
+    """Return one parameter per row, so that `optimizer.learn` can select it by its name."""
     pairs = zip(names, rows.float(), strict=True)
     return nn.ParameterDict([(name, nn.Parameter(row.clone())) for name, row in pairs])
 
@@ -30,34 +30,30 @@ def positive(logarithms: Tensor) -> Tensor:
 
 
 class Adapter(nn.Module):
-    """offsets = share · W_out [traits, softsign(W_in traits + bias)], once per instance.
+    """Maps the instance features f to offsets = share · W_out [f, softsign(W_in f + bias)].
 
     W_out starts at 0, so the untrained network treats all instances alike.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.w_in = nn.Parameter(
-            torch.randn(spec.HIDDEN, spec.INSTANCE_FEATURES) / math.sqrt(spec.INSTANCE_FEATURES)
-        )
+        inputs = spec.INSTANCE_FEATURES
+        self.w_in = nn.Parameter(torch.randn(spec.HIDDEN, inputs) / math.sqrt(inputs))
         self.bias = nn.Parameter(torch.zeros(spec.HIDDEN))
-        self.out = by_name(
-            spec.NAMES, torch.zeros(len(spec.NAMES), spec.INSTANCE_FEATURES + spec.HIDDEN)
-        )
+        self.out = by_name(spec.NAMES, torch.zeros(len(spec.NAMES), inputs + spec.HIDDEN))
 
     def forward(self, instance_features: Tensor) -> Tensor:
         """Return the offsets (n, 25) to the ln of `Steps`, then of `StartSettings`."""
         hidden = softsign(instance_features @ self.w_in.double().T + self.bias)
-        return (
-            spec.CONTROLLER_SHARE * torch.cat([instance_features, hidden], 1) @ stacked(self.out).T
-        )
+        inputs = torch.cat([instance_features, hidden], 1)
+        return spec.CONTROLLER_SHARE * inputs @ stacked(self.out).T
 
 
 class Controller(nn.Module):
-    """ln step = constant + the instance's offset + table[layer] + share · W_feedback features.
+    """ln step = constant + offset + table[layer] + share · W_feedback · branch features.
 
-    Layers from `depth` on have no entry in the table. Only the constants start away from 0, so
-    the untrained layers are a plain iteration.
+    `first` is a named tuple of the untrained steps. Layers from `depth` on have no entry in the
+    table. Only the constants start away from 0, so the untrained layers are a plain iteration.
     """
 
     def __init__(self, depth: int, first: Any = _FIRST, features: int = spec.FEATURES) -> None:
@@ -68,7 +64,7 @@ class Controller(nn.Module):
         self.feedback = by_name(names, torch.zeros(len(names), features))
 
     def forward(self, layer: int, features: Tensor, offsets: Tensor) -> Any:
-        """Return the steps, each in float64 (branches), from the features and an offset to each."""
+        """Return the steps, each a float64 tensor with one entry per branch."""
         raw = stacked(self.constant) + offsets
         if layer < self.depth:
             raw = raw + stacked(self.table)[:, layer]

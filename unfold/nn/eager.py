@@ -23,7 +23,7 @@ from unfold.nn.formulation.solver import FormulationSolver
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.model import Model
 from unfold.nn.outcome import Outcome, Warm
-from unfold.nn.restarts import settle
+from unfold.nn.restarts import solve_with_restarts
 from unfold.nn.stack import Stack, to_links
 from unfold.solvers.finish import blank_workspace, complete
 from unfold.solvers.warm_start import take_snapshot, warm_candidate
@@ -35,7 +35,7 @@ from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
 AnyNetwork = Stack | TwoStacks | BlackBox | FormulationStack
-_BRANCHES_PER_CHUNK = 8  # an instance's branches and their memory outweigh its channels
+_BRANCHES_PER_CHUNK = 8  # an instance counts so many times in a chunk's size, for its branches
 
 
 def build_network(architecture: Architecture) -> AnyNetwork:
@@ -97,7 +97,7 @@ def check_device(name: str) -> torch.device:
 def prepare(
     problem: Problem, given: Designs, device: Any, alone: bool
 ) -> tuple[Designs, Warm | None]:
-    """Return designs that hold only each instance's sketch, and the given starts as tensors."""
+    """Return designs that hold only each instance's snapshot, and the warm starts as tensors."""
     n, (instance, candidate, _) = len(problem), blank_workspace(problem.dimensions)
     out, rows = allocate(n, problem.dimensions), []
     for index in range(n):
@@ -111,12 +111,12 @@ def prepare(
     if not rows:
         return out, None
     columns = (torch.tensor(np.array(x), device=device) for x in zip(*rows, strict=True))
-    phi, x, v, duals, near = columns
-    return out, Warm(Point(phi, x.log(), v), duals, near, alone)
+    phi, x, v, duals, tracking = columns
+    return out, Warm(Point(phi, x.log(), v), duals, tracking, alone)
 
 
 def finish_outcome(problem: Problem, rows: range, outcome: Outcome, out: Designs) -> None:
-    """Finish each instance's best point in float64, into `rows` of `out`."""
+    """Repair and check each instance's best point in float64, into `rows` of `out`."""
     complete(problem, rows, outcome.point.arrays(), out)
     out.iterations[rows], out.converged[rows] = outcome.layers.cpu(), outcome.converged.cpu()
     out.work[rows], out.duals[rows] = outcome.work.cpu(), outcome.duals.cpu()
@@ -133,7 +133,7 @@ class EagerSolver:
             yield rows, to_links(problem[rows]).to(self.device)
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return settle(self._run, problem, start, self.network.architecture)
+        return solve_with_restarts(self._run, problem, start, self.network.architecture)
 
     @torch.no_grad()
     def _run(self, problem: Problem, start: Designs) -> Designs:

@@ -1,4 +1,4 @@
-"""The finished float64 designs, with the gradient of the layers that led to them."""
+"""The repaired float64 designs, with the gradient of the layers that led to them."""
 
 import torch
 from torch import Tensor
@@ -14,16 +14,17 @@ from unfold.system.solution import Solution
 _ON_FLOOR, _AT_BUDGET, _LOWERED = 1e-4, -1e-2, 1e-7  # ln of ratios
 
 
-def _slope_of(tensor: Tensor) -> Tensor:
+def _gradient_of(tensor: Tensor) -> Tensor:
     """Return zeros that have the tensor's gradient."""
     return tensor - tensor.detach()
 
 
 def _on_floors(links: Links, point: Point, lowered: Tensor) -> Tensor:
-    """Return zeros (K+1) with the gradient in x that keeps each stream on a floor there.
+    """Return zeros (K+1) whose gradient in x keeps the streams that are on a floor there.
 
-    It is one Newton step on their shortfalls. A stream moves its own power, or, if that is spent
-    and the users were `lowered` for it, theirs. The probing power follows the target that binds.
+    It is that of one Newton step on their shortfalls. A stream adjusts its own power. If that is at
+    its budget and the repair has `lowered` the users for it, it adjusts theirs. The probing power
+    follows the target with the largest shortfall.
     """
     streams = physics.receive(links, point)
     shortfalls, K = physics.shortfalls(links, streams), links.weights.shape[1]
@@ -40,11 +41,11 @@ def _on_floors(links: Links, point: Point, lowered: Tensor) -> Tensor:
         slopes = slopes.take_along_dim(driven[..., None], 1)
         system = torch.where(held[..., None], slopes @ moves, identity)
         step = (moves @ inverse(system)).nan_to_num(0.0, 0.0, 0.0)
-    return apply(step, _slope_of(shortfalls) * held)
+    return apply(step, _gradient_of(shortfalls) * held)
 
 
 def with_gradient(channels: Channels, links: Links, point: Point, solution: Solution) -> Design:
-    """Return the solution that `point` was finished to, as tensors that pass gradients to it."""
+    """Return the solution that `point` was repaired to, as tensors that pass gradients to it."""
     phi, W, q, *statistics = (
         torch.tensor(getattr(solution, name), device=point.x.device) for name in Design._fields
     )
@@ -52,10 +53,10 @@ def with_gradient(channels: Channels, links: Links, point: Point, solution: Solu
     sent = torch.cat([q, power(W).sum((1, 2))[:, None]], 1)
     x = (sent / (budgets.detach() + TINY) + TINY).log()
     lowered = (x < point.x - _LOWERED)[:, :-1].any(1)
-    turn = _slope_of(point.phi) * (links.phase_bits == 0)[:, None]
-    v = normalised(W[..., 0]) + _slope_of(point.v)
-    moving = Point(phi + turn, x + _slope_of(point.x), v)
-    growth = _slope_of(point.x + (budgets + TINY).log()) + _on_floors(links, moving, lowered)
-    beam = W[..., 0] * (growth[:, -1:] / 2).exp() + sent[:, -1:].sqrt() * _slope_of(point.v)
+    turn = _gradient_of(point.phi) * (links.phase_bits == 0)[:, None]
+    v = normalised(W[..., 0]) + _gradient_of(point.v)
+    moving = Point(phi + turn, x + _gradient_of(point.x), v)
+    growth = _gradient_of(point.x + (budgets + TINY).log()) + _on_floors(links, moving, lowered)
+    beam = W[..., 0] * (growth[:, -1:] / 2).exp() + sent[:, -1:].sqrt() * _gradient_of(point.v)
     beams = pad(beam[..., None], (0, W.shape[-1] - 1))
     return Design(moving.phi, beams, q * growth[:, :-1].exp(), *statistics)

@@ -15,7 +15,7 @@ from unfold.system.physics.streams import Point
 
 
 class FixedDepthLayer(nn.Module):
-    """All layers of a network without a stopping rule. It opens one branch unless told otherwise.
+    """All layers of a network without a stopping rule. By default it runs one branch.
 
     A subclass gives `start`, and `forward(index, links, state)`. Both return a named tuple of
     tensors with a row per branch, whose field `iterate` holds the present design.
@@ -33,18 +33,19 @@ class FixedDepthLayer(nn.Module):
         self, links: Links, most_branches: int | None, warm: Warm | None
     ) -> Iterator[tuple[Outcome, Iterate, Tensor]]:
         """Yield what `Stack.unroll` does. A warm start is the only branch, or one more."""
-        spec, n, device = self.architecture, len(links.floors), links.floors.device
-        usual = 0 if warm and warm.alone else spec.branches or 1
-        ranks = torch.arange(-bool(warm), usual, device=device)[:most_branches]
+        architecture, n, device = self.architecture, len(links.floors), links.floors.device
+        cold = 0 if warm and warm.alone else architecture.branches or 1
+        ranks = torch.arange(-bool(warm), cold, device=device)[:most_branches]
         instances = torch.arange(n, device=device)
-        owners, widths = instances.repeat_interleave(len(ranks)), spec.prune or []
+        owners = instances.repeat_interleave(len(ranks))
+        widths = pruned_widths(len(ranks), architecture.prune or [], architecture.most_layers)
         running = take(links, owners)
         state = self.start(running, ranks.repeat(n), warm and take(warm.point, owners))
 
         count, duals = torch.zeros_like(instances), torch.zeros_like(links.floors)
         point, merit = take(state.iterate.point, instances * len(ranks)), duals[:, 0] - torch.inf
         best = Outcome(point, merit, count, count, count == 0, duals)
-        for index, kept in enumerate([*pruned_widths(len(ranks), widths, spec.most_layers), 0]):
+        for index, kept in enumerate([*widths, 0]):
             merits = state.iterate.merit.detach().nan_to_num(-1.0).view(n, -1)
             order = merits.argsort(dim=1, descending=True, stable=True)
             rows = order + merits.shape[1] * instances[:, None]

@@ -12,11 +12,11 @@ from unfold.system.physics.links import Links, apply, effective_channels, normal
 from unfold.system.physics.streams import Point
 
 _NODE_FEATURES, _EDGE_FEATURES, _PATH_FEATURES = 7, 4, 8
-_REACH = 4.0  # the scale of the outputs that set powers and shares
+_OUTPUT_SCALE = 4.0  # of the outputs that set powers and shares
 
 
-class _Round(nn.Module):
-    """Messages between the streams. They renew each one's features, and turn its vector."""
+class _MessagePass(nn.Module):
+    """One round of messages between the streams, which updates their features and filters."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -30,8 +30,9 @@ class _Round(nn.Module):
     def forward(self, nodes: Tensor, vectors: Tensor, arrivals: Tensor) -> tuple[Tensor, Tensor]:
         """Return new features (S, width) and unit vectors (S, Nr), given unit `arrivals`."""
         overlaps = vectors @ arrivals.mH
-        alike, heard = power(arrivals @ arrivals.mH), power(overlaps)
-        edges = torch.stack([4 * alike, 4 * heard, 4 * heard.mT, (heard + 1e-3).log() / 2], -1)
+        cross, received = power(arrivals @ arrivals.mH), power(overlaps)
+        level = (received + 1e-3).log() / 2
+        edges = torch.stack([4 * cross, 4 * received, 4 * received.mT, level], -1)
         mixed = self.own(nodes)[:, :, None] + self.other(nodes)[:, None]
         mixed = nn.functional.silu(mixed + self.edge(edges.to(nodes)))
         messages = self.message(mixed)
@@ -56,8 +57,8 @@ def _node_features(links: Links, arrivals: Tensor) -> Tensor:
 class Gnn(nn.Module):
     """A module from Channels to a Design that knows the problem's symmetries, but no algorithm.
 
-    Its nodes are the users and the echoes, each with features and a vector at the receive array.
-    The design follows any order of the users and the elements, and any size. For another `width`
+    Its nodes are the users and the echoes, each with features and a receive filter.
+    It takes any size, and is equivariant in the users and in the elements. For another `width`
     or number of `rounds`, set them in a subclass.
     """
 
@@ -66,7 +67,7 @@ class Gnn(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.embed = nn.Linear(_NODE_FEATURES, self.width)
-        self.passes = nn.ModuleList(_Round(self.width) for _ in range(self.rounds))
+        self.passes = nn.ModuleList(_MessagePass(self.width) for _ in range(self.rounds))
         self.norm = nn.LayerNorm(self.width)  # without it, the powers often saturate for good
         self.outputs = perceptron(self.width, self.width, 3 + _PATH_FEATURES)
         self.path = perceptron(_PATH_FEATURES + 3, 16, 1)
@@ -86,7 +87,7 @@ class Gnn(nn.Module):
             nodes, vectors = one(nodes, vectors, arrivals)
 
         outputs = self.outputs(self.norm(nodes))
-        level, share, avoidance = (_REACH * outputs[..., :3].double()).unbind(-1)
+        level, share, avoidance = (_OUTPUT_SCALE * outputs[..., :3].double()).unbind(-1)
         phi = self.phases(links, vectors[:, :K], share[:, :K], outputs[:, :K, 3:])
         least = (links.needs.amax(1, keepdim=True) + TINY).log().clamp_min(LOWEST_POWER)
         x = within_budget(links, torch.cat([nn.functional.logsigmoid(2 + level[:, :K]), least], 1))
@@ -102,9 +103,9 @@ class Gnn(nn.Module):
         paths = normalised(paths) * paths.shape[-1] ** 0.5
         weighted = shares.softmax(1)[..., None] * paths
         total = weighted.sum(1, keepdim=True)
-        seen = [power(paths), power(total).expand_as(paths.real), (paths * total.conj()).real]
+        inputs = [power(paths), power(total).expand_as(paths.real), (paths * total.conj()).real]
         spread = users[:, :, None].expand(-1, -1, paths.shape[-1], -1)
-        gates = self.path(torch.cat([spread, torch.stack(seen, -1).to(users).asinh()], -1))
+        gates = self.path(torch.cat([spread, torch.stack(inputs, -1).to(users).asinh()], -1))
         return unit((weighted * (1 + gates[..., 0])).sum(1) + 1e-12)
 
     def beam(self, links: Links, phi: Tensor, vectors: Tensor, avoidance: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class Model:
 
     @property
     def settles(self) -> bool:
-        """Whether the layer has a rule by which an instance stops once it has settled."""
+        """Whether the layer has a stopping rule, and not a fixed depth."""
         return self.general or any(name.startswith("start_selector.") for name in self.weights)
 
     @property
@@ -67,7 +67,7 @@ def load_model(name: str | PathLike[str]) -> Model:
 
 @functools.cache
 def _shipped(name: str, content: bytes) -> Model:
-    """Parsing takes as long as 300 designs, so it is done once per `content` of the file."""
+    """Parse a shipped model once per `content` of its file: that takes as long as 300 designs."""
     return _read(name)
 
 

@@ -8,9 +8,10 @@ from unfold.system.physics.streams import Point
 
 
 class Warm(NamedTuple):
-    """Given starts with their duals (S), equally many in a row for each instance.
+    """Warm starts with their dual variables (S), equally many in consecutive rows per instance.
 
-    One that `tracks` is near its optimum. They run `alone`, or one each beside the usual starts.
+    `tracks` flags those whose instance has changed only in its channels. If `alone`, they replace
+    the cold starts. Otherwise each instance has one, which runs beside them.
     """
 
     point: Point
@@ -20,10 +21,10 @@ class Warm(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Each instance's best point so far with its merit, and the layers that it has run.
+    """Each instance's best point so far, with its merit and its multipliers `duals`.
 
-    `work` counts the layers of all its branches. It has `converged` once none goes on. `duals`
-    are the prices at the best point.
+    `layers` is the depth that the instance has reached, and `work` the layers summed over its
+    branches. It has `converged` once no branch goes on.
     """
 
     point: Any

@@ -1,4 +1,4 @@
-"""What a network does with an instance: its cold starts, a warm start, and further rounds."""
+"""When a network runs an instance again: restart rounds, and cold starts after a warm one."""
 
 import numpy as np
 
@@ -9,37 +9,39 @@ from unfold.system.check import Designs
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
-DOUBTFUL_WORK = 64  # layers of all branches; an instance that takes more tends to have many optima
-JUMP = 0.03  # of the start's rate; past it, other optima may have moved as much
+_HARD_WORK = 64  # an instance that takes more work tends to have many local optima
+_RATE_JUMP = 0.03  # relative change from a warm start's rate past which another optimum may lead
 
 
 def _cold(run: Run, problem: Problem, architecture: Architecture) -> Designs:
-    """Return the designs from the network's own starts, after further rounds where in doubt.
+    """Return the designs from the cold starts, with restart rounds for hard or infeasible ones.
 
-    A design that stopped at the limit of layers gets none unless it is flagged: it says so itself.
+    A feasible design that stopped at `most_layers` gets none: it is reported as not converged.
     """
     out = run(problem, COLD)
     if architecture.rounds and architecture.most_layers > architecture.layers:
-        rows = np.flatnonzero((out.work * out.converged > DOUBTFUL_WORK) | (out.faults != 0))
+        rows = np.flatnonzero((out.work * out.converged > _HARD_WORK) | (out.faults != 0))
         if len(rows):
             count = min(VARIATIONS, architecture.widths()[0])
             further_rounds(run, problem, out, rows, architecture.rounds, count)
     return out
 
 
-def settle(
+def solve_with_restarts(
     run: Run, problem: Problem, start: Solution | None, architecture: Architecture
 ) -> Solution:
-    """Return a network's designs. `run` takes the given starts, or its own if there are none.
+    """Return a network's designs. `run` takes the given starts, or cold ones if there are none.
 
-    A warm start runs first. The cold design competes with it wherever the instance has moved far,
-    or the rate has jumped: next to a deep null, a small move of the channel is enough.
+    A warm start runs first. The cold design competes with it where the instance has moved far or
+    the rate has jumped, which a small change of the channels can cause next to a deep null.
     """
     if start is None:
         return Solution(_cold(run, problem, architecture))
     out = run(problem, warm := check_fit(problem, start, "start"))
     far = (out.snapshot != warm.snapshot).any((1, 2)) | (problem.variables.phase_bits > 0)
-    jumped = np.abs(out.sum_rate - warm.sum_rate) >= JUMP * warm.sum_rate  # 0 if flagged
+    jumped = (
+        np.abs(out.sum_rate - warm.sum_rate) >= _RATE_JUMP * warm.sum_rate
+    )  # a flagged rate is 0
     rows = np.flatnonzero(far | jumped)
     if len(rows):
         cold = _cold(run, problem[rows], architecture)

@@ -1,4 +1,4 @@
-"""The network: one stack of layers, run on each instance's branches until they have settled."""
+"""The network for the paper's problem: the choice of starts, and the layers that run on them."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfold.compat import former_attribute, rename_weights
 from unfold.errors import require
 from unfold.nn.architecture import Architecture
-from unfold.nn.branching import run_branches
+from unfold.nn.branching import last, run_branches
 from unfold.nn.controller import Adapter, by_name, positive, stacked
 from unfold.nn.curvature import steps as spec
 from unfold.nn.curvature.layer import CurvatureLayer, Trial
@@ -28,7 +28,7 @@ from unfold.system.scaling import blank_instance
 
 
 class Starts(NamedTuple):
-    """Each branch's instance, its place there, the users that it serves (K) and its round."""
+    """Each branch's instance, its place there, its served users (K), and its `start_point` round."""
 
     owners: Tensor
     ranks: Tensor
@@ -44,11 +44,12 @@ def to_links(problem: Problem) -> Links:
 
 
 class StartSelector(nn.Module):
-    """Chooses the starts, by ln opening = constant + the instance's offset. It runs on the host."""
+    """Chooses the starts, with ln `StartSettings` = constant + offset. It runs on the host."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.constant = by_name(spec.StartSettings._fields, torch.tensor(spec.FIRST_START_SETTINGS))
+        untrained = spec.StartSettings()
+        self.constant = by_name(untrained._fields, torch.tensor(np.log(untrained)))
 
     def forward(self, links: Links, offsets: Tensor, most: int, warm: Warm | None) -> Starts:
         """Return up to `most` starts per instance. Warm ones come first, as round −1."""
@@ -94,20 +95,16 @@ class Stack(nn.Module):
     def unroll(
         self, links: Links, most_branches: int | None = None, warm: Warm | None = None
     ) -> Iterator[tuple[Outcome, Trial | Iterate, Tensor]]:
-        """Yield the outcome, the running branches' designs and their instances.
+        """Yield the outcome so far, the running branches' designs, and the instance of each.
 
-        The first are those of the starts, and one more follows each layer.
+        The first item is that of the starts, and one more follows each layer.
         """
-        return (self._settling if self.settles else self.layer.unroll)(links, most_branches, warm)
-
-    def _settling(
-        self, links: Links, most_branches: int | None, warm: Warm | None
-    ) -> Iterator[tuple[Outcome, Trial, Tensor]]:
+        if not self.settles:
+            return self.layer.unroll(links, most_branches, warm)
         widths = self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
-        to_steps, to_starts = self.adapter(instance_features(links)).split(
-            [spec.STEPS, spec.START_SETTINGS], 1
-        )
+        adapted = self.adapter(instance_features(links))
+        to_steps, to_starts = adapted.split([spec.STEPS, spec.START_SETTINGS], 1)
         owners, ranks, served, rounds = self.start_selector(links, to_starts, width, warm)
         running = take(links, owners)
         given = len(warm.tracks) // len(to_steps) if warm else 0
@@ -126,7 +123,5 @@ class Stack(nn.Module):
         return run_branches(self.layer, running, state, owners, ranks, widths)
 
     def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
-        """Return the outcome once every instance has settled or reached `most_layers`."""
-        for outcome, _, _ in self.unroll(links, warm=warm):  # noqa: B007
-            pass
-        return outcome
+        """Return the outcome once every instance has converged or reached `most_layers`."""
+        return last(self.unroll(links, warm=warm))[0]

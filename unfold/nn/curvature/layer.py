@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
-from torch.nn.functional import softsign as squash
+from torch.nn.functional import pad, softsign
 
 from unfold.compat import with_former_keywords
 from unfold.nn.architecture import Architecture
@@ -17,7 +16,7 @@ from unfold.nn.curvature.penalty import (
     dual_gain,
     outer_step,
     penalty_cost,
-    prices,
+    floor_multipliers,
     split_residual,
 )
 from unfold.nn.curvature.state import (
@@ -41,30 +40,21 @@ from unfold.system.physics.streams import Point, Streams
 
 
 class Trial(NamedTuple):
-    """A layer's one evaluation.
-
-    `rate` is in nats. `activity` is Σ weight_k SINR_k / (1 + SINR_k), the scale of every slope.
-    `shortfalls` (S) are ln(floor / SINR), and `power_slopes` (S, K+1) are ∂ ln ω_j / ∂ x_i.
-    `unmet` sums the shortfalls left once the probing power has risen to mend a target's. `fall`
-    is the cost's fall from the base, and `progress` its running mean. `dual_gain` is
-    Σ (π − λ)² / ρ, what a full dual step would add to the cost. `merit` is the rate of a feasible
-    point, and else negative. `budget_costs` (K+1) are each power's slope of the shared budget's
-    price, once the duals have moved.
-    """
+    """A layer's one evaluation, of the design that the layer before it proposed."""
 
     point: Point
     streams: Streams
-    rate: Tensor
-    activity: Tensor
-    shortfalls: Tensor
-    power_slopes: Tensor
-    unmet: Tensor
-    fall: Tensor
-    progress: Tensor
-    dual_gain: Tensor
-    accepted: Tensor
-    merit: Tensor
-    budget_costs: Any = 0.0
+    rate: Tensor  # the weighted sum rate, in nats
+    activity: Tensor  # Σ weight_k SINR_k / (1 + SINR_k), the scale of the rate's derivatives
+    shortfalls: Tensor  # (S) ln(floor / SINR)
+    power_slopes: Tensor  # (S, K+1) ∂ ln ω_j / ∂ x_i
+    unmet: Tensor  # the sum of the shortfalls that are left once the probing power has been raised
+    fall: Tensor  # how much lower the cost is than at the base
+    progress: Tensor  # the running mean of that fall
+    dual_gain: Tensor  # Σ (π − λ)² / ρ, what a full dual step would add to the cost
+    accepted: Tensor  # whether this design becomes the base
+    merit: Tensor  # the rate after that raise if the design is then feasible, and else negative
+    budget_costs: Any = 0.0  # (K+1) the shared budget's term in the cost's gradient in x
 
 
 class CurvatureLayer(nn.Module):
@@ -79,9 +69,9 @@ class CurvatureLayer(nn.Module):
         self.controller = Controller(architecture.layers)
 
     def forward(self, index: int, links: Links, state: Branches) -> tuple[Branches, Trial, Tensor]:
-        """Return the state after layer `index`, its trial, and each branch's promise in nats.
+        """Return the state after layer `index`, its trial, and each branch's predicted final rate.
 
-        A branch goes on while its promise is above the best merit of its instance.
+        That rate is in nats. A branch goes on while it is above the best merit of its instance.
         """
         trial = self.evaluate(links, state)
         steps = self.controller(index, self.features(index, links, state, trial), state.offsets)
@@ -89,13 +79,13 @@ class CurvatureLayer(nn.Module):
         penalty = self.update_split(index, links, penalty, trial, steps)
         penalty = choose(trial.accepted, penalty, state.penalty)
 
-        price = prices(links, penalty, trial.shortfalls)
-        c = physics.stream_weights(links) + price / (1 - trial.streams.errors)
+        pi = floor_multipliers(links, penalty, trial.shortfalls)
+        c = physics.stream_weights(links) + pi / (1 - trial.streams.errors)
         costs = budget_costs(links, trial.point.x, apply(trial.power_slopes.mT, c))
         trial, binds = trial._replace(budget_costs=costs), (costs > 0).any(-1)
         gradient, free, phase_slopes = self.gradient(links, penalty, trial, c)
-        charge = torch.minimum(price, spec.MOST_PRICE * trial.activity[:, None])
-        value = trial.rate - (charge * (trial.shortfalls + penalty.margin[:, None])).sum(-1)
+        capped = torch.minimum(pi, spec.MOST_MULTIPLIER * trial.activity[:, None])
+        value = trial.rate - (capped * (trial.shortfalls + penalty.margin[:, None])).sum(-1)
         cost = penalty_cost(links, penalty, trial.shortfalls, trial.point.phi) - trial.rate
         base = Base(trial.point, cost, gradient, free, value, binds)
         base = choose(trial.accepted, base, state.base)
@@ -107,11 +97,10 @@ class CurvatureLayer(nn.Module):
         move = self.propose(state.move, base, trial, direction, steps)
         move = self.share_budget(links, base, move)
 
-        ahead = expected_gain(trial, move, steps)
-        predicted_rate = (base.value + ahead - steps.tolerance * trial.rate).relu()
-        predicted_rate = predicted_rate.masked_fill(
-            (state.rank == 0) & (index < spec.LEAST_STEPS), torch.inf
-        )
+        gain = expected_gain(trial, move, steps)
+        predicted_rate = (base.value + gain - steps.tolerance * trial.rate).relu()
+        early = (state.rank == 0) & (index < spec.LEAST_STEPS)
+        predicted_rate = predicted_rate.masked_fill(early, torch.inf)
         predicted_rate = predicted_rate.masked_fill(trial.rate < spec.LEAST_RATE, 0)
         stuck = (penalty.stiffness.amax(-1) >= spec.MOST_STIFFNESS) & (trial.unmet > 0)
         after = state._replace(base=base, move=move, penalty=penalty, memory=memory)
@@ -119,7 +108,7 @@ class CurvatureLayer(nn.Module):
         return after, trial, predicted_rate.masked_fill(stuck, -torch.inf)
 
     def evaluate(self, links: Links, state: Branches) -> Trial:
-        """Take the proposed step, and judge it by the cost. One that does not help is undone."""
+        """Evaluate the proposed step. It is accepted unless the cost rises by more than `slack`."""
         K, penalty, move = links.weights.shape[-1], state.penalty, state.move
         point = moved(state.base.point, move.step)
         streams = physics.receive(links, point)
@@ -130,11 +119,11 @@ class CurvatureLayer(nn.Module):
 
         slopes = physics.power_slopes(links, streams)
         rises = probing_rises(streams, shortfalls, slopes).relu()
-        mending = rises.amax(-1)  # a user's worst loss
-        users = (shortfalls[:, :K] + mending[:, None]).relu().sum(-1)
+        rise = rises.amax(-1)  # in ln p; no user's ln SINR can lose more than this
+        users = (shortfalls[:, :K] + rise[:, None]).relu().sum(-1)
         unmet = users + (rises + point.x[:, K:]).relu().sum(-1)
-        broken = unmet + (penalty.stage == SPLIT)
-        trimmed = rate / (1 + spec.TRIM_COST * mending)
+        violation = unmet + (penalty.stage == SPLIT)
+        repaired = rate / (1 + spec.PROBING_COST * rise)
         return Trial(
             point,
             streams,
@@ -145,17 +134,17 @@ class CurvatureLayer(nn.Module):
             unmet,
             fall,
             torch.where(move.fresh, spec.FIRST_PROGRESS * activity, progress),
-            dual_gain(penalty, prices(links, penalty, shortfalls)),
+            dual_gain(penalty, floor_multipliers(links, penalty, shortfalls)),
             move.fresh | (fall > -move.slack),
-            torch.where(broken > 0, -broken, trimmed),
+            torch.where(violation > 0, -violation, repaired),
         )
 
     def keep(self, links: Links, state: Branches, trial: Trial) -> tuple[Point, Tensor]:
-        """Return what the stack keeps of a trial that is the best so far: its point and prices."""
-        return trial.point, prices(links, state.penalty, trial.shortfalls).detach()
+        """Return the point and the multipliers to store if the trial is the best so far."""
+        return trial.point, floor_multipliers(links, state.penalty, trial.shortfalls).detach()
 
     def features(self, index: int, links: Links, state: Branches, trial: Trial) -> Tensor:
-        """Return what the controller sees (16); none depends on scale, order or size."""
+        """Return the 16 branch features. None depends on units, order or size."""
         Nr, K = links.reflect.shape[1], links.weights.shape[-1]
         move, penalty, floors = state.move, state.penalty, links.floors[:, :K]
 
@@ -163,7 +152,7 @@ class CurvatureLayer(nn.Module):
             return (x / trial.activity + 1e-7).log() / 4 + 1
 
         columns = [
-            squash(2 * trial.fall / (move.predicted + 1e-12) - 1) * ~move.fresh,
+            softsign(2 * trial.fall / (move.predicted + 1e-12) - 1) * ~move.fresh,
             level(trial.progress),
             level(move.predicted) * ~move.fresh,
             level(trial.dual_gain),
@@ -173,8 +162,8 @@ class CurvatureLayer(nn.Module):
             (move.length + 1e-4).log() / 3 + 0.5,
             trial.streams.E[:, -1, -1].real.clamp_min(TINY).log() / 4,
             (trial.rate / trial.activity + 1e-3).log() - 1,
-            2 * squash(state.rank.relu() / 4) - 0.5,
-            2 * squash(trial.point.x[:, K] / 2) + 1,
+            2 * softsign(state.rank.relu() / 4) - 0.5,
+            2 * softsign(trial.point.x[:, K] / 2) + 1,
             (penalty.stage == SPLIT).double(),
             2 * (floors / (1 + floors)).sum(-1) / Nr,
             penalty.stiffness.amax(-1) / 3,
@@ -185,10 +174,10 @@ class CurvatureLayer(nn.Module):
     def update_duals(
         self, index: int, links: Links, state: Branches, trial: Trial, steps: Steps
     ) -> Penalty:
-        """PDD's outer step: move the duals and stiffen what stays broken, as the point settles.
+        """PDD's outer step: update the dual variables, and raise ρ for floors that stay violated.
 
-        The first duals are a warm start's, or else a share of what each stream's power costs the
-        users.
+        The first layer keeps a warm start's dual variables. Otherwise it sets each to `dual_step`
+        times the rate that the users lose per unit of the stream's ln power.
         """
         penalty, K, R = state.penalty, links.weights.shape[-1], links.h_T.shape[1]
         duals, stiffness = outer_step(penalty, state.move, trial, steps)
@@ -208,26 +197,34 @@ class CurvatureLayer(nn.Module):
         self, index: int, links: Links, penalty: Penalty, trial: Trial, steps: Steps
     ) -> Penalty:
         """PDD's outer step on φ = ψ for few-bit phases. Its penalty grows as progress slows."""
-        phi, calm = trial.point.phi, 1 / (1 + trial.progress / (spec.CALM * trial.activity))
-        growth = 1 + steps.rho_split_growth * calm
+        phi, slowness = (
+            trial.point.phi,
+            1 / (1 + trial.progress / (spec.SLOW_PROGRESS * trial.activity)),
+        )
+        growth = 1 + steps.rho_split_growth * slowness
         first = spec.FIRST_RHO_SPLIT * trial.activity / max(phi.shape[1], 1)
         rho = ((penalty.rho_split if index else first) * growth).clamp_max(1 / TINY)
-        pace = (squash(steps.split_step) * self.architecture.dual)[:, None].to(phi.real)
-        dual = penalty.split_dual + pace * (phi - alphabet(links, penalty, phi))
+        dual_step = (softsign(steps.split_step) * self.architecture.dual)[:, None].to(phi.real)
+        dual = penalty.split_dual + dual_step * (phi - alphabet(links, penalty, phi))
         after = penalty._replace(split_dual=dual / growth[:, None].to(phi.real), rho_split=rho)
         return choose(penalty.stage == SPLIT, after, penalty)
 
     def gradient(
         self, links: Links, penalty: Penalty, trial: Trial, c: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the cost's gradient (z), the powers that may move (K+1), and |∂/∂φ*| (M).
+        """Return the cost's gradient (z), flags on the powers that may move (K+1), and |∂f/∂φ*|.
 
-        `c` (S) weights the streams. A power at its budget that wants to rise is held there.
+        f = Σ c_j ln ω_j, with the stream weights `c` (S). A power is held if it is at its budget
+        and the gradient would raise it.
         """
         point, K = trial.point, links.weights.shape[-1]
         in_phi, in_v = physics.phase_and_beam_slopes(links, point, trial.streams, c)
-        drawn = penalty.rho_split[:, None].to(in_phi) * split_residual(links, penalty, point.phi)
-        angles = ((drawn - 2 * in_phi) * point.phi.conj()).imag * (penalty.stage != FIXED)[:, None]
+        split_slope = penalty.rho_split[:, None].to(in_phi) * split_residual(
+            links, penalty, point.phi
+        )
+        angles = ((split_slope - 2 * in_phi) * point.phi.conj()).imag * (penalty.stage != FIXED)[
+            :, None
+        ]
         in_x = trial.budget_costs - apply(trial.power_slopes.mT, c)
         senses = pad((links.floors[:, K:] > 0).any(-1, keepdim=True), (K, 0), value=True)
         free = (senses & ((point.x < AT_BUDGET) | (in_x > 0))).double()
@@ -243,46 +240,43 @@ class CurvatureLayer(nn.Module):
         phase_slopes: Tensor,
         steps: Steps,
     ) -> Metric:
-        """Return the inverse of the curvature that each block has on its own.
+        """Return a block-diagonal estimate of the inverse Hessian, which L-BFGS then corrects.
 
-        A phase bends by twice its pull, a power by the slopes that it moves, and the beam by the
+        The curvature in the angle of φ_m is taken as 2 |∂f/∂φ_m*|, from `phase_slopes` (M). That in
+        x_i is Σ_j c_j |∂ ln ω_j / ∂x_i| plus the terms of the constraints. That in the beam is the
         WMMSE surrogate's quadratic form in (P3).
         """
         K, v, slopes = links.weights.shape[-1], trial.point.v, trial.power_slopes
-        price = prices(links, penalty, trial.shortfalls)
-        typical = (
-            (phase_slopes**2).sum(-1, keepdim=True) / max(phase_slopes.shape[1], 1) + TINY
-        ).sqrt()
-        bend = 2 * torch.lerp(
-            phase_slopes, typical, squash(steps.phase_floor)[:, None].to(phase_slopes)
-        )
-        phases = steps.phase_metric[:, None].to(bend) / (bend + penalty.rho_split[:, None].to(bend))
+        pi = floor_multipliers(links, penalty, trial.shortfalls)
+        mean_square = (phase_slopes**2).sum(-1, keepdim=True) / max(phase_slopes.shape[1], 1)
+        blend = softsign(steps.phase_floor)[:, None].to(phase_slopes)
+        curvature = 2 * torch.lerp(phase_slopes, (mean_square + TINY).sqrt(), blend)
+        curvature = curvature + penalty.rho_split[:, None].to(curvature)
+        phases = steps.phase_metric[:, None].to(curvature) / curvature
 
-        stiff = penalty.rho * (price > 0) / (1 - trial.streams.errors) ** 2
-        bend = apply(slopes.abs().mT, c) + apply(slopes.square().mT, stiff) + trial.budget_costs
-        powers = steps.power_metric[:, None] / (
-            bend + (steps.power_floor * trial.activity)[:, None]
-        )
+        active_rho = penalty.rho * (pi > 0) / (1 - trial.streams.errors) ** 2
+        curvature = apply(slopes.abs().mT, c) + apply(slopes.square().mT, active_rho)
+        curvature = curvature + trial.budget_costs + (steps.power_floor * trial.activity)[:, None]
+        powers = steps.power_metric[:, None] / curvature
 
         A = physics.beam_form(links, trial.point, trial.streams, c)
-        stake = dot(v, apply(A, v)).real.relu() + price[:, K:].sum(-1) + 1e-4 * trial.activity
+        scale = dot(v, apply(A, v)).real.relu() + pi[:, K:].sum(-1) + 1e-4 * trial.activity
         trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        ridge = steps.damping * stake + 1e-9 * steps.curvature * trace
+        ridge = steps.damping * scale + 1e-9 * steps.curvature * trace
         identity = torch.eye(v.shape[-1], device=v.device)
         Q = inverse(steps.curvature[:, None, None] * A + ridge[:, None, None] * identity) / 2
-        outward = apply(Q, v)  # taken out, so that steps stay on the sphere
+        outward = apply(Q, v)  # projected out, so that steps are tangent to the unit sphere
         Q = Q - outward[..., None] * outward.conj()[:, None] / dot(v, outward).real[:, None, None]
         return Metric(phases, powers, Q)
 
     def propose(
         self, last: Move, base: Base, trial: Trial, direction: Tensor, steps: Steps
     ) -> Move:
-        """Return the next step: against `direction` (z), within the radius and the reach."""
+        """Return the next step: along −`direction` (z), within `radius` and the trust radius."""
         angles, x, v = unflatten(direction, base.point)
         x = x * base.free
-        squares = (angles**2).sum(-1) / max(angles.shape[1], 1) + spec.BEAM_LENGTH * power(v).sum(
-            -1
-        )
+        squares = (angles**2).sum(-1) / max(angles.shape[1], 1)
+        squares = squares + spec.BEAM_LENGTH * power(v).sum(-1)
         length = (squares + spec.POWER_LENGTH * (x**2).mean(-1) + TINY).sqrt()
         decrement = inner(direction, base.gradient)[:, 0].double().relu()
         move, share = bounded_move(last, trial, length, decrement, steps)
@@ -298,7 +292,7 @@ class CurvatureLayer(nn.Module):
         return move._replace(step=flatten(angles, after - x, v))
 
     def fix_phases(self, index: int, links: Links, state: Branches) -> Branches:
-        """Put few-bit phases on their alphabet once they are near it; the rest then refits."""
+        """Round few-bit phases once they are near allowed ones. Then only powers and beam move."""
         base, move, penalty = state.base, state.move, state.penalty
         phi, psi = base.point.phi, alphabet(links, penalty, base.point.phi)
         gap = power(phi - psi).sum(-1) * 4.0**links.phase_bits

@@ -13,7 +13,7 @@ from unfold.system.physics.streams import Point
 
 
 class Metric(NamedTuple):
-    """A guess of the inverse Hessian: a number per phase (M) and power (K+1), and (Nt, Nt)."""
+    """An estimate of the inverse Hessian: diagonals (M) and (K+1), and a matrix (Nt, Nt)."""
 
     phases: Tensor
     powers: Tensor
@@ -31,24 +31,24 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
 
 
 def remember(state: Any, gradient: Tensor, metric: Any, min_curvature: Tensor) -> Memory:
-    """Add the step just tried and the change of gradient along it, and fit the metric's scale.
+    """Add the step s just tried and the change of gradient y, and fit the metric's factor.
 
-    Where the cost bends up by less than `min_curvature` of its slope, the change is blended with
-    the old gradient to reach that bend. Steps then grow through concave regions and never stall.
+    Where sᵀy is below `min_curvature` times −sᵀ gradient, y is blended with the old gradient until
+    it reaches that bound. Steps then grow through concave regions and never stall.
     """
     memory, s, before = state.memory, state.move.step, state.base.gradient
     y, slope = gradient - before, -inner(s, before)
-    bend, least = inner(s, y), min_curvature[:, None].to(s) * slope
+    sy, least = inner(s, y), min_curvature[:, None].to(s) * slope
     valid = ~state.move.fresh[:, None] & (least > NOISE_CURVATURE)
-    kept = (bend / least.clamp_min(NOISE_CURVATURE)).clamp(0, 1)
+    kept = (sy / least.clamp_min(NOISE_CURVATURE)).clamp(0, 1)
     y = torch.where(valid, kept * y - (1 - kept**2) * min_curvature[:, None].to(s) * before, 0)
-    bend = torch.maximum(bend, least).clamp_min(NOISE_CURVATURE)
+    sy = torch.maximum(sy, least).clamp_min(NOISE_CURVATURE)
     # In single precision the gradient of this quotient overflows.
-    scale = (bend.double() / (inner(y, metric.times(y)).double() + TINY)).clamp(*SCALES)
+    scale = (sy.double() / (inner(y, metric.times(y)).double() + TINY)).clamp(*SCALES)
     return Memory(
         torch.cat([memory.moves, s[:, None]], 1)[:, 1:],
         torch.cat([memory.changes, y[:, None]], 1)[:, 1:],
-        torch.cat([memory.inverse_curvatures * ~state.move.fresh[:, None], valid / bend], 1)[:, 1:],
+        torch.cat([memory.inverse_curvatures * ~state.move.fresh[:, None], valid / sy], 1)[:, 1:],
         torch.where(valid[:, 0], scale[:, 0], memory.scale),
     )
 

@@ -1,4 +1,8 @@
-"""The augmented Lagrangian of PDD: prices on the SINR floors, and the split of few-bit phases."""
+"""The augmented Lagrangian of PDD, for the SINR floors and for few-bit phases.
+
+λ is a constraint's dual variable, ρ its penalty parameter, and π the estimate of its multiplier.
+The functions without `links` serve `FormulationLayer` too.
+"""
 
 from typing import Any
 
@@ -16,33 +20,34 @@ def multipliers(penalty: Any, shortfalls: Tensor) -> Tensor:
     return (penalty.duals + penalty.rho * (shortfalls + penalty.margin[:, None])).relu()
 
 
-def augmented_cost(penalty: Any, price: Tensor) -> Tensor:
+def augmented_cost(penalty: Any, pi: Tensor) -> Tensor:
     """Return Σ (π² − λ²) / 2ρ."""
-    return ((price**2 - penalty.duals**2) / penalty.rho).sum(-1) / 2
+    return ((pi**2 - penalty.duals**2) / penalty.rho).sum(-1) / 2
 
 
-def dual_gain(penalty: Any, price: Tensor) -> Tensor:
+def dual_gain(penalty: Any, pi: Tensor) -> Tensor:
     """Return Σ (π − λ)² / ρ, what a full dual step would add to the cost."""
-    return ((price - penalty.duals) ** 2 / penalty.rho).sum(-1)
+    return ((pi - penalty.duals) ** 2 / penalty.rho).sum(-1)
 
 
 def outer_step(penalty: Any, move: Move, trial: Any, steps: Any) -> tuple[Tensor, Tensor]:
-    """Return the duals and the ln of the penalties' growth after PDD's outer step.
+    """Return λ and `Penalty.stiffness` after PDD's outer step.
 
-    Both move only as far as the point has settled under the present ones.
+    PDD takes that step once its inner loop has converged. Here every layer takes a share of it,
+    which nears 1 as the cost's remaining fall becomes small beside the dual gain.
     """
-    waiting = steps.patience * (move.decrement + trial.progress)
-    settled = (trial.dual_gain / (trial.dual_gain + waiting + 1e-14))[:, None]
-    pace = 1.5 * softsign(steps.dual_step[:, None] * settled)
-    aim = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
-    duals = penalty.duals + pace * torch.maximum(penalty.rho * aim, -penalty.duals)
-    broken = softsign(trial.shortfalls.relu() / SOFT_SHORTFALL)
-    stiffness = penalty.stiffness + steps.rho_growth[:, None] * settled * broken
+    remaining = steps.patience * (move.decrement + trial.progress)
+    converged = (trial.dual_gain / (trial.dual_gain + remaining + 1e-14))[:, None]
+    share = 1.5 * softsign(steps.dual_step[:, None] * converged)
+    violation = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
+    duals = penalty.duals + share * torch.maximum(penalty.rho * violation, -penalty.duals)
+    violated = softsign(trial.shortfalls.relu() / SOFT_SHORTFALL)
+    stiffness = penalty.stiffness + steps.rho_growth[:, None] * converged * violated
     return duals, stiffness.clamp_max(MOST_STIFFNESS)
 
 
-def prices(links: Links, penalty: Penalty, shortfalls: Tensor) -> Tensor:
-    """Return the multiplier of each stream with a floor, shape (S)."""
+def floor_multipliers(links: Links, penalty: Penalty, shortfalls: Tensor) -> Tensor:
+    """Return π of each stream (S), and 0 where it has no floor."""
     return multipliers(penalty, shortfalls) * (links.floors > 0)
 
 
@@ -60,4 +65,4 @@ def split_residual(links: Links, penalty: Penalty, phi: Tensor) -> Tensor:
 def penalty_cost(links: Links, penalty: Penalty, shortfalls: Tensor, phi: Tensor) -> Tensor:
     """Return Σ (π² − λ²) / 2ρ + ρ_split ‖φ − ψ + dual‖² / 2, in nats."""
     split = penalty.rho_split * power(split_residual(links, penalty, phi)).sum(-1)
-    return augmented_cost(penalty, prices(links, penalty, shortfalls)) + split / 2
+    return augmented_cost(penalty, floor_multipliers(links, penalty, shortfalls)) + split / 2

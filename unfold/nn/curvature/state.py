@@ -1,7 +1,7 @@
-"""What the layers work on: the state of each branch. Every tensor starts with a branch axis.
+"""The state of each branch between two layers. Every tensor starts with a branch axis.
 
-The variables of a branch form one real vector z of length M + K + 1 + 2 Nt: the phase angles,
-the ln of each power, and the beam's real and imaginary parts in turns.
+The variables of a branch form one real vector z of length M + K + 1 + 2 Nt: the phase angles, the
+ln of each power, and the beam's real and imaginary parts, interleaved.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -19,24 +19,20 @@ Tree = TypeVar("Tree")
 
 
 class Penalty(NamedTuple):
-    """The augmented Lagrangian's terms.
+    """The parameters of the augmented Lagrangian. Few-bit phases add the constraint φ = ψ."""
 
-    Each stream has a dual, a penalty ρ and the ln of that penalty's growth (S), and aims `margin`
-    above its floor. Few-bit phases are split into φ and ψ, with a scaled dual (M) and a penalty.
-    """
-
-    duals: Tensor
-    rho: Tensor
-    stiffness: Tensor
-    margin: Tensor
-    split_dual: Tensor
-    rho_split: Tensor
-    stage: Tensor
+    duals: Tensor  # (S) the dual variable λ of each stream's floor
+    rho: Tensor  # (S) its penalty parameter ρ
+    stiffness: Tensor  # (S) the ln of the factor by which ρ has grown
+    margin: Tensor  # how far above its floor a stream aims, in ln SINR
+    split_dual: Tensor  # (M) the dual variable of φ = ψ, divided by `rho_split`
+    rho_split: Tensor  # the penalty parameter of φ = ψ
+    stage: Tensor  # CONTINUOUS, SPLIT or FIXED
 
 
 @with_former_fields
 class Memory(NamedTuple):
-    """Past steps s and changes of gradient y (pairs, z), 1 / sᵀy (pairs), and the fitted scale."""
+    """L-BFGS's steps s and changes of gradient y (pairs, z), 1 / sᵀy, and the metric's factor."""
 
     moves: Tensor
     changes: Tensor
@@ -47,8 +43,8 @@ class Memory(NamedTuple):
 class Base(NamedTuple):
     """The last accepted point, with its cost, gradient (z) and the powers that may move (K+1).
 
-    `value` is its rate in nats, less the price of its shortfalls. `budget_binds` says whether the
-    users would gain from more of their shared budget.
+    The cost is the augmented Lagrangian. `value` is the rate in nats, less each shortfall times its
+    multiplier. `budget_binds` says whether the users would gain from a larger shared budget.
     """
 
     point: Point
@@ -61,28 +57,23 @@ class Base(NamedTuple):
 
 @with_former_fields
 class Move(NamedTuple):
-    """The step (z) to try next, its length, and the bound on that length.
+    """The step that the next layer tries from the base."""
 
-    `decrement` is the fall in cost to first order for the full quasi-Newton step, and `predicted`
-    for this one. The step is kept unless the cost rises by more than `slack`. `progress` is the
-    running mean of past falls. A `fresh` branch has no cost to compare with.
-    """
-
-    step: Tensor
+    step: Tensor  # (z)
     length: Tensor
-    trust_radius: Tensor
-    decrement: Tensor
-    predicted: Tensor
-    slack: Tensor
-    progress: Tensor
-    fresh: Tensor
+    trust_radius: Tensor  # the bound on that length
+    decrement: Tensor  # the fall in cost, to first order, of the full quasi-Newton step
+    predicted: Tensor  # the same of this step
+    slack: Tensor  # the step is rejected if the cost rises by more than this
+    progress: Tensor  # the running mean of past falls in cost
+    fresh: Tensor  # whether there is no earlier cost to compare with, as at a start
 
 
 class Branches(NamedTuple):
     """The state between two layers.
 
-    `rank` is each start's place within its instance, or −1 for a given one. `offsets` are the
-    adapter's to its steps.
+    `rank` is each start's place within its instance, or −1 for a warm start. `offsets` are what
+    `Adapter` adds to the ln of each of the `Steps`.
     """
 
     rank: Tensor
@@ -127,18 +118,20 @@ def moved(point: Point, step: Tensor) -> Point:
     return Point(point.phi * turn, (point.x + x).clamp(LOWEST_POWER, 0), normalised(point.v + v))
 
 
+def first_move(z: Tensor, pairs: int) -> tuple[Move, Memory]:
+    """Return a step of zero and an empty memory of `pairs` places, for vectors like z."""
+    zero, empty = z.new_zeros(len(z), dtype=torch.float64), z.new_zeros(len(z), pairs, z.shape[1])
+    move = Move(torch.zeros_like(z), zero + 1, zero, zero, zero, zero, zero, zero == 0)
+    return move, Memory(empty, empty, empty[..., 0], zero + 1)
+
+
 def first_branches(
     links: Links, start: Point, duals: Tensor, rank: Tensor, offsets: Tensor, pairs: int
 ) -> Branches:
     """Return branches at their starts, with these duals and an empty memory of `pairs` places."""
     zero, streams = torch.zeros_like(start.x[:, 0]), torch.zeros_like(links.floors)
     z = torch.zeros_like(flatten(start.phi.real, start.x, start.v))
-    empty, stage = z.new_zeros(len(z), pairs, z.shape[1]), zero + SPLIT * (links.phase_bits > 0)
-    return Branches(
-        rank,
-        offsets,
-        Base(start, zero, z, torch.ones_like(start.x), zero, zero > 0),
-        Move(z, zero + 1, zero, zero, zero, zero, zero, torch.ones_like(zero, dtype=torch.bool)),
-        Penalty(duals, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage),
-        Memory(empty, empty, empty[..., 0], zero + 1),
-    )
+    (move, memory), stage = first_move(z, pairs), zero + SPLIT * (links.phase_bits > 0)
+    base = Base(start, zero, z, torch.ones_like(start.x), zero, zero > 0)
+    penalty = Penalty(duals, streams + 1, streams, zero, torch.zeros_like(start.phi), zero, stage)
+    return Branches(rank, offsets, base, move, penalty, memory)

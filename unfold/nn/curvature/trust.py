@@ -1,4 +1,4 @@
-"""How far a layer steps without a line search, and when a branch has no more to gain."""
+"""The trust radius that replaces a line search, and the gain that a branch can still expect."""
 
 from typing import Any
 
@@ -13,10 +13,10 @@ from unfold.nn.curvature.steps import FIRST_TRUST_RADIUS, TRUST_GROWTH
 def bounded_move(
     last: Move, trial: Any, length: Tensor, decrement: Tensor, steps: Any
 ) -> tuple[Move, Tensor]:
-    """Return the next move but for its step, and the share of the direction that it takes.
+    """Return the next move, whose `step` the caller fills, and the multiple of the direction.
 
-    The direction has this `length`, and `decrement` fall. The step stays within the learned radius
-    and the reach, which shrinks after a step that was undone and grows after one that was kept.
+    The quasi-Newton direction has this `length`, and lowers the cost by `decrement` to first order.
+    The trust radius shrinks after a rejected step and grows after an accepted one.
     """
     grown = torch.maximum(last.trust_radius, TRUST_GROWTH * last.length)
     trust_radius = torch.where(trial.accepted, grown, softsign(steps.shrink) * last.length)
@@ -24,12 +24,11 @@ def bounded_move(
     share = torch.minimum(steps.step, torch.minimum(trust_radius, steps.radius) / length)
     predicted, fresh = share * decrement, torch.zeros_like(last.fresh)
     slack = steps.slack * predicted
-    return Move(
-        last.step, share * length, trust_radius, decrement, predicted, slack, trial.progress, fresh
-    ), share
+    bounds = share * length, trust_radius
+    return Move(last.step, *bounds, decrement, predicted, slack, trial.progress, fresh), share
 
 
 def expected_gain(trial: Any, move: Move, steps: Any) -> Tensor:
-    """Return the fall in cost to come: `extrapolation` times the recent and predicted one."""
+    """Return the estimated fall in cost over all further layers."""
     ahead = trial.progress + torch.minimum(3 * move.predicted, move.decrement) + trial.dual_gain
     return steps.extrapolation * ahead
