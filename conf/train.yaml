@@ -19,9 +19,9 @@ defaults:
   - experiment: null
 
 output: null  # the run's folder; null makes a new one under runs/
-resume: null  # a run's folder to go on with
+resume: null  # the folder of a run to continue
 depth: null  # a fixed number of layers; it sets both model.layers and model.most_layers
 init: null  # a model to fine-tune: a shipped one by name, a run's folder or a file
-mixture: null  # all: the wide mix of scenarios; plain: its ordinary scenes
+mixture: null  # train on random scenarios: all, or plain to leave out the hard ones
 seed: 0
 device: cpu  # a PyTorch device, such as cuda

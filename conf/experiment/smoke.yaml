@@ -1,5 +1,5 @@
 # @package _global_
-# Every stage once, on a small problem.
+# A quick check that runs every stage of training on a small problem.
 scenario:
   M: 16
 model:

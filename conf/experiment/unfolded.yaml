@@ -1,5 +1,6 @@
 # @package _global_
-# The shipped `unfolded`: fastest in the paper's setting and its downlink, patient elsewhere.
+# Trains the shipped `unfolded`. Work costs most in the paper's setting and its downlink, so the
+# model stops early there and runs longer in other scenarios.
 defaults:
   - override /model: deep
   - override /loss: rate

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped `unfolded_fast`: time is worth five to ten times as much as to `unfolded`.
+# Trains the shipped `unfolded_fast`. Its work costs are five to ten times those of `unfolded`.
 defaults:
   - override /model: shallow
   - override /loss: rate

@@ -1,5 +1,6 @@
 # @package _global_
-# Fine-tunes the starts and the patience of init=MODEL for a radar floor near its bound.
+# Fine-tunes how init=MODEL chooses its starts and when it stops, for a radar floor that is close
+# to the highest feasible one.
 defaults:
   - override /scenario: radar_at_limit
   - override /loss: rate

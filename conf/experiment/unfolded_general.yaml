@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped model that `unfolded` takes for a formulation.
+# Trains the shipped model that the method `unfolded` uses for formulations.
 defaults:
   - override /loss: rate
   - override /teacher: none

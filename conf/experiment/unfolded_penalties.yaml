@@ -1,5 +1,6 @@
 # @package _global_
-# Fine-tunes the radar penalty of init=MODEL, with half of the steps on users behind the target.
+# Fine-tunes the radar's penalty parameter of init=MODEL. In half of the steps, the users are
+# behind the target.
 defaults:
   - override /scenario: users_behind_target
   - override /loss: rate

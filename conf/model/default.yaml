@@ -1,11 +1,11 @@
-layers: 8  # with steps of their own; later layers share theirs
-most_layers: 500  # an instance that has not settled by then stops
-branches: null  # the most starts that an instance may open; null is 32, and 1 for wmmse_pdd
+layers: 8  # how many layers learn step sizes of their own; all later layers share one set
+most_layers: 500  # an instance that has not converged stops after this many layers
+branches: null  # the most starts (initial points) per instance; null is 32, or 1 for wmmse_pdd
 prune: null  # pairs [after this many layers, keep at most this many branches]
-rounds: 0  # further runs from variations of the best design, where that is in doubt
-memory: 12  # past steps that shape the curvature
-break_symmetry: true  # shakes the first start too; without, real channels end on a saddle
-dual: true  # false removes PDD's dual variables
+rounds: 0  # the most restart rounds from variations of the best design, for hard instances
+memory: 12  # past steps in the quasi-Newton (L-BFGS) estimate of the curvature
+break_symmetry: true  # perturbs the first start too, or real-valued channels stop at a saddle point
+dual: true  # false removes the dual variables, which leaves a pure penalty method
 layer: unfold.nn.CurvatureLayer  # or your own class
-constrained_layers: 24  # first_order only: its stack for min_rate, phase_bits and tight radar floors
-constrained_prune: [[12, 2]]  # first_order only
+constrained_layers: 24  # first_order only: its depth for min_rate, phase_bits or a tight radar floor
+constrained_prune: [[12, 2]]  # first_order only: prune for those instances

@@ -1,4 +1,4 @@
-# Two stacks of fixed depth, of the layer that takes first-order steps block by block.
+# Layers of first-order block updates, at a fixed depth. Constrained instances get a deeper stack.
 defaults:
   - default
   - _self_

@@ -1,5 +1,6 @@
 # @package _global_
-# The black-box baseline. Set model.layer to train another module from Channels to a Design.
+# The black-box baseline, a graph neural network.
+# Set model.layer to train another module from Channels to a Design.
 defaults:
   - default@model
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# What each part of the paper's network buys. It takes about 35 minutes on one core.
+# The ablation of wmmse_pdd, the unfolded Algorithm 2. It takes about 35 minutes on one core.
 output: runs/ablation_wmmse_pdd
 only:
   - full
@@ -28,4 +28,4 @@ variants:
   start_not_learned: ["optimizer.freeze=[*.tied.*,*.selection.*]"]
   exact_teacher: [loss=both, teacher=exact]
   search_teacher: [loss=both, teacher=search, loss.teacher_instances=960]
-  longer: [trainer.steps=500]  # the time of either teacher, spent on more steps
+  longer: [trainer.steps=500]  # spends the time that a teacher takes on more steps

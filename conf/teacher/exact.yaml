@@ -1,2 +1,2 @@
-method: exact
-options: {}  # of the method, as in teacher.options.iterations=50
+method: exact  # the classical method whose designs the network imitates
+options: {}  # its options, as in teacher.options.iterations=50

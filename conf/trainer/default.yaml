@@ -1,9 +1,9 @@
-steps: 300
-batch_size: 48  # per rank
-most_branches: 8  # caps the branches while training, but for the kernel's evolution
+steps: 300  # updates of the weights
+batch_size: 48  # instances per step and process
+most_branches: 8  # the most starts per instance in training, with autograd or a formulation
 validate_every: 50  # steps between validations and checkpoints
 validation_instances: 96  # rounded up to whole batches
-most_skipped: 20  # this many non-finite steps in a row stop the run
-threads: 1  # per rank; autograd's tensors are too small to gain from more
-devices: 1  # above 1, DDP with this many ranks per node
-nodes: 1
+most_skipped: 20  # the run stops after this many steps in a row with a NaN or infinite gradient
+threads: 1  # per process; autograd's tensors are too small to gain from more
+devices: 1  # processes per node; more than one train data-parallel (DDP)
+nodes: 1  # machines in a cluster job

@@ -1,1 +1,1 @@
-"""Comparing methods on a problem: statistics, plots and the report."""
+"""Comparing methods on the same instances: timing, statistics, plots and the report."""

@@ -12,12 +12,12 @@ from unfold.data.sources import unseen_rows
 from unfold.errors import require
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
-from unfold.evaluation.objectives import FormulationReport, entry
+from unfold.evaluation.objectives import FormulationComparison
 from unfold.evaluation.report import Report
 from unfold.io.settings import compose
 from unfold.methods import ALL_METHODS, trusted_model
 from unfold.nn.eager import as_network
-from unfold.nn.model import SHIPPED
+from unfold.nn.model import GENERAL, SHIPPED
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.system.problem import Problem
@@ -32,21 +32,24 @@ def _gives_solutions(module: torch.nn.Module, problem: Problem) -> bool:
         return False
 
 
-def _named(label: str, method: Any, number: int, problem: Problem) -> NamedMethod:
+def _named(label: str, method: Any, number: int, problem: Any) -> NamedMethod:
+    """Return one entry of the user's `methods`. `number` selects the style of its curves."""
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
-    if isinstance(method, str) and method in ALL_METHODS and method not in SHIPPED:
+    general = isinstance(problem, FormulationProblem)
+    names = ("unfolded", "search") if general else ALL_METHODS
+    if isinstance(method, str) and method in names and method not in SHIPPED:
         style: Any = method if method in CLASSICAL else number
         return replace(classical(method, label), family=label, style=style)
     if isinstance(method, str | PathLike):
         require(
-            method in SHIPPED or Path(method).exists(),
-            f"{label} is {method}; expected one of {', '.join(ALL_METHODS)}, or a model's path",
+            method in names or Path(method).exists(),
+            f"{label} is {method}; {'for a formulation, ' * general}expected one of "
+            f"{', '.join(names)}, or a model's path",
         )
-        style = method if method in SHIPPED else number
-        return NamedMethod(
-            label, "unfolded", style, model=trusted_model(method, None), family=label
-        )
-    if isinstance(method, torch.nn.Module) and not _gives_solutions(method, problem):
+        style = method if method in names else number
+        model = trusted_model(GENERAL if general and method == "unfolded" else method, None)
+        return NamedMethod(label, "unfolded", style, model=model, family=label)
+    if isinstance(method, torch.nn.Module) and not (general or _gives_solutions(method, problem)):
         method = as_network(method)
     if hasattr(method, "architecture"):
         return NamedMethod(label, "unfolded", number, model=method, family=label)
@@ -75,7 +78,7 @@ def evaluate(
     methods get noisy copies, drawn with `seed`, and are scored on `problem`. They are timed in
     turns on the first `timed_draws` instances, with PyTorch and BLAS on one thread. If a network
     was trained on this very Problem, only its held-out tenth is used. The detection probability is
-    given at the rate `false_alarm`.
+    given at the false-alarm rate `false_alarm`.
 
     `problem` may be a Downlink, or the instances of a formulation, whose methods are unfolded,
     search, networks and functions that return what `unfold.score` does.
@@ -91,17 +94,15 @@ def evaluate(
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
     false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
     require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
-    if isinstance(problem, FormulationProblem):
-        entries = [entry(*pair, number) for number, pair in enumerate(methods.items())]
-        rows, kind = unseen_rows(problem, [x.model for x in entries])
-        return FormulationReport(
-            entries, problem[rows], f"{len(rows)} {kind}instances", timed_draws
-        )
     named = [_named(*pair, number, problem) for number, pair in enumerate(methods.items())]
-    rows, kind = unseen_rows(problem, [c.model for c in named])
+    rows, kind = unseen_rows(problem, [method.model for method in named])
     origin = f"{len(rows)} {kind}instances"
     problem = problem[rows] if kind else problem
-    comparison = Comparison(problem, origin, seed, timed_draws, None, false_alarm)
-    admitted = [c for c in named if comparison.admits(c)]
+    comparison = (
+        FormulationComparison(problem, origin, timed_draws)
+        if isinstance(problem, FormulationProblem)
+        else Comparison(problem, origin, seed, timed_draws, None, false_alarm)
+    )
+    admitted = [method for method in named if comparison.admits(method)]
     require(admitted, "; ".join(comparison.left_out))
     return Report(comparison, comparison.run(admitted, timed=True), len(admitted))

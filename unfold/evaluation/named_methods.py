@@ -1,11 +1,13 @@
 """The methods in a comparison, each under one setting of its options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 
+from unfold.evaluation.statistics import Estimate, curve
+from unfold.io.charts import Curve
 from unfold.methods import FOR_DOWNLINKS, WithoutRis, solver
 from unfold.nn.architecture import Architecture
 from unfold.nn.eager import build_network, to_model
@@ -25,30 +27,29 @@ CLASSICAL = ("exact", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
 
 @dataclass(frozen=True)
 class NamedMethod:
-    """`solver` and `options` go to `unfold.solver`. `style` and `line` are those of `Curve`.
-
-    Methods of one `family` differ only in their budget. One that is `trusting` takes
-    estimated channels for true ones. `model` is a Model or a network, and a user's `function`
-    takes the place of the method. A `minor` one stays out of the figures that show every method.
-    """
+    """A method with its options, and how tables and charts show it."""
 
     label: str
-    solver: str
-    style: str | int
+    solver: str  # this, `options` and `model` are the arguments of `unfold.solver`
+    style: str | int  # this and `line` are as for `Curve`
     options: dict[str, Any] = field(default_factory=dict)
-    model: Any = None
+    model: Any = None  # a Model or a network
     line: str = "-"
-    family: str = ""
-    trusting: bool = False
-    advised: bool = True  # false where stopping short is its purpose
-    function: Callable[[Problem], Solution] | None = None
-    minor: bool = False
-    name: str = ""  # in the files of numbers, where that is not the label
+    family: str = ""  # methods that differ only in their budget; they share a curve against time
+    trusting: bool = False  # whether it treats estimated channels as exact
+    advised: bool = True  # false if it is cut short on purpose, so that no note warns of that
+    function: Callable[[Problem], Solution] | None = None  # a user's, in place of `solver`
+    minor: bool = False  # whether the charts of all methods leave it out
+    name: str = ""  # in the JSON and CSV files, if that is not the label
 
     def variant(self, suffix: str, **changes: Any) -> "NamedMethod":
         """Return a changed copy with a family of its own, named `label, suffix`."""
         label, name = f"{self.label}, {suffix}", self.name and f"{self.name}, {suffix}"
         return replace(replace(self, label=label, name=name, family=label), **changes)
+
+    def curve(self, x: Sequence[float], points: Iterable[Estimate]) -> Curve:
+        """Return estimates as a curve with this method's label and style."""
+        return curve(self.label, x, points, self.style, self.line)
 
     def refusal(self, problem: Problem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
@@ -59,7 +60,7 @@ class NamedMethod:
         return refusal(problem.uplink) if self.solver.startswith("exact") else None
 
     def channels(self, problem: Problem) -> Problem:
-        """Return the channels that its designs meet: those of `no_ris` have no surface."""
+        """Return the channels on which its designs are scored: for `no_ris`, without the RIS."""
         bare = self.solver == "no_ris" or isinstance(self.function, WithoutRis)
         return without_ris(problem) if bare else problem
 
@@ -86,20 +87,23 @@ def classical(method: str, label: str = "", line: str = "-", **options: Any) -> 
 
 
 def untrained(architecture: Architecture) -> Model:
-    """Return the layers at their initial steps: a plain iteration."""
+    """Return the network with its initial weights, which make it a plain iterative algorithm."""
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         return to_model(build_network(architecture))
 
 
 def best_constants(model: Model) -> Model | None:
-    """Return a `PddLayer` model with its tied steps in every layer, if it has learned them."""
+    """Return a `PddLayer` model that takes the same steps in every layer, or None.
+
+    Those are its tied steps, which training learns beside the steps of each layer.
+    """
     tied = {name: x for name, x in model.weights.items() if name.startswith("layer.schedule.tied.")}
-    first = untrained(model.architecture).weights if tied else {}
-    if all(x == first[name] for name, x in tied.items()):
+    initial = untrained(model.architecture).weights if tied else {}
+    if all(x == initial[name] for name, x in tied.items()):
         return None
     constants = {name.replace(".tied.", ".constant."): x for name, x in tied.items()}
-    tables = {name: x for name, x in first.items() if name.startswith("layer.schedule.table.")}
+    tables = {name: x for name, x in initial.items() if name.startswith("layer.schedule.table.")}
     return replace(model, weights=model.weights | constants | tables)
 
 

@@ -24,7 +24,7 @@ def estimated(truth: Problem, seed: int) -> Problem:
 
 
 def on_truth(truth: Problem, solution: Solution) -> Solution:
-    """Return the same designs, checked anew on the true channels. A flagged one stays so."""
+    """Return the same designs, checked anew on the true channels. An infeasible one stays so."""
     scored = rescore(truth, solution.designs)
     scored.faults[:] |= solution.designs.faults
     scored.sum_rate[~solution.feasible] = 0.0

@@ -1,4 +1,4 @@
-"""Who takes part in `unfold evaluate`, and on which instances."""
+"""The methods that `unfold evaluate` compares: the user's models, their variants and baselines."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +14,14 @@ from unfold.evaluation.named_methods import (
     limited,
     untrained,
 )
+from unfold.evaluation.objectives import FormulationComparison
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.methods import FOR_DOWNLINKS
 from unfold.nn.architecture import PDD_LAYER
-from unfold.nn.model import SHIPPED, Model, load_model
+from unfold.nn.model import GENERAL, SHIPPED, Model, load_model
 from unfold.training.cache import Teacher
 
-_RIVAL = ("search", 1, 500)  # compiled quasi-Newton from one start, the nearest in speed
+_ONE_START = ("search", 1, 500)  # the baseline nearest to a network in speed, so it is in the table
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
 _EXACT_BUDGETS = (1, 2, 3, 5, 50)  # iterations
@@ -46,7 +47,11 @@ def model_labels(names: list[str], given: list[str] | None) -> list[str]:
 
 
 class Participants(Comparison):
-    """`table` holds the main methods; `budgets` the rest of the rate-against-time picture."""
+    """The comparison that the settings describe, with its methods.
+
+    `table` holds those of the table. `budgets` holds the same methods with fewer starts,
+    iterations or layers, which only the charts against time show.
+    """
 
     def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
         truth, origin = settings.instances(models.values())
@@ -61,8 +66,8 @@ class Participants(Comparison):
         labels = model_labels(list(models), settings.labels)
         for number, (label, (name, model)) in enumerate(zip(labels, models.items(), strict=True)):
             main = "unfolded" if number == 0 and "unfolded" not in labels else number
-            kept = name if settings.labels is None else label
-            self._add_network(label, kept, model, label if label in SHIPPED else main, number)
+            in_files = name if settings.labels is None else label
+            self._add_network(label, in_files, model, label if label in SHIPPED else main, number)
         baselines = settings.baselines_for(truth)
         for name in baselines:
             if name in SHIPPED and name not in labels:
@@ -115,13 +120,36 @@ class Participants(Comparison):
         for starts, iterations in _SEARCH_BUDGETS:
             label = f"{method}, {starts} starts, {iterations} its"
             options = self._robust | {"starts": starts, "iterations": iterations}
-            if (method, starts, iterations) == _RIVAL:
+            if (method, starts, iterations) == _ONE_START:
                 self.table.append(classical(method, "search, one start", "--", **options))
             else:
                 self.budgets.append(classical(method, label, **options))
 
-    def fill_cache(self, methods: list[NamedMethod]) -> None:
+    def fill_cache(self) -> None:
         """Solve this process's share of the classical methods' shards."""
-        for method in methods:
+        for method in self.table + self.budgets * self.settings.budgets:
             if method.model is None:
                 self.settings.cache.fill([self.seen], Teacher(method.solver, method.options))
+
+
+class FormulationParticipants(FormulationComparison):
+    """For a formulation: each model and its untrained layers, the shipped model and `search`."""
+
+    def __init__(self, settings: EvaluateSettings, models: dict[str, Model]) -> None:
+        problem, origin = settings.instances(models.values())
+        super().__init__(problem, f"{origin}, seed {settings.seed}", settings.timed_draws)
+        self.table: list[NamedMethod] = []
+        self.budgets: list[NamedMethod] = []
+        labels, options = model_labels(list(models), settings.labels), {"device": settings.device}
+        for number, (label, model) in enumerate(zip(labels, models.values(), strict=True)):
+            style = "unfolded" if label == "unfolded" else number
+            trained = NamedMethod(label, "unfolded", style, options, model)
+            if self.admits(trained):
+                plain = trained.variant("untrained", model=untrained(model.architecture), line="--")
+                self.table += [trained, plain]
+        baselines = settings.baselines_for(problem)
+        if baselines and "unfolded" not in labels:
+            shipped = load_model(GENERAL)
+            self.table.append(NamedMethod("unfolded", "unfolded", "unfolded", options, shipped))
+        if "search" in baselines:
+            self.table.append(classical("search"))

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.evaluation.comparison import Result
-from unfold.evaluation.named_methods import NamedMethod
+from unfold.evaluation.comparison import BaseComparison, Result
 from unfold.evaluation.statistics import Estimate, curve, mean, proportion
 from unfold.io.charts import Chart, Curve
 from unfold.io.conversion import to_decibels
@@ -19,7 +18,8 @@ from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE
 from unfold.training.schedules import SHOWN_LAYERS
 
-SUM_RATE, GAP = "Sum rate (bit/s/Hz)", "Gap to the best rate (%)"
+SUM_RATE, GAP = BaseComparison.objective_label, "Gap to the best rate (%)"
+TIME, PROBABILITY = "Time per instance, one thread (ms)", "Cumulative probability"
 LEAST_GAP = 0.003  # percent; a log axis cannot show 0
 _UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m")]
 _UNITS += [("min_rate", "bit/s/Hz"), *((x, "W") for x in ("P_BS", "P_U", "P_total", "_power"))]
@@ -38,35 +38,33 @@ def gap(ours: np.ndarray, best: np.ndarray) -> Estimate:
 def rate_against_time(results: list[Result]) -> list[Chart]:
     """Return the rate at each budget, and the gap to the best design of each instance."""
     families = defaultdict(list)
-    for result in sorted(results, key=lambda result: result.seconds):
-        families[result.method.family].append(result)
-    leaders: dict[str, NamedMethod] = {}
     for result in results:
-        leaders.setdefault(result.method.family, result.method)
+        families[result.method.family].append(result)
     best = np.max([result.solution.sum_rate for result in results], 0)
 
     def curves(estimate: Callable[[np.ndarray], Estimate]) -> list[Curve]:
         drawn = []
-        for family, leader in leaders.items():
-            times = [1e3 * result.seconds for result in families[family]]
-            points = [estimate(result.solution.sum_rate) for result in families[family]]
-            drawn.append(curve(family, times, points, leader.style, leader.line))
+        for family, members in families.items():
+            first, by_time = members[0].method, sorted(members, key=lambda result: result.seconds)
+            times = [1e3 * result.seconds for result in by_time]
+            points = [estimate(result.solution.sum_rate) for result in by_time]
+            drawn.append(curve(family, times, points, first.style, first.line))
         return drawn
 
-    xlabel, log = "Time per instance, one thread (ms)", {"xscale": "log"}
+    log = {"xscale": "log"}
     caption = (
-        "Each classical method and the untrained layer at several budgets. The distance from it "
-        "to the classical methods is what the layer's design and compiling buy; the distance to "
-        "the trained network is what learning buys."
+        "Each classical method and the untrained network at several budgets. The untrained "
+        "network's lead over the classical methods is due to the layer's design and its compiled "
+        "code; the trained network's lead over the untrained one is due to learning."
     )
-    close = (
+    gap_caption = (
         "The gap to the best design that any method found for each instance, with paired "
         f"intervals. Gaps below {LEAST_GAP}% are drawn there."
     )
     gaps = curves(lambda rates: gap(rates, best))
     return [
-        Chart("rate_against_time", caption, xlabel, SUM_RATE, curves(mean), log),
-        Chart("share_against_time", close, xlabel, GAP, gaps, log | {"yscale": "log"}),
+        Chart("rate_against_time", caption, TIME, SUM_RATE, curves(mean), log),
+        Chart("share_against_time", gap_caption, TIME, GAP, gaps, log | {"yscale": "log"}),
     ]
 
 
@@ -83,15 +81,16 @@ def rate_by_layer(results: list[Result], problem: Problem, device: str) -> list[
     """Return the rate of the design that each network would give if cut after a layer."""
     curves = []
     for result in results:
-        c = result.method
-        if c.model is not None and not c.trusting and (rates := _by_layer(result, problem, device)):
-            curves.append(curve(c.label, range(len(rates)), map(mean, rates), c.style, c.line))
+        method = result.method
+        is_shown = method.model is not None and not method.trusting
+        if is_shown and (rates := _by_layer(result, problem, device)):
+            curves.append(method.curve(range(len(rates)), map(mean, rates)))
     caption = "The best rate so far after each layer, with perfect channels; layer 0 is the start."
     return [Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)] * bool(curves)
 
 
 def rate_against_layers(results: list[Result], problem: Problem, device: str) -> list[Chart]:
-    """Return the first network of `PddLayer`s beside the algorithm that it unfolds, and levels."""
+    """Return the first `PddLayer` network against Algorithm 2, with other methods as levels."""
     models = [r for r in results if r.method.model is not None]
     unfolds = (r for r in models if "layer.schedule.tied.rho" in as_model(r.method.model).weights)
     if (first := next(unfolds, None)) is None or problem.csi_nmse.any():
@@ -100,6 +99,7 @@ def rate_against_layers(results: list[Result], problem: Problem, device: str) ->
     best = np.max([r.solution.sum_rate for r in results], 0)
 
     def paired(rates: np.ndarray) -> Estimate:
+        """Return the mean rate, with the interval of its difference from the best."""
         return mean(rates - best + best.mean())
 
     curves = []
@@ -118,9 +118,9 @@ def rate_against_layers(results: list[Result], problem: Problem, device: str) ->
         curves.append(curve("Algorithm 2, cut", list(cuts), points, "exact"))
     lines = {"search": ":", "exact": "--", "gnn": "-."}
     for result in filter(None, map(labelled.get, lines)):
-        c, level = result.method, paired(result.solution.sum_rate)
-        label = c.label + ", converged" * (c.label == "exact")
-        flat = curve(label, [0, depth], [level] * 2, c.style, lines[c.label])
+        method, level = result.method, paired(result.solution.sum_rate)
+        label = method.label + ", converged" * (method.label == "exact")
+        flat = curve(label, [0, depth], [level] * 2, method.style, lines[method.label])
         curves.append(replace(flat, marked=False))
     caption = (
         "Each network cut after a layer, and the paper's algorithm cut after as many iterations. "
@@ -136,12 +136,10 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
     def cdf(name: str, xlabel: str, caption: str, samples: Callable[[Any], np.ndarray]) -> Chart:
         curves, levels = [], np.linspace(0, 1, 201)
         for result in results:
-            x, c = (
-                np.quantile(samples(result.solution), levels, method="inverted_cdf"),
-                result.method,
-            )
-            curves.append(Curve(c.label, x, levels, style=c.style, line=c.line))
-        return Chart(name, caption, xlabel, "Cumulative probability", curves)
+            method = result.method
+            x = np.quantile(samples(result.solution), levels, method="inverted_cdf")
+            curves.append(Curve(method.label, x, levels, style=method.style, line=method.line))
+        return Chart(name, caption, xlabel, PROBABILITY, curves)
 
     floors, zero = target_floors(problem), "Infeasible designs count as rate 0."
     senses = floors > 0
@@ -161,29 +159,33 @@ def distributions(results: list[Result], problem: Problem) -> list[Chart]:
             "Each target's margin. A design that wastes no probing power has one at 0 dB.",
             lambda s: to_decibels((s.designs.echo_sinrs[senses] / floors[senses]).clip(1e-6)),
         )
-        reach = [x for c in margins.curves for x in c.x]
-        margins.axes["xlim"] = (min(reach) - 0.5, max(reach) + 0.5)
+        all_margins = [x for c in margins.curves for x in c.x]
+        margins.axes["xlim"] = (min(all_margins) - 0.5, max(all_margins) + 0.5)
         charts.append(margins)
     counts, curves = range(problem.sizes.K + 1), []
     for result, shift in zip(results, np.linspace(-0.3, 0.3, len(results)), strict=True):
-        points, c = [proportion(result.unserved == k) for k in counts], result.method
-        curves.append(replace(curve(c.label, counts, points, c.style, c.line), beside=shift))
+        points = [proportion(result.unserved == k) for k in counts]
+        curves.append(replace(result.method.curve(counts, points), beside=shift))
     caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
     return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
 
 
-def sweep_chart(key: str, values: list[Any], points: list[list[Result]]) -> Chart:
-    """Return the rate against a setting. A method is drawn where it supports the problem."""
+def sweep_chart(
+    key: str, values: list[Any], points: list[list[Result]], ylabel: str = SUM_RATE
+) -> Chart:
+    """Return each method's mean against a setting. `points` has the results at each value."""
     numeric = all(isinstance(value, int | float) for value in values)
     series = defaultdict(list)
     for x, results in zip(values if numeric else range(len(values)), points, strict=True):
-        for result in (result for result in results if not result.method.minor):
-            series[result.method.label].append((x, result))
+        for result in results:
+            if not result.method.minor and (estimate := result.mean()) is not None:
+                series[result.method.label].append((x, estimate, result.method))
     curves = []
-    for label, pairs in series.items():
-        x, results = map(list, zip(*sorted(pairs, key=lambda pair: pair[0]), strict=True))
-        rates, c = [mean(r.solution.sum_rate) for r in results], results[0].method
-        curves.append(curve(label, x, rates, c.style, c.line))
+    for rows in series.values():
+        places, estimates, methods = zip(*sorted(rows, key=lambda row: row[0]), strict=True)
+        curves.append(methods[0].curve(places, estimates))
     axes = {} if numeric else {"xticks": range(len(values)), "xticklabels": list(map(str, values))}
     unit = next((f" ({unit})" for ending, unit in _UNITS if key.endswith(ending)), "")
-    return Chart(f"sweep_{key}", f"Sum rate against {key}.", key + unit, SUM_RATE, curves, axes)
+    xlabel = key if key.startswith("data.") else key + unit  # a formulation has its own units
+    caption = f"{ylabel} against {key}. A method is drawn where it has a mean."
+    return Chart(f"sweep_{key}", caption, xlabel, ylabel, curves, axes)

@@ -1,4 +1,4 @@
-"""A comparison's outcome as an object, and its files."""
+"""The report of a comparison: the object that `evaluate` returns, and its files."""
 
 from dataclasses import dataclass, field
 from os import PathLike
@@ -8,7 +8,8 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from unfold.evaluation import plots, sensing, tables
-from unfold.evaluation.comparison import Comparison, Result, flat, text_rows
+from unfold.evaluation.comparison import BaseComparison, Comparison, Result, flat, text_rows
+from unfold.evaluation.objectives import share_charts
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.timing import machine
 from unfold.io import charts
@@ -21,15 +22,16 @@ class Report:
 
     `table` has each method's numbers, with the ends of their 95% intervals as `*_low` and `*_high`,
     and `solutions` has its designs as checked on the true channels. Both are keyed by its name.
-    The results from number `shown` on are other budgets, and appear in the figures alone.
+    The table has the first `shown` results; the others appear only in the figures.
     """
 
     solutions: dict[str, Any]
 
-    def __init__(self, comparison: Comparison, results: list[Result], shown: int) -> None:
+    def __init__(self, comparison: BaseComparison, results: list[Result], shown: int) -> None:
         self._results, self._shown = results, results[:shown]
         records = comparison.records(results)
-        self._rows, self._budgets = text_rows(records[:shown]), list(map(flat, records[shown:]))
+        self._rows = text_rows(records[:shown], comparison.objective_label)
+        self._budgets = list(map(flat, records[shown:]))
         self.table = {record["method"]: flat(record) for record in records[:shown]}
         self.solutions = {name: x.solution for name, x in zip(self.table, self._shown, strict=True)}
         self.notes, self._comparison = comparison.notes(self._shown), comparison
@@ -39,14 +41,16 @@ class Report:
 
     def figures(self, extras: "Extras") -> list[Chart]:
         """Return the charts of the comparison."""
-        comparison, truth = self._comparison, self._comparison.truth.uplink
+        comparison = self._comparison
+        if not isinstance(comparison, Comparison):
+            return share_charts(self._results, comparison.truth, extras.device)
+        truth = comparison.truth.uplink
         major = [result for result in self._shown if not result.method.minor]
         main = [result for result in major if result.method.advised]
         figures = plots.rate_against_layers(self._results, truth, extras.device)
         figures += plots.rate_against_time(major + self._results[len(self._shown) :])
-        figures += plots.rate_by_layer(major, truth, extras.device) + plots.distributions(
-            main, truth
-        )
+        figures += plots.rate_by_layer(major, truth, extras.device)
+        figures += plots.distributions(main, truth)
         if comparison.senses:
             shown = [(result.method, result.solution) for result in main]
             figures.append(sensing.detection_chart(shown, truth, comparison.false_alarm))

@@ -2,15 +2,14 @@
 
 import itertools
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from unfold.errors import require
-from unfold.evaluation import objectives, plots, sensing
+from unfold.evaluation import plots, sensing
 from unfold.evaluation.comparison import flat
-from unfold.evaluation.named_methods import untrained
-from unfold.evaluation.participants import Participants, model_labels
+from unfold.evaluation.participants import FormulationParticipants, Participants
 from unfold.evaluation.report import Extras, Report, write_results
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.io.charts import Chart
@@ -20,7 +19,7 @@ from unfold.nn.model import GENERAL, Model, load_model
 from unfold.training.schedules import schedule_charts
 
 log = logging.getLogger(__name__)
-_SCHEDULE_DRAWS = 64
+_SCHEDULE_DRAWS = 64  # instances in the charts of the learned steps
 
 
 def _trained_for(path: Path) -> str | None:
@@ -39,10 +38,8 @@ def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
         why = " (the newest trained model)" if found else " (shipped; runs/ has no trained model)"
     names = [str(name) for name in (names if isinstance(names, list) else [names])]
     require(names, "model is an empty list; expected one model or more")
-    files_of = {
-        name: GENERAL if settings.formulation and name == "unfolded" else name for name in names
-    }
-    models = {name: trusted_model(file, settings.layer) for name, file in files_of.items()}
+    renamed = {"unfolded": GENERAL} if settings.formulation else {}
+    models = {name: trusted_model(renamed.get(name, name), settings.layer) for name in names}
     print(f"model: {', '.join(models)}{why}")
     return models
 
@@ -50,28 +47,24 @@ def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
 def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     """Compare the models with the baselines, print the table and write everything to `folder`."""
     models = choose_models(settings)
-    if settings.formulation is not None:
-        _evaluate_formulation(settings, models, folder)
-        return
-    main = Participants(settings, models)
+    kind: Any = Participants if settings.formulation is None else FormulationParticipants
+    main = kind(settings, models)
     log.info("%s", main.truth)
     # A bad value fails here, before the long work.
     sweeps = {
-        key: [Participants(settings.at(key, value), models) for value in values]
+        key: [kind(settings.at(key, value), models) for value in values]
         for key, values in settings.sweep.items()
     }
-    methods = main.table + main.budgets * settings.budgets
-    if settings.cache.shard is not None:
-        main.fill_cache(methods)
-        for point in itertools.chain(*sweeps.values()):
-            point.fill_cache(point.table)
+    if settings.cache.shard is not None and settings.formulation is None:
+        for comparison in itertools.chain([main], *sweeps.values()):
+            comparison.fill_cache()
         return
 
-    results = main.run(methods, timed=True)
+    results = main.run(main.table + main.budgets * settings.budgets, timed=True)
     report, extras = Report(main, results, len(main.table)), Extras(device=settings.device or "cpu")
     print(report)
-    network = to_network(main.table[0].model)
-    extras.charts = schedule_charts(network, main.truth.uplink[:_SCHEDULE_DRAWS])
+    network, instances = to_network(main.table[0].model), getattr(main.truth, "uplink", main.truth)
+    extras.charts = schedule_charts(network, instances[:_SCHEDULE_DRAWS])
     if settings.input is None and main.senses:
         shown = results[:1] + [x for x in results if x.method.label in ("exact", "search")]
         pairs = [(result.method, result.solution) for result in shown]
@@ -84,61 +77,15 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     print(f"report: {write_results(report, folder, settings.style, extras)}")
 
 
-def _evaluate_formulation(
-    settings: EvaluateSettings, models: dict[str, Model], folder: Path
-) -> None:
-    """Compare each model, its untrained layers, the shipped model and `search`."""
-    problem, origin = settings.instances(models.values())
-    sweeps = {
-        key: [settings.at(key, x).instances(models.values())[0] for x in values]
-        for key, values in settings.sweep.items()
-    }
-    labels, entries = model_labels(list(models), settings.labels), []
-    for number, (label, model) in enumerate(zip(labels, models.values(), strict=True)):
-        style = "unfolded" if label == "unfolded" else number
-        plain = objectives.entry(
-            f"{label}, untrained", untrained(model.architecture), style, settings.device
-        )
-        entries += [
-            objectives.entry(label, model, style, settings.device),
-            replace(plain, line="--"),
-        ]
-    baselines = settings.baselines_for(problem)
-    rivals = ["unfolded"] * ("unfolded" not in labels) + ["search"] * ("search" in baselines)
-    entries += [objectives.entry(x, x, x, settings.device) for x in rivals if baselines]
-    log.info("%s", problem)
-    report = objectives.FormulationReport(
-        entries, problem, f"{origin}, seed {settings.seed}", settings.timed_draws
-    )
-    print(report)
-    extras = Extras(
-        schedule_charts(to_network(entries[0].model), problem[:_SCHEDULE_DRAWS]),
-        device=settings.device or "cpu",
-    )
-    for key, values in settings.sweep.items():
-        log.info("sweeping %s", key)
-        points = [objectives.records(entries, objectives.solved(entries, x)) for x in sweeps[key]]
-        extras.charts.append(
-            objectives.sweep_chart(key, values, problem.formulation.label, entries, points)
-        )
-        extras.sweeps[key] = [
-            {key: x} | flat(r) for x, point in zip(values, points, strict=True) for r in point
-        ]
-    trained = {name: model.trained_with for name, model in models.items()}
-    extras.provenance = {"settings": asdict(settings), "models": trained}
-    print(f"report: {write_results(report, folder, settings.style, extras)}")
-
-
-def _sweep(
-    key: str, values: list[Any], groups: list[Participants]
-) -> tuple[Chart, list[dict[str, Any]]]:
+def _sweep(key: str, values: list[Any], comparisons: list[Any]) -> tuple[Chart, list[dict]]:
+    """Run the comparison at each value of a setting; return the chart and its numbers."""
     points, numbers = [], []
-    for value, point in zip(values, groups, strict=True):
+    for value, comparison in zip(values, comparisons, strict=True):
         log.info("%s = %s", key, value)
-        for note in point.left_out:
+        for note in comparison.left_out:
             log.info("%s", note)
-        points.append(point.run(point.table, timed=False))
-        for record in point.records(points[-1]):
+        points.append(comparison.run(comparison.table, timed=False))
+        for record in comparison.records(points[-1]):
             del record["seconds"]
             numbers.append({key: value} | flat(record))
-    return plots.sweep_chart(key, values, points), numbers
+    return plots.sweep_chart(key, values, points, comparisons[0].objective_label), numbers

@@ -9,7 +9,7 @@ from unfold.data.drawing import Fading
 from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation.named_methods import NamedMethod
-from unfold.evaluation.statistics import curve, mean
+from unfold.evaluation.statistics import mean
 from unfold.io.charts import Chart, Curve
 from unfold.io.conversion import to_decibels
 from unfold.system.problem import Problem, target_floors
@@ -17,8 +17,8 @@ from unfold.system.solution import Solution
 
 DETECTION = "Detection probability"
 SYMBOLS = "probing symbols of constant modulus"
-_SHOWN_DB = 70  # the range of a beampattern's axis; deeper nulls are drawn at its foot
-_LINES = ("-", ":", "--", "-.")  # tell the methods apart, since marks stand for things
+_SHOWN_DB = 70  # the range of a beampattern's axis; deeper nulls are drawn at its lower end
+_LINES = ("-", ":", "--", "-.")  # tell the methods apart, since markers show targets and users
 Shown = Sequence[tuple[NamedMethod, Solution]]
 
 
@@ -46,14 +46,8 @@ def detection_chart(shown: Shown, problem: Problem, false_alarm: float) -> Chart
     """Return the mean detection probability against the false-alarm rate."""
     rates = np.geomspace(min(false_alarm, 1e-6), 1, 25)
     curves = [
-        curve(
-            c.label,
-            rates.tolist(),
-            (mean(detection(problem, x, p)) for p in rates),
-            c.style,
-            c.line,
-        )
-        for c, x in shown
+        method.curve(rates.tolist(), (mean(detection(problem, solution, p)) for p in rates))
+        for method, solution in shown
     ]
     curves.append(Curve("chosen rate", [false_alarm] * 2, [0, 1], style="guide"))
     caption = (
@@ -64,7 +58,7 @@ def detection_chart(shown: Shown, problem: Problem, false_alarm: float) -> Chart
 
 
 def _landmarks(problem: Problem, scenario: Scenario, seed: int) -> dict[str, np.ndarray]:
-    """Return what stands around the BS in the first test draw, as offsets (count, 3) from it."""
+    """Return the first test draw's targets, clutter, users and RIS, as offsets from the BS."""
     first = Fading(scenario, [0], seed, "test")
     targets = target_floors(problem)[0] > 0
     places = {
@@ -77,22 +71,19 @@ def _landmarks(problem: Problem, scenario: Scenario, seed: int) -> dict[str, np.
 
 
 def _cut(scenario: Scenario, through: np.ndarray, degrees: np.ndarray) -> np.ndarray:
-    """Return directions (angles, 3) from the array's axis on, in its plane with `through`."""
+    """Return unit vectors (angles, 3) at these angles from the array's axis, toward `through`."""
     axis, across = np.linalg.qr(np.column_stack([scenario.array_axis, through])).Q.T
-    axis, across = (
-        axis * np.sign(axis @ scenario.array_axis),
-        across * np.copysign(1, across @ through),
-    )
-    return np.outer(np.cos(np.radians(degrees)), axis) + np.outer(
-        np.sin(np.radians(degrees)), across
-    )
+    axis = axis * np.sign(axis @ scenario.array_axis)
+    across = across * np.copysign(1, across @ through)
+    angles = np.radians(degrees)
+    return np.outer(np.cos(angles), axis) + np.outer(np.sin(angles), across)
 
 
 def beampatterns(shown: Shown, problem: Problem, scenario: Scenario, seed: int) -> list[Chart]:
     """Return ‖a^H W‖² and |u_0^H a|² of the first test draw, for the BS's steering vectors a.
 
-    A mark is the first design's gain toward something. For a planar array the curves are a cut
-    through the first target, so what lies outside that plane is marked off the curve.
+    Markers show the first method's gain toward the targets, clutter, users and RIS. For a planar
+    array the curves are a cut through the first target, so other markers may lie off the curve.
     """
     degrees, marks = np.linspace(0, 180, 721), _landmarks(problem, scenario, seed)
     cut, charts = _cut(scenario, next(iter(marks.values()))[0], degrees), []
@@ -106,8 +97,8 @@ def beampatterns(shown: Shown, problem: Problem, scenario: Scenario, seed: int) 
         ("receive", "Gain of target 0's filter (dB)", lambda s: s.u_0[0][:, None]),
     ):
         curves = [
-            Curve(c.label, degrees, levels(pick(x), cut), style=c.style, line=line, marked=False)
-            for (c, x), line in zip(shown, itertools.cycle(_LINES))
+            Curve(m.label, degrees, levels(pick(x), cut), style=m.style, line=line, marked=False)
+            for (m, x), line in zip(shown, itertools.cycle(_LINES))
         ]
         top = max(max(c.y) for c in curves) + 3
         for style, (label, offsets) in enumerate(marks.items(), 1):

@@ -1,5 +1,6 @@
 """The settings of an evaluation, and the instances that they select."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -51,7 +52,7 @@ class EvaluateSettings(SourceSettings):
             )
 
     def baselines_for(self, problem: Any) -> list[str]:
-        """Return the user's baselines, or else those that the problem's papers use."""
+        """Return the user's baselines, or else the usual ones for this kind of problem."""
         if self.baselines is not None:
             return list(dict.fromkeys(self.baselines))
         if isinstance(problem, Downlink):
@@ -60,16 +61,17 @@ class EvaluateSettings(SourceSettings):
 
     def at(self, key: str, value: Any) -> "EvaluateSettings":
         """Return the settings at one point of a sweep."""
+        point = functools.partial(replace, self, sweep={}, budgets=False)
         if key.startswith("data."):
-            return replace(self, sweep={}, data=self.data | {key.removeprefix("data."): value})
+            return point(data=self.data | {key.removeprefix("data."): value})
+        # The swept value replaces a limit that the user has set, in linear units or in dB.
         twin = DECIBEL_NAMES.get(key) or LINEAR_NAMES.get(key, key)
         cleared: dict[str, Any] = {name: None for name in (key, twin) if name in NAMES}
         require(key not in ANY_CHANNEL, f"sweep.{key}: a channel cannot be swept")
         if self.input is None and key in (setting.name for setting in fields(Scenario)):
-            scenario = replace(self.scenario, **{key: value})
-            return replace(self, sweep={}, budgets=False, scenario=scenario, **cleared)
+            return point(scenario=replace(self.scenario, **{key: value}), **cleared)
         require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
-        return replace(self, sweep={}, budgets=False, **cleared | {key: value})
+        return point(**cleared | {key: value})
 
     def instances(self, models: Iterable[Model]) -> tuple[Any, str]:
         """Return the test instances, and in words where they come from."""

@@ -18,10 +18,15 @@ class Estimate(NamedTuple):
 
     def text(self, digits: int = 2, scale: float = 1.0) -> str:
         """Return "value ± the distance to the interval's further end"."""
-        value = f"{scale * self.value:.{digits}f}"
+        return self.formatted(f".{digits}f", f".{digits}f", scale)
+
+    def formatted(self, value_format: str, margin_format: str, scale: float = 1.0) -> str:
+        """Return the same as `text`, with a format specification for each of its numbers."""
+        value = format(scale * self.value, value_format)
         if self.low is None or self.high is None:
             return value
-        return f"{value} ± {scale * max(self.high - self.value, self.value - self.low):.{digits}f}"
+        margin = max(self.high - self.value, self.value - self.low)
+        return f"{value} ± {scale * margin:{margin_format}}"
 
 
 def _around(value: float, deviations: np.ndarray) -> Estimate:
@@ -67,9 +72,10 @@ def share_terms(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 def crossed_mean(samples: np.ndarray) -> Estimate:
-    """Return the mean of (seeds, draws), whose interval adds those over each axis in squares.
+    """Return the mean of samples (seeds, draws), with an interval that covers both.
 
-    A few seeds show no skew, so they get Student's t alone.
+    The half-widths over the draws and over the seeds add in squares. A few seeds cannot show a
+    skew, so their interval is Student's t alone.
     """
     value, seeds = float(samples.mean()), samples.mean(1)
     parts = [mean(samples.mean(0))]

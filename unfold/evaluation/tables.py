@@ -22,7 +22,7 @@ _LATEX = {
 
 
 def console(rows: Rows) -> str:
-    """Return aligned columns. Those that do not fit the width follow below, beside the first."""
+    """Return aligned columns. Those that do not fit continue below, with the first repeated."""
     first, *others = (
         _aligned(head, cells, number)
         for number, (head, *cells) in enumerate(zip(*rows, strict=True))

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from unfold.runtime.threads import thread_count
 
+DEFAULT_SECONDS = 0.2  # how long `per_instance` times each solver, unless it is told
 _TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")
 
@@ -46,8 +47,8 @@ def durations(job: Callable[[], object], seconds: float, least: int = 1) -> np.n
 def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> list[np.ndarray]:
     """Return the seconds of each job's calls. A job is a list of calls, repeated for `seconds`.
 
-    The jobs take turns, so that a slow spell of the machine hits them all alike. One that has
-    used up its time sits out.
+    The jobs take turns, so that a change in the machine's speed affects them all alike. One that
+    has used up its time skips its turn.
     """
     times: list[list[float]] = [[] for _ in jobs]
     for turn in range(1, _TURNS + 1):
@@ -57,6 +58,11 @@ def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> 
                 taken += (latest := [durations(call, 0)[0] for call in calls])
                 spent += sum(latest)
     return [np.array(taken) for taken in times]
+
+
+def median_seconds(jobs: Sequence[Callable[[], object]], seconds: float) -> list[float]:
+    """Return the median duration of each job, timed in turns."""
+    return [float(np.median(taken)) for taken in in_turns([[job] for job in jobs], seconds)]
 
 
 def instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float) -> list:
@@ -70,10 +76,17 @@ def instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float)
     return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
 
 
-def per_instance(solvers: Sequence[Callable], problem: Any, seconds: float = 0.2) -> list[float]:
+def median_instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float) -> list:
+    """Return the median of each entry's `instance_times`."""
+    return [float(np.median(taken)) for taken in instance_times(entries, seconds)]
+
+
+def per_instance(
+    solvers: Sequence[Callable], problem: Any, seconds: float | None = None
+) -> list[float]:
     """Return each solver's median seconds per instance on the whole batch, timed in turns."""
-    times = instance_times([(solve, problem, len(problem)) for solve in solvers], seconds)
-    return [float(np.median(taken)) for taken in times]
+    entries = [(solve, problem, len(problem)) for solve in solvers]
+    return median_instance_times(entries, DEFAULT_SECONDS if seconds is None else seconds)
 
 
 def duration_text(seconds: float) -> str:

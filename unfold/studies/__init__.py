@@ -1,1 +1,1 @@
-"""Figures, trade-offs, the ablation and the benchmark: users of the library like any other."""
+"""Experiments built on the library: the figures, the ablation, the families and the benchmark."""

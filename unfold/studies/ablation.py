@@ -1,4 +1,4 @@
-"""What each part of the network buys: variants, trained over several seeds."""
+"""The ablation: what each part of the network contributes, over several training seeds."""
 
 import logging
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.data.drawing import draw
 from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
@@ -59,10 +58,10 @@ class AblateSettings:
 def _trained(settings: TrainSettings, folder: Path) -> Model:
     """Return the last weights of a run, training it unless it has finished.
 
-    The best on validation would hide a variant that does harm behind its untrained start.
+    The best weights on validation could be the initial ones, and would hide a harmful variant.
     """
     job = Run(settings)
-    # Variants that other code or settings have trained, in whole or in part, do not compare.
+    # A run that other code or settings have trained, even in part, must not be reused.
     folder /= result_key(Run.__module__, job.trained_with, to_model(job.module.network))
     done = folder / "finished.npz"
     folder.mkdir(parents=True, exist_ok=True)
@@ -108,9 +107,10 @@ def ablate(
     settings: AblateSettings, runs: dict[str, list[TrainSettings]], named: dict[str, Scenario]
 ) -> None:
     """Train each variant's runs, and write their shares of the best rate and their layers."""
-    folder, cache, plain = Path(settings.output), settings.cache, len(settings.tests)
+    folder, cache = Path(settings.output), settings.cache
+    listed = len(settings.tests)  # these get a column each; the named scenarios share one
     scenarios = {name: Scenario(**test) for name, test in settings.tests.items()} | named
-    tests = [draw(scenario, range(settings.draws)) for scenario in scenarios.values()]
+    tests = [scenario.draw(settings.draws) for scenario in scenarios.values()]
     models = {"untrained": [untrained(next(iter(runs.values()))[0].model)]}
     for name, seeds in runs.items():
         models[name] = [_trained(run, folder / name / f"seed-{run.seed}") for run in seeds]
@@ -132,13 +132,13 @@ def ablate(
     for (name, (rates, work)), seconds in zip(measured.items(), times, strict=True):
         shares = share_terms(rates, best[:, None])
         each = [crossed_mean(test) for test in shares]
-        cells = [*each[:plain], crossed_mean(shares[0] - reference)]
+        cells = [*each[:listed], crossed_mean(shares[0] - reference)]
         rows.append([name, *(x.text(2, 100) for x in cells), duration_text(seconds)])
         if named:
-            kept = crossed_mean(shares[plain:].mean(0))
-            points[name] = work[plain:].mean(), kept
-            lowest, weakest = min(zip(each[plain:], named, strict=True), key=lambda x: x[0].value)
-            spent = crossed_mean(work[plain:].mean(0)).text(0)
+            kept = crossed_mean(shares[listed:].mean(0))
+            points[name] = work[listed:].mean(), kept
+            lowest, weakest = min(zip(each[listed:], named, strict=True), key=lambda x: x[0].value)
+            spent = crossed_mean(work[listed:].mean(0)).text(0)
             rows[-1] += [kept.text(2, 100), spent, f"{lowest.text(1, 100)} ({weakest})"]
         by_run = np.concatenate([shares.mean(-1), work.mean(-1)]).T
         numbers += [[name, run, *values] for run, values in enumerate(by_run.tolist())]

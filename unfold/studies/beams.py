@@ -1,4 +1,4 @@
-"""What more beams than one gain, by a semidefinite solution of the beam subproblem."""
+"""The gain from several probing beams over one, by a semidefinite program for W W^H."""
 
 import warnings
 from typing import Any
@@ -14,9 +14,9 @@ from unfold.system.scoring import score
 from unfold.system.sinr import effective_channels
 from unfold.system.solution import Solution
 
-_ROUNDS = 8  # of the beams, then the filters
-_INSIDE = 1e-7  # of each floor and the budget, which covers the solver's tolerance
-_WORTH_CARRYING = 0.005  # share of the rate
+_ALTERNATIONS = 8  # between the beams and the filters
+_MARGIN = 1e-7  # relative, on each floor and the budget; it covers the solver's tolerance
+_NEGLIGIBLE_GAIN = 0.005  # share of the rate
 
 
 def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
@@ -34,30 +34,26 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
     unit, now = sent / problem.P_BS[0], design.W[0] @ design.W[0].conj().T / sent
     outputs = filters @ candidate.H
     users = np.abs(outputs[:, :K]) ** 2 * design.q / (user_budgets(problem) + 1e-300)
-    echoes = np.einsum(
-        "jl,ls,lt->jlst",
-        np.abs(filters @ candidate.h_R.T) ** 2,
-        candidate.h_T,
-        candidate.h_T.conj(),
-    )
+    receive_gains = np.abs(filters @ candidate.h_R.T) ** 2
+    echoes = np.einsum("jl,ls,lt->jlst", receive_gains, candidate.h_T, candidate.h_T.conj())
     Q = cp.Variable((Nt, Nt), hermitian=True)
-    cost, constraints = 0.0, [Q >> 0, cp.real(cp.trace(Q)) * unit <= 1 - _INSIDE]
+    cost, constraints = 0.0, [Q >> 0, cp.real(cp.trace(Q)) * unit <= 1 - _MARGIN]
 
-    def passed(form: np.ndarray) -> Any:
+    def power(form: np.ndarray) -> Any:
+        """Return the power tr(form · W W^H) at a filter's output."""
         return unit * cp.real(cp.trace(form @ Q))
 
-    for j, floor in enumerate(instance.floors):
+    for j, floor in enumerate(instance.floors):  # the users' filters, then the targets'
         others = np.arange(len(instance.floors)) != j
         leak = echoes[j, others[K:]].sum(0) + np.outer(outputs[j, K:].conj(), outputs[j, K:])
         rest = 1 + users[j, others[:K]].sum()
-        level, wanted = rest + unit * np.vdot(leak, now).real, passed(echoes[j, max(j - K, 0)])
+        level, wanted = rest + unit * np.vdot(leak, now).real, power(echoes[j, max(j - K, 0)])
         if j < K:
             wanted = users[j, j]
-            cost += instance.weights[j] * wanted / (level + wanted) * passed(leak) / level
+            cost += instance.weights[j] * wanted / (level + wanted) * power(leak) / level
         if floor > 0:
-            constraints.append(
-                (rest + passed(leak)) / level <= wanted / (floor * (1 + _INSIDE) * level)
-            )
+            allowed = wanted / (floor * (1 + _MARGIN) * level)
+            constraints.append((rest + power(leak)) / level <= allowed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate solution is checked like any other
         try:
@@ -68,8 +64,8 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
 
 
 def with_any_beams(problem: Problem, design: Solution) -> Solution:
-    """Return one feasible design with beams and filters improved in turn, while that gains."""
-    for _ in range(_ROUNDS):
+    """Return one feasible design with beams and filters improved in turn, while the rate rises."""
+    for _ in range(_ALTERNATIONS):
         if (covariance := _best_covariance(problem, design)) is None:
             break
         powers, beams = np.linalg.eigh(covariance)
@@ -91,8 +87,8 @@ def several_beams(context: FigureContext) -> Study:
                 rate = with_any_beams(problem[index], single[index]).sum_rate[0]
                 gains.append(rate / single.sum_rate[index] - 1)
                 bar.update()
-        claim = f"Ours: more beams gain under {_WORTH_CARRYING:.1%} in scenario {name}"
+        claim = f"Ours: more beams gain under {_NEGLIGIBLE_GAIN:.1%} in scenario {name}"
         if gains:
             measured = f"{mean(gains).text(4, 100)}%, and {max(gains):.4%} at the most"
-            findings.append([claim, at_most([mean(gains)], _WORTH_CARRYING), measured])
+            findings.append([claim, at_most([mean(gains)], _NEGLIGIBLE_GAIN), measured])
     return Study([], findings)

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from unfold.data.drawing import draw
 from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
@@ -24,9 +23,10 @@ from unfold.evaluation.page import write_json
 from unfold.evaluation.timing import (
     duration_text,
     durations,
-    in_turns,
     instance_times,
     machine,
+    median_instance_times,
+    median_seconds,
     one_thread,
     per_instance,
     ratio_text,
@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
 _SCENARIO_DRAWS = 32
 _SLOTS, _SLOT_CORRELATION = 40, 0.99
-_RIVALS = "`unfolded`, `unfolded_fast`, `search`"
+_SCENARIO_METHODS = "`unfolded`, `unfolded_fast`, `search`"
 
 
 @dataclass
@@ -92,7 +92,7 @@ def _with_clutter(L: int) -> Scenario:
 
 
 class Benchmark:
-    """Each part yields rows. `command` runs an `unfold` command line in this process."""
+    """Has a method for each of `PARTS`. `command` runs an `unfold` command line in this process."""
 
     def __init__(
         self,
@@ -102,15 +102,15 @@ class Benchmark:
         scratch: Path,
     ) -> None:
         self.settings, self.named, self.command, self.scratch = settings, named, command, scratch
-        self.problem = draw(Scenario(), range(settings.draws))
+        self.problem = Scenario().draw(settings.draws)
 
     def each(self, solve: Solver, problem: Problem) -> float:
         """Return the median seconds per instance, after a warm-up."""
         return per_instance([solve], problem, self.settings.seconds)[0]
 
-    def compare(self, *entries: tuple[Solver, Problem, int]) -> list[np.ndarray]:
-        """Return the seconds per instance of each (solver, problem, batch size), call by call."""
-        return instance_times(entries, self.settings.seconds)
+    def compare(self, *entries: tuple[Solver, Problem, int]) -> list[float]:
+        """Return the median seconds per instance of each (solver, problem, batch size)."""
+        return median_instance_times(entries, self.settings.seconds)
 
     def methods(self) -> Iterator[Row]:
         """Every method against compiled L-BFGS from one start, on the same draws."""
@@ -123,12 +123,13 @@ class Benchmark:
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
         entries["SciPy's L-BFGS-B, one start"] = references.scipy_lbfgs, problem, n
         entries |= {f"`{x}`": (solver(x, threads=1), problem, n) for x in ("search", "exact")}
-        latest: dict[str, Any] = {}
+        latest: dict[str, Any] = {}  # the timed calls' designs, so that none is solved twice
 
         def keeping(measure: str, solve: Solver) -> Any:
             return lambda part: latest.__setitem__(measure, solve(part))
 
-        times = self.compare(*((keeping(k, x[0]), *x[1:]) for k, x in entries.items()))
+        calls = [(keeping(k, solve), part, size) for k, (solve, part, size) in entries.items()]
+        times = instance_times(calls, self.settings.seconds)
         for (measure, (_, _, size)), taken in zip(entries.items(), times, strict=True):
             if size == n:
                 detail = f"{latest[measure].sum_rate.mean():.2f} bit/s/Hz"
@@ -141,45 +142,46 @@ class Benchmark:
         """The shipped networks against `search` in each of the named scenarios."""
         solvers = [solver(name, threads=1) for name in (*COMPILED, "search")]
         for name, scenario in self.named.items():
-            problem = draw(scenario, range(min(self.settings.draws, _SCENARIO_DRAWS)))
+            problem = scenario.draw(min(self.settings.draws, _SCENARIO_DRAWS))
             ours, fast, theirs = per_instance(solvers, problem, self.settings.seconds / 4)
             times = ", ".join(map(duration_text, (ours, fast, theirs)))
-            yield [f"`{name}`: {_RIVALS}", times, f"{ratio_text(theirs / ours)} `search`'s speed"]
+            yield [
+                f"`{name}`: {_SCENARIO_METHODS}",
+                times,
+                f"{ratio_text(theirs / ours)} `search`'s speed",
+            ]
 
     def tracking(self) -> Iterator[Row]:
-        """Starts from the last slot's designs against cold ones, as the users' fading moves."""
+        """Warm starts from the previous slot's designs against cold starts, under slow fading."""
         slots = list(Scenario().trajectory(self.settings.draws, _SLOTS, _SLOT_CORRELATION))
         for name in COMPILED:
             solve = solver(name, threads=1)
             jobs = [functools.partial(_total_rate, way, solve, slots) for way in (tracked, map)]
             share = jobs[0]() / jobs[1]()
-            warm, cold = map(np.median, in_turns([[job] for job in jobs], self.settings.seconds))
+            warm, cold = median_seconds(jobs, self.settings.seconds)
             result = f"{duration_text(warm / _SLOTS / len(slots[0]))}, {share:.2%} of the cold rate"
             yield [f"`{name}`, tracking", result, f"{ratio_text(cold / warm)} the cold speed"]
 
     def kernel(self) -> Iterator[Row]:
-        """The kernel against PyTorch, a second thread and the core's peak."""
+        """The kernel against PyTorch, on two threads, and against the core's peak flop rate."""
         kernel, eager = solver(threads=1), solver(device="cpu")
-        batch, large = draw(Scenario(), range(256)), draw(Scenario(), range(4096))
+        batch, large = Scenario().draw(256), Scenario().draw(4096)
         for problem, size in ((batch[:8], 1), (batch, 256)):
-            ours, theirs = map(
-                np.median, self.compare((kernel, problem, size), (eager, problem, size))
-            )
+            ours, theirs = self.compare((kernel, problem, size), (eager, problem, size))
             ratio = f"the kernel is {ratio_text(theirs / ours)} as fast"
             yield [f"eager PyTorch, batch {size}", duration_text(theirs), ratio]
         pair = ((solver(threads=threads), large, len(large)) for threads in (1, 2))
-        one, two = map(np.median, self.compare(*pair))
+        one, two = self.compare(*pair)
         yield ["two threads, batch 4096", duration_text(two), f"{ratio_text(one / two)} one thread"]
         peak = references.peak_flops(self.settings.seconds)
-        for problem in (batch, draw(Scenario(M=1000), range(64))):
-            rate = references.kernel_flops(_work(problem), problem.sizes) / self.each(
-                kernel, problem
-            )
+        for problem in (batch, Scenario(M=1000).draw(64)):
+            flops = references.kernel_flops(_work(problem), problem.sizes)
+            rate = flops / self.each(kernel, problem)
             share = f"{rate / peak:.0%} of the core's {peak / 1e9:.0f} Gflop/s"
             yield [f"float32 rate, M = {problem.sizes.M}", f"{rate / 1e9:.1f} Gflop/s", share]
 
     def cvxpy(self) -> Iterator[Row]:
-        """The two subproblem solvers under the same two outer iterations."""
+        """Algorithm 2 with CVXPY against our own subproblem solvers, for two outer iterations."""
         direct, cones = (solver(name, threads=1, iterations=2) for name in ("exact", "exact_cvxpy"))
         solver("exact_cvxpy", iterations=1, pdd_iterations=1)(self.problem[:1])
         slow = durations(lambda: cones(self.problem[:1]), 0)[0]
@@ -196,20 +198,20 @@ class Benchmark:
         ):
             before: tuple[float, int] | None = None
             for size, scenario in scenarios.items():
-                problem = draw(scenario, range(8 if name in COMPILED else 2))
+                problem = scenario.draw(8 if name in COMPILED else 2)
                 steps = _work(problem) if name in COMPILED else 3
                 solve = solver(name, None, threads=1, **dict[str, Any](options))
-                memory = _peak_bytes(functools.partial(solve, problem[:1]))  # it keeps its room
+                # Only the first call allocates the solver's workspace.
+                memory = _peak_bytes(functools.partial(solve, problem[:1]))
                 seconds = self.each(solve, problem) / steps
-                growth = (
-                    before
-                    and f"{ratio_text(seconds / before[0])}, {ratio_text(memory / before[1])}"
-                )
+                growth = ""
+                if before:
+                    growth = f"{ratio_text(seconds / before[0])}, {ratio_text(memory / before[1])}"
                 result = f"{duration_text(seconds)} per {step}, {memory / 1e6:.2f} MB"
-                yield [f"`{name}`, {size}", result, growth or ""]
+                yield [f"`{name}`, {size}", result, growth]
                 before = seconds, memory
         for K, Nr in ((8, 8), (16, 4), (16, 8), (16, 16), (4, 64), (16, 64)):
-            seconds = self.each(solver(threads=1), draw(Scenario(K=K, Nr=Nr), range(32)))
+            seconds = self.each(solver(threads=1), Scenario(K=K, Nr=Nr).draw(32))
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
 
     def downlink(self) -> Iterator[Row]:
@@ -217,7 +219,7 @@ class Benchmark:
         return downlink_rows(self.settings.draws, self.settings.seconds)
 
     def formulations(self) -> Iterator[Row]:
-        """The general network against Pymanopt, the cost of its layer, and its growth."""
+        """The network for formulations against Pymanopt, the cost of its layer, and its growth."""
         return formulation_rows(self.settings.downlinks, self.settings.seconds)
 
     def files(self) -> Iterator[Row]:
@@ -225,13 +227,11 @@ class Benchmark:
         channels, designs = self.scratch / "channels.npz", self.scratch / "designs.npz"
         before: dict[str, float] = {}
         for n in (self.settings.instances, 10 * self.settings.instances):
+            generate = [f"output={channels}", f"draws={n}"]
+            solve = [f"input={channels}", f"output={designs}", "threads=1"]
             for verb, words, paths in (
-                ("generate", [f"output={channels}", f"draws={n}"], [channels]),
-                (
-                    "solve",
-                    [f"input={channels}", f"output={designs}", "threads=1"],
-                    [channels, designs],
-                ),
+                ("generate", generate, [channels]),
+                ("solve", solve, [channels, designs]),
             ):
                 job = functools.partial(self._quietly, verb, *words)
                 seconds = durations(job, 0, 3).min()
@@ -259,11 +259,8 @@ class Benchmark:
         solve = ("-m", "unfold", "solve", f"input={one}", f"output={self.scratch / 'design.npz'}")
         yield ["`unfold solve`, first run (compiles)", duration_text(seconds(*solve)), ""]
         ours, theirs = seconds(*solve, repeats=7), seconds("-c", "import torch", repeats=7)
-        yield [
-            "`unfold solve`, later runs",
-            duration_text(ours),
-            f"{ratio_text(ours / theirs)} the time of `import torch`",
-        ]
+        ratio = f"{ratio_text(ours / theirs)} the time of `import torch`"
+        yield ["`unfold solve`, later runs", duration_text(ours), ratio]
         train = ("-m", "unfold", "train", "loss=rate", "teacher=none", "trainer.validate_every=999")
         _, short, long = (
             seconds(*train, f"trainer.steps={steps}", f"output={self.scratch / str(steps)}")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from unfold.data.drawing import draw
 from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation.named_methods import NamedMethod, classical
@@ -82,7 +81,11 @@ class Study:
 
 
 class FigureContext:
-    """Draws and solves for the figures. Every point of a curve has the same users."""
+    """Draws and solves instances for the figures. Every point of a curve has the same users.
+
+    `network` is the chosen model, and `networks` adds `unfolded_fast` to it. `named` has the
+    named scenarios that the studies use.
+    """
 
     def __init__(self, settings: FigureSettings, named: dict[str, Scenario]) -> None:
         self.settings, self.named, name = settings, named, settings.model_file
@@ -97,7 +100,7 @@ class FigureContext:
     def problem(self, draws: int | None = None, **changes: Any) -> Problem:
         """Return the test draws of the scenario with some settings changed."""
         s = self.settings
-        return draw(replace(s.scenario, **changes), range(draws or s.draws), s.seed)
+        return replace(s.scenario, **changes).draw(draws or s.draws, s.seed)
 
     def solve(self, method: str, problem: Problem) -> Solution:
         """Return a method's designs; "unfolded" is the chosen network."""
@@ -122,7 +125,7 @@ def verdict(gaps: np.ndarray) -> str:
 
 
 def at_most(estimates: Sequence[Any], limit: float) -> str:
-    """Judge the claim that every estimate is below `limit`. An interval across it shows nothing."""
+    """Judge the claim that every estimate is below `limit`. Its whole interval must be."""
     mirrored = ((x.value, x.high, x.low) for x in estimates)
     return _above_zero([Estimate(*(limit - end for end in ends)) for ends in mirrored])
 

@@ -4,17 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from unfold.data.scenario import Scenario
-from unfold.evaluation.timing import duration_text, instance_times, per_instance, ratio_text
+from unfold.evaluation.timing import duration_text, median_instance_times, per_instance, ratio_text
 from unfold.methods import solver
 from unfold.system.downlink import Downlink
 
-_SAME_RATE = 0.999  # its last thousandth can take WMMSE a hundred times as long
-_WMMSE_BUDGETS: list[Any] = [{"starts": 1, "iterations": n} for n in (1, 10, 100, 1000, 20000)] + [
-    {}
-]
+_SAME_RATE = 0.999  # this share counts as equal: the last 0.1% can take WMMSE 100 times as long
+_WMMSE_BUDGETS: list[Any] = [{"starts": 1, "iterations": n} for n in (1, 10, 100, 1000, 20000)]
+_WMMSE_BUDGETS.append({})  # its defaults
 _LOW_BUDGET_dBm, _LARGE_DRAWS = 10.0, 16
 
 
@@ -23,8 +20,7 @@ def _against_uplinks(problem: Downlink, seconds: float) -> Iterator[list[str]]:
     solve, n = solver(threads=1), len(problem)
     problems = problem, problem.uplink, Scenario().draw(n)
     for manner, size in (("in a batch", n), ("one per call", 1)):
-        times = instance_times([(solve, x, size) for x in problems], seconds)
-        ours, dual, paper = (float(np.median(taken)) for taken in times)
+        ours, dual, paper = median_instance_times([(solve, x, size) for x in problems], seconds)
         ratios = (
             f"{ratio_text(ours / paper)} the paper's uplink, {ratio_text(ours / dual)} its dual"
         )
@@ -49,11 +45,11 @@ def _against_wmmse(problem: Downlink, label: str, seconds: float) -> Iterator[li
 
 
 def _growth(scenario: Scenario, draws: int, seconds: float) -> Iterator[list[str]]:
+    """Time the downlink with ten times as many elements, users or antennas."""
     solve = solver(threads=1)
     sizes: list[dict[str, Any]] = [{x: 10 * getattr(scenario, x)} for x in ("M", "K", "Nt")]
     problems = [replace(scenario, **change).draw(draws) for change in ({}, *sizes)]
-    calls = instance_times([(solve, problem, draws) for problem in problems], seconds)
-    times = [float(np.median(taken)) for taken in calls]
+    times = median_instance_times([(solve, problem, draws) for problem in problems], seconds)
     layers = [solve(problem).designs.work.mean() for problem in problems]
     for change, taken, work in zip(sizes, times[1:], layers[1:], strict=True):
         ((name, size),), growth = change.items(), taken / times[0]

@@ -1,4 +1,4 @@
-"""The sweep: networks against `search` on random families that no training has seen."""
+"""The networks against `search` on random families of scenarios that no training has seen."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from unfold.data.families import Family, family
 from unfold.errors import require
 from unfold.evaluation import tables
+from unfold.evaluation.comparison import CLOSE, POOR
 from unfold.evaluation.page import write_report
 from unfold.evaluation.plots import LEAST_GAP
 from unfold.evaluation.statistics import mean, share
@@ -18,8 +19,6 @@ from unfold.runtime.atomic import write_text
 from unfold.runtime.progress import progress
 from unfold.system.solution import Solution
 from unfold.training.cache import Cache, Teacher
-
-CLOSE, POOR = 0.97, 0.9  # shares of the rate of `search`: for a family's mean, and for one draw
 
 
 @dataclass
@@ -44,8 +43,8 @@ class FamilySettings:
         require(self.cache.shard is None, "cache.shard works with train, generate and evaluate")
 
 
-class Standing:
-    """A method's rates (families, draws) beside the reference's, for families that that solves."""
+class _Results:
+    """A model's rates and those of `search`, (families, draws), where `search` finds a design."""
 
     def __init__(
         self, families: list[Family], ours: list[Solution], theirs: list[Solution]
@@ -53,14 +52,13 @@ class Standing:
         kept = [i for i, solution in enumerate(theirs) if solution.sum_rate.any()]
         require(kept, "search finds no feasible design in these families; take more of them")
         self.families = [families[i] for i in kept]
-        self.rates, self.reference = (
-            np.array([x[i].sum_rate for i in kept]) for x in (ours, theirs)
-        )
+        self.rates = np.array([ours[i].sum_rate for i in kept])
+        self.reference = np.array([theirs[i].sum_rate for i in kept])
         self.converged = np.array([ours[i].converged for i in kept])
         self.shares = self.rates.sum(1) / self.reference.sum(1)
 
     def summary(self) -> list[str]:
-        """Return a row under `SUMMARY`. A flagged draw that `search` solves counts as poor."""
+        """Return a row under `_SUMMARY`. An infeasible design is poor if `search` succeeds."""
         poor, draws = self.rates < POOR * self.reference, np.count_nonzero(self.reference)
         return [
             mean(self.shares).text(2, 100),
@@ -82,7 +80,7 @@ class Standing:
         return rows
 
 
-SUMMARY = [
+_SUMMARY = [
     "mean family (% of search)",
     "median",
     "worst",
@@ -94,10 +92,10 @@ SUMMARY = [
 ]
 
 
-def _chart(standings: dict[str, Standing]) -> Chart:
+def _chart(results: dict[str, _Results]) -> Chart:
     curves = []
-    for number, (name, standing) in enumerate(standings.items()):
-        gaps = np.sort(100 * (1 - standing.shares))[::-1].clip(LEAST_GAP)
+    for number, (name, result) in enumerate(results.items()):
+        gaps = np.sort(100 * (1 - result.shares))[::-1].clip(LEAST_GAP)
         style = name if name in SHIPPED else number
         curves.append(Curve(name, np.arange(len(gaps)) + 1, gaps, style=style, marked=False))
     caption = f"Each model's families, the weakest first. Gaps below {LEAST_GAP}% are drawn there."
@@ -110,18 +108,18 @@ def sweep(settings: FamilySettings) -> None:
     s, folder = settings, Path(settings.output)
     models = {name: trusted_model(name, s.layer) for name in s.models}
     families = [family(number, s.draws, s.seed) for number in range(s.families)]
-    reference, standings = s.cache.solve([x.problem for x in families], Teacher("search")), {}
+    reference, results = s.cache.solve([x.problem for x in families], Teacher("search")), {}
     for name, model in models.items():
         solve, solutions = solver(model=model, threads=s.cache.threads), []
         with progress(name, s.families * s.draws) as bar:
             for one in families:
                 solutions.append(solve(one.problem))
                 bar.update(s.draws)
-        standings[name] = Standing(families, solutions, reference)
+        results[name] = _Results(families, solutions, reference)
 
-    summary = [["model", *SUMMARY], *([name, *x.summary()] for name, x in standings.items())]
+    summary = [["model", *_SUMMARY], *([name, *x.summary()] for name, x in results.items())]
     worst = [["model", "family", "% of search", "rate of search (bit/s/Hz)"]]
-    worst += [[name, *row] for name, x in standings.items() for row in x.worst(s.listed)]
+    worst += [[name, *row] for name, x in results.items() for row in x.worst(s.listed)]
     notes = [
         f"{s.families} families of {s.draws} draws, seed {s.seed}. Infeasible designs count as "
         "rate 0, and families that search cannot solve at all are left out. Intervals are 95%.",
@@ -129,6 +127,6 @@ def sweep(settings: FamilySettings) -> None:
     ]
     write_text(folder / "families.md", "\n".join(map(tables.markdown, (summary, worst))))
     provenance = {"settings": asdict(s)}
-    write_report(folder, "Families", notes, summary, [_chart(standings)], s.style, provenance)
+    write_report(folder, "Families", notes, summary, [_chart(results)], s.style, provenance)
     print(*map(tables.console, (summary, worst)), notes[0], sep="\n\n")
     print(f"report: {folder / 'report.html'}")

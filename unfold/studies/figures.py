@@ -40,14 +40,14 @@ _NO_EFFECT_ON_DATA = ("output", "only", "style", "cache", "model_file")
 def _identity(context: FigureContext, study: str) -> str:
     """Return a hash of everything that a study's data depends on."""
     settings = {k: v for k, v in asdict(context.settings).items() if k not in _NO_EFFECT_ON_DATA}
-    named = [
-        asdict(context.named[x]) for x in replace(context.settings, only=[study]).scenario_names()
-    ]
+    used = replace(context.settings, only=[study]).scenario_names()
+    named = [asdict(context.named[name]) for name in used]
     shipped = [result_key(__name__, None, load_model(name)) for name in COMPILED]
     return result_key(__name__, [settings, named, shipped], context.model)
 
 
 def _stored(path: Path, identity: str) -> Study | None:
+    """Return a study from its file, unless that is missing, damaged or out of date."""
     try:
         data = json.loads(path.read_text("utf-8"))
         charts = [

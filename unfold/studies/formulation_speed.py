@@ -13,7 +13,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.timing import duration_text, in_turns, per_instance, ratio_text
+from unfold.evaluation.timing import duration_text, median_seconds, per_instance, ratio_text
 from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import formulation_solver
 from unfold.nn.formulation.scales import prepare
@@ -25,24 +25,25 @@ from unfold.system.formulation.solution import FormulationSolution, scored
 _DEPTHS, _BRANCHES = list(range(4, 129, 4)), (1, 2, 4)
 
 
-def _by_autograd(data: Any, phi: np.ndarray, W: np.ndarray, slopes: bool) -> Any:
+def _by_autograd(data: Any, phi: np.ndarray, W: np.ndarray, gradients: bool) -> Any:
     """Return minus the sum rate, or its gradients, from the formulation's own code."""
-    variables = [torch.from_numpy(x).requires_grad_(slopes) for x in (phi, W)]
+    variables = [torch.from_numpy(x).requires_grad_(gradients) for x in (phi, W)]
     cost = -DownlinkSumRate().evaluate(data, *variables).objective
-    return [x.numpy() for x in torch.autograd.grad(cost, variables)] if slopes else cost.item()
+    return [x.numpy() for x in torch.autograd.grad(cost, variables)] if gradients else cost.item()
 
 
-def _by_hand(data: Any, phi: np.ndarray, W: np.ndarray, slopes: bool) -> Any:
-    """Return the same from formulas in NumPy, as a rival would write them."""
+def _by_hand(data: Any, phi: np.ndarray, W: np.ndarray, gradients: bool) -> Any:
+    """Return the same from closed-form expressions in NumPy."""
     H_d, H_r, G = data.H_d.numpy(), data.H_r.numpy(), data.G.numpy()
     H = H_d + (H_r * phi) @ G
-    heard = H @ W
-    total = (abs(heard) ** 2).sum(1) + data.noise_power.item()
-    rest = total - abs(heard.diagonal()) ** 2
-    if not slopes:
+    HW = H @ W
+    total = (abs(HW) ** 2).sum(1) + data.noise_power.item()
+    rest = total - abs(HW.diagonal()) ** 2
+    if not gradients:
         return np.log2(rest / total).sum()
-    pull = 2 / np.log(2) * heard * ((1 - np.eye(len(H))) / rest[:, None] - 1 / total[:, None])
-    return [((H_r.conj().T @ pull) * (G @ W).conj()).sum(1), H.conj().T @ pull]
+    # The gradient in H W. The chain rule then gives those in φ and W.
+    by_HW = 2 / np.log(2) * HW * ((1 - np.eye(len(H))) / rest[:, None] - 1 / total[:, None])
+    return [((H_r.conj().T @ by_HW) * (G @ W).conj()).sum(1), H.conj().T @ by_HW]
 
 
 def conjugate_gradients(
@@ -80,7 +81,7 @@ def conjugate_gradients(
 
 
 def _shipped(**cuts: int) -> Any:
-    """Return the shipped general model as a solver. One that is cut runs no rounds."""
+    """Return the shipped model as a solver. With `cuts` to its size, it runs no restart rounds."""
     model = load_model(GENERAL)
     if cuts:
         changes: dict[str, Any] = {"rounds": 0} | cuts
@@ -89,7 +90,7 @@ def _shipped(**cuts: int) -> Any:
 
 
 def _least_that_reaches(problem: FormulationProblem, mean: float) -> tuple[int, int]:
-    """Return the branches and layers of least work whose mean is as high, or else the largest."""
+    """Return the branches and layers of least work that reach this mean, or else the largest."""
     shapes = [(_BRANCHES[-1], _DEPTHS[-1])]
     for branches in _BRANCHES:
         cuts = zip(_DEPTHS, _shipped(branches=branches).by_layer(problem, _DEPTHS), strict=True)
@@ -120,7 +121,7 @@ def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[l
 
 @torch.no_grad()
 def _layer_cost(name: str, draws: int, seconds: float) -> list[str]:
-    """Time the first layers, in which all branches run, against as many bare gradients."""
+    """Time the first layers, in which all branches run, against the objective's gradient alone."""
     problem = SHIPPED[name]().source(Scenario()).draw(draws)
     network, rows, count = _shipped().network, prepare(Batch(problem)), 24
     offsets = network.offsets(rows)
@@ -129,23 +130,22 @@ def _layer_cost(name: str, draws: int, seconds: float) -> list[str]:
     variables = rows.layout.decode(batch, starts.flatten(0, 1))
 
     def layers() -> int:
-        return sum(
-            len(x[2]) for x in itertools.islice(network.unroll(rows, starts, offsets), count)
-        )
+        unrolled = itertools.islice(network.unroll(rows, starts, offsets), count)
+        return sum(len(owners) for _, _, owners in unrolled)
 
     @torch.enable_grad()
-    def bare() -> None:
+    def gradient_alone() -> None:
         leaves = {name: x.detach().requires_grad_() for name, x in variables.items()}
         found = batch.evaluate(leaves)
         (found.objective + found.values.sum(1)).sum().backward()
 
-    whole, own = map(np.median, in_turns([[layers], [bare]], seconds))
+    whole, own = median_seconds([layers, gradient_alone], seconds)
     each = whole / layers()
     ratio = f"{ratio_text(each * len(batch) / own)} the function and its gradient"
     return [f"a layer of `{name}`, per branch", duration_text(each), ratio]
 
 
-def _peak_bytes(job: Callable[[], object]) -> int:
+def _peak_tensor_bytes(job: Callable[[], object]) -> int:
     """Return the most that tensors hold at once, which tracemalloc does not see."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         job()
@@ -162,11 +162,9 @@ def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     for name in ("downlink_sum_rate", "sum_rate"):
         yield _layer_cost(name, draws, seconds)
     problems = problem, source.draw(10 * draws)
-    times = list(
-        map(np.median, in_turns([[functools.partial(solve, x)] for x in problems], seconds))
-    )
-    shallow = _shipped(most_layers=20)  # the memory is full, and no branch has been dropped
-    peaks = [_peak_bytes(functools.partial(shallow, x)) for x in problems]
+    times = median_seconds([functools.partial(solve, x) for x in problems], seconds)
+    shallow = _shipped(most_layers=20)  # by then the L-BFGS memory is full, and all branches run
+    peaks = [_peak_tensor_bytes(functools.partial(shallow, x)) for x in problems]
     growth = ("", f"{ratio_text(times[1] / times[0])}, {ratio_text(peaks[1] / peaks[0])}")
     for part, taken, peak, ratios in zip(problems, times, peaks, growth, strict=True):
         result = f"{duration_text(taken / len(part))}, {peak / 1e6:.0f} MB"

@@ -1,12 +1,10 @@
-"""What speed is for: the rate that moving users get from a design that arrives late."""
-
-import numpy as np
+"""The rate that moving users get from a design that is outdated by the time it is computed."""
 
 from unfold.data.reciprocity import LIGHT_SPEED
 from unfold.evaluation.named_methods import classical
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
-from unfold.evaluation.timing import duration_text, instance_times, one_thread
+from unfold.evaluation.timing import duration_text, median_instance_times, one_thread
 from unfold.io.charts import Chart
 from unfold.solvers.finish import blank_workspace, finish
 from unfold.solvers.warm_start import warm_candidate
@@ -20,16 +18,15 @@ _TIMED_DRAWS, _TIMED_SECONDS = 8, 0.5
 
 
 def delivered(problem: Problem, design: Solution) -> Solution:
-    """Return earlier designs on present channels, with new filters and trimmed to the floors.
+    """Return earlier designs on present channels, with new filters and repaired to the floors.
 
-    A design sits on its floors, so without that any delay at all would miss one.
+    A design meets its floors with equality, so without the repair any delay would violate one.
     """
     out, workspace = allocate(len(problem), problem.dimensions), blank_workspace(problem.dimensions)
+    instance, candidate, _ = workspace
     for index in range(len(problem)):
-        scale(problem.variables, index, workspace.instance)
-        warm_candidate(
-            problem.variables, index, workspace.instance, design.designs, index, workspace.candidate
-        )
+        scale(problem.variables, index, instance)
+        warm_candidate(problem.variables, index, instance, design.designs, index, candidate)
         finish(problem.variables, index, workspace, out)
     return Solution(out)
 
@@ -42,7 +39,7 @@ def moving_users(context: FigureContext) -> Study:
     methods = [method for method in methods if not method.refusal(problem)]
     with one_thread():
         calls = [(method.build(1), problem[:_TIMED_DRAWS], 1) for method in methods]
-        delays = [float(np.median(taken)) for taken in instance_times(calls, _TIMED_SECONDS)]
+        delays = median_instance_times(calls, _TIMED_SECONDS)
     speeds, curves = s.grids["speed"], []
     for method, delay in zip(methods, delays, strict=True):
         design, points = method.solve(problem, s.cache), []
@@ -56,7 +53,7 @@ def moving_users(context: FigureContext) -> Study:
         curves.append(curve(label, speeds, points, method.style, method.line))
     caption = (
         f"Rate under Clarke's fading at {s.carrier_hz / 1e9:g} GHz. Phases, beam and powers arrive "
-        "as late as one call takes on one thread; the filters and the trim to the floors are fresh."
+        "as late as one call takes on one thread; the filters and the repair use the new channels."
     )
     xlabel, axes = "Users' speed (m/s)", {"xscale": "log"}
     return Study([Chart("rate_against_speed", caption, xlabel, SUM_RATE, curves, axes)])

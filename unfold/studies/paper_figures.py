@@ -1,4 +1,4 @@
-"""The paper's figures, and its claims against what they show."""
+"""The paper's figures, and a check of the claims that it makes about them."""
 
 import numpy as np
 
@@ -66,9 +66,8 @@ def convergence(context: FigureContext) -> Study:
             curve(f"unfolded, M = {M}", range(len(layers)), layers, style, "--"),
         ]
     caption = "Algorithm 2 per outer iteration, and the network per layer."
-    outer = Chart(
-        "convergence", caption, "Iteration or layer", SUM_RATE, curves[::2] + curves[1::2]
-    )
+    by_method = curves[::2] + curves[1::2]
+    outer = Chart("convergence", caption, "Iteration or layer", SUM_RATE, by_method)
     started = {M: [h for h in runs[M] if h.pdd_residuals and h.pdd_residuals[0].size] for M in runs}
     started = {M: histories for M, histories in started.items() if histories}
     if not started:
@@ -78,6 +77,7 @@ def convergence(context: FigureContext) -> Study:
 
 
 def _pdd_charts(runs: dict[int, list[History]]) -> list[Chart]:
+    """Return the two residuals of penalty dual decomposition (PDD), with a curve for each M."""
     charts = []
     for column, (name, ylabel) in enumerate((("gap", "‖φ − ψ‖"), ("change", "‖change in φ‖"))):
         curves = []
@@ -147,11 +147,10 @@ def surface_size(context: FigureContext) -> Study:
 
 
 def self_interference(context: FigureContext) -> Study:
-    """Sum rate against the SI level."""
+    """Sum rate against the level of the self-interference (SI)."""
     levels = context.settings.grids["si_dB"]
-    rates = context.rates(
-        ("unfolded", "exact", "no_ris"), [context.problem(si_dB=x) for x in levels]
-    )
+    problems = [context.problem(si_dB=level) for level in levels]
+    rates = context.rates(("unfolded", "exact", "no_ris"), problems)
     caption = "Sum rate against the self-interference, with and without the RIS."
     chart = Chart("rate_against_si", caption, "SI gain (dB)", SUM_RATE, rate_curves(levels, rates))
     falls = np.array([rates[m][0] - rates[m][-1] for m in ("exact", "no_ris")])

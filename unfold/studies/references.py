@@ -1,4 +1,4 @@
-"""The yardsticks of the benchmark: SciPy's L-BFGS-B, and the core's float32 peak."""
+"""What the benchmark measures against: SciPy's L-BFGS-B, and the core's float32 peak."""
 
 import numpy as np
 from scipy.optimize import minimize
@@ -22,19 +22,17 @@ def scipy_lbfgs(problem: Problem) -> Solution:
     It has the start, the compiled gradient and the preconditioning of `search`.
     """
     M, out = problem.sizes.M, allocate(len(problem), problem.dimensions)
-    slopes = blank_derivatives(problem.dimensions)
-    units = np.where(np.arange(len(slopes.gradient)) < M, np.sqrt(M), 1.0)
+    derivatives = blank_derivatives(problem.dimensions)
+    units = np.where(np.arange(len(derivatives.gradient)) < M, np.sqrt(M), 1.0)
 
     def scaled(y: np.ndarray, *given: object) -> tuple[float, np.ndarray]:
-        return objective(y * units, *given, slopes), slopes.gradient * units
+        return objective(y * units, *given, derivatives), derivatives.gradient * units
 
     for index in range(len(problem)):
         instance, candidate, _ = workspace = workspace_with(problem, index)
         start_beam(workspace)
-        penalty, powers = (
-            first_penalty(instance, True),
-            start_powers(instance, problem.dimensions, 1),
-        )
+        penalty = first_penalty(instance, True)
+        powers = start_powers(instance, problem.dimensions, 1)
         start = pack(instance, np.zeros(M), powers[0], candidate.W[0], penalty.basis)
         result = minimize(scaled, start, (instance, candidate, penalty), "L-BFGS-B", jac=True)
         out.iterations[index], out.converged[index] = result.nit, result.success
@@ -64,10 +62,10 @@ def peak_flops(seconds: float) -> float:
 
 
 def kernel_flops(work: float, sizes: Sizes) -> float:
-    """Return the float32 flop of the passes over the surface in `work` layers of any branches.
+    """Return the float32 flop of the passes over the surface in `work` layers.
 
     Per RIS element, the pass to the channel takes Nr (8 (K + Nt) + 6) flop, and the pass back
-    8 Nt + Nr (8 (K + 1) + 8). Padding, the memory's recursion and the float64 algebra do not count.
+    8 Nt + Nr (8 (K + 1) + 8). Padding, the L-BFGS recursion and the float64 algebra do not count.
     """
     _, M, K, Nt, Nr = sizes
     return work * M * (8 * Nt + Nr * (16 * K + 8 * Nt + 22))

@@ -1,4 +1,4 @@
-"""The name of a stored result that comes from a model."""
+"""The key of a stored result, which changes whenever its model, settings or code do."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The sensing side: beampatterns, the price of detection, and a target that the RIS reveals."""
+"""Studies of sensing: beampatterns, detection, and a target that is seen through the RIS."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ def sensing(context: FigureContext) -> Study:
     s = context.settings
     scene, floors = context.named[s.crowded_scenario], s.grids["Gamma_r_dB"]
     first = scene.draw(1, s.seed)
-    shown = [(c, c.solve(first, s.cache)) for c in (context.network, classical("search"))]
+    shown = [(x, x.solve(first, s.cache)) for x in (context.network, classical("search"))]
     problems, curves = [context.problem(Gamma_r_dB=floor) for floor in floors], []
     for method in ("unfolded", "exact", "no_ris"):
         found = (detection(p, context.solve(method, p), s.false_alarm) for p in problems)

@@ -16,7 +16,7 @@ from unfold.system.problem import Problem
 from unfold.system.scaling import projected
 from unfold.system.solution import Solution
 
-_MARGINS_DB = np.arange(0, 24.1, 1.0)
+_MARGINS_DB = np.arange(0, 24.1, 1.0)  # tried in turn, before a bisection
 
 
 def radar_floor(context: FigureContext) -> Study:
@@ -38,14 +38,11 @@ def minimum_rates(context: FigureContext) -> Study:
         rates.append(curve(method, floors, (mean(s.sum_rate) for s in solutions), method))
         feasible.append(curve(method, floors, (proportion(s.feasible) for s in solutions), method))
     caption = "Sum rate against the users' minimum rate. Infeasible designs count as 0."
-    return Study(
-        [
-            Chart("rate_against_min_rate", caption, xlabel, SUM_RATE, rates),
-            Chart(
-                "feasible_against_min_rate", "Feasible designs.", xlabel, "Share of draws", feasible
-            ),
-        ]
-    )
+    charts = [
+        Chart("rate_against_min_rate", caption, xlabel, SUM_RATE, rates),
+        Chart("feasible_against_min_rate", "Feasible designs.", xlabel, "Share of draws", feasible),
+    ]
+    return Study(charts)
 
 
 def rounded_and_refitted(problem: Problem, continuous: Solution, threads: int | None) -> Solution:
@@ -64,13 +61,12 @@ def few_bits(context: FigureContext) -> Study:
     layers_alone = replace(context.network, options={"refine_phases": False})
     own = np.array([layers_alone.solve(p, context.settings.cache).sum_rate for p in problems])
     rounded = np.array([rounded_and_refitted(p, continuous, threads).sum_rate for p in problems])
+    limit = [continuous.sum_rate.mean()] * len(bits)
     curves = [
         *rate_curves(bits, rates),
         curve("unfolded, layers alone", bits, map(mean, own), "unfolded", ":"),
         curve("unfolded, rounded after", bits, map(mean, rounded), "unfolded", "--"),
-        Curve(
-            "unfolded, continuous", bits, [continuous.sum_rate.mean()] * len(bits), style="guide"
-        ),
+        Curve("unfolded, continuous", bits, limit, style="guide"),
     ]
     gains = rates["unfolded"] - rounded
     kept = [share(row, continuous.sum_rate) for row in rates["unfolded"]]
@@ -111,7 +107,7 @@ def best_fixed_margin(
 def uplink_rate(truth: Problem, scored: Solution) -> np.ndarray:
     """Return the sum rate whether or not the radar is in outage, shape (n).
 
-    Two designs of equal outage differ only in this; which draws they miss is noise.
+    Methods of equal outage are compared by this, since which draws they miss is a matter of chance.
     """
     return (truth.weights * scored.rates).sum(1)
 
@@ -119,7 +115,7 @@ def uplink_rate(truth: Problem, scored: Solution) -> np.ndarray:
 def channel_errors(context: FigureContext) -> Study:
     """Rate and radar outage on the true channels, against the estimation error."""
     s, network = context.settings, context.network
-    solve, trusting = (c.build(s.cache.threads) for c in (network, replace(network, trusting=True)))
+    solve, trusting = (x.build(s.cache.threads) for x in (network, replace(network, trusting=True)))
     labels = {"unfolded": "-", "best fixed margin": "--", "ignoring the error": ":"}
     points: dict[str, list] = {label: [] for label in labels}
     gains = {}
@@ -128,13 +124,11 @@ def channel_errors(context: FigureContext) -> Study:
         seen = estimated(truth, s.seed)
         robust = on_truth(truth, solve(seen))
         fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, robust).mean())
-        for label, scored in zip(
-            labels, (robust, fixed, on_truth(truth, trusting(seen))), strict=True
-        ):
+        ignoring = on_truth(truth, trusting(seen))
+        for label, scored in zip(labels, (robust, fixed, ignoring), strict=True):
             if scored:
-                points[label].append(
-                    (level, mean(scored.sum_rate), proportion(in_outage(truth, scored)))
-                )
+                missed = proportion(in_outage(truth, scored))
+                points[label].append((level, mean(scored.sum_rate), missed))
         if fixed:
             gains[level] = uplink_rate(truth, robust) - uplink_rate(truth, fixed)
     rates, outages = [], []
@@ -145,16 +139,12 @@ def channel_errors(context: FigureContext) -> Study:
             outages.append(curve(label, x, outage, number or "unfolded", line))
     levels, _, measured = zip(*points["unfolded"], strict=True)
     outages.append(Curve("target", levels, [s.outage] * len(levels), style="guide"))
-    findings = [
-        [
-            f"Ours: the radar's outage is at most {100 * s.outage:g}%",
-            at_most(measured, s.outage),
-            ", ".join(
-                f"{x.value:.2%} ({100 * x.low:.2f} to {100 * x.high:.2f}) at {at:g} dB"
-                for at, x in zip(levels, measured, strict=True)
-            ),
-        ]
-    ]
+    text = ", ".join(
+        f"{x.value:.2%} ({100 * x.low:.2f} to {100 * x.high:.2f}) at {at:g} dB"
+        for at, x in zip(levels, measured, strict=True)
+    )
+    claim = f"Ours: the radar's outage is at most {100 * s.outage:g}%"
+    findings = [[claim, at_most(measured, s.outage), text]]
     if gains:
         text = ", ".join(
             f"{mean(gain).text(4)} bit/s/Hz at {at:g} dB" for at, gain in gains.items()
@@ -162,15 +152,9 @@ def channel_errors(context: FigureContext) -> Study:
         claim = "Ours: at equal outage it beats the best fixed margin"
         findings.append([claim, verdict(np.array([*gains.values()])), f"by {text}"])
     xlabel, caption = "Channel estimation error (dB)", "On the true channels; an outage is rate 0."
+    log_y = {"yscale": "log"}
     charts = [
         Chart("rate_against_csi", caption, xlabel, SUM_RATE, rates),
-        Chart(
-            "outage_against_csi",
-            "Radar outage.",
-            xlabel,
-            "Outage probability",
-            outages,
-            {"yscale": "log"},
-        ),
+        Chart("outage_against_csi", "Radar outage.", xlabel, "Outage probability", outages, log_y),
     ]
     return Study(charts, findings)

@@ -1,1 +1,1 @@
-"""Training: data, teacher sets, losses and the Lightning module."""
+"""Training a network: its data, the teacher's cache, losses, validation and checkpoints."""

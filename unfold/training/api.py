@@ -70,11 +70,14 @@ def train(
 
     `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
     function loss(channels, design) of your own; its mean is minimised by backpropagation.
-    `data` is a Scenario, a Mixture, any other `Source`, or a Problem, of which a tenth each is held
-    out for validation and test; so too a Downlink, whose dual the network sees, or the instances
-    of a network's formulation. `settings` are groups of conf/train.yaml, as in
-    `optimizer={"lr": 0.05}`, `loss="both", teacher="search"` or `seed=1`. A new folder `output`
-    keeps the TensorBoard logs, the checkpoints and the best model on validation.
+
+    `data` is a Scenario, a Mixture or any other `Source`. It may also be given instances: a
+    Problem, a Downlink (the network trains on its dual uplink), or those of the network's
+    formulation. A tenth of them is held out for validation, and another tenth for testing.
+
+    `settings` are groups of conf/train.yaml, as in `optimizer={"lr": 0.05}`,
+    `loss="both", teacher="search"` or `seed=1`. A new folder `output` keeps the TensorBoard logs,
+    the checkpoints and the best model on validation.
     """
     require(
         isinstance(net, torch.nn.Module),

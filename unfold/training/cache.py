@@ -1,4 +1,4 @@
-"""Solutions of the slow methods, kept on disk in shards."""
+"""Solutions of the classical methods, cached on disk in shards: files of a few instances each."""
 
 import hashlib
 import json
@@ -40,8 +40,9 @@ class Teacher:
 
 @dataclass
 class Cache:
-    """A shard's file is named after its instances, the method, its options and all its code.
+    """The keys of conf/cache.yaml, and the cache that they describe.
 
+    A shard's file is named by a hash of its instances, the method, its options and its code.
     With `shard` set, this process is one of `shards` that divide the work of `fill`.
     """
 
@@ -100,7 +101,7 @@ class Cache:
 
 
 def _code(teacher: Teacher) -> list[Any]:
-    """Return what makes a teacher's designs. Work on the network keeps those that do not use it."""
+    """Return hashes of all that a teacher runs. The network counts only if it gives the start."""
     if teacher.options.get("start") != "network":
         return [source_digest(__name__, skipping=("unfold.nn",)), library_versions()]
     weights = hashlib.sha256(model_path("unfolded").read_bytes()).hexdigest()

@@ -43,6 +43,6 @@ class SafeCheckpoints(CheckpointIO):
 
 
 def saved_step(folder: Path) -> int | None:
-    """Return the step from which a run's folder goes on, or None without a checkpoint."""
+    """Return the step from which the run in a folder resumes, or None without a checkpoint."""
     path = folder / LAST
     return int(SafeCheckpoints().load_checkpoint(path)["global_step"]) if path.exists() else None

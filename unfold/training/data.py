@@ -1,4 +1,4 @@
-"""What each training step sees, as a function of the step and the rank alone."""
+"""The minibatches of a run. Each depends only on the seed, the step and the rank (process)."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,13 +15,13 @@ from unfold.system.solution import Solution
 from unfold.training.formulation_mixture import FormulationMixture
 from unfold.training.settings import TrainSettings
 
-MIXED = "mixture"  # as a formulation's name
+_MIXTURE = "mixture"  # as the value of `formulation`, it selects `FormulationMixture`
 
 
 class Minibatch(NamedTuple):
     """A step's instances, with the teacher's designs while the network imitates.
 
-    `number` counts the minibatches of all ranks. `work_cost` is what their time is worth.
+    `number` counts the minibatches of all ranks. `work_cost` goes to `work_charge`.
     """
 
     number: int
@@ -31,11 +31,12 @@ class Minibatch(NamedTuple):
 
 
 def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
-    if settings.formulation == MIXED:
+    """Return the source that the settings select: a mixture, a file or the scenario."""
+    if settings.formulation == _MIXTURE:
         return FormulationMixture()
     require(
         not (settings.mixture and settings.formulation),
-        f"mixture is for the paper's problem; use formulation={MIXED}",
+        f"mixture is for the paper's problem; use formulation={_MIXTURE}",
     )
     if not settings.mixture:
         require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
@@ -49,12 +50,12 @@ def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
 
 
 def _for_network(problem: Any) -> Any:
-    """Return what the layers work on: for a Downlink, its dual."""
+    """Return the problem that the layers solve: for a Downlink, its dual uplink."""
     return getattr(problem, "uplink", problem)
 
 
 def _as_downlink(problem: Any) -> Any:
-    """Return the downlink from the receive array, with P_BS, on a problem's own channels."""
+    """Return the downlink on the reciprocal channels, sent from the receive array with P_BS."""
     if isinstance(problem, Downlink):
         return problem
     return Downlink(
@@ -65,15 +66,16 @@ def _as_downlink(problem: Any) -> Any:
 
 
 def _is_due(count: int, share: float) -> bool:
-    """Return whether this one is among a share of all, spread evenly."""
+    """Return true for an evenly spread `share` of the counts 0, 1, 2 and so on."""
     return (count + 1) * share // 1 > count * share // 1
 
 
 class TrainingData:
-    """The teacher set, the validation set and the fresh draws of a run.
+    """The data of a run: the validation set, the teacher set, and fresh draws for the other steps.
 
-    The mixture has further `reflectors` and shared budgets unless the layer or the teacher lacks
-    one of them.
+    `validation` and `taught` are lists of batches. `ask_teacher` puts the teacher's designs for
+    them into `references` and `targets`. With `reflectors`, the mixture includes several targets,
+    clutter and shared power budgets, unless the teacher is `exact`, which cannot take them.
     """
 
     def __init__(
@@ -90,16 +92,20 @@ class TrainingData:
         self.validation, self.work_costs = [x.problem for x in kept], [x.work_cost for x in kept]
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse a teacher or a network that does not fit the data."""
+        settings, teacher = self.settings, self.settings.teacher
         require(
-            settings.teacher.method not in FOR_DOWNLINKS,
-            f"teacher.method is {settings.teacher.method}; expected exact, search or none",
+            teacher.method not in FOR_DOWNLINKS,
+            f"teacher.method is {teacher.method}; expected exact, search or none",
         )
-        if settings.teacher.method != "none":
-            solver(settings.teacher.method, **settings.teacher.options)  # checks the options
+        if teacher.method != "none":
+            solver(teacher.method, **teacher.options)  # checks the options
         require(
-            not settings.formulation or settings.teacher.method in ("none", "search"),
-            f"teacher={settings.teacher.method} solves only the paper's problem; add "
-            "teacher=search",
+            not settings.formulation or teacher.method in ("none", "search"),
+            f"teacher={teacher.method} solves only the paper's problem; add teacher=search",
         )
         for problem in self.validation + self.taught:
             require(
@@ -113,11 +119,11 @@ class TrainingData:
                 not problem.csi_nmse.any(),
                 "training does not use csi_nmse: set csi_nmse=0, and pass it to solve or evaluate",
             )
-            if settings.teacher.method.startswith("exact") and (reason := refusal(problem)):
+            if teacher.method.startswith("exact") and (reason := refusal(problem)):
                 raise InputError(f"{reason}; add teacher=search")
 
     def _drawn(self, step: int, number: int, split: str) -> Minibatch:
-        """Return a batch of the source, or at the `focus_share` of the steps of the scenario."""
+        """Return a batch of the source. A `focus_share` of the steps draw from the scenario."""
         loss, size = self.settings.loss, self.settings.trainer.batch_size
         focused, work_cost = _is_due(step, loss.focus_share), loss.work_cost
         source: Source = self.settings if focused else self.source
@@ -130,15 +136,15 @@ class TrainingData:
 
     def ask_teacher(self) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""
-        if self.settings.teacher.method != "none":
-            problems = self.validation + self.taught
-            teacher = self.settings.teacher
-            if self.settings.formulation:  # a user's code may change, so nothing is cached
-                solutions = list(map(solver(teacher.method, **teacher.options), problems))
-            else:
-                solutions = self.settings.cache.solve(problems, teacher)
-            self.references = solutions[: len(self.validation)]
-            self.targets = solutions[len(self.validation) :]
+        teacher, problems = self.settings.teacher, self.validation + self.taught
+        if teacher.method == "none":
+            return
+        if self.settings.formulation:  # a user's code may change, so nothing is cached
+            solutions = list(map(solver(teacher.method, **teacher.options), problems))
+        else:
+            solutions = self.settings.cache.solve(problems, teacher)
+        self.references = solutions[: len(self.validation)]
+        self.targets = solutions[len(self.validation) :]
 
     def stream(self, first: int, rank: int, ranks: int) -> Iterator[Minibatch]:
         """Yield one rank's minibatches from step `first` on."""

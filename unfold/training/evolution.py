@@ -1,7 +1,7 @@
-"""The gradient by evolution strategies: the kernel solves with weights shaken both ways.
+"""The gradient by evolution strategies: the kernel solves with weights θ + σε and θ − σε.
 
-This trains what is really used, at its full depth. Autograd sees neither the choice of starts
-nor the decisions to stop, and through hundreds of quasi-Newton steps its gradient is noise.
+This trains the network as it is deployed, at its full depth. Autograd sees neither the choice of
+starts nor the decisions to stop, and through hundreds of quasi-Newton steps its gradient is noise.
 """
 
 from typing import Any
@@ -22,24 +22,29 @@ from unfold.training.data import Minibatch
 from unfold.training.losses import teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings
 
-_GROUP = 4  # instances that share one shake, which fills the kernel's lanes
-_FIXED_WORK = 12  # layers that stand for the rest of a call: scaling, the starts and the check
-_NOISE_FLOOR = 0.06  # larger differences are damped, or hard instances drown out the others
-_START_NOISE = 3.0  # times the others': a small change seldom opens or closes a start
+_GROUP = 4  # instances that share one perturbation, enough to fill the kernel's SIMD lanes
+_FIXED_WORK = 12  # scaling, choosing the starts and the check take as long as this many layers
+_DAMPING_SCALE = 0.06  # a difference in loss above this counts less than in proportion
+_START_NOISE = 3.0  # factor on σ for the start settings: a small change seldom alters the starts
 
 
 def work_charge(work: np.ndarray, cost: Any, layer_cost: float) -> np.ndarray:
-    """Return the share of the rate that is charged for `work` layers of any branches."""
+    """Return the loss cost · ln(1 + work / 12) + layer_cost · work, as a share of the rate."""
     return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
 
 
 def damped(differences: np.ndarray) -> np.ndarray:
-    """Return differences in loss, with the large ones drawn in."""
-    return differences / np.sqrt(1 + np.abs(differences) / _NOISE_FLOOR)
+    """Shrink large differences in loss, so that a few hard instances do not dominate a batch."""
+    return differences / np.sqrt(1 + np.abs(differences) / _DAMPING_SCALE)
+
+
+def with_gradient(value: Any, linear: Tensor) -> Tensor:
+    """Return a loss that equals `value` and has the gradient of `linear`."""
+    return linear - linear.detach() + value
 
 
 def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray:
-    """Return each solution's distance to the teacher, or its relative gap to the other's rate."""
+    """Return two solutions' distances to the teacher, or their gaps to the better rate: (2, n)."""
     target = teacher_target(minibatch, "cpu")
     if target is None:
         rates = np.array([solution.sum_rate for solution in solutions])
@@ -48,47 +53,48 @@ def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray
     return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
 
 
-def _shaken_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
-    """Return the weights in the kernel's order, and which of their entries are shaken.
+def _perturbed_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
+    """Return the weights in the kernel's order, and which of their entries are perturbed.
 
-    The adapter is not: it adds to the constants, so their shakes give its gradient with far less
-    noise. A constant is therefore shaken also when only its offset is learned.
+    The adapter is not: its output is added to the constants, so perturbing those gives its gradient
+    with far less noise. A constant is therefore perturbed also when only its offset is learned.
     """
     weights = {name: network.get_parameter(name) for name in weight_shapes(network.architecture)}
 
-    def shaken(name: str) -> bool:
+    def perturbed(name: str) -> bool:
         group, _, step = name.rpartition(".")
         offset = group.endswith("constant") and network.adapter.out[step].requires_grad
         return offset or (weights[name].requires_grad and not name.startswith("adapter"))
 
-    flags = [np.full(weight.numel(), shaken(name)) for name, weight in weights.items()]
+    flags = [np.full(weight.numel(), perturbed(name)) for name, weight in weights.items()]
     return list(weights.values()), np.concatenate(flags)
 
 
 def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
-    """Return the mean loss, with the estimate Σ ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
+    """Return the mean loss, with the mean of ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
 
-    Its value is the distance to the teacher or else −ln of the mean rate, plus the work's charge.
+    Its value is the distance to the teacher or else −ln of the mean rate, plus `work_charge`.
     """
-    weights, flags = _shaken_weights(network)
+    weights, flags = _perturbed_weights(network)
     solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(minibatch.problem)
     groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
     noise[STEPS : STEPS + START_SETTINGS] *= _START_NOISE
     numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
     randoms = (generator(settings.seed, "train", number, SHAKES) for number in numbers)
-    shakes = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
+    epsilons = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
-    shaken = (solver.packed + sign * noise * shakes for sign in (1, -1))
-    solutions = tuple(solver.varied(minibatch.problem, x, _GROUP) for x in shaken)
+    perturbed = (solver.packed + sign * noise * epsilons for sign in (1, -1))
+    solutions = tuple(solver.varied(minibatch.problem, x, _GROUP) for x in perturbed)
     work = np.array([solution.designs.work for solution in solutions])
     losses = _losses(minibatch, solutions)
     charges = work_charge(work, minibatch.work_cost, settings.loss.layer_cost)
     differences = damped(np.subtract(*(losses + charges))) / (2 * n)
-    slopes = torch.from_numpy(differences[:, None] * (shakes / noise).repeat(_GROUP, 0)[:n])
+    gradients = torch.from_numpy(differences[:, None] * (epsilons / noise).repeat(_GROUP, 0)[:n])
 
+    # An instance's gradient in a constant is also that in the adapter's offset to the constant.
     offsets = network.adapter(instance_features(to_links(minibatch.problem)))
-    linear = slopes.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
-    linear = linear + (slopes[:, : offsets.shape[1]] * offsets).sum()
+    linear = gradients.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
+    linear = linear + (gradients[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])
     value = charges.mean() + (-np.log(rate + 1e-12) if minibatch.teacher is None else losses.mean())
-    return linear - linear.detach() + value
+    return with_gradient(value, linear)

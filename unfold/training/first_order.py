@@ -1,4 +1,4 @@
-"""The loss of a first-order network, stack by stack."""
+"""The loss of a first-order network, whose two stacks each take a part of the instances."""
 
 from collections.abc import Sequence
 
@@ -20,10 +20,10 @@ _BUDGET_SOFTNESS = 0.005
 
 
 def _repair_loss(state: State, view: View) -> Tensor:
-    """Return what the best branch's broken limits cost once no layer is left to mend them.
+    """Return a penalty on the best branch's violations after the last layer.
 
-    Mending with powers and beam alone costs far more than the merit charges: a budget passed
-    by 1% can lose a fifth of the rate.
+    The final repair changes only the powers and the beam, and loses far more than the merit
+    charges: exceeding a budget by 1% can cost a fifth of the rate.
     """
     view = best(state, view)[1]
     excess = softplus(view.need, 1 / _BUDGET_SOFTNESS).sum(-1)
@@ -45,12 +45,12 @@ def _stack_loss(
 def stacks_loss(network: TwoStacks, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return the mean loss. Imitation runs the branch that starts nearest to the teacher."""
     device, size = next(network.parameters()).device, len(minibatch.problem)
-    everyone, loss = teacher_target(minibatch, device), torch.zeros((), device=device)
+    all_targets, loss = teacher_target(minibatch, device), torch.zeros((), device=device)
     for constrained, rows in stack_rows(minibatch.problem).items():
-        most = settings.trainer.most_branches if everyone is None else None
+        most = settings.trainer.most_branches if all_targets is None else None
         batch, target = network.prepare(minibatch.problem[rows], constrained, most).to(device), None
-        if everyone is not None:
-            target = Target(*(field[rows] for field in everyone))
+        if all_targets is not None:
+            target = Target(*(field[rows] for field in all_targets))
             gaps = (batch.start_powers.sqrt() - target.amplitudes[:, None]).square().sum(-1)
             start = batch.start_powers[np.arange(len(rows)), gaps.argmin(1)]
             batch = batch._replace(start_powers=start[:, None])

@@ -15,25 +15,25 @@ from unfold.nn.outcome import Outcome
 from unfold.system.formulation.batch import Batch, Values
 from unfold.system.formulation.solution import FormulationSolution, as_tensors, shares
 from unfold.training.data import Minibatch
-from unfold.training.evolution import damped, work_charge
+from unfold.training.evolution import damped, with_gradient, work_charge
 from unfold.training.settings import TrainSettings
 
-_MOST_GAP = 2.0  # in the ln of the objective; an infeasible design is this far behind
+_MAX_LOG_GAIN = 2.0  # also how far an infeasible design counts as behind a feasible one
 
 
-def gains(ours: Tensor, theirs: Tensor) -> Tensor:
-    """Return the ln of the factor by which each design is better, from the merits of two."""
-    return (ours - theirs).nan_to_num(0.0).clamp(-_MOST_GAP, _MOST_GAP)
+def _log_gains(ours: Tensor, theirs: Tensor) -> Tensor:
+    """Return the ln of the factor by which each objective is better, from two designs' merits."""
+    return (ours - theirs).nan_to_num(0.0).clamp(-_MAX_LOG_GAIN, _MAX_LOG_GAIN)
 
 
 def merits(solution: FormulationSolution) -> Tensor:
-    """Return the merits of checked designs, and 0 for the infeasible."""
+    """Return each checked design's merit, ln(objective) plus a constant, or 0 if infeasible."""
     signed = torch.tensor(np.where(solution.maximizes, 1, -1) * solution.attained)
     return torch.where(torch.tensor(solution.feasible), merit_of(signed), 0)
 
 
 def _distance(rows: Rows, z: Tensor, teacher: FormulationSolution) -> Tensor:
-    """Return the distance to the teacher's levels and column amplitudes, where it is feasible.
+    """Return the mean absolute distance to the teacher's amplitudes, or 0 where it failed: (n).
 
     Phases and directions have many equally good values, so they are not compared.
     """
@@ -50,7 +50,7 @@ def _outcome(
     minibatch: Minibatch,
     settings: TrainSettings,
 ) -> Outcome:
-    """Run the first round, from starts that no other step and no test has."""
+    """Run the layers without restart rounds, from starts that only this step uses."""
     widths = [min(x, settings.trainer.most_branches) for x in network.architecture.widths()]
     starts = network.starts(rows, offsets, widths[0], seed=2**20 + minibatch.number)
     return network.settle(rows, starts, offsets, widths)
@@ -64,61 +64,62 @@ def formulation_loss(
     teacher: Any = minibatch.teacher
     rows = prepare(Batch(problem, next(network.parameters()).device))
     if settings.gradient(network.architecture) == "evolution":
-        return _evolved(network, rows, minibatch, settings)
+        return _evolution_loss(network, rows, minibatch, settings)
     z = _outcome(network, rows, network.offsets(rows), minibatch, settings).point
     if teacher is not None:
         return _distance(rows, z, teacher).mean()
-    return _cost(rows, rows.evaluate(z))
+    return _penalised_loss(rows, rows.evaluate(z))
 
 
-def _cost(rows: Rows, found: Values) -> Tensor:
-    """Return the mean of the shortfalls less the ln of the objective, in units of its scale."""
+def _penalised_loss(rows: Rows, found: Values) -> Tensor:
+    """Return the mean over the instances of Σ shortfalls − ln(objective / its scale)."""
     return (rows.shortfalls(found).relu().sum(1) - logarithm(found.objective, rows.unit)).mean()
 
 
-def _evolved(
+def _evolution_loss(
     network: FormulationStack, rows: Rows, minibatch: Minibatch, settings: TrainSettings
 ) -> Tensor:
-    """Solve each instance twice, with the weights shaken both ways, as `evolution_loss` does."""
+    """Solve each instance twice, with the weights θ + σε and θ − σε, as `evolution_loss` does."""
     controller, n, noise = network.layer.controller, len(rows.unit), settings.optimizer.noise
     groups = controller.constant, controller.feedback, controller.table
     weights = torch.cat([stacked(x).reshape(len(x), -1) for x in groups], 1)
     learned = [[torch.full((w.numel(),), w.requires_grad) for w in x.values()] for x in groups]
     flags = torch.cat([torch.stack(x) for x in learned], 1)
     random = generator(settings.seed, "train", minibatch.number, SHAKES)
-    shakes = (torch.tensor(random.standard_normal((n, *weights.shape))) * flags).to(weights)
+    epsilons = (torch.tensor(random.standard_normal((n, *weights.shape))) * flags).to(weights)
     twice = torch.arange(n, device=weights.device).repeat(2)
     with torch.no_grad():
         both = take(rows, twice)
-        outcome = _outcome(network, both, noise * torch.cat([shakes, -shakes]), minibatch, settings)
+        offsets = noise * torch.cat([epsilons, -epsilons])
+        outcome = _outcome(network, both, offsets, minibatch, settings)
         plus, minus = outcome.merit.view(2, n)
-        differences = gains(minus, plus)
+        differences = _log_gains(minus, plus)
         teacher: Any = minibatch.teacher
         found = both.evaluate(outcome.point)
-        value = _cost(both, found)
+        value = _penalised_loss(both, found)
         if teacher is not None:
             distances = _distance(both, outcome.point, teacher[twice.tolist()]).view(2, n)
             differences, value = differences + distances[0] - distances[1], distances.mean()
     work = outcome.work.view(2, n).numpy(force=True)
     charges = work_charge(work, minibatch.work_cost, settings.loss.layer_cost)
-    slopes = damped(differences.numpy(force=True) + charges[0] - charges[1]) / (2 * n * noise)
-    linear = (torch.tensordot(torch.tensor(slopes).to(shakes), shakes, 1) * weights).sum()
-    return linear - linear.detach() + value
+    derivatives = damped(differences.numpy(force=True) + charges[0] - charges[1]) / (2 * n * noise)
+    linear = (torch.tensordot(torch.tensor(derivatives).to(epsilons), epsilons, 1) * weights).sum()
+    return with_gradient(value, linear)
 
 
 def scores(
-    solutions: list[FormulationSolution], first: list[list[float]], references: list[Any]
+    solutions: list[FormulationSolution], initial: list[list[float]], references: list[Any]
 ) -> dict[str, Any]:
-    """Return validation scores. val/gain is the mean factor over the first weights' objective."""
-    found: dict[str, Any] = {
-        "val/feasible": np.concatenate([x.feasible for x in solutions]).mean(),
-    }
+    """Return the validation scores. `initial` holds the merits of the initial weights, by batch.
+
+    val/gain is the geometric mean of the factor by which the objective has improved on those.
+    """
+    found = {"val/feasible": np.concatenate([x.feasible for x in solutions]).mean()}
     now = torch.cat([merits(x) for x in solutions])
-    before = now.new_tensor([merit for batch in first for merit in batch]) if first else now
-    found["val/score"] = found["val/gain"] = gains(now, before).mean().exp().item()
+    before = now.new_tensor([merit for batch in initial for merit in batch]) if initial else now
+    found["val/score"] = found["val/gain"] = _log_gains(now, before).mean().exp().item()
     if references:
         pairs = zip(solutions, references, strict=True)
-        found["val/share_of_teacher"] = np.concatenate(
-            [shares(a.objective, b.objective) for a, b in pairs]
-        ).mean()
+        kept = [shares(ours.objective, theirs.objective) for ours, theirs in pairs]
+        found["val/share_of_teacher"] = np.concatenate(kept).mean()
     return found

@@ -1,4 +1,4 @@
-"""The instances that the shipped general model trains on."""
+"""The instances on which the shipped model for formulations is trained."""
 
 import numpy as np
 
@@ -25,11 +25,10 @@ class FormulationMixture:
         antennas, uplink = int(random.integers(3, 7)), "h_T" in SHIPPED[name].axes
         users = int(random.integers(2, antennas + 1))
         if name in ("sum_rate", "downlink_sum_rate", "subcarriers", "power_control"):
-            users *= int(random.integers(1, 3))  # only a sum can do without some users
+            users *= int(random.integers(1, 3))  # a sum rate may leave some users unserved
+        M = random.integers(4, 13) if name == "beyond_diagonal" else 2 ** random.uniform(3, 6)
         scenario = Scenario(
-            M=int(
-                random.integers(4, 13) if name == "beyond_diagonal" else 2 ** random.uniform(3, 6)
-            ),
+            M=int(M),
             K=users,
             Nt=antennas,
             Nr=antennas,

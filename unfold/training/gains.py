@@ -1,4 +1,4 @@
-"""What training has bought: the rate against that of the first weights, at equal work."""
+"""The gain from training: the rate against that of the initial weights, at equal work."""
 
 import copy
 from collections.abc import Callable
@@ -15,23 +15,20 @@ _DEPTHS = sorted({round(2 ** (step / 2)) for step in range(20)})
 
 
 def rate_and_work(solutions: list[Solution]) -> list[float]:
-    """Return the mean of the batches' rates, and the mean layers of all an instance's branches."""
+    """Return the mean sum rate, and the mean work: the layers of all branches of an instance."""
     work = np.concatenate([solution.designs.work for solution in solutions]).mean()
     return [float(np.mean([solution.sum_rate.mean() for solution in solutions])), float(work)]
 
 
-def budgets(
+def rate_work_points(
     network: AnyNetwork, solve: Callable[[AnyNetwork], list[Solution]]
 ) -> list[list[float]]:
     """Return [rate, work] of a network as it is, and then with fewer branches and layers.
 
     A network without a stopping rule always does the same work, so it needs only the first.
     """
-    points, spec, cut = (
-        [rate_and_work(solve(network))],
-        network.architecture,
-        copy.deepcopy(network),
-    )
+    points = [rate_and_work(solve(network))]
+    spec, cut = network.architecture, copy.deepcopy(network)
     widest = spec.widths()[0]
     for branches in [*(x for x in _BRANCHES if x < widest), widest] * network.settles:
         for depth in (x for x in _DEPTHS if x < spec.most_layers):
@@ -43,9 +40,10 @@ def budgets(
 
 
 def rate_at(points: list[list[float]], work: float) -> float:
-    """Return the best rate for so much work, from one budget or from two that share the instances.
+    """Return the best rate that the [rate, work] points reach with at most this work.
 
-    Below the least work, it is the rate of the cheapest budgets.
+    Two points can each take a share of the instances, so the line between them counts too. Below
+    the least work of any point, the rate is that at the least work.
     """
     work = max(work, min(cost for _, cost in points))
     pairs = combinations(sorted(points, key=lambda point: point[1]), 2)
@@ -54,13 +52,12 @@ def rate_at(points: list[list[float]], work: float) -> float:
 
 
 def summary(trained_with: dict[str, Any]) -> str | None:
-    """Return one line on what a stored model's training bought, if the run measured that."""
+    """Return one line on a stored model's gain from training, if its run measured that."""
     scores = trained_with["validation"]
     if "val/gain" in scores:
         return (
             f"training bought {100 * (scores['val/gain'] - 1):+.1f}% in the objective on "
-            "validation, "
-            f"where {100 * scores['val/feasible']:.0f}% of the designs are feasible"
+            f"validation, where {100 * scores['val/feasible']:.0f}% of the designs are feasible"
         )
     if "val/before_at_equal_work" not in scores:
         return None
@@ -74,6 +71,6 @@ def summary(trained_with: dict[str, Any]) -> str | None:
         return line
     uncut, work = trained_with["before"]
     return (
-        f"{line}, with {scores['val/work']:.0f} layers on all branches; left to run, the first "
-        f"weights reach {uncut:.2f} with {work:.0f}"
+        f"{line}, with {scores['val/work']:.0f} layers on all branches; without that limit, the "
+        f"initial weights reach {uncut:.2f} with {work:.0f}"
     )

@@ -28,7 +28,7 @@ OwnLoss = Callable[[Channels, Design], Tensor]
 
 
 class Target(NamedTuple):
-    """The teacher's rates in nats and amplitudes √(q / P_U), (n, K), and its verdicts (n)."""
+    """The teacher's rates in nats and amplitudes √(q / P_U), (n, K), and its feasibility (n)."""
 
     rates: Tensor
     amplitudes: Tensor
@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
 
 def teacher_target(minibatch: Minibatch, device: torch.device | str) -> Target | None:
-    """Return what a minibatch's teacher determines, if it has one."""
+    """Return what the network imitates in a minibatch, or None if that has no teacher."""
     if minibatch.teacher is None:
         return None
     amplitudes = np.sqrt(minibatch.teacher.q / (user_budgets(minibatch.problem) + 1e-300))
@@ -62,7 +62,7 @@ def over_layers(losses: Sequence[Tensor], earlier_layers: float) -> Tensor:
 
 
 def _trial_loss(trial: Trial | Iterate, target: Target | None) -> Tensor:
-    """Return each branch's distance to the teacher, or minus the log of its rate, with charges."""
+    """Return each branch's distance to the teacher, or else its repair cost − ln(rate)."""
     K = trial.point.x.shape[1] - 1
     if target is not None:
         return teacher_distance(
@@ -83,36 +83,36 @@ def _through_layers(
 ) -> Tensor:
     """Return the mean loss of each instance's best branch, over the first `layers` steps.
 
-    A layer that can undo a step is judged by its best trial so far. A few branches bounce between
-    layers, and their exact gradients explode, so each part of a branch's state passes back a
-    gradient of at most `layer_clip`.
+    A layer that can undo a step is judged by its best trial so far. A few branches oscillate from
+    layer to layer and their exact gradients explode, so the gradient that each tensor of a branch's
+    state passes back is clipped to the norm `layer_clip`.
     """
     limit = settings.optimizer.layer_clip / len(links.floors)
 
-    def capped(gradient: Tensor | None) -> Tensor | None:
+    def clipped(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not gradient.numel():
             return None
         norms = torch.linalg.vector_norm(gradient.reshape(len(gradient), -1), dim=1)
         return gradient * (limit / norms).clamp_max(1).view(-1, *[1] * (gradient.ndim - 1))
 
-    def cap_state(_: Any, __: Any, result: tuple) -> None:
+    def clip_state(_: Any, __: Any, result: tuple) -> None:
         for tensor in _leaves(result[0]):
             if tensor.requires_grad:
-                tensor.register_hook(capped)
+                tensor.register_hook(clipped)
 
     layers = network.unroll(links, settings.trainer.most_branches)
-    best = none = torch.full_like(links.floors[:, 0], torch.inf)
+    best = unset = torch.full_like(links.floors[:, 0], torch.inf)
     losses = []
-    with network.layer.register_forward_hook(cap_state):
+    with network.layer.register_forward_hook(clip_state):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):
             loss = _trial_loss(trial, target and take(target, owners))
-            best = (best if network.settles else none).scatter_reduce(0, owners, loss, "amin")
+            best = (best if network.settles else unset).scatter_reduce(0, owners, loss, "amin")
             losses.append(best.mean())
     return over_layers(losses, settings.loss.earlier_layers)
 
 
 def _label_loss(logits: Tensor, target: Target) -> Tensor:
-    """Return the cross-entropy of the learned start against whom the teacher serves."""
+    """Return the cross-entropy between the start's choice of served users and the teacher's."""
     served = (target.rates > UNSERVED_RATE * np.log(2)).to(logits)
     losses = binary_cross_entropy_with_logits(logits, served, reduction="none")
     return (losses.mean(1) * target.feasible).mean()
@@ -121,26 +121,27 @@ def _label_loss(logits: Tensor, target: Target) -> Tensor:
 def unrolled_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
     """Return the loss by backpropagation through the layers.
 
-    The teacher also labels the start of a `PddLayer`. Its tied steps run the same instances from
-    the same start, and get that run's gradient, which changes neither the value nor other weights.
+    A `PddLayer` adds two terms. Its choice of served users imitates the teacher's. Its tied steps
+    (one value for all layers, the baseline "best constants") are trained by a second run from the
+    same start, which changes neither the loss's value nor the gradient of any other weight.
     """
     device, layer = next(network.parameters()).device, network.layer
     links, target = to_links(minibatch.problem).to(device), teacher_target(minibatch, device)
-    if not isinstance(layer, PddLayer):
-        return _through_layers(network, links, target, settings)
     loss = _through_layers(network, links, target, settings)
+    if not isinstance(layer, PddLayer):
+        return loss
     if target is not None:
         loss = loss + _label_loss(layer.selection(links), target)
     if tied := [x for x in layer.schedule.tied.values() if x.requires_grad]:
         with layer.schedule.tying():
-            rival = _through_layers(network, links, target, settings)
-        slopes = torch.autograd.grad(rival, tied, materialize_grads=True)
-        loss = loss + sum((x - x.detach()) * slope for x, slope in zip(tied, slopes, strict=True))
+            tied_loss = _through_layers(network, links, target, settings)
+        gradients = torch.autograd.grad(tied_loss, tied, materialize_grads=True)
+        loss = loss + sum((x - x.detach()) * g for x, g in zip(tied, gradients, strict=True))
     return loss
 
 
 def black_box_loss(network: BlackBox, minibatch: Minibatch) -> Tensor:
-    """Return the loss that a network's last layer has."""
+    """Return a black box's loss, which is that of an unfolded network's last layer."""
     device = next(network.parameters()).device
     channels = Channels.from_problem(minibatch.problem).to(device)
     iterate = to_iterate(channels, channels.scaled(), network(channels))

@@ -24,11 +24,11 @@ from unfold.training.formulation import formulation_loss
 from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
 from unfold.training.settings import TrainSettings
 
-_LR_SHARES = {
+_LR_SHARES = {  # factors on the learning rate, by a weight's name
     "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
     "adapter.*": 0.3,
     "layer.selection.*": 0.5,
-    "*.controller.table.*": 0.1,  # these are many, and evolution measures each poorly
+    "*.controller.table.*": 0.1,  # many weights, each with a noisy gradient estimate
     "*.controller.feedback.*": 0.1,
 }
 
@@ -38,7 +38,7 @@ def _lr_share(name: str) -> float:
 
 
 def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]:
-    """Return the weights that the patterns select. `*.rho` also takes `rho_user` and its kin."""
+    """Return the weights that the patterns select. `*.rho` also selects `*.rho_user` and so on."""
     selected: set[str] = set()
     for pattern in patterns:
         found = {
@@ -70,9 +70,10 @@ def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSetti
 
 
 class Unfolding(lightning.LightningModule):
-    """Each step is a function of the weights, Adam's state and the step number.
+    """A network with its loss and optimizer. Steps that are not finite are skipped.
 
-    A resumed run therefore ends with the same weights as an unbroken one.
+    Each step depends only on the weights, Adam's state and the step number, so a resumed run ends
+    with the same weights as an uninterrupted one.
     """
 
     def __init__(
@@ -80,16 +81,16 @@ class Unfolding(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.own_loss = loss
-        self.before: list[list[float]] = []  # what the first weights reach on validation
+        # The initial weights on validation: `rate_work_points`, or a formulation's merits.
+        self.before: list[list[float]] = []
         self.network, self.data, self.settings = network, data, data.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
         self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
         options, names = self.settings.optimizer, dict(network.named_parameters())
         require(options.learn, "optimizer.learn is empty; expected patterns such as ['*']")
-        learned = _matching(names, options.learn, "learn") - _matching(
-            names, options.freeze, "freeze"
-        )
+        learned = _matching(names, options.learn, "learn")
+        learned -= _matching(names, options.freeze, "freeze")
         if isinstance(network, BlackBox):  # what its author has frozen stays so
             learned = {name for name in learned if names[name].requires_grad}
         require(learned, "optimizer.freeze leaves no weight to learn")
@@ -110,13 +111,13 @@ class Unfolding(lightning.LightningModule):
         return torch.optim.Adam(groups, betas=(0.9, 0.98))
 
     def learning_rate(self, step: int) -> float:
-        """Return the rate at a step: a linear warm-up times a half cosine."""
+        """Return the learning rate at a step: a linear warm-up times a half cosine."""
         optimizer, steps = self.settings.optimizer, self.settings.trainer.steps
         warm = min((step + 1) / max(optimizer.warmup_share * steps, 1), 1)
         return self.settings.peak_lr() * warm * (1 + math.cos(math.pi * step / steps)) / 2
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch  # a minibatch is NumPy; each loss moves what it makes of it
+        return batch  # a minibatch is NumPy; each loss moves its own tensors to the device
 
     def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
         if self.own_loss is None:
@@ -159,6 +160,7 @@ class Unfolding(lightning.LightningModule):
         self.before = checkpoint.get("before", [])
         if (version := checkpoint["format_version"]) == FORMAT_VERSION:
             return
+        # Earlier formats have fewer instance features: pad the weights and Adam's moments.
         learned = [name for name, weight in self.named_parameters() if weight.requires_grad]
         moments = checkpoint["optimizer_states"][0]["state"]
         places = [(checkpoint["state_dict"], name, name) for name in checkpoint["state_dict"]]

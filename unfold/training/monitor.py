@@ -2,7 +2,6 @@
 
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,14 @@ from unfold.nn.black_box import BlackBox
 from unfold.nn.eager import AnyNetwork, eager_solver, to_model, to_network
 from unfold.runtime.progress import progress
 from unfold.system.solution import Solution
-from unfold.training import formulation as general
+from unfold.training import formulation
 from unfold.training.evolution import work_charge
-from unfold.training.gains import budgets, rate_and_work, rate_at
+from unfold.training.gains import rate_and_work, rate_at, rate_work_points
 from unfold.training.losses import own_loss
 from unfold.training.schedules import schedule_charts
 
-_PLOTTED = 16  # instances behind the pictures, which take the slower PyTorch path
-_PICTURE_SECONDS = 15.0  # between two sets of pictures, at the least; a set takes about two
+_PLOTTED = 16  # instances in the charts, which run on the slower PyTorch path
+_PICTURE_SECONDS = 15.0  # least time between two sets of charts; a set takes about two seconds
 
 
 def _solved(module: Any, network: AnyNetwork) -> list[Solution]:
@@ -39,14 +38,13 @@ def _solved(module: Any, network: AnyNetwork) -> list[Solution]:
 def validate(module: Any) -> dict[str, float]:
     """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
-    val/score is the share of the teacher's rate, or else the rate, less the charge for work.
-    For a formulation it is the factor gained over the first weights, less that charge. Under a loss
-    of the user's, it is minus that loss.
+    val/score selects the best model. It is the share of the teacher's rate, or else the rate, or
+    for a formulation val/gain, times exp(−`work_charge`). With a user's loss it is minus that loss.
     """
     network, settings, problems = module.network, module.settings, module.data.validation
     solutions: list[Any] = _solved(module, network)
     if network.general:
-        scores = general.scores(solutions, module.before, module.data.references)
+        scores = formulation.scores(solutions, module.before, module.data.references)
     else:
         scores = _rate_scores(module, solutions)
     if network.settles:
@@ -58,8 +56,8 @@ def validate(module: Any) -> dict[str, float]:
         scores["val/score"] *= np.exp(-charges.mean())
     if module.own_loss is not None:
         with torch.no_grad():
-            resting = to_network(network).eval()
-            losses = [own_loss(resting, x, module.own_loss).item() for x in problems]
+            in_eval_mode = to_network(network).eval()
+            losses = [own_loss(in_eval_mode, x, module.own_loss).item() for x in problems]
         scores["val/loss"] = np.mean(losses)
         scores["val/score"] = -scores["val/loss"]
     return {name: float(score) for name, score in scores.items()}
@@ -77,12 +75,11 @@ def _rate_scores(module: Any, solutions: list[Solution]) -> dict[str, Any]:
     floors = np.concatenate([problem.Gamma_r for problem in problems])
     if floors.any():
         sinrs = np.concatenate([solution.radar_sinr for solution in solutions])
-        scores["val/radar_margin_dB"] = np.median(
-            to_decibels(sinrs[floors > 0] / floors[floors > 0])
-        )
-    taught = np.array([reference.sum_rate.mean() for reference in references])
-    if taught.any():
-        scores["val/share_of_teacher"] = np.mean(rates[taught > 0] / taught[taught > 0])
+        margins = to_decibels(sinrs[floors > 0] / floors[floors > 0])
+        scores["val/radar_margin_dB"] = np.median(margins)
+    teacher = np.array([reference.sum_rate.mean() for reference in references])
+    if teacher.any():
+        scores["val/share_of_teacher"] = np.mean(rates[teacher > 0] / teacher[teacher > 0])
     scores["val/score"] = scores.get("val/share_of_teacher", scores["val/sum_rate"])
     return scores
 
@@ -94,7 +91,7 @@ class Monitor(lightning.Callback):
         self.folder, self.trained_with = folder, trained_with
         self.best: float | None = None
         self.bar: Any = None
-        self.pictured = 0.0
+        self.last_drawn = 0.0
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
@@ -103,16 +100,16 @@ class Monitor(lightning.Callback):
         self.best = state_dict["best"]
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
-        self.pictured = time.monotonic()
+        self.last_drawn = time.monotonic()
         if trainer.is_global_zero:
             self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
         if self.best is None:
             if trainer.is_global_zero and module.network.general:
-                first: list[Any] = _solved(module, module.network)
-                module.before = [general.merits(x).tolist() for x in first]
+                initial: list[Any] = _solved(module, module.network)
+                module.before = [formulation.merits(x).tolist() for x in initial]
             elif trainer.is_global_zero:
-                module.before = budgets(module.network, lambda network: _solved(module, network))
-            self._check(trainer, module)
+                module.before = rate_work_points(module.network, lambda x: _solved(module, x))
+            self._validate_and_save(trainer, module)
 
     def on_train_batch_end(
         self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -128,14 +125,14 @@ class Monitor(lightning.Callback):
             }
             trainer.logger.log_metrics(scalars, step)
         if step % module.settings.trainer.validate_every == 0 or step == trainer.max_steps:
-            self._check(trainer, module)
+            self._validate_and_save(trainer, module)
 
     def teardown(self, trainer: Any, module: Any, stage: str) -> None:
         if self.bar is not None:
             self.bar.close()
             self.bar = None
 
-    def _check(self, trainer: Any, module: Any) -> None:
+    def _validate_and_save(self, trainer: Any, module: Any) -> None:
         scores = self._log(trainer, module) if trainer.is_global_zero else {}
         scores = trainer.strategy.broadcast(scores)
         score = scores["val/score"]
@@ -144,11 +141,10 @@ class Monitor(lightning.Callback):
             trainer.save_checkpoint(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 facts = {"step": trainer.global_step, "validation": scores}
-                facts |= (
-                    {"before": module.before[0]} if "val/before_at_equal_work" in scores else {}
-                )
+                if "val/before_at_equal_work" in scores:
+                    facts["before"] = module.before[0]
                 to_model(module.network, self.trained_with | facts).save(self.folder / "model.npz")
-        # Last, so that a run killed in between repeats this check.
+        # Last, so that a run killed in between repeats this validation.
         trainer.save_checkpoint(self.folder / "last.ckpt")
 
     def _log(self, trainer: Any, module: Any) -> dict[str, float]:
@@ -157,12 +153,7 @@ class Monitor(lightning.Callback):
             trainer.logger.log_hyperparams(self.trained_with["settings"], scores)
         else:
             trainer.logger.log_metrics(scores, step)
-        if module.network.general:
-            self._draw(
-                trainer,
-                lambda: schedule_charts(module.network, module.data.validation[0][:_PLOTTED]),
-            )
-        elif not isinstance(module.network, BlackBox):
+        if not isinstance(module.network, BlackBox):
             self._log_layers(trainer, module)
         trainer.logger.experiment.flush()
         text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
@@ -170,22 +161,18 @@ class Monitor(lightning.Callback):
         return scores
 
     def _log_layers(self, trainer: Any, module: Any) -> None:
-        network, step = module.network, trainer.global_step
-        eager, shown = (
-            eager_solver(network, str(module.device)),
-            module.data.validation[0][:_PLOTTED],
-        )
-        by_layer = [s.sum_rate.mean() for s in eager.by_layer(shown, network.architecture.layers)]
-        layers = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(by_layer)}
-        trainer.logger.log_metrics(layers, step)
-        curve = Curve("network", range(len(by_layer)), by_layer, style="unfolded")
-        rate = Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve])
-        self._draw(trainer, lambda: [rate, *schedule_charts(network, shown)])
-
-    def _draw(self, trainer: Any, charts: Callable[[], list[Chart]]) -> None:
-        step = trainer.global_step
-        if step == trainer.max_steps or time.monotonic() > self.pictured + _PICTURE_SECONDS:
-            for chart in charts():
+        """Log the rate after each layer, and now and then chart it and the learned steps."""
+        network, step, charts = module.network, trainer.global_step, []
+        shown = module.data.validation[0][:_PLOTTED]
+        if not network.general:
+            eager = eager_solver(network, str(module.device))
+            rates = [x.sum_rate.mean() for x in eager.by_layer(shown, network.architecture.layers)]
+            scalars = {f"rate_by_layer/{layer:02}": rate for layer, rate in enumerate(rates)}
+            trainer.logger.log_metrics(scalars, step)
+            curve = Curve("network", range(len(rates)), rates, style="unfolded")
+            charts.append(Chart("rate_by_layer", "", "Layer", "Sum rate (bit/s/Hz)", [curve]))
+        if step == trainer.max_steps or time.monotonic() > self.last_drawn + _PICTURE_SECONDS:
+            for chart in charts + schedule_charts(network, shown):
                 figure, name = draw(chart, Style(dpi=130)), f"figures/{chart.name}"
                 trainer.logger.experiment.add_figure(name, figure, step, close=False)
-            self.pictured = time.monotonic()
+            self.last_drawn = time.monotonic()

@@ -1,4 +1,4 @@
-"""The processes of a run: where they run, and how they start and stop."""
+"""The ranks (parallel processes) of a run: where they run, and how they start and stop."""
 
 import logging
 import multiprocessing
@@ -45,7 +45,7 @@ def placement(device: torch.device, options: TrainerSettings) -> dict[str, Any]:
 
 
 def quieten() -> None:
-    """Silence Lightning's remarks on what a run does on purpose."""
+    """Silence Lightning's notices, and its warnings about what a run does on purpose."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (".*resuming from a checkpoint that ended", ".*LeafSpec", ".*find_unused"):
@@ -54,9 +54,9 @@ def quieten() -> None:
 
 @contextmanager
 def spawning(request: StopRequest) -> Iterator[None]:
-    """Let the block spawn ranks. Their errors come back as they were, and none outlives it."""
+    """Let the block spawn ranks. Their InputErrors are raised again, and none outlives it."""
     method, others = multiprocessing.get_start_method(True), multiprocessing.active_children()
-    # A rank adopts the default method, and does not know the one of joblib's workers.
+    # A rank inherits the default start method, and would not know the one that joblib sets.
     multiprocessing.set_start_method("spawn", force=True)
     try:
         yield
@@ -88,12 +88,12 @@ class RankControl(lightning.Callback):
             self.handlers[number] = self.request if number in self.request.signals else other
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
-        set_handlers(self.handlers)  # over Lightning's, which exits with 0 and saves nothing
+        set_handlers(self.handlers)  # replaces Lightning's, which exits without saving
         self.request.stepping.value = True
 
     def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
-        heard = torch.tensor(self.request.number.value, device=trainer.strategy.root_device)
-        if number := int(trainer.strategy.reduce(heard, reduce_op="max")):
+        received = torch.tensor(self.request.number.value, device=trainer.strategy.root_device)
+        if number := int(trainer.strategy.reduce(received, reduce_op="max")):
             self.request.number.value = number
             trainer.save_checkpoint(self.checkpoint)
             trainer.should_stop = True

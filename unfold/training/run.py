@@ -26,11 +26,12 @@ from unfold.training.ranks import RankControl, placement, quieten, spawning
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import StopRequest
 
-_PLACES = ("output", "resume", "cache", "input", "init", "data")  # paths stay out of a model file
+# These settings may hold paths, which stay out of a model file.
+_NOT_RECORDED = ("output", "resume", "cache", "input", "init", "data")
 
 
 class Run:
-    """Building one checks the settings and reads the data; `fit` is the first to write.
+    """A training run. Building it checks the settings and reads the data; only `fit` writes.
 
     `network`, `source` and `loss` take the place of those that the settings name.
     """
@@ -45,7 +46,7 @@ class Run:
         self.settings, self.device = settings, check_device(settings.device)
         seen_files = getattr(network, "trained_with", {}).get("files", [])
         if network is None:
-            network, seen_files = _first_network(settings)
+            network, seen_files = _initial_network(settings)
         require(
             network.general == bool(settings.formulation),
             "this model solves formulations; add formulation="
@@ -54,9 +55,10 @@ class Run:
         )
         self.data = TrainingData(settings, source, not network.first_order)
         self.module = Unfolding(network, self.data, loss)
-        recorded = asdict(replace(settings, model=network.architecture))
+        values = asdict(replace(settings, model=network.architecture))
+        recorded = {k: v for k, v in values.items() if k not in _NOT_RECORDED and v is not None}
         self.trained_with = {
-            "settings": {k: v for k, v in recorded.items() if k not in _PLACES and v is not None},
+            "settings": recorded,
             "files": sorted({*seen_files, *getattr(self.data.source, "files", ())}),
         }
 
@@ -71,12 +73,12 @@ class Run:
         if has_fixed_depth(network):
             return f"a fixed depth of {spec.most_layers} layers"
         return (
-            f"up to {spec.most_layers} layers, until an instance has settled; the first "
+            f"up to {spec.most_layers} layers, until an instance has converged; the first "
             f"{spec.layers} have steps of their own. For a fixed depth, set depth={spec.layers}"
         )
 
     def is_first_rank(self) -> bool:
-        """Return whether this process writes the run's files. Over nodes, each rank runs the verb.
+        """Return whether this process writes the run's files. On several nodes, only one does.
 
         Ranks that do not fit the devices or the Slurm job are refused.
         """
@@ -133,7 +135,7 @@ class Run:
         return trainer
 
 
-def _first_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
+def _initial_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
     """Return the network to start from, and the hashes of the files that it has trained on."""
     layer, resumed = settings.model.layer, Path(settings.resume or "", "model.npz")
     custom = None if layer in OWN_LAYERS else layer

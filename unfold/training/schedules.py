@@ -1,4 +1,4 @@
-"""The steps that a network really takes, as charts."""
+"""Charts of the step sizes and penalty parameters that each layer of a network applies."""
 
 import itertools
 from collections import defaultdict
@@ -23,17 +23,17 @@ from unfold.nn.stack import Stack, to_links
 from unfold.system.formulation.batch import Batch
 
 SHOWN_LAYERS = 40
-_PROBED = 8  # instances that tell which steps have an effect
-_GROUPS = {  # by a part of a step's name; the other steps have a chart of their own
+_PROBED = 8  # instances used to find which steps affect the result
+_GROUPS = {  # a chart, and parts of its steps' names; all other steps share one more chart
     "penalty": ("rho", "tau", "kappa", "dual", "patience", "margin", "split", "price"),
     "momentum": ("momentum",),
     "delay": ("delay",),
-    "metric": ("metric", "floor", "curvature", "damping", "bend"),
+    "metric": ("metric", "floor", "curvature", "damping"),
 }
 
 
 @contextmanager
-def _watching(network: AnyNetwork, note: Callable[[str, int, Tensor], Any]) -> Iterator[None]:
+def _recording(network: AnyNetwork, note: Callable[[str, int, Tensor], Any]) -> Iterator[None]:
     """Inside the block, `note` gets the name, the layer and the values of every step."""
 
     def hook(schedule: Any, arguments: tuple, steps: list[Tensor]) -> None:
@@ -67,19 +67,19 @@ def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
 
 @torch.enable_grad()
 def _effective(network: Any, problem: Any) -> set[tuple[str, int]]:
-    """Return the name and layer of each step in which some later rate has a slope."""
+    """Return the name and layer of each step in which a later rate has a nonzero derivative."""
     steps: list[tuple[tuple[str, int], Tensor]] = []
     probe: Any = to_network(network).requires_grad_()
-    with _watching(probe, lambda name, layer, step: steps.append(((name, layer), step))):
+    with _recording(probe, lambda name, layer, step: steps.append(((name, layer), step))):
         total: Any = sum(rate.sum() for rate in _rates(probe, problem))
     if not steps or not total.requires_grad:
         return set()
-    slopes = torch.autograd.grad(total, [step for _, step in steps], materialize_grads=True)
-    return {key for (key, _), slope in zip(steps, slopes, strict=True) if slope.any()}
+    gradients = torch.autograd.grad(total, [step for _, step in steps], materialize_grads=True)
+    return {key for (key, _), gradient in zip(steps, gradients, strict=True) if gradient.any()}
 
 
 def _measured(network: Any, problem: Any) -> dict[str, np.ndarray]:
-    """Return rows (layer from 1, three quartiles over the branches) of each step with an effect."""
+    """Return each effective step's rows (layer from 1, three quartiles over the branches)."""
     seen: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
     effective = _effective(network, problem[:_PROBED])
 
@@ -87,11 +87,9 @@ def _measured(network: Any, problem: Any) -> dict[str, np.ndarray]:
         if (name, layer) in effective and layer < SHOWN_LAYERS:
             seen[name][layer + 1].append(step.cpu().numpy().ravel())
 
-    with _watching(network, note):
-        device = str(next(network.parameters()).device)
-        eager_solver(network, device).by_layer(
-            problem, [SHOWN_LAYERS] if network.general else SHOWN_LAYERS
-        )
+    solver = eager_solver(network, str(next(network.parameters()).device))
+    with _recording(network, note):
+        solver.by_layer(problem, [SHOWN_LAYERS] if network.general else SHOWN_LAYERS)
     return {
         name: np.array(
             [[x, *np.nanquantile(np.concatenate(rows[x]), [0.25, 0.5, 0.75])] for x in sorted(rows)]
@@ -119,7 +117,7 @@ def schedule_charts(network: AnyNetwork, problem: Any) -> list[Chart]:
         Chart(
             f"{group}_schedule",
             f"The {group} schedule: median and quartiles over the instances. A step is left out "
-            "where the result has no slope in it.",
+            "where it does not affect the result.",
             "Layer",
             f"{curves[0].label if len(curves) == 1 else 'Value'} (dimensionless)",
             curves,

@@ -8,7 +8,7 @@ from unfold.errors import require
 from unfold.nn.architecture import BUILT_IN_LAYER, FORMULATION_LAYER, Architecture
 from unfold.training.cache import Cache, Teacher
 
-_GENERAL = Architecture(16, most_layers=16)  # for a formulation, unless the model is set
+_FOR_FORMULATIONS = Architecture(16, most_layers=16)  # unless the user sets the model
 
 
 def _check(group: str, settings: object, names: str, low: float, high: float = math.inf) -> None:
@@ -102,8 +102,10 @@ class TrainSettings(SourceSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.formulation is not None and self.model.layer == BUILT_IN_LAYER:
-            shape = _GENERAL if self.model == Architecture() and not self.init else self.model
-            self.model = replace(shape, layer=FORMULATION_LAYER)
+            unset = self.model == Architecture() and not self.init
+            self.model = replace(
+                _FOR_FORMULATIONS if unset else self.model, layer=FORMULATION_LAYER
+            )
         if self.depth is not None:
             require(1 <= self.depth <= 1000, f"depth is {self.depth}; expected 1 to 1000")
             self.model = replace(self.model, layers=self.depth, most_layers=self.depth)
@@ -117,7 +119,7 @@ class TrainSettings(SourceSettings):
         )
 
     def peak_lr(self) -> float:
-        """Return the highest learning rate. A new formulation's steps have further to go."""
+        """Return the peak learning rate. For a formulation, the weights must move further."""
         return self.optimizer.lr or (0.02 if self.formulation is None else 0.06)
 
     def gradient(self, architecture: Architecture) -> str:

@@ -1,4 +1,4 @@
-"""What SIGINT and SIGTERM mean to a run: finish the step, save, and stop."""
+"""How a run handles SIGINT and SIGTERM: finish the step, save, and stop."""
 
 import multiprocessing
 import signal
@@ -40,7 +40,7 @@ class StopRequest:
         self._seen_ctrl_c = False
 
     def __call__(self, number: int, frame: Any) -> None:
-        """Note the signal. Stop at once if there is nothing to save, or on a second Ctrl-C."""
+        """Record the signal. Stop at once if there is nothing to save, or on a second Ctrl-C."""
         self.number.value = number
         ctrl_c = number == signal.SIGINT
         if not self.stepping.value or (ctrl_c and self._seen_ctrl_c):
