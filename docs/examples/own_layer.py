@@ -19,10 +19,10 @@ class TiltedLayer(CurvatureLayer):
         penalty: Penalty,
         trial: Trial,
         c: torch.Tensor,
-        pulls: torch.Tensor,
+        phase_slopes: torch.Tensor,
         steps: Steps,
     ) -> Metric:
-        metric = super().metric(links, penalty, trial, c, pulls, steps)
+        metric = super().metric(links, penalty, trial, c, phase_slopes, steps)
         relative = metric.phases / metric.phases.mean(-1, keepdim=True)
         return metric._replace(phases=metric.phases * relative**self.tilt)
 
