@@ -3,7 +3,7 @@
 import inspect
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from unfold.errors import require
 from unfold.nn.architecture import Architecture, layer_name

@@ -39,9 +39,8 @@ def solve_with_restarts(
         return Solution(_cold(run, problem, architecture))
     out = run(problem, warm := check_fit(problem, start, "start"))
     far = (out.snapshot != warm.snapshot).any((1, 2)) | (problem.variables.phase_bits > 0)
-    jumped = (
-        np.abs(out.sum_rate - warm.sum_rate) >= _RATE_JUMP * warm.sum_rate
-    )  # a flagged rate is 0
+    # A flagged design has the rate 0, so it counts as a jump.
+    jumped = np.abs(out.sum_rate - warm.sum_rate) >= _RATE_JUMP * warm.sum_rate
     rows = np.flatnonzero(far | jumped)
     if len(rows):
         cold = _cold(run, problem[rows], architecture)

@@ -28,7 +28,7 @@ from unfold.system.scaling import blank_instance
 
 
 class Starts(NamedTuple):
-    """Each branch's instance, its place there, its served users (K), and its `start_point` round."""
+    """Each branch's instance, its rank there, its served users (K) and its `start_point` round."""
 
     owners: Tensor
     ranks: Tensor

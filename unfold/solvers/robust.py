@@ -181,7 +181,7 @@ class Robust:
         )
 
     def _refit(self, problem: Problem, design: Designs) -> Designs:
-        """Return checked designs whose filters allow for the errors, and that just meet the outages.
+        """Return checked designs that just meet the outages, with filters adapted to the errors.
 
         The users' powers are scaled together, as far up as their budgets and the radar allow, and
         one with an outage target rises further if it must. The probing power is the least possible.

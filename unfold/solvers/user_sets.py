@@ -75,7 +75,7 @@ def blank_ranking(dimensions: Dimensions, most: int, width: int | None = None) -
 def grams(s: Instance, ranking: Ranking, echo_level: float) -> None:
     """Fill the Gram matrices of the users' links: direct, direct but whitened, and to the RIS.
 
-    The whitening is against the noise and the echoes, whose SNRs are `echo_level` times their floors.
+    It whitens against the noise and the echoes, whose SNRs are `echo_level` times their floors.
     """
     K, links, whitened, gram = len(s.weights), ranking.links, ranking.whitened, ranking.gram
     start_factor(ranking.whitener, 1.0)

@@ -14,9 +14,9 @@ from unfold.nn.curvature.lbfgs import Metric, inner, newton_direction, remember
 from unfold.nn.curvature.penalty import (
     alphabet,
     dual_gain,
+    floor_multipliers,
     outer_step,
     penalty_cost,
-    floor_multipliers,
     split_residual,
 )
 from unfold.nn.curvature.state import (
@@ -197,10 +197,8 @@ class CurvatureLayer(nn.Module):
         self, index: int, links: Links, penalty: Penalty, trial: Trial, steps: Steps
     ) -> Penalty:
         """PDD's outer step on φ = ψ for few-bit phases. Its penalty grows as progress slows."""
-        phi, slowness = (
-            trial.point.phi,
-            1 / (1 + trial.progress / (spec.SLOW_PROGRESS * trial.activity)),
-        )
+        phi = trial.point.phi
+        slowness = 1 / (1 + trial.progress / (spec.SLOW_PROGRESS * trial.activity))
         growth = 1 + steps.rho_split_growth * slowness
         first = spec.FIRST_RHO_SPLIT * trial.activity / max(phi.shape[1], 1)
         rho = ((penalty.rho_split if index else first) * growth).clamp_max(1 / TINY)
@@ -219,12 +217,10 @@ class CurvatureLayer(nn.Module):
         """
         point, K = trial.point, links.weights.shape[-1]
         in_phi, in_v = physics.phase_and_beam_slopes(links, point, trial.streams, c)
-        split_slope = penalty.rho_split[:, None].to(in_phi) * split_residual(
-            links, penalty, point.phi
-        )
-        angles = ((split_slope - 2 * in_phi) * point.phi.conj()).imag * (penalty.stage != FIXED)[
-            :, None
-        ]
+        residual = split_residual(links, penalty, point.phi)
+        split_slope = penalty.rho_split[:, None].to(in_phi) * residual
+        movable = (penalty.stage != FIXED)[:, None]
+        angles = ((split_slope - 2 * in_phi) * point.phi.conj()).imag * movable
         in_x = trial.budget_costs - apply(trial.power_slopes.mT, c)
         senses = pad((links.floors[:, K:] > 0).any(-1, keepdim=True), (K, 0), value=True)
         free = (senses & ((point.x < AT_BUDGET) | (in_x > 0))).double()

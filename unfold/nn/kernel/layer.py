@@ -86,7 +86,7 @@ def judge(w: Workspace) -> None:
     s[at.PROGRESS] = where_positive(fresh, spec.FIRST_PROGRESS * activity, progress)
     s[at.ACCEPTED] = _flag(fresh + _flag(fall + s[at.SLACK]))
     broken = unmet + _is_split(w)
-    s[at.MERIT] = where_positive(broken, -broken, rate / (1.0 + spec.TRIM_COST * mendable))
+    s[at.MERIT] = where_positive(broken, -broken, rate / (1.0 + spec.PROBING_COST * mendable))
 
 
 @leaf
@@ -160,7 +160,7 @@ def update_duals(w: Workspace, dual: float) -> None:
         w.rho[j] = where_positive(accepted, rho * (activity + spec.LEAST_ACTIVITY), w.rho[j])
     s[at.MARGIN] = where_positive(accepted, steps[_STEP.margin], s[at.MARGIN])
 
-    calm = 1.0 / (1.0 + s[at.PROGRESS] / (spec.CALM * activity))
+    calm = 1.0 / (1.0 + s[at.PROGRESS] / (spec.SLOW_PROGRESS * activity))
     s[at.SPLIT_GROWTH] = growth = 1.0 + steps[_STEP.rho_split_growth] * calm
     s[at.SPLIT_PACE] = squash(steps[_STEP.split_step]) * dual
     first = activity * (spec.FIRST_RHO_SPLIT / max(w.M, 1))
@@ -258,7 +258,7 @@ def keep(w: Workspace, floors_cost: Lanes) -> None:
     """Make an accepted trial the base."""
     s, accepted, value = w.state, w.state[at.ACCEPTED], w.state[at.RATE]
     for j in range(w.S):
-        charge = at_most(w.prices[j], spec.MOST_PRICE * s[at.ACTIVITY])
+        charge = at_most(w.prices[j], spec.MOST_MULTIPLIER * s[at.ACTIVITY])
         value -= charge * (w.shortfalls[j] + s[at.MARGIN])
     cost = floors_cost + 0.5 * s[at.RHO_SPLIT] * s[at.RESIDUAL] - s[at.RATE]
     s[at.COST] = where_positive(accepted, cost, s[at.COST])

@@ -8,7 +8,7 @@ import numpy as np
 from unfold.nn.kernel import run
 from unfold.nn.kernel.pool import ThreadMemory, Weights, pack, thread_memory, unpack
 from unfold.nn.model import Model
-from unfold.nn.restarts import settle
+from unfold.nn.restarts import solve_with_restarts
 from unfold.runtime.threads import run_each, stop_if_abandoned, thread_count
 from unfold.solvers.warm_start import COLD
 from unfold.system.check import Designs, allocate
@@ -38,7 +38,7 @@ class KernelSolver:
         return vars(self) | {"_idle": []}  # a room holds addresses of this process
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return settle(self._run, problem, start, self.architecture)
+        return solve_with_restarts(self._run, problem, start, self.architecture)
 
     def _run(self, problem: Problem, warm: Designs) -> Designs:
         n = problem.sizes.n

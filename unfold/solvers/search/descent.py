@@ -69,7 +69,7 @@ class Descent:
     def from_design(
         cls, problem: Problem, workspace: RepairWorkspace, start: Designs, row: int
     ) -> "Descent":
-        """Return a run on the workspace's instance, with free phases, from a row of some designs."""
+        """Return a run with free phases on the workspace's instance, from a row of the designs."""
         instance, candidate, _ = workspace
         warm_candidate(problem.variables, 0, instance, start, row, candidate)
         penalty = first_penalty(instance, True)

@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
 
 
 def repair_cost(unmet: Tensor, shortfalls: Tensor) -> Tensor:
-    """Return the ln of the factor by which the repair of missed floors is assumed to cut the rate."""
+    """Return the ln of the factor by which repairing missed floors is assumed to cut the rate."""
     return _UNMET_COST * unmet + _SHORTFALL_COST * shortfalls.relu().sum(-1)
 
 
