@@ -6,14 +6,14 @@ import pytest
 import unfold
 from unfold.nn.curvature.steps import StartSettings
 from unfold.solvers.finish import workspace_with
-from unfold.solvers.user_sets import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
+from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, grams
 
 from helpers import drawn
 
 
 def starts_of(problem, most, **start_settings):
     instance, ranking = workspace_with(problem, 0).instance, blank_ranking(problem.dimensions, most)
-    grams(instance, ranking, ECHO_LOUDNESS)
+    grams(instance, ranking, ECHO_LEVEL)
     count = choose_starts(instance, ranking, np.array(StartSettings(**start_settings)))
     return ranking.served[:count], ranking.rounds[:count]
 

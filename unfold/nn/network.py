@@ -28,16 +28,15 @@ from unfold.system.solution import Solution
 
 Layer = CurvatureLayer | FixedDepthLayer
 _SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds", "break_symmetry")
-_SETTLING = ("memory", "rounds")  # those that only a layer with a stopping rule has
+_NEED_STOPPING_RULE = ("memory", "rounds")  # a layer of fixed depth lacks these settings
 
 
 class Network(Stack):
     """The unfolded optimizer as a `torch.nn.Module`, for channels of any size.
 
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
-    instances that have not settled go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an object
-    of your subclass of either. The other settings are those of
-    conf/model/default.yaml.
+    instances that have not converged go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an
+    object of your subclass of either. The other settings are those of conf/model/default.yaml.
 
     With a `formulation` it is a `FormulationNetwork`, which solves that in place of the paper's
     problem.
@@ -76,7 +75,9 @@ class Network(Stack):
     def __repr__(self) -> str:
         spec, weights = self.architecture, sum(x.numel() for x in self.parameters())
         settings = (
-            f"{x}={getattr(spec, x)}" for x in _SETTINGS if self.settles or x not in _SETTLING
+            f"{x}={getattr(spec, x)}"
+            for x in _SETTINGS
+            if self.settles or x not in _NEED_STOPPING_RULE
         )
         return (
             f"Network(layers={spec.layers}, layer={type(self.layer).__name__}(), "

@@ -19,7 +19,7 @@ from unfold.nn.fixed_depth import FixedDepthLayer
 from unfold.nn.instance_features import instance_features
 from unfold.nn.outcome import Outcome, Warm
 from unfold.nn.starts import start_point
-from unfold.solvers.user_sets import ECHO_LOUDNESS, blank_ranking, choose_starts, grams
+from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, grams
 from unfold.system.physics.channels import Channels
 from unfold.system.physics.floors import Iterate
 from unfold.system.physics.links import Links
@@ -61,7 +61,7 @@ class StartSelector(nn.Module):
         for owner, start_settings in enumerate(all_settings):
             for field, array in zip(instance, arrays, strict=True):
                 field[:] = array[owner]
-            grams(instance, ranking, ECHO_LOUDNESS)
+            grams(instance, ranking, ECHO_LEVEL)
             count = choose_starts(instance, ranking, start_settings)
             served, rounds = ranking.served[:count].copy(), ranking.rounds[:count].copy()
             if warm is not None:

@@ -15,7 +15,9 @@ from unfold.system.physics.streams import Point
 
 def _rotations(rounds: Tensor, size: int) -> Tensor:
     """Return each round's fixed phase rotation of `size` antennas, shape (branches, size)."""
-    table = torch.from_numpy(user_sets.TWISTS.take(range(size), 1, mode="wrap")).to(rounds.device)
+    table = torch.from_numpy(user_sets.ROTATIONS.take(range(size), 1, mode="wrap")).to(
+        rounds.device
+    )
     return table[rounds % len(table)]
 
 
@@ -26,7 +28,7 @@ def _aims(links: Links, served: Tensor) -> Tensor:
     """
     (Nr, _), K = links.reflect.shape[1:], served.shape[1]
     users = links.direct[..., :K] * served[:, None]
-    echoes = user_sets.ECHO_LOUDNESS * (links.h_R.mT * links.floors[:, None, K:])
+    echoes = user_sets.ECHO_LEVEL * (links.h_R.mT * links.floors[:, None, K:])
     echoes = echoes @ links.h_R.conj()
     whitened = inverse(echoes + torch.eye(Nr, device=users.device)) @ users
     filters = whitened @ inverse(users.mH @ whitened + torch.eye(K, device=users.device))
@@ -66,7 +68,7 @@ def start_point(
     system = leak / ridge[:, None, None] + torch.eye(Nt, device=si.device)
     aim = apply(links.h_T.mT, ((links.needs + LEAST_NEED) / (links.bounds + TINY)).sqrt())
     v = normalised(apply(inverse(system), aim + user_sets.FAINT))
-    size = torch.where(rounds > 0, user_sets.BEAM_SHAKE, user_sets.FIRST_BEAM_SHAKE)
+    size = torch.where(rounds > 0, user_sets.BEAM_NOISE, user_sets.FIRST_BEAM_NOISE)
     size = (1 - share) * size / Nt**0.5
     v = normalised(v + (size * perturbed)[:, None] * _rotations(rounds.clamp_min(1), Nt))
 
@@ -75,7 +77,9 @@ def start_point(
 
     gains = power(apply(links.h_T.conj(), v)) * power(links.h_R).sum(-1)
     least = (floors[:, K:] / (gains + TINY)).amax(-1)
-    allowed = (1 / (least + TINY) - 1).clamp_min(user_sets.LEAST_ROOM)  # interference at the radar
+    allowed = (1 / (least + TINY) - 1).clamp_min(
+        user_sets.LEAST_INTERFERENCE
+    )  # interference at the radar
     allowed = allowed / served.sum(-1).clamp_min(1)
     lowered = allowed[:, None] / (power(apply(direct.mT, h_R.conj())) + reflected + TINY)
     low = user_sets.UNSERVED_SNR + user_sets.FLOOR_START * floors[:, :K]

@@ -15,14 +15,14 @@ from unfold.system.scaling import Instance, need
 
 UNSERVED_SNR = 0.03  # the SNR at which an unserved user starts; from 0 it could not come back
 FLOOR_START = 2.0  # a stream with a floor starts at this many times its least power
-LEAST_ROOM = 0.05  # the interference at the radar, over the noise, that any start may cause
-ECHO_LOUDNESS = 20.0  # an echo's assumed SNR over its floor: users near it raise the probing power
+LEAST_INTERFERENCE = 0.05  # the interference at the radar, over the noise, that any start may cause
+ECHO_LEVEL = 20.0  # an echo's assumed SNR over its floor: users near it raise the probing power
 # A start that has the symmetry of its channels, such as being real, keeps it and ends in a saddle.
 # So with `break_symmetry` even round 0 perturbs the phases and the beam a little.
-BEAM_SHAKE, FIRST_BEAM_SHAKE, _FIRST_ANGLE = 0.8, 0.1, 0.35
+BEAM_NOISE, FIRST_BEAM_NOISE, _FIRST_ANGLE = 0.8, 0.1, 0.35
 _ANGLES = 2.4 * np.outer(range(32), np.arange(1, 65) ** 2)  # near the golden angle: none repeats
 # The phase rotation for each round (row) and antenna (column).
-TWISTS = np.exp(1j * np.vstack([_FIRST_ANGLE * np.sin(_ANGLES[1]), _ANGLES[1:]]))
+ROTATIONS = np.exp(1j * np.vstack([_FIRST_ANGLE * np.sin(_ANGLES[1]), _ANGLES[1:]]))
 _WIDENING = 4.0  # of the window, so that a floor at a quarter of its bound admits every set
 FAINT = 1e-9  # gives a direction to a link that is 0
 

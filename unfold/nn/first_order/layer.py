@@ -17,7 +17,7 @@ from unfold.system.physics.links import Effective, apply, dot, inverse, nearest_
 class Slopes(NamedTuple):
     """The weighted rate's gradient in ψ* at unit RMS (M), that RMS, and the beam's model.
 
-    Moving the beam to w costs w^H A w; A (Nt, Nt) includes the price of the BS budget.
+    Moving the beam to w costs w^H A w; A (Nt, Nt) includes the multiplier of the BS budget.
     """
 
     d: Tensor
@@ -69,10 +69,10 @@ class FirstOrderLayer(nn.Module):
     def update_streams(
         self, index: int, batch: Batch, state: State, view: View, activity: Tensor
     ) -> State:
-        """Update the prices, the stream weights c and the user powers.
+        """Update the budgets' multipliers `prices`, the stream weights c and the users' powers.
 
         Raising ln(power) of stream j gains c_j own_j and costs the others harm_j. A stream on
-        its floor takes the weight at which the two balance, with its budget's price.
+        its floor takes the weight at which the two balance, counting its budget's multiplier.
         """
         K, E = state.log_q.shape[-1], view.E
         errors = E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp(TINY, 1)
@@ -115,15 +115,15 @@ class FirstOrderLayer(nn.Module):
     def features(
         self, batch: Batch, state: State, view: View, slopes: Slopes, activity: Tensor
     ) -> list[Tensor]:
-        """Return what the shared controller sees; none depends on scale, order or size."""
+        """Return the features of the shared controller. None depends on units, order or size."""
         d, A, move = slopes.d, slopes.A, state.v_move
         turn, moved = (d * state.psi.conj()).imag, (state.psi_move * state.psi.conj()).imag
         turning, moving = (_mean(turn**2) + 1e-8).sqrt(), (_mean(moved**2) + 1e-8).sqrt()
-        pull = apply(A, state.v)
-        cost = dot(state.v, pull).real.clamp_min(0) + TINY
+        A_v = apply(A, state.v)
+        cost = dot(state.v, A_v).real.clamp_min(0) + TINY
         toward = dot(state.v, batch.h_T)
         along = dot(move, batch.h_T) * toward.conj() / (power(toward) + TINY)
-        slope = cost * along.real - dot(move, pull).real
+        slope = cost * along.real - dot(move, A_v).real
         return [
             view.E[..., -1, -1].real.clamp_min(TINY).log() / 3,
             squash(view.need[..., -1] / 2),
@@ -178,20 +178,20 @@ class FirstOrderLayer(nn.Module):
         damping: Tensor,
         momentum: Tensor,
     ) -> State:
-        """A damped Gauss-Newton step on v^H A v that keeps the target lit.
+        """A damped Gauss-Newton step on v^H A v that keeps the gain h_T^H v at the target.
 
         With curvature 1 and no damping it gives the optimum of (P3), v ∝ A⁻¹ h_T. The filters
         follow the beam, so the true curvature is lower, and far lower under strong SI.
         """
         A, v, price = slopes.A, state.v, state.prices[..., -1:]
-        pull = apply(A, v)
+        A_v = apply(A, v)
         trace = A.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) + TINY
-        cost = dot(v, pull).real[..., None].clamp_min(0) + TINY
+        cost = dot(v, A_v).real[..., None].clamp_min(0) + TINY
         ridge = damping * cost + 1e-10 * curvature * trace + (1 - curvature).relu() * price
         identity = torch.eye(v.shape[-1], device=v.device)
         Q = inverse((curvature[..., None] * A + ridge[..., None] * identity) / trace[..., None])
-        descent, lit = apply(Q, pull / trace), apply(Q, batch.h_T)
-        share = dot(batch.h_T, descent) / (dot(batch.h_T, lit).real + TINY)
-        move = share[..., None] * lit - descent + momentum * state.v_move
+        descent, to_target = apply(Q, A_v / trace), apply(Q, batch.h_T)
+        share = dot(batch.h_T, descent) / (dot(batch.h_T, to_target).real + TINY)
+        move = share[..., None] * to_target - descent + momentum * state.v_move
         shrink = (power(v + move).sum(-1, keepdim=True) + TINY).rsqrt()
         return state._replace(v=(v + move) * shrink, v_move=move * shrink)

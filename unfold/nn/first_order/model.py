@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.nn.architecture import Architecture, pruned_widths
+from unfold.nn.branching import last
 from unfold.nn.first_order.receiver import View, observe
 from unfold.nn.first_order.state import Batch, State, first_state, make_batch
 from unfold.system.problem import Problem
@@ -82,7 +83,7 @@ class TwoStacks(nn.Module):
     def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
         """Yield the surviving branches at the start and after each layer.
 
-        A few instances bounce between layers, and their exact gradients explode. `limit` caps
+        A few instances oscillate between layers, and their exact gradients explode. `limit` caps
         the gradient that a branch passes back through each layer.
         """
         K, Nr = batch.weights.shape[-1], batch.h_R.shape[-1]
@@ -99,6 +100,4 @@ class TwoStacks(nn.Module):
 
     def forward(self, batch: Batch) -> tuple[State, View]:
         """Return the best branch after the last layer."""
-        for last in self.unroll(batch):  # noqa: B007
-            pass
-        return best(*last)
+        return best(*last(self.unroll(batch)))

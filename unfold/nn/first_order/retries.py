@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.system.check import MIN_RATE, UNREACHABLE, Designs
 
-# High floors leave the last layer circling just below them. Aimed above, it clears them.
+# The layers tend to end just below a high floor, so further passes raise it by these factors.
 OVERSHOOTS = (1.2, 1.6)
 
 

@@ -49,7 +49,7 @@ class State(NamedTuple):
     """The iterate of each branch. Every field starts with the axes (n, branches).
 
     psi, its last move and the PDD dual (M); ln of the user powers and its last move (K); the
-    unit beam and its last move (Nt); each stream's budget price and weight (K+1); last merit.
+    unit beam and its last move (Nt); each stream's budget multiplier and weight (K+1); last merit.
     """
 
     psi: Tensor

@@ -9,10 +9,10 @@ from torch.nn.functional import logsigmoid
 from unfold.system.formulation.batch import Batch, Tensors
 from unfold.system.formulation.sets import Kind
 
-_OFF = 7.0  # what switching off takes from a logit or a ln
+_OFF = 7.0  # subtracted from the logit of a level or a column to switch it off
 _FULL = 3.0  # the logit of a start's levels and powers
-_OFF_SHARES = (0.0, 0.0, 0.5, 0.0, 0.75, 0.25, 0.0, 0.6)  # of the switches, by a start's rank
-_LOWERED = (0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 9.0, 0.0)  # taken from its logits
+_OFF_SHARES = (0.0, 0.0, 0.5, 0.0, 0.75, 0.25, 0.0, 0.6)  # switched off, by a start's rank
+_LOWERED = (0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 9.0, 0.0)  # subtracted from that start's logits
 
 
 class Coordinates:
@@ -35,9 +35,7 @@ class Coordinates:
         self.kind, self.block = self.kind_of_group[self.group], self.block_of_group[self.group]
         members = torch.eye(len(blocks), dtype=torch.float64, device=device)[self.block_of_group]
         self.means = members / members.sum(0)  # takes values by group to their means by block
-        entry = self.spans / by_group(
-            [block.size for block in blocks]
-        )  # the span of one coordinate
+        entry = self.spans / by_group([block.size for block in blocks])  # of one coordinate
         self.units = torch.stack([1 / entry, entry])  # of squared steps, and of squared gradients
         self.size = len(self.group)
         self.switches = (self.kind == Kind.LEVEL) | (self.kind == Kind.COLUMN)
@@ -107,7 +105,7 @@ class Coordinates:
             rows.append(z + 0.1 * noise * self.switches.cpu() - _OFF * off)
         return torch.stack(rows).to(self.kind.device)
 
-    def shaken(self, z: Tensor, count: int, seed: int) -> Tensor:
+    def variations(self, z: Tensor, count: int, seed: int) -> Tensor:
         """Return variations (n, count, z) of designs, which are the same for all instances.
 
         They toggle or swap switches, draw a share of the angles and directions anew, or add noise.
@@ -116,7 +114,7 @@ class Coordinates:
         tops = tops.scatter_reduce(1, self.block.expand_as(z), z, "amax")[:, self.block]
         relative = torch.where(self.kind == Kind.COLUMN, z - tops + _FULL, z)
         on = relative > _FULL - 0.6 * _OFF
-        # Logits far out have no slope left, so every variation draws them in.
+        # The gradient vanishes at extreme logits, so every variation limits them.
         logits = self.switches | (self.kind == Kind.POWER)
         z = torch.where(self.switches, relative.clamp(_FULL - 2 * _OFF, _FULL + 1), z)
         z = torch.where(logits, z.clamp_max(_FULL + 1), z)
@@ -126,11 +124,11 @@ class Coordinates:
             order = torch.rand(self.size, generator=random).to(z.device) + 1
             fresh, kind = self._random(random).to(z.device), number % 8
             if self.switches.any() and kind < 5:
-                wakes, stops = ((1, 1), (1, 0), (0, 1), (1, 1), (2, 2))[kind]
+                switched_on, switched_off = ((1, 1), (1, 0), (0, 1), (1, 1), (2, 2))[kind]
                 row = z
                 for among, how_many, level in (
-                    (~on, wakes, _FULL - 1),
-                    (on, stops, _FULL - 1.5 * _OFF),
+                    (~on, switched_on, _FULL - 1),
+                    (on, switched_off, _FULL - 1.5 * _OFF),
                 ):
                     row = torch.where(
                         self._first(order * (among & self.switches), how_many), level, row

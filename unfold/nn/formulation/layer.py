@@ -29,8 +29,8 @@ from unfold.system.formulation.sets import Kind
 
 FEATURES = 11
 _FIRST_PROGRESS = 0.3
-# Logits per ln of a start's step. Phases fit fastest at a power tens of dB down, where no stream
-# disturbs another, and training only finds that in long strides.
+# Factors from ln `first_level` and ln `first_power` to logits. Phases converge fastest at a power
+# tens of dB down, where no stream disturbs another. Training reaches that only with large factors.
 _LEVEL_GAIN, _POWER_GAIN = 3.0, 8.0
 
 
@@ -61,7 +61,7 @@ class FormulationLayer(nn.Module):
         return self.controller(index, features, added)
 
     def start(self, rows: Rows, z: Tensor, offsets: Tensor) -> Tensor:
-        """Return starts with the learned odds of their levels and powers."""
+        """Return the starts with the learned shifts of their levels and powers."""
         steps, kind = self.steps(0, z.new_zeros(len(z), FEATURES), offsets), rows.layout.kind
         levels = _LEVEL_GAIN * steps.first_level.log()[:, None] * (kind == Kind.LEVEL)
         return z + levels + _POWER_GAIN * steps.first_power.log()[:, None] * (kind == Kind.POWER)
@@ -84,39 +84,41 @@ class FormulationLayer(nn.Module):
         move = self.propose(rows, state.move, base, trial, direction, steps)
 
         gain = (
-            expected_gain(trial, move, steps) - steps.tolerance - _charge(penalty, base.shortfalls)
+            expected_gain(trial, move, steps)
+            - steps.tolerance
+            - _constraint_cost(penalty, base.shortfalls)
         )
         held = (base.gradient.abs() * (1 - released).float()[:, rows.layout.kind]).sum(1)
-        predicted_rate = _raised(base.objective, trial.unit, gain + held)
+        predicted_merit = _raised(base.objective, trial.unit, gain + held)
         stuck = ((penalty.stiffness >= spec.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
         after = FormulationState(
             state.offsets, trial.unit, base, move, penalty, memory, squares, *state[-2:]
         )
         if rows.spacings.numel():
             after = self.round_phases(index, rows, after, steps)
-        return after, trial, predicted_rate.masked_fill(stuck & (trial.merit < 0), -torch.inf)
+        return after, trial, predicted_merit.masked_fill(stuck & (trial.merit < 0), -torch.inf)
 
     def evaluate(self, rows: Rows, state: FormulationState) -> FormulationTrial:
-        """Take the proposed step, and judge it by the cost. One that does not help is undone."""
+        """Evaluate the proposed step. It is accepted unless the cost rises by more than `slack`."""
         base, move, penalty = state.base, state.move, state.penalty
         z = base.z + move.step
         with torch.enable_grad():
             z = z if z.requires_grad else z.requires_grad_()
             found = rows.evaluate(z)
             objective, shortfalls = found.objective, rows.shortfalls(found)
-        # Across 0 a logarithm has a cliff, so the scale grows to the objective's size there.
+        # A logarithm jumps where the objective changes sign, so the scale then grows to its size.
         near = torch.minimum(objective.abs(), base.objective.abs())
         crossed = (objective * base.objective.sign() < 0) & (near > state.unit)
         unit = torch.where(crossed, near, state.unit)
 
-        price = multipliers(penalty, shortfalls)
+        pi = multipliers(penalty, shortfalls)
         before = augmented_cost(penalty, multipliers(penalty, base.shortfalls))
         fall = logarithm(objective, unit) - logarithm(base.objective, unit)
-        fall = (fall + before - augmented_cost(penalty, price)).nan_to_num(-1.0)
+        fall = (fall + before - augmented_cost(penalty, pi)).nan_to_num(-1.0)
         progress = torch.lerp(move.progress, fall.clamp(0, 3), spec.FORGETTING)
         accepted = move.fresh | (fall > -move.slack)
         rounded = state.stage == ROUNDING_STAGES
-        broken = shortfalls.relu().sum(1) + ~rounded
+        violation = shortfalls.relu().sum(1) + ~rounded
         kept, kept_objective, missed = (
             choose(accepted, *pair) for pair in zip((z, objective, shortfalls), base, strict=False)
         )
@@ -127,38 +129,38 @@ class FormulationLayer(nn.Module):
             unit,
             fall,
             torch.where(move.fresh, _FIRST_PROGRESS, progress),
-            dual_gain(penalty, price).nan_to_num(),
+            dual_gain(penalty, pi).nan_to_num(),
             accepted,
-            torch.where(is_met(found) & rounded, merit_of(objective), -broken).detach(),
+            torch.where(is_met(found) & rounded, merit_of(objective), -violation).detach(),
             kept,
-            _raised(kept_objective, unit, -_charge(penalty, missed)).detach(),
+            _raised(kept_objective, unit, -_constraint_cost(penalty, missed)).detach(),
         )
 
     def keep(
         self, rows: Rows, state: FormulationState, trial: FormulationTrial
     ) -> tuple[Tensor, Tensor]:
-        """Return what the stack keeps of a trial that is the best so far: its point and duals."""
+        """Return the point and the dual variables to store if the trial is the best so far."""
         return trial.z, state.penalty.duals.detach()
 
     def features(self, index: int, state: FormulationState, trial: FormulationTrial) -> Tensor:
-        """Return what the controller sees (11); none depends on units, order or size."""
+        """Return the 11 branch features. None depends on units, order or size."""
         move, penalty = state.move, state.penalty
-        misses, duals = trial.shortfalls.relu().sum(1).nan_to_num(), penalty.duals.sum(1)
-        sizes = trial.progress, move.predicted, trial.dual_gain, misses, duals, move.length
+        violation, duals = trial.shortfalls.relu().sum(1).nan_to_num(), penalty.duals.sum(1)
+        sizes = trial.progress, move.predicted, trial.dual_gain, violation, duals, move.length
         levels = (torch.stack(sizes, 1).clamp_max(100) + 1e-5).log() / 4 + 1
         columns = [
             softsign(2 * trial.fall / (move.predicted + 1e-12) - 1) * ~move.fresh,
             state.memory.scale.log() / 3,
             softsign(penalty.stiffness.sum(1) / 3),
             move.fresh.double(),
-            torch.full_like(misses, 2 * index / (index + 24) - 1),
+            torch.full_like(violation, 2 * index / (index + 24) - 1),
         ]
         return torch.cat([levels, torch.stack(columns, 1)], 1)
 
     def update_duals(
         self, state: FormulationState, trial: FormulationTrial, steps: FormulationSteps
     ) -> Constraints:
-        """PDD's outer step: move the duals and stiffen what stays broken, as the point settles."""
+        """PDD's outer step: update the dual variables, and raise ρ where a violation remains."""
         if not trial.shortfalls.numel():
             return state.penalty
         duals, stiffness = outer_step(state.penalty, state.move, trial, steps)
@@ -211,7 +213,7 @@ class FormulationLayer(nn.Module):
         direction: Tensor,
         steps: FormulationSteps,
     ) -> Move:
-        """Return the next step: against `direction` (z), within the radius and the reach."""
+        """Return the next step: along −`direction` (z), within `radius` and the trust radius."""
         direction = direction.nan_to_num(0, 0, 0)
         decrement = inner(direction, base.gradient)[:, 0].double().relu()
         move, share = bounded_move(last, trial, rows.layout.length(direction), decrement, steps)
@@ -220,7 +222,7 @@ class FormulationLayer(nn.Module):
     def round_phases(
         self, index: int, rows: Rows, state: FormulationState, steps: FormulationSteps
     ) -> FormulationState:
-        """Round the few-bit phases nearest to their alphabet, each time the rest has refitted."""
+        """Round the few-bit phases that are nearest to allowed ones, whenever progress is slow."""
         base, move, few = state.base, state.move, rows.spacings > 0
         left = self.architecture.most_layers * (0.5 + 0.1 * state.stage) - index
         due = (state.stage < ROUNDING_STAGES) & (
@@ -252,6 +254,6 @@ def _released(index: int, rows: Rows, steps: FormulationSteps) -> Tensor:
     return 1 / (1 + (pad(delays, (int(Kind.LEVEL), 1)) / (index + 1)) ** 3)
 
 
-def _charge(penalty: Constraints, shortfalls: Tensor) -> Tensor:
-    """Return what it should cost to bring the constraints to their margin."""
+def _constraint_cost(penalty: Constraints, shortfalls: Tensor) -> Tensor:
+    """Return Σ π (shortfall + margin), the first-order cost of meeting the constraints."""
     return (multipliers(penalty, shortfalls) * (shortfalls + penalty.margin[:, None])).sum(1)

@@ -12,7 +12,7 @@ from unfold.nn.formulation.scales import Rows, is_met, merit_of
 from unfold.nn.formulation.state import Accepted, Diagonal, first_state
 
 _STEPS, _PAIRS = 60, 8
-_OVERSHOOT = 0.05  # of the first miss: aiming that far inside ends the search in a few steps
+_OVERSHOOT = 0.05  # the margin, as a share of the first violation; it ends the search in few steps
 
 
 def restore(rows: Rows, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,7 +10,7 @@ from unfold.nn.formulation.coordinates import Coordinates
 from unfold.system.formulation.batch import TOLERANCE, Batch, Tensors, Values, where
 
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
-_FINE = 1e-12  # of a quantity's size: a scale that leaves its logarithm
+_FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true logarithm
 _LARGEST, _SMALLEST = 1e150, 1e-150
 _ABOVE_ZERO = 1000.0  # keeps a feasible design's merit positive, whatever its objective
 
@@ -51,7 +51,7 @@ class Rows(NamedTuple):
         return self.batch.evaluate(self.decode(z))
 
     def shortfalls(self, found: Values) -> Tensor:
-        """Return each constraint's miss (C), which is ln(bound / value) where both are positive."""
+        """Return each constraint's shortfall (C): ln(bound / value) where both are positive."""
         return logarithm(found.bounds, self.units) - logarithm(found.values, self.units)
 
 

@@ -110,7 +110,7 @@ class FormulationSearch(FormulationSolver):
                 isinstance(value, Integral) and value >= least,
                 f"{name} is {value}; expected a whole number, {least} or more",
             )
-        # No pruning: under constraints, the branch that promises most is often not the best.
+        # No pruning: under constraints, the highest predicted merit is often not the best.
         spec = Architecture(
             1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=24, rounds=rounds
         )

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from unfold.compat import rename_weights
 from unfold.nn.architecture import Architecture
-from unfold.nn.branching import run_branches
+from unfold.nn.branching import last, run_branches
 from unfold.nn.curvature.state import choose, take
 from unfold.nn.formulation.coordinates import rounded_angles
 from unfold.nn.formulation.layer import FormulationLayer
@@ -21,7 +21,7 @@ from unfold.nn.formulation.state import FormulationSteps, first_state
 from unfold.nn.outcome import Outcome
 
 _BRANCHES = 4
-_HASTE = 2.0  # taken from the ln of a delay
+_DELAY_CUT = 2.0  # subtracted from the ln of the delays of every fourth branch
 Layers = Iterator[tuple[Outcome, Any, Tensor]]
 
 
@@ -61,10 +61,11 @@ class FormulationStack(nn.Module):
         owners = torch.arange(n, device=starts.device).repeat_interleave(count)
         ranks = torch.arange(count, device=starts.device).repeat(n)
         running, offsets = take(rows, owners), offsets[owners]
-        # Every fourth branch hardly waits, which is better where few streams should be on.
+        # Short delays are better where few streams should be on.
         delays = offsets.new_tensor([name.endswith("_delay") for name in FormulationSteps._fields])
         offsets = offsets - pad(
-            _HASTE * (ranks % 4 == 3)[:, None, None] * delays[:, None], (0, offsets.shape[-1] - 1)
+            _DELAY_CUT * (ranks % 4 == 3)[:, None, None] * delays[:, None],
+            (0, offsets.shape[-1] - 1),
         )
         state = first_state(running, starts.flatten(0, 1), offsets, spec.memory)
         if duals is not None:
@@ -72,18 +73,18 @@ class FormulationStack(nn.Module):
         return run_branches(self.layer, running, state, owners, ranks, widths or spec.widths())
 
     def finish(self, rows: Rows, outcome: Outcome, trial: Any, owners: Tensor) -> Outcome:
-        """Return the outcome after repairing each instance's most promising last point."""
+        """Return the outcome after repairing each instance's last point of highest `value`."""
         values = trial.value.nan_to_num(-torch.inf)
         top = torch.full_like(outcome.merit, -torch.inf).scatter_reduce(0, owners, values, "amax")
         numbers = torch.arange(len(owners), device=owners.device)
         leaders = torch.zeros_like(outcome.layers).scatter_reduce(
             0, owners, numbers * (values == top[owners]), "amax"
         )
-        hopeful = top > outcome.merit.clamp_min(0)
-        due = (hopeful | (outcome.merit < 0)).nonzero()[:, 0]
+        may_gain = top > outcome.merit.clamp_min(0)
+        due = (may_gain | (outcome.merit < 0)).nonzero()[:, 0]
         if not len(due):
             return outcome
-        rows, z = take(rows, due), choose(hopeful, trial.kept[leaders], outcome.point)[due]
+        rows, z = take(rows, due), choose(may_gain, trial.kept[leaders], outcome.point)[due]
         z, merit, steps = restore(rows, rounded_angles(z, rows.spacings))
         better = (merit > outcome.merit[due]) | (outcome.merit[due] < 0)
         places = (due[better],)
@@ -101,10 +102,8 @@ class FormulationStack(nn.Module):
         widths: list[int] | None = None,
         duals: Tensor | None = None,
     ) -> Outcome:
-        """Return the repaired outcome once every instance has settled or run out of layers."""
-        for last in self.unroll(rows, starts, offsets, widths, duals):  # noqa: B007
-            pass
-        return self.finish(rows, *last)
+        """Return the repaired outcome once every instance has converged or run out of layers."""
+        return self.finish(rows, *last(self.unroll(rows, starts, offsets, widths, duals)))
 
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
@@ -118,7 +117,7 @@ class FormulationStack(nn.Module):
             z = rows.encode(rows.decode(best.point.detach()))
             # The design itself runs too, so that variations that cannot beat it stop early.
             starts = torch.cat(
-                [z[:, None], rows.layout.shaken(z, max(width // 2, 1), seed + number + 1)], 1
+                [z[:, None], rows.layout.variations(z, max(width // 2, 1), seed + number + 1)], 1
             )
             best = better_of(best, self.settle(rows, starts, offsets, duals=best.duals))
         return best

@@ -1,1 +1,1 @@
-"""The compiled twin of `CurvatureLayer` and of its stack."""
+"""The kernel: `CurvatureLayer` and its stack as compiled code, for speed."""

@@ -1,4 +1,4 @@
-"""The compiled twins of `network.traits` and of `Adapter`."""
+"""The compiled twins of `nn.instance_features` and of `Adapter`."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from unfold.system.scaling import Instance, clutter, hardest, need
 
 @leaf
 def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
-    """Fill the start of `t` with an instance's traits, given its `grams`."""
+    """Fill the start of `t` with the instance features, given its `grams`."""
     (Nr, M), K, gram, least = s.reflect.shape, len(s.weights), ranking.gram, need(s, hardest(s))
-    direct = reflected = load = si = users = blinding = hidden = taken = most = 0.0
+    direct = reflected = load = si = users = at_radar = via_ris = taken = most = 0.0
     for k in range(K):
         direct, reflected = direct + gram[DIRECT, k, k].real, reflected + gram[REFLECTED, k, k].real
         load += s.floors[k] / (1 + s.floors[k])
@@ -29,11 +29,13 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
         si, along = si + energy(s.h_T[echo]) * clutter(s, echo), reflected
         for k in range(K):
             along += power(inner(s.h_R[echo], ranking.links[k]))
-        blinding = max(blinding, need(s, echo) * along)
-        goal, seen = s.floors[K + echo], energy(s.h_T[echo]) * energy(s.h_R[echo])
-        hidden = max(hidden, (s.bounds[echo] - seen) / (s.bounds[echo] + TINY) * (goal > 0))
-        heard = goal if goal > 0 else least * seen
-        taken, most = taken + heard / (1 + heard), max(most, heard / (1 + heard))
+        at_radar = max(at_radar, need(s, echo) * along)
+        goal, direct_gain = s.floors[K + echo], energy(s.h_T[echo]) * energy(s.h_R[echo])
+        via_ris = max(
+            via_ris, (s.bounds[echo] - direct_gain) / (s.bounds[echo] + TINY) * (goal > 0)
+        )
+        echo_snr = goal if goal > 0 else least * direct_gain
+        taken, most = taken + echo_snr / (1 + echo_snr), max(most, echo_snr / (1 + echo_snr))
     products = ranking.whitener[:Nr]  # working space, which `grams` has done with
     inners(s.reflect, s.reflect, products)
     surface, trace = energy(products), 0.0
@@ -44,7 +46,7 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     t[1] = np.log1p((direct + M * reflected) / K) / 1.5 - 3
     t[2] = np.log1p(least * si) / 1.5 - 0.5
     t[3] = 4 * np.sqrt(least + 1e-9) - 0.3
-    t[4] = np.log1p(blinding)
+    t[4] = np.log1p(at_radar)
     t[5] = 4 * np.sqrt(load / Nr + 1e-9)
     t[6] = 3 * (s.phase_bits[0] > 0)
     t[7] = 4 * (K - Nr) / (2 + abs(K - Nr))
@@ -52,7 +54,7 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     t[9] = 5 * users / ((direct + reflected) * (direct + reflected) + TINY) - 2.5
     t[10] = 1.5 * np.log((M + 1) / 100)
     t[11] = t[0] * (t[8] + 2.5) / 2
-    t[12] = 3 * hidden
+    t[12] = 3 * via_ris
     t[13] = 6 * (taken - most) / Nr
     distance = shares = 0.0
     for i in range(14):
@@ -64,21 +66,21 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
 
 
 @leaf
-def adapt(weights: Weights, seen: np.ndarray, result: np.ndarray) -> None:
+def adapt(weights: Weights, inputs: np.ndarray, result: np.ndarray) -> None:
     """Fill the offsets to the ln of each step, and then the numbers of `StartSettings` themselves.
 
-    `seen` has the traits, and room for the hidden units after them.
+    `inputs` has the instance features, and space for the hidden units after them.
     """
-    hidden, w_in, out = seen[spec.INSTANCE_FEATURES :], weights.w_in, weights.out
+    hidden, w_in, out = inputs[spec.INSTANCE_FEATURES :], weights.w_in, weights.out
     for unit in range(spec.HIDDEN):
         entry = weights.bias[unit]
-        for trait in range(spec.INSTANCE_FEATURES):
-            entry += w_in[trait, unit] * seen[trait]
+        for feature in range(spec.INSTANCE_FEATURES):
+            entry += w_in[feature, unit] * inputs[feature]
         hidden[unit] = entry / (1 + abs(entry))
     for i in range(len(result)):
         result[i] = 0.0
-    for j in range(len(seen)):
-        share, row = spec.CONTROLLER_SHARE * seen[j], out[j]
+    for j in range(len(inputs)):
+        share, row = spec.CONTROLLER_SHARE * inputs[j], out[j]
         for i in range(len(result)):
             result[i] += share * row[i]
     for i in range(spec.START_SETTINGS):

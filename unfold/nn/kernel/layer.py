@@ -1,4 +1,4 @@
-"""The compiled twin of `CurvatureLayer`'s steps on small arrays, for a group of runs at once."""
+"""The compiled twin of `CurvatureLayer`'s steps on small arrays, for a group of branches."""
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from unfold.nn.kernel.vectors import (
     mul_add,
     power,
     real,
+    softsign,
     sqrt,
-    squash,
     where_positive,
 )
 from unfold.nn.kernel.workspace import Lanes, Workspace
@@ -52,41 +52,43 @@ def move(w: Workspace) -> None:
 
 
 @leaf
-def price(w: Workspace) -> tuple[Lanes, Lanes]:
-    """Fill the prices; return the floors' part of the cost, and the dual gain."""
+def set_multipliers(w: Workspace) -> tuple[Lanes, Lanes]:
+    """Fill the multipliers π; return the floors' part of the cost, and the dual gain."""
     cost = gain = lanes(0.0)
     for j in range(w.S):
-        dual, softness = w.duals[j], 1.0 / w.rho[j]
+        dual, inverse_rho = w.duals[j], 1.0 / w.rho[j]
         raised = at_least(dual + w.rho[j] * (w.shortfalls[j] + w.state[at.MARGIN]), 0.0)
-        w.prices[j] = raised = where_positive(w.floors[j], raised, 0.0)
-        cost += (raised * raised - dual * dual) * softness
-        gain += (raised - dual) * (raised - dual) * softness
+        w.multipliers[j] = raised = where_positive(w.floors[j], raised, 0.0)
+        cost += (raised * raised - dual * dual) * inverse_rho
+        gain += (raised - dual) * (raised - dual) * inverse_rho
     return cost * 0.5, gain
 
 
 @leaf
-def judge(w: Workspace) -> None:
+def evaluate(w: Workspace) -> None:
     """Fill the trial's numbers, as `CurvatureLayer.evaluate` does."""
     s, rate, activity = w.state, lanes(0.0), lanes(1e-9)
-    unmet = mendable = lanes(0.0)
+    unmet = most_rise = lanes(0.0)
     for j in range(w.K, w.S):
         response = at_least(w.slopes[j, w.K] / (1.0 - w.errors[j]), LEAST_RESPONSE)
         w.rises[j] = w.shortfalls[j] / response
         rise = at_least(w.rises[j], 0.0)
         unmet += at_least(rise + w.x_trial[w.K], 0.0)
-        mendable = at_least(rise, mendable)
+        most_rise = at_least(rise, most_rise)
     for k in range(w.K):
         rate -= w.weights[k] * log(w.errors[k])
         activity += w.weights[k] * (1.0 - w.errors[k])
-        unmet += at_least(w.shortfalls[k] + mendable, 0.0)
-    cost, s[at.DUAL_GAIN] = price(w)
+        unmet += at_least(w.shortfalls[k] + most_rise, 0.0)
+    cost, s[at.DUAL_GAIN] = set_multipliers(w)
     s[at.RATE], s[at.ACTIVITY], s[at.UNMET], fresh = rate, activity, unmet, s[at.FRESH]
     s[at.FALL] = fall = s[at.COST] + rate - cost - 0.5 * s[at.RHO_SPLIT] * s[at.RESIDUAL]
     progress = s[at.PROGRESS] + spec.FORGETTING * (at_least(fall, 0.0) - s[at.PROGRESS])
     s[at.PROGRESS] = where_positive(fresh, spec.FIRST_PROGRESS * activity, progress)
     s[at.ACCEPTED] = _flag(fresh + _flag(fall + s[at.SLACK]))
-    broken = unmet + _is_split(w)
-    s[at.MERIT] = where_positive(broken, -broken, rate / (1.0 + spec.PROBING_COST * mendable))
+    violation = unmet + _is_split(w)
+    s[at.MERIT] = where_positive(
+        violation, -violation, rate / (1.0 + spec.PROBING_COST * most_rise)
+    )
 
 
 @leaf
@@ -99,16 +101,16 @@ def _most_stiffness(w: Workspace) -> Lanes:
 
 @leaf
 def features(w: Workspace) -> None:
-    """Fill what the controller sees."""
+    """Fill the branch features, as `CurvatureLayer.features` does."""
     s, f, per_activity = w.state, w.features, 1.0 / w.state[at.ACTIVITY]
-    seasoned, duals, load = 1.0 - s[at.FRESH], lanes(0.0), lanes(0.0)
+    has_history, duals, load = 1.0 - s[at.FRESH], lanes(0.0), lanes(0.0)
     for j in range(w.S):
         duals += w.duals[j]
     for k in range(w.K):
         load += w.floors[k] / (1.0 + w.floors[k])
-    f[0] = squash(2.0 * s[at.FALL] / (s[at.PREDICTED] + 1e-12) - 1.0) * seasoned
+    f[0] = softsign(2.0 * s[at.FALL] / (s[at.PREDICTED] + 1e-12) - 1.0) * has_history
     f[1] = log(s[at.PROGRESS] * per_activity + 1e-7) * 0.25 + 1.0
-    f[2] = (log(s[at.PREDICTED] * per_activity + 1e-7) * 0.25 + 1.0) * seasoned
+    f[2] = (log(s[at.PREDICTED] * per_activity + 1e-7) * 0.25 + 1.0) * has_history
     f[3] = log(s[at.DUAL_GAIN] * per_activity + 1e-7) * 0.25 + 1.0
     f[4] = log(s[at.UNMET] + 1e-4) * 0.25 + 1.0
     f[5] = log(duals * per_activity + 1e-3) * (1 / 3) + 1.0
@@ -116,10 +118,10 @@ def features(w: Workspace) -> None:
     f[7] = log(s[at.LENGTH] + 1e-4) * (1 / 3) + 0.5
     f[8] = log(at_least(real(w.E[w.S, w.S]), TINY)) * 0.25
     f[9] = log(s[at.RATE] * per_activity + 1e-3) - 1.0
-    f[10] = 2.0 * squash(at_least(s[at.RANK], 0.0) * 0.25) - 0.5
-    f[11] = 2.0 * squash(w.x_trial[w.K] * 0.5) + 1.0
+    f[10] = 2.0 * softsign(at_least(s[at.RANK], 0.0) * 0.25) - 0.5
+    f[11] = 2.0 * softsign(w.x_trial[w.K] * 0.5) + 1.0
     f[12], f[13], f[14] = _is_split(w), load * (2 / w.Nr), _most_stiffness(w) * (1 / 3)
-    f[15] = 2.0 * squash(s[at.AGE] * (1 / 24)) - 1.0
+    f[15] = 2.0 * softsign(s[at.AGE] * (1 / 24)) - 1.0
 
 
 @leaf
@@ -141,44 +143,44 @@ def update_duals(w: Workspace, dual: float) -> None:
     """`update_duals`, and the numbers of `update_split`, where the trial is accepted."""
     s, steps = w.state, w.steps
     accepted, activity = s[at.ACCEPTED], s[at.ACTIVITY]
-    waiting = steps[_STEP.patience] * (s[at.DECREMENT] + s[at.PROGRESS])
-    settled = s[at.DUAL_GAIN] / (s[at.DUAL_GAIN] + waiting + 1e-14)
-    pace = 1.5 * squash(steps[_STEP.dual_step] * settled)
+    remaining = steps[_STEP.patience] * (s[at.DECREMENT] + s[at.PROGRESS])
+    converged = s[at.DUAL_GAIN] / (s[at.DUAL_GAIN] + remaining + 1e-14)
+    share = 1.5 * softsign(steps[_STEP.dual_step] * converged)
     for j in range(w.S):
         harm, before = lanes(0.0), w.duals[j]
         for k in range(w.K):
             harm -= w.weights[k] * w.slopes[k, min(j, w.K)]
         aim = w.rho[j] * at_most(w.shortfalls[j] + s[at.MARGIN], 1.0)
-        after = before + pace * at_least(aim, -before)
+        after = before + share * at_least(aim, -before)
         first = where_positive(before, before, steps[_STEP.dual_step] * harm)
         after = at_least(where_positive(s[at.AGE], after, first), 0.0)
         w.duals[j] = where_positive(accepted * w.floors[j], after * dual, before)
-        broken = squash(at_least(w.shortfalls[j], 0.0) * (1 / spec.SOFT_SHORTFALL))
-        growth = where_positive(accepted, steps[_STEP.rho_growth] * settled * broken, 0.0)
+        violated = softsign(at_least(w.shortfalls[j], 0.0) * (1 / spec.SOFT_SHORTFALL))
+        growth = where_positive(accepted, steps[_STEP.rho_growth] * converged * violated, 0.0)
         w.stiffness[j] = at_most(w.stiffness[j] + growth, spec.MOST_STIFFNESS)
         rho = steps[_STEP.rho_user if j < w.K else _STEP.rho_radar] * exp(w.stiffness[j])
         w.rho[j] = where_positive(accepted, rho * (activity + spec.LEAST_ACTIVITY), w.rho[j])
     s[at.MARGIN] = where_positive(accepted, steps[_STEP.margin], s[at.MARGIN])
 
-    calm = 1.0 / (1.0 + s[at.PROGRESS] / (spec.SLOW_PROGRESS * activity))
-    s[at.SPLIT_GROWTH] = growth = 1.0 + steps[_STEP.rho_split_growth] * calm
-    s[at.SPLIT_PACE] = squash(steps[_STEP.split_step]) * dual
+    slowness = 1.0 / (1.0 + s[at.PROGRESS] / (spec.SLOW_PROGRESS * activity))
+    s[at.SPLIT_GROWTH] = growth = 1.0 + steps[_STEP.rho_split_growth] * slowness
+    s[at.SPLIT_STEP] = softsign(steps[_STEP.split_step]) * dual
     first = activity * (spec.FIRST_RHO_SPLIT / max(w.M, 1))
     rho = at_most(where_positive(s[at.AGE], s[at.RHO_SPLIT], first) * growth, 1 / TINY)
     s[at.RHO_SPLIT] = where_positive(accepted * _is_split(w), rho, s[at.RHO_SPLIT])
 
 
 @leaf
-def weigh(w: Workspace) -> Lanes:
-    """Fill the prices and stream weights c under the new duals; return the floors' cost."""
-    cost, _ = price(w)
+def stream_weights(w: Workspace) -> Lanes:
+    """Fill π and the stream weights c under the new dual variables; return the floors' cost."""
+    cost, _ = set_multipliers(w)
     for j in range(w.S):
-        w.c[j] = w.weights[j] + w.prices[j] / (1.0 - w.errors[j])
+        w.c[j] = w.weights[j] + w.multipliers[j] / (1.0 - w.errors[j])
     return cost
 
 
 @leaf
-def _price_budget(w: Workspace) -> tuple[Lanes, Lanes]:
+def _budget_multiplier(w: Workspace) -> tuple[Lanes, Lanes]:
     """Fill `budget_costs` from the slopes in `x_step`; return the multiplier and the part spent."""
     spent = multiplier = lanes(0.0)
     for k in range(w.K):
@@ -187,8 +189,10 @@ def _price_budget(w: Workspace) -> tuple[Lanes, Lanes]:
     for again in range(2):
         gain, taken = lanes(0.0), lanes(TINY)
         for k in range(w.K):
-            yields = _flag(w.budget_costs[k] + w.x_step[k]) if again else lanes(0.0)
-            movable = where_positive(AT_BUDGET - w.x_trial[k], 1.0, yields) * _flag(w.spending[k])
+            would_fall = _flag(w.budget_costs[k] + w.x_step[k]) if again else lanes(0.0)
+            movable = where_positive(AT_BUDGET - w.x_trial[k], 1.0, would_fall) * _flag(
+                w.spending[k]
+            )
             gain, taken = gain - movable * w.x_step[k], taken + movable * w.spending[k]
         multiplier = where_positive(spent - SPENT, at_least(gain, 0.0), 0.0) / taken
         for k in range(w.K):
@@ -197,69 +201,69 @@ def _price_budget(w: Workspace) -> tuple[Lanes, Lanes]:
 
 
 @leaf
-def small_gradient(w: Workspace) -> None:
+def tail_gradient(w: Workspace) -> None:
     """Set `x_step` and `v_step` to the cost's gradient in powers and beam, and update `free`."""
-    senses = lanes(0.0)
+    radar_floors = lanes(0.0)
     for j in range(w.K, w.S):
-        senses += w.floors[j]
+        radar_floors += w.floors[j]
     for i in range(w.K + 1):
         slope = lanes(0.0)
         for j in range(w.S):
             slope -= w.c[j] * w.slopes[j, i]
         w.x_step[i] = slope
-    s, (multiplier, spent) = w.state, _price_budget(w)
-    room = at_least(1.0 - spent, 0.0)
+    s, (multiplier, spent) = w.state, _budget_multiplier(w)
+    left = at_least(1.0 - spent, 0.0)
     for i in range(w.K + 1):
         slope = w.x_step[i] + w.budget_costs[i]
         free = where_positive(slope, 1.0, _flag(AT_BUDGET - w.x_trial[i]))
-        free = free if i < w.K else free * _flag(senses)
+        free = free if i < w.K else free * _flag(radar_floors)
         w.x_step[i], w.free[i] = slope * free, where_positive(s[at.ACCEPTED], free, w.free[i])
-        room += free * w.spending[i]
+        left += free * w.spending[i]
     s[at.BUDGET_BINDS] = where_positive(s[at.ACCEPTED], multiplier, s[at.BUDGET_BINDS])
-    s[at.BUDGET_ROOM] = where_positive(s[at.ACCEPTED], room, s[at.BUDGET_ROOM])
+    s[at.BUDGET_LEFT] = where_positive(s[at.ACCEPTED], left, s[at.BUDGET_LEFT])
     for t in range(w.Nt):
-        w.v_step[t] = w.pull[t] * -2.0
+        w.v_step[t] = w.beam_slope[t] * -2.0
 
 
 @leaf
-def small_metric(w: Workspace) -> None:
+def tail_metric(w: Workspace) -> None:
     """Fill the powers' metric, and replace A by the beam's, as `CurvatureLayer.metric` does."""
     steps, activity, Nt = w.steps, w.state[at.ACTIVITY], w.Nt
-    stake, trace = 1e-4 * activity, lanes(0.0)
+    scale, trace = 1e-4 * activity, lanes(0.0)
     for j in range(w.S):
         own = 1.0 - w.errors[j]
-        w.weighted[j] = where_positive(w.prices[j], w.rho[j] / (own * own), 0.0)
-        stake = stake if j < w.K else stake + w.prices[j]
+        w.weighted[j] = where_positive(w.multipliers[j], w.rho[j] / (own * own), 0.0)
+        scale = scale if j < w.K else scale + w.multipliers[j]
     for i in range(w.K + 1):
-        bend = steps[_STEP.power_floor] * activity + w.budget_costs[i]
+        curvature = steps[_STEP.power_floor] * activity + w.budget_costs[i]
         for j in range(w.S):
             slope = magnitude(w.slopes[j, i])
-            bend += slope * (w.c[j] + slope * w.weighted[j])
-        w.power_metric[i] = steps[_STEP.power_metric] * w.free[i] / bend
+            curvature += slope * (w.c[j] + slope * w.weighted[j])
+        w.power_metric[i] = steps[_STEP.power_metric] * w.free[i] / curvature
 
-    stake += at_least(apply(w.A, w.v_trial, Nt, w.pull), 0.0)
+    scale += at_least(apply(w.A, w.v_trial, Nt, w.beam_slope), 0.0)
     for t in range(Nt):
         trace += real(w.A[t, t])
     curvature = 2.0 * steps[_STEP.curvature]
-    ridge = 2.0 * steps[_STEP.damping] * stake + 1e-9 * curvature * trace
+    ridge = 2.0 * steps[_STEP.damping] * scale + 1e-9 * curvature * trace
     for s in range(Nt):
         for t in range(s + 1):
             w.A[s, t] *= curvature
         w.A[s, s] += ridge
-    invert(w.A, w.turn, Nt)
-    per_form = 1.0 / apply(w.A, w.v_trial, Nt, w.pull)
+    invert(w.A, w.buffer, Nt)
+    per_form = 1.0 / apply(w.A, w.v_trial, Nt, w.beam_slope)
     for s in range(Nt):
         for t in range(s + 1):
-            w.A[s, t] = mul_add(-w.A[s, t], w.pull[s] * per_form, conj(w.pull[t]))
+            w.A[s, t] = mul_add(-w.A[s, t], w.beam_slope[s] * per_form, conj(w.beam_slope[t]))
 
 
 @leaf
-def keep(w: Workspace, floors_cost: Lanes) -> None:
+def accept(w: Workspace, floors_cost: Lanes) -> None:
     """Make an accepted trial the base."""
     s, accepted, value = w.state, w.state[at.ACCEPTED], w.state[at.RATE]
     for j in range(w.S):
-        charge = at_most(w.prices[j], spec.MOST_MULTIPLIER * s[at.ACTIVITY])
-        value -= charge * (w.shortfalls[j] + s[at.MARGIN])
+        capped = at_most(w.multipliers[j], spec.MOST_MULTIPLIER * s[at.ACTIVITY])
+        value -= capped * (w.shortfalls[j] + s[at.MARGIN])
     cost = floors_cost + 0.5 * s[at.RHO_SPLIT] * s[at.RESIDUAL] - s[at.RATE]
     s[at.COST] = where_positive(accepted, cost, s[at.COST])
     s[at.VALUE] = where_positive(accepted, value, s[at.VALUE])
@@ -271,7 +275,7 @@ def keep(w: Workspace, floors_cost: Lanes) -> None:
 
 @leaf
 def propose(w: Workspace) -> None:
-    """Turn the direction in `x_step` and `v_step` into the next step, and fill the promise."""
+    """Turn the direction in `x_step` and `v_step` into the next step; predict the final rate."""
     s, steps = w.state, w.steps
     squares = s[at.SQUARES] * (1 / max(w.M, 1)) + TINY
     for k in range(w.K + 1):
@@ -280,7 +284,9 @@ def propose(w: Workspace) -> None:
     for t in range(w.Nt):
         squares += power(w.v_step[t]) * spec.BEAM_LENGTH
     length, grown = sqrt(squares), at_least(s[at.TRUST_RADIUS], spec.TRUST_GROWTH * s[at.LENGTH])
-    trust_radius = where_positive(s[at.ACCEPTED], grown, squash(steps[_STEP.shrink]) * s[at.LENGTH])
+    trust_radius = where_positive(
+        s[at.ACCEPTED], grown, softsign(steps[_STEP.shrink]) * s[at.LENGTH]
+    )
     s[at.TRUST_RADIUS] = trust_radius = where_positive(
         s[at.FRESH], spec.FIRST_TRUST_RADIUS, trust_radius
     )
@@ -292,7 +298,7 @@ def propose(w: Workspace) -> None:
         w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], LOWEST_POWER, 0.0)
     for k in range(w.K):
         taken += w.free[k] * w.budget_shares[k] * exp(w.x_step[k])
-    shift = log((s[at.BUDGET_ROOM] + TINY) / taken)
+    shift = log((s[at.BUDGET_LEFT] + TINY) / taken)
     shift = where_positive(s[at.BUDGET_BINDS], shift, at_most(shift, 0.0))
     for k in range(w.K + 1):
         after = w.x_step[k] + shift * w.free[k] if k < w.K else w.x_step[k]
@@ -303,9 +309,9 @@ def propose(w: Workspace) -> None:
     s[at.PREDICTED], s[at.LENGTH], s[at.FRESH] = share * decrement, share * length, lanes(0.0)
     s[at.SLACK] = steps[_STEP.slack] * s[at.PREDICTED]
 
-    ahead = s[at.PROGRESS] + at_most(3.0 * s[at.PREDICTED], decrement) + s[at.DUAL_GAIN]
+    gain = s[at.PROGRESS] + at_most(3.0 * s[at.PREDICTED], decrement) + s[at.DUAL_GAIN]
     predicted_rate = (
-        s[at.VALUE] + steps[_STEP.extrapolation] * ahead - steps[_STEP.tolerance] * s[at.RATE]
+        s[at.VALUE] + steps[_STEP.extrapolation] * gain - steps[_STEP.tolerance] * s[at.RATE]
     )
     early = where_positive(magnitude(s[at.RANK]), 0.0, spec.LEAST_STEPS - s[at.AGE])
     predicted_rate = where_positive(early, np.inf, predicted_rate)

@@ -1,4 +1,4 @@
-"""The compiled twin of `network.memory`: vectors z in float32, one run per lane of `scratch`."""
+"""The compiled twin of `curvature.lbfgs`, in float32. Each lane has its own rows of `scratch`."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from unfold.nn.kernel.vectors import block, lanes, total, where_positive
 from unfold.nn.kernel.workspace import (
     ACCEPTED,
     AGE,
+    CURVATURE,
     DECREMENT,
     DIRECTION,
     FRESH,
@@ -18,7 +19,6 @@ from unfold.nn.kernel.workspace import (
     RHO_SPLIT,
     SCALE,
     SHARE,
-    SLOPE,
     SQUARES,
     Lanes,
     Workspace,
@@ -32,9 +32,9 @@ _PHASE_METRIC, _PHASE_FLOOR, _MIN_CURVATURE = map(
 
 
 @inlined
-def gradient_row(w: Workspace, run: int) -> int:
-    """Return a run's first row in `vectors`. The pair in place i follows at 1 + 2i and 2 + 2i."""
-    return run * (1 + 2 * w.ring)
+def gradient_row(w: Workspace, branch: int) -> int:
+    """Return a branch's first row in `vectors`. Pair i follows at rows 1 + 2i and 2 + 2i."""
+    return branch * (1 + 2 * w.ring)
 
 
 @inlined
@@ -60,10 +60,10 @@ def _read_tail(w: Workspace, grid: Any, row: int, lane: int) -> None:
 
 @leaf
 def _apply_metric(w: Workspace, scale: Lanes) -> Lanes:
-    """Set `x_step` and `pull` to the scaled metric times that tail; return its quadratic form."""
-    form = apply(w.A, w.v_step, w.Nt, w.pull)
+    """Apply the scaled metric to the tail, into `x_step` and `beam_slope`; return yᵀB y."""
+    form = apply(w.A, w.v_step, w.Nt, w.beam_slope)
     for t in range(w.Nt):
-        w.pull[t] *= scale
+        w.beam_slope[t] *= scale
     for k in range(w.K + 1):
         form += w.x_step[k] * w.x_step[k] * w.power_metric[k]
         w.x_step[k] *= w.power_metric[k] * scale
@@ -71,26 +71,26 @@ def _apply_metric(w: Workspace, scale: Lanes) -> Lanes:
 
 
 @inlined
-def _remember(w: Workspace, lane: int, run: int, place: int) -> None:
-    """Store the change of gradient, and make METRIC of the pulls. SLOPE gets sᵀy, or else 0."""
-    gradient, new, metric = gradient_row(w, run), 3 * lane + NEW, 3 * lane + METRIC
+def _remember(w: Workspace, lane: int, branch: int, place: int) -> None:
+    """Store the damped change of gradient y, and the phases' metric. CURVATURE gets sᵀy or 0."""
+    gradient, new, metric = gradient_row(w, branch), 3 * lane + NEW, 3 * lane + METRIC
     move, min_curvature = gradient + 1 + 2 * place, w.steps[_MIN_CURVATURE, 0, lane]
-    slopes = bends = block(0.0)
+    slopes = curvatures = block(0.0)
     for m in range(w.z_blocks):
         slopes -= w.vectors[move, m] * w.vectors[gradient, m]
-        bends += w.vectors[move, m] * (w.scratch[new, m] - w.vectors[gradient, m])
-    bend, least = total(bends), min_curvature * total(slopes)
+        curvatures += w.vectors[move, m] * (w.scratch[new, m] - w.vectors[gradient, m])
+    curvature, least = total(curvatures), min_curvature * total(slopes)
     valid = least > spec.NOISE_CURVATURE
-    kept = min(max(bend / least, 0.0), 1.0) if valid else 0.0
+    kept = min(max(curvature / least, 0.0), 1.0) if valid else 0.0
     blended = (1 - kept * kept) * min_curvature if valid else 0.0
-    w.state[SLOPE, 0, lane] = bend = max(bend, least) if valid else 0.0
+    w.state[CURVATURE, 0, lane] = curvature = max(curvature, least) if valid else 0.0
     for i in range(w.ring if w.state[FRESH, 0, lane] else 0):
-        w.inverse_curvatures[run, 0, i] = 0.0
-    w.inverse_curvatures[run, 0, place] = 1 / bend if valid else 0.0
+        w.inverse_curvatures[branch, 0, i] = 0.0
+    w.inverse_curvatures[branch, 0, place] = 1 / curvature if valid else 0.0
 
     floor, accepted = w.steps[_PHASE_FLOOR, 0, lane], w.state[ACCEPTED, 0, lane] > 0
-    typical = floor * (w.state[SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
-    offset = block(typical + (1 + floor) * w.state[RHO_SPLIT, 0, lane] / 2)
+    rms = floor * (w.state[SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
+    offset = block(rms + (1 + floor) * w.state[RHO_SPLIT, 0, lane] / 2)
     gain, form = block(w.steps[_PHASE_METRIC, 0, lane] * (1 + floor) / 2), block(0.0)
     for m in range(w.z_blocks):
         before, after = w.vectors[gradient, m], w.scratch[new, m]
@@ -104,18 +104,18 @@ def _remember(w: Workspace, lane: int, run: int, place: int) -> None:
 
 
 @leaf
-def _sweep(w: Workspace, runs: Any, places: Any, used: int, filled: int, second: int) -> None:
-    """Either loop of the recursion. Each pass applies one pair, and takes the next one's product.
+def _sweep(w: Workspace, branches: Any, places: Any, used: int, filled: int, second: int) -> None:
+    """Run one of the two loops of L-BFGS. A pass applies a pair and probes the next one.
 
     The lanes take turns, so that none waits for its own sum. The last product, which goes to
-    PROMISED, is that with the gradient.
+    DECREMENT, is that with the gradient.
     """
     for step in range(filled + 1):
         for lane in range(used):
-            pairs, run = min(int(w.state[AGE, 0, lane]), w.ring - 1), runs[lane]
+            pairs, branch = min(int(w.state[AGE, 0, lane]), w.ring - 1), branches[lane]
             if step > pairs:
                 continue
-            gradient, row = gradient_row(w, run), 3 * lane + DIRECTION
+            gradient, row = gradient_row(w, branch), 3 * lane + DIRECTION
             back = pairs - 1 - step if second else step
             place = places[lane] - back + (w.ring if places[lane] < back else 0)
             before = places[lane] - back + 1 - 2 * second
@@ -129,36 +129,36 @@ def _sweep(w: Workspace, runs: Any, places: Any, used: int, filled: int, second:
             if step == pairs:
                 w.state[DECREMENT, 0, lane] = total(products)
                 continue
-            share = total(products) * w.inverse_curvatures[run, 0, place]
+            share = total(products) * w.inverse_curvatures[branch, 0, place]
             share = share - w.shares[lane, 0, back] if second else share
             w.shares[lane, 0, back] = w.shares[lane, 0, w.ring] = share
 
 
 @leaf
-def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
+def newton_direction(w: Workspace, branches: Any, places: Any, used: int) -> None:
     """Remember each lane's last step, then set DIRECTION to the inverse Hessian times the gradient.
 
     Its tail goes to `x_step` and `v_step`, its angles' squares to SQUARES, and its product with
-    the gradient to PROMISED.
+    the gradient to DECREMENT.
     """
     filled: Any = np.int64(0)  # a literal 0 compiles `_sweep` twice
     for lane in range(used):
-        _remember(w, lane, runs[lane], places[lane])
+        _remember(w, lane, branches[lane], places[lane])
         filled = max(filled, min(int(w.state[AGE, 0, lane]), w.ring - 1))
-    form, bend = w.state[SQUARES] + _apply_metric(w, lanes(1.0)), w.state[SLOPE]
-    fitted = clamp(bend / (form + TINY), spec.SCALES[0], spec.SCALES[1])
-    w.state[SCALE] = where_positive(bend, fitted, w.state[SCALE])
+    form, curvature = w.state[SQUARES] + _apply_metric(w, lanes(1.0)), w.state[CURVATURE]
+    fitted = clamp(curvature / (form + TINY), spec.SCALES[0], spec.SCALES[1])
+    w.state[SCALE] = where_positive(curvature, fitted, w.state[SCALE])
 
-    _sweep(w, runs, places, used, filled, np.int64(0))
+    _sweep(w, branches, places, used, filled, np.int64(0))
     for lane in range(used):
         _read_tail(w, w.scratch, 3 * lane + DIRECTION, lane)
     _apply_metric(w, w.state[SCALE])
     for lane in range(used):
         row, scale = 3 * lane + DIRECTION, block(w.state[SCALE, 0, lane])
-        write_tail(w, w.scratch, row, lane, w.x_step, w.pull)
+        write_tail(w, w.scratch, row, lane, w.x_step, w.beam_slope)
         for m in range(w.blocks):
             w.scratch[row, m] *= w.scratch[3 * lane + METRIC, m] * scale
-    _sweep(w, runs, places, used, filled, np.int64(1))
+    _sweep(w, branches, places, used, filled, np.int64(1))
 
     for lane in range(used):
         row, squares = 3 * lane + DIRECTION, block(0.0)
@@ -169,9 +169,9 @@ def newton_direction(w: Workspace, runs: Any, places: Any, used: int) -> None:
 
 
 @inlined
-def store_step(w: Workspace, lane: int, run: int, place: int) -> int:
+def store_step(w: Workspace, lane: int, branch: int, place: int) -> int:
     """Store the lane's next step in a place of its ring, and return that row."""
-    row, share = gradient_row(w, run) + 1 + 2 * place, block(-w.state[SHARE, 0, lane])
+    row, share = gradient_row(w, branch) + 1 + 2 * place, block(-w.state[SHARE, 0, lane])
     for m in range(w.z_blocks):
         w.vectors[row, m] = share * w.scratch[3 * lane + DIRECTION, m]
     for k in range(w.K + 1):

@@ -1,4 +1,4 @@
-"""What Python hands to the kernel: a model's weights, and one thread's room to work in."""
+"""What Python hands to the kernel: a model's weights, and one thread's memory."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from unfold.solvers.user_sets import Ranking, blank_ranking
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import blank_instance
 
-_POOL = 2 * LANES  # runs that keep the lanes full and still fit the cache
-_POOL_ELEMENTS = 2**13  # runs × RIS elements, past which full lanes no longer matter
+_POOL = 2 * LANES  # branches that keep the lanes full and still fit the cache
+_POOL_ELEMENTS = 2**13  # branches × RIS elements, past which full lanes no longer matter
 
 
 @borrowed
@@ -81,37 +81,27 @@ def unpack(packed: np.ndarray, architecture: Architecture) -> Weights:
 
 @borrowed
 class Pool(NamedTuple):
-    """The runs, and the instances in their slots.
+    """The running branches, and the instances in their slots."""
 
-    `table` and `memory` are those of `lay_out`, and `widths` those of the `Architecture`. `order`
-    lists the live runs lane by lane, then the free ones. Per run: `slots`, `ranks` and
-    `predicted_rates`.
-    Per slot: `indices` in the problem (−1 if free), `bits`, `ages`, `places` in the ring, the runs
-    that are `going`, and the best `merits` with their `leaders`' ranks, `powers`, `beams` and
-    `duals`; their phases follow the runs'. `group` has the run, slot and ring place of each lane.
-    The rest is working space for the instance that is being opened, and one flag of the
-    `Architecture`.
-    """
-
-    table: np.ndarray
+    table: np.ndarray  # this and `memory` come from `lay_out`
     memory: np.ndarray
-    widths: np.ndarray
-    order: np.ndarray
-    slots: np.ndarray
+    widths: np.ndarray  # the most branches of an instance in each layer
+    order: np.ndarray  # the running branches lane by lane, and then the free ones
+    slots: np.ndarray  # this and the next two have an entry per branch
     ranks: np.ndarray
     predicted_rates: np.ndarray
-    indices: np.ndarray
+    indices: np.ndarray  # from here to `duals`, per slot: its instance in the problem, or −1
     bits: np.ndarray
-    ages: np.ndarray
-    places: np.ndarray
-    going: np.ndarray
-    leaders: np.ndarray
-    merits: np.ndarray
+    ages: np.ndarray  # the layers so far
+    places: np.ndarray  # the newest place in the buffer of L-BFGS pairs
+    going: np.ndarray  # how many branches continue
+    leaders: np.ndarray  # the rank of the branch with the best design so far
+    merits: np.ndarray  # this and the next three describe that design; its phases are in `memory`
     powers: np.ndarray
     beams: np.ndarray
     duals: np.ndarray
-    group: np.ndarray
-    instance_features: np.ndarray
+    group: np.ndarray  # the branch, slot and place of each lane
+    instance_features: np.ndarray  # this and the next three are working space for a new instance
     offsets: np.ndarray
     users: np.ndarray
     first_beam: np.ndarray
@@ -120,9 +110,9 @@ class Pool(NamedTuple):
 
 @borrowed
 class ThreadMemory(NamedTuple):
-    """All the memory of one thread. Once no run is live, it is ready for other instances.
+    """All the memory of one thread. Once no branch is running, it is ready for other instances.
 
-    Each slot has a desk with an instance of its own. The desks share all else.
+    Each slot has a workspace with its own instance. The workspaces share all their other arrays.
     """
 
     workspaces: tuple[RepairWorkspace, ...]
@@ -131,26 +121,26 @@ class ThreadMemory(NamedTuple):
 
 
 def thread_memory(dimensions: Dimensions, architecture: Architecture) -> ThreadMemory:
-    """Return room for any number of instances of this extent."""
+    """Return the memory for any number of instances of these dimensions."""
     widths, slots = np.array(architecture.widths()), _POOL_ELEMENTS // max(dimensions.M, 1)
     slots = max(min(_POOL, slots), 1)
-    runs, K, Nt, zeros = int(widths[0]) + slots - 1, dimensions.K, dimensions.Nt, np.zeros
-    memory, table = lay_out(dimensions, Capacity(architecture.memory, slots, runs))
-    per_run = [np.arange(runs), *zeros((2, runs), np.int64), zeros(runs)]
+    branches, K, Nt, zeros = int(widths[0]) + slots - 1, dimensions.K, dimensions.Nt, np.zeros
+    memory, table = lay_out(dimensions, Capacity(architecture.memory, slots, branches))
+    per_branch = [np.arange(branches), *zeros((2, branches), np.int64), zeros(branches)]
     per_slot = [np.full(slots, -1), *zeros((5, slots), np.int64), zeros(slots)]
     best = (
         zeros((slots, K + 1)),
         zeros((slots, Nt), complex),
         zeros((slots, K + dimensions.reflectors)),
     )
-    start_settings = (
+    buffers = (
         zeros(spec.INSTANCE_FEATURES + spec.HIDDEN),
         zeros(len(spec.NAMES)),
         zeros((2, K)),
     )
-    rest = [zeros((3, LANES), np.int64), *start_settings, zeros(Nt, complex)]
+    rest = [zeros((3, LANES), np.int64), *buffers, zeros(Nt, complex)]
     rest.append(np.array([architecture.break_symmetry], bool))
-    pool = Pool._make([table, memory, widths, *per_run, *per_slot, *best, *rest])
+    pool = Pool._make([table, memory, widths, *per_branch, *per_slot, *best, *rest])
     workspace = blank_workspace(dimensions)
     workspaces = (
         workspace,

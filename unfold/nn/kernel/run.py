@@ -1,11 +1,10 @@
-"""The kernel's driver: keep a pool of instances' branches running, prune them, and finish."""
+"""The kernel's driver: it starts, runs and prunes the branches, and repairs the best design."""
 
 import numpy as np
 
 from unfold.io.schema import Variables
 from unfold.nn.curvature import steps as spec
-from unfold.nn.kernel import layer, starts, streams, surface
-from unfold.nn.kernel import lbfgs as memory
+from unfold.nn.kernel import layer, lbfgs, starts, streams, surface
 from unfold.nn.kernel import workspace as at
 from unfold.nn.kernel.instance_features import adapt, instance_features
 from unfold.nn.kernel.pool import Pool, ThreadMemory, Weights
@@ -14,97 +13,98 @@ from unfold.nn.kernel.workspace import Workspace, copy_lane, lane_group
 from unfold.runtime.algebra import prefetch
 from unfold.runtime.jit import leaf, vectorised
 from unfold.solvers.finish import finish
-from unfold.solvers.user_sets import ECHO_LOUDNESS, choose_starts, grams
+from unfold.solvers.user_sets import ECHO_LEVEL, choose_starts, grams
 from unfold.solvers.warm_start import take_snapshot, warm_candidate
 from unfold.system.check import Designs
 from unfold.system.scaling import scale
 
-_ENDED = -1  # the age of an instance whose runs have all stopped
+_ENDED = -1  # the age of an instance whose branches have all stopped
 
 
 @leaf
-def _note_best(w: Workspace, pool: Pool, lane: int, run: int, slot: int) -> None:
+def _note_best(w: Workspace, pool: Pool, lane: int, branch: int, slot: int) -> None:
     """Keep a lane's trial if it is its instance's best so far. Ties go to the earlier start."""
-    merit, best, rank = w.state[at.MERIT, 0, lane], pool.merits[slot], pool.ranks[run]
+    merit, best, rank = w.state[at.MERIT, 0, lane], pool.merits[slot], pool.ranks[branch]
     merit = merit if merit == merit else -np.inf
     if merit > best or (merit == best and rank < pool.leaders[slot]):
         pool.merits[slot], pool.leaders[slot] = merit, rank
         for m in range(w.blocks):
-            w.phases[3 * len(pool.order) + slot, m] = w.phases[3 * run + at.TRIAL, m]
+            w.phases[3 * len(pool.order) + slot, m] = w.phases[3 * branch + at.TRIAL, m]
         for k in range(w.K + 1):
             pool.powers[slot, k] = w.x_trial[k, 0, lane]
         for t in range(w.Nt):
             pool.beams[slot, t] = w.v_trial[t, 0, lane]
         rise = -np.inf
         for j in range(w.S):
-            pool.duals[slot, j] = w.prices[j, 0, lane]
+            pool.duals[slot, j] = w.multipliers[j, 0, lane]
             rise = max(rise, w.rises[j, 0, lane]) if j >= w.K else rise
-        pool.powers[slot, w.K] += min(rise, 1.0)  # a better guess saves the check a step
+        pool.powers[slot, w.K] += min(rise, 1.0)  # a better guess saves the repair a step
 
 
 @leaf
 def _layer(w: Workspace, pool: Pool, first: int, used: int, weights: Weights) -> None:
-    """Take a group, whose runs start at order[first], through `CurvatureLayer.forward`."""
-    runs, slots, places, s = pool.group[0], pool.group[1], pool.group[2], w.state
+    """Take a group, whose branches start at order[first], through `CurvatureLayer.forward`."""
+    branches, slots, places, s = pool.group[0], pool.group[1], pool.group[2], w.state
     layer.move(w)
     s[at.RESIDUAL] = 0.0
     for lane in range(used):
-        runs[lane] = run = pool.order[first + lane]
-        slots[lane] = slot = pool.slots[run]
+        branches[lane] = branch = pool.order[first + lane]
+        slots[lane] = slot = pool.slots[branch]
         places[lane] = pool.places[slot]
         row = weights.table[min(pool.ages[slot], len(weights.table) - 1)]
         for step in range(spec.STEPS):
             w.steps[step, 0, lane] = row[step]
-        surface.reflect(w, lane, slot, run)
+        surface.reflect(w, lane, slot, branch)
         if s[at.STAGE, 0, lane] == spec.SPLIT:
-            s[at.RESIDUAL, 0, lane] = surface.split_residual(w, run, pool.bits[slot])
+            s[at.RESIDUAL, 0, lane] = surface.split_residual(w, branch, pool.bits[slot])
     streams.receive(w)
-    layer.judge(w)
+    layer.evaluate(w)
     for lane in range(used):
         if pool.ages[slots[lane]] == len(pool.widths):  # the last layer's step is only judged
-            _note_best(w, pool, lane, runs[lane], slots[lane])
+            _note_best(w, pool, lane, branches[lane], slots[lane])
     layer.features(w)
     layer.control(w, weights.feedback)
     layer.update_duals(w, weights.dual[0])
-    floors_cost = layer.weigh(w)
+    floors_cost = layer.stream_weights(w)
     streams.slopes(w)
-    layer.small_gradient(w)
+    layer.tail_gradient(w)
     for lane in range(used):
-        run, slot, stage = runs[lane], slots[lane], s[at.STAGE, 0, lane]
-        _note_best(w, pool, lane, run, slot)
-        memory.write_tail(w, w.scratch, 3 * lane + at.NEW, lane, w.x_step, w.v_step)
-        surface.slope(w, lane, slot, run)
+        branch, slot, stage = branches[lane], slots[lane], s[at.STAGE, 0, lane]
+        _note_best(w, pool, lane, branch, slot)
+        lbfgs.write_tail(w, w.scratch, 3 * lane + at.NEW, lane, w.x_step, w.v_step)
+        surface.slope(w, lane, slot, branch)
         if stage == spec.SPLIT:
-            surface.draw_to_alphabet(w, lane, run, pool.bits[slot], s[at.ACCEPTED, 0, lane] > 0)
+            surface.add_split_penalty(w, lane, branch, pool.bits[slot], s[at.ACCEPTED, 0, lane] > 0)
         for m in range(w.blocks if stage == spec.FIXED else 0):
             w.scratch[3 * lane + at.NEW, m] = block(0.0)
-    layer.keep(w, floors_cost)
-    layer.small_metric(w)
-    memory.newton_direction(w, runs, places, used)
+    layer.accept(w, floors_cost)
+    layer.tail_metric(w)
+    lbfgs.newton_direction(w, branches, places, used)
     layer.propose(w)
 
     for lane in range(used):
-        run, slot = runs[lane], slots[lane]
+        branch, slot = branches[lane], slots[lane]
         due = s[at.STAGE, 0, lane] == spec.SPLIT and (
             s[at.GAP, 0, lane] * (1 << 2 * pool.bits[slot]) < spec.FIXING_GAP * w.M
             or pool.ages[slot] >= spec.FIXING_SHARE * len(pool.widths) - 1
         )
         if due:
             layer.halt(w, lane)
-        row = memory.store_step(w, lane, run, places[lane] + 1 if places[lane] + 1 < w.ring else 0)
-        surface.turn_phases(w, run, row, s[at.ACCEPTED, 0, lane] > 0)
+        following = places[lane] + 1 if places[lane] + 1 < w.ring else 0
+        row = lbfgs.store_step(w, lane, branch, following)
+        surface.turn_phases(w, branch, row, s[at.ACCEPTED, 0, lane] > 0)
         if due:
-            surface.fix_phases(w, run, pool.bits[slot])
+            surface.fix_phases(w, branch, pool.bits[slot])
             s[at.STAGE, 0, lane] = spec.FIXED
-        pool.predicted_rates[run] = s[at.PREDICTED_RATE, 0, lane]
+        pool.predicted_rates[branch] = s[at.PREDICTED_RATE, 0, lane]
     s[at.AGE] += 1.0
 
 
 @leaf
 def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
-    """Age every instance, and keep the runs that promise more than it has; return their count.
+    """Count a layer, and keep the branches that may beat their instance's best; return how many.
 
-    One more round follows the last layer, to take its step. That round counts as no layer.
+    One more pass follows the last layer, to evaluate its step. That pass counts as no layer.
     """
     order, slots, predicted_rates, going = pool.order, pool.slots, pool.predicted_rates, pool.going
     for place in range(live):
@@ -119,12 +119,12 @@ def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
         for _ in range(going[slot] - pool.widths[min(age, len(pool.widths) - 1)]):
             worst, least, rank = 0, np.inf, 0
             for place in range(live):
-                run = order[place]
-                lower = predicted_rates[run] < least or (
-                    predicted_rates[run] == least and pool.ranks[run] >= rank
+                branch = order[place]
+                lower = predicted_rates[branch] < least or (
+                    predicted_rates[branch] == least and pool.ranks[branch] >= rank
                 )
-                if slots[run] == slot and predicted_rates[run] > pool.merits[slot] and lower:
-                    worst, least, rank = run, predicted_rates[run], pool.ranks[run]
+                if slots[branch] == slot and predicted_rates[branch] > pool.merits[slot] and lower:
+                    worst, least, rank = branch, predicted_rates[branch], pool.ranks[branch]
             predicted_rates[worst] = -np.inf
         if age <= len(pool.widths):
             out.iterations[index], out.converged[index] = age, not going[slot]
@@ -132,10 +132,11 @@ def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
         pool.places[slot] = pool.places[slot] + 1 if pool.places[slot] + 1 < ring else 0
         going[slot], pool.leaders[slot] = 0, -1
     for place in range(live - 1, -1, -1):
-        run = order[place]
-        if pool.ages[slots[run]] == _ENDED or not predicted_rates[run] > pool.merits[slots[run]]:
+        branch = order[place]
+        slot = slots[branch]
+        if pool.ages[slot] == _ENDED or not predicted_rates[branch] > pool.merits[slot]:
             live -= 1
-            order[place], order[live] = order[live], run
+            order[place], order[live] = order[live], branch
             if place < live:
                 last, gap = lane_group(pool.table[live // LANES]), pool.table[place // LANES]
                 copy_lane(last, live % LANES, lane_group(gap), place % LANES)
@@ -149,44 +150,44 @@ def _open(
     slot: int,
     live: int,
     weights: Weights,
-    room: ThreadMemory,
+    memory: ThreadMemory,
     start: Designs,
     out: Designs,
 ) -> int:
-    """Put an instance into a slot, and its runs from order[live] on; return their number."""
-    pool, ranking, s = room.pool, room.ranking, room.workspaces[slot].instance
+    """Put an instance into a slot, and its branches from order[live] on; return their number."""
+    pool, ranking, s = memory.pool, memory.ranking, memory.workspaces[slot].instance
     w, offsets = lane_group(pool.table[-1]), pool.offsets
     scale(p, index, s)
     following = min(index + 1, len(out.faults) - 1)
     prefetch(p.G_r[min(following, len(p.G_r) - 1)])
     prefetch(p.G_t[min(following, len(p.G_t) - 1)])
     prefetch(p.h_RU[min(following, len(p.h_RU) - 1)])
-    grams(s, ranking, ECHO_LOUDNESS)
+    grams(s, ranking, ECHO_LEVEL)
     instance_features(s, ranking, pool.instance_features)
     adapt(weights, pool.instance_features, offsets)
     given, tracks = len(start.faults) // len(out.faults), take_snapshot(p, index, s, start, out)
     count = given or choose_starts(s, ranking, offsets[spec.STEPS :])
-    starts.load(w, room, slot)
+    starts.load(w, memory, slot)
     for rank in range(count):
-        place, run = live + rank, pool.order[live + rank]
+        place, branch = live + rank, pool.order[live + rank]
         row = index * given + rank
         if given:
             for step in range(spec.STEPS):
                 change = weights.tracking[step] if tracks else spec.VARIED[rank, step]
                 w.offsets[step] = offsets[step] + change
-            warm_candidate(p, index, s, start, row, room.workspaces[slot].candidate)
-        starts.open_run(w, room, slot, run, -1 if given else rank, start.duals, row)
+            warm_candidate(p, index, s, start, row, memory.workspaces[slot].candidate)
+        starts.open_branch(w, memory, slot, branch, -1 if given else rank, start.duals, row)
         copy_lane(w, np.int64(0), lane_group(pool.table[place // LANES]), place % LANES)
-        pool.slots[run], pool.ranks[run] = slot, rank
+        pool.slots[branch], pool.ranks[branch] = slot, rank
     pool.indices[slot], pool.bits[slot], pool.leaders[slot] = index, s.phase_bits[0], count
     pool.ages[slot], pool.places[slot], pool.merits[slot] = 0, 0, -np.inf
     return count
 
 
 @leaf
-def _close(p: Variables, slot: int, room: ThreadMemory, out: Designs) -> None:
-    """Finish a slot's best point, and free the slot."""
-    pool, d = room.pool, room.workspaces[slot].candidate
+def _close(p: Variables, slot: int, memory: ThreadMemory, out: Designs) -> None:
+    """Repair and check a slot's best point, and free the slot."""
+    pool, d = memory.pool, memory.workspaces[slot].candidate
     w, index, phi = lane_group(pool.table[0]), pool.indices[slot], d.phi
     for m in range(w.M):
         phi[m] = w.phases[3 * len(pool.order) + slot, m // BLOCK, m % BLOCK]
@@ -196,7 +197,7 @@ def _close(p: Variables, slot: int, room: ThreadMemory, out: Designs) -> None:
         d.W[0, t] = pool.beams[slot, t]
     for j in range(w.S):
         out.duals[index, j] = pool.duals[slot, j]
-    finish(p, index, room.workspaces[slot], out)
+    finish(p, index, memory.workspaces[slot], out)
     pool.indices[slot] = -1
 
 
@@ -208,22 +209,22 @@ def solve(
     live: int,
     layers: int,
     weights: Weights,
-    room: ThreadMemory,
+    memory: ThreadMemory,
     start: Designs,
     out: Designs,
 ) -> tuple[int, int]:
-    """Work on the room's `live` runs, and on the instances from `index` up to `last`.
+    """Work on the `live` branches, and on the instances from `index` up to `last`.
 
     It pauses after about `layers` layers, since Python cannot act on Ctrl-C meanwhile, and returns
     the `index` and `live` to go on with. `start` has equally many rows for each instance, up to the
-    most branches. With none, the instances open their own starts.
+    most branches. With none, the instances take their cold starts.
     """
-    pool = room.pool
+    pool = memory.pool
     slots = len(pool.indices)
     while (live or index < last) and layers > 0:
         for slot in range(slots):
             if pool.indices[slot] < 0 and live < slots and index < last:
-                live += _open(p, index, slot, live, weights, room, start, out)
+                live += _open(p, index, slot, live, weights, memory, start, out)
                 index += 1
         for place in range(0, live, LANES):
             w = lane_group(pool.table[place // LANES])
@@ -232,5 +233,5 @@ def solve(
         live = _prune(pool, live, lane_group(pool.table[0]).ring, out)
         for slot in range(slots):
             if pool.indices[slot] >= 0 and pool.ages[slot] == _ENDED:
-                _close(p, slot, room, out)
+                _close(p, slot, memory, out)
     return index, live

@@ -35,7 +35,7 @@ class KernelSolver:
         self._idle: list[tuple[Dimensions, ThreadMemory]] = []
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"_idle": []}  # a room holds addresses of this process
+        return vars(self) | {"_idle": []}  # the memory holds addresses of this process
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         return solve_with_restarts(self._run, problem, start, self.architecture)
@@ -69,20 +69,20 @@ class KernelSolver:
         self, problem: Problem, first: int, last: int, weights: Weights, warm: Designs, out: Designs
     ) -> None:
         try:
-            dimensions, room = self._idle.pop()
+            dimensions, memory = self._idle.pop()
             fits = dimensions == problem.dimensions
         except IndexError:
             fits = False
         if not fits:
-            room = thread_memory(problem.dimensions, self.architecture)
+            memory = thread_memory(problem.dimensions, self.architecture)
         live, layers = 0, _WORK_PER_CALL // layer_work(problem.dimensions) + 1
         while live or first < last:
             stop_if_abandoned()
-            arguments = problem.variables, first, last, live, layers, weights, room, warm, out
+            arguments = problem.variables, first, last, live, layers, weights, memory, warm, out
             if not _kernel:
                 _kernel.append(run.solve.specialised(*arguments))
             first, live = _kernel[0](*arguments)
-        self._idle.append((problem.dimensions, room))
+        self._idle.append((problem.dimensions, memory))
 
 
 # The machine code, once it is loaded. Each argument has one maker, and so always the same type;

@@ -1,4 +1,4 @@
-"""Loading an instance, and the compiled twin of `network.starts`."""
+"""Loading an instance, and the compiled twin of `nn.starts`."""
 
 from typing import Any
 
@@ -38,9 +38,9 @@ def _load_rows(w: Workspace, source: np.ndarray, row: int) -> None:
 
 
 @leaf
-def load(w: Workspace, room: ThreadMemory, slot: int) -> None:
-    """Put a desk's instance into its slot and the spare group; note what its starts share."""
-    s, pool, K, row = room.workspaces[slot].instance, room.pool, w.K, slot * w.slot_rows
+def load(w: Workspace, memory: ThreadMemory, slot: int) -> None:
+    """Copy an instance into its slot and the spare group, and compute what its starts share."""
+    s, pool, K, row = memory.workspaces[slot].instance, memory.pool, w.K, slot * w.slot_rows
     _load_rows(w, s.reflect, row)
     _load_rows(w, s.outward, row + w.sinks)
     users = row + w.beam_row + 1
@@ -66,30 +66,30 @@ def load(w: Workspace, room: ThreadMemory, slot: int) -> None:
     w.state[at.STAGE] = SPLIT if s.phase_bits[0] else CONTINUOUS
     w.state[at.FRESH] = w.state[at.LENGTH] = w.state[at.SCALE] = lanes(1.0)
 
-    lows, heard, h_R = pool.users[0], pool.users[1], s.h_R[hardest(s)]
+    lows, at_radar, h_R = pool.users[0], pool.users[1], s.h_R[hardest(s)]
     for k in range(K):
-        reflected, link = room.ranking.gram[spec.REFLECTED, k, k].real, room.ranking.links[k]
-        heard[k] = power(inner(h_R, link)) + reflected + TINY
+        reflected, link = memory.ranking.gram[spec.REFLECTED, k, k].real, memory.ranking.links[k]
+        at_radar[k] = power(inner(h_R, link)) + reflected + TINY
         lows[k] = spec.UNSERVED_SNR + spec.FLOOR_START * s.floors[k]
         lows[k] /= energy(link) + w.Nr * reflected + TINY
 
 
 @leaf
-def _twist(number: int, i: int) -> complex:
-    return spec.TWISTS[number % len(spec.TWISTS), i % spec.TWISTS.shape[1]]
+def _rotation(number: int, i: int) -> complex:
+    return spec.ROTATIONS[number % len(spec.ROTATIONS), i % spec.ROTATIONS.shape[1]]
 
 
 @leaf
-def _aim(w: Workspace, room: ThreadMemory, slot: int, first: int) -> None:
+def _aim(w: Workspace, memory: ThreadMemory, slot: int, first: int) -> None:
     """Fill the lanes of U with the weighted `_aims` of the starts from `first` on."""
-    ranking, K, served = room.ranking, w.K, w.c
+    ranking, K, served = memory.ranking, w.K, w.c
     for k in range(K):
         for lane in range(LANES):
             served[k, 0, lane] = ranking.served[min(first + lane, len(ranking.rounds) - 1), k]
         for j in range(k + 1):
             w.E[k, j] = served[k] * served[j] * ranking.gram[spec.BESIDE_ECHOES, k, j]
         w.E[k, k] += 1.0
-    invert(w.E, w.turn, K)
+    invert(w.E, w.buffer, K)
     for k in range(K):
         size = lanes(TINY)
         for r in range(w.Nr):
@@ -98,55 +98,56 @@ def _aim(w: Workspace, room: ThreadMemory, slot: int, first: int) -> None:
                 entry = w.E[j, k] if j > k else conj(w.E[k, j])
                 aim = mul_add(aim, entry, -ranking.whitened[j, r])
             w.U[r, k], size = aim, size + vectors.power(aim)
-        share = served[k] * room.workspaces[slot].instance.weights[k] / sqrt(size)
+        share = served[k] * memory.workspaces[slot].instance.weights[k] / sqrt(size)
         for r in range(w.Nr):
             w.U[r, k] *= share
 
 
 @leaf
-def _aim_phases(w: Workspace, room: ThreadMemory, slot: int, run: int, start: int) -> None:
-    """Set a run's trial phases to those of a chosen start."""
+def _aim_phases(w: Workspace, memory: ThreadMemory, slot: int, branch: int, start: int) -> None:
+    """Set a branch's trial phases to those of a chosen start."""
     if start % LANES == 0:
-        _aim(w, room, slot, start)
-    number = room.ranking.rounds[start]
+        _aim(w, memory, slot, start)
+    number = memory.ranking.rounds[start]
     for r in range(w.Nr):
-        twist = _twist(number, r) if number or room.pool.break_symmetry[0] else 1 + 0j
+        rotation = _rotation(number, r) if number or memory.pool.break_symmetry[0] else 1 + 0j
         for k in range(w.K):
-            w.coefficients[r, k + 1, 0] = (w.U[r, k, start % LANES] * twist).conjugate()
+            w.coefficients[r, k + 1, 0] = (w.U[r, k, start % LANES] * rotation).conjugate()
     for m in range(w.blocks):
         w.temporary[m] = block(spec.FAINT + 0j)
-    surface.carry_back(w, slot, np.int64(1), w.K + 1)
+    surface.backpropagate(w, slot, np.int64(1), w.K + 1)
     for m in range(w.blocks):
         phi = conj(w.temporary[m])
-        w.phases[3 * run + at.TRIAL, m] = phi * (1.0 / sqrt(vectors.power(phi) + TINY))
+        w.phases[3 * branch + at.TRIAL, m] = phi * (1.0 / sqrt(vectors.power(phi) + TINY))
 
 
 @leaf
-def open_run(
+def open_branch(
     w: Workspace,
-    room: ThreadMemory,
+    memory: ThreadMemory,
     slot: int,
-    run: int,
+    branch: int,
     start: int,
     duals: np.ndarray,
     row: int,
 ) -> None:
     """Put a chosen start into the spare group, as `start_point` does.
 
-    Start −1 is the desk's draft, with the `row` of `duals`. The others come in their order,
-    since a start leaves working space for the next.
+    Start −1 is the workspace's candidate, with the `row` of `duals`. The others must come in their
+    order, since each uses what the one before it has computed.
     """
-    s, d, pool, K = room.workspaces[slot].instance, room.workspaces[slot].candidate, room.pool, w.K
-    v, lows, heard, warm = d.W[0], pool.users[0], pool.users[1], start < 0
-    number, served = 0 if warm else room.ranking.rounds[start], room.ranking.served[max(start, 0)]
+    workspace, ranking, pool, K = memory.workspaces[slot], memory.ranking, memory.pool, w.K
+    s, d = workspace.instance, workspace.candidate
+    v, lows, at_radar, warm = d.W[0], pool.users[0], pool.users[1], start < 0
+    number, served = 0 if warm else ranking.rounds[start], ranking.served[max(start, 0)]
     if start == 0:
-        start_beam(room.workspaces[slot])
+        start_beam(workspace)
         for t in range(w.Nt):
             pool.first_beam[t] = v[t]
-    shake = spec.BEAM_SHAKE if number else spec.FIRST_BEAM_SHAKE * pool.break_symmetry[0]
-    shake *= (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
+    size = spec.BEAM_NOISE if number else spec.FIRST_BEAM_NOISE * pool.break_symmetry[0]
+    size *= (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):
-        v[t] = pool.first_beam[t] + times(_twist(max(number, 1), t), shake)
+        v[t] = pool.first_beam[t] + times(_rotation(max(number, 1), t), size)
     length, least, count = energy(v) + TINY, 0.0, 0
     for t in range(w.Nt):
         w.v[t] = times(v[t], 1 / np.sqrt(length))
@@ -155,13 +156,13 @@ def open_run(
         least = max(least, s.floors[K + echo] / (gain + TINY))
     for k in range(K):
         count += served[k]
-    space = max(1 / (least + TINY) - 1, spec.LEAST_ROOM) / max(count, 1)
+    allowed = max(1 / (least + TINY) - 1, spec.LEAST_INTERFERENCE) / max(count, 1)
     for k in range(K + 1):
         q = spec.FLOOR_START * least
         if warm:
             q = max(d.x[k], lows[k] if k < K else need(s, hardest(s))) * (k < K or least > 0)
         elif k < K:
-            q = max(lows[k], (space / heard[k] if number % 2 else 1.0) * served[k])
+            q = max(lows[k], (allowed / at_radar[k] if number % 2 else 1.0) * served[k])
         d.x[k] = min(q + TINY, 1.0)
     excess = max(spent(s, d.x), 1.0)
     for k in range(K + 1):
@@ -172,11 +173,12 @@ def open_run(
     w.state[at.RANK] = start
 
     for m in range(w.blocks):
-        w.phases[3 * run + at.SPLIT_DUAL, m] = block(0j)
-        w.phases[3 * run + at.TRIAL, m] = block(1 + 0j)
+        w.phases[3 * branch + at.SPLIT_DUAL, m] = block(0j)
+        w.phases[3 * branch + at.TRIAL, m] = block(1 + 0j)
+    gradient = gradient_row(w, branch)
     for m in range(w.z_blocks):
-        w.vectors[gradient_row(w, run), m] = w.vectors[gradient_row(w, run) + 1, m] = block(0.0)
+        w.vectors[gradient, m] = w.vectors[gradient + 1, m] = block(0.0)
     if warm:
-        _narrow(w, d.phi, w.phases, 3 * run + at.TRIAL)
+        _narrow(w, d.phi, w.phases, 3 * branch + at.TRIAL)
     else:
-        _aim_phases(w, room, slot, run, start)
+        _aim_phases(w, memory, slot, branch, start)

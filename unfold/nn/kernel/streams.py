@@ -1,4 +1,4 @@
-"""The compiled twin of `physics.streams`, for a group of runs at once, in float64."""
+"""The compiled twin of `physics.streams`, for a group of branches at once, in float64."""
 
 from typing import Any
 
@@ -50,22 +50,22 @@ def apply(matrix: Any, vector: Any, size: int, result: Any) -> Lanes:
 
 
 @leaf
-def invert(matrix: Any, turn: Any, size: int) -> None:
+def invert(matrix: Any, buffer: Any, size: int) -> None:
     """Replace the lower triangle of a Hermitian matrix by that of minus its inverse."""
     for k in range(size):
         pivot = 1.0 / real(matrix[k, k])
         for i in range(size):
-            turn[i] = matrix[i, k] if i > k else conj(matrix[k, i])
+            buffer[i] = matrix[i, k] if i > k else conj(matrix[k, i])
         for i in range(size):
             if i != k:
-                ratio = turn[i] * pivot
+                ratio = buffer[i] * pivot
                 for j in range(i + 1):
-                    matrix[i, j] = mul_add(matrix[i, j], -ratio, conj(turn[j]))
+                    matrix[i, j] = mul_add(matrix[i, j], -ratio, conj(buffer[j]))
         for i in range(size):
             if i > k:
-                matrix[i, k] = turn[i] * pivot
+                matrix[i, k] = buffer[i] * pivot
             else:
-                matrix[k, i] = conj(turn[i]) * pivot
+                matrix[k, i] = conj(buffer[i]) * pivot
         matrix[k, k] = -pivot
 
 
@@ -84,25 +84,25 @@ def receive(w: Workspace) -> None:
             si = mul_add(si, entry, w.v_trial[t])
         X[r, S] = si * w.amplitudes[K]
     for echo in range(S - K):
-        lit = lanes(0j)
+        sent = lanes(0j)
         for t in range(w.Nt):
             entry = w.direct_T[echo, t]
             if w.V:
                 entry += conj(w.reflected[w.Nr + echo, K + w.V + t])
-            w.h_T[echo, t], lit = entry, mul_add(lit, conj(entry), w.v_trial[t])
-        w.lit[echo], lit = lit, lit * w.amplitudes[K]
+            w.h_T[echo, t], sent = entry, mul_add(sent, conj(entry), w.v_trial[t])
+        w.sent[echo], sent = sent, sent * w.amplitudes[K]
         for r in range(w.Nr):
             entry = w.direct_R[echo, r]
             if w.V:
                 entry += w.reflected[r, K + echo]
-            w.h_R[echo, r], X[r, K + echo] = entry, entry * lit
+            w.h_R[echo, r], X[r, K + echo] = entry, entry * sent
     for i in range(S + 1):
         for j in range(i + 1):
             entry = lanes((1 + 0j) if i == j else 0j)
             for r in range(w.Nr):
                 entry = mul_add(entry, conj(X[r, i]), X[r, j])
             E[i, j] = entry
-    invert(E, w.turn, S + 1)
+    invert(E, w.buffer, S + 1)
     for i in range(S + 1):
         for j in range(i + 1):
             entry = -E[i, j]
@@ -127,40 +127,40 @@ def receive(w: Workspace) -> None:
 
 @leaf
 def slopes(w: Workspace) -> None:
-    """For the stream weights c, fill D, the beam's slope `pull` and its quadratic form A.
+    """For the stream weights c, fill D, the gradient `beam_slope` in v*, and the form A of (P3).
 
-    D is the gradient in the conjugate of each stream's channel and of G v, and `in_lit` that in
-    the conjugate of each h_T^H v.
+    D is the gradient in the conjugate of each stream's channel and of G v, and `in_sent` that in
+    the conjugate of each echo's `sent` = h_T^H v.
     """
     K, S, Nt = w.K, w.S, w.Nt
     for j in range(S):
         w.weighted[j] = w.c[j] / w.errors[j]
     for r in range(w.Nr):
         for j in range(S):
-            w.turn[j] = w.U[r, j] * w.weighted[j]
+            w.buffer[j] = w.U[r, j] * w.weighted[j]
         for i in range(S + 1):
             entry = lanes(0j)
             for j in range(S):
-                entry = mul_add(entry, w.turn[j], w.E[j, i])
+                entry = mul_add(entry, w.buffer[j], w.E[j, i])
             w.D[r, i] = entry * w.amplitudes[min(i, K)]
     for t in range(Nt):
         entry = lanes(0j)
         for r in range(w.Nr):
             entry = mul_add(entry, conj(w.G[r, t]), w.D[r, S])
-        w.pull[t] = entry
+        w.beam_slope[t] = entry
         for s in range(t + 1):
             w.A[t, s] = lanes(0j)
     for echo in range(S - K):
-        heard = lanes(0j)
+        in_sent = lanes(0j)
         for r in range(w.Nr):
-            heard = mul_add(heard, conj(w.h_R[echo, r]), w.D[r, K + echo])
-            w.D[r, K + echo] *= conj(w.lit[echo])
-        w.in_lit[echo] = heard
+            in_sent = mul_add(in_sent, conj(w.h_R[echo, r]), w.D[r, K + echo])
+            w.D[r, K + echo] *= conj(w.sent[echo])
+        w.in_sent[echo] = in_sent
         for t in range(Nt):
-            w.pull[t] = mul_add(w.pull[t], heard, w.h_T[echo, t])
-    outward = -dot(w.v_trial, w.pull, Nt)
+            w.beam_slope[t] = mul_add(w.beam_slope[t], in_sent, w.h_T[echo, t])
+    outward = -dot(w.v_trial, w.beam_slope, Nt)
     for t in range(Nt):
-        w.pull[t] = mul_add(w.pull[t], outward, w.v_trial[t])
+        w.beam_slope[t] = mul_add(w.beam_slope[t], outward, w.v_trial[t])
 
     for j in range(S):
         weight = w.weighted[j] * w.amplitudes[K] * w.amplitudes[K]
@@ -168,9 +168,9 @@ def slopes(w: Workspace) -> None:
             entry = lanes(0j)
             for r in range(w.Nr):
                 entry = mul_add(entry, conj(w.G[r, s]), w.U[r, j])
-            w.turn[s], entry = conj(entry), entry * weight
+            w.buffer[s], entry = conj(entry), entry * weight
             for t in range(s + 1):
-                w.A[s, t] = mul_add(w.A[s, t], entry, w.turn[t])
+                w.A[s, t] = mul_add(w.A[s, t], entry, w.buffer[t])
     for echo in range(S - K if S > K + 1 else 0):
         weight = lanes(0.0)
         for j in range(S):

@@ -1,4 +1,4 @@
-"""The part of a layer that grows with M: one run at a time, 16 elements per vector, float32."""
+"""The part of a layer that grows with M: in float32, one branch and 16 elements at a time."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ from unfold.nn.kernel.workspace import (
     RHO_SPLIT,
     SPLIT_DUAL,
     SPLIT_GROWTH,
-    SPLIT_PACE,
+    SPLIT_STEP,
     SQUARES,
     TRIAL,
     Workspace,
@@ -37,17 +37,18 @@ _TURNS = np.exp(2j * np.pi / 2.0 ** np.arange(MAX_PHASE_BITS + 2))
 
 
 @inlined
-def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
-    """Set the lane's `reflected` to the paths over the surface at the run's trial.
+def reflect(w: Workspace, lane: int, slot: int, branch: int) -> None:
+    """Set the lane's `reflected` to the channels through the RIS at the branch's trial phases.
 
-    The BS's rows take every source, and a reflector's row takes the antennas.
+    It has a row for each receive antenna, with every source, and one for each echo, with the
+    transmit antennas alone.
     """
     links, sources = slot * w.slot_rows, w.K + w.V + w.Nt
     incident = links + w.beam_row + 1
     for r in range(w.Nr + w.V):
         row, first = (r, 0) if r < w.Nr else (r - w.Nr + w.sinks, w.K + w.V)
         for m in range(w.blocks):
-            w.temporary[m] = w.links[links + row, m] * w.phases[3 * run + TRIAL, m]
+            w.temporary[m] = w.links[links + row, m] * w.phases[3 * branch + TRIAL, m]
         for pair in range((sources - first + 1) >> 1):
             j, a, b = first + 2 * pair, block(0j), block(0j)
             for m in range(w.blocks):
@@ -58,7 +59,7 @@ def reflect(w: Workspace, lane: int, slot: int, run: int) -> None:
 
 
 @leaf
-def carry_back(w: Workspace, slot: int, first: int, last: int) -> None:
+def backpropagate(w: Workspace, slot: int, first: int, last: int) -> None:
     """Add Σ_rj reflect_r source_j coefficients_rj to `temporary`, for j from first up to last.
 
     Source 0 is the slot's beam.
@@ -78,8 +79,8 @@ def carry_back(w: Workspace, slot: int, first: int, last: int) -> None:
 
 
 @inlined
-def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
-    """Carry D back to the angles' gradient in NEW, with each element's pull in METRIC."""
+def slope(w: Workspace, lane: int, slot: int, branch: int) -> None:
+    """From D, put the gradient in the angles into row NEW, and each |∂f/∂φ_m*| into METRIC."""
     sources, outward = 1 + w.K + w.V, slot * w.slot_rows + w.sinks
     beam = slot * w.slot_rows + w.beam_row
     for r in range(w.Nr):
@@ -88,19 +89,19 @@ def slope(w: Workspace, lane: int, slot: int, run: int) -> None:
     for t in range(w.Nt):
         w.coefficients[w.sinks, t, 0] = w.v_trial[t, 0, lane]
     for m in range(w.blocks):
-        lit = block(0j)
+        sent = block(0j)
         for t in range(w.Nt):
-            lit = mul_add(lit, w.links[beam + sources + t, m], w.coefficients[w.sinks, t, 0])
-        w.links[beam, m], w.temporary[m] = lit, block(0j)
+            sent = mul_add(sent, w.links[beam + sources + t, m], w.coefficients[w.sinks, t, 0])
+        w.links[beam, m], w.temporary[m] = sent, block(0j)
     for echo in range(w.V):
-        share = block(w.in_lit[echo, 0, lane].conjugate())
+        share = block(w.in_sent[echo, 0, lane].conjugate())
         for m in range(w.blocks):
             w.temporary[m] += w.links[outward + echo, m] * w.links[beam, m] * share
-    carry_back(w, slot, np.int64(0), sources)
+    backpropagate(w, slot, np.int64(0), sources)
     squares = block(0.0)
     for m in range(w.blocks):
         back = w.temporary[m]
-        w.scratch[3 * lane + NEW, m] = 2.0 * imag(back * w.phases[3 * run + TRIAL, m])
+        w.scratch[3 * lane + NEW, m] = 2.0 * imag(back * w.phases[3 * branch + TRIAL, m])
         w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
         squares += power(back)
     w.state[SQUARES, 0, lane] = total(squares)
@@ -118,25 +119,25 @@ def _nearest(psi: Any, bits: int) -> Any:
 
 
 @leaf
-def split_residual(w: Workspace, run: int, bits: int) -> float:
-    """Return ‖φ − ψ + dual‖² at the run's trial."""
+def split_residual(w: Workspace, branch: int, bits: int) -> float:
+    """Return ‖φ − ψ + dual‖² at the branch's trial."""
     squares = block(0.0)
     for m in range(w.blocks):
-        shifted = w.phases[3 * run + TRIAL, m] + w.phases[3 * run + SPLIT_DUAL, m]
+        shifted = w.phases[3 * branch + TRIAL, m] + w.phases[3 * branch + SPLIT_DUAL, m]
         squares += power(shifted - _nearest(shifted, bits))
     return total(squares)
 
 
 @leaf
-def draw_to_alphabet(w: Workspace, lane: int, run: int, bits: int, accepted: bool) -> None:
-    """Step the split's dual, and add its penalty to the gradient. Update RESIDUAL and GAP."""
-    pace, shrink = w.state[SPLIT_PACE, 0, lane], 1 / w.state[SPLIT_GROWTH, 0, lane]
+def add_split_penalty(w: Workspace, lane: int, branch: int, bits: int, accepted: bool) -> None:
+    """Update the dual variable of φ = ψ, RESIDUAL and GAP, and add the penalty's gradient."""
+    dual_step, shrink = w.state[SPLIT_STEP, 0, lane], 1 / w.state[SPLIT_GROWTH, 0, lane]
     rho, squares, gaps = w.state[RHO_SPLIT, 0, lane], block(0.0), block(0.0)
     for m in range(w.blocks):
-        phi, dual = w.phases[3 * run + TRIAL, m], w.phases[3 * run + SPLIT_DUAL, m]
+        phi, dual = w.phases[3 * branch + TRIAL, m], w.phases[3 * branch + SPLIT_DUAL, m]
         if accepted:
-            dual = (dual + pace * (phi - _nearest(phi + dual, bits))) * shrink
-            w.phases[3 * run + SPLIT_DUAL, m] = dual
+            dual = (dual + dual_step * (phi - _nearest(phi + dual, bits))) * shrink
+            w.phases[3 * branch + SPLIT_DUAL, m] = dual
         gap = phi - _nearest(phi + dual, bits)
         w.scratch[3 * lane + NEW, m] += rho * imag((gap + dual) * conj(phi))
         squares += power(gap + dual)
@@ -147,19 +148,19 @@ def draw_to_alphabet(w: Workspace, lane: int, run: int, bits: int, accepted: boo
 
 
 @leaf
-def fix_phases(w: Workspace, run: int, bits: int) -> None:
-    """Put the run's base and trial on the alphabet."""
+def fix_phases(w: Workspace, branch: int, bits: int) -> None:
+    """Round the branch's base and trial to the allowed phases."""
     for m in range(w.blocks):
-        psi = _nearest(w.phases[3 * run + BASE, m] + w.phases[3 * run + SPLIT_DUAL, m], bits)
-        w.phases[3 * run + BASE, m] = w.phases[3 * run + TRIAL, m] = psi
+        psi = _nearest(w.phases[3 * branch + BASE, m] + w.phases[3 * branch + SPLIT_DUAL, m], bits)
+        w.phases[3 * branch + BASE, m] = w.phases[3 * branch + TRIAL, m] = psi
 
 
 @inlined
-def turn_phases(w: Workspace, run: int, step: int, accepted: bool) -> None:
-    """Keep an accepted trial as the base, and turn that by row `step` into the next trial."""
-    source = 3 * run + (TRIAL if accepted else BASE)
+def turn_phases(w: Workspace, branch: int, step: int, accepted: bool) -> None:
+    """Make an accepted trial the base; rotate the base by row `step` to get the next trial."""
+    source = 3 * branch + (TRIAL if accepted else BASE)
     for m in range(w.blocks):
         phi, angle = w.phases[source, m], w.vectors[step, m]
         shrink = 1.0 / (4.0 + angle * angle)
         turned = phi * (4.0 - angle * angle) + (phi * 4j) * angle
-        w.phases[3 * run + BASE, m], w.phases[3 * run + TRIAL, m] = phi, turned * shrink
+        w.phases[3 * branch + BASE, m], w.phases[3 * branch + TRIAL, m] = phi, turned * shrink

@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from unfold.runtime.algebra import DOUBLES, shuffle
 
-LANES, BLOCK = DOUBLES, 16  # doubles in a vector of runs, and singles in one of RIS elements
+LANES, BLOCK = DOUBLES, 16  # doubles in a vector of branches, and singles in one of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
 _intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context
@@ -192,7 +192,7 @@ real = _function(lambda builder, a: a[:1], real=True)
 imag = _function(lambda builder, a: a[1:], real=True)
 power = _function(_power, real=True)
 sqrt = _function(lambda builder, a: [call(builder, "sqrt", *a)])
-squash = _function(
+softsign = _function(
     lambda builder, a: _divide(
         builder, a, _add(builder, [call(builder, "fabs", *a)], [_constant(1.0, a[0].type)])
     )

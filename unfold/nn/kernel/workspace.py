@@ -1,7 +1,8 @@
-"""The kernel's memory. Runs (branches of any instances) share the lanes of each vector.
+"""The kernel's memory.
 
-A run keeps its lane from layer to layer. The runs of one vector form a group, and a `Workspace`
-is a group's view of the memory: its own state, and the working space that all groups share.
+Each entry of a SIMD vector, called a lane, belongs to one branch of any instance. The branches of
+one vector form a group. A `Workspace` is a group's view of the memory: its own state, and the
+working space that all groups share. An instance occupies a slot while its branches are running.
 """
 
 from typing import Any, NamedTuple
@@ -22,39 +23,44 @@ from unfold.system.problem import Dimensions
 Lanes = Any  # a vector of doubles, real or complex
 Workspace = Any  # has the sizes and grids of `_contents` as attributes
 
-# A run's single numbers in `state`, as in `Branches`.
+# The rows of `state`. First come a branch's scalars, as in `Branches`; AGE counts its layers.
 AGE, RANK, COST, VALUE, LENGTH, TRUST_RADIUS, DECREMENT, PREDICTED = range(8)
 SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
-# Those of its trial, as in `Trial`, then sums over the surface.
+# Then those of its trial, as in `Trial`, and sums over the RIS elements.
 RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PREDICTED_RATE = range(16, 24)
-RESIDUAL, SHARE, SQUARES, SLOPE, SPLIT_PACE, SPLIT_GROWTH = range(24, 30)
-BUDGET_BINDS, BUDGET_ROOM = range(30, 32)  # of the base; the room is that of the free users
+RESIDUAL, SHARE, SQUARES, CURVATURE, SPLIT_STEP, SPLIT_GROWTH = range(24, 30)
+BUDGET_BINDS, BUDGET_LEFT = range(
+    30, 32
+)  # at the base; the second is what the free users may spend
 _NUMBERS = 32
 
-BASE, TRIAL, SPLIT_DUAL = range(3)  # a run's rows in `phases`
+BASE, TRIAL, SPLIT_DUAL = range(3)  # a branch's rows in `phases`
 NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
 _REAL, _COMPLEX = Vector(64, 1), Vector(64, 2)
 _REAL_BLOCKS, _COMPLEX_BLOCKS = Vector(32, 1), Vector(32, 2)
 
 
 class Capacity(NamedTuple):
-    """The pairs in each run's memory, and how many instances and runs there is room for."""
+    """The L-BFGS pairs of each branch, and how many instances and branches the memory holds."""
 
     pairs: int
     slots: int
-    runs: int
+    branches: int
 
 
 def _contents(dimensions: Dimensions, capacity: Capacity) -> tuple[dict[str, int], dict, dict]:
     """Return the sizes, then the (vector, rows, columns) of a group's own and the shared grids.
 
-    S counts the streams, and V the echoes that pass the surface. A vector z takes `blocks`, then
-    its tail. `links` has `slot_rows` per instance: reflect, padded to `sinks` rows with zeros,
-    outward, and from `beam_row` on the sources: working space for the beam's incident, the users'
-    incident, inward, and the antennas' incident. `vectors` has each run's gradient, then a `ring`
-    of steps and their changes.
+    S counts the streams, and V the echoes that pass the RIS. A vector z takes `blocks` vectors for
+    the phases, and then a tail with the powers and the beam. `vectors` has each branch's gradient,
+    and then a circular buffer of `ring` L-BFGS pairs. `links` has `slot_rows` rows per instance,
+    with these fields of `Instance`:
+
+    - `reflect`, padded with zeros to an even number of rows, `sinks`, and then `outward`;
+    - at `beam_row`, working space for what the beam sends to the RIS;
+    - the users' rows of `incident`, then `inward`, and then the antennas' rows of `incident`.
     """
-    (M, K, Nt, Nr, R, V), (pairs, slots, runs) = dimensions, capacity
+    (M, K, Nt, Nr, R, V), (pairs, slots, branches) = dimensions, capacity
     S, blocks, sinks, ring = K + R, -(-M // BLOCK), Nr + Nr % 2, pairs + 1
     z_blocks, sources = blocks + (K + 2 * Nt + BLOCK) // BLOCK, K + V + Nt
     beam_row = sinks + V
@@ -74,18 +80,18 @@ def _contents(dimensions: Dimensions, capacity: Capacity) -> tuple[dict[str, int
     shared = {
         **dict.fromkeys(("x_trial", "amplitudes", "power_metric"), (_REAL, K + 1, 1)),
         **dict.fromkeys(("spending", "budget_costs"), (_REAL, K + 1, 1)),
-        **dict.fromkeys(("v_trial", "pull"), (_COMPLEX, Nt, 1)),
+        **dict.fromkeys(("v_trial", "beam_slope"), (_COMPLEX, Nt, 1)),
         **dict.fromkeys(("errors", "shortfalls", "rises"), (_REAL, S, 1)),
-        **dict.fromkeys(("prices", "c", "weighted"), (_REAL, S, 1)),
+        **dict.fromkeys(("multipliers", "c", "weighted"), (_REAL, S, 1)),
         **dict.fromkeys(("X", "U", "D"), (_COMPLEX, Nr, S + 1)),
-        **dict.fromkeys(("lit", "in_lit"), (_COMPLEX, R, 1)),
+        **dict.fromkeys(("sent", "in_sent"), (_COMPLEX, R, 1)),
         "reflected": (_COMPLEX, Nr + V, sources + 1),
         "G": (_COMPLEX, Nr, Nt),
         "h_T": (_COMPLEX, R, Nt),
         "h_R": (_COMPLEX, R, Nr),
         "E": (_COMPLEX, S + 1, S + 1),
         "A": (_COMPLEX, Nt, Nt),
-        "turn": (_COMPLEX, max(S + 1, Nt), 1),
+        "buffer": (_COMPLEX, max(S + 1, Nt), 1),
         "slopes": (_REAL, S, K + 1),
         "features": (_REAL, spec.FEATURES, 1),
         "steps": (_REAL, spec.STEPS, 1),
@@ -93,10 +99,10 @@ def _contents(dimensions: Dimensions, capacity: Capacity) -> tuple[dict[str, int
         "temporary": (_COMPLEX_BLOCKS, blocks, 1),
         "coefficients": (Vector(32, 2, 1), sinks + 1, sources),
         "shares": (_REAL_BLOCKS, LANES, ring // BLOCK + 1),
-        "inverse_curvatures": (_REAL_BLOCKS, runs, -(-ring // BLOCK)),
+        "inverse_curvatures": (_REAL_BLOCKS, branches, -(-ring // BLOCK)),
         "links": (_COMPLEX_BLOCKS, slots * slot_rows + 1, blocks),  # rows are read in pairs
-        "phases": (_COMPLEX_BLOCKS, 3 * runs + slots, blocks),
-        "vectors": (_REAL_BLOCKS, runs * (1 + 2 * ring), z_blocks),
+        "phases": (_COMPLEX_BLOCKS, 3 * branches + slots, blocks),
+        "vectors": (_REAL_BLOCKS, branches * (1 + 2 * ring), z_blocks),
     }
     sizes = {"M": M, "K": K, "S": S, "V": V, "Nt": Nt, "Nr": Nr, "blocks": blocks, "ring": ring}
     sizes |= {"z_blocks": z_blocks, "sinks": sinks, "beam_row": beam_row, "slot_rows": slot_rows}
@@ -107,7 +113,7 @@ def _contents(dimensions: Dimensions, capacity: Capacity) -> tuple[dict[str, int
 def lay_out(dimensions: Dimensions, capacity: Capacity) -> tuple[np.ndarray, np.ndarray]:
     """Return zeroed memory, and a table with each group's sizes and addresses in it.
 
-    The last group is a spare one, in which runs are put together.
+    The last group is a spare one, in which new branches are set up.
     """
     sizes, own, shared = _contents(dimensions, capacity)
 
@@ -116,7 +122,7 @@ def lay_out(dimensions: Dimensions, capacity: Capacity) -> tuple[np.ndarray, np.
         return np.cumsum([0, *(-(-length // unit) * unit for length in lengths)])
 
     groups, own_ends, shared_ends = (
-        -(-capacity.runs // LANES) + 1,
+        -(-capacity.branches // LANES) + 1,
         ends(own, 1),
         ends(shared, CACHE_LINE),
     )
@@ -156,6 +162,6 @@ lane_group: Any = intrinsic(_typed_view)  # of a row of the table
 
 @leaf
 def copy_lane(source: Workspace, lane: int, into: Workspace, place: int) -> None:
-    """Copy a run from one lane to another. A group's own grids follow each other from `x` on."""
+    """Copy a branch from one lane to another. A group's own grids follow each other from `x` on."""
     for row in range(source.own_rows):
         into.x[row, 0, place] = source.x[row, 0, lane]

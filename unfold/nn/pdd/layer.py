@@ -65,8 +65,8 @@ class PddLayer(FixedDepthLayer):
     def start(self, links: Links, ranks: Tensor, warm: Point | None) -> PddState:
         """Serve the users that `selection` picks, and steer the surface to them."""
         served = alternatives(self.selection(links), ranks).sigmoid()
-        shaken = self.architecture.break_symmetry
-        point = start_point(links, served, ranks.clamp_max(0), warm, shaken)
+        perturbed = self.architecture.break_symmetry
+        point = start_point(links, served, ranks.clamp_max(0), warm, perturbed)
         ones = torch.ones_like(served[:, 0])
         split = Split(point.phi, torch.zeros_like(point.phi), ones, torch.inf * ones)
         iterate = self.update_receivers(links, point)
@@ -109,7 +109,7 @@ class PddLayer(FixedDepthLayer):
         )
 
     def update_powers(self, links: Links, state: PddState, steps: PddSteps) -> Tensor:
-        """(P4): scale each user's power by its gain over its harm; return all ln powers (K+1)."""
+        """(P4): scale each power by the rate it gains over the rate it costs; return x (K+1)."""
         now, x, K = state.iterate, state.iterate.point.x, links.weights.shape[1]
         c = floors.lagrangian_weights(links, now, state.prices)
         gains, harms = floors.gains_and_harms(now, c)

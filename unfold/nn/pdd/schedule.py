@@ -37,7 +37,7 @@ UNTRAINED = [math.log(value) if value else 0.0 for value in PddSteps()]
 class PddSchedule(nn.Module):
     """A step is `constant` + `table`[layer], and the constant alone from layer `depth` on.
 
-    `tied` is a rival that trains beside them: the best single value of each step for all layers.
+    `tied` is a baseline that trains beside them: the best single value of each step for all layers.
     It takes no part in the network's designs.
     """
 

@@ -9,7 +9,7 @@ from unfold.system.physics import streams as physics
 from unfold.system.physics.links import Links, apply, power
 
 _HIDDEN, _USER_FEATURES, _PAIR_FEATURES = 16, 8, 3
-_SERVE_ALL, _REACH = 3.0, 4.0  # the untrained logit, and the scale of what is added to it
+_SERVE_ALL, _OUTPUT_SCALE = 3.0, 4.0  # the untrained logit, and the scale of what is added to it
 
 
 def perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -61,8 +61,8 @@ class UserSelection(nn.Module):
         own = self.user(users)
         ends = torch.broadcast_tensors(own[:, :, None], own[:, None])
         messages = self.message(torch.cat([*ends, pairs], -1))
-        heard = torch.cat([own, messages.mean(2), messages.amax(2)], -1)
-        return _SERVE_ALL + _REACH * self.score(heard)[..., 0].double()
+        received = torch.cat([own, messages.mean(2), messages.amax(2)], -1)
+        return _SERVE_ALL + _OUTPUT_SCALE * self.score(received)[..., 0].double()
 
 
 def alternatives(logits: Tensor, ranks: Tensor) -> Tensor:

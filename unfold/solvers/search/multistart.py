@@ -19,7 +19,7 @@ from unfold.solvers.search.descent import (
     pack,
 )
 from unfold.solvers.starts import instance_generator, start_beam, start_powers
-from unfold.solvers.user_sets import FIRST_BEAM_SHAKE
+from unfold.solvers.user_sets import FIRST_BEAM_NOISE
 from unfold.solvers.variations import SAME_RATE, VARIATIONS, further_rounds
 from unfold.solvers.warm_start import COLD, check_fit
 from unfold.system.check import Designs, allocate
@@ -114,7 +114,7 @@ class Search:
                 leader = max(runs, key=lambda run: run.score)
                 theta, powers = leader.z[:M], sets[(start - fresh) % len(sets)]
             noise = basis @ random.standard_normal((Nt, 2)).view(complex)[:, 0]
-            size = random.uniform(0, 1.5) if again else FIRST_BEAM_SHAKE
+            size = random.uniform(0, 1.5) if again else FIRST_BEAM_NOISE
             z = pack(instance, theta, powers, beam + size * noise / np.linalg.norm(noise), basis)
             # A small ρ finds better optima, and a large one meets difficult floors.
             first = penalty._replace(rho=_LARGE_RHO) if again and start % 2 else penalty
