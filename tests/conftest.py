@@ -37,7 +37,9 @@ def _frugal():
     from unfold.evaluation import timing
 
     torch.set_num_threads(1)
-    timing.per_instance.__defaults__ = (1e-9,)  # a report then times each method once
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(timing, "DEFAULT_SECONDS", 1e-9)  # a report then times each method once
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,4 @@
+import importlib
 import shutil
 
 import numpy as np
@@ -6,6 +7,7 @@ import torch
 import yaml
 
 import unfold
+from unfold import compat
 from unfold.formulations import DownlinkLeastPower
 from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.model import load_model
@@ -18,22 +20,47 @@ each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: fol
 V3 = ROOT / "tests/samples/v3"
 
 
-def test_names_of_the_first_release_import_from_where_they_stood():
-    from unfold.evaluation.studies import FigureContext
+def test_released_names_import_from_where_they_stood():
+    from unfold.channels.scenario import draw
+    from unfold.evaluation.studies import Bench
+    from unfold.network.layer import PddLayer
     from unfold.network.weights import load_model
+    from unfold.system.designs import Desk
 
-    from unfold.data.scenario import draw
-
-    homes = [x.__module__.removeprefix("unfold.") for x in (draw, FigureContext, load_model)]
-    assert homes == ["channels.drawing", "studies.bench", "network.model"]
+    names = [x.__name__ for x in (draw, Bench, PddLayer, load_model, Desk)]
+    assert names == ["draw", "FigureContext", "FirstOrderLayer", "load_model", "RepairWorkspace"]
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401
 
 
-def test_a_released_model_keeps_its_rates():
-    """The stored designs are those of the release that shipped the model."""
-    problem, before = unfold.load_problem(V1 / "mixed.npz"), unfold.load_solution(V1 / "mixed.npz")
-    solution = unfold.solver(model=V1 / "unfolded_fast.npz")(problem)
+@pytest.mark.parametrize("former", [*compat._MODULES, *sorted(compat.FORMER_PACKAGES)])
+def test_every_former_module_forwards_to_modules_that_exist(former):
+    with pytest.raises(AttributeError, match="has no attribute 'nothing'"):
+        importlib.import_module(f"unfold.{former}").nothing  # noqa: B018
+
+
+def test_released_fields_keywords_and_weights_keep_their_names():
+    steps = unfold.nn.Steps(hope=3.0)._replace(least_bend=0.5)
+    assert (steps.extrapolation, steps.hope, steps.min_curvature) == (3.0, 3.0, 0.5)
+    net = unfold.nn.Network(2)
+    assert net.opener is net.start_selector
+    stored = {compat.former_weight_name(name): x + 1 for name, x in net.state_dict().items()}
+    assert {"opener.constant.window", "layer.controller.constant.hope"} < set(stored)
+    net.load_state_dict(stored)
+    assert net.start_selector.constant["window"] == stored["opener.constant.window"]
+
+
+@pytest.mark.parametrize(
+    ("model", "design"),
+    [
+        (V1 / "unfolded_fast.npz", V1 / "mixed.npz"),
+        (V3 / "unfolded.npz", V3 / "unfolded_design.npz"),
+    ],
+    ids=["v1", "v3"],
+)
+def test_a_shipped_model_keeps_the_rates_of_its_release(model, design):
+    problem, before = unfold.load_problem(V1 / "mixed.npz"), unfold.load_solution(design)
+    solution = unfold.solver(model=model)(problem)
     assert_feasible(problem, solution)
     np.testing.assert_allclose(solution.sum_rate, before.sum_rate, rtol=1e-3)
 
@@ -60,9 +87,10 @@ def test_channels_and_solutions(folder, name):
 @each_version
 def test_a_model_gives_the_designs_that_it_gave(folder):
     model, problem = load_model(folder / "run"), unfold.load_problem(folder / "taught.npz")
-    # No release wrote version 2, and its own design.npz came from other starts.
-    name = "design_v3.npz" if folder.name == "v2" else "design.npz"
-    before = unfold.load_solution(folder / name)
+    before = unfold.load_solution(folder / "design.npz")
+    assert unfold.solver(model=model)(problem).sum_rate.mean() > 0.99 * before.sum_rate.mean()
+    if folder.name == "v2":  # the first release that read it had other starts, and gave these
+        before = unfold.load_solution(folder / "design_v3.npz")
     if folder.name in ("v2", "v3"):  # these designs were stored without the last layer's step
         assert (unfold.solver(model=model)(problem).sum_rate > before.sum_rate - 1e-6).all()
         model.architecture.most_layers -= 1

@@ -25,12 +25,26 @@ def test_the_python_in_the_docs_runs(monkeypatch):
         "docs/formulations.md",
         "docs/sensing.md",
         "docs/tracking.md",
+        "docs/tutorial.md",
         "docs/wmmse_pdd.md",
     ):
         blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
         exec("".join(blocks), names := {})
         assert names["solution"].feasible.all()
     assert Path("runs/comparison/report.html").exists()
+    figure = Path("figure.pdf").read_bytes()
+    assert b"/MediaBox [ 0 0 252 " in figure and b"/Type3" not in figure  # 3.5 inches of 72 points
+
+
+def test_the_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+                assert anchor in slugs, (page.name, target, anchor)
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

@@ -1,7 +1,10 @@
+import ast
+import re
 import subprocess
 import sys
 import tomllib
 from importlib.metadata import version
+from pathlib import Path
 
 from packaging.requirements import Requirement
 
@@ -10,6 +13,21 @@ import unfold
 from helpers import ROOT, drawn_downlink
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+
+
+def test_imports_point_down_the_table_in_the_docs():
+    layout = (ROOT / "docs/development.md").read_text().partition("| in `unfold/` |")[2]
+    rows = [line.split("|")[1] for line in layout.partition("\n\n")[0].splitlines()[2:]]
+    levels = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    paths = [
+        x for x in (ROOT / "unfold").rglob("*.py") if x.parent.name != "unfold" or x.stem in levels
+    ]
+    assert len(paths) > 200
+    for path in paths:
+        own = levels[Path(path.relative_to(ROOT / "unfold").parts[0]).stem]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("unfold."):
+                assert levels[node.module.split(".")[1]] >= own, (path, node.module)
 
 
 def test_solving_loads_no_heavy_library():
@@ -22,8 +40,7 @@ def test_solving_loads_no_heavy_library():
 
 
 def test_the_least_versions_work_with_numpy_2_and_admit_the_installed_ones():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    needs = {x.name: x.specifier for x in map(Requirement, project["dependencies"])}
+    needs = {x.name: x.specifier for x in map(Requirement, PROJECT["dependencies"])}
     assert "3.10" not in needs["h5py"] and "2.17.1" not in needs["tensorboard"]
     assert all(version(name) in specifier for name, specifier in needs.items())
 

@@ -54,7 +54,8 @@ def test_the_default_report(cli):
     assert not re.search(r'(src|href)="(?!data:)', page)
     for picture in pictures:
         assert Image.open(picture).width == 3.5 * 300
-        assert picture.with_suffix(".pdf").exists() and picture.with_suffix(".csv").exists()
+        assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+        assert len(picture.with_suffix(".csv").read_text().splitlines()) > 1
     assert "test_sum_rate/exact" in EventAccumulator("out/tensorboard").Reload().Tags()["scalars"]
 
 
@@ -142,4 +143,4 @@ def test_sweeps(cli):
     rates = {k: [r["sum_rate"] for r in v if r["method"] == "unfolded"] for k, v in results.items()}
     assert rates["M"][1] == pytest.approx(unfold.solver()(drawn(4, M=64)).sum_rate.mean())
     assert rates["Gamma_r_dB"][0] > rates["Gamma_r_dB"][1] and rates["P_U"][0] < rates["P_U"][1]
-    assert Path("out/figures/sweep_M.pdf").exists()
+    assert curves("sweep_M")["unfolded"][64] == pytest.approx(rates["M"][1])

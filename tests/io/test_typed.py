@@ -2,6 +2,7 @@ import pytest
 
 import unfold
 from unfold.cli.solve import SolveSettings
+from unfold.evaluation.settings import EvaluateSettings
 
 from helpers import SOLVE_FILE, assert_same_problem, typed_settings
 
@@ -62,3 +63,12 @@ def test_messages_in_python_have_no_jargon(saved_problem):
         saved_problem.replace(P_U="high")
     with pytest.raises(unfold.InputError, match="outage is 5%; expected a probability"):
         unfold.solver(outage="5%")
+
+
+def test_scenario_settings_and_sweeps():
+    words = ("scenario.si_dB=\N{MINUS SIGN}90dB", "scenario.ris_position=[0 -50 2.5]", "draws=1e2")
+    s = typed_settings(
+        EvaluateSettings, "evaluate", *words, "sweep.M=[8 16]", "sweep.P_BS_dBm=[1W,2dBm]"
+    )
+    assert (s.scenario.si_dB, s.scenario.ris_position, s.draws) == (-90, [0, -50, 2.5], 100)
+    assert s.sweep == {"M": [8, 16], "P_BS_dBm": [30, 2]}

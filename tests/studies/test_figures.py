@@ -40,4 +40,6 @@ def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
         monkeypatch.setitem(figures.STUDIES, name, None)
     cli(*job, "style.width=7", "only=[M]")
     assert Image.open("runs/figures/figures/rate_against_M.png").width == 7 * 30
-    assert set(Path("runs/figures/claims.md").read_text().splitlines()) < set(claims.splitlines())
+    kept = Path("runs/figures/claims.md").read_text().splitlines()
+    assert set(kept) < set(claims.splitlines())
+    assert any(line.startswith("| The rate rises with M |") for line in kept)

@@ -15,10 +15,8 @@ from unfold.system.physics.streams import Point
 
 def _rotations(rounds: Tensor, size: int) -> Tensor:
     """Return each round's fixed phase rotation of `size` antennas, shape (branches, size)."""
-    table = torch.from_numpy(user_sets.ROTATIONS.take(range(size), 1, mode="wrap")).to(
-        rounds.device
-    )
-    return table[rounds % len(table)]
+    table = torch.from_numpy(user_sets.ROTATIONS.take(range(size), 1, mode="wrap"))
+    return table.to(rounds.device)[rounds % len(table)]
 
 
 def _aims(links: Links, served: Tensor) -> Tensor:
@@ -77,9 +75,7 @@ def start_point(
 
     gains = power(apply(links.h_T.conj(), v)) * power(links.h_R).sum(-1)
     least = (floors[:, K:] / (gains + TINY)).amax(-1)
-    allowed = (1 / (least + TINY) - 1).clamp_min(
-        user_sets.LEAST_INTERFERENCE
-    )  # interference at the radar
+    allowed = (1 / (least + TINY) - 1).clamp_min(user_sets.LEAST_INTERFERENCE)
     allowed = allowed / served.sum(-1).clamp_min(1)
     lowered = allowed[:, None] / (power(apply(direct.mT, h_R.conj())) + reflected + TINY)
     low = user_sets.UNSERVED_SNR + user_sets.FLOOR_START * floors[:, :K]

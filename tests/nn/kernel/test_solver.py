@@ -44,12 +44,17 @@ def test_kernel_and_pytorch_agree(scene, changes):
     solvers = KernelSolver(model), eager_solver(to_network(model))
     kernel, eager = (solver(problem) for solver in solvers)
     np.testing.assert_allclose(kernel.rates, eager.rates, atol=2e-3)
-    # A rare instance amplifies float32 rounding, in PyTorch as much as in the kernel.
-    gaps = np.abs(kernel.phi - eager.phi).max(1, initial=0)
-    assert np.median(gaps) < 1e-4 and gaps.max() < 0.05
+    assert np.median(np.abs(kernel.phi - eager.phi).max(1, initial=0)) < 1e-4
     np.testing.assert_array_equal(kernel.designs.work, eager.designs.work)
     for name in ("feasible", "iterations", "converged"):
         np.testing.assert_array_equal(getattr(kernel, name), getattr(eager, name), name)
+
+
+@pytest.mark.parametrize("scene", SCENES, ids=str)
+def test_every_phase_agrees_before_the_layers_have_amplified_the_rounding(scene):
+    problem, model = drawn(11, **scene), perturbed_model(0.1, replace(SMALL_NETWORK, most_layers=4))
+    kernel, eager = KernelSolver(model)(problem), eager_solver(to_network(model))(problem)
+    np.testing.assert_allclose(kernel.phi, eager.phi, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", COMPILED)

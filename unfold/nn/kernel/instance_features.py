@@ -31,9 +31,8 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
             along += power(inner(s.h_R[echo], ranking.links[k]))
         at_radar = max(at_radar, need(s, echo) * along)
         goal, direct_gain = s.floors[K + echo], energy(s.h_T[echo]) * energy(s.h_R[echo])
-        via_ris = max(
-            via_ris, (s.bounds[echo] - direct_gain) / (s.bounds[echo] + TINY) * (goal > 0)
-        )
+        ris_share = (s.bounds[echo] - direct_gain) / (s.bounds[echo] + TINY)
+        via_ris = max(via_ris, ris_share * (goal > 0))
         echo_snr = goal if goal > 0 else least * direct_gain
         taken, most = taken + echo_snr / (1 + echo_snr), max(most, echo_snr / (1 + echo_snr))
     products = ranking.whitener[:Nr]  # working space, which `grams` has done with

@@ -86,9 +86,8 @@ def evaluate(w: Workspace) -> None:
     s[at.PROGRESS] = where_positive(fresh, spec.FIRST_PROGRESS * activity, progress)
     s[at.ACCEPTED] = _flag(fresh + _flag(fall + s[at.SLACK]))
     violation = unmet + _is_split(w)
-    s[at.MERIT] = where_positive(
-        violation, -violation, rate / (1.0 + spec.PROBING_COST * most_rise)
-    )
+    repaired = rate / (1.0 + spec.PROBING_COST * most_rise)
+    s[at.MERIT] = where_positive(violation, -violation, repaired)
 
 
 @leaf
@@ -190,9 +189,8 @@ def _budget_multiplier(w: Workspace) -> tuple[Lanes, Lanes]:
         gain, taken = lanes(0.0), lanes(TINY)
         for k in range(w.K):
             would_fall = _flag(w.budget_costs[k] + w.x_step[k]) if again else lanes(0.0)
-            movable = where_positive(AT_BUDGET - w.x_trial[k], 1.0, would_fall) * _flag(
-                w.spending[k]
-            )
+            movable = where_positive(AT_BUDGET - w.x_trial[k], 1.0, would_fall)
+            movable *= _flag(w.spending[k])
             gain, taken = gain - movable * w.x_step[k], taken + movable * w.spending[k]
         multiplier = where_positive(spent - SPENT, at_least(gain, 0.0), 0.0) / taken
         for k in range(w.K):
@@ -284,15 +282,10 @@ def propose(w: Workspace) -> None:
     for t in range(w.Nt):
         squares += power(w.v_step[t]) * spec.BEAM_LENGTH
     length, grown = sqrt(squares), at_least(s[at.TRUST_RADIUS], spec.TRUST_GROWTH * s[at.LENGTH])
-    trust_radius = where_positive(
-        s[at.ACCEPTED], grown, softsign(steps[_STEP.shrink]) * s[at.LENGTH]
-    )
-    s[at.TRUST_RADIUS] = trust_radius = where_positive(
-        s[at.FRESH], spec.FIRST_TRUST_RADIUS, trust_radius
-    )
-    s[at.SHARE] = share = at_most(
-        at_most(trust_radius, steps[_STEP.radius]) / length, steps[_STEP.step]
-    )
+    shrunk = softsign(steps[_STEP.shrink]) * s[at.LENGTH]
+    radius = where_positive(s[at.ACCEPTED], grown, shrunk)
+    s[at.TRUST_RADIUS] = radius = where_positive(s[at.FRESH], spec.FIRST_TRUST_RADIUS, radius)
+    s[at.SHARE] = share = at_most(at_most(radius, steps[_STEP.radius]) / length, steps[_STEP.step])
     taken = lanes(TINY)
     for k in range(w.K + 1):
         w.x_step[k] = clamp(w.x[k] - share * w.x_step[k], LOWEST_POWER, 0.0)
@@ -310,9 +303,8 @@ def propose(w: Workspace) -> None:
     s[at.SLACK] = steps[_STEP.slack] * s[at.PREDICTED]
 
     gain = s[at.PROGRESS] + at_most(3.0 * s[at.PREDICTED], decrement) + s[at.DUAL_GAIN]
-    predicted_rate = (
-        s[at.VALUE] + steps[_STEP.extrapolation] * gain - steps[_STEP.tolerance] * s[at.RATE]
-    )
+    predicted_rate = s[at.VALUE] + steps[_STEP.extrapolation] * gain
+    predicted_rate -= steps[_STEP.tolerance] * s[at.RATE]
     early = where_positive(magnitude(s[at.RANK]), 0.0, spec.LEAST_STEPS - s[at.AGE])
     predicted_rate = where_positive(early, np.inf, predicted_rate)
     predicted_rate = where_positive(spec.LEAST_RATE - s[at.RATE], 0.0, predicted_rate)

@@ -29,9 +29,7 @@ SLACK, PROGRESS, FRESH, MARGIN, RHO_SPLIT, STAGE, SCALE, GAP = range(8, 16)
 # Then those of its trial, as in `Trial`, and sums over the RIS elements.
 RATE, ACTIVITY, UNMET, FALL, DUAL_GAIN, ACCEPTED, MERIT, PREDICTED_RATE = range(16, 24)
 RESIDUAL, SHARE, SQUARES, CURVATURE, SPLIT_STEP, SPLIT_GROWTH = range(24, 30)
-BUDGET_BINDS, BUDGET_LEFT = range(
-    30, 32
-)  # at the base; the second is what the free users may spend
+BUDGET_BINDS, BUDGET_LEFT = range(30, 32)  # at the base; the second is left for the free users
 _NUMBERS = 32
 
 BASE, TRIAL, SPLIT_DUAL = range(3)  # a branch's rows in `phases`
@@ -121,11 +119,8 @@ def lay_out(dimensions: Dimensions, capacity: Capacity) -> tuple[np.ndarray, np.
         lengths = [kind.bytes * rows * columns for kind, rows, columns in grids.values()]
         return np.cumsum([0, *(-(-length // unit) * unit for length in lengths)])
 
-    groups, own_ends, shared_ends = (
-        -(-capacity.branches // LANES) + 1,
-        ends(own, 1),
-        ends(shared, CACHE_LINE),
-    )
+    groups = -(-capacity.branches // LANES) + 1
+    own_ends, shared_ends = ends(own, 1), ends(shared, CACHE_LINE)
     memory = aligned((shared_ends[-1] + groups * own_ends[-1],), np.uint8)
     start = memory.ctypes.data
     table = np.empty((groups, len(sizes) + len(own) + len(shared), 2), np.int64)
