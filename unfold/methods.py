@@ -181,7 +181,7 @@ def tracked(solve: Solver, slots: Iterable[Problem]) -> Iterator[Solution]:
 
 
 def has_fixed_depth(model: "Model | AnyNetwork | None") -> bool:
-    """Return whether a model is meant to stop after its layers, whether or not it has settled."""
+    """Return whether a model is meant to stop after its layers, whether or not it has converged."""
     if model is None:
         return False
     return not model.settles or model.architecture.most_layers <= model.architecture.layers

@@ -16,7 +16,8 @@ from unfold.system.problem import Problem
 
 # Each split and each purpose has its own random stream, so no test draw is also a training draw.
 SPLITS = ("test", "train", "validation", "teacher", "generate")
-FADING, MIXTURE, ERRORS, EXTRA_FADING, SHAKES, REFLECTORS, MOTION, FAMILIES = range(8)  # purposes
+# The purposes of random numbers. Each has its own stream.
+FADING, MIXTURE, ERRORS, EXTRA_FADING, PERTURBATIONS, REFLECTORS, MOTION, FAMILIES = range(8)
 
 
 def numbers(count: int, seed: int, split: str, batch: int) -> range:

@@ -18,7 +18,7 @@ from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import formulation_solver
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.model import GENERAL, load_model
-from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.batch import FormulationBatch
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, scored
 
@@ -123,7 +123,7 @@ def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[l
 def _layer_cost(name: str, draws: int, seconds: float) -> list[str]:
     """Time the first layers, in which all branches run, against the objective's gradient alone."""
     problem = SHIPPED[name]().source(Scenario()).draw(draws)
-    network, rows, count = _shipped().network, prepare(Batch(problem)), 24
+    network, rows, count = _shipped().network, prepare(FormulationBatch(problem)), 24
     offsets = network.offsets(rows)
     starts = network.starts(rows, offsets, network.architecture.branches)
     batch = rows.batch[torch.arange(len(problem)).repeat_interleave(starts.shape[1])]

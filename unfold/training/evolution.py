@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.data.drawing import SHAKES, generator
+from unfold.data.drawing import PERTURBATIONS, generator
 from unfold.nn.curvature.steps import START_SETTINGS, STEPS
 from unfold.nn.eager import to_model
 from unfold.nn.instance_features import instance_features
@@ -80,7 +80,7 @@ def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings
     groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
     noise[STEPS : STEPS + START_SETTINGS] *= _START_NOISE
     numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
-    randoms = (generator(settings.seed, "train", number, SHAKES) for number in numbers)
+    randoms = (generator(settings.seed, "train", number, PERTURBATIONS) for number in numbers)
     epsilons = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
     perturbed = (solver.packed + sign * noise * epsilons for sign in (1, -1))

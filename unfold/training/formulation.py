@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.data.drawing import SHAKES, generator
+from unfold.data.drawing import PERTURBATIONS, generator
 from unfold.nn.controller import stacked
 from unfold.nn.curvature.state import take
 from unfold.nn.formulation.scales import Rows, logarithm, merit_of, prepare
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.outcome import Outcome
-from unfold.system.formulation.batch import Batch, Values
+from unfold.system.formulation.batch import FormulationBatch, Values
 from unfold.system.formulation.solution import FormulationSolution, as_tensors, shares
 from unfold.training.data import Minibatch
 from unfold.training.evolution import damped, with_gradient, work_charge
@@ -62,7 +62,7 @@ def formulation_loss(
     """Return minus the mean ln of the objective, or the distance to the teacher."""
     problem: Any = minibatch.problem
     teacher: Any = minibatch.teacher
-    rows = prepare(Batch(problem, next(network.parameters()).device))
+    rows = prepare(FormulationBatch(problem, next(network.parameters()).device))
     if settings.gradient(network.architecture) == "evolution":
         return _evolution_loss(network, rows, minibatch, settings)
     z = _outcome(network, rows, network.offsets(rows), minibatch, settings).point
@@ -85,7 +85,7 @@ def _evolution_loss(
     weights = torch.cat([stacked(x).reshape(len(x), -1) for x in groups], 1)
     learned = [[torch.full((w.numel(),), w.requires_grad) for w in x.values()] for x in groups]
     flags = torch.cat([torch.stack(x) for x in learned], 1)
-    random = generator(settings.seed, "train", minibatch.number, SHAKES)
+    random = generator(settings.seed, "train", minibatch.number, PERTURBATIONS)
     epsilons = (torch.tensor(random.standard_normal((n, *weights.shape))) * flags).to(weights)
     twice = torch.arange(n, device=weights.device).repeat(2)
     with torch.no_grad():

@@ -20,7 +20,7 @@ from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.pdd.schedule import PddSchedule
 from unfold.nn.stack import Stack, to_links
-from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.batch import FormulationBatch
 
 SHOWN_LAYERS = 40
 _PROBED = 8  # instances used to find which steps affect the result
@@ -51,7 +51,7 @@ def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
     """Yield the rates of all branches, or for a formulation their designs, layer by layer."""
     device = next(network.parameters()).device
     if isinstance(network, FormulationStack):
-        scaled = prepare(Batch(problem, device))
+        scaled = prepare(FormulationBatch(problem, device))
         offsets = network.offsets(scaled)
         steps = network.unroll(scaled, network.starts(scaled, offsets, 1), offsets)
         yield from (trial.z for _, trial, _ in itertools.islice(steps, SHOWN_LAYERS + 2))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from unfold.system.formulation.batch import Batch, Tensors
+from unfold.system.formulation.batch import FormulationBatch, Tensors
 from unfold.system.formulation.sets import Kind
 
 _OFF = 7.0  # subtracted from the logit of a level or a column to switch it off
@@ -18,7 +18,7 @@ _LOWERED = (0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 9.0, 0.0)  # subtracted from that star
 class Coordinates:
     """The layout of z: blocks of one kind, which are made of groups such as a column's entries."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: FormulationBatch) -> None:
         self.sets, device = batch.sets, batch.device
         by_set = [one.blocks() for one in self.sets.values()]
         self.blocks = blocks = [block for own in by_set for block in own]
@@ -57,12 +57,12 @@ class Coordinates:
         """Return each row's length in units of the spans."""
         return ((step.square() @ self.metric.to(step)).double() + 1e-30).sqrt()
 
-    def decode(self, batch: Batch, z: Tensor) -> Tensors:
+    def decode(self, batch: FormulationBatch, z: Tensor) -> Tensors:
         """Return the variables of each row."""
         parts = zip(self.sets.items(), z.split(self.lengths, 1), strict=True)
         return {name: one.decode(part, batch.limits[name]) for (name, one), part in parts}
 
-    def encode(self, batch: Batch, variables: Tensors) -> Tensor:
+    def encode(self, batch: FormulationBatch, variables: Tensors) -> Tensor:
         """Return the coordinates of each row's variables."""
         parts = [one.encode(variables[name], batch.limits[name]) for name, one in self.sets.items()]
         return torch.cat(parts, 1)
@@ -77,7 +77,7 @@ class Coordinates:
         ]
         return (torch.cat([z[:, :0], *logs], 1) / 2).exp()
 
-    def spacings(self, batch: Batch) -> Tensor:
+    def spacings(self, batch: FormulationBatch) -> Tensor:
         """Return the distance between a coordinate's allowed angles, or 0 if it is continuous."""
         parts = []
         for (name, one), length in zip(self.sets.items(), self.lengths, strict=True):

@@ -14,7 +14,7 @@ from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.solver import checked
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.system.formulation.base import Formulation
-from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.batch import FormulationBatch
 from unfold.system.formulation.problem import FormulationProblem
 
 SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
@@ -76,7 +76,7 @@ class FormulationNetwork(FormulationStack):
             "by name",
         )
         problem = self.formulation.problem(**data) if problem is None else problem.replace(**data)
-        rows = prepare(Batch(problem, next(self.parameters()).device))
+        rows = prepare(FormulationBatch(problem, next(self.parameters()).device))
         outcome = self.run(rows)
         variables = rows.decode(outcome.point)
         objective = rows.batch.sign * rows.batch.evaluate(variables).objective

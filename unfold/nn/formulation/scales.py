@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, require
 from unfold.nn.formulation.coordinates import Coordinates
-from unfold.system.formulation.batch import TOLERANCE, Batch, Tensors, Values, where
+from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values, where
 
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
 _FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true logarithm
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     those of few-bit phases, and have no columns if all are continuous.
     """
 
-    batch: Batch
+    batch: FormulationBatch
     layout: Coordinates
     unit: Tensor
     units: Tensor
@@ -71,7 +71,7 @@ def _unit(samples: Tensor) -> Tensor:
     return (least * torch.where(one_sign, _FINE, 0.5)).clamp_min(_SMALLEST)
 
 
-def _check_code(batch: Batch, variables: Tensors, first: int) -> Values:
+def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Values:
     """Return the values at each instance's probes, unless they or their slopes show a mistake."""
     method = where(batch.formulation.evaluate)
     with torch.enable_grad():
@@ -107,7 +107,7 @@ def _check_code(batch: Batch, variables: Tensors, first: int) -> Values:
     return Values(*(x.detach() for x in found))
 
 
-def prepare(batch: Batch, first: int = 0) -> Rows:
+def prepare(batch: FormulationBatch, first: int = 0) -> Rows:
     """Return the instances with their scales, once their code has passed the checks.
 
     `first` is the number of the first instance, for messages.

@@ -13,7 +13,7 @@ from unfold.nn.formulation.stack import FormulationStack, better_of
 from unfold.nn.formulation.state import FormulationSteps
 from unfold.nn.outcome import Outcome
 from unfold.runtime.progress import progress
-from unfold.system.formulation.batch import Batch
+from unfold.system.formulation.batch import FormulationBatch
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, as_tensors, check, joined
 
@@ -51,14 +51,14 @@ class FormulationSolver:
             "pass formulation.problem(...), or on the command line formulation=NAME",
         )
         require(len(problem), "the problem has no instances")
-        spec, sets = self.network.architecture, Batch(problem[0]).sets.values()
+        spec, sets = self.network.architecture, FormulationBatch(problem[0]).sets.values()
         numbers = sum(x.size for x in sets) * (4 * spec.memory + 20)
         numbers += sum(4 * x[0].numel() for x in problem.tensors.values() if len(x) > 1)
         size = max(_CHUNK // (numbers * spec.widths()[0]), 1)
         with progress("solving", len(problem)) as bar:
             for first in range(0, len(problem), size):
                 places = range(len(problem))[first : first + size]
-                yield places, prepare(Batch(problem[places], self.device), first)
+                yield places, prepare(FormulationBatch(problem[places], self.device), first)
                 bar.update(len(places))
 
     @torch.no_grad()

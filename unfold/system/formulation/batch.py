@@ -81,7 +81,7 @@ def _real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     return value.double()
 
 
-class Batch:
+class FormulationBatch:
     """Rows of a problem on a device, with their sets. Index it to repeat or drop rows.
 
     `sign` and `constraints`, which has each one's sign and shape, are known after the first
@@ -110,7 +110,7 @@ class Batch:
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, rows: Tensor) -> "Batch":
+    def __getitem__(self, rows: Tensor) -> "FormulationBatch":
         part = copy.copy(self)
         part.own, part.count = {name: x[rows] for name, x in self.own.items()}, len(rows)
         part.limits = {name: tuple(x[rows] for x in xs) for name, xs in self.limits.items()}

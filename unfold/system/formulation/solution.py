@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.io.formats.containers import write_arrays
-from unfold.system.formulation.batch import TOLERANCE, Batch, Tensors
+from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors
 from unfold.system.formulation.problem import FormulationProblem
 
 
@@ -88,7 +88,7 @@ def joined(parts: Sequence[FormulationSolution]) -> FormulationSolution:
     return _combined(parts, np.concatenate)
 
 
-def as_tensors(batch: Batch, variables: Mapping[str, Any], owner: str) -> Tensors:
+def as_tensors(batch: FormulationBatch, variables: Mapping[str, Any], owner: str) -> Tensors:
     """Return someone's designs with a row per instance, once their names and shapes fit."""
     require(
         set(variables) == set(batch.sets),
@@ -110,7 +110,7 @@ def as_tensors(batch: Batch, variables: Mapping[str, Any], owner: str) -> Tensor
 
 
 @torch.no_grad()
-def check(batch: Batch, variables: Tensors, **counts: Tensor) -> FormulationSolution:
+def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> FormulationSolution:
     """Return designs with their verdicts. `counts` are iterations, work and converged."""
     n, found = len(batch), batch.evaluate(variables)
     sizes = [math.prod(shape) for _, shape in batch.constraints.values()]
@@ -157,7 +157,7 @@ def scored(
     problem: FormulationProblem, variables: Mapping[str, Any], owner: str, **counts: Any
 ) -> FormulationSolution:
     """Return anyone's designs with their verdicts. Nothing is repaired."""
-    batch, n = Batch(problem), len(problem)
+    batch, n = FormulationBatch(problem), len(problem)
     for name, count in counts.items():
         require(
             np.shape(count) in ((), (n,)), f"{name} has shape {np.shape(count)}; expected ({n},)"
