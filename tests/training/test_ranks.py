@@ -87,7 +87,9 @@ def test_two_ranks_under_joblib_train_and_stop_together():
             time.sleep(0.02)
         (events,) = Path("run/tensorboard").glob("events.*")  # named after the first rank's id
         rank = events.name.split(".")[-2]
-        os.kill(int(subprocess.check_output(["ps", "-o", "ppid=", "-p", rank])), signal.SIGTERM)
+        worker = int(subprocess.check_output(["ps", "-o", "ppid=", "-p", rank]))
+        assert os.getpgid(worker) == process.pid  # an orphan's parent would be the system's init
+        os.kill(worker, signal.SIGTERM)
         text = finish(process, 143)
     finally:
         if process.poll() is None:
