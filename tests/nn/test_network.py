@@ -93,7 +93,7 @@ def test_a_layer_is_an_object_that_keeps_its_arguments():
     ours, plain = (unfold.solver(model=x)(problem).sum_rate for x in (net, Network(3)))
     assert ours.mean() < plain.mean()
     net.save("own.npz")
-    with pytest.raises(unfold.InputError, match="test_nn.Halved; pass an object"):
+    with pytest.raises(unfold.InputError, match="test_network.Halved; pass an object"):
         Network.load("own.npz")
     again = Network.load("own.npz", layer=Halved(0.01))
     np.testing.assert_array_equal(unfold.solver(model=again)(problem).sum_rate, ours)

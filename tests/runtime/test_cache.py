@@ -11,11 +11,12 @@ import pytest
 import unfold
 from unfold.runtime import cache
 from unfold.runtime.jit import compiled
+from unfold.solvers.finish import finish
 
 
 def test_unlike_cpus_compile_into_different_folders():
-    script = "from unfold.system.designs import finish; print(finish.entry.stats.cache_path)"
-    here = unfold.system.designs.finish.entry.stats.cache_path
+    script = "from unfold.solvers.finish import finish; print(finish.entry.stats.cache_path)"
+    here = finish.entry.stats.cache_path
     other = subprocess.check_output(
         [sys.executable, "-c", script], env=os.environ | {"NUMBA_CPU_NAME": "generic"}, text=True
     ).strip()

@@ -14,7 +14,7 @@ from formulation_helpers import stated
         (lambda a, x: maximize(x.sum(), f=at_least((-(x**2)).sqrt(), 1)), "f is NaN"),
         (lambda a, x: maximize(1j * x.sum()), "the objective is complex"),
         (lambda a, x: maximize(x), r"has the shape \(2,\); expected one number"),
-        (lambda a, x: maximize((x @ torch.ones(3).double()).sum()), "at line .* of test_own"),
+        (lambda a, x: maximize((x @ torch.ones(3).double()).sum()), "at line .* of test_scales"),
         (lambda a, x: maximize(x.sum(), f=at_least(x, [1, 2, 3])), "f has values of shape"),
         (lambda a, x: maximize(x.sum(), f=x[0] > 1), "the constraint f is Tensor"),
         (lambda a, x: maximize(a.sum()), "x reaches neither"),
@@ -24,5 +24,5 @@ from formulation_helpers import stated
     ],
 )
 def test_a_mistake_gets_one_message_that_points_at_the_code(evaluate, cause):
-    with pytest.raises(unfold.InputError, match=rf"Own.evaluate \(test_own_problems.py.*{cause}"):
+    with pytest.raises(unfold.InputError, match=rf"Own.evaluate \(formulation_helpers.py.*{cause}"):
         unfold.solver()(stated(evaluate))
