@@ -15,8 +15,6 @@ from unfold.runtime import hashes
 from unfold.runtime.progress import progress
 from unfold.training import cache
 
-from helpers import drawn
-
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -136,6 +134,8 @@ def updates(monkeypatch):
 
 @pytest.fixture
 def saved_problem():
+    from helpers import drawn  # after its asserts are registered for rewriting
+
     saved_problem = drawn(3, M=4, K=2)
     saved_problem.save("a.npz")
     return saved_problem
