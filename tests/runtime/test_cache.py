@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-import unfold
 from unfold.runtime import cache
 from unfold.runtime.jit import compiled
 from unfold.solvers.finish import finish
