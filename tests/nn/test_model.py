@@ -71,9 +71,12 @@ def test_no_design_of_the_fast_model_ends_at_its_start():
     assert fast.iterations.min() > 1 and (fast.sum_rate > 0.8 * patient.sum_rate).all()
 
 
+@pytest.mark.parametrize("si_dB", [-110.0, -90.0])
 @pytest.mark.parametrize("name", COMPILED)
-def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name):
-    problem, model = drawn(200, si_dB=-90.0), load_model(name)
+def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name, si_dB):
+    problem, model = drawn(200, si_dB=si_dB), load_model(name)
+    # Restart rounds have no weights, and would take the untrained layers past the limit on work.
+    model.architecture = replace(model.architecture, rounds=0)
     trained = KernelSolver(model)(problem)
     for branches in (1, 2, 4):
         layers = int(np.ceil(trained.designs.work.mean() / branches))
