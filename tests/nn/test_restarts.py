@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import unfold
+from unfold.data.families import family
 from unfold.nn.model import load_model
 
 from helpers import drawn
@@ -22,3 +23,12 @@ def test_further_rounds_only_add_rate_and_only_where_there_is_doubt(device):
     assert more.sum_rate.mean() > 1.003 * plain.sum_rate.mean()
     more, plain = (unfold.solver(model=x, device=device)(drawn(4)) for x in (model, once))
     np.testing.assert_array_equal(more.designs.work, plain.designs.work)
+
+
+@pytest.mark.parametrize(
+    "number", [pytest.param(239, id="quick, with an echo"), pytest.param(28, id="unconverged")]
+)
+def test_a_first_run_that_ends_far_below_search_gets_rounds(number):
+    problem = family(number, 12).problem
+    ours, best = (unfold.solver(name)(problem).sum_rate for name in ("unfolded", "search"))
+    assert (ours >= 0.9 * best).all()

@@ -13,14 +13,20 @@ _HARD_WORK = 64  # an instance that takes more work tends to have many local opt
 _RATE_JUMP = 0.03  # relative change from a warm start's rate past which another optimum may lead
 
 
-def _cold(run: Run, problem: Problem, architecture: Architecture) -> Designs:
-    """Return the designs from the cold starts, with restart rounds for hard or infeasible ones.
+def _in_doubt(problem: Problem, out: Designs) -> np.ndarray:
+    """Return which instances are likely to have a better optimum than the one found."""
+    doubtful = (out.work > _HARD_WORK) | (out.faults != 0)
+    if problem.dimensions.ris_echoes:
+        # The starts steer the surface for the users, so all of them can miss what an echo needs.
+        doubtful |= problem.h_RT.any(1) | problem.scatter_RIS.any((1, 2))
+    return doubtful
 
-    A feasible design that stopped at `most_layers` gets none: it is reported as not converged.
-    """
+
+def _cold(run: Run, problem: Problem, architecture: Architecture) -> Designs:
+    """Return the designs from the cold starts, with restart rounds for those in doubt."""
     out = run(problem, COLD)
     if architecture.rounds and architecture.most_layers > architecture.layers:
-        rows = np.flatnonzero((out.work * out.converged > _HARD_WORK) | (out.faults != 0))
+        rows = np.flatnonzero(_in_doubt(problem, out))
         if len(rows):
             count = min(VARIATIONS, architecture.widths()[0])
             further_rounds(run, problem, out, rows, architecture.rounds, count)
