@@ -33,7 +33,7 @@ def test_ctrl_c_stops_every_thread_within_its_instance(monkeypatch, method, thre
         return run
 
     monkeypatch.setattr(kernel, "_WORK_PER_CALL", 0)
-    monkeypatch.setattr(kernel, "_kernel", [interrupted(kernel._kernel[0])])
+    monkeypatch.setattr(kernel, "_kernel", [interrupted(*kernel._kernel)])
     monkeypatch.setattr(descent, "minimise", interrupted(descent.minimise))
     monkeypatch.setattr(exact.Exact, "_iterate", interrupted(exact.Exact._iterate))
     with pytest.raises(KeyboardInterrupt):

@@ -116,7 +116,7 @@ class Robust:
         errors = np.column_stack([errors[:, :K], errors[:, K:].sum(1)])
         errors = np.nan_to_num(errors, posinf=0.0) + 1e-30
         active, level = robust.copy(), _level_above(errors[:, :K].max(1))
-        met = np.zeros_like(active)
+        met, chosen = np.zeros_like(active), full.copy()
         while active.any():
             rows, si_level, before = np.flatnonzero(active), _level_above(errors[:, K]), best.copy()
             while len(rows):
@@ -128,11 +128,16 @@ class Robust:
                 better, unmet = rate > best[rows] + _WORTHWHILE * np.abs(rate), best[rows] < 0
                 out.misses[rows[unmet]] |= design.misses[unmet]
                 out.put(rows[better], design.take(better))
-                best[rows[better]] = rate[better]
+                best[rows[better]], chosen[rows[better]] = rate[better], budgets[better]
                 si_level /= _LEVEL_RATIO
                 rows = rows[si_level[rows] >= _LOW_LEVEL]
             level /= _LEVEL_RATIO
             active &= level >= np.where(met & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
+        if len(rows := np.flatnonzero(best >= 0)):
+            # So far, the noise and the floors came from a design that ignores the errors.
+            design, _ = self._solve_within(problem[rows], out.take(rows), chosen[rows])
+            better = (design.faults == 0) & (_mean_rate(problem[rows], design) > best[rows])
+            out.put(rows[better], design.take(better))
         out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE
         return out
 

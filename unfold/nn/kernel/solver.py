@@ -80,7 +80,7 @@ class KernelSolver:
             stop_if_abandoned()
             arguments = problem.variables, first, last, live, layers, weights, memory, warm, out
             if not _kernel:
-                _kernel.append(run.solve.specialised(*arguments))
+                _kernel[:] = [run.solve.specialised(*arguments)]
             first, live = _kernel[0](*arguments)
         self._idle.append((problem.dimensions, memory))
 
