@@ -28,6 +28,7 @@ _FILTER_STEPS, _POWER_STEPS = 4, 8
 # A level limits the error power of each source, in units of the noise. Below the low level errors
 # matter only where a floor is barely feasible, so the users' level falls further only if it helps.
 _LEVEL_RATIO, _LOW_LEVEL, _LOWEST_LEVEL = 3.0, 0.1, 1e-3
+_USUAL_LEVELS = 8  # of the SI; a chunk of instances leaves memory for so many copies
 _WORTHWHILE = 0.007  # the relative gain in rate for which lower budgets are preferred
 _ABOVE = 1.001  # the powers aim this far above their need, so that a few steps reach it
 _ALMOST_OFF, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
@@ -60,6 +61,14 @@ def _level_above(errors: np.ndarray) -> np.ndarray:
     return _LEVEL_RATIO ** np.ceil(np.log(errors) / np.log(_LEVEL_RATIO))
 
 
+def _levels_down(errors: np.ndarray) -> np.ndarray:
+    """Return the levels (steps, n) from `_level_above` down to the low one, and then zeros."""
+    levels = [_level_above(errors)]
+    while ((lower := levels[-1] / _LEVEL_RATIO) >= _LOW_LEVEL).any():
+        levels.append(lower * (lower >= _LOW_LEVEL))
+    return np.array(levels)
+
+
 def _mean_rate(problem: Problem, design: Designs) -> np.ndarray:
     """Return the weighted sum rate (n) with the errors at their mean powers, in nats."""
     reception, users = receive(problem, design), range(problem.sizes.K)
@@ -89,7 +98,7 @@ class Robust:
         if start is not None:
             check_fit(problem, start, "start")
         out = allocate(len(problem), problem.dimensions)
-        for rows in chunk_rows(len(problem), problem.sizes.M):
+        for rows in chunk_rows(len(problem), problem.sizes.M * _USUAL_LEVELS):
             with np.errstate(all="ignore"):  # what is not finite fails the last check
                 design = self._design(problem[rows], None if start is None else start[rows])
             out.put(rows, design)
@@ -117,34 +126,42 @@ class Robust:
         errors = np.nan_to_num(errors, posinf=0.0) + 1e-30
         active, level = robust.copy(), _level_above(errors[:, :K].max(1))
         met, chosen = np.zeros_like(active), full.copy()
+        si_levels = _levels_down(errors[:, K])
+
+        def keep(rows: np.ndarray, design: Designs, rate: np.ndarray, margin: float) -> np.ndarray:
+            """Store the designs that beat the best by a relative margin, and return which do."""
+            better, unmet = rate > best[rows] + margin * np.abs(rate), best[rows] < 0
+            out.misses[rows[unmet]] |= design.misses[unmet]
+            out.put(rows[better], design.take(better))
+            best[rows[better]] = rate[better]
+            return better
+
         while active.any():
-            rows, si_level, before = np.flatnonzero(active), _level_above(errors[:, K]), best.copy()
-            while len(rows):
-                levels = np.column_stack([*[level[rows]] * K, si_level[rows]])
-                part, budgets = problem[rows], full[rows] * np.minimum(levels / errors[rows], 1)
-                design, solved = self._solve_within(part, first.take(rows), budgets)
-                met[rows] |= solved & (design.faults == 0)
-                rate = np.where(design.faults == 0, _mean_rate(part, design), -1)
-                better, unmet = rate > best[rows] + _WORTHWHILE * np.abs(rate), best[rows] < 0
-                out.misses[rows[unmet]] |= design.misses[unmet]
-                out.put(rows[better], design.take(better))
-                best[rows[better]], chosen[rows[better]] = rate[better], budgets[better]
-                si_level /= _LEVEL_RATIO
-                rows = rows[si_level[rows] >= _LOW_LEVEL]
+            # All levels of the SI go into one batch, since a call costs more than an instance.
+            before, (steps, rows) = best.copy(), np.nonzero(si_levels * active)
+            levels = np.column_stack([*[level[rows]] * K, si_levels[steps, rows]])
+            budgets = full[rows] * np.minimum(levels / errors[rows], 1)
+            design, rate, solved = self._solve_within(problem[rows], first.take(rows), budgets)
+            met[rows[solved & (rate >= 0)]] = True
+            for step in np.unique(steps):
+                at = np.flatnonzero(steps == step)
+                kept = at[keep(rows[at], design.take(at), rate[at], _WORTHWHILE)]
+                chosen[rows[kept]] = budgets[kept]
             level /= _LEVEL_RATIO
             active &= level >= np.where(met & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
         if len(rows := np.flatnonzero(best >= 0)):
             # So far, the noise and the floors came from a design that ignores the errors.
-            design, _ = self._solve_within(problem[rows], out.take(rows), chosen[rows])
-            better = (design.faults == 0) & (_mean_rate(problem[rows], design) > best[rows])
-            out.put(rows[better], design.take(better))
+            keep(rows, *self._solve_within(problem[rows], out.take(rows), chosen[rows])[:2], 0.0)
         out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE
         return out
 
     def _solve_within(
         self, problem: Problem, first: Designs, budgets: np.ndarray
-    ) -> tuple[Designs, np.ndarray]:
-        """Return the checked designs from budgets (n, K+1), and where the solver met its floors."""
+    ) -> tuple[Designs, np.ndarray, np.ndarray]:
+        """Return checked designs from budgets (n, K+1), their rates, and where `solve` succeeded.
+
+        The rate of an infeasible design is −1.
+        """
         powers = np.column_stack([np.minimum(first.q, budgets[:, :-1]), budgets[:, -1]])
         design, rows = _at_powers(first, powers), np.arange(len(problem))
         out, solved = allocate(len(problem), problem.dimensions), np.zeros(len(problem), bool)
@@ -158,7 +175,7 @@ class Robust:
             if not again.any():
                 break
             rows, design = rows[again], design.take(again)
-        return out, solved
+        return out, np.where(out.faults == 0, _mean_rate(problem, out), -1), solved
 
     def _tightened(
         self, problem: Problem, design: Designs, budgets: np.ndarray, margin: float
