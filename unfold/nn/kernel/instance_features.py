@@ -4,8 +4,9 @@ import numpy as np
 
 from unfold.nn.curvature import steps as spec
 from unfold.nn.kernel.pool import Weights
+from unfold.nn.kernel.vectors import LANES, lanes, loaded, total
 from unfold.runtime.algebra import energy, inner, inners, power
-from unfold.runtime.jit import leaf
+from unfold.runtime.jit import inlined, leaf
 from unfold.solvers.user_sets import DIRECT, REFLECTED, Ranking
 from unfold.system.physics.limits import TINY
 from unfold.system.scaling import Instance, clutter, hardest, need
@@ -64,24 +65,26 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     t[15] = 2 - 2 / max(shares, 1.0)
 
 
+@inlined
+def _weighted_sum(weights: np.ndarray, inputs: np.ndarray) -> float:
+    """Return Σ weights_i inputs_i over the weights, whose number is a multiple of LANES."""
+    sums = lanes(0.0)
+    for i in range(len(weights) // LANES):
+        sums += loaded(weights, i * LANES) * loaded(inputs, i * LANES)
+    return total(sums)
+
+
 @leaf
 def adapt(weights: Weights, inputs: np.ndarray, result: np.ndarray) -> None:
     """Fill the offsets to the ln of each step, and then the numbers of `StartSettings` themselves.
 
     `inputs` has the instance features, and space for the hidden units after them.
     """
-    hidden, w_in, out = inputs[spec.INSTANCE_FEATURES :], weights.w_in, weights.out
     for unit in range(spec.HIDDEN):
-        entry = weights.bias[unit]
-        for feature in range(spec.INSTANCE_FEATURES):
-            entry += w_in[feature, unit] * inputs[feature]
-        hidden[unit] = entry / (1 + abs(entry))
+        entry = weights.bias[unit] + _weighted_sum(weights.w_in[unit], inputs)
+        inputs[spec.INSTANCE_FEATURES + unit] = entry / (1 + abs(entry))
     for i in range(len(result)):
-        result[i] = 0.0
-    for j in range(len(inputs)):
-        share, row = spec.CONTROLLER_SHARE * inputs[j], out[j]
-        for i in range(len(result)):
-            result[i] += share * row[i]
+        result[i] = spec.CONTROLLER_SHARE * _weighted_sum(weights.out[i], inputs)
     for i in range(spec.START_SETTINGS):
         raw = weights.start_settings[i] + result[spec.STEPS + i]
         result[spec.STEPS + i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))

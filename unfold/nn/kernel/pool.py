@@ -24,7 +24,7 @@ _POOL_ELEMENTS = 2**13  # branches × RIS elements, past which full lanes no lon
 class Weights(NamedTuple):
     """A model's weights. `table` (depth+1, steps) holds the constants too.
 
-    The adapter's matrices have a row per input. `dual` has one entry, 0 to go without duals.
+    The adapter's matrices have a row per output. `dual` has one entry, 0 to go without duals.
     """
 
     table: np.ndarray
@@ -72,7 +72,7 @@ def unpack(packed: np.ndarray, architecture: Architecture) -> Weights:
     constant, start_settings, table, feedback, w_in, bias, out = np.split(packed, ends)
     rows = np.tile(constant, (depth + 1, 1))
     rows[:depth] += table.reshape(steps, depth).T
-    w_in, out = w_in.reshape(spec.HIDDEN, -1).T.copy(), out.reshape(len(spec.NAMES), -1).T.copy()
+    w_in, out = w_in.reshape(spec.HIDDEN, -1), out.reshape(len(spec.NAMES), -1)
     dual, tracking = np.array([float(architecture.dual)]), spec.TRACKING - spec.REPLACED * constant
     return Weights(
         rows, feedback.reshape(steps, -1), start_settings, w_in, bias, out, tracking, dual

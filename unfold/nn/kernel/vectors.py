@@ -268,6 +268,19 @@ def narrowed(_: Any, array: Any, offset: Any) -> Any:
     return kind(array, types.int64), generate
 
 
+@_intrinsic
+def loaded(_: Any, array: Any, offset: Any) -> Any:
+    """Return LANES entries of a contiguous float64 array, from `offset` on."""
+    kind = Vector(64, 1)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, values[1:]), kind.part.as_pointer())
+        return cgutils.pack_array(builder, [builder.load(address, align=8)])
+
+    return kind(array, types.int64), generate
+
+
 def _register(symbols: tuple[Any, ...], build: Callable[..., list]) -> None:
     for symbol in symbols:
         type_callable(symbol)(lambda context: lambda a, b: result_type(a, b))
