@@ -30,8 +30,6 @@ def _cold(run: Run, problem: Problem, architecture: Architecture) -> Designs:
         if len(rows):
             count = min(VARIATIONS, architecture.widths()[0])
             further_rounds(run, problem, out, rows, architecture.rounds, count)
-            # A round that is cut short by the same limit cannot show that nothing is left to gain.
-            out.converged[rows] &= out.iterations[rows] < architecture.most_layers
     return out
 
 

@@ -100,7 +100,8 @@ def further_rounds(
     """Improve `rows` of `out` by up to `rounds` restart rounds, until one finds the same rate.
 
     `run` gives each instance's best design from its `count` starts. A design that the last round
-    still improves counts as not converged, and one that nothing improves as converged.
+    still improves counts as not converged. One that a round does not improve counts as converged,
+    unless that round was itself cut short.
     """
     rows = rows[out.faults[rows] & UNREACHABLE == 0]
     for chunk in chunk_rows(len(rows), problem.sizes.M * count):
@@ -112,10 +113,10 @@ def further_rounds(
             better = (gain > 0) | ((again.faults == 0) & (best.faults != 0))
             again.snapshot[:] = best.snapshot
             out.put(active[better], again.take(better))
-            confirmed = best.converged | ((gain <= margin / 10) & (best.faults == 0))
+            confirmed = again.converged & (gain <= margin / 10) & (best.faults == 0)
             improved = (gain > margin) | (better & (best.faults != 0))
             converged = again.converged & (number < rounds - 1)
-            out.converged[active] = np.where(improved, converged, confirmed)
+            out.converged[active] = np.where(improved, converged, best.converged | confirmed)
             out.work[active] = best.work + again.work
             active = active[(np.abs(gain) > margin) | (again.faults != 0)]
             if not len(active):
