@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -5,6 +7,7 @@ from unfold.data.named_scenarios import named_scenarios
 from unfold.evaluation.named_methods import untrained
 from unfold.io.settings import compose
 from unfold.nn.architecture import Architecture
+from unfold.nn.model import load_model
 
 from helpers import CLUTTER, SCENE, drawn
 
@@ -26,6 +29,12 @@ SCENES = [
     CLUTTER,
     SCENE | {"M": 21, "K": 2},
 ]
+
+
+def shipped(name, **architecture):
+    """Return a shipped model with some fields of its architecture replaced."""
+    model = load_model(name)
+    return replace(model, architecture=replace(model.architecture, **architecture))
 
 
 def perturbed_model(size, architecture=SMALL_NETWORK, seed=0):

@@ -11,7 +11,7 @@ from unfold.nn.kernel.solver import KernelSolver
 from unfold.nn.model import COMPILED, load_model, model_path
 
 from helpers import SOLVE_FILE, drawn
-from network_helpers import HARD
+from network_helpers import HARD, shipped
 from plain import assert_feasible, assert_honest
 
 
@@ -74,9 +74,8 @@ def test_no_design_of_the_fast_model_ends_at_its_start():
 @pytest.mark.parametrize("si_dB", [-110.0, -90.0])
 @pytest.mark.parametrize("name", COMPILED)
 def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name, si_dB):
-    problem, model = drawn(200, si_dB=si_dB), load_model(name)
     # Restart rounds have no weights, and would take the untrained layers past the limit on work.
-    model.architecture = replace(model.architecture, rounds=0)
+    problem, model = drawn(200, si_dB=si_dB), shipped(name, rounds=0)
     trained = KernelSolver(model)(problem)
     for branches in (1, 2, 4):
         layers = int(np.ceil(trained.designs.work.mean() / branches))

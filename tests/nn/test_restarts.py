@@ -1,21 +1,17 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import unfold
 from unfold.data.families import family
-from unfold.nn.model import load_model
 
 from helpers import drawn
+from network_helpers import shipped
 from plain import assert_honest
 
 
 @pytest.mark.parametrize("device", [None, "cpu"])
 def test_further_rounds_only_add_rate_and_only_where_there_is_doubt(device):
-    model = load_model("unfolded")
-    model.architecture = replace(model.architecture, branches=4, most_layers=100, rounds=1)
-    once = replace(model, architecture=replace(model.architecture, rounds=0))
+    model, once = (shipped("unfolded", branches=4, most_layers=100, rounds=x) for x in (1, 0))
     hard = unfold.named_scenario("iid_rayleigh", M=8, K=6, si_dB=20.0).draw(32)  # few of them gain
     more, plain = (unfold.solver(model=x, device=device)(hard) for x in (model, once))
     assert_honest(hard, more)

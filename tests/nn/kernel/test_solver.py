@@ -10,10 +10,10 @@ from unfold.data.drawing import draw
 from unfold.nn.eager import eager_solver, to_network
 from unfold.nn.kernel import solver as kernel
 from unfold.nn.kernel.solver import KernelSolver
-from unfold.nn.model import COMPILED, load_model, model_path
+from unfold.nn.model import COMPILED, model_path
 
 from helpers import drawn
-from network_helpers import HARD, SCENES, SMALL_NETWORK, mixed_problem, perturbed_model
+from network_helpers import HARD, SCENES, SMALL_NETWORK, mixed_problem, perturbed_model, shipped
 from stress import stress
 
 
@@ -67,9 +67,8 @@ def test_kernel_and_pytorch_agree_on_the_shipped_models(name):
 
 @pytest.mark.parametrize("name", ["fair_at_limit", "radar_at_limit"])
 def test_kernel_and_pytorch_agree_in_rate_on_binding_floors(name):
-    problem, model = draw(HARD[name], range(8)), load_model("unfolded")
     # Restart rounds are the same code for both, and turn rounding into different random starts.
-    model.architecture = replace(model.architecture, rounds=0)
+    problem, model = draw(HARD[name], range(8)), shipped("unfolded", rounds=0)
     kernel, eager = (unfold.solver(model=model, device=x)(problem) for x in (None, "cpu"))
     np.testing.assert_allclose(kernel.sum_rate, eager.sum_rate, rtol=0.01)
 
