@@ -14,6 +14,7 @@ SAME_RATE = 3e-3  # relative; two runs that end this close have found the same o
 _SERVED = 0.1  # a user counts as served above this share of the best user's rate
 _NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes in a near variation: in rad, and relative
 _CANCELLING_STEPS = 8
+_CONFIRMATIONS = 3  # rounds that must find the same rate, once a round has improved the design
 
 Run = Callable[[Problem, Designs], Designs]
 
@@ -28,6 +29,13 @@ def _leakage(problem: Problem) -> np.ndarray:
     paths = [p.H_s, adjoint(hop * p.G_t), p.scatter_T * clutter[:, None]]
     leaks = np.concatenate(paths, 2) * np.sqrt(p.P_BS / p.noise_power)[:, None, None]
     return np.nan_to_num(leaks @ adjoint(leaks))
+
+
+def _toward_targets(problem: Problem, turns: np.ndarray) -> np.ndarray:
+    """Return Σ_l turns_l h_T,l / ‖h_T,l‖ (n, count, Nt) over the targets, for turns (count, R)."""
+    h_T = np.concatenate([problem.h_T[:, None], problem.scatter_T.swapaxes(1, 2)], 1)
+    lengths = np.linalg.norm(h_T, axis=2, keepdims=True)
+    return turns @ (h_T * (target_floors(problem) > 0)[..., None] / np.where(lengths, lengths, 1))
 
 
 def _cancelling(problem: Problem, phi: np.ndarray, beams: np.ndarray) -> np.ndarray:
@@ -58,8 +66,8 @@ def variations(problem: Problem, best: Designs, number: int, count: int) -> Desi
     Those in even places are near the design: its phases and beam are perturbed, and one more user
     sends. In round 0, or if the design has not converged, the first is the design itself. Those in
     odd places are far: random phases, a random beam, and about as many users as can be served. In
-    every second pair, the beam's random part avoids the SI and the clutter, and the phases cancel
-    the SI.
+    every second pair, the beam's random part avoids the SI and the clutter, a far beam also aims at
+    the targets, and the phases cancel the SI.
     """
     (n, M, K, Nt, Nr), random = problem.sizes, np.random.default_rng(number)
     starts, places = best.take(np.arange(n).repeat(count)), np.arange(count)
@@ -73,8 +81,10 @@ def variations(problem: Problem, best: Designs, number: int, count: int) -> Desi
     beams = starts.W.reshape(n, count, Nt, Nt)[..., 0]
     noise = random.standard_normal((count, Nt, 2)).view(complex)[..., 0]
     avoids_si = places // 2 % 2 == 1
-    whitened = noise @ beam_whitener(_leakage(problem)).swapaxes(1, 2)
-    noise = np.where(avoids_si[:, None], whitened, noise)
+    whitener = beam_whitener(_leakage(problem)).swapaxes(1, 2)
+    turns = np.exp(2j * np.pi * random.random((count, problem.dimensions.reflectors)))
+    aimed = _toward_targets(problem, turns) + _NEAR_BEAM * noise / np.sqrt(2 * Nt)
+    noise = np.where(avoids_si[:, None], np.where(far, aimed @ whitener, noise) @ whitener, noise)
     noise *= (np.linalg.norm(beams, axis=2) / np.linalg.norm(noise, axis=2))[..., None]
     beams[:] = np.where(far, noise, beams + _NEAR_BEAM * perturbed * noise)
 
@@ -99,14 +109,16 @@ def further_rounds(
 ) -> None:
     """Improve `rows` of `out` by up to `rounds` restart rounds, until one finds the same rate.
 
-    `run` gives each instance's best design from its `count` starts. A design that the last round
-    still improves counts as not converged. One that a round does not improve counts as converged,
-    unless that round was itself cut short.
+    `run` gives each instance's best design from its `count` starts. An improvement shows that the
+    instance has several optima. It then needs three such confirmations, and may take twice as many
+    rounds. A design that the last round still improves counts as not converged. One that a round
+    does not improve counts as converged, unless that round was itself cut short.
     """
     rows = rows[out.faults[rows] & UNREACHABLE == 0]
+    needed, limits = np.ones(len(problem), int), np.full(len(problem), rounds)
     for chunk in chunk_rows(len(rows), problem.sizes.M * count):
         active = rows[chunk]
-        for number in range(rounds):
+        for number in range(2 * rounds):
             part, best = problem[active], out.take(active)
             again = run(part, variations(part, best, number, count))
             gain, margin = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
@@ -115,9 +127,11 @@ def further_rounds(
             out.put(active[better], again.take(better))
             confirmed = again.converged & (gain <= margin / 10) & (best.faults == 0)
             improved = (gain > margin) | (better & (best.faults != 0))
-            converged = again.converged & (number < rounds - 1)
+            converged = again.converged & (number < 2 * rounds - 1)
             out.converged[active] = np.where(improved, converged, best.converged | confirmed)
             out.work[active] = best.work + again.work
-            active = active[(np.abs(gain) > margin) | (again.faults != 0)]
+            needed[active] -= (np.abs(gain) <= margin) & (again.faults == 0)
+            needed[active[improved]], limits[active[improved]] = _CONFIRMATIONS, 2 * rounds
+            active = active[(needed[active] > 0) & (number + 1 < limits[active])]
             if not len(active):
                 break

@@ -66,12 +66,15 @@ TRACKING = _log_factors(tolerance=0.01, extrapolation=3.0, phase_metric=0.45, ma
 TRACKING += _log_factors(dual_step=2.0, rho_user=2.0, rho_radar=2.0)
 REPLACED = np.array([float(name == "tolerance") for name in Steps._fields])
 # The offsets for any other given start, by its place among the `variations`. All run longer before
-# they stop. Those that cancel the SI need short steps in the phases. The first four keep a small ρ,
-# which finds better optima, and the last four take a large one, which meets difficult floors.
+# they stop. Those that cancel the SI need short steps in the phases. Two of them also take short
+# steps in the powers, or a user would be switched off before the phases have made room for it. The
+# first four keep a small ρ, which finds better optima, and the last four take a large one, which
+# meets difficult floors.
 _LONGER = {"extrapolation": 3.0, "tolerance": 0.25}
 _CANCELLING = _LONGER | {"extrapolation": 6.0, "phase_metric": 0.15}
-_KINDS = _LONGER, _LONGER, _CANCELLING, _CANCELLING
-VARIED = np.array([_log_factors(**kind, rho_radar=rho) for rho in (1.0, 5.0) for kind in _KINDS])
+_SLOW_POWERS, _LARGE_RHO = {"power_metric": 0.01}, {"rho_radar": 5.0}
+_KINDS = _LONGER, _CANCELLING | _SLOW_POWERS, _LONGER | _LARGE_RHO, _CANCELLING | _LARGE_RHO
+VARIED = np.array([_log_factors(**kind) for kind in _KINDS]).repeat(2, 0)
 
 # A branch's stage. Few-bit phases φ are first penalised for their distance from the nearest allowed
 # phases ψ (SPLIT), and then set to ψ (FIXED).
