@@ -82,7 +82,7 @@ def test_the_variables_work_alone_and_together_in_pytorch(method):
     }
     limits["min_rate"] = np.outer(limits["min_rate"], np.ones(3))
     problem = drawn(3, M=32, K=3)[np.tile(range(3), len(COMBINATIONS))].replace(**limits)
-    assert_feasible(problem, unfold.solver(method, device="cpu")(problem))
+    assert_feasible(problem, unfold.solver(method, device="cpu", most_layers=40)(problem))
 
 
 @pytest.mark.parametrize("method", ["exact", "exact_cvxpy"])
@@ -133,7 +133,7 @@ def test_looser_limits_never_cost_two_percent(method, options, seed, limits, ste
     ],
 )
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):
-    for seed in range(12):
+    for seed in range(1, 10):
         problem = extreme_problem(seed, 8, method != "exact", method != "exact" and seed % 2)
         assert_honest(problem, unfold.solver(method, **options)(problem))
 

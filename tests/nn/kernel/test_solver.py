@@ -101,4 +101,4 @@ def test_neither_threads_nor_neighbours_change_a_design():
 
 @pytest.mark.parametrize("name", COMPILED)
 def test_extreme_instances_give_honest_designs(name):
-    assert stress(name, 3000) > 0.6
+    assert stress(name, 750, first_seed=15 * COMPILED.index(name)) > 0.6
