@@ -1,7 +1,8 @@
 """Install from a wheel and from a git URL into new environments, and run every verb elsewhere.
 
-Dependencies come from the calling environment, unless --isolated installs them too. It also
-adds the slow verbs and the Python of docs/api.md, and runs all of them from the git install.
+Dependencies and compiled code come from the calling environment, unless --isolated installs and
+compiles them anew. It also adds the slow verbs and the Python of docs/api.md, and runs all of them
+from the git install.
 """
 
 import os
@@ -76,7 +77,8 @@ def check(source: str, place: Path, verbs: list[list[str]]) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name).resolve()
-        os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
+        if "--isolated" in sys.argv:
+            os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
         run(sys.executable, "-m", "build", "--outdir", scratch)
         everything = VERBS + SLOW_VERBS if "--isolated" in sys.argv else None
         check(str(next(scratch.glob("*.whl"))), scratch / "wheel", everything or VERBS)

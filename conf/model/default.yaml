@@ -2,7 +2,7 @@ layers: 8  # how many layers learn step sizes of their own; all later layers sha
 most_layers: 500  # an instance that has not converged stops after this many layers
 branches: null  # the most starts (initial points) per instance; null is 32, or 1 for wmmse_pdd
 prune: null  # pairs [after this many layers, keep at most this many branches]
-rounds: 0  # the most restart rounds from variations of the best design, for hard instances
+rounds: 0  # restart rounds for hard instances, from variations of the best design
 memory: 12  # past steps in the quasi-Newton (L-BFGS) estimate of the curvature
 break_symmetry: true  # perturbs the first start too, or real-valued channels stop at a saddle point
 dual: true  # false removes the dual variables, which leaves a pure penalty method

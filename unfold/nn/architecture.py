@@ -38,9 +38,9 @@ class Architecture:
     instance stops once it has converged, or after `most_layers`. It has up to `branches` branches,
     by default 32. `prune` holds [layer, kept] pairs: after that many layers, at most `kept`
     branches go on. `memory` is the number of L-BFGS pairs. Without `dual`, the dual variables stay
-    0. Up to `rounds` restart rounds run from variations of the best design: for the paper's
-    problem, only on hard or infeasible instances. With `break_symmetry` even the first start is
-    perturbed; models from before format version 4 lack it.
+    0. Up to `rounds` restart rounds run from variations of the best design. For the paper's problem
+    only hard or infeasible instances get them, and twice as many once a round has gained. With
+    `break_symmetry` even the first start is perturbed; models from before format version 4 lack it.
 
     `unfold.nn.PddLayer` has no memory and always runs `most_layers`, by default on one branch.
 
