@@ -79,7 +79,8 @@ def extreme_problem(seed, n=BATCH, extras=True, scene=False):
 def stress(method, instances, first_seed=0):
     """Check every design against the plain evaluation; return the share that is feasible."""
     solvers, feasible = [unfold.solver(method, min_rate_outage=x) for x in (None, 0.05)], []
-    for seed in trange(first_seed, first_seed + instances // BATCH, desc=method, delay=5, mininterval=5):
+    end = first_seed + instances // BATCH
+    for seed in trange(first_seed, end, desc=method, delay=5, mininterval=5):
         problem = extreme_problem(seed, scene=seed % 3 == 2)
         solution = solvers[seed % 2](problem)
         assert_honest(problem, solution)
