@@ -4,6 +4,7 @@ import gc
 import importlib
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -42,7 +43,15 @@ def _frugal():
 
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
+    """Modules that a test writes there are forgotten after it, since others reuse their names."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    loaded = set(sys.modules)
+    yield
+    for name in set(sys.modules) - loaded:
+        origin = getattr(sys.modules[name], "__dict__", {}).get("__file__")
+        if origin and Path(origin).is_relative_to(tmp_path):
+            del sys.modules[name]
 
 
 @pytest.fixture(autouse=True)

@@ -1,11 +1,13 @@
+import logging
 from pathlib import Path
 
 import pytest
 import yaml
 
 import unfold
+from unfold.cli import generate
 
-from helpers import NO_TEACHER, TINY_RUN, assert_same_run, finish, start
+from helpers import NO_TEACHER, TINY_RUN, assert_same_run
 
 
 def test_cfg_prints_the_settings_and_runs_nothing(cli):
@@ -24,12 +26,25 @@ def test_a_user_keeps_their_own_yaml(cli, refused, head):
     Path("my conf/mine.yaml").write_text(f"{head}draws: 2\nscenario: {{K: 2}}\n")
     own = ("generate", "--config-dir", "my conf", "scenario=lab")
     cli(*own, "--config-name=mine", "output=a.npz")
-    finish(start(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5"))
+    cli(*own, "-cn", "mine.yaml", "-m", "output=b.npz", "draws=5")
     assert [unfold.load_problem(x).sizes[:3] for x in ("a.npz", "b.npz")] == [(2, 3, 2), (5, 3, 2)]
     Path("typo.yaml").write_text("drawz: 2\n")
     assert "drawz" in refused("generate", "--config-name", "typo", "output=a.npz")
     assert "no file" in refused(*own, "--config-name", "other")
     assert "needs a value" in refused("generate", "--config-dir")
+
+
+def test_a_sweep_prints_no_notes_of_libraries_and_restores_the_logging(cli, monkeypatch):
+    def noisy(*_):
+        logging.getLogger("library").info("a note")
+        logging.getLogger("library").warning("a warning")
+        return 0
+
+    monkeypatch.setattr(generate, "run", noisy)
+    before = list(logging.root.handlers), logging.root.level
+    text = cli("generate", "-m", "output=a.npz", "draws=1,2")
+    assert text.count("a warning") == 2 and "a note" not in text
+    assert (logging.root.handlers, logging.root.level) == before
 
 
 def test_a_hyperparameter_sweep_equals_single_runs(cli):

@@ -64,8 +64,7 @@ def test_a_run_is_not_overwritten(cli, refused):
     ("file", "name", "weight"),
     [("examples/own_layer", "Tilted", "layer.tilt"), ("example_layer", "Pulled", "plain.pull")],
 )
-def test_a_custom_layer_trains_and_evaluates(cli, refused, monkeypatch, file, name, weight):
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_a_custom_layer_trains_and_evaluates(cli, refused, file, name, weight):
     shutil.copy(ROOT / f"docs/{file}.py", ".")
     layer = f"layer={Path(file).name}.{name}Layer"
     cli(*TINY_TRAINING, f"model.{layer}", "output=run")

@@ -1,5 +1,6 @@
 """Translating the command line into Hydra's flags and overrides; running sweeps; `--help`."""
 
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -109,6 +110,9 @@ def multirun(
     """Run `job` for each combination of the swept values, through Hydra's launcher."""
 
     def task(settings: DictConfig) -> None:
+        # Hydra's default level would print the libraries' notes, hundreds for each PDF.
+        if logging.root.level == logging.INFO:
+            logging.root.setLevel(logging.WARNING)
         runtime = HydraConfig.get()
         if settings.output is None and verb != "generate":
             settings.output = runtime.runtime.output_dir
@@ -120,10 +124,12 @@ def multirun(
     folder = f"hydra.sweep.dir={quoted(str(new_folder(f'{verb}-sweep')))}"
     path, primary, search = located(verb, name)
     before, sys.argv = sys.argv, [f"unfold-{verb}", "--multirun", folder, *search, *overrides]
+    handlers, level = list(logging.root.handlers), logging.root.level
     try:
         hydra.main(path, primary, version_base="1.3")(task)()
     finally:
-        sys.argv = before
+        sys.argv, logging.root.handlers = before, handlers
+        logging.root.setLevel(level)
 
 
 def help_text(verb: str, summary: str) -> str:
