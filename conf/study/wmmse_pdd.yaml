@@ -1,5 +1,5 @@
 # @package _global_
-# The ablation of wmmse_pdd, the unfolded Algorithm 2. It takes about 35 minutes on one core.
+# The ablation of wmmse_pdd, the unfolded Algorithm 2. It takes about an hour on one core.
 output: runs/ablation_wmmse_pdd
 only:
   - full
