@@ -43,7 +43,7 @@ def _frugal():
 
 @pytest.fixture(autouse=True)
 def _in_empty_folder(tmp_path, monkeypatch):
-    """Modules that a test writes there are forgotten after it, since others reuse their names."""
+    """Run in an empty folder, and unload its modules afterwards: other tests reuse their names."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     loaded = set(sys.modules)

@@ -37,8 +37,7 @@ def compiles(monkeypatch):
         assert function(value) == 2 * value
         return bool(function.entry.stats.cache_misses)
 
-    yield run
-    del sys.modules["small"]
+    return run
 
 
 def stored_code(folder="named"):
