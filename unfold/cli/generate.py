@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from unfold.cli.outputs import check_output, chunks, summarise
 from unfold.data.sources import SourceSettings
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.io.formats.containers import write_arrays
 from unfold.io.settings import checked
 from unfold.methods import convergence_advice
@@ -46,7 +46,7 @@ class GenerateSettings(SourceSettings):
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Write draws of a scenario, and the teacher's designs in the same file."""
     s = checked(GenerateSettings, config)
-    require(s.draws > 0, f"draws is {s.draws}; expected 1 or more")
+    require_counts(1, draws=s.draws)
     has_teacher, sharded = s.teacher.method != "none", s.cache.shard is not None
     require(has_teacher or not sharded, "cache.shard divides a teacher's work; add teacher=exact")
     output = "" if sharded else check_output(s.output, s.mat_version)

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from unfold.data.scenario_settings import ScenarioSettings
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.io.conversion import from_decibels
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
@@ -22,11 +21,8 @@ FADING, MIXTURE, ERRORS, EXTRA_FADING, PERTURBATIONS, REFLECTORS, MOTION, FAMILI
 
 def numbers(count: int, seed: int, split: str, batch: int) -> range:
     """Check the arguments of a source's `draw`, and return the numbers of its instances."""
-    for name, value, least in (("count", count, 1), ("seed", seed, 0), ("batch", batch, 0)):
-        require(
-            isinstance(value, Integral) and value >= least,
-            f"{name} is {value}; expected a whole number, {least} or more",
-        )
+    require_counts(1, count=count)
+    require_counts(0, seed=seed, batch=batch)
     require(split in SPLITS, f"split is {split}; expected one of {', '.join(SPLITS)}")
     return range(batch * count, (batch + 1) * count)
 

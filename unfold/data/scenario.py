@@ -8,7 +8,7 @@ import numpy as np
 
 from unfold.data.drawing import MOTION, Fading, draw, generator, numbers
 from unfold.data.scenario_settings import ScenarioSettings
-from unfold.errors import require
+from unfold.errors import require, require_counts
 
 
 def slot_correlation(doppler_hz: float, slot_seconds: float) -> float:
@@ -54,7 +54,7 @@ class Scenario(ScenarioSettings):
         if correlation is None:
             correlation = slot_correlation(doppler_hz or 0, slot_seconds or 0)
         require(-1 <= correlation <= 1, f"correlation is {correlation}; expected -1 to 1")
-        require(slots > 0, f"slots is {slots}; expected 1 or more")
+        require_counts(1, slots=slots)
         indices = numbers(count, seed, split, batch)
         fading = Fading(self, indices, seed, split)
         randoms = [generator(seed, split, index, MOTION) for index in indices]

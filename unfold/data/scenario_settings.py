@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.io.conversion import from_decibels, not_in_downlink
 from unfold.io.layout import MAX_SIZES, choice
 from unfold.io.schema import LINKS
@@ -84,11 +84,8 @@ class ScenarioSettings:
             setattr(self, setting.name, value := _plain(getattr(self, setting.name)))
             self._check_numbers(setting.name, setting.type, value)
         for name in ("M", "K", "Nt", "Nr"):
-            size, least, most = getattr(self, name), int(name != "M"), MAX_SIZES[name]
-            require(
-                isinstance(size, int) and least <= size <= most,
-                f"scenario.{name} is {size}; expected a whole number, {least} to {most}",
-            )
+            size = {f"scenario.{name}": getattr(self, name)}
+            require_counts(int(name != "M"), MAX_SIZES[name], **size)
         for name in ("user_correlation", "target_alignment"):
             share = getattr(self, name)
             require(0 <= share <= 1, f"scenario.{name} is {share}; expected 0 to 1")

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from unfold.data.sources import unseen_rows
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
 from unfold.evaluation.objectives import FormulationComparison
@@ -93,7 +93,7 @@ def evaluate(
     defaults = compose("evaluate", [])
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
     false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
-    require(timed_draws > 0, f"timed_draws is {timed_draws}; expected 1 or more")
+    require_counts(1, timed_draws=timed_draws)
     named = [_named(*pair, number, problem) for number, pair in enumerate(methods.items())]
     rows, kind = unseen_rows(problem, [method.model for method in named])
     origin = f"{len(rows)} {kind}instances"

@@ -7,7 +7,7 @@ from typing import Any
 
 from unfold.data.scenario import Scenario
 from unfold.data.sources import SourceSettings, unseen_rows
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.io.charts import Style
 from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, LINEAR_NAMES, NAMES
@@ -38,8 +38,7 @@ class EvaluateSettings(SourceSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("draws", "timed_draws"):
-            require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected 1 or more")
+        require_counts(1, draws=self.draws, timed_draws=self.timed_draws)
         known = (*CLASSICAL, *SHIPPED)
         for name in self.baselines or ():
             require(name in known, f"baselines has {name}; expected {', '.join(known)}")

@@ -3,10 +3,9 @@
 import itertools
 import math
 from collections.abc import Collection, Mapping
-from numbers import Integral
 from typing import Any, NamedTuple
 
-from unfold.errors import InputError, require
+from unfold.errors import InputError, require, require_counts
 from unfold.io.schema import DOWNLINK, UPLINK, Link, linear_name
 
 Shape = tuple[int, ...]
@@ -95,10 +94,7 @@ def stated_layout(
     link: Link = UPLINK,
 ) -> Layout:
     """Return the Layout that a user's options describe, after checking them."""
-    require(
-        users is None or (isinstance(users, Integral) and int(users) > 0),
-        f"users is {users}; expected the number of users, 1 or more",
-    )
+    require_counts(1, users=1 if users is None else users)
     require(users_as_rows in (None, 0, 1), f"users_as_rows is {users_as_rows!r}; expected a bool")
     axis = choice("instance_axis", instance_axis, ("first", "last"))
     convention = choice("convention", convention, CONVENTIONS[link.name]) or "paper"

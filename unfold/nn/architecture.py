@@ -1,12 +1,11 @@
 """The settings of a network: its layer, depth and branches."""
 
 from dataclasses import dataclass, field
-from numbers import Integral
 from operator import index
 from typing import Any
 
 from unfold.compat import FORMER_LAYERS
-from unfold.errors import require
+from unfold.errors import require, require_counts
 
 BUILT_IN_LAYER, FORMULATION_LAYER = "unfold.nn.CurvatureLayer", "unfold.nn.FormulationLayer"
 PDD_LAYER, GNN = "unfold.nn.PddLayer", "unfold.nn.Gnn"
@@ -66,10 +65,7 @@ class Architecture:
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
             if value is not None or name != "branches":
-                require(
-                    isinstance(value, Integral) and least <= int(value) <= most,
-                    f"model.{name} is {value}; expected a whole number from {least} to {most}",
-                )
+                require_counts(least, most, **{f"model.{name}": value})
                 setattr(self, name, int(value))
         if self.prune is not None:
             self.prune = _pairs("prune", self.prune)

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from unfold.runtime.cache import target_cpu
-from unfold.runtime.jit import leaf
+from unfold.runtime.jit import inlined, leaf
 
 DOUBLES = 8 if "+avx512f" in target_cpu()[-1] else 4  # in a vector register
 _CHUNK = 2 * DOUBLES  # complex products per step of `_products`
@@ -45,6 +45,27 @@ def power(z: complex) -> float:
 def times(z: complex, factor: float) -> complex:
     """Return z · factor without promoting the factor to a complex number."""
     return complex(z.real * factor, z.imag * factor)
+
+
+@inlined
+def fill(into: np.ndarray, value: complex) -> None:
+    """Set into[:] = value. A leaf has no operations on whole arrays, which would allocate."""
+    for i in range(into.size):
+        into.flat[i] = value
+
+
+@inlined
+def copy(into: np.ndarray, vector: np.ndarray) -> None:
+    """Set into[:] = vector."""
+    for i in range(len(into)):
+        into[i] = vector[i]
+
+
+@inlined
+def add(into: np.ndarray, factor: complex, vector: np.ndarray) -> None:
+    """Set into += factor · vector."""
+    for i in range(len(into)):
+        into[i] += factor * vector[i]
 
 
 def shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:

@@ -172,6 +172,7 @@ class compiled(leaf):
     """A function that Python calls, cached on disk. To compiled callers it is a leaf."""
 
     entry_options = _ENTRY
+    _first_code: Any = None
 
     @functools.cached_property
     def entry(self) -> Any:
@@ -183,9 +184,14 @@ class compiled(leaf):
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
-    def specialised(self, *arguments: Any) -> Callable[..., Any]:
-        """Return the machine code for arguments of these types. It does not check them again."""
-        return self.entry.compile(tuple(map(numba.typeof, arguments)))
+    def unchecked(self, *arguments: Any) -> Any:
+        """Call the machine code for the types of the first call, which every later one must have.
+
+        Checking the type of each array takes longer than solving a small instance.
+        """
+        if self._first_code is None:
+            self._first_code = self.entry.compile(tuple(map(numba.typeof, arguments)))
+        return self._first_code(*arguments)
 
 
 class vectorised(compiled):

@@ -5,10 +5,9 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from numbers import Integral
 from typing import Any, TypeVar
 
-from unfold.errors import require
+from unfold.errors import require_counts
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,8 +26,7 @@ def thread_count(threads: int | None) -> int:
     if threads is None:
         has_affinity = hasattr(os, "sched_getaffinity")
         return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
-    whole = isinstance(threads, Integral)
-    require(whole and threads > 0, f"threads is {threads!r}; expected a whole number of 1 or more")
+    require_counts(1, threads=threads)
     return int(threads)
 
 

@@ -1,13 +1,13 @@
 """The downlink's classical methods: WMMSE and zero forcing, each with optimised phases."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from unfold.errors import InputError, require
+from unfold.errors import InputError, require, require_counts
 from unfold.runtime.threads import run_each, stop_if_abandoned, thread_count
 from unfold.solvers.downlink_steps import (
     CHANNEL_GAIN,
@@ -25,7 +25,6 @@ _ROUGH = 1e-3  # the relative gain at which such a trial stops
 _UPDATES, _STEPS = 3, 2  # of the precoders and of the phases, in each iteration of `wmmse`
 _UNSERVED = 0.03  # the first amplitude of a user without power, since WMMSE never leaves 0
 _WORK_PER_CALL = 2**22  # cascade entries × iterations in one call, which Ctrl-C cannot interrupt
-_code: list[Callable[..., tuple[float, int, bool]]] = []  # `improve`, specialised at its first call
 
 
 class Found(NamedTuple):
@@ -49,15 +48,14 @@ def refusal(problem: Any, method: str) -> str | None:
 def _improved(w: Precoding, kind: int, bits: int, iterations: int, tolerance: float) -> Found:
     """Run `improve` from the design in `w`, until it converges or has had its iterations."""
     updates = _UPDATES * (kind == FIXED_PRECODERS)
-    if not _code:
-        _code.append(improve.specialised(w, kind, bits, updates, 1, 1, 0.0))
     sweep = len(w.theta) if bits else 1
     most, done = _WORK_PER_CALL // (sweep * w.users.size * len(w.hop) + w.H.size) + 1, 0
     while True:
         stop_if_abandoned()
         count = min(most, iterations - done)
         steps, rounds = (_STEPS, count) if updates or bits else (count, 1)
-        value, taken, converged = _code[0](w, kind, bits, updates, steps, rounds, tolerance)
+        settings = kind, bits, updates, int(steps), int(rounds), float(tolerance)
+        value, taken, converged = improve.unchecked(w, *settings)
         done += taken
         if converged or done >= iterations:
             return Found(value, done, converged, w.theta.copy(), w.W.copy(), w.served.copy())
@@ -76,7 +74,7 @@ class _Method:
     name: ClassVar[str]
 
     def __post_init__(self) -> None:
-        require(self.iterations > 0, f"iterations is {self.iterations}; expected 1 or more")
+        require_counts(1, iterations=self.iterations)
         require(0 <= self.tolerance < 1, f"tolerance is {self.tolerance}; expected 0 to 1")
 
     def designs(self, w: Precoding, bits: int, warm: bool) -> Iterator[Found]:

@@ -10,8 +10,10 @@ import numpy as np
 
 from unfold.runtime.algebra import (
     absorb,
+    add,
     conjugate_product,
     energy,
+    fill,
     inners,
     power,
     solve,
@@ -80,8 +82,9 @@ def _channel(w: Precoding) -> None:
 @leaf
 def _rate(w: Precoding) -> float:
     """Return f under the present precoders. `levels` gets the total and the unwanted powers."""
-    (K, Nt), value = w.H.shape, 0.0
+    K, value = len(w.H), 0.0
     inners(w.H, w.W, w.products)
+    fill(w.in_H, 0j)
     for k in range(K):
         rest = 1.0
         for j in range(K):
@@ -89,13 +92,9 @@ def _rate(w: Precoding) -> float:
         total = rest + power(w.products[k, k])
         w.levels[0, k], w.levels[1, k] = total, rest
         value += w.weights[k] * np.log1p(power(w.products[k, k]) / rest)
-        for t in range(Nt):
-            w.in_H[k, t] = 0j
         for j in range(K):
             weight = w.weights[k] * (1 / total - (j != k) / rest)
-            factor = times(w.products[k, j].conjugate(), weight)
-            for t in range(Nt):
-                w.in_H[k, t] += factor * w.W[j, t]
+            add(w.in_H[k], times(w.products[k, j].conjugate(), weight), w.W[j])
     return value
 
 
@@ -133,20 +132,15 @@ def _zero_forcing(w: Precoding) -> float:
             solve(w.over_users, w.products[k], w.products[k])
         w.levels[0, k] = w.products[k, k].real
     level = _water_fill(w)
-    for k in range(K):
-        for t in range(Nt):
-            w.W[k, t] = w.in_H[k, t] = 0j
+    fill(w.W, 0j)
+    fill(w.in_H, 0j)
     for k in range(K):
         sinr = w.levels[1, k]
         value += w.weights[k] * np.log1p(sinr)
         for i in range(K if sinr > 0 else 0):
-            share = times(w.products[k, i], np.sqrt(sinr))
-            for t in range(Nt):
-                w.W[k, t] += share * w.H[i, t]
+            add(w.W[k], times(w.products[k, i], np.sqrt(sinr)), w.H[i])
         for i in range(K if sinr > 0 else 0):
-            share = times(w.products[k, i].conjugate(), np.sqrt(sinr) / level)
-            for t in range(Nt):
-                w.in_H[i, t] += share * w.W[k, t]
+            add(w.in_H[i], times(w.products[k, i].conjugate(), np.sqrt(sinr) / level), w.W[k])
     return value
 
 
@@ -174,15 +168,12 @@ def _objective(w: Precoding, kind: int) -> float:
 def _gradient(w: Precoding, into: np.ndarray) -> None:
     """Set ∂f/∂θ_m = −2 Im Σ_k,t H_r[k, m] φ_m G[m, t] s_k[t]. It overwrites φ* in `reflected`."""
     (K, Nt), along = w.H.shape, w.reflected[len(w.hop)]
-    for m in range(len(into)):
-        into[m] = 0.0
+    fill(into, 0.0)
     for k in range(K):
-        for m in range(len(into)):
-            along[m] = 0j
+        fill(along, 0j)
         for t in range(Nt):
-            row, s = w.reflected[t], w.in_H[k, t]
-            for m in range(len(into) if s != 0 else 0):
-                along[m] += row[m] * s
+            if w.in_H[k, t] != 0:
+                add(along, w.in_H[k, t], w.reflected[t])
         user = w.users[k]
         for m in range(len(into)):
             into[m] -= 2 * (user[m].conjugate() * along[m]).imag

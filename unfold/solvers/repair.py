@@ -4,7 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, inner, normalise, power, solve, start_factor, times
+from unfold.runtime.algebra import (
+    absorb,
+    add,
+    copy,
+    fill,
+    inner,
+    normalise,
+    power,
+    solve,
+    start_factor,
+    times,
+)
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Dimensions
@@ -73,8 +84,8 @@ def _least_powers(s: Instance, d: Candidate, buffers: RepairBuffers) -> bool:
     and solves for all powers.
     """
     x, holds, system, size = buffers.lifted, buffers.holds, buffers.system, len(d.x)
-    for i in range(size):
-        x[i], holds[i] = buffers.wishes[i], -1
+    copy(x, buffers.wishes)
+    fill(holds, -1)
     for _ in range(2 * len(s.floors)):
         sinrs(d, x)
         grew = False
@@ -157,18 +168,16 @@ def _next_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
 
     With one target that is w ∝ (I + Σ a a^H)⁻¹ h_T, where each a^H w interferes at its filter.
     """
-    K, (R, Nt), beam, leak = len(s.weights), s.h_T.shape, buffers.beams[_NEXT], buffers.beams[_LEAK]
+    K, R, beam, leak = len(s.weights), len(s.h_T), buffers.beams[_NEXT], buffers.beams[_LEAK]
     level = 0.0
     for echo in range(R):
         level += buffers.shares[echo] / (1 + d.leaked[K + echo, K])
     start_factor(buffers.factor, level)
-    for t in range(Nt):
-        beam[t] = 0j
+    fill(beam, 0j)
     for echo in range(R):
         u, weight = d.U[K + echo], buffers.shares[echo] / (1 + d.leaked[K + echo, K])
         amplitude = inner(d.h_T[echo], d.W[0]) + 1e-30
-        for t in range(Nt):
-            beam[t] += d.h_T[echo, t] * times(amplitude, buffers.shares[echo] / power(amplitude))
+        add(beam, times(amplitude, buffers.shares[echo] / power(amplitude)), d.h_T[echo])
         si_adjoint(d, u, leak)
         absorb(buffers.factor, leak, weight)
         for other in range(R):
@@ -190,13 +199,12 @@ def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
     targets, best = 0, -1.0
     for i in range(K + 1):
         d.x[i] = i == K
-    for t in range(Nt):
-        buffers.beams[_RADAR, t] = beam[t]
+    copy(buffers.beams[_RADAR], beam)
     for echo in range(R):
         targets += 0 < need(s, echo) < 1
     for start in range(3):
-        for t in range(Nt if start else 0):
-            beam[t] = 0j
+        if start:
+            fill(beam, 0j)
         for echo in range(R):
             shares[echo] = need(s, echo) > 0 and (need(s, echo) < 1 or not targets)
             for t in range(Nt if start else 0):
@@ -211,9 +219,9 @@ def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
             for echo in range(R):
                 if shares[echo] > 0:
                     weakest = min(weakest, d.sinr[K + echo] / s.floors[K + echo])
-            for t in range(Nt if weakest > best else 0):
-                buffers.beams[_RADAR, t] = beam[t]
-            best = max(best, weakest)
+            if weakest > best:
+                best = weakest
+                copy(buffers.beams[_RADAR], beam)
             stalls = 0 if weakest > before * _BEAM_GAIN or step < 2 else stalls + 1
             before = max(before, weakest)
             if stalls > _PATIENCE * (targets > 1) or weakest == np.inf:
@@ -221,13 +229,12 @@ def radar_beam(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
             for echo in range(R):
                 if shares[echo] > 0 and weakest > 0:
                     shares[echo] *= (weakest * s.floors[K + echo] / d.sinr[K + echo]) ** 0.25
-                for r in range(d.U.shape[1] if start == 2 and step == 0 else 0):
-                    d.U[K + echo, r] = d.h_R[echo, r]
+                if start == 2 and step == 0:
+                    copy(d.U[K + echo], d.h_R[echo])
             _next_beam(s, d, buffers)
             for t in range(Nt):  # with several targets, full steps would oscillate
                 beam[t] = buffers.beams[_NEXT, t] + times(beam[t], 1.0 * (targets > 1))
-    for t in range(Nt):
-        beam[t] = buffers.beams[_RADAR, t]
+    copy(beam, buffers.beams[_RADAR])
 
 
 @leaf
@@ -237,8 +244,7 @@ def _least_violation(s: Instance, d: Candidate) -> None:
     Users stay silent if a target fails even without them, which shows its best SINR.
     """
     K, x = len(s.weights), d.x
-    for i in range(K + 1):
-        x[i] = 0.0
+    fill(x, 0.0)
     for j in range(K, len(s.floors)):
         x[K] = 1.0 if s.floors[j] > 0 else x[K]
     for step in range(100):
@@ -264,8 +270,7 @@ def meet_floors(s: Instance, d: Candidate, buffers: RepairBuffers) -> None:
     beam, beams = d.W[0], buffers.beams
     normalise(beam)
     _fit_budgets(s, d.x, buffers.guess)
-    for t in range(len(beam)):
-        beams[_GIVEN, t] = beam[t]
+    copy(beams[_GIVEN], beam)
     if _try_floors(s, d, buffers, np.int64(_GIVEN), 1.0):
         return
 

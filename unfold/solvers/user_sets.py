@@ -7,7 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, energy, inner, inners, power, solve, start_factor, times
+from unfold.runtime.algebra import (
+    absorb,
+    copy,
+    energy,
+    fill,
+    inner,
+    inners,
+    power,
+    solve,
+    start_factor,
+    times,
+)
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Dimensions
@@ -147,9 +158,7 @@ def ranked_sets(instance: Instance, ranking: Ranking, share: float, sizes: int, 
     expected, members = ranking.gram[_EXPECTED], ranking.members
     scores, keys, factor = ranking.scores, ranking.keys, ranking.factors  # of parents and children
     offers, residuals, log_gains = ranking.offers[0], ranking.offers[1], ranking.offers[2, 0]
-    for level in range(sizes + 1):
-        for place in range(scores.shape[1]):
-            scores[level, place] = -np.inf
+    fill(scores[: sizes + 1], -np.inf)
     for k in range(K):
         log_gains[k] = np.log(expected[k, k].real)
     count, scores[0, 0] = 1, 0.0
@@ -239,8 +248,7 @@ def choose_starts(s: Instance, ranking: Ranking, start_settings: np.ndarray) -> 
                     size, place, best = i, j, scores[i, j]
         if count and not top - best < unit:
             return count
-        for k in range(len(s.weights)):
-            ranking.served[count, k] = ranking.members[size, place, k]
+        copy(ranking.served[count], ranking.members[size, place])
         ranking.rounds[count] = taken[size, place]
         taken[size, place] += 1
         scores[size, place] -= round_cost * unit

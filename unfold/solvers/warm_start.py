@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold.errors import InputError
 from unfold.io.schema import Variables
-from unfold.runtime.algebra import energy, normalise, power, times
+from unfold.runtime.algebra import copy, energy, normalise, power, times
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.check import SNAPSHOT_WIDTH, Designs, allocate
 from unfold.system.problem import Dimensions, Problem
@@ -40,8 +40,7 @@ def warm_candidate(
     causes no more interference.
     """
     K, W, h_T, beam = len(s.weights), start.W[row], s.h_T[hardest(s)], d.W[0]
-    for m in range(len(d.phi)):
-        d.phi[m] = start.phi[row, m]
+    copy(d.phi, start.phi[row])
     project(d.phi, np.int64(0))
     for i in range(K + 1):
         sent = start.q[row, i] if i < K else energy(W)
@@ -121,6 +120,5 @@ def take_snapshot(p: Variables, index: int, s: Instance, start: Designs, out: De
             gap, size = gap + power(value - before), size + power(value) + power(before)
         near = near and gap <= _DRIFT * size
     for row in range(len(snapshot) if near else 0):
-        for i in range(SNAPSHOT_WIDTH):
-            snapshot[row, i] = start.snapshot[index, row, i]
+        copy(snapshot[row], start.snapshot[index, row])
     return tracks

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.data.scenario import Scenario
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.evaluation import tables
 from unfold.evaluation.named_methods import classical, untrained
 from unfold.evaluation.plots import GAP, for_log_axis
@@ -52,7 +52,7 @@ class AblateSettings:
             require(name in self.variants, f"only has {name}; expected {', '.join(self.variants)}")
         for name in self.scenarios:
             require(name not in self.tests, f"{name} is in both tests and scenarios")
-        require(self.draws > 0, f"draws is {self.draws}; expected 1 or more")
+        require_counts(1, draws=self.draws)
 
 
 def _trained(settings: TrainSettings, folder: Path) -> Model:

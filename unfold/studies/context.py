@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from unfold.data.scenario import Scenario
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.evaluation.named_methods import NamedMethod, classical
 from unfold.evaluation.sensing import check_false_alarm
 from unfold.evaluation.statistics import Estimate, curve, mean
@@ -45,9 +45,8 @@ class FigureSettings:
     def __post_init__(self) -> None:
         check_false_alarm(self.false_alarm)
         require(self.carrier_hz > 0, f"carrier_hz is {self.carrier_hz}; expected above 0")
-        for name, least in (("draws", 2), ("outage_draws", 2), ("seed", 0)):
-            value = getattr(self, name)
-            require(value >= least, f"{name} is {value}; expected {least} or more")
+        require_counts(2, draws=self.draws, outage_draws=self.outage_draws)
+        require_counts(0, seed=self.seed)
         s = self.scenario
         require(
             s.Gamma_r_dB is not None and not (np.any(s.min_rate) or s.phase_bits or s.csi_nmse),

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from unfold.data.families import Family, family
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.evaluation import tables
 from unfold.evaluation.comparison import CLOSE, POOR
 from unfold.evaluation.page import write_report
@@ -36,9 +36,8 @@ class FamilySettings:
     cache: Cache
 
     def __post_init__(self) -> None:
-        for name, least in (("families", 1), ("draws", 1), ("seed", 0), ("listed", 0)):
-            value = getattr(self, name)
-            require(value >= least, f"{name} is {value}; expected {least} or more")
+        require_counts(1, families=self.families, draws=self.draws)
+        require_counts(0, seed=self.seed, listed=self.listed)
         require(self.models, "models is empty; expected one model or more")
         require(self.cache.shard is None, "cache.shard works with train, generate and evaluate")
 

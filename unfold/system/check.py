@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.io.schema import Variables
-from unfold.runtime.algebra import energy, power, times
+from unfold.runtime.algebra import copy, energy, power, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.problem import Dimensions
@@ -83,8 +83,8 @@ def allocate(n: int, dimensions: Dimensions) -> Designs:
 @leaf
 def _phases_hold(d: Candidate, bits: int) -> bool:
     phi, nearest, broken = d.phi, d.turned[0], 0
+    copy(nearest, phi)
     for m in range(len(phi)):
-        nearest[m] = phi[m]
         broken += abs(power(phi[m]) - 1) > TOLERANCE
     if bits:
         project(nearest, bits)

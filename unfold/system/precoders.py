@@ -1,6 +1,6 @@
 """A downlink's designs: precoders from those of its dual uplink, and their float64 check."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from unfold.errors import InputError
 from unfold.io.layout import Sizes
 from unfold.io.schema import DownlinkVariables
-from unfold.runtime.algebra import copy_column, energy, inner, inners, power, times
+from unfold.runtime.algebra import copy, copy_column, energy, fill, inner, inners, power, times
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.check import BUDGET, MIN_RATE, NOT_FINITE, PHASES, TOLERANCE, Designs, allocate
 from unfold.system.downlink import Downlink
@@ -17,7 +17,6 @@ from unfold.system.scaling import at, project
 from unfold.system.solution import BaseSolution, Solution, Solver
 
 _ENTRIES_PER_CALL = 2**26  # of the cascades in one compiled call, which Ctrl-C cannot interrupt
-_check_code: list[Callable[..., None]] = []  # `_check`, specialised at its first call
 
 
 class DownlinkSolution(BaseSolution):
@@ -32,7 +31,7 @@ class DownlinkSolution(BaseSolution):
 
     @property
     def sizes(self) -> Sizes:
-        """The buffer of instances, RIS elements, users and antennas; a user has one antenna."""
+        """The numbers of instances, RIS elements, users and antennas; a user has one antenna."""
         n, Nt, K = self.designs.W.shape
         return Sizes(n, self.designs.phi.shape[1], K, Nt, 1)
 
@@ -60,8 +59,7 @@ def _equal_sinr_powers(leaks: np.ndarray, sums: np.ndarray, p: np.ndarray) -> No
     Heyman). That keeps it exact at any SNR, and a user without power keeps none.
     """
     K = len(p)
-    for k in range(K):
-        sums[k] = 1.0
+    fill(sums, 1.0)
     for i in range(K):
         pivot = sums[i]
         for k in range(i + 1, K):
@@ -104,8 +102,7 @@ def _record(
     """Fill a design's rates and add its faults, from its precoders and phases alone."""
     (K, Nt), W, phi, sum_rate = H.shape, out.W[index], out.phi[index], 0.0
     faults = out.faults[index] | BUDGET * (energy(W) > x.P_BS[at(x.P_BS, index)] * (1 + TOLERANCE))
-    for m in range(len(phi)):
-        nearest[m] = phi[m]
+    copy(nearest, phi)
     project(nearest, np.int64(x.phase_bits[at(x.phase_bits, index)]))
     for m in range(len(phi)):
         faults |= PHASES * (power(phi[m] - nearest[m]) > TOLERANCE**2)
@@ -153,11 +150,9 @@ def _check(x: DownlinkVariables, first: int, last: int, from_dual: bool, out: De
 def checked(problem: Downlink, out: Designs, from_dual: bool = False) -> Designs:
     """Fill in the rates and verdicts of designs that fit the problem, and return them."""
     n, M, K, Nt, _ = problem.sizes
-    if not _check_code:
-        _check_code.append(_check.specialised(problem.variables, 0, n, from_dual, out))
     step = _ENTRIES_PER_CALL // ((M + K) * K * Nt) + 1
     for first in range(0, n, step):
-        _check_code[0](problem.variables, first, min(first + step, n), from_dual, out)
+        _check.unchecked(problem.variables, first, min(first + step, n), from_dual, out)
     return out
 
 

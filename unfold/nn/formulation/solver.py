@@ -1,12 +1,11 @@
 """The network for any formulation as a solver, and the search that runs it at length."""
 
 from collections.abc import Iterator
-from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from unfold.errors import require
+from unfold.errors import require, require_counts
 from unfold.nn.architecture import FORMULATION_LAYER, Architecture
 from unfold.nn.formulation.scales import Rows, prepare
 from unfold.nn.formulation.stack import FormulationStack, better_of
@@ -100,16 +99,8 @@ class FormulationSearch(FormulationSolver):
     def __init__(
         self, starts: int = 64, iterations: int = 400, rounds: int = 10, seed: int = 0
     ) -> None:
-        for name, value, least in (
-            ("starts", starts, 1),
-            ("iterations", iterations, 1),
-            ("rounds", rounds, 0),
-            ("seed", seed, 0),
-        ):
-            require(
-                isinstance(value, Integral) and value >= least,
-                f"{name} is {value}; expected a whole number, {least} or more",
-            )
+        require_counts(1, starts=starts, iterations=iterations)
+        require_counts(0, rounds=rounds, seed=seed)
         # No pruning: under constraints, the highest predicted merit is often not the best.
         spec = Architecture(
             1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=24, rounds=rounds

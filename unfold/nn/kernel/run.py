@@ -10,7 +10,7 @@ from unfold.nn.kernel.instance_features import adapt, instance_features
 from unfold.nn.kernel.pool import Pool, ThreadMemory, Weights
 from unfold.nn.kernel.vectors import BLOCK, LANES, block
 from unfold.nn.kernel.workspace import Workspace, copy_lane, lane_group
-from unfold.runtime.algebra import prefetch
+from unfold.runtime.algebra import copy, prefetch
 from unfold.runtime.jit import leaf, vectorised
 from unfold.solvers.finish import finish
 from unfold.solvers.user_sets import ECHO_LEVEL, choose_starts, grams
@@ -193,10 +193,8 @@ def _close(p: Variables, slot: int, memory: ThreadMemory, out: Designs) -> None:
         phi[m] = w.phases[3 * len(pool.order) + slot, m // BLOCK, m % BLOCK]
     for k in range(w.K + 1):
         d.x[k] = np.exp(pool.powers[slot, k])
-    for t in range(w.Nt):
-        d.W[0, t] = pool.beams[slot, t]
-    for j in range(w.S):
-        out.duals[index, j] = pool.duals[slot, j]
+    copy(d.W[0], pool.beams[slot])
+    copy(out.duals[index], pool.duals[slot])
     finish(p, index, memory.workspaces[slot], out)
     pool.indices[slot] = -1
 

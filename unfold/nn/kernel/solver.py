@@ -1,7 +1,6 @@
 """A model as a solver on the compiled kernel."""
 
 import copy
-from collections.abc import Callable
 
 import numpy as np
 
@@ -79,12 +78,5 @@ class KernelSolver:
         while live or first < last:
             stop_if_abandoned()
             arguments = problem.variables, first, last, live, layers, weights, memory, warm, out
-            if not _kernel:
-                _kernel[:] = [run.solve.specialised(*arguments)]
-            first, live = _kernel[0](*arguments)
+            first, live = run.solve.unchecked(*arguments)
         self._idle.append((problem.dimensions, memory))
-
-
-# The machine code, once it is loaded. Each argument has one maker, and so always the same type;
-# to check its 100 arrays in every call would take longer than a small instance does.
-_kernel: list[Callable[..., tuple[int, int]]] = []

@@ -12,7 +12,7 @@ from unfold.nn.kernel.pool import ThreadMemory
 from unfold.nn.kernel.streams import invert
 from unfold.nn.kernel.vectors import BLOCK, LANES, block, conj, lanes, mul_add, narrowed, sqrt
 from unfold.nn.kernel.workspace import Workspace
-from unfold.runtime.algebra import energy, inner, power, times
+from unfold.runtime.algebra import copy, energy, inner, power, times
 from unfold.runtime.jit import inlined, leaf
 from unfold.solvers import user_sets as spec
 from unfold.solvers.starts import start_beam
@@ -142,8 +142,7 @@ def open_branch(
     number, served = 0 if warm else ranking.rounds[start], ranking.served[max(start, 0)]
     if start == 0:
         start_beam(workspace)
-        for t in range(w.Nt):
-            pool.first_beam[t] = v[t]
+        copy(pool.first_beam, v)
     size = spec.BEAM_NOISE if number else spec.FIRST_BEAM_NOISE * pool.break_symmetry[0]
     size *= (1 - need(s, hardest(s))) / np.sqrt(w.Nt)
     for t in range(0 if warm else w.Nt):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import energy, inner, power
+from unfold.runtime.algebra import add, energy, inner, power
 from unfold.runtime.jit import compiled, jitable, leaf
 from unfold.solvers.exact.pdd import PddSettings, make_pdd
 from unfold.solvers.exact.surrogate import BeamProblem, PhaseProblem, PowerProblem
@@ -171,8 +171,7 @@ def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
         mu = _multiplier(data.values, rotated, data.c)
         for i in range(len(rotated)):
             step = rotated[i] * (2 * rho * mu / (1 + mu * data.values[i]))
-            for j in range(len(rotated)):
-                weights[r + j] += data.vectors[i, j] * step
+            add(weights[r:], step, data.vectors[i])
         for i in range(len(rotated)):
             for j in range(r):
                 weights[j] -= cross[i, j].conjugate() * weights[r + i] * shares[j]

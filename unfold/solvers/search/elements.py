@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from unfold.runtime.algebra import absorb, inner, normalise, solve, start_factor, times
+from unfold.runtime.algebra import (
+    absorb,
+    add,
+    copy,
+    fill,
+    inner,
+    normalise,
+    solve,
+    start_factor,
+    times,
+)
 from unfold.runtime.jit import compiled, leaf
 from unfold.solvers.search.reduced import (
     Derivatives,
@@ -27,10 +37,8 @@ def _set_element(s: Instance, d: Candidate, m: int, angle: float) -> None:
     change, d.phi[m] = phase - d.phi[m], phase
     for r in range(len(s.reflect)):
         path = s.reflect[r, m] * change
-        for j in range(len(s.incident)):
-            d.H[r, j] += path * s.incident[j, m]
-        for echo in range(len(s.inward)):
-            d.h_R[echo, r] += path * s.inward[echo, m]
+        add(d.H[r], path, s.incident[:, m])
+        add(d.h_R[: len(s.inward), r], path, s.inward[:, m])
     for echo in range(len(s.outward)):
         for t in range(d.h_T.shape[1]):
             d.h_T[echo, t] += (s.outward[echo, m] * change * s.incident[K + t, m]).conjugate()
@@ -47,15 +55,12 @@ def _beam_response(
     """
     K, (S, Nr), lead, a = len(s.weights), d.U.shape, len(s.weights) + hardest(s), B[-1]
     start_factor(factor, max(out.c[lead] * d.sinr[lead] / (1 + d.sinr[lead]), _LEAST_RIDGE))
-    for r in range(Nr):
-        for t in range(len(a)):
-            B[r, t] = 0j
+    fill(B, 0j)
     for j in range(S):
         mu = max(-out.c[j] * out.others[j] * d.x[K], 0.0)
         si_adjoint(d, d.U[j], a)
-        for t in range(len(a)):
-            for r in range(Nr):
-                B[r, t] += a[t] * times(d.U[j, r].conjugate(), mu)
+        for r in range(Nr):
+            add(B[r], times(d.U[j, r].conjugate(), mu), a)
         absorb(factor, a, mu)
     for r in range(Nr):
         solve(factor, B[r], B[r])
@@ -70,8 +75,7 @@ def _adapt_beam(
     for t in range(len(v)):
         beam[t], incident = v[t], incident + s.incident[K + t, m] * v[t]
     for r in range(len(s.reflect)):
-        for t in range(len(v)):
-            beam[t] -= s.reflect[r, m] * change * incident * B[r, t]
+        add(beam, -(s.reflect[r, m] * change * incident), B[r])
     normalise(beam)
 
 
@@ -102,8 +106,7 @@ def sweep_elements(
         if stale:
             best, probing = at_phases(z, s, d, penalty, out, np.bool_(True)), d.x[K]
             _beam_response(s, d, out, factor, B)
-            for t in range(Nt):
-                v[t] = d.W[0, t]
+            copy(v, d.W[0])
         first, phase, downhill = z[m], d.phi[m], -1 if out.gradient[m] > 0 else 1
         for trial in range(min((1 << bits) - 1, 8) if thorough else bits):
             steps = (trial // 2 + 1) * (1 - 2 * (trial % 2)) if thorough else downhill << trial

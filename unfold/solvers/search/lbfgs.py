@@ -5,6 +5,7 @@ Unlike the networks' L-BFGS, it works in float64 and has a line search and nothi
 
 import numpy as np
 
+from unfold.runtime.algebra import add, copy
 from unfold.runtime.jit import compiled, leaf
 from unfold.solvers.search.reduced import Derivatives, Lagrangian, at_phases, objective, set_phases
 from unfold.system.scaling import Instance
@@ -48,7 +49,7 @@ def minimise(
     rows, numbers = np.empty((2 * _MEMORY + 4, len(z))), np.empty((2, _MEMORY))
     moves, changes, curvatures, shares = rows[:_MEMORY], rows[_MEMORY:], numbers[0], numbers[1]
     gradient, direction, trial, scaled = rows[-4], rows[-3], rows[-2], rows[-1]
-    _combine(gradient, latest, 0.0, latest)
+    copy(gradient, latest)
     _scale(scaled, gradient, metric, 1.0)
     stored, stalls, steps, halfway = 0, 0, 0, value
     size = _FIRST_STEP / np.sqrt(np.dot(gradient, scaled) + 1e-300)
@@ -58,12 +59,11 @@ def minimise(
         for pair in range(stored - 1, oldest - 1, -1):
             i = pair % _MEMORY
             shares[i] = np.dot(moves[i], direction) / curvatures[i]
-            _combine(direction, direction, -shares[i], changes[i])
+            add(direction, -shares[i], changes[i])
         _scale(direction, direction, metric, size)
         for pair in range(oldest, stored):
             i = pair % _MEMORY
-            share = shares[i] - np.dot(changes[i], direction) / curvatures[i]
-            _combine(direction, direction, share, moves[i])
+            add(direction, shares[i] - np.dot(changes[i], direction) / curvatures[i], moves[i])
         slope = np.dot(gradient, direction)
         if not -np.inf < slope < 0:
             break
@@ -94,8 +94,8 @@ def minimise(
             _scale(scaled, changes[i], metric, 1.0)
             curvatures[i], size = curvature, curvature / np.dot(changes[i], scaled)
         stalls = stalls + 1 if value - new_value <= tolerance * abs(new_value) else 0
-        _combine(z, trial, 0.0, trial)
-        _combine(gradient, latest, 0.0, latest)
+        copy(z, trial)
+        copy(gradient, latest)
         value, steps = new_value, steps + 1
         halfway = value if 2 * steps <= iterations else halfway
     value = objective(z, instance, candidate, penalty, out)

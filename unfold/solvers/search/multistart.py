@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unfold.errors import require
+from unfold.errors import require_counts
 from unfold.runtime.threads import run_instances, thread_count
 from unfold.solvers.finish import RepairWorkspace, workspace_with
 from unfold.solvers.search.descent import (
@@ -47,9 +47,9 @@ class Search:
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        require(self.starts is None or self.starts > 0, f"starts is {self.starts}; expected 1+")
-        require(self.iterations > 0, f"iterations is {self.iterations}; expected 1 or more")
-        require(self.seed >= 0, f"seed is {self.seed}; expected 0 or more")
+        starts = 1 if self.starts is None else self.starts
+        require_counts(1, starts=starts, iterations=self.iterations)
+        require_counts(0, seed=self.seed)
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         return self.fit(problem, self.fixed_phases(problem), start)

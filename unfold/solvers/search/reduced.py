@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.runtime.algebra import energy, inner, normalise, times
+from unfold.runtime.algebra import add, energy, fill, inner, normalise, times
 from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.physics.limits import TINY
@@ -86,32 +86,24 @@ def probe(d: Candidate, stream: int, aim: float, steps: int) -> None:
 
 
 @leaf
-def _add(into: np.ndarray, factor: complex, row: np.ndarray) -> None:
-    for m in range(len(into)):
-        into[m] += factor * row[m]
-
-
-@leaf
 def _backpropagate(s: Instance, d: Candidate, out: Derivatives, to_phases: bool) -> None:
     """Fill `in_v` with the gradient of Σ c_j ln(1 + SINR_j) in v*, and sums[0] with that in φ."""
     K, (S, Nr), v, D = len(s.weights), d.U.shape, d.W[0], out.in_rows
+    fill(D, 0j)
     for i in range(S + 1):
-        for r in range(Nr):
-            D[i, r] = 0j
         for j in range(S):
             derivative = out.c[j] * d.x[min(i, K)] * (out.own[j] if i == j else out.others[j])
-            _add(D[i], times(inner(d.U[j], d.rows[i]), derivative), d.U[j])
+            add(D[i], times(inner(d.U[j], d.rows[i]), derivative), d.U[j])
     M = len(d.phi) if to_phases else 0
     back, beam, sources = out.sums[0], out.sums[1], out.sums[2]
-    for m in range(len(back)):
-        back[m] = beam[m] = 0j
+    fill(out.sums[:2], 0j)
     for t in range(len(v)):
-        _add(beam, v[t], s.incident[K + t])
+        add(beam, v[t], s.incident[K + t])
     si_adjoint(d, D[S], out.in_v)
     for echo in range(S - K):
         sent = inner(d.h_T[echo], v)
         in_sent = times(sent, inner(D[K + echo], d.h_R[echo]).real / (abs(sent) + TINY))
-        _add(out.in_v, in_sent, d.h_T[echo])
+        add(out.in_v, in_sent, d.h_T[echo])
         for r in range(Nr):
             D[K + echo, r] = times(D[K + echo, r], abs(sent))
         for m in range(M if len(s.outward) else 0):
@@ -120,7 +112,7 @@ def _backpropagate(s: Instance, d: Candidate, out: Derivatives, to_phases: bool)
         for m in range(M):
             sources[m] = D[S, r].conjugate() * beam[m]
         for i in range(K + len(s.inward)):
-            _add(sources, D[i, r].conjugate(), s.incident[i] if i < K else s.inward[i - K])
+            add(sources, D[i, r].conjugate(), s.incident[i] if i < K else s.inward[i - K])
         reflect = s.reflect[r]
         for m in range(M):
             back[m] += reflect[m] * sources[m]
@@ -226,7 +218,7 @@ def at_phases(
         for j in range(S):
             derivative += c[j] * d.leaked[j, k] * out.others[j]
         gradient[M + k] = -derivative * np.sin(2 * z[M + k])
-    _add(out.in_v, -inner(v, out.in_v), v)
+    add(out.in_v, -inner(v, out.in_v), v)
     for i in range(Nt):
         in_b = 0j
         for t in range(Nt):
