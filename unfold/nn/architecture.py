@@ -81,6 +81,17 @@ def layer_name(layer: object) -> str:
     return f"{type(layer).__module__}.{type(layer).__qualname__}"
 
 
+def architecture_for(
+    layer: object, layers: int, settings: dict[str, Any], allowed: tuple[str, ...]
+) -> Architecture:
+    """Return the architecture of a new `Network`, which runs `layers` layers unless told more."""
+    require(not hasattr(layer, "architecture"), "this layer is in another network; make a new one")
+    for name in settings:
+        require(name in allowed, f"Network has no setting {name}; it has {', '.join(allowed)}")
+    settings.setdefault("most_layers", layers)
+    return Architecture(layers, layer=layer_name(layer), **settings)
+
+
 def _pairs(name: str, given: Any) -> list[list[int]]:
     try:
         pairs = [[index(layer), index(kept)] for layer, kept in given]

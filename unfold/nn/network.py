@@ -11,7 +11,7 @@ from unfold.nn.architecture import (
     GNN,
     PDD_LAYER,
     Architecture,
-    layer_name,
+    architecture_for,
 )
 from unfold.nn.curvature.layer import CurvatureLayer
 from unfold.nn.eager import finish_outcome, load_weights, prepare, to_model
@@ -27,7 +27,7 @@ from unfold.system.physics.channels import Channels, Design
 from unfold.system.solution import Solution
 
 Layer = CurvatureLayer | FixedDepthLayer
-_SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds", "break_symmetry")
+_SETTINGS = (*SETTINGS, "break_symmetry")
 _NEED_STOPPING_RULE = ("memory", "rounds")  # a layer of fixed depth lacks these settings
 
 
@@ -61,15 +61,7 @@ class Network(Stack):
             f"layer is {layer!r}; expected an object of CurvatureLayer, PddLayer or a subclass, "
             "as in MyLayer()",
         )
-        require(
-            not hasattr(layer, "architecture"), "this layer is in another network; make a new one"
-        )
-        for name in settings:
-            require(
-                name in _SETTINGS, f"Network has no setting {name}; it has {', '.join(_SETTINGS)}"
-            )
-        settings.setdefault("most_layers", layers)
-        super().__init__(Architecture(layers, layer=layer_name(layer), **settings), layer)
+        super().__init__(architecture_for(layer, layers, settings, _SETTINGS), layer)
         self.trained_with: dict[str, Any] = {}
 
     def __repr__(self) -> str:
@@ -124,7 +116,6 @@ class Network(Stack):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file, which `load`, `unfold.solver` and the commands read."""
-        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
         to_model(self, self.trained_with).save(path)
 
     def forward(self, channels: Channels, start: Solution | None = None) -> Design:

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,16 +80,12 @@ def _leaves(tree: Any) -> Iterator[Tensor]:
         yield from itertools.chain.from_iterable(map(_leaves, tree))
 
 
-def _through_layers(
-    network: Stack, links: Links, target: Target | None, settings: TrainSettings
-) -> Tensor:
-    """Return the mean loss of each instance's best branch, over the first `layers` steps.
+@contextmanager
+def clipping(layer: torch.nn.Module, limit: float, state: Callable[[Any], Any]) -> Iterator[None]:
+    """Inside the block, clip the gradient in each row of each tensor of state(the layer's result).
 
-    A layer that can undo a step is judged by its best trial so far. A few branches oscillate from
-    layer to layer and their exact gradients explode, so the gradient that each tensor of a branch's
-    state passes back is clipped to the norm `layer_clip`.
+    A few branches oscillate from layer to layer, and their exact gradients explode.
     """
-    limit = settings.optimizer.layer_clip / len(links.floors)
 
     def clipped(gradient: Tensor | None) -> Tensor | None:
         if gradient is None or not gradient.numel():
@@ -96,14 +94,26 @@ def _through_layers(
         return gradient * (limit / norms).clamp_max(1).view(-1, *[1] * (gradient.ndim - 1))
 
     def clip_state(_: Any, __: Any, result: tuple) -> None:
-        for tensor in _leaves(result[0]):
+        for tensor in _leaves(state(result)):
             if tensor.requires_grad:
                 tensor.register_hook(clipped)
 
+    with layer.register_forward_hook(clip_state):
+        yield
+
+
+def _through_layers(
+    network: Stack, links: Links, target: Target | None, settings: TrainSettings
+) -> Tensor:
+    """Return the mean loss of each instance's best branch, over the first `layers` steps.
+
+    A layer that can undo a step is judged by its best trial so far.
+    """
+    limit = settings.optimizer.layer_clip / len(links.floors)
     layers = network.unroll(links, settings.trainer.most_branches)
     best = unset = torch.full_like(links.floors[:, 0], torch.inf)
     losses = []
-    with network.layer.register_forward_hook(clip_state):
+    with clipping(network.layer, limit, itemgetter(0)):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):
             loss = _trial_loss(trial, target and take(target, owners))
             best = (best if network.settles else unset).scatter_reduce(0, owners, loss, "amin")

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
+from torch.nn.functional import softsign as squash
 
 from unfold.nn.first_order import steps as spec
 from unfold.nn.first_order.receiver import View
 from unfold.nn.first_order.schedule import Schedule
 from unfold.nn.first_order.state import Batch, State
 from unfold.system.physics import streams as physics
+from unfold.system.physics.floors import gains_and_harms, stationary_weights
 from unfold.system.physics.limits import TINY
-from unfold.system.physics.links import Effective, apply, dot, inverse, nearest_phase, power, unit
+from unfold.system.physics.links import apply, dot, inverse, nearest_phase, power, unit
 
 
 class Slopes(NamedTuple):
@@ -23,11 +26,6 @@ class Slopes(NamedTuple):
     d: Tensor
     size: Tensor
     A: Tensor
-
-
-def squash(x: Tensor) -> Tensor:
-    """Return x / (1 + |x|)."""
-    return nn.functional.softsign(x)
 
 
 def _mean(x: Tensor) -> Tensor:
@@ -69,31 +67,19 @@ class FirstOrderLayer(nn.Module):
     def update_streams(
         self, index: int, batch: Batch, state: State, view: View, activity: Tensor
     ) -> State:
-        """Update the budgets' multipliers `prices`, the stream weights c and the users' powers.
-
-        Raising ln(power) of stream j gains c_j own_j and costs the others harm_j. A stream on
-        its floor takes the weight at which the two balance, counting its budget's multiplier.
-        """
-        K, E = state.log_q.shape[-1], view.E
-        errors = E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp(TINY, 1)
-        others = 1 - torch.eye(K + 1, K + 2, device=E.device)
-        leak = power(E[..., : K + 1, :]) * others / errors[..., None]
-        leak = torch.cat([leak[..., :K], leak[..., K:].sum(-1, keepdim=True)], -1)
-        own = (1 - errors - leak.diagonal(dim1=-2, dim2=-1)).clamp_min(1e-12)
-        leak = leak * others[:, :-1]
-
-        pad = nn.functional.pad
-        weights, c = pad(batch.weights, (0, 1)), state.c
+        """Update the budgets' multipliers `prices`, the stream weights c and the users' powers."""
+        links, K = batch.links, state.log_q.shape[-1]
+        slopes = physics.power_slopes(links, view.streams(links))
+        weights = physics.stream_weights(links)
 
         activity, need = activity[..., None], view.need.clamp(-2, 2)
         step, momentum, price_step, margin = self.stream(index)
         prices = (state.prices + price_step * activity * (need + margin)).relu()
         prices = prices * (batch.floors > 0)
         gate = pad((2 * view.shortfall.clamp_max(0)).exp(), (0, 1), value=1.0) * (batch.floors > 0)
-        for _ in range(2):
-            c = weights + gate * ((apply(leak.mT, c) + prices) / own - weights).relu()
-
-        balance = 4 * squash(((weights * own + TINY) / (apply(leak.mT, c) + TINY)).log() / 4)
+        c = stationary_weights(slopes, weights, gate, prices, state.c)
+        gains, harms = gains_and_harms(slopes, c)
+        balance = 4 * squash(((weights * gains + TINY) / (harms + TINY)).log() / 4)
         log_q = state.log_q + step * balance[..., :K] + momentum * state.log_q_move
         lowest = (spec.LOWEST_SNR / (1 + power(view.H[..., :K]).sum(-2))).log().detach()
         log_q = torch.maximum(log_q, torch.maximum(lowest, view.need[..., :K])).clamp_max(0)
@@ -103,9 +89,7 @@ class FirstOrderLayer(nn.Module):
         """Return the WMMSE surrogate's slope in ψ, and its quadratic form in the beam."""
         links, x = batch.links, torch.cat([state.log_q, view.probing[..., None].log()], -1)
         point, K = physics.Point(state.psi, x, state.v), state.log_q.shape[-1]
-        errors = view.E.diagonal(dim1=-2, dim2=-1).real[..., : K + 1].clamp_min(TINY)
-        channels = Effective(view.H, links.h_T, links.h_R)
-        streams = physics.Streams(channels, view.X, view.E, view.X @ view.E[..., :-1], errors)
+        streams = view.streams(links)
         d = physics.phase_and_beam_slopes(links, point, streams, state.c)[0].to(view.H)
         size = (_mean(power(d)) + TINY).sqrt()
         price = state.prices[..., K, None, None] * torch.eye(state.v.shape[-1], device=x.device)

@@ -30,22 +30,6 @@ def best(state: State, view: View, kept: int = 1) -> tuple[State, View]:
     return _take(state, chosen), _take(view, chosen)
 
 
-class _LimitGradient(torch.autograd.Function):
-    """The identity on a state, whose backward pass caps the gradient norm of each branch."""
-
-    @staticmethod
-    def forward(ctx: Any, limit: float, *fields: Tensor) -> tuple[Tensor, ...]:
-        ctx.limit = limit
-        return tuple(field.view_as(field) for field in fields)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        norms = [torch.linalg.vector_norm(gradient, dim=-1) for gradient in gradients]
-        norm = torch.linalg.vector_norm(torch.stack(norms), dim=0)[..., None]
-        share = (ctx.limit / norm).clamp_max(1)
-        return None, *(gradient * share.to(gradient.real.dtype) for gradient in gradients)
-
-
 class TwoStacks(nn.Module):
     """A plain and a constrained stack of a first-order `layer`, each of a fixed depth."""
 
@@ -80,12 +64,8 @@ class TwoStacks(nn.Module):
             problem, min(branches, most_branches or branches), constrained=constrained
         )
 
-    def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
-        """Yield the surviving branches at the start and after each layer.
-
-        A few instances oscillate between layers, and their exact gradients explode. `limit` caps
-        the gradient that a branch passes back through each layer.
-        """
+    def unroll(self, batch: Batch) -> Iterator[tuple[State, View]]:
+        """Yield the surviving branches at the start and after each layer."""
         K, Nr = batch.weights.shape[-1], batch.h_R.shape[-1]
         stack = self.constrained if batch.constrained else self.plain
         state = first_state(batch)
@@ -93,8 +73,6 @@ class TwoStacks(nn.Module):
         yield state, view
         for index, width in enumerate(self.widths(K, Nr, batch.constrained)):
             state = stack(index, batch, *best(state, view, width))
-            if limit is not None:
-                state = State._make([*_LimitGradient.apply(limit, *state[:-1]), state.merit])
             view = observe(batch, state)
             yield state, view
 

@@ -9,8 +9,8 @@ from unfold.nn.first_order.state import Batch, State
 from unfold.nn.first_order.steps import EXCESS_COST, SHORTFALL_COST
 from unfold.solvers.search.reduced import MAX_PROBING
 from unfold.system.physics.limits import TINY
-from unfold.system.physics.links import effective_channels, inverse, power
-from unfold.system.physics.streams import mmse, signatures
+from unfold.system.physics.links import Effective, Links, effective_channels, inverse, power
+from unfold.system.physics.streams import Streams, mmse, signatures
 
 
 class View(NamedTuple):
@@ -31,6 +31,12 @@ class View(NamedTuple):
     need: Tensor
     rates: Tensor
     merit: Tensor
+
+    def streams(self, links: Links) -> Streams:
+        """Return the same as the functions of `unfold.system.physics` take it."""
+        errors = self.E.diagonal(dim1=-2, dim2=-1).real[..., :-1].clamp(TINY, 1)
+        channels = Effective(self.H, links.h_T, links.h_R)
+        return Streams(channels, self.X, self.E, self.X @ self.E[..., :-1], errors)
 
 
 def _probing_power(a: Tensor, e: Tensor, b: Tensor, floor: Tensor) -> Tensor:

@@ -101,11 +101,8 @@ class FormulationLayer(nn.Module):
     def evaluate(self, rows: Rows, state: FormulationState) -> FormulationTrial:
         """Evaluate the proposed step. It is accepted unless the cost rises by more than `slack`."""
         base, move, penalty = state.base, state.move, state.penalty
-        z = base.z + move.step
-        with torch.enable_grad():
-            z = z if z.requires_grad else z.requires_grad_()
-            found = rows.evaluate(z)
-            objective, shortfalls = found.objective, rows.shortfalls(found)
+        z, found, shortfalls = rows.traced(base.z + move.step)
+        objective = found.objective
         # A logarithm jumps where the objective changes sign, so the scale then grows to its size.
         near = torch.minimum(objective.abs(), base.objective.abs())
         crossed = (objective * base.objective.sign() < 0) & (near > state.unit)

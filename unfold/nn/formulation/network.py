@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import require
-from unfold.nn.architecture import Architecture, layer_name
+from unfold.nn.architecture import architecture_for
 from unfold.nn.eager import to_model
 from unfold.nn.formulation.layer import FormulationLayer
 from unfold.nn.formulation.scales import prepare
@@ -41,16 +41,10 @@ class FormulationNetwork(FormulationStack):
         )
         layer = FormulationLayer() if layer is None else layer
         require(
-            isinstance(layer, FormulationLayer) and not hasattr(layer, "architecture"),
-            f"layer is {type(layer).__name__}; a formulation needs a new object of "
-            "FormulationLayer or a subclass",
+            isinstance(layer, FormulationLayer),
+            f"layer is {type(layer).__name__}; expected a FormulationLayer or a subclass",
         )
-        for name in settings:
-            require(
-                name in SETTINGS, f"Network has no setting {name}; it has {', '.join(SETTINGS)}"
-            )
-        settings = {"most_layers": layers} | settings
-        super().__init__(Architecture(layers, layer=layer_name(layer), **settings), layer)
+        super().__init__(architecture_for(layer, layers, settings, SETTINGS), layer)
         self.formulation = formulation
         self.trained_with: dict[str, Any] = {}
 
@@ -62,7 +56,6 @@ class FormulationNetwork(FormulationStack):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file. It holds the steps, and nothing of the formulation's code."""
-        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
         to_model(self, self.trained_with).save(path)
 
     def forward(self, problem: FormulationProblem | None = None, **data: Any) -> FormulationDesign:

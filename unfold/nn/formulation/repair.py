@@ -32,11 +32,7 @@ def restore(rows: Rows, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     count = torch.zeros_like(places)
     margin = trust = torch.ones_like(merit)
     for index in range(_STEPS + 1):
-        z = base.z + move.step
-        with torch.enable_grad():
-            z = z if z.requires_grad else z.requires_grad_()
-            found = rows.evaluate(z)
-            shortfalls = rows.shortfalls(found)
+        z, found, shortfalls = rows.traced(base.z + move.step)
         misses, met = shortfalls.relu().sum(1).nan_to_num(torch.inf), is_met(found)
         value = torch.where(met, merit_of(found.objective), -misses).detach().nan_to_num(-torch.inf)
         count[places], better = index, value > merit[places]

@@ -50,6 +50,12 @@ class Rows(NamedTuple):
         """Return each row's objective and constraints."""
         return self.batch.evaluate(self.decode(z))
 
+    @torch.enable_grad()
+    def traced(self, z: Tensor) -> tuple[Tensor, Values, Tensor]:
+        """Return z, its values and its shortfalls, with the graph for their gradient in z."""
+        found = self.evaluate(z := z if z.requires_grad else z.requires_grad_())
+        return z, found, self.shortfalls(found)
+
     def shortfalls(self, found: Values) -> Tensor:
         """Return each constraint's shortfall (C): ln(bound / value) where both are positive."""
         return logarithm(found.bounds, self.units) - logarithm(found.values, self.units)

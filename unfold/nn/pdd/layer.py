@@ -112,7 +112,7 @@ class PddLayer(FixedDepthLayer):
         """(P4): scale each power by the rate it gains over the rate it costs; return x (K+1)."""
         now, x, K = state.iterate, state.iterate.point.x, links.weights.shape[1]
         c = floors.lagrangian_weights(links, now, state.prices)
-        gains, harms = floors.gains_and_harms(now, c)
+        gains, harms = floors.gains_and_harms(now.power_slopes, c)
         harms = harms + budget_costs(links, x, apply(now.power_slopes.mT, c))
         ratios = (links.weights * gains[:, :K] + TINY) / harms[:, :K].clamp_min(1e-12)
         step = _LONGEST_POWER_STEP * softsign(ratios.log() / _LONGEST_POWER_STEP)

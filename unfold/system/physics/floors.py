@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfold.system.physics import streams as physics
 from unfold.system.physics.limits import LEAST_RESPONSE, LOWEST_POWER, TINY
@@ -68,34 +67,45 @@ def on_radar_floor(links: Links, point: Point) -> Iterate:
     return assess(links, point._replace(x=torch.cat([point.x[:, :-1], least], 1)))
 
 
-def gains_and_harms(now: Iterate, c: Tensor) -> tuple[Tensor, Tensor]:
+def _senders(slopes: Tensor) -> Tensor:
+    """Return the power that drives each stream (S)."""
+    return torch.arange(slopes.shape[-2], device=slopes.device).clamp_max(slopes.shape[-1] - 1)
+
+
+def gains_and_harms(slopes: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     """Return what each stream gains from its own power (S), and what each power costs (K+1).
 
-    The gain is ∂ ln ω_j / ∂x, and the harm −Σ c_j ∂ ln ω_j / ∂x over the other streams. The
-    probing power's own streams are the echoes.
+    With the `power_slopes` (S, K+1), the gain is ∂ ln ω_j / ∂x, and the harm −Σ c_j ∂ ln ω_j / ∂x
+    over the other streams. The probing power's own streams are the echoes.
     """
-    slopes = now.power_slopes
-    senders = torch.arange(slopes.shape[1], device=c.device).clamp_max(slopes.shape[2] - 1)
-    own = senders[:, None] == torch.arange(slopes.shape[2], device=c.device)
+    senders = _senders(slopes)
+    own = senders[:, None] == torch.arange(slopes.shape[-1], device=c.device)
     return (slopes * own).sum(-1).clamp_min(1e-12), -apply((slopes * ~own).mT, c)
 
 
-def lagrangian_weights(links: Links, now: Iterate, budget_multipliers: Tensor) -> Tensor:
-    """Return c (S): each stream's weight in the rate, plus the multiplier of its floor.
+def stationary_weights(
+    slopes: Tensor, weights: Tensor, binding: Tensor, prices: Tensor, c: Tensor
+) -> Tensor:
+    """Return the streams' `weights` (S) plus their floors' multipliers, from an estimate c of that.
 
     A binding floor keeps a power above what is best for the rate. Its multiplier follows from
-    stationarity in that power, c_j ∂ ln ω_j / ∂x = harm + budget multiplier (K+1). Above the floor
-    it fades as (floor / SINR)². The targets share the one equation of the probing power.
+    stationarity in that power, c_j ∂ ln ω_j / ∂x = harm + price, where the `prices` (K+1) are the
+    budgets' multipliers. `binding` (S) is the share of it that counts.
     """
-    K, R = links.weights.shape[-1], links.h_T.shape[1]
-    c = weights = physics.stream_weights(links)
-    binding = (2 * now.shortfalls.clamp_max(0)).exp() * (links.floors > 0)
-    binding = binding / pad(
-        binding[:, K:].sum(-1, keepdim=True).expand(-1, R) + TINY, (K, 0), value=1.0
-    )
     for _ in range(2):  # each multiplier adds to the others' harm
-        gains, harms = gains_and_harms(now, c)
-        costs = harms + budget_multipliers
-        costs = torch.cat([costs, costs[:, K:].expand(-1, R - 1)], 1)
-        c = weights + binding * (costs / gains - weights).relu()
+        gains, harms = gains_and_harms(slopes, c)
+        c = weights + binding * ((harms + prices)[..., _senders(slopes)] / gains - weights).relu()
     return c
+
+
+def lagrangian_weights(links: Links, now: Iterate, prices: Tensor) -> Tensor:
+    """Return the `stationary_weights` (S) of a design.
+
+    Above its floor a multiplier fades as (floor / SINR)². The targets share the one equation of
+    the probing power.
+    """
+    K, weights = links.weights.shape[-1], physics.stream_weights(links)
+    binding = (2 * now.shortfalls.clamp_max(0)).exp() * (links.floors > 0)
+    users, targets = binding[:, :K], binding[:, K:]
+    binding = torch.cat([users, targets / (targets.sum(-1, keepdim=True) + TINY)], 1)
+    return stationary_weights(now.power_slopes, weights, binding, prices, weights)
