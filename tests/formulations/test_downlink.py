@@ -60,6 +60,17 @@ def test_two_pairs_are_best_with_each_on_or_off():
     np.testing.assert_allclose(unfold.solver()(problem).objective, np.max(corners, 0), rtol=5e-3)
 
 
+def test_many_pairs_come_near_the_best_choice_of_which_are_on():
+    gains = np.random.default_rng(0).exponential(size=(48, 14, 14))
+    problem = shipped.PowerControl().problem(gains=gains, P_U=1.0, noise_power=0.01)
+    on = np.array(list(itertools.product([0, 1], repeat=14)))
+    best = []
+    for gain in gains:
+        received = on @ gain.T + 0.01
+        best.append(np.log2(received / (received - on * gain.diagonal())).sum(1).max())
+    assert unfold.solver()(problem).objective.mean() > 0.99 * np.mean(best)
+
+
 def test_few_bit_phases_come_near_the_best_of_all_choices():
     d, r, g = gaussian(6, 1, 1), gaussian(6, 1, 5, seed=1), gaussian(6, 5, 1, seed=2)
     data = {"H_d": d, "H_r": r, "G": g, "P": 1.0, "noise_power": 1.0, "phase_bits": 2}

@@ -13,6 +13,7 @@ _OFF = 7.0  # subtracted from the logit of a level or a column to switch it off
 _FULL = 3.0  # the logit of a start's levels and powers
 _OFF_SHARES = (0.0, 0.0, 0.5, 0.0, 0.75, 0.25, 0.0, 0.6)  # switched off, by a start's rank
 _LOWERED = (0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 9.0, 0.0)  # subtracted from that start's logits
+_FURTHER_OFF = 2.0  # added to `_OFF` whenever the share that is switched on is halved
 
 
 class Coordinates:
@@ -91,18 +92,23 @@ class Coordinates:
         """Return starts (count, z). They are the same for all instances.
 
         Angles and directions are random. Some starts switch columns and levels off, which helps
-        where few should be on, and some begin at a low power.
+        where few should be on, and some begin at a low power. These kinds of start repeat. With no
+        angle or direction to tell the repeats apart, each has half as many levels on as the last.
         """
-        rows = []
+        rows, levels_only = [], bool((self.kind == Kind.LEVEL).all())
         for rank in range(count):
             random = torch.Generator().manual_seed(seed * 1_000_003 + rank)
-            kind = rank % len(_OFF_SHARES)
-            off = self._chosen(random, self.switches.cpu(), _OFF_SHARES[kind])
+            repeat, kind = divmod(rank, len(_OFF_SHARES))
+            halvings = repeat * levels_only
+            share = 1 - (1 - _OFF_SHARES[kind]) / 2**halvings
+            off = (_OFF + _FURTHER_OFF * halvings) * self._chosen(
+                random, self.switches.cpu(), share
+            )
             logits = (self.kind == Kind.LEVEL) | (self.kind == Kind.POWER)
             # Unequal levels, so that no start sits on a symmetry of the problem.
             noise = torch.randn(self.size, generator=random, dtype=torch.float64)
             z = self._random(random) + (logits * (_FULL - _LOWERED[kind])).cpu()
-            rows.append(z + 0.1 * noise * self.switches.cpu() - _OFF * off)
+            rows.append(z + 0.1 * noise * self.switches.cpu() - off)
         return torch.stack(rows).to(self.kind.device)
 
     def variations(self, z: Tensor, count: int, seed: int) -> Tensor:
