@@ -23,12 +23,15 @@ V3 = ROOT / "tests/samples/v3"
 def test_released_names_import_from_where_they_stood():
     from unfold.channels.scenario import draw
     from unfold.evaluation.studies import Bench
+    from unfold.network.kernel.steering import price
     from unfold.network.layer import PddLayer
     from unfold.network.weights import load_model
+    from unfold.storage.mat5 import dense
     from unfold.system.designs import Desk
 
     names = [x.__name__ for x in (draw, Bench, PddLayer, load_model, Desk)]
     assert names == ["draw", "FigureContext", "FirstOrderLayer", "load_model", "RepairWorkspace"]
+    assert (price.__name__, dense([1]).shape) == ("set_multipliers", (1,))
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401
 

@@ -27,7 +27,7 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     if 0 in header[:4]:  # v4, which has no compression and no nesting
         stream.seek(0)
         return {
-            name: LazyArray(value.shape, functools.partial(_dense, value), kind_of(value.dtype))
+            name: LazyArray(value.shape, functools.partial(dense, value), kind_of(value.dtype))
             for name, value in scipy.io.loadmat(stream).items()
         }
     if header[-2:] not in (b"IM", b"MI"):
@@ -37,7 +37,8 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     return mat5.entries(stream, path.stat().st_size)
 
 
-def _dense(array: Any) -> np.ndarray:
+def dense(array: Any) -> np.ndarray:
+    """Return what SciPy has read as a NumPy array."""
     return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
 
 
