@@ -18,7 +18,6 @@ from helpers import drawn
 @pytest.mark.usefixtures("default_handlers")
 def test_ctrl_c_stops_every_thread_within_its_instance(monkeypatch, method, threads):
     problem, solve = drawn(20, M=8), unfold.solver(method, threads=threads)
-    unfold.solver()(problem[0])
     callers, first = [], threading.Lock()
 
     def interrupted(step):
@@ -33,7 +32,7 @@ def test_ctrl_c_stops_every_thread_within_its_instance(monkeypatch, method, thre
         return run
 
     monkeypatch.setattr(kernel, "_WORK_PER_CALL", 0)
-    monkeypatch.setattr(kernel, "_kernel", [interrupted(*kernel._kernel)])
+    monkeypatch.setattr(kernel.run.solve, "unchecked", interrupted(kernel.run.solve.unchecked))
     monkeypatch.setattr(descent, "minimise", interrupted(descent.minimise))
     monkeypatch.setattr(exact.Exact, "_iterate", interrupted(exact.Exact._iterate))
     with pytest.raises(KeyboardInterrupt):

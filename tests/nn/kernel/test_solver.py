@@ -26,9 +26,10 @@ def test_kernel_and_pytorch_agree_from_a_warm_start():
 
 def test_the_kernel_pauses_within_a_large_instance_and_gives_the_same_design(monkeypatch):
     problem, solve = drawn(2, M=4, K=64, Nr=64), unfold.solver(threads=1, most_layers=5)
-    unfold.solver()(drawn(1))
-    (real,), pauses = kernel._kernel, []
-    monkeypatch.setattr(kernel, "_kernel", [lambda *x: pauses.append(real(*x)) or pauses[-1]])
+    real, pauses = kernel.run.solve.unchecked, []
+    monkeypatch.setattr(
+        kernel.run.solve, "unchecked", lambda *x: pauses.append(real(*x)) or pauses[-1]
+    )
     monkeypatch.setattr(kernel, "_WORK_PER_CALL", kernel._WORK_PER_CALL // 8)
     paused = solve(problem)
     assert len(pauses) > 2 * len(problem) and pauses[0][1] > 0
