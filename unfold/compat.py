@@ -5,6 +5,7 @@ Nothing else in the package needs to know a former name.
 
 import functools
 import importlib
+import operator
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -142,6 +143,7 @@ _NAMES = {  # of functions and classes
     "Room": "ThreadMemory",
     "Slopes": "Derivatives",
     "Spare": "RepairBuffers",
+    "assemble": "Problem.assembled",
     "blank_desk": "blank_workspace",
     "blank_draft": "blank_candidate",
     "blank_slopes": "blank_derivatives",
@@ -189,10 +191,11 @@ def forwarding(module: str) -> Callable[[str], Any]:
         if f"{former}.{name}" in {*_MODULES, *FORMER_PACKAGES}:
             return importlib.import_module(f"{module}.{name}")
         homes = [] if former in FORMER_PACKAGES else _MODULES.get(former, former).split()
-        for present in () if name.startswith("__") else (name, _NAMES.get(name)):
+        for present in () if name.startswith("__") else (name, _NAMES.get(name, name)):
             for home in homes:
-                if present in (names := vars(importlib.import_module(f"unfold.{home}"))):
-                    return names[present]
+                found = importlib.import_module(f"unfold.{home}")
+                if present.partition(".")[0] in vars(found):
+                    return operator.attrgetter(present)(found)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find

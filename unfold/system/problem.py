@@ -87,9 +87,6 @@ class Problem(Instances):
         return f"Problem({sizes}{f', L={L}' if L else ''})"
 
 
-assemble = Problem.assembled
-
-
 def user_budgets(problem: Problem) -> np.ndarray:
     """Return min(P_U, P_total), the most that each user may send, in W, shape (n, K)."""
     return np.minimum(problem.P_U, problem.P_total[:, None])
