@@ -28,12 +28,11 @@ def test_released_names_import_from_where_they_stood():
     from unfold.network.weights import load_model
     from unfold.storage.mat5 import dense
     from unfold.system.designs import Desk
-    from unfold.system.problem import Problem, assemble
 
     names = [x.__name__ for x in (draw, Bench, PddLayer, load_model, Desk)]
     assert names == ["draw", "FigureContext", "FirstOrderLayer", "load_model", "RepairWorkspace"]
     assert (price.__name__, dense([1]).shape) == ("set_multipliers", (1,))
-    assert assemble == Problem.assembled
+    assert unfold.system.problem.assemble == unfold.Problem.assembled
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401
 
