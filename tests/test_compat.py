@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 import yaml
 
@@ -35,6 +36,12 @@ def test_released_names_import_from_where_they_stood():
     assert unfold.system.problem.assemble == unfold.Problem.assembled
     with pytest.raises(ImportError):
         from unfold.network.weights import nothing  # noqa: F401
+
+
+def test_a_models_weights_can_be_written_for_matlab():
+    model = load_model("unfolded_fast")
+    model.save("weights.mat")
+    assert set(model.weights) <= set(scipy.io.loadmat("weights.mat"))
 
 
 @pytest.mark.parametrize("former", [*compat._MODULES, *sorted(compat.FORMER_PACKAGES)])

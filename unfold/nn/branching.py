@@ -16,6 +16,25 @@ def last(layers: Iterator[Any]) -> Any:
     return deque(layers, maxlen=1)[0]
 
 
+def clip_gradients(state: Any, limit: float) -> None:
+    """Clip the gradient that each row of each tensor in a nested tuple passes back to `limit`.
+
+    A few branches oscillate from layer to layer, and their exact gradients explode.
+    """
+
+    def clipped(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or not gradient.numel():
+            return gradient
+        norms = torch.linalg.vector_norm(gradient.reshape(len(gradient), -1), dim=1)
+        return gradient * (limit / norms).clamp_max(1).view(-1, *[1] * (gradient.ndim - 1))
+
+    if not isinstance(state, Tensor):
+        for part in state:
+            clip_gradients(part, limit)
+    elif state.requires_grad:
+        state.register_hook(clipped)
+
+
 def run_branches(
     layer: Any, running: Any, state: Any, owners: Tensor, ranks: Tensor, widths: list[int]
 ) -> Iterator[tuple[Outcome, Any, Tensor]]:

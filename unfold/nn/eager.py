@@ -4,6 +4,7 @@ import copy
 import importlib
 import itertools
 from collections.abc import Iterator
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,12 @@ def to_model(network: AnyNetwork, trained_with: dict | None = None) -> Model:
     """Return a network's present weights as a model."""
     weights = {k: v.detach().cpu().numpy().copy() for k, v in network.state_dict().items()}
     return Model(network.architecture, weights, trained_with or {})
+
+
+def save_network(network: Any, path: str | PathLike[str]) -> None:
+    """Write a network's model file, under a name that `load_model` reads."""
+    require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
+    to_model(network, network.trained_with).save(path)
 
 
 def check_device(name: str) -> torch.device:

@@ -47,7 +47,6 @@ class Model:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file."""
-        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
         texts = {"architecture": asdict(self.architecture), "trained_with": self.trained_with}
         write_arrays(path, self.weights | {k: np.array(json.dumps(v)) for k, v in texts.items()})
 

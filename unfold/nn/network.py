@@ -14,7 +14,7 @@ from unfold.nn.architecture import (
     architecture_for,
 )
 from unfold.nn.curvature.layer import CurvatureLayer
-from unfold.nn.eager import finish_outcome, load_weights, prepare, to_model
+from unfold.nn.eager import finish_outcome, load_weights, prepare, save_network
 from unfold.nn.finishing import with_gradient
 from unfold.nn.fixed_depth import FixedDepthLayer
 from unfold.nn.formulation.network import SETTINGS, FormulationNetwork
@@ -116,7 +116,7 @@ class Network(Stack):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file, which `load`, `unfold.solver` and the commands read."""
-        to_model(self, self.trained_with).save(path)
+        save_network(self, path)
 
     def forward(self, channels: Channels, start: Solution | None = None) -> Design:
         """Return the layers' designs, checked in float64 on the host.

@@ -184,13 +184,17 @@ class compiled(leaf):
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(*arguments)
 
+    def specialised(self, *arguments: Any) -> Callable[..., Any]:
+        """Return the machine code for arguments of these types. It does not check them again."""
+        return self.entry.compile(tuple(map(numba.typeof, arguments)))
+
     def unchecked(self, *arguments: Any) -> Any:
         """Call the machine code for the types of the first call, which every later one must have.
 
         Checking the type of each array takes longer than solving a small instance.
         """
         if self._first_code is None:
-            self._first_code = self.entry.compile(tuple(map(numba.typeof, arguments)))
+            self._first_code = self.specialised(*arguments)
         return self._first_code(*arguments)
 
 

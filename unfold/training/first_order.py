@@ -12,7 +12,7 @@ from unfold.nn.first_order.receiver import View
 from unfold.nn.first_order.routing import stack_rows
 from unfold.nn.first_order.state import State
 from unfold.training.data import Minibatch
-from unfold.training.losses import Target, clipping, over_layers, teacher_distance, teacher_target
+from unfold.training.losses import Target, over_layers, teacher_distance, teacher_target
 from unfold.training.settings import TrainSettings
 
 _BUDGET_REPAIR, _FLOOR_REPAIR = 4.0, 0.8  # loss per unit of ln(power / budget), ln(floor / SINR)
@@ -54,8 +54,6 @@ def stacks_loss(network: TwoStacks, minibatch: Minibatch, settings: TrainSetting
             gaps = (batch.start_powers.sqrt() - target.amplitudes[:, None]).square().sum(-1)
             start = batch.start_powers[np.arange(len(rows)), gaps.argmin(1)]
             batch = batch._replace(start_powers=start[:, None])
-        stack = network.constrained if constrained else network.plain
-        with clipping(stack, settings.optimizer.layer_clip / size, lambda state: state[:-1]):
-            layers = list(network.unroll(batch))
+        layers = list(network.unroll(batch, settings.optimizer.layer_clip / size))
         loss = loss + _stack_loss(layers, target, settings.loss.earlier_layers) * len(rows) / size
     return loss

@@ -1,9 +1,7 @@
 """Losses for autograd: the distance to the teacher, and the rate itself."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from operator import itemgetter
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +11,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from unfold.errors import require
 from unfold.nn.black_box import BlackBox, to_iterate
+from unfold.nn.branching import clip_gradients
 from unfold.nn.curvature.layer import Trial
 from unfold.nn.curvature.state import take
 from unfold.nn.pdd.layer import PddLayer
@@ -73,35 +72,6 @@ def _trial_loss(trial: Trial | Iterate, target: Target | None) -> Tensor:
     return repair_cost(trial.unmet, trial.shortfalls) - (trial.rate + TINY).log()
 
 
-def _leaves(tree: Any) -> Iterator[Tensor]:
-    if isinstance(tree, Tensor):
-        yield tree
-    else:
-        yield from itertools.chain.from_iterable(map(_leaves, tree))
-
-
-@contextmanager
-def clipping(layer: torch.nn.Module, limit: float, state: Callable[[Any], Any]) -> Iterator[None]:
-    """Inside the block, clip the gradient in each row of each tensor of state(the layer's result).
-
-    A few branches oscillate from layer to layer, and their exact gradients explode.
-    """
-
-    def clipped(gradient: Tensor | None) -> Tensor | None:
-        if gradient is None or not gradient.numel():
-            return None
-        norms = torch.linalg.vector_norm(gradient.reshape(len(gradient), -1), dim=1)
-        return gradient * (limit / norms).clamp_max(1).view(-1, *[1] * (gradient.ndim - 1))
-
-    def clip_state(_: Any, __: Any, result: tuple) -> None:
-        for tensor in _leaves(state(result)):
-            if tensor.requires_grad:
-                tensor.register_hook(clipped)
-
-    with layer.register_forward_hook(clip_state):
-        yield
-
-
 def _through_layers(
     network: Stack, links: Links, target: Target | None, settings: TrainSettings
 ) -> Tensor:
@@ -113,7 +83,7 @@ def _through_layers(
     layers = network.unroll(links, settings.trainer.most_branches)
     best = unset = torch.full_like(links.floors[:, 0], torch.inf)
     losses = []
-    with clipping(network.layer, limit, itemgetter(0)):
+    with network.layer.register_forward_hook(lambda _, __, out: clip_gradients(out[0], limit)):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):
             loss = _trial_loss(trial, target and take(target, owners))
             best = (best if network.settles else unset).scatter_reduce(0, owners, loss, "amin")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.nn.architecture import Architecture, pruned_widths
-from unfold.nn.branching import last
+from unfold.nn.branching import clip_gradients, last
 from unfold.nn.first_order.receiver import View, observe
 from unfold.nn.first_order.state import Batch, State, first_state, make_batch
 from unfold.system.problem import Problem
@@ -64,8 +64,11 @@ class TwoStacks(nn.Module):
             problem, min(branches, most_branches or branches), constrained=constrained
         )
 
-    def unroll(self, batch: Batch) -> Iterator[tuple[State, View]]:
-        """Yield the surviving branches at the start and after each layer."""
+    def unroll(self, batch: Batch, limit: float | None = None) -> Iterator[tuple[State, View]]:
+        """Yield the surviving branches at the start and after each layer.
+
+        `limit` caps the norm of the gradients that pass back through each layer.
+        """
         K, Nr = batch.weights.shape[-1], batch.h_R.shape[-1]
         stack = self.constrained if batch.constrained else self.plain
         state = first_state(batch)
@@ -73,6 +76,8 @@ class TwoStacks(nn.Module):
         yield state, view
         for index, width in enumerate(self.widths(K, Nr, batch.constrained)):
             state = stack(index, batch, *best(state, view, width))
+            if limit is not None:
+                clip_gradients(state[:-1], limit)
             view = observe(batch, state)
             yield state, view
 

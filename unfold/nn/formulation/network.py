@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.nn.architecture import architecture_for
-from unfold.nn.eager import to_model
+from unfold.nn.eager import save_network
 from unfold.nn.formulation.layer import FormulationLayer
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.solver import checked
@@ -56,7 +56,7 @@ class FormulationNetwork(FormulationStack):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file. It holds the steps, and nothing of the formulation's code."""
-        to_model(self, self.trained_with).save(path)
+        save_network(self, path)
 
     def forward(self, problem: FormulationProblem | None = None, **data: Any) -> FormulationDesign:
         """Return the designs for a problem, or for data by name.
