@@ -161,6 +161,7 @@ _NAMES = {  # of functions and classes
     "seats": "servable_users",
     "small_gradient": "tail_gradient",
     "small_metric": "tail_metric",
+    "squash": "softsign",
     "traits": "instance_features",
     "warm_draft": "warm_candidate",
     "weigh": "stream_weights",

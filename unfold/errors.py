@@ -1,5 +1,6 @@
 """The error that every layer raises for bad input."""
 
+import math
 from numbers import Integral
 
 
@@ -16,6 +17,8 @@ def require(condition: object, message: str) -> None:
 def require_counts(least: int, most: int | None = None, /, **counts: object) -> None:
     """Raise InputError unless each named value is a whole number from `least` to `most`."""
     expected = f"{least} or more" if most is None else f"{least} to {most}"
+    highest = math.inf if most is None else most
     for name, count in counts.items():
-        fits = isinstance(count, Integral) and least <= int(count) <= (most or int(count))
-        require(fits, f"{name} is {count}; expected a whole number, {expected}")
+        fits = isinstance(count, Integral) and least <= int(count) <= highest
+        shown = repr(count) if isinstance(count, str) else count
+        require(fits, f"{name} is {shown}; expected a whole number, {expected}")

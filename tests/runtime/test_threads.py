@@ -51,3 +51,8 @@ def test_threads_may_be_a_numpy_integer(method, options):
     for threads in (np.int64(0), 1.5):
         with pytest.raises(unfold.InputError, match="threads is"):
             unfold.solver(method, threads=threads, **options)(problem)
+
+
+def test_a_number_of_threads_in_quotes_is_shown_in_quotes():
+    with pytest.raises(unfold.InputError, match="threads is '2'"):
+        pools.thread_count("2")

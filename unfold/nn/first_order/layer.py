@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
-from torch.nn.functional import softsign as squash
+from torch.nn.functional import pad, softsign
 
 from unfold.nn.first_order import steps as spec
 from unfold.nn.first_order.receiver import View
@@ -51,7 +50,7 @@ class FirstOrderLayer(nn.Module):
 
     def forward(self, index: int, batch: Batch, state: State, view: View) -> State:
         """Return the state after layer `index`, given the view of the state before it."""
-        progress = squash(100 * (view.merit - state.merit).detach()) * (index > 0)
+        progress = softsign(100 * (view.merit - state.merit).detach()) * (index > 0)
         activity = (batch.weights * (1 - (-view.rates).exp())).sum(-1) + TINY
         after = self.update_streams(index, batch, state, view, activity)
         slopes = self.slopes(batch, state._replace(c=after.c, prices=after.prices), view)
@@ -79,7 +78,7 @@ class FirstOrderLayer(nn.Module):
         gate = pad((2 * view.shortfall.clamp_max(0)).exp(), (0, 1), value=1.0) * (batch.floors > 0)
         c = stationary_weights(slopes, weights, gate, prices, state.c)
         gains, harms = gains_and_harms(slopes, c)
-        balance = 4 * squash(((weights * gains + TINY) / (harms + TINY)).log() / 4)
+        balance = 4 * softsign(((weights * gains + TINY) / (harms + TINY)).log() / 4)
         log_q = state.log_q + step * balance[..., :K] + momentum * state.log_q_move
         lowest = (spec.LOWEST_SNR / (1 + power(view.H[..., :K]).sum(-2))).log().detach()
         log_q = torch.maximum(log_q, torch.maximum(lowest, view.need[..., :K])).clamp_max(0)
@@ -110,14 +109,14 @@ class FirstOrderLayer(nn.Module):
         slope = cost * along.real - dot(move, A_v).real
         return [
             view.E[..., -1, -1].real.clamp_min(TINY).log() / 3,
-            squash(view.need[..., -1] / 2),
-            squash(state.prices[..., -1] / cost * 2),
-            squash(slope / (dot(move, apply(A, move)).real + 1e-6 * cost)),
-            squash((cost / activity).log() / 3),
+            softsign(view.need[..., -1] / 2),
+            softsign(state.prices[..., -1] / cost * 2),
+            softsign(slope / (dot(move, apply(A, move)).real + 1e-6 * cost)),
+            softsign((cost / activity).log() / 3),
             _mean(turn * moved) / (turning * moving),
             2 * turning,
             2 * moving,
-            squash((slopes.size * d.shape[-1] / activity + TINY).log() / 2),
+            softsign((slopes.size * d.shape[-1] / activity + TINY).log() / 2),
         ]
 
     def update_phases(

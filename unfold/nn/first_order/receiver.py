@@ -33,7 +33,7 @@ class View(NamedTuple):
     merit: Tensor
 
     def streams(self, links: Links) -> Streams:
-        """Return the same as the functions of `unfold.system.physics` take it."""
+        """Return these channels and filters as the `Streams` of `unfold.system.physics`."""
         errors = self.E.diagonal(dim1=-2, dim2=-1).real[..., :-1].clamp(TINY, 1)
         channels = Effective(self.H, links.h_T, links.h_R)
         return Streams(channels, self.X, self.E, self.X @ self.E[..., :-1], errors)

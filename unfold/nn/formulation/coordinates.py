@@ -100,15 +100,14 @@ class Coordinates:
             random = torch.Generator().manual_seed(seed * 1_000_003 + rank)
             repeat, kind = divmod(rank, len(_OFF_SHARES))
             halvings = repeat * levels_only
-            share = 1 - (1 - _OFF_SHARES[kind]) / 2**halvings
-            off = (_OFF + _FURTHER_OFF * halvings) * self._chosen(
-                random, self.switches.cpu(), share
-            )
+            share = 1 - (1 - _OFF_SHARES[kind]) * 0.5**halvings
+            drop = _OFF + _FURTHER_OFF * halvings
+            off = self._chosen(random, self.switches.cpu(), share)
             logits = (self.kind == Kind.LEVEL) | (self.kind == Kind.POWER)
             # Unequal levels, so that no start sits on a symmetry of the problem.
             noise = torch.randn(self.size, generator=random, dtype=torch.float64)
             z = self._random(random) + (logits * (_FULL - _LOWERED[kind])).cpu()
-            rows.append(z + 0.1 * noise * self.switches.cpu() - off)
+            rows.append(z + 0.1 * noise * self.switches.cpu() - drop * off)
         return torch.stack(rows).to(self.kind.device)
 
     def variations(self, z: Tensor, count: int, seed: int) -> Tensor:
