@@ -102,7 +102,7 @@ def solver(
     if method == "no_ris":
         return WithoutRis(robust)
     if method in ("unfolded", "search") and model is None:
-        return ForAnyProblem(robust if rounds is None else None, method, given)
+        return ForAnyProblem(robust if rounds is None else None, method, given | {"threads": threads})
     return robust
 
 
@@ -130,7 +130,7 @@ class ForAnyProblem:
     def general(self) -> Any:
         """The solver for formulations. It loads PyTorch, so it is made on first use."""
         if self.method == "unfolded":
-            return network_solver(GENERAL, None, **self.options)
+            return network_solver(GENERAL, **self.options)
         from unfold.nn.formulation.solver import FormulationSearch
 
         return FormulationSearch(**self.options)
@@ -254,7 +254,7 @@ def network_solver(
         to_network,
     )
 
-    return eager_solver(to_network(loaded), device or "cpu")
+    return eager_solver(to_network(loaded), device, threads)
 
 
 def as_model(network: "Model | AnyNetwork") -> Model:

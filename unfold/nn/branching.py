@@ -36,14 +36,20 @@ def clip_gradients(state: Any, limit: float) -> None:
 
 
 def run_branches(
-    layer: Any, running: Any, state: Any, owners: Tensor, ranks: Tensor, widths: list[int]
+    layer: Any,
+    running: Any,
+    state: Any,
+    owners: Tensor,
+    ranks: Tensor,
+    widths: list[int],
+    *settings: int,
 ) -> Iterator[tuple[Outcome, Any, Tensor]]:
     """Yield the outcome, the running branches' trials and their instances, after each evaluation.
 
     `running` has the data of each branch, `owners` its instance and `ranks` its place there. A
     branch goes on while its predicted final rate is above its instance's best merit, and among the
     highest that `widths` allows in the next layer. Each layer evaluates the step of the layer
-    before it, so one more evaluation follows the last layer.
+    before it, so one more evaluation follows the last layer. The layer gets the `settings` too.
     """
     firsts, width = (ranks == 0).nonzero()[:, 0], int(ranks.max()) + 1
     n, best = len(firsts), None
@@ -65,7 +71,7 @@ def run_branches(
         return point, merit, duals
 
     for index, kept in enumerate([*widths[1:], width]):
-        state, trial, predicted_rate = layer(index, running, state)
+        state, trial, predicted_rate = layer(index, running, state, *settings)
         point, merit, duals = best = improved(trial)
         count = owners.bincount(minlength=n)
         layers, work = layers + (count > 0), work + count

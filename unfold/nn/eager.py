@@ -164,12 +164,13 @@ class EagerSolver:
         return [Solution(out) for out in outs]
 
 
-def eager_solver(network: AnyNetwork, device: str = "cpu") -> Any:
-    """Return a network as a solver."""
+def eager_solver(network: AnyNetwork, device: str | None = None, threads: int | None = None) -> Any:
+    """Return a network as a solver. That of a formulation is compiled unless a device is named."""
+    if isinstance(network, FormulationStack):
+        return FormulationSolver(network, device and check_device(device), threads)
+    device = device or "cpu"
     if isinstance(network, Stack):
         return EagerSolver(network, check_device(device))
-    if isinstance(network, FormulationStack):
-        return FormulationSolver(network, check_device(device))
     if isinstance(network, BlackBox):
         return BlackBoxSolver(network, check_device(device))
     return StackSolver(network, check_device(device))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.data.drawing import PERTURBATIONS, generator
 from unfold.nn.controller import stacked
-from unfold.nn.curvature.state import take
-from unfold.nn.formulation.scales import Rows, logarithm, merit_of, prepare
+from unfold.nn.formulation.rows import Rows, logarithm, merit_of
+from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.outcome import Outcome
 from unfold.system.formulation.batch import FormulationBatch, Values
@@ -51,9 +51,11 @@ def _outcome(
     settings: TrainSettings,
 ) -> Outcome:
     """Run the layers without restart rounds, from starts that only this step uses."""
-    widths = [min(x, settings.trainer.most_branches) for x in network.architecture.widths()]
-    starts = network.starts(rows, offsets, widths[0], seed=2**20 + minibatch.number)
-    return network.settle(rows, starts, offsets, widths)
+    width = network.architecture.widths()[0]
+    count = min(width, settings.trainer.most_branches)
+    first = minibatch.number % (width // count) * count  # all kinds of start take turns
+    starts = network.starts(rows, offsets, range(first, first + count), 2**20 + minibatch.number)
+    return network.settle(rows, starts, offsets)[0]
 
 
 def formulation_loss(
@@ -62,8 +64,11 @@ def formulation_loss(
     """Return minus the mean ln of the objective, or the distance to the teacher."""
     problem: Any = minibatch.problem
     teacher: Any = minibatch.teacher
-    rows = prepare(FormulationBatch(problem, next(network.parameters()).device))
-    if settings.gradient(network.architecture) == "evolution":
+    device = next(network.parameters()).device
+    evolves = settings.gradient(network.architecture) == "evolution"
+    compiles = evolves and network.compiles and device.type == "cpu"
+    rows = prepare(FormulationBatch(problem, device), 0, torch.get_num_threads() * compiles)
+    if evolves:
         return _evolution_loss(network, rows, minibatch, settings)
     z = _outcome(network, rows, network.offsets(rows), minibatch, settings).point
     if teacher is not None:
@@ -89,7 +94,7 @@ def _evolution_loss(
     epsilons = (torch.tensor(random.standard_normal((n, *weights.shape))) * flags).to(weights)
     twice = torch.arange(n, device=weights.device).repeat(2)
     with torch.no_grad():
-        both = take(rows, twice)
+        both = rows[twice]
         offsets = noise * torch.cat([epsilons, -epsilons])
         outcome = _outcome(network, both, offsets, minibatch, settings)
         plus, minus = outcome.merit.view(2, n)

@@ -15,9 +15,14 @@ from unfold.nn.curvature.steps import MOST_STIFFNESS, SOFT_SHORTFALL, SPLIT
 from unfold.system.physics.links import Links, nearest_phase, power
 
 
+def _aimed(penalty: Any, shortfalls: Tensor) -> Tensor:
+    """Return the shortfalls plus the margin, which is one for each branch or each constraint."""
+    return shortfalls + (penalty.margin if penalty.margin.ndim > 1 else penalty.margin[:, None])
+
+
 def multipliers(penalty: Any, shortfalls: Tensor) -> Tensor:
     """Return π = max(0, λ + ρ (shortfall + margin)) for each constraint."""
-    return (penalty.duals + penalty.rho * (shortfalls + penalty.margin[:, None])).relu()
+    return (penalty.duals + penalty.rho * _aimed(penalty, shortfalls)).relu()
 
 
 def augmented_cost(penalty: Any, pi: Tensor) -> Tensor:
@@ -30,20 +35,28 @@ def dual_gain(penalty: Any, pi: Tensor) -> Tensor:
     return ((pi - penalty.duals) ** 2 / penalty.rho).sum(-1)
 
 
-def outer_step(penalty: Any, move: Move, trial: Any, steps: Any) -> tuple[Tensor, Tensor]:
+def outer_step(
+    penalty: Any,
+    move: Move,
+    trial: Any,
+    steps: Any,
+    costs: Tensor | float = 1.0,
+    most_stiffness: float = MOST_STIFFNESS,
+) -> tuple[Tensor, Tensor]:
     """Return λ and `Penalty.stiffness` after PDD's outer step.
 
     PDD takes that step once its inner loop has converged. Here every layer takes a share of it,
-    which nears 1 as the cost's remaining fall becomes small beside the dual gain.
+    which nears 1 as the cost's remaining fall becomes small beside the dual gain. ρ grows with
+    each shortfall times its entry in `costs`.
     """
     remaining = steps.patience * (move.decrement + trial.progress)
     converged = (trial.dual_gain / (trial.dual_gain + remaining + 1e-14))[:, None]
     share = 1.5 * softsign(steps.dual_step[:, None] * converged)
-    violation = (trial.shortfalls + penalty.margin[:, None]).clamp_max(1)
+    violation = _aimed(penalty, trial.shortfalls).clamp_max(1)
     duals = penalty.duals + share * torch.maximum(penalty.rho * violation, -penalty.duals)
-    violated = softsign(trial.shortfalls.relu() / SOFT_SHORTFALL)
+    violated = softsign(trial.shortfalls.relu() * costs / SOFT_SHORTFALL)
     stiffness = penalty.stiffness + steps.rho_growth[:, None] * converged * violated
-    return duals, stiffness.clamp_max(MOST_STIFFNESS)
+    return duals, stiffness.clamp_max(most_stiffness)
 
 
 def floor_multipliers(links: Links, penalty: Penalty, shortfalls: Tensor) -> Tensor:

@@ -12,23 +12,21 @@ from unfold.nn.controller import Controller
 from unfold.nn.curvature import steps as spec
 from unfold.nn.curvature.lbfgs import inner, newton_direction, remember
 from unfold.nn.curvature.penalty import augmented_cost, dual_gain, multipliers, outer_step
-from unfold.nn.curvature.state import Move, choose
+from unfold.nn.curvature.state import Memory, Move, choose
 from unfold.nn.curvature.trust import bounded_move, expected_gain
-from unfold.nn.formulation.coordinates import pulled_back, rounded_angles
-from unfold.nn.formulation.scales import Rows, is_met, logarithm, merit_of
+from unfold.nn.formulation import constants
+from unfold.nn.formulation.constants import FEATURES, ROUNDING_STAGES, FormulationSteps
+from unfold.nn.formulation.rows import Rows, logarithm, merit_of, pulled_back
+from unfold.nn.formulation.stages import advanced
 from unfold.nn.formulation.state import (
-    ROUNDING_STAGES,
     Accepted,
     Constraints,
     Diagonal,
     FormulationState,
-    FormulationSteps,
     FormulationTrial,
 )
 from unfold.system.formulation.sets import Kind
 
-FEATURES = 11
-_FIRST_PROGRESS = 0.3
 # Factors from ln `first_level` and ln `first_power` to logits. Phases converge fastest at a power
 # tens of dB down, where no stream disturbs another. Training reaches that only with large factors.
 _LEVEL_GAIN, _POWER_GAIN = 3.0, 8.0
@@ -60,84 +58,94 @@ class FormulationLayer(nn.Module):
             added = added + spec.CONTROLLER_SHARE * feedback + table
         return self.controller(index, features, added)
 
-    def start(self, rows: Rows, z: Tensor, offsets: Tensor) -> Tensor:
-        """Return the starts with the learned shifts of their levels and powers."""
-        steps, kind = self.steps(0, z.new_zeros(len(z), FEATURES), offsets), rows.layout.kind
-        levels = _LEVEL_GAIN * steps.first_level.log()[:, None] * (kind == Kind.LEVEL)
-        return z + levels + _POWER_GAIN * steps.first_power.log()[:, None] * (kind == Kind.POWER)
+    def shifts(self, rows: Rows, offsets: Tensor) -> Tensor:
+        """Return the learned shifts (n, z) of the starts' levels and powers."""
+        steps = self.steps(0, offsets.new_zeros(len(offsets), FEATURES), offsets)
+        level, power = (x.log()[:, None] for x in (steps.first_level, steps.first_power))
+        kind = rows.layout.kind
+        return _LEVEL_GAIN * level * (kind == Kind.LEVEL) + _POWER_GAIN * power * (kind == Kind.POWER)
 
     def forward(
-        self, index: int, rows: Rows, state: FormulationState
+        self, index: int, rows: Rows, state: FormulationState, most_layers: int, pairs: int
     ) -> tuple[FormulationState, FormulationTrial, Tensor]:
         """Return the state after layer `index`, its trial, and the merit that it may reach."""
-        trial = self.evaluate(rows, state)
+        trial, course = self.evaluate(rows, state), state.course
         steps = self.steps(index, self.features(index, state, trial), state.offsets)
         penalty = choose(trial.accepted, self.update_duals(state, trial, steps), state.penalty)
-        gradient = self.gradient(rows, trial, penalty) * state.free
+        penalty = penalty._replace(margin=penalty.margin * ~rows.equalities)
+        slope = self.gradient(rows, trial, penalty)
+        gradient = slope * course.free
         now = Accepted(trial.z, trial.objective, trial.shortfalls, gradient)
         base = choose(trial.accepted, now, state.base)
 
         released = _released(index, rows, steps)
         squares, metric = self.metric(rows, state, gradient, steps, released)
-        memory = remember(state, gradient, metric, steps.min_curvature)
-        direction = newton_direction(memory, metric, base.gradient, index) * state.free
+        pairs = min(pairs, constants.FIRST_PAIRS + index // constants.LAYERS_PER_PAIR)
+        roomy = state._replace(memory=_with_room(state.memory, pairs))
+        memory = remember(roomy, gradient, metric, steps.min_curvature)
+        direction = newton_direction(memory, metric, base.gradient, index) * course.free
         move = self.propose(rows, state.move, base, trial, direction, steps)
 
-        gain = (
-            expected_gain(trial, move, steps)
-            - steps.tolerance
-            - _constraint_cost(penalty, base.shortfalls)
+        held = (base.gradient.abs() * (1 - released)[:, rows.layout.kind]).sum(1)
+        gain = expected_gain(trial, move, steps) - steps.tolerance + held
+        gain = gain - _constraint_cost(penalty, base.shortfalls)
+        gain = gain + constants.SOFT_LOSS * course.softness * (course.softness > course.sharpest)
+        steep = (rows.layout.steepness(base.gradient) > course.steepest) & (move.length > constants.SHORTEST)
+        predicted_merit = _raised(base.objective, trial.unit, gain.where(~steep, 1.0))
+        stuck = ((penalty.stiffness >= constants.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
+        predicted_merit = predicted_merit.masked_fill(stuck & (trial.merit < 0), -torch.inf)
+
+        after = state._replace(
+            unit=trial.unit, base=base, move=move, penalty=penalty, memory=memory, squares=squares
         )
-        held = (base.gradient.abs() * (1 - released).float()[:, rows.layout.kind]).sum(1)
-        predicted_merit = _raised(base.objective, trial.unit, gain + held)
-        stuck = ((penalty.stiffness >= spec.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
-        after = FormulationState(
-            state.offsets, trial.unit, base, move, penalty, memory, squares, *state[-2:]
-        )
-        if rows.spacings.numel():
-            after = self.round_phases(index, rows, after, steps)
-        return after, trial, predicted_merit.masked_fill(stuck & (trial.merit < 0), -torch.inf)
+        wants_less = (slope * (1 - course.free)).sum(1) >= 0
+        after = advanced(index, most_layers, rows, after, trial, steps, wants_less)
+        unfinished = after.move.fresh | (course.climb >= 0)
+        return after, trial, predicted_merit.masked_fill(unfinished, torch.inf)
 
     def evaluate(self, rows: Rows, state: FormulationState) -> FormulationTrial:
         """Evaluate the proposed step. It is accepted unless the cost rises by more than `slack`."""
-        base, move, penalty = state.base, state.move, state.penalty
-        z, found, shortfalls = rows.traced(base.z + move.step)
-        objective = found.objective
+        base, move, penalty, course = state.base, state.move, state.penalty, state.course
+        softness = course.softness if course.softness.any() else None
+        z, found, shortfalls = rows.traced(base.z + move.step, softness)
+        objective, climbs = found.objective, course.climb >= 0
         # A logarithm jumps where the objective changes sign, so the scale then grows to its size.
         near = torch.minimum(objective.abs(), base.objective.abs())
         crossed = (objective * base.objective.sign() < 0) & (near > state.unit)
         unit = torch.where(crossed, near, state.unit)
 
-        pi = multipliers(penalty, shortfalls)
+        pi, misses = multipliers(penalty, shortfalls), shortfalls.relu()
         before = augmented_cost(penalty, multipliers(penalty, base.shortfalls))
         fall = logarithm(objective, unit) - logarithm(base.objective, unit)
-        fall = (fall + before - augmented_cost(penalty, pi)).nan_to_num(-1.0)
+        fall = (fall + before - augmented_cost(penalty, pi)).nan_to_num(-1.0, -1.0, -1.0)
         progress = torch.lerp(move.progress, fall.clamp(0, 3), spec.FORGETTING)
         accepted = move.fresh | (fall > -move.slack)
-        rounded = state.stage == ROUNDING_STAGES
-        violation = shortfalls.relu().sum(1) + ~rounded
+        ready = (course.stage == ROUNDING_STAGES) & ~climbs
+        merit = merit_of(objective) - 2 * (pi * misses * rows.equalities).sum(1)
         kept, kept_objective, missed = (
             choose(accepted, *pair) for pair in zip((z, objective, shortfalls), base, strict=False)
         )
+        value = _raised(kept_objective, unit, -_constraint_cost(penalty, missed))
         return FormulationTrial(
             z,
             objective,
             shortfalls,
             unit,
             fall,
-            torch.where(move.fresh, _FIRST_PROGRESS, progress),
-            dual_gain(penalty, pi).nan_to_num(),
+            torch.where(move.fresh, constants.FIRST_PROGRESS, progress),
+            dual_gain(penalty, pi).nan_to_num(0, 0) * ~climbs,
             accepted,
-            torch.where(is_met(found) & rounded, merit_of(objective), -violation).detach(),
+            torch.where(rows.is_met(found) & ready, merit, -misses.sum(1) - ~ready * 1.0).detach(),
             kept,
-            _raised(kept_objective, unit, -_constraint_cost(penalty, missed)).detach(),
+            value.masked_fill(climbs, -torch.inf).detach(),
+            state.rank,
         )
 
     def keep(
         self, rows: Rows, state: FormulationState, trial: FormulationTrial
     ) -> tuple[Tensor, Tensor]:
         """Return the point and the dual variables to store if the trial is the best so far."""
-        return trial.z, state.penalty.duals.detach()
+        return trial.z, torch.cat([state.penalty.duals, state.penalty.stiffness], 1).detach()
 
     def features(self, index: int, state: FormulationState, trial: FormulationTrial) -> Tensor:
         """Return the 11 branch features. None depends on units, order or size."""
@@ -160,15 +168,21 @@ class FormulationLayer(nn.Module):
         """PDD's outer step: update the dual variables, and raise ρ where a violation remains."""
         if not trial.shortfalls.numel():
             return state.penalty
-        duals, stiffness = outer_step(state.penalty, state.move, trial, steps)
+        # A large λ means that a small shortfall, or the margin, costs much.
+        costs = 1 + state.penalty.duals
+        duals, stiffness = outer_step(
+            state.penalty, state.move, trial, steps, costs, constants.MOST_STIFFNESS
+        )
+        duals = duals.relu() * self.architecture.dual
         rho = steps.rho[:, None] * stiffness.exp() / trial.shortfalls.shape[1] ** 0.5
-        return Constraints(duals.relu() * self.architecture.dual, rho, stiffness, steps.margin)
+        margin = steps.margin / duals.sum(1).clamp_min(1)
+        return Constraints(duals, rho, stiffness, margin[:, None].expand_as(duals))
 
     def gradient(self, rows: Rows, trial: FormulationTrial, penalty: Constraints) -> Tensor:
-        """Return the cost's gradient in z, in single precision, by one backward pass."""
+        """Return the cost's gradient in z, by one backward pass."""
         slope = -1 / torch.hypot(trial.objective, trial.unit)
         pairs = (trial.objective, slope), (trial.shortfalls, multipliers(penalty, trial.shortfalls))
-        return pulled_back(trial.z, pairs).float()
+        return pulled_back(trial.z, pairs)
 
     def metric(
         self,
@@ -186,7 +200,7 @@ class FormulationLayer(nn.Module):
         """
         layout, fresh = rows.layout, state.move.fresh
         change = gradient - state.base.gradient * ~fresh[:, None]
-        new = layout.group_sums(torch.stack([state.move.step, change], 1).square()).double()
+        new = layout.group_sums(torch.stack([state.move.step, change], 1).square())
         first = torch.stack([0.1 * layout.spans.expand_as(new[:, 1]), new[:, 1]], 1)
         blend = torch.lerp(state.squares, new, softsign(steps.forgetting)[:, None, None])
         squares = choose(fresh, first, blend)
@@ -199,7 +213,7 @@ class FormulationLayer(nn.Module):
         ratios = ((ratios + (total[:, 0] / total[:, 1]).log()) / 2).exp() * layout.units[1]
         priors = torch.stack([getattr(steps, f"{kind.name.lower()}_metric") for kind in Kind], 1)
         ratios = ratios * (priors * released)[:, layout.kind_of_group]
-        return squares, Diagonal(ratios.float()[:, layout.group])
+        return squares, Diagonal(ratios[:, layout.group])
 
     def propose(
         self,
@@ -212,32 +226,17 @@ class FormulationLayer(nn.Module):
     ) -> Move:
         """Return the next step: along −`direction` (z), within `radius` and the trust radius."""
         direction = direction.nan_to_num(0, 0, 0)
-        decrement = inner(direction, base.gradient)[:, 0].double().relu()
+        decrement = inner(direction, base.gradient)[:, 0].relu()
         move, share = bounded_move(last, trial, rows.layout.length(direction), decrement, steps)
-        return move._replace(step=-share[:, None].float() * direction)
+        return move._replace(step=-share[:, None] * direction)
 
-    def round_phases(
-        self, index: int, rows: Rows, state: FormulationState, steps: FormulationSteps
-    ) -> FormulationState:
-        """Round the few-bit phases that are nearest to allowed ones, whenever progress is slow."""
-        base, move, few = state.base, state.move, rows.spacings > 0
-        left = self.architecture.most_layers * (0.5 + 0.1 * state.stage) - index
-        due = (state.stage < ROUNDING_STAGES) & (
-            (move.progress < 3 * steps.tolerance) | (left <= 1)
-        )
-        is_last = index + 1 >= self.architecture.most_layers
-        stage = (state.stage + due).clamp_min(ROUNDING_STAGES * is_last)
-        due = stage > state.stage
-        nearest = rounded_angles(base.z, rows.spacings)
-        radius = rows.spacings * (stage[:, None] / ROUNDING_STAGES) / 2
-        near = (base.z - nearest).abs() <= radius + 1e-9
-        fixed = few & near & due[:, None]
-        return state._replace(
-            base=base._replace(z=torch.where(fixed, nearest, base.z)),
-            move=move._replace(step=choose(~due, move.step, 0), fresh=due),
-            free=state.free * ~fixed,
-            stage=stage,
-        )
+
+def _with_room(memory: Memory, pairs: int) -> Memory:
+    """Return the memory with empty places before its oldest pair, up to `pairs` in all."""
+    if (more := pairs - memory.moves.shape[1]) <= 0:
+        return memory
+    moves, changes = (pad(x, (0, 0, more, 0)) for x in memory[:2])
+    return Memory(moves, changes, pad(memory.inverse_curvatures, (more, 0)), memory.scale)
 
 
 def _released(index: int, rows: Rows, steps: FormulationSteps) -> Tensor:
@@ -253,4 +252,4 @@ def _released(index: int, rows: Rows, steps: FormulationSteps) -> Tensor:
 
 def _constraint_cost(penalty: Constraints, shortfalls: Tensor) -> Tensor:
     """Return Σ π (shortfall + margin), the first-order cost of meeting the constraints."""
-    return (multipliers(penalty, shortfalls) * (shortfalls + penalty.margin[:, None])).sum(1)
+    return (multipliers(penalty, shortfalls) * (shortfalls + penalty.margin)).sum(1)

@@ -13,8 +13,9 @@ from unfold.nn.formulation.layer import FormulationLayer
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.solver import checked
 from unfold.nn.formulation.stack import FormulationStack
+from unfold.runtime.threads import thread_count
 from unfold.system.formulation.base import Formulation
-from unfold.system.formulation.batch import FormulationBatch
+from unfold.system.formulation.batch import FormulationBatch, outside_inference
 from unfold.system.formulation.problem import FormulationProblem
 
 SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
@@ -58,6 +59,7 @@ class FormulationNetwork(FormulationStack):
         """Write a `.npz` model file. It holds the steps, and nothing of the formulation's code."""
         save_network(self, path)
 
+    @outside_inference()
     def forward(self, problem: FormulationProblem | None = None, **data: Any) -> FormulationDesign:
         """Return the designs for a problem, or for data by name.
 
@@ -69,9 +71,11 @@ class FormulationNetwork(FormulationStack):
             "by name",
         )
         problem = self.formulation.problem(**data) if problem is None else problem.replace(**data)
-        rows = prepare(FormulationBatch(problem, next(self.parameters()).device))
+        device = next(self.parameters()).device
+        compiles = self.compiles and device.type == "cpu" and not torch.is_grad_enabled()
+        rows = prepare(FormulationBatch(problem, device), 0, thread_count(None) * compiles)
         outcome = self.run(rows)
         variables = rows.decode(outcome.point)
         objective = rows.batch.sign * rows.batch.evaluate(variables).objective
-        feasible = torch.from_numpy(checked(rows, outcome).feasible).to(objective.device)
+        feasible = torch.from_numpy(checked(rows, outcome, True).feasible).to(objective.device)
         return FormulationDesign(variables, objective, feasible)

@@ -1,80 +1,52 @@
 """Taking the units out of a formulation, and finding its mistakes, at a few probing points."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError, require
-from unfold.nn.formulation.coordinates import Coordinates
+from unfold.nn.formulation.compiled import compiled_for
+from unfold.nn.formulation.constants import CLIMB, LARGEST, SMALLEST
+from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.starts import plain_start
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values, where
+from unfold.system.formulation.coordinates import Coordinates
+from unfold.system.formulation.dialect import FAIR, LEAKING
+from unfold.system.formulation.optimality import in_chunks, sensitivities
+from unfold.system.formulation.sets import Kind
 
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
 _FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true logarithm
-_LARGEST, _SMALLEST = 1e150, 1e-150
-_ABOVE_ZERO = 1000.0  # keeps a feasible design's merit positive, whatever its objective
+_THROUGH_ZERO = 1e-3  # one this far below a bound is a logarithm near it, and lets a value pass 0
+_LOOSE = 1e-4  # while branches compete, an equality may miss by this share of its scale
+_RUNGS, _FIRST_RUNG = 14, 6.0  # of the ladder of powers; the first is this far below the budget
+_SILENT = (45.0, 60.0)  # so far below the budget, in ln, nothing is sent
 
 
-def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:
-    """Return asinh(x / scale): the ln of a large x up to a constant, and odd, so any sign works."""
-    return (x.clamp(-_LARGEST, _LARGEST) / scale).asinh()
-
-
-def merit_of(objective: Tensor) -> Tensor:
-    """Return a positive number that rises by 1 as a positive objective rises e-fold."""
-    return logarithm(objective, _SMALLEST) + _ABOVE_ZERO
-
-
-class Rows(NamedTuple):
-    """What the layers know of each branch's instance.
-
-    `unit` and `units` (C) are the scales of the objective and the constraints. `spacings` (z) are
-    those of few-bit phases, and have no columns if all are continuous.
-    """
-
-    batch: FormulationBatch
-    layout: Coordinates
-    unit: Tensor
-    units: Tensor
-    spacings: Tensor
-
-    def decode(self, z: Tensor) -> Tensors:
-        """Return each row's variables."""
-        return self.layout.decode(self.batch, z)
-
-    def encode(self, variables: Tensors) -> Tensor:
-        """Return each row's coordinates."""
-        return self.layout.encode(self.batch, variables)
-
-    def evaluate(self, z: Tensor) -> Values:
-        """Return each row's objective and constraints."""
-        return self.batch.evaluate(self.decode(z))
-
-    @torch.enable_grad()
-    def traced(self, z: Tensor) -> tuple[Tensor, Values, Tensor]:
-        """Return z, its values and its shortfalls, with the graph for their gradient in z."""
-        found = self.evaluate(z := z if z.requires_grad else z.requires_grad_())
-        return z, found, self.shortfalls(found)
-
-    def shortfalls(self, found: Values) -> Tensor:
-        """Return each constraint's shortfall (C): ln(bound / value) where both are positive."""
-        return logarithm(found.bounds, self.units) - logarithm(found.values, self.units)
-
-
-def is_met(found: Values) -> Tensor:
-    """Return whether all of a row's constraints hold, with room for rounding."""
-    return (found.bounds - found.values <= TOLERANCE / 2 * found.bounds.abs()).all(1)
-
-
-def _unit(samples: Tensor) -> Tensor:
+def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
     """Return the scale of quantities with these samples along axis 1.
 
-    One that keeps its sign is measured by its logarithm. Else the scale is its size near 0.
+    One that keeps its sign is measured by its logarithm. Else the scale is a share of its least size.
     """
-    sizes = samples.abs().clamp_max(_LARGEST)
+    sizes = samples.abs().clamp_max(LARGEST)
     least = sizes.masked_fill(sizes == 0, torch.inf).amin(1).nan_to_num(posinf=1.0)
     one_sign = (samples > 0).all(1) | (samples < 0).all(1)
-    return (least * torch.where(one_sign, _FINE, 0.5)).clamp_min(_SMALLEST)
+    return (least * torch.where(one_sign, _FINE, near_zero)).clamp_min(SMALLEST)
+
+
+def _depth(ladder: Values) -> Tensor:
+    """Return how far below the budget the noise begins to dominate, from the ladder's values.
+
+    There the slope of some quantity against the power changes, on logarithmic axes.
+    """
+    objective, values, bounds = ladder
+    levels = torch.cat([objective[..., None], values, bounds, values - bounds], 2).abs().log()
+    slopes = levels.diff(dim=1).abs().nan_to_num(0, 0, 0).clamp_max(CLIMB)
+    changes = (slopes - slopes[:, :1]).abs()
+    knees = changes >= (0.45 * changes.amax(1, keepdim=True)).clamp_min(0.1)
+    rung = knees.double().argmax(1).amax(1)
+    return torch.where(rung > 0, _FIRST_RUNG + CLIMB * rung.double(), _FIRST_RUNG - CLIMB)
 
 
 def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Values:
@@ -113,18 +85,60 @@ def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Valu
     return Values(*(x.detach() for x in found))
 
 
-def prepare(batch: FormulationBatch, first: int = 0) -> Rows:
+def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None) -> Rows:
     """Return the instances with their scales, once their code has passed the checks.
 
-    `first` is the number of the first instance, for messages.
+    `first` is the number of the first instance, for messages. With `threads`, the function is
+    compiled if it can be.
     """
-    layout, n, count = Coordinates(batch), len(batch), len(_PROBES)
-    probed = batch[torch.arange(n, device=batch.device).repeat_interleave(count)]
-    variables = layout.decode(probed, layout.starts(max(_PROBES) + 1, 0)[[*_PROBES] * n])
+    layout, n = Coordinates(batch), len(batch)
+    numbers = torch.arange(n, device=batch.device)
+    probes = torch.stack([plain_start(layout, rank, 0) for rank in _PROBES])
+    probed = batch[numbers.repeat_interleave(len(probes))]
+    variables = layout.decode(probed, probes.repeat(n, 1))
     found = _check_code(probed, variables, first)
+    compiled = compiled_for(batch, layout, probes, found, threads) if threads else None
     if any(x.requires_grad for x in (batch.own | batch.shared).values()):
         found = probed.evaluate(variables)  # the scales follow the data, and so must a gradient
-    objective, values, bounds = (x.unflatten(0, (n, count)) for x in found)
-    spacings = layout.spacings(batch)
-    spacings = spacings if spacings.any() else spacings[:, :0]
-    return Rows(batch, layout, _unit(objective), _unit(torch.cat([values, bounds], 1)), spacings)
+    objective, values, bounds = found = found.by_instance(n)
+
+    lifted = (layout.kind == Kind.POWER) | (layout.first_limits(batch, Kind.LEVEL) == 0)
+    drops = probes.new_tensor([0, 0, *_SILENT, *(_FIRST_RUNG + CLIMB * torch.arange(_RUNGS))])
+    softness = torch.full_like(drops, LEAKING).index_fill(0, numbers[:1], FAIR).repeat(n)
+    z = (probes[0] - drops[:, None] * lifted[:, None]).flatten(0, 1)
+    with torch.no_grad():
+        evaluate = compiled or in_chunks(batch, layout)
+        lowered = evaluate(numbers.repeat_interleave(len(drops)), z, softness).by_instance(n)
+
+    # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has.
+    faint, silent = lowered.values[:, 2], lowered.values[:, 3]
+    at_zero, equalities = (bounds == 0).all(1), found.equalities()
+    origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
+    at_zero &= origins == 0
+    units = _unit(torch.cat([values, bounds], 1) - origins[:, None], 0.5 * at_zero + _THROUGH_ZERO)
+    units = torch.where(equalities & at_zero, values.abs().amax(1).clamp_min(SMALLEST), units)
+    return Rows(
+        batch,
+        layout,
+        _unit(objective, 0.5),
+        units,
+        origins,
+        equalities,
+        _LOOSE * torch.hypot(bounds[:, 0] - origins, units).detach() * equalities,
+        layout.spacings(batch),
+        lifted | (layout.kind == Kind.COLUMN),
+        _depth(Values(*(x[:, 4:] for x in lowered))),
+        lowered.objective[:, 0] != lowered.objective[:, 1],
+        compiled,
+    )
+
+
+def tightened(rows: Rows, z: Tensor) -> Rows:
+    """Return the rows with their equalities as strict as the final check has them near z."""
+    if not rows.equalities.any():
+        return rows
+    slopes, _ = sensitivities(rows.values, rows.layout, z)
+    bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
+    at_zero = rows.equalities & (bounds == 0) & (slopes > 0)
+    units, origins = slopes.where(at_zero, rows.units), rows.origins.where(~at_zero, 0)
+    return replace(rows, units=units, origins=origins, leeway=TOLERANCE / 4 * slopes * at_zero)

@@ -7,111 +7,104 @@ from torch import Tensor
 
 from unfold.errors import require, require_counts
 from unfold.nn.architecture import FORMULATION_LAYER, Architecture
-from unfold.nn.formulation.scales import Rows, prepare
-from unfold.nn.formulation.stack import FormulationStack, better_of
-from unfold.nn.formulation.state import FormulationSteps
+from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.scales import prepare
+from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.outcome import Outcome
-from unfold.runtime.progress import progress
-from unfold.system.formulation.batch import FormulationBatch
+from unfold.runtime.threads import thread_count
+from unfold.system.formulation.batch import FormulationBatch, outside_inference
+from unfold.system.formulation.chunks import check_start, solved_in_chunks
 from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.solution import FormulationSolution, as_tensors, check, joined
+from unfold.system.formulation.solution import (
+    FormulationSolution,
+    as_tensors,
+    at_ends,
+    best_of,
+    check,
+    joined,
+)
 
-_CHUNK = 2**24  # numbers in the memory and the data of a chunk's branches
-# Added to the ln of these steps in the last run of the search.
-_POLISH = {"margin": -4, "tolerance": -5, "rho": 1, "level_delay": -9, "column_delay": -9}
+_CHUNK, _MOST_INSTANCES = 2**24, 64  # numbers in the memory and the data of a chunk's branches
 
 
-def checked(rows: Rows, outcome: Outcome) -> FormulationSolution:
+def checked(rows: Rows, outcome: Outcome, is_tested: bool = False) -> FormulationSolution:
     """Return an outcome's designs with their float64 verdicts."""
-    variables = rows.decode(outcome.point.detach())
-    return check(
-        rows.batch,
-        variables,
-        iterations=outcome.layers,
-        work=outcome.work,
-        converged=outcome.converged,
-    )
+    counts = {"iterations": outcome.layers, "work": outcome.work}
+    counts |= {"converged": outcome.converged} if is_tested else {}
+    return check(rows.batch, rows.decode(outcome.point.detach()), **counts)
 
 
 class FormulationSolver:
-    """Runs a network on `device`, a chunk of instances at a time."""
+    """Runs a network, a chunk of instances at a time: compiled, or in PyTorch on a `device`."""
 
     general = True
 
     def __init__(
-        self, network: FormulationStack, device: torch.device | str = "cpu", seed: int = 0
+        self,
+        network: FormulationStack,
+        device: torch.device | str | None = None,
+        threads: int | None = None,
+        seed: int = 0,
     ) -> None:
-        self.device, self.network, self.seed = device, network.to(device), seed
+        self.device, self.seed = device or "cpu", seed
+        self.network = network.to(self.device)
+        self.threads = thread_count(threads) if device is None and network.compiles else None
 
-    def _chunks(self, problem: FormulationProblem) -> Iterator[tuple[range, Rows]]:
-        require(
-            isinstance(problem, FormulationProblem),
-            f"this model solves formulations, and the problem is {type(problem).__name__}; "
-            "pass formulation.problem(...), or on the command line formulation=NAME",
-        )
-        require(len(problem), "the problem has no instances")
+    def _chunk_size(self, problem: FormulationProblem) -> int:
         spec, sets = self.network.architecture, FormulationBatch(problem[0]).sets.values()
-        numbers = sum(x.size for x in sets) * (4 * spec.memory + 20)
+        numbers = sum(x.size for x in sets) * (8 * min(spec.memory, 32) + 20)
         numbers += sum(4 * x[0].numel() for x in problem.tensors.values() if len(x) > 1)
-        size = max(_CHUNK // (numbers * spec.widths()[0]), 1)
-        with progress("solving", len(problem)) as bar:
-            for first in range(0, len(problem), size):
-                places = range(len(problem))[first : first + size]
-                yield places, prepare(FormulationBatch(problem[places], self.device), first)
-                bar.update(len(places))
+        return min(max(_CHUNK // (numbers * spec.widths()[0]), self.threads or 1), _MOST_INSTANCES)
 
+    def _rows(self, problem: FormulationProblem, places: range, threads: int | None) -> Rows:
+        return prepare(FormulationBatch(problem[places], self.device), places.start, threads)
+
+    @outside_inference()
     @torch.no_grad()
     def __call__(
         self, problem: FormulationProblem, start: FormulationSolution | None = None
     ) -> FormulationSolution:
-        require(
-            start is None
-            or (isinstance(start, FormulationSolution) and len(start) == len(problem)),
-            f"start is {start!r}; expected this formulation's designs for the same {len(problem)} "
-            "instances",
-        )
-        parts = []
-        for places, rows in self._chunks(problem):
-            warm = None
+        check_start(problem, start)
+
+        def solved(places: range) -> FormulationSolution:
+            rows, warm, given = self._rows(problem, places, self.threads), None, None
             if start is not None:
                 given = as_tensors(rows.batch, start[places].variables, "the start")
-                warm = rows.encode(given).nan_to_num()
-            parts.append(checked(rows, self.solve(rows, warm)))
-        return joined(parts)
+                warm = rows.encode({k: x.nan_to_num() for k, x in given.items()}).nan_to_num()
+            outcome = self.network.run(rows, warm, self.seed)
+            ours = at_ends(rows.batch, checked(rows, outcome, self.network.is_deep))
+            return ours if given is None else best_of(ours, check(rows.batch, given))
 
-    def solve(self, rows: Rows, warm: Tensor | None) -> Outcome:
-        """Return the outcome of one chunk."""
-        return self.network.run(rows, warm, seed=self.seed)
+        return solved_in_chunks(solved, len(problem), self._chunk_size(problem))
 
+    @outside_inference()
     @torch.no_grad()
     def by_layer(self, problem: FormulationProblem, depths: list[int]) -> list[FormulationSolution]:
         """Return the repaired designs after each of these numbers of layers."""
-        parts = [
-            [checked(rows, outcome) for outcome in self.network.by_layer(rows, depths)]
-            for _, rows in self._chunks(problem)
-        ]
+        check_start(problem, None)
+        size, everything, parts = self._chunk_size(problem), range(len(problem)), []
+        for first in everything[::size]:
+            rows = self._rows(problem, everything[first : first + size], None)
+            parts.append([checked(rows, x) for x in self.network.by_layer(rows, depths)])
         return [joined(chunks) for chunks in zip(*parts, strict=True)]
 
 
 class FormulationSearch(FormulationSolver):
-    """The untrained layers from many starts, rounds that vary the best design, and a long run."""
+    """The untrained layers from many starts, and rounds until many of them agree."""
 
     def __init__(
-        self, starts: int = 64, iterations: int = 400, rounds: int = 10, seed: int = 0
+        self,
+        starts: int = 64,
+        iterations: int = 2000,
+        rounds: int = 10,
+        seed: int = 0,
+        threads: int | None = None,
     ) -> None:
         require_counts(1, starts=starts, iterations=iterations)
         require_counts(0, rounds=rounds, seed=seed)
         # No pruning: under constraints, the highest predicted merit is often not the best.
         spec = Architecture(
-            1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=24, rounds=rounds
+            1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=64, rounds=rounds
         )
-        super().__init__(FormulationStack(spec), seed=seed)
-
-    def solve(self, rows: Rows, warm: Tensor | None) -> Outcome:
-        best, network = super().solve(rows, warm), self.network
-        offsets = network.offsets(rows)
-        for name, change in _POLISH.items():
-            offsets[:, FormulationSteps._fields.index(name)] = change
-        longer = [1] * (4 * network.architecture.most_layers)
-        last = network.settle(rows, best.point[:, None], offsets, longer, best.duals)
-        return better_of(best, last)._replace(converged=last.converged)
+        super().__init__(FormulationStack(spec), None, threads, seed)
+        self.network.witnesses = max(starts // 4, FormulationStack.witnesses)

@@ -1,9 +1,8 @@
-"""The network for any formulation: starts, layers, the repair, and rounds of variations."""
+"""The network for any formulation: starts, layers, rounds of variations, and the last run."""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,23 +11,32 @@ from torch.nn.functional import pad
 from unfold.compat import rename_weights
 from unfold.nn.architecture import Architecture
 from unfold.nn.branching import last, run_branches
+from unfold.nn.controller import stacked
 from unfold.nn.curvature.state import choose, take
-from unfold.nn.formulation.coordinates import rounded_angles
+from unfold.nn.formulation.constants import FormulationSteps
+from unfold.nn.formulation.kernel.launch import launch
 from unfold.nn.formulation.layer import FormulationLayer
-from unfold.nn.formulation.repair import restore
-from unfold.nn.formulation.scales import Rows
-from unfold.nn.formulation.state import FormulationSteps, first_state
+from unfold.nn.formulation.polish import polished
+from unfold.nn.formulation.repair import repaired
+from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.starts import cold_starts, side_by_side, variations, warm_start
+from unfold.nn.formulation.state import Run, Starts, first_state
 from unfold.nn.outcome import Outcome
 
 _BRANCHES = 4
-_DELAY_CUT = 2.0  # subtracted from the ln of the delays of every fourth branch
-Layers = Iterator[tuple[Outcome, Any, Tensor]]
+DEEP = 100  # from so many layers on, branches take stages, and the best design is polished
+_SAME = 3e-3  # two branches whose merits are this near have found the same optimum
+_FINAL_PAIRS, _MOST_NUMBERS = 100, 2**20  # in the memory of the last run
 
 
 class FormulationStack(nn.Module):
-    """The unfolded optimizer for a `Formulation`: batched, differentiable, and of any size."""
+    """The unfolded optimizer for a `Formulation`: batched, differentiable, and of any size.
+
+    An instance takes no more rounds once `witnesses` of its starts have found its best design.
+    """
 
     settles, first_order, general = True, False, True  # as for `Model`
+    witnesses = 4
 
     def __init__(self, architecture: Architecture, layer: FormulationLayer | None = None) -> None:
         super().__init__()
@@ -37,102 +45,109 @@ class FormulationStack(nn.Module):
         self.layer.attach(self.architecture)
         self.register_load_state_dict_pre_hook(rename_weights)
 
+    @property
+    def is_deep(self) -> bool:
+        """Whether there are layers enough for the stages."""
+        return self.architecture.most_layers >= DEEP
+
+    @property
+    def compiles(self) -> bool:
+        """Whether the kernel is the twin of this layer."""
+        return type(self.layer) is FormulationLayer
+
     def offsets(self, rows: Rows) -> Tensor:
         """Return offsets to the controller's weights that change nothing."""
         return rows.unit.new_zeros(len(rows.unit), len(FormulationSteps._fields), 1)
 
-    def starts(self, rows: Rows, offsets: Tensor, count: int, seed: int = 0) -> Tensor:
-        """Return each instance's starts, shape (n, count, z)."""
-        z = rows.layout.starts(count, seed).repeat(len(offsets), 1)
-        return self.layer.start(rows, z, offsets.repeat_interleave(count, 0)).unflatten(
-            0, (-1, count)
-        )
+    def starts(self, rows: Rows, offsets: Tensor, ranks: range, seed: int = 0) -> Starts:
+        """Return each instance's starts of these ranks."""
+        return cold_starts(rows, ranks, seed, self.layer.shifts(rows, offsets), self.is_deep)
 
     def unroll(
-        self,
-        rows: Rows,
-        starts: Tensor,
-        offsets: Tensor,
-        widths: list[int] | None = None,
-        duals: Tensor | None = None,
-    ) -> Layers:
-        """Yield what `run_branches` does, from `starts` (n, branches, z) and `duals` (n, C)."""
-        (n, count), spec = starts.shape[:2], self.architecture
-        owners = torch.arange(n, device=starts.device).repeat_interleave(count)
-        ranks = torch.arange(count, device=starts.device).repeat(n)
-        running, offsets = take(rows, owners), offsets[owners]
-        # Short delays are better where few streams should be on.
-        delays = offsets.new_tensor([name.endswith("_delay") for name in FormulationSteps._fields])
-        offsets = offsets - pad(
-            _DELAY_CUT * (ranks % 4 == 3)[:, None, None] * delays[:, None],
-            (0, offsets.shape[-1] - 1),
+        self, rows: Rows, starts: Starts, offsets: Tensor, widths: list[int], pairs: int
+    ) -> Iterator[Run]:
+        """Yield the run after each layer, in PyTorch."""
+        n, count = starts.z.shape[:2]
+        owners = torch.arange(n, device=starts.z.device).repeat_interleave(count)
+        state = first_state(starts, rows.unit, offsets, len(rows.layout.spans))
+        reached = rows.unit.new_full((n, count), -torch.inf)
+        layers = run_branches(
+            self.layer, rows[owners], state, owners, state.rank, widths, len(widths), pairs
         )
-        state = first_state(running, starts.flatten(0, 1), offsets, spec.memory)
-        if duals is not None:
-            state = state._replace(penalty=state.penalty._replace(duals=duals[owners]))
-        return run_branches(self.layer, running, state, owners, ranks, widths or spec.widths())
+        kept = starts.z[:, 0]
+        value = reached[:, 0]
+        for outcome, trial, running in layers:
+            values = trial.value.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+            reached = reached.index_put((running, trial.rank), values)
+            value = value.scatter_reduce(0, running, values, "amax", include_self=False)
+            numbers = torch.arange(len(running)).to(running) * (values == value[running])
+            leaders = torch.zeros_like(outcome.layers).scatter_reduce(0, running, numbers, "amax")
+            kept = choose(running.bincount(minlength=n) > 0, trial.kept[leaders], kept)
+            yield Run(outcome, kept, value, reached)
 
-    def finish(self, rows: Rows, outcome: Outcome, trial: Any, owners: Tensor) -> Outcome:
-        """Return the outcome after repairing each instance's last point of highest `value`."""
-        values = trial.value.nan_to_num(-torch.inf)
-        top = torch.full_like(outcome.merit, -torch.inf).scatter_reduce(0, owners, values, "amax")
-        numbers = torch.arange(len(owners), device=owners.device)
-        leaders = torch.zeros_like(outcome.layers).scatter_reduce(
-            0, owners, numbers * (values == top[owners]), "amax"
-        )
-        may_gain = top > outcome.merit.clamp_min(0)
-        due = (may_gain | (outcome.merit < 0)).nonzero()[:, 0]
-        if not len(due):
-            return outcome
-        rows, z = take(rows, due), choose(may_gain, trial.kept[leaders], outcome.point)[due]
-        z, merit, steps = restore(rows, rounded_angles(z, rows.spacings))
-        better = (merit > outcome.merit[due]) | (outcome.merit[due] < 0)
-        places = (due[better],)
-        return outcome._replace(
-            point=outcome.point.index_put(places, z[better]),
-            merit=outcome.merit.index_put(places, merit[better]),
-            work=outcome.work.index_add(0, due, steps),
-        )
+    def descend(
+        self, rows: Rows, starts: Starts, offsets: Tensor, widths: list[int], pairs: int
+    ) -> Run:
+        """Return the run once every instance has converged or run out of layers."""
+        if rows.compiled is None:
+            run: Run = last(self.unroll(rows, starts, offsets, widths, pairs))
+            return run
+        controller = self.layer.controller
+        groups = controller.constant, controller.feedback, controller.table
+        weights = torch.cat([stacked(x).reshape(len(x), -1) for x in groups], 1)
+        weights = weights + pad(offsets, (0, weights.shape[1] - offsets.shape[2]))
+        return launch(rows.compiled, rows, starts, weights, widths, pairs, self.architecture.dual)
 
-    def settle(
-        self,
-        rows: Rows,
-        starts: Tensor,
-        offsets: Tensor,
-        widths: list[int] | None = None,
-        duals: Tensor | None = None,
-    ) -> Outcome:
-        """Return the repaired outcome once every instance has converged or run out of layers."""
-        return self.finish(rows, *last(self.unroll(rows, starts, offsets, widths, duals)))
+    def settle(self, rows: Rows, starts: Starts, offsets: Tensor) -> tuple[Outcome, Tensor]:
+        """Return the outcome of these starts, and the merit that each of them has reached."""
+        spec = replace(self.architecture, branches=starts.z.shape[1])
+        run = self.descend(rows, starts, offsets, spec.widths(), spec.memory)
+        if not self.is_deep:
+            return repaired(rows, run), run.reached
+        lacks = (run.outcome.merit < 0) & (run.value > 0)
+        return run.outcome._replace(point=choose(lacks, run.kept, run.outcome.point)), run.reached
 
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
-        offsets = self.offsets(rows)
-        width = self.architecture.widths()[0]
-        starts = self.starts(rows, offsets, width, seed)
+        offsets, width = self.offsets(rows), self.architecture.widths()[0]
+        starts = self.starts(rows, offsets, range(width), seed)
         if warm is not None:
-            starts = torch.cat([warm[:, None], starts], 1)
-        best = self.settle(rows, starts, offsets)
-        for number in range(self.architecture.rounds):
-            z = rows.encode(rows.decode(best.point.detach()))
-            # The design itself runs too, so that variations that cannot beat it stop early.
-            starts = torch.cat(
-                [z[:, None], rows.layout.variations(z, max(width // 2, 1), seed + number + 1)], 1
-            )
-            best = better_of(best, self.settle(rows, starts, offsets, duals=best.duals))
-        return best
+            starts = side_by_side(warm_start(rows, warm, self.is_deep), starts)
+        best, reached = self.settle(rows, starts, offsets)
+        witnesses = (reached > best.merit[:, None].relu() - _SAME).sum(1)
+        for number in range(1, self.architecture.rounds + 1):
+            # Many starts can agree on a poor optimum, so all designs are varied once.
+            doubted = witnesses < self.witnesses
+            for due, fresh in ((doubted, width), (~doubted & (number == 1), 0)):
+                if len(places := due.nonzero()[:, 0]):
+                    ranks, old = range(number * width, number * width + fresh), take(best, places)
+                    new, reached = self._round(rows[places], old, ranks, seed + number)
+                    agree = (reached > new.merit[:, None].relu() - _SAME).sum(1)
+                    witnesses[places] = agree + witnesses[places] * (new.merit < old.merit + _SAME)
+                    best = Outcome._make(x.index_put((places,), y) for x, y in zip(best, new, strict=True))
+        return polished(rows, best, self._last_run) if self.is_deep else best
+
+    def _round(self, rows: Rows, best: Outcome, ranks: range, seed: int) -> tuple[Outcome, Tensor]:
+        """Return the best after variations and new starts, and what those starts have reached."""
+        offsets, z = self.offsets(rows), rows.encode(rows.decode(best.point.detach()))
+        count = max(3 * self.architecture.widths()[0] // 4, 1)
+        starts = variations(rows, z, best.duals, count, seed, self.is_deep)
+        if ranks:
+            starts = side_by_side(starts, self.starts(rows, offsets, ranks, seed))
+        new, reached = self.settle(rows, starts, offsets)
+        better = choose(new.merit >= best.merit, new, best)
+        better = better._replace(layers=best.layers + new.layers, work=best.work + new.work)
+        return better, reached[:, 1 + count :]
+
+    def _last_run(self, rows: Rows, start: Starts) -> Run:
+        pairs = max(min(_FINAL_PAIRS, _MOST_NUMBERS // rows.layout.size), self.architecture.memory)
+        widths = [1] * (2 * self.architecture.most_layers)
+        return self.descend(rows, start, self.offsets(rows), widths, pairs)
 
     def by_layer(self, rows: Rows, depths: list[int]) -> list[Outcome]:
         """Return the repaired outcome of the starts, cut after each of these layers."""
-        offsets = self.offsets(rows)
-        layers = self.unroll(
-            rows, self.starts(rows, offsets, self.architecture.widths()[0]), offsets
-        )
+        offsets, spec = self.offsets(rows), self.architecture
+        starts = self.starts(rows, offsets, range(spec.widths()[0]))
+        layers = self.unroll(rows, starts, offsets, spec.widths(), spec.memory)
         seen = list(itertools.islice(layers, max(depths) + 1))
-        return [self.finish(rows, *seen[min(depth, len(seen) - 1)]) for depth in depths]
-
-
-def better_of(old: Outcome, new: Outcome) -> Outcome:
-    """Return each instance's better outcome, with the layers and the work of both."""
-    best = choose(new.merit >= old.merit, new, old)
-    return best._replace(layers=old.layers + new.layers, work=old.work + new.work)
+        return [repaired(rows, seen[min(depth, len(seen) - 1)]) for depth in depths]

@@ -1,48 +1,46 @@
 """What the layer for any formulation takes and returns. Every tensor has a row per branch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.nn.curvature.state import Memory, Move, first_move
-from unfold.nn.formulation.scales import Rows
-
-ROUNDING_STAGES = 3  # few-bit phases are rounded in this many stages
+from unfold.nn.outcome import Outcome
 
 
-class FormulationSteps(NamedTuple):
-    """The numbers that a layer learns, untrained. Those that `Steps` has too mean the same."""
+class Course(NamedTuple):
+    """The stages that a branch has before it.
 
-    dual_step: Any = 0.5
-    patience: Any = 1.0
-    rho: Any = 1.5
-    rho_growth: Any = 0.5
-    margin: Any = 1e-3
-    angle_metric: Any = 1.0  # this and the next five scale the steps of each `Kind` of coordinate
-    direction_metric: Any = 1.0
-    matrix_metric: Any = 1.0
-    level_metric: Any = 1.0
-    column_metric: Any = 1.0
-    power_metric: Any = 1.0
-    level_delay: Any = 30.0  # this and the next: the layers for which that kind moves slowly
-    column_delay: Any = 30.0
-    adaptation: Any = 1.0  # how far a group's metric may differ from that of all groups
-    pooling: Any = 0.3  # the weight of its block in a group's metric
-    forgetting: Any = 0.5  # the weight of the last step in that metric's running means
-    min_curvature: Any = 0.25
-    step: Any = 1.0
-    radius: Any = 1.0
-    shrink: Any = 1.0
-    slack: Any = 0.01
-    extrapolation: Any = 40.0
-    tolerance: Any = 1e-3
-    first_level: Any = 1.0  # this and the next shift the starts' logits of that kind
-    first_power: Any = 1.0
+    While `climb` is 0 or more, the powers that are not `free` (z) are held, and have that far to
+    rise, in ln. Then the `softness` of `Dialect` falls to `sharpest`. Few-bit phases are turned by
+    `dither` times their spacing, and rounded; `stage` counts the stages of that. The branch does
+    not stop while its gradient is steeper than `steepest`.
+    """
+
+    climb: Tensor
+    softness: Tensor
+    sharpest: Tensor
+    dither: Tensor
+    stage: Tensor
+    steepest: Tensor
+    free: Tensor
+
+
+class Starts(NamedTuple):
+    """Each instance's branches, with the axes (n, branches, …).
+
+    `duals` (2 C) has λ and then the stiffness. `changes` are added to the ln of the steps.
+    """
+
+    z: Tensor
+    duals: Tensor
+    changes: Tensor
+    course: Course
 
 
 class Constraints(NamedTuple):
-    """Each constraint's λ, ρ and ln of the growth of ρ (C), and the margin, as in `Penalty`."""
+    """Each constraint's λ, ρ, ln of the growth of ρ and margin (C), as in `Penalty`."""
 
     duals: Tensor
     rho: Tensor
@@ -64,8 +62,7 @@ class FormulationState(NamedTuple):
 
     `offsets` (steps, inputs) are added to the controller's weights, as evolution does. `unit` is
     the objective's scale. `squares` (2, groups) are running means of the squared steps and changes
-    of gradient. `free` (z) is 0 for few-bit phases that have been rounded, in `stage` stages so
-    far.
+    of gradient. `rank` is the branch's place among its instance's.
     """
 
     offsets: Tensor
@@ -75,8 +72,8 @@ class FormulationState(NamedTuple):
     penalty: Constraints
     memory: Memory
     squares: Tensor
-    free: Tensor
-    stage: Tensor
+    course: Course
+    rank: Tensor
 
 
 class FormulationTrial(NamedTuple):
@@ -98,6 +95,17 @@ class FormulationTrial(NamedTuple):
     merit: Tensor
     kept: Tensor
     value: Tensor
+    rank: Tensor
+
+
+class Run(NamedTuple):
+    """Each instance's outcome, the `kept` point and `value` of the leader among its last trials,
+    and the last value that each of its branches has `reached` (n, branches)."""
+
+    outcome: Outcome
+    kept: Tensor
+    value: Tensor
+    reached: Tensor
 
 
 class Diagonal(NamedTuple):
@@ -110,19 +118,21 @@ class Diagonal(NamedTuple):
         return self.entries * z
 
 
-def first_state(rows: Rows, z: Tensor, offsets: Tensor, pairs: int) -> FormulationState:
-    """Return branches at z, with no duals and an empty memory of `pairs` places."""
-    zero, none = torch.zeros_like(rows.unit), torch.zeros_like(rows.units)
-    step = torch.zeros_like(z).float()
-    move, memory = first_move(step, pairs)
+def first_state(starts: Starts, unit: Tensor, offsets: Tensor, groups: int) -> FormulationState:
+    """Return the branches at their starts, one instance after another, with an empty memory."""
+    n, count = starts.z.shape[:2]
+    z, duals, changes, *course = (x.flatten(0, 1) for x in (*starts[:3], *starts.course))
+    (duals, stiffness), zero = duals.tensor_split(2, 1), z.new_zeros(len(z))
+    move, memory = first_move(torch.zeros_like(z), 0)
+    offsets = offsets.repeat_interleave(count, 0)
     return FormulationState(
-        offsets,
-        rows.unit,
-        Accepted(z, zero, none, step),
+        torch.cat([offsets[..., :1] + changes[..., None], offsets[..., 1:]], 2),
+        unit.repeat_interleave(count),
+        Accepted(z, zero, torch.zeros_like(duals), move.step),
         move,
-        Constraints(none, none + 1, none, zero),
+        Constraints(duals, torch.ones_like(duals), stiffness, torch.zeros_like(duals)),
         memory,
-        z.new_zeros(len(z), 2, len(rows.layout.spans)),
-        step + 1,
-        ROUNDING_STAGES * ~rows.spacings.any(1) + zero,
+        z.new_zeros(len(z), 2, groups),
+        Course(*course),
+        torch.arange(count, device=z.device).repeat(n),
     )

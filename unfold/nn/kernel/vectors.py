@@ -281,6 +281,18 @@ def loaded(_: Any, array: Any, offset: Any) -> Any:
     return kind(array, types.int64), generate
 
 
+@_intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Vector) -> Any:
+    """Write a real vector's entries to a contiguous float64 array, from `offset` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, values[1:2]), vector.part.as_pointer())
+        builder.store(builder.extract_value(values[2], 0), address, align=8)
+
+    return types.none(array, types.int64, vector), generate
+
+
 def _register(symbols: tuple[Any, ...], build: Callable[..., list]) -> None:
     for symbol in symbols:
         type_callable(symbol)(lambda context: lambda a, b: result_type(a, b))

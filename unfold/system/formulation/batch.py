@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from unfold.errors import InputError, require
+from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets import Set, fits_shape
 from unfold.system.formulation.statement import Statement
@@ -36,10 +37,23 @@ class Values(NamedTuple):
     values: Tensor
     bounds: Tensor
 
-    def excess(self) -> Tensor:
-        """Return each constraint's shortfall relative to its bound (C); inf at a bound of 0."""
-        gap = self.bounds - self.values
-        return torch.where(gap <= 0, 0, gap / self.bounds.abs()).nan_to_num(torch.inf, torch.inf)
+    def excess(self, at_zero: Tensor | float = 0.0) -> Tensor:
+        """Return each constraint's shortfall (C) over its bound, or over `at_zero` if that is 0."""
+        gap, sizes = self.bounds - self.values, self.bounds.abs().where(self.bounds != 0, at_zero)
+        return torch.where(gap <= 0, 0, gap / sizes).nan_to_num(torch.inf, torch.inf)
+
+    def equalities(self) -> Tensor:
+        """Return which constraints (n, C) have an opposite one, given samples (n, samples, C)."""
+        gaps = (self.values - self.bounds).detach().nan_to_num(0, 0, 0)
+        marks = sum(x * (2 + number) ** 0.5 for number, x in enumerate(gaps.unbind(1)))
+        assert isinstance(marks, Tensor)
+        ordered = marks.sort(1).values.contiguous()
+        places = torch.searchsorted(ordered, -marks.contiguous()).clamp_max(marks.shape[1] - 1)
+        return (ordered.gather(1, places) == -marks) & (marks != 0)
+
+    def by_instance(self, n: int) -> "Values":
+        """Return rows that are equally many samples of each instance as (n, samples, …)."""
+        return Values(*(x.unflatten(0, (n, -1)) for x in self))
 
 
 class _Data(SimpleNamespace):
@@ -73,6 +87,19 @@ def _errors_located(method: Callable[..., Any]) -> Iterator[None]:
         raise InputError(f"{where(method)}{line}: {' '.join(str(error).split())}") from error
 
 
+@contextmanager
+def outside_inference() -> Iterator[None]:
+    """Leave `torch.inference_mode`, in which autograd could not give the gradient of a design."""
+    with_gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(with_gradients):
+        yield
+
+
+def _widened(x: Tensor) -> Tensor:
+    """Whole numbers would turn the user's arithmetic into single precision."""
+    return x if x.dtype == torch.bool else x.to(torch.promote_types(x.dtype, torch.float64))
+
+
 def _real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
     if like is not None and not isinstance(value, Tensor):
         value = torch.as_tensor(np.asarray(value), device=like.device)
@@ -84,18 +111,18 @@ def _real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
 class FormulationBatch:
     """Rows of a problem on a device, with their sets. Index it to repeat or drop rows.
 
-    `sign` and `constraints`, which has each one's sign and shape, are known after the first
-    `evaluate`. The batch shares what it finds out then with all its selections.
+    `sign`, `has_extremes` and `constraints`, which has each one's sign and shape, are known after
+    the first `evaluate`. The batch shares what it finds out then with all its selections.
     """
 
     def __init__(self, problem: FormulationProblem, device: Any = "cpu") -> None:
         self.formulation, self.count = problem.formulation, len(problem)
-        data = {name: x.to(device) for name, x in problem.tensors.items()}
+        data = {name: _widened(x).to(device) for name, x in problem.tensors.items()}
         self.shared = {name: x[0] for name, x in data.items() if len(x) == 1}
         self.own = {name: x for name, x in data.items() if len(x) > 1}
         self.sets: dict[str, Set] = {}
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
-        self.device, self._found = torch.device(device), {"sign": 0, "loops": False}
+        self.device, self._found = torch.device(device), {"sign": 0, "loops": 0, "extremes": 0}
         with _errors_located(self.formulation.variables):
             self.limits = self._mapped(self._limits, {})
             for name, one in self.sets.items():
@@ -107,6 +134,11 @@ class FormulationBatch:
         """1 to maximise, and −1 to minimise."""
         return self._found["sign"]
 
+    @property
+    def has_extremes(self) -> bool:
+        """Whether the statement takes a minimum or a maximum of something that varies."""
+        return bool(self._found["extremes"])
+
     def __len__(self) -> int:
         return self.count
 
@@ -116,13 +148,20 @@ class FormulationBatch:
         part.limits = {name: tuple(x[rows] for x in xs) for name, xs in self.limits.items()}
         return part
 
-    def evaluate(self, variables: Tensors) -> Values:
-        """Return the objective and the constraints of a design for each row."""
+    def evaluate(
+        self, variables: Tensors, softness: Tensor | None = None, ties: bool = False
+    ) -> Values:
+        """Return the objective and the constraints of a design for each row.
+
+        `softness` (rows) is as for `Dialect`. With `ties`, its ties follow the constraints.
+        """
+        statement = functools.partial(self._statement, ties=ties)
         with _errors_located(self.formulation.evaluate):
-            return Values(*self._mapped(self._statement, variables))
+            return Values(*self._mapped(statement, variables, *[softness] * (softness is not None)))
 
     def _limits(self, data: _Data, _: Tensors) -> dict[str, tuple[Tensor, ...]]:
-        sets = self.formulation.variables(data)
+        with Dialect(()):
+            sets = self.formulation.variables(data)
         require(
             isinstance(sets, dict) and sets and all(isinstance(x, Set) for x in sets.values()),
             "expected a dict of Phases, Ball, Interval or Unitary by name",
@@ -133,8 +172,12 @@ class FormulationBatch:
             self.sets[name].limits = ()
         return limits
 
-    def _statement(self, data: _Data, variables: Tensors) -> tuple[Tensor, Tensor, Tensor]:
-        statement = self.formulation.evaluate(data, **variables)
+    def _statement(
+        self, data: _Data, variables: Tensors, softness: Tensor | None = None, *, ties: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        with Dialect(variables.values(), softness, [] if ties else None) as dialect:
+            statement = self.formulation.evaluate(data, **variables)
+        self._found["extremes"] |= dialect.has_extremes
         require(
             isinstance(statement, Statement),
             f"it returns {type(statement).__name__}; expected unfold.maximize(...) or "
@@ -160,23 +203,28 @@ class FormulationBatch:
             self.constraints[name] = sign, tuple(value.shape)
             values.append(sign * value.reshape(-1))
             bounds.append(sign * bound.reshape(-1))
+        values += dialect.ties or []
+        bounds += map(torch.zeros_like, dialect.ties or [])
         return statement.sign * objective.reshape(()), torch.cat(values), torch.cat(bounds)
 
-    def _mapped(self, function: Callable[[_Data, Tensors], Any], variables: Tensors) -> Any:
+    def _mapped(self, function: Callable[..., Any], variables: Tensors, *more: Any) -> Any:
         """Return the function of each row, stacked: by vmap, or in a loop where that cannot run."""
 
-        def one(own: Tensors, chosen: Tensors, _: Tensor) -> Any:
-            return function(_Data(**self.shared, **own), chosen)
+        def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Any:
+            # Copies, since the user's code may write to them.
+            data, chosen = tree_map(Tensor.clone, (self.shared | own, chosen))
+            return function(_Data(**data), chosen, *rest)
 
-        rows, failure = torch.arange(self.count, device=self.device), None
+        given = self.own, variables, torch.arange(self.count, device=self.device), *more
+        failure = None
         if not self._found["loops"]:
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("error", ".*batching rule")
-                    return torch.vmap(one)(self.own, variables, rows)
+                    return torch.vmap(one)(*given)
             except (RuntimeError, UserWarning) as error:
                 failure = error
-        results = [one(*tree_map(itemgetter(i), (self.own, variables, rows))) for i in rows]
+        results = [one(*tree_map(itemgetter(i), given)) for i in range(self.count)]
         if failure and variables:
             require("random" not in str(failure), "it draws random numbers; pass them in as data")
             self._found["loops"] = True

@@ -17,6 +17,8 @@ from torch.nn.functional import logsigmoid
 from unfold.errors import require
 
 Shape = int | tuple[int, ...]
+MOST_UNITARY = 256  # a step costs size³, and each branch remembers dozens of steps
+_AT_END = 1e-12  # a value this near an end of its interval stands for that end
 _LEAST_SHARE, _MOST_LOGIT = 1e-26, 30.0  # keep a share off 0 and 1, where gradients may be NaN
 
 
@@ -97,6 +99,10 @@ class Set:
     def encode(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         """Return the coordinates of the points in the set that are near `x`."""
         raise NotImplementedError
+
+    def at_ends(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
+        """Return `x` with the entries that `decode` leaves just short of an end at that end."""
+        return x
 
     def excess(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         """Return by how much each entry of `x` is outside the set, relative to its limit."""
@@ -203,6 +209,11 @@ class Interval(Set):
         low, high = limits
         return _logit(((x - low) / (high - low)).nan_to_num(0.5)).reshape(len(x), -1)
 
+    def at_ends(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
+        low, high = limits
+        near = _AT_END * (high - low)
+        return torch.where(x - low < near, low, torch.where(high - x < near, high, x))
+
     def excess(self, x: Tensor, limits: tuple[Tensor, ...]) -> Tensor:
         nearest = x.clamp(*limits)
         return torch.where(x != nearest, (x / nearest - 1).abs(), 0)
@@ -213,6 +224,11 @@ class Unitary(Set):
 
     def __init__(self, size: int) -> None:
         super().__init__((size, size))
+        require(
+            size <= MOST_UNITARY,
+            f"Unitary has the size {size}; the limit is {MOST_UNITARY}, so connect the elements in "
+            "groups, with one Unitary for each",
+        )
 
     def blocks(self) -> list[Block]:
         return [Block(Kind.MATRIX, 1, 2 * self.size, self.shape[0] / 2)]

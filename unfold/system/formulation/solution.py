@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -12,7 +12,9 @@ from torch import Tensor
 
 from unfold.errors import require
 from unfold.io.formats.containers import write_arrays
-from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors
+from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, outside_inference
+from unfold.system.formulation.coordinates import Coordinates
+from unfold.system.formulation.optimality import examine, in_chunks, sensitivities
 from unfold.system.formulation.problem import FormulationProblem
 
 
@@ -24,7 +26,7 @@ class FormulationSolution:
     is not `feasible` has a `reason` other than ok, and the worst `objective` that there is, −inf or
     +inf, so that no mean looks better for it; `attained` is the objective as computed. `shortfall`
     is its largest violation over the bound. `iterations` counts its layers, and `work` those of
-    all its branches.
+    all its branches. It has `converged` if it is feasible and passes the test for a local optimum.
     """
 
     variables: dict[str, np.ndarray]
@@ -56,7 +58,8 @@ class FormulationSolution:
 
     def __repr__(self) -> str:
         mean = f", mean objective {self.objective.mean():.6g}" if len(self) else ""
-        return f"FormulationSolution(n={len(self)}, feasible={self.feasible.sum()}{mean})"
+        counts = f"feasible={self.feasible.sum()}, converged={self.converged.sum()}"
+        return f"FormulationSolution(n={len(self)}, {counts}{mean})"
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all that a file holds. Variables start with x_, and constraints with g_."""
@@ -88,6 +91,18 @@ def joined(parts: Sequence[FormulationSolution]) -> FormulationSolution:
     return _combined(parts, np.concatenate)
 
 
+def best_of(
+    ours: FormulationSolution, others: FormulationSolution, unless_worse_by: float = 0.0
+) -> FormulationSolution:
+    """Return our designs and counts, with the other designs where those are feasible and better."""
+    sign = np.where(ours.maximizes, 1, -1)
+    allowance = unless_worse_by * np.nan_to_num(np.abs(others.attained))
+    wins = others.feasible & (sign * others.objective + allowance >= sign * ours.objective)
+    wins &= (others.objective != ours.objective) | bool(unless_worse_by)
+    best = joined([ours, others])[np.arange(len(ours)) + len(ours) * wins]
+    return replace(best, iterations=ours.iterations, work=ours.work)
+
+
 def as_tensors(batch: FormulationBatch, variables: Mapping[str, Any], owner: str) -> Tensors:
     """Return someone's designs with a row per instance, once their names and shapes fit."""
     require(
@@ -111,12 +126,18 @@ def as_tensors(batch: FormulationBatch, variables: Mapping[str, Any], owner: str
 
 @torch.no_grad()
 def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> FormulationSolution:
-    """Return designs with their verdicts. `counts` are iterations, work and converged."""
-    n, found = len(batch), batch.evaluate(variables)
+    """Return designs with their verdicts. `counts` are iterations, work and converged.
+
+    Without `converged`, the designs are tested for it here.
+    """
+    n, found, layout = len(batch), batch.evaluate(variables), Coordinates(batch)
+    excesses = found.excess()
+    if ((found.bounds == 0) & (excesses > 0)).any():
+        z = layout.encode(batch, {k: x.nan_to_num() for k, x in variables.items()}).nan_to_num()
+        slopes, equalities = sensitivities(in_chunks(batch, layout), layout, z)
+        excesses = found.excess(slopes * equalities)
     sizes = [math.prod(shape) for _, shape in batch.constraints.values()]
-    parts = (
-        x.split(sizes, 1) if sizes else () for x in (found.values, found.bounds, found.excess())
-    )
+    parts = (x.split(sizes, 1) if sizes else () for x in (found.values, found.bounds, excesses))
     misses = {"the objective is not finite": torch.where(found.objective.isfinite(), 0, torch.inf)}
     for name, one in batch.sets.items():
         excess = one.excess(variables[name], batch.limits[name]).reshape(n, -1)
@@ -140,8 +161,13 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
                 f"{name} is {value:.6g} and misses its bound {bound:.6g} by "
                 f"{abs(value - bound):.3g}"
             )
-    none = torch.zeros(n, dtype=torch.long)
-    statistics = {"iterations": none, "work": none, "converged": none == 0} | counts
+    none, converged = torch.zeros(n, dtype=torch.long), (shortfall <= TOLERANCE).cpu()
+    if "converged" in counts:
+        converged &= counts["converged"].cpu().bool()
+    elif len(due := converged.nonzero()[:, 0].to(batch.device)):
+        z = layout.encode(batch[due], {name: x[due] for name, x in variables.items()})
+        converged[due.cpu()] = examine(batch[due], layout, z).converged.cpu()
+    statistics = {"iterations": none, "work": none} | counts | {"converged": converged}
     return FormulationSolution(
         {name: x.numpy(force=True).copy() for name, x in variables.items()},
         constraints,
@@ -153,6 +179,16 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
     )
 
 
+def at_ends(batch: FormulationBatch, solution: FormulationSolution) -> FormulationSolution:
+    """Return the designs with values that all but touch an end of their interval at that end."""
+    old = as_tensors(batch, solution.variables, "the design")
+    new = {name: one.at_ends(old[name], batch.limits[name]) for name, one in batch.sets.items()}
+    if all(torch.equal(old[name], new[name]) for name in old):
+        return solution
+    return best_of(solution, check(batch, new, converged=torch.tensor(solution.converged)), 1e-9)
+
+
+@outside_inference()
 def scored(
     problem: FormulationProblem, variables: Mapping[str, Any], owner: str, **counts: Any
 ) -> FormulationSolution:

@@ -1,0 +1,109 @@
+"""The branches of one instance, layer by layer: the twin of `run_branches`."""
+
+import numpy as np
+
+from unfold.nn.formulation import constants as spec
+from unfold.nn.formulation.kernel import layer
+from unfold.nn.formulation.kernel.workspace import FREE, GRADIENT, NEW, STEP, Workspace, Z
+from unfold.nn.formulation.tape.machine import Program, load, run
+from unfold.nn.kernel.vectors import LANES
+from unfold.runtime.jit import inlined, vectorised
+
+POINT, DUALS, KEPT = range(3)  # the rows of `Workspace.best`
+
+
+@inlined
+def _try(w: Workspace, program: Program, registers: np.ndarray, rows: np.ndarray) -> None:
+    """Run the tape forward at the end of these branches' steps. Spare lanes repeat the last."""
+    for lane in range(LANES):
+        row, first = rows[min(lane, len(rows) - 1)], program.inputs * LANES + lane
+        for i in range(w.size):
+            registers[first + i * LANES] = w.vectors[row, Z, i] + w.vectors[row, STEP, i]
+        registers[first + w.size * LANES] = w.branches[row].softness
+    run(program, registers, program.forward, program.backward, len(rows))
+
+
+@inlined
+def _keep(w: Workspace, row: int) -> None:
+    for i in range(w.size):
+        w.best[POINT, i] = w.vectors[row, Z, i] + w.vectors[row, STEP, i]
+    for i, c in enumerate(w.constraints[row]):
+        w.best[DUALS, i], w.best[DUALS, len(w.scales) + i] = c.dual, c.stiffness
+
+
+@inlined
+def _step(w: Workspace, program: Program, registers: np.ndarray, index: int, lane: int, row: int) -> None:
+    """Finish the layer of the branch in a lane, whose gradient the tape has computed."""
+    vectors, held = w.vectors[row], 0.0
+    for i in range(w.size):
+        slope = registers[program.slopes[i] + lane]
+        slope = slope if abs(slope) < spec.STEEPEST else 0.0
+        w.scratch[NEW, i], held = slope * vectors[FREE, i], held + slope * (1 - vectors[FREE, i])
+    layer.metric(w, index, lane, row)
+    if w.pairs.shape[1]:
+        layer.remember(w, index, lane, row)
+    if w.branches[row].accepted:
+        for i in range(w.size):
+            vectors[Z, i], vectors[GRADIENT, i] = vectors[Z, i] + vectors[STEP, i], w.scratch[NEW, i]
+    layer.newton_direction(w, index, row)
+    layer.propose(w, lane, row)
+    layer.predict(w, index, lane, row)
+    layer.advance(w, index, lane, row, held >= 0)
+
+
+@inlined
+def _survivors(w: Workspace, count: int, merit: float, width: int) -> int:
+    """Keep the `width` best of the branches that may beat the merit, and count them."""
+    going = 0
+    for place in range(count):
+        own, ahead = w.branches[w.running[place]].predicted_merit, 0
+        for other in range(count if count > width else 0):
+            theirs = w.branches[w.running[other]].predicted_merit
+            ahead += theirs > own or (theirs == own and other < place)
+        w.small[0, place] = own > merit and ahead < width
+    for place in range(count):
+        w.running[going] = w.running[place]
+        going += w.small[0, place] > 0
+    return going
+
+
+@vectorised
+def descend(
+    w: Workspace, program: Program, registers: np.ndarray, data: np.ndarray
+) -> tuple[float, float, int, int, bool]:
+    """Return the best merit, the leader's value, the layers, the work, and whether all stopped."""
+    load(program, registers, data)
+    most_layers, count, merit, value, work = len(w.widths), len(w.running), -np.inf, -np.inf, 0
+    _keep(w, 0)
+    for index in range(most_layers + 1):
+        value, is_last = -np.inf, index == most_layers
+        for first in range(0, count, LANES):
+            rows = w.running[first : min(first + LANES, count)]
+            _try(w, program, registers, rows)
+            for lane, row in enumerate(rows):
+                layer.evaluate(w, program, registers, lane, row)
+                b = w.branches[row]
+                if b.merit > merit:
+                    merit = b.merit
+                    _keep(w, row)
+                if b.value >= value:
+                    value = b.value
+                    for i in range(w.size):
+                        w.best[KEPT, i] = w.vectors[row, Z, i] + b.accepted * w.vectors[row, STEP, i]
+                if not is_last:
+                    layer.control(w, index, lane, row)
+                    if b.accepted:
+                        layer.update_duals(w, lane, row)
+                    layer.seed(w, program, registers, lane, row)
+            if not is_last:
+                run(program, registers, program.backward, len(program.kinds), len(rows))
+                for lane, row in enumerate(rows):
+                    _step(w, program, registers, index, lane, row)
+        if is_last:
+            break
+        width = w.widths[index + 1] if index + 1 < most_layers else count
+        work += count
+        count = _survivors(w, count, merit, width)
+        if not count:
+            return merit, value, index + 1, work, True
+    return merit, value, most_layers, work, False

@@ -1,0 +1,71 @@
+"""Taking each instance's best design to a point that passes the test for a local optimum."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from unfold.nn.curvature.state import choose
+from unfold.nn.formulation.repair import restore
+from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.scales import tightened
+from unfold.nn.formulation.stages import rounded_angles
+from unfold.nn.formulation.starts import final_start
+from unfold.nn.formulation.state import Run, Starts
+from unfold.nn.outcome import Outcome
+from unfold.system.formulation.optimality import GAIN, examine
+
+_MOST_RUNS, _LEAST_RUNS = 12, 3  # for a design that fails the test
+# A run's last point is stationary. Its best one only uses up the margin, and may be far less so.
+_PREFERENCE = 3e-4
+
+
+def _merits(rows: Rows, z: Tensor) -> Tensor:
+    return rows.merits(rows.values(torch.arange(len(z), device=z.device), z))
+
+
+def _run_once(
+    rows: Rows, start: Tensor, before: Tensor, duals: Tensor, run: Callable[[Rows, Starts], Run]
+) -> tuple[Tensor, Tensor, Outcome]:
+    """Return the best design of a run and from `before` it, its merit, and the run's outcome."""
+    outcome, final, *_ = run(rows, final_start(rows, start, duals))
+    z, merit = final, _merits(rows, final)
+    if len(due := (merit < 0).nonzero()[:, 0]):
+        mended, merit[due], _ = restore(rows[due], final[due])
+        z = z.index_put((due,), mended)
+    handicap = _PREFERENCE * (merit > 0)
+    for other in (outcome.point, start, before):
+        better = (theirs := _merits(rows, other)) > merit + handicap
+        z, merit, handicap = choose(better, other, z), theirs.where(better, merit), handicap * ~better
+    return z, merit, outcome
+
+
+def polished(rows: Rows, best: Outcome, run: Callable[[Rows, Starts], Run]) -> Outcome:
+    """Return the designs after runs of one branch, each from what the test last proposed.
+
+    `converged` is then the test's verdict. The runs end once they stop gaining.
+    """
+    point = start = rounded_angles(best.point, rows.spacings)
+    merit, layers, work, duals = (x.clone() for x in (best.merit, best.layers, best.work, best.duals))
+    converged, due = torch.zeros_like(best.converged), torch.arange(len(point), device=point.device)
+    tight = tightened(rows, point)
+    # λ is per unit of a shortfall, and ρ begins anew where that unit has changed.
+    duals *= torch.cat([tight.units / rows.units, tight.units == rows.units], 1).detach()
+    for number in range(1, _MOST_RUNS + 1):
+        part = tight[due]
+        z, reached, outcome = _run_once(part, start, point[due], duals[due], run)
+        gain, point, merit[due] = reached - merit[due], point.index_put((due,), z), reached
+        layers[due], work[due] = layers[due] + outcome.layers, work[due] + outcome.work
+        duals[due], converged[due] = outcome.duals, False
+        if not len(met := (reached > 0).nonzero()[:, 0]):
+            break
+        due, part, gain = due[met], part[met], gain[met]
+        z = part.encode(part.decode(z[met].detach()))
+        converged[due], _, start = examine(part.batch, part.layout, z, part.values)
+        moves, fails = (start != z).any(1), ~converged[due]
+        going = (moves & ((gain > 0) | (number < _LEAST_RUNS))) | (fails & (gain > GAIN))
+        going |= fails & (number < _LEAST_RUNS) & (outcome.converged[met])
+        due, start = due[going], start[going]
+        if not len(due):
+            break
+    return Outcome(point, merit, layers, work, converged, duals)

@@ -1,0 +1,98 @@
+"""What the layers know of each branch's instance, and the cost's terms without their units."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from unfold.nn.formulation.compiled import Compiled
+from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
+from unfold.system.formulation.coordinates import Coordinates
+from unfold.system.formulation.optimality import in_chunks
+from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, ROOM, SMALLEST, STEEPEST
+
+
+def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:
+    """Return asinh(x / scale): the ln of a large x up to a constant, and odd, so any sign works."""
+    return (x.clamp(-LARGEST, LARGEST) / scale).asinh()
+
+
+def merit_of(objective: Tensor) -> Tensor:
+    """Return a positive number that rises by 1 as a positive objective rises e-fold."""
+    return logarithm(objective, SMALLEST) + ABOVE_ZERO
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Instances with their scales. Index it to repeat or drop rows.
+
+    `unit` and `units` (C) are the scales of the objective and the constraints. A constraint is
+    measured from its entry in `origins`, and may miss its bound by `leeway`, which is 0 unless it
+    is half of one of the `equalities`. `spacings` (z) are those of few-bit phases. `powers` (z)
+    flags the coordinates that may be powers, and the noise dominates once they are `depth` below
+    the budget, in ln. An instance `has_rates` if fairness changes its objective.
+    """
+
+    batch: FormulationBatch
+    layout: Coordinates
+    unit: Tensor
+    units: Tensor
+    origins: Tensor
+    equalities: Tensor
+    leeway: Tensor
+    spacings: Tensor
+    powers: Tensor
+    depth: Tensor
+    has_rates: Tensor
+    compiled: Compiled | None = None
+
+    def __getitem__(self, rows: Tensor) -> "Rows":
+        own = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "layout"}
+        return replace(self, **{name: x[rows] for name, x in own.items() if x is not None})
+
+    def decode(self, z: Tensor) -> Tensors:
+        """Return each row's variables."""
+        return self.layout.decode(self.batch, z)
+
+    def encode(self, variables: Tensors) -> Tensor:
+        """Return each row's coordinates."""
+        return self.layout.encode(self.batch, variables)
+
+    def evaluate(self, z: Tensor, softness: Tensor | None = None) -> Values:
+        """Return each row's objective and constraints."""
+        return self.batch.evaluate(self.decode(z), softness)
+
+    def values(self, owners: Tensor, z: Tensor) -> Values:
+        """Return the same for many designs of each row, without a graph."""
+        with torch.no_grad():
+            return (self.compiled or in_chunks(self.batch, self.layout))(owners, z)
+
+    @torch.enable_grad()
+    def traced(self, z: Tensor, softness: Tensor | None = None) -> tuple[Tensor, Values, Tensor]:
+        """Return z, its values and its shortfalls, with the graph for their gradient in z."""
+        found = self.evaluate(z := z if z.requires_grad else z.requires_grad_(), softness)
+        return z, found, self.shortfalls(found)
+
+    def shortfalls(self, found: Values) -> Tensor:
+        """Return each constraint's shortfall (C): ln(bound / value) where both are positive."""
+        bounds, values = found.bounds - self.origins, found.values - self.origins
+        return logarithm(bounds, self.units) - logarithm(values, self.units)
+
+    def is_met(self, found: Values) -> Tensor:
+        """Return whether all of a row's constraints hold, with room for rounding."""
+        room = ROOM * found.bounds.abs() + self.leeway
+        return (found.bounds - found.values <= room).all(1)
+
+    def merits(self, found: Values) -> Tensor:
+        """Return each feasible row's merit, and else minus the sum of its shortfalls."""
+        misses = self.shortfalls(found).relu().sum(1)
+        merits = torch.where(self.is_met(found), merit_of(found.objective), -misses)
+        return merits.detach().nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+
+def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
+    """Return Σ weightsᵀ ∂outputs/∂z over pairs (outputs, weights), and 0 where it is not finite."""
+    used = [pair for pair in pairs if pair[0].requires_grad and pair[0].numel()]
+    outputs, weights = zip(*used, strict=True)
+    (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
+    return slope.where(slope.abs() < STEEPEST, 0)

@@ -1,0 +1,202 @@
+"""Recording real instructions on arrays of register numbers, and deriving their gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.nn.formulation.tape import machine as op
+from unfold.nn.formulation.tape.machine import Program
+from unfold.nn.kernel.vectors import LANES
+
+Registers = np.ndarray
+ZERO, ONE, MINUS_ONE = (np.array(number) for number in range(3))
+# A longer tape no longer fits the caches, and BLAS then runs its products faster.
+MOST_PRODUCTS = 1_500_000
+
+
+class Untraceable(Exception):
+    """The function does something that a tape cannot hold."""
+
+
+class _Block(NamedTuple):
+    """Instructions of one kind, with their outputs (count) and operands (count, pairs)."""
+
+    kind: int
+    out: Registers
+    a: Registers
+    b: Registers
+
+
+class _Edges(NamedTuple):
+    """∂out/∂source = partial, entry by entry."""
+
+    out: Registers
+    source: Registers
+    partial: Registers
+
+
+class Tape:
+    """Instructions in the order of their making. Each fills a register of its own."""
+
+    def __init__(self) -> None:
+        self.count, self.products = 3, 0
+        self.literals = [(np.arange(3), np.array([0.0, 1.0, -1.0]))]
+        self._scalars = {0.0: ZERO, 1.0: ONE, -1.0: MINUS_ONE}
+        self._blocks: list[_Block] = []
+        self._edges: list[_Edges] = []
+
+    def fresh(self, count: int) -> Registers:
+        """Return new registers, which the caller of the program fills."""
+        self.count += count
+        return np.arange(self.count - count, self.count)
+
+    def literal(self, values: np.ndarray | float) -> Registers:
+        """Return registers that hold these numbers."""
+        values = np.asarray(values, float)
+        if not values.ndim and float(values) in self._scalars:
+            return self._scalars[float(values)]
+        self.literals.append((out := self.fresh(values.size), values.ravel().copy()))
+        if not values.ndim:
+            self._scalars[float(values)] = out.reshape(())
+        return np.where(values == 0, ZERO, out.reshape(values.shape))
+
+    def _emit(self, kind: int, a: Registers, b: Registers) -> Registers:
+        """Append instructions whose pairs of operands lie along the last axis."""
+        a, b = np.broadcast_arrays(a, b)
+        self.products += a.size
+        if self.products > MOST_PRODUCTS:
+            raise Untraceable(f"more than {MOST_PRODUCTS:,} products")
+        if not a.size:
+            return np.zeros(a.shape[:-1], int)
+        shape, (a, b) = a.shape[:-1], (x.copy().reshape(-1, x.shape[-1]) for x in (a, b))
+        self._blocks.append(_Block(kind, out := self.fresh(len(a)), a, b))
+        return out.reshape(shape)
+
+    def _edge(self, out: Registers, source: Registers, partial: Registers) -> None:
+        columns = np.broadcast_arrays(out, source, partial)
+        self._edges.append(_Edges(*(x.flatten() for x in columns)))
+
+    def dot(self, a: Registers, b: Registers) -> Registers:
+        """Return Σ a b over the last axis."""
+        out = self._emit(op.SUM, a, b)
+        self._edge(out[..., None], a, b)
+        self._edge(out[..., None], b, a)
+        return out
+
+    def sum(self, *pairs: tuple[Registers, Registers]) -> Registers:
+        """Return the sum of the pairs' products, entry by entry."""
+        factors = np.broadcast_arrays(*(x for pair in pairs for x in pair))
+        return self.dot(np.stack(factors[::2], -1), np.stack(factors[1::2], -1))
+
+    def call(self, kind: int, a: Registers, b: Registers = ZERO) -> Registers:
+        """Return one of the machine's functions, entry by entry."""
+        y = self._plain(kind, a, b)
+        for source, partial in zip((a, b), _PARTIALS[kind](self, a, b, y), strict=False):
+            if partial is not None:
+                self._edge(y, source, partial)
+        return y
+
+    def _plain(self, kind: int, a: Registers, b: Registers = ZERO) -> Registers:
+        return self._emit(kind, a[..., None], b[..., None])
+
+    def _times(self, a: Registers, b: Registers) -> Registers:
+        return self._plain(op.SUM, a, b)
+
+    def linked(self, data: Registers, inputs: Registers, outputs: Registers) -> Program:
+        """Return the program for the outputs and for the gradient of a cost in the inputs.
+
+        It leaves out what no output needs. Instructions that the inputs do not reach come first.
+        """
+        outputs, seeds = self.sum((outputs, ONE)), self.fresh(len(outputs))
+        varies = np.zeros(self.count, bool)
+        varies[inputs] = True
+        for block in self._blocks:
+            varies[block.out] = (varies[block.a] | varies[block.b]).any(1)
+        adjoints, slopes, backward = self._backward(varies, outputs, seeds)
+
+        live = np.zeros(self.count, bool)
+        live[outputs] = live[backward[2]] = True
+        for block in reversed(self._blocks):
+            needed = live[block.out]
+            live[block.a[needed]] = live[block.b[needed]] = True
+        kinds = np.concatenate([np.full(len(x.out), x.kind, np.uint8) for x in self._blocks])
+        made = np.concatenate([x.out for x in self._blocks])
+        owner = np.concatenate([x.out.repeat(x.a.shape[1]) for x in self._blocks])
+        a, b = (np.concatenate([x[i].ravel() for x in self._blocks]) for i in (2, 3))
+        # A sum keeps its first pair even if that is 0, so that no instruction is empty.
+        kept = live[owner] & (((a != ZERO) & (b != ZERO)) | (np.diff(owner, prepend=-1) > 0))
+        parts = [kept & (varies[owner] == late) for late in (False, True)]
+        groups = [live[made] & (varies[made] == late) for late in (False, True)]
+        owner, a, b = (
+            np.concatenate([x[parts[0]], x[parts[1]], tail])
+            for x, tail in zip((owner, a, b), backward, strict=True)
+        )
+        constant, values = map(np.concatenate, zip(*self.literals, strict=True))
+        given = [constant, data, inputs, seeds]
+        order = np.concatenate([*given, *(made[x] for x in groups), adjoints])
+        offset = np.zeros(self.count, np.uint32)
+        offset[order] = LANES * np.arange(len(order))
+        places = np.cumsum([len(x) for x in given]).tolist()
+        return Program(
+            np.concatenate([*(kinds[x] for x in groups), np.full(len(adjoints), op.SUM, np.uint8)]),
+            2 * np.flatnonzero(np.diff(owner, prepend=-1, append=-1)).astype(np.uint32),
+            np.stack([offset[a], offset[b]], 1).ravel(),
+            values,
+            offset[outputs],
+            offset[slopes[inputs]],
+            *places[1:],
+            int(groups[0].sum()),
+            int(groups[0].sum() + groups[1].sum()),
+        )
+
+    def _backward(
+        self, varies: np.ndarray, outputs: Registers, seeds: Registers
+    ) -> tuple[Registers, Registers, tuple[Registers, Registers, Registers]]:
+        """Return the new registers, each register's adjoint, and the products (owner, a, b).
+
+        A register's adjoint is the sum of its users' adjoints times their partial derivatives.
+        """
+        reached, kept = np.zeros(len(varies), bool), []
+        reached[outputs] = True
+        for edges in reversed(self._edges):
+            used = reached[edges.out] & varies[edges.source] & (edges.partial != ZERO)
+            reached[edges.source[used]] = True
+            kept.append([x[used] for x in edges])
+        out, source, partial = map(np.concatenate, zip(*kept, strict=True))
+        order, sources = np.argsort(-source, kind="stable"), np.unique(source)[::-1]
+        slopes = np.zeros(len(varies), int)
+        slopes[sources], slopes[outputs] = (adjoints := self.fresh(len(sources))), seeds
+        return adjoints, slopes, (slopes[source[order]], slopes[out[order]], partial[order])
+
+
+def _of_angle(t: Tape, a: Registers, b: Registers, _: Registers) -> tuple[Registers, Registers]:
+    square = t._emit(op.SUM, *[np.stack(np.broadcast_arrays(a, b), -1)] * 2)
+    scale = t._plain(op.GATE, square, t._plain(op.DIVIDE, ONE, square))
+    return t._times(b, scale), t._times(t._times(a, scale), MINUS_ONE)
+
+
+def _of_quotient(t: Tape, _: Registers, b: Registers, y: Registers) -> tuple[Registers, Registers]:
+    inverse = t._plain(op.DIVIDE, ONE, b)
+    return inverse, t._times(y, t._times(inverse, MINUS_ONE))
+
+
+def _of_power(t: Tape, a: Registers, b: Registers, y: Registers) -> tuple[Registers, Registers]:
+    lower = t._plain(op.POWER, a, t.sum((b, ONE), (ONE, MINUS_ONE)))
+    return t._times(b, lower), t._plain(op.GATE, a, t._times(y, t._plain(op.LOG, a)))
+
+
+# The partial derivatives of y = f(a, b) in a and in b.
+_PARTIALS: dict[int, Callable[..., tuple[Registers | None, ...]]] = {
+    op.GATE: lambda t, a, b, y: (None, t._plain(op.GATE, a, ONE)),
+    op.DIVIDE: _of_quotient,
+    op.SQRT: lambda t, a, b, y: (t._plain(op.DIVIDE, t.literal(0.5), y),),
+    op.EXP: lambda t, a, b, y: (y,),
+    op.LOG: lambda t, a, b, y: (t._plain(op.DIVIDE, ONE, a),),
+    op.LOG1P: lambda t, a, b, y: (t._plain(op.DIVIDE, ONE, t.sum((a, ONE), (ONE, ONE))),),
+    op.SIN: lambda t, a, b, y: (t._plain(op.COS, a),),
+    op.COS: lambda t, a, b, y: (t._times(t._plain(op.SIN, a), MINUS_ONE),),
+    op.FLOOR: lambda t, a, b, y: (),
+    op.ATAN2: _of_angle,
+    op.POWER: _of_power,
+}

@@ -1,0 +1,1 @@
+"""Random statements whose optimum is known, and the sweep of a method over them."""
