@@ -7,10 +7,11 @@ defaults:
 formulation: mixture
 model:
   layers: 16
-  most_layers: 300
-  branches: 32
-  rounds: 1
-  memory: 16
+  most_layers: 1500
+  branches: 16
+  prune: [[300, 4]]
+  rounds: 4
+  memory: 48
 loss:
   work_cost: 0.002
 optimizer:
@@ -20,4 +21,4 @@ trainer:
   batch_size: 16
   most_branches: 8
   validate_every: 280
-  validation_instances: 224
+  validation_instances: 112

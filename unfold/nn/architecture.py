@@ -106,6 +106,8 @@ def _pairs(name: str, given: Any) -> list[list[int]]:
 
 def pruned_widths(width: int, prune: list[list[int]], depth: int) -> list[int]:
     """Return the most branches in each of `depth` layers, from `width` at the start."""
-    return [
-        min([width, *(kept for after, kept in prune if after <= layer)]) for layer in range(depth)
-    ]
+    widths = [width] * depth
+    for after, kept in sorted(prune):
+        width = min(width, kept)
+        widths[after:] = [width] * (depth - after)
+    return widths

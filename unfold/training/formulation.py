@@ -113,16 +113,24 @@ def _evolution_loss(
 
 
 def scores(
-    solutions: list[FormulationSolution], initial: list[list[float]], references: list[Any]
-) -> dict[str, Any]:
+    solutions: list[FormulationSolution],
+    initial: list[list[float]],
+    references: list[FormulationSolution],
+    same_units: bool,
+) -> dict[str, float]:
     """Return the validation scores. `initial` holds the merits of the initial weights, by batch.
 
-    val/gain is the geometric mean of the factor by which the objective has improved on those.
+    val/objective is the mean over the feasible designs, if all are of one formulation. val/score
+    only ranks weights: it is the geometric mean of the factors on the initial objectives, each
+    limited to e^±2.
     """
-    found = {"val/feasible": np.concatenate([x.feasible for x in solutions]).mean()}
+    feasible = np.concatenate([x.feasible for x in solutions])
+    found = {"val/feasible": feasible.mean()}
+    if same_units and feasible.any():
+        found["val/objective"] = np.concatenate([x.attained for x in solutions])[feasible].mean()
     now = torch.cat([merits(x) for x in solutions])
-    before = now.new_tensor([merit for batch in initial for merit in batch]) if initial else now
-    found["val/score"] = found["val/gain"] = _log_gains(now, before).mean().exp().item()
+    before = now.new_tensor([merit for batch in initial for merit in batch])
+    found["val/score"] = _log_gains(now, before).mean().exp().item()
     if references:
         pairs = zip(solutions, references, strict=True)
         kept = [shares(ours.objective, theirs.objective) for ours, theirs in pairs]

@@ -32,7 +32,7 @@ class FormulationMixture:
             K=users,
             Nt=antennas,
             Nr=antennas,
-            P_BS_dBm=random.uniform(28, 36) if uplink else random.uniform(30, 45),
+            P_BS_dBm=random.uniform(28, 36) if uplink else random.uniform(30, 70),
             P_U_dBm=random.uniform(18, 45 if name == "power_control" else 30),
             direct_blockage_dB=float(np.maximum(random.uniform(-10, 10), 0)),
             bs_ris_gain_dB=random.uniform(0, 12),

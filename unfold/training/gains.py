@@ -54,9 +54,10 @@ def rate_at(points: list[list[float]], work: float) -> float:
 def summary(trained_with: dict[str, Any]) -> str | None:
     """Return one line on a stored model's gain from training, if its run measured that."""
     scores = trained_with["validation"]
-    if "val/gain" in scores:
+    if "val/objective" in scores:
+        first = f" from {trained_with['before']:.5g}" if "before" in trained_with else ""
         return (
-            f"training bought {100 * (scores['val/gain'] - 1):+.1f}% in the objective on "
+            f"training took the mean objective{first} to {scores['val/objective']:.5g} on "
             f"validation, where {100 * scores['val/feasible']:.0f}% of the designs are feasible"
         )
     if "val/before_at_equal_work" not in scores:

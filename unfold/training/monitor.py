@@ -39,12 +39,15 @@ def validate(module: Any) -> dict[str, float]:
     """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
     val/score selects the best model. It is the share of the teacher's rate, or else the rate, or
-    for a formulation val/gain, times exp(−`work_charge`). With a user's loss it is minus that loss.
+    that of `formulation.scores`, times exp(−`work_charge`). With a user's loss it is minus that loss.
     """
     network, settings, problems = module.network, module.settings, module.data.validation
     solutions: list[Any] = _solved(module, network)
     if network.general:
-        scores = formulation.scores(solutions, module.before, module.data.references)
+        # The first validation is of the initial weights, in whichever process it runs.
+        module.before = module.before or [formulation.merits(x).tolist() for x in solutions]
+        same_units = len({type(problem.formulation) for problem in problems}) == 1
+        scores = formulation.scores(solutions, module.before, module.data.references, same_units)
     else:
         scores = _rate_scores(module, solutions)
     if network.settles:
@@ -84,30 +87,33 @@ def _rate_scores(module: Any, solutions: list[Solution]) -> dict[str, Any]:
     return scores
 
 
+def _shown(key: str, value: float) -> str:
+    """An objective may have any size."""
+    return f"{value:.5g}" if key == "val/objective" else f"{round(value, 4) + 0:.4f}"
+
+
 class Monitor(lightning.Callback):
     """Validates at the start, at intervals and at the end. `model.npz` is the best so far."""
 
     def __init__(self, folder: Path, trained_with: dict[str, Any]) -> None:
         self.folder, self.trained_with = folder, trained_with
         self.best: float | None = None
+        self.first_objective: float | None = None
         self.bar: Any = None
         self.last_drawn = 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
+        return {"best": self.best, "first_objective": self.first_objective}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
+        self.best, self.first_objective = state_dict["best"], state_dict.get("first_objective")
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         self.last_drawn = time.monotonic()
         if trainer.is_global_zero:
             self.bar = progress("training", trainer.max_steps, "step", trainer.global_step)
         if self.best is None:
-            if trainer.is_global_zero and module.network.general:
-                initial: list[Any] = _solved(module, module.network)
-                module.before = [formulation.merits(x).tolist() for x in initial]
-            elif trainer.is_global_zero:
+            if trainer.is_global_zero and not module.network.general:
                 module.before = rate_work_points(module.network, lambda x: _solved(module, x))
             self._validate_and_save(trainer, module)
 
@@ -136,6 +142,8 @@ class Monitor(lightning.Callback):
         scores = self._log(trainer, module) if trainer.is_global_zero else {}
         scores = trainer.strategy.broadcast(scores)
         score = scores["val/score"]
+        if self.best is None:
+            self.first_objective = scores.get("val/objective")
         if self.best is None or score > self.best:
             self.best = score
             trainer.save_checkpoint(self.folder / "best.ckpt")
@@ -143,6 +151,8 @@ class Monitor(lightning.Callback):
                 facts = {"step": trainer.global_step, "validation": scores}
                 if "val/before_at_equal_work" in scores:
                     facts["before"] = module.before[0]
+                if self.first_objective is not None:
+                    facts["before"] = self.first_objective
                 to_model(module.network, self.trained_with | facts).save(self.folder / "model.npz")
         # Last, so that a run killed in between repeats this validation.
         trainer.save_checkpoint(self.folder / "last.ckpt")
@@ -156,7 +166,7 @@ class Monitor(lightning.Callback):
         if not isinstance(module.network, BlackBox):
             self._log_layers(trainer, module)
         trainer.logger.experiment.flush()
-        text = ", ".join(f"{key[4:]} {round(value, 4) + 0:.4f}" for key, value in scores.items())
+        text = ", ".join(f"{key[4:]} {_shown(key, value)}" for key, value in scores.items())
         self.bar.write(f"step {step}: {text}, skipped {module.skipped}", sys.stderr)
         return scores
 

@@ -198,6 +198,7 @@ softsign = _function(
     )
 )
 magnitude = _function(lambda builder, a: [call(builder, "fabs", *a)])
+nearest = _function(lambda builder, a: [call(builder, "rint", *a)])
 at_least, at_most = _function(_limit("<")), _function(_limit(">"))
 where_positive = _function(_where_positive)
 log, exp = _function(_log), _function(_exp)

@@ -24,7 +24,8 @@ _TIED, _MOST_TIES = 0.05, 64  # pieces this near a kink get a multiplier, up to 
 _SATURATED, _OFF = 3.0, 7.0  # a logit near its end, and a column's ln power below the strongest
 _RUNGS = 2.3 * torch.arange(12, dtype=torch.float64)  # 10 dB apart
 _TURNS = (1, -1, 2, -2, 3, -3)  # a few-bit phase tries so many places further, and the opposite
-_MENDABLE = 0.05  # a move may miss a binding constraint by this share; the multiplier pays for it
+_MENDABLE = 0.05  # a multiplier prices its constraint within this share of the bound
+_CURVATURE = 5.0  # times the square of that price is charged too, since it is only a slope
 _ROUNDING = 1e-12
 _SAMPLES, _NUDGE = 12, 1e-7
 _NUMBERS = 2**22  # in the designs of one call of the user's function
@@ -126,11 +127,12 @@ class _Design:
         old, new = before.values - before.bounds, found.values - found.bounds
         multipliers = self.multipliers[owners, : old.shape[1]]
         rise = (found.objective - before.objective) / self.unit[owners]
-        paid, sizes = multipliers * (new - old), before.bounds.abs()
+        sizes = before.bounds.abs()
         sizes = torch.minimum(sizes.where(sizes > 0, torch.inf), self.norms[owners])
-        room = _MENDABLE * sizes * (multipliers > 0) * (not strict)
-        allowed = (new >= old.clamp_max(0) - room).all(1) & ((rise >= 0) | (not strict))
-        gains = rise + paid.clamp_max(_MENDABLE).sum(1) - 5 * paid.clamp_max(0).square().sum(1)
+        room = _MENDABLE * sizes * (multipliers > 0)
+        paid = multipliers * torch.minimum(new - old, room)
+        allowed = (new >= old.clamp_max(0) - room * (not strict)).all(1) & ((rise >= 0) | (not strict))
+        gains = rise + paid.sum(1) - _CURVATURE * paid.square().sum(1)
         return gains.where(allowed, -torch.inf).nan_to_num(-torch.inf)
 
     @torch.enable_grad()

@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.nn.kernel.vectors import LANES, lanes, loaded, mul_add, sqrt, store, where_positive
+from unfold.nn.kernel.vectors import LANES, lanes, loaded, magnitude, mul_add, nearest, sqrt, store, where_positive
+from unfold.nn.kernel.workspace import Lanes
 from unfold.runtime.jit import inlined, leaf, vectorised
 
 # SUM is Σ a b over its pairs (a, b). The others have one pair: GATE is b where a > 0, and else 0.
 SUM, GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(12)
+
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
+_REST_OF_PI = math.sin(math.pi)  # π less its float
 
 
 class Program(NamedTuple):
@@ -36,11 +40,18 @@ class Program(NamedTuple):
 
 
 @inlined
+def _sine(x: Lanes, shift: float) -> Lanes:
+    """Return sin(x + π shift), by Taylor's series within π / 2 of a zero."""
+    turns = nearest(x * (1 / math.pi) + shift)
+    r = mul_add(mul_add(x, turns - shift, -math.pi), turns - shift, -_REST_OF_PI)
+    square, series = r * r, lanes(0.0)
+    for coefficient in _SINE:
+        series = mul_add(lanes(coefficient), series, square)
+    return r * series * (1.0 - 2.0 * magnitude(turns - 2.0 * nearest(turns * 0.5)))
+
+
+@inlined
 def _function(kind: int, a: float, b: float) -> float:
-    if kind == SIN:
-        return math.sin(a)
-    if kind == COS:
-        return math.cos(a)
     if kind == EXP:
         return math.exp(a)
     if kind == LOG:
@@ -74,6 +85,8 @@ def run(program: Program, registers: np.ndarray, begin: int, end: int, used: int
             store(registers, out, where_positive(a, b, 0.0))
         elif kind == DIVIDE:
             store(registers, out, a / b)
+        elif kind == SIN or kind == COS:
+            store(registers, out, _sine(a, 0.5 * (kind == COS)))
         elif kind == SQRT:
             store(registers, out, sqrt(a))
         else:
