@@ -23,6 +23,7 @@ class LossySurface(SumRate):
 
     axes = SumRate.axes | {"least_amplitude": "", "steepness": ""}
     defaults = {"least_amplitude": 0.2, "steepness": 1.6}
+    amplitudes = ("least_amplitude",)
 
     def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         sines = (phi * cmath.exp(-0.43j * cmath.pi)).imag
@@ -36,6 +37,7 @@ class ActiveSurface(Formulation):
 
     axes = LINKS | {"most_gain": "", "P_RIS": ""}
     defaults = {"most_gain": 300.0, "P_RIS": 1e-3}
+    amplitudes = ("most_gain",)
     label = "Sum rate (bit/s/Hz)"
 
     def variables(self, data: Any) -> dict[str, Set]:

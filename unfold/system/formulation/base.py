@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from unfold.errors import require
-from unfold.system.formulation.problem import FormulationProblem, arrays_of
+from unfold.system.formulation.problem import FormulationProblem, arrays_of, in_own_terms
 from unfold.system.formulation.sets import Set
 from unfold.system.instances import Instances
 
@@ -19,6 +19,7 @@ class Formulation:
 
     axes: ClassVar[Mapping[str, str]] = {}
     defaults: ClassVar[Mapping[str, Any]] = {}
+    amplitudes: ClassVar[tuple[str, ...]] = ()  # the data whose decibels are 20 log₁₀
     label = "Objective"  # in tables and figures, with its unit
 
     def variables(self, data: Any) -> dict[str, Set]:
@@ -40,7 +41,7 @@ class Formulation:
             f"problem() got {type(channels).__name__}; expected arrays by name, or a Problem",
         )
         taken = {} if channels is None else arrays_of(channels, self)
-        return FormulationProblem(self, {**self.defaults, **taken, **arrays})
+        return FormulationProblem(self, {**self.defaults, **taken, **in_own_terms(self, arrays)})
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
@@ -64,4 +65,4 @@ class FormulationSource:
     ) -> FormulationProblem:
         """Return `count` instances."""
         drawn = self.formulation.draw(self.scenario, count, seed, split, batch)
-        return self.formulation.problem(**drawn | self.arrays)
+        return self.formulation.problem(**drawn | in_own_terms(self.formulation, self.arrays))
