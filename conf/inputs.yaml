@@ -1,6 +1,7 @@
 input: null  # channels: a .npz, .mat, HDF5 or PyTorch file, or a folder of .npy files
 link: null  # uplink (the default), or downlink: H_d, H_r and G, solved for precoders
 names: {}  # the file's own variable names, as in names.G_t=F or H{1}; names.h_BU=null for none
+axes: {}  # the order of an array's axes, with n for the draws, as in "axes.cascade=M Nt K n"
 users_as_rows: false  # true if h_BU is K×Nr and h_RU is K×M
 instance_axis: null  # first (the default for .npz) or last (for .mat)
 users: null  # their number, where the shapes leave it open; with 1, the user axis may be absent
@@ -9,6 +10,7 @@ convention: null  # paper (the default), as_applied, or downlink: an uplink stor
 # With link=downlink, convention=hermitian has users as columns, for h_d^H + h_r^H Theta G.
 cells: null  # users or draws: what cell arrays run over, where both would fit
 reversed_axes: null  # true for plain HDF5 from MATLAB's h5write, false for that from h5py
+rank_one: false  # true replaces a noisy cascade by its fit of rank one at each element
 # Each limit that is set replaces the file's or the scenario's. Give one form of each.
 # A value may carry its unit, as in P_U=20dBm or P_U=100mW.
 P_BS: null  # W

@@ -47,6 +47,6 @@ noise_power_dBm: -90.0
 Gamma_r_dB: 5.0  # radar SINR floor; null is communication only
 rcs: 1.0
 weights: 1.0
-min_rate: 0.0  # bit/s/Hz
+min_rate: null  # bit/s/Hz; null is 0, or a formulation's own default
 phase_bits: 0
 csi_nmse: 0.0

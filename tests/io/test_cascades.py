@@ -7,6 +7,7 @@ import unfold
 from unfold.data.drawing import complex_normal
 
 from helpers import SOLVE, drawn, variables
+from writers import as_matlab, save_npz, save_v7
 
 HOPS = ("G_t", "G_r", "h_RU")
 
@@ -42,7 +43,7 @@ def test_an_exact_cascade_gives_the_rate_of_its_hops(name, caplog):
             problem = unfold.Downlink(H_d=hops.H_d, cascade=product, P_BS=1, noise_power=1e-12)
         else:
             problem = from_cascades(hops)
-    assert "does not fit rank one" in caplog.text and "warning" not in caplog.text
+    assert not caplog.text
     assert problem.cascade_misfit.max() < 1e-20 and hops.cascade_misfit is None
     found = SOLVE(problem)
     design = {x: getattr(found, x) for x in ("phi", "W", "q") if x in found.fields}
@@ -55,18 +56,18 @@ def test_an_exact_cascade_gives_the_rate_of_its_hops(name, caplog):
 def test_factoring_drops_the_noise_outside_rank_one(caplog):
     hops = drawn(8, M=64, Gamma_r_dB=None)
     truth = cascades(hops)["cascade"]
-    problem = from_cascades(hops, cascade=noisy(truth, 0.01), cascade_SI=None)
+    problem = from_cascades(hops, cascade=noisy(truth, 0.01), cascade_SI=None, rank_one=True)
     # Of the 16 complex numbers in a slice, 7 fix a matrix of rank one.
     np.testing.assert_allclose(error(problem.cascade, truth), 0.01 * 7 / 16, rtol=0.15)
     np.testing.assert_allclose(problem.cascade_misfit, 0.01 * 9 / 16, rtol=0.2)
-    assert "warning" not in caplog.text and "leave out 0.5" in str(problem)
+    assert "warning" not in caplog.text and "0 dB; 0.5" in str(problem)
 
 
 def test_a_noisy_user_does_not_spoil_the_others_or_the_si(caplog):
     hops = drawn(4, M=64)
     truth = cascades(hops)
     problem = from_cascades(
-        hops, cascade=noisy(truth["cascade"], np.array([1e-4, 1e-4, 1e-4, 0.3]))
+        hops, cascade=noisy(truth["cascade"], np.array([1e-4, 1e-4, 1e-4, 0.3])), rank_one=True
     )
     assert error(problem.cascade, truth["cascade"])[:3].max() < 0.5e-4
     assert error(problem.cascade_SI, truth["cascade_SI"]).max() < 1e-8
@@ -82,20 +83,46 @@ def test_noise_brings_no_warning(caplog, sizes, nmse, stated):
     assert "warning" not in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        (lambda c, other: {"cascade": noisy(c, 0.1), "csi_nmse": 0.01}, "than csi_nmse would"),
-        (lambda c, other: {"cascade": noisy(c, 100), "cascade_SI": 0}, "than noise 7 dB down"),
-        (lambda c, other: {"cascade": c + 0.1 * other, "cascade_SI": 0}, "has a low rank itself"),
-        (lambda c, other: {"cascade": c.conj()}, "share the hop to the BS"),
-        (lambda c, other: {"cascade": np.concatenate([c[:3], other[:1]])}, "share the hop"),
-    ],
-)
-def test_what_noise_does_not_explain_brings_a_warning(caplog, change, cause):
-    hops, other = (drawn(4, seed, M=32, rician_bs_ris_dB=None) for seed in (0, 1))
-    from_cascades(hops, **change(hops.cascade, other.cascade))
-    assert "warning" in caplog.text and cause in caplog.text
+@pytest.mark.parametrize("stated", [0.01, [0.1, 0, 0.1, 0.1]])
+def test_a_rest_that_csi_nmse_does_not_explain_is_refused(stated):
+    hops = drawn(4, M=32)
+    problem = from_cascades(hops, cascade=noisy(hops.cascade, 0.1))
+    with pytest.raises(unfold.InputError, match="csi_nmse does not explain"):
+        problem.replace(csi_nmse=stated)
+
+
+def test_lmmse_estimates_bring_no_warning(caplog):
+    hops = unfold.named_scenario("downlink", M=16, rician_bs_ris_dB=10.0).draw(400)
+    patterns = np.exp(2j * np.pi * np.random.default_rng(0).random((4, 16)))
+    sounding, C = np.kron(patterns, np.eye(4)), hops.cascade.reshape(-1, 64)
+    C = C / np.sqrt(np.mean(np.abs(C) ** 2))
+    prior, heard = C.T @ C.conj() / len(C), C @ sounding.T
+    heard += complex_normal(np.random.default_rng(1), heard.shape)
+    gain = (
+        prior @ sounding.conj().T @ np.linalg.inv(sounding @ prior @ sounding.conj().T + np.eye(16))
+    )
+    estimate = (heard @ gain.T).reshape(400, 4, 16, 4)[:8]
+    for direct in (hops.H_d[:8], None):
+        problem = unfold.Downlink(H_d=direct, cascade=estimate, P_BS=1, noise_power=1)
+        np.testing.assert_allclose(problem.cascade, estimate)
+    assert problem.cascade_misfit.min() > 0.01 and "warning" not in caplog.text
+
+
+@pytest.mark.parametrize(("path", "stored"), [("a.mat", (2, 3, 1, 0)), ("a.npz", (0, 2, 3, 1))])
+@pytest.mark.parametrize("direct", [True, False])
+@pytest.mark.parametrize("nmse", [0, 0.05])
+def test_a_cascade_in_another_order_is_refused_until_its_axes_are_named(path, stored, direct, nmse):
+    hops = unfold.named_scenario("downlink", M=12, K=3).draw(5)
+    cascade, limits = noisy(hops.cascade, nmse), {"link": "downlink", "P_BS": 1, "noise_power": 1}
+    arrays = {"cascade": cascade.transpose(stored)}
+    if direct:
+        arrays["H_d"] = as_matlab(hops.H_d) if path == "a.mat" else hops.H_d
+    (save_v7 if path == "a.mat" else save_npz)(path, arrays)
+    order = " ".join(("n", "K", "M", "Nt")[axis] for axis in stored)
+    with pytest.raises(unfold.InputError, match=f'"axes.cascade={order}"'):
+        unfold.load_problem(path, **limits)
+    read = unfold.load_problem(path, axes={"cascade": order}, **limits)
+    np.testing.assert_allclose(read.cascade, cascade)
 
 
 def test_hops_of_unknown_scale_are_refused():

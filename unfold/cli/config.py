@@ -17,7 +17,7 @@ from unfold.io.typed import plain_signs
 
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 # These tables take any key, which Hydra allows only after "++".
-_OPEN_TABLES = ("data.", "names.", "sweep.", "options.", "teacher.options.")
+_OPEN_TABLES = ("axes.", "data.", "names.", "sweep.", "options.", "teacher.options.")
 _FLAGS = {
     **dict.fromkeys(("-m", "--multirun"), "sweep"),
     **dict.fromkeys(("-c", "--cfg"), "show"),
@@ -90,6 +90,8 @@ def as_override(verb: str, word: str, sweep: bool) -> str:
             value = ",".join(map(quoted, value.split(",") if sweep else [value]))
     elif key.startswith("++names.") and INDEX.search(value) and value[0] not in "'\"":
         value = ",".join(map(quoted, re.split(r",(?! *\d)", value) if sweep else [value]))
+    elif key.startswith("++axes.") and not value.startswith(("'", '"')):
+        value = quoted(value)
     elif not value.startswith(("'", '"')):
         value = plain_signs(value)
         require(

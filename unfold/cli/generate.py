@@ -12,7 +12,8 @@ from unfold.errors import require, require_counts
 from unfold.io.formats.containers import write_arrays
 from unfold.io.settings import checked
 from unfold.methods import convergence_advice
-from unfold.system.problem import Problem, concatenate, describe, stored
+from unfold.system.instances import saved
+from unfold.system.problem import Problem, concatenate, describe
 from unfold.system.solution import stored_designs
 from unfold.training.cache import Cache, Teacher
 
@@ -66,7 +67,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         return 0
     solution = s.cache.solve([problem], s.teacher)[0] if has_teacher else None
     designs = {} if solution is None else stored_designs(solution)
-    write_arrays(output, stored(problem) | designs, s.mat_version)
+    write_arrays(output, saved(problem) | designs, s.mat_version)
     print(f"{describe(problem)}\nsaved {output}")
     advice = convergence_advice(None, "teacher.options")
     return 0 if solution is None else summarise(solution, advice)

@@ -143,6 +143,8 @@ def _resumed(config: DictConfig, overrides: list[str]) -> Any:
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
     check_version(path, version)
+    if version < 5 and stored.scenario.min_rate == 0:  # which then stood for "not set"
+        stored.scenario.min_rate = None
     require(
         layer in (config.model.layer, *OWN_LAYERS),
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",

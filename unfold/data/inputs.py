@@ -14,6 +14,7 @@ class FileOptions:
     """How a file is laid out: the options of `load_problem`."""
 
     names: dict[str, str | None] = field(default_factory=dict)
+    axes: dict[str, Any] = field(default_factory=dict)
     users_as_rows: bool = False
     instance_axis: str | None = None
     users: int | None = None
@@ -22,6 +23,7 @@ class FileOptions:
     cells: str | None = None
     reversed_axes: bool | None = None
     link: str | None = None
+    rank_one: bool = False
 
     def file_options(self) -> dict[str, Any]:
         """Return the options that the user has set."""

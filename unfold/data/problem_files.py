@@ -2,12 +2,12 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import as_numbers, check_known, known
+from unfold.io.conversion import as_numbers, check_known, completed, known
 from unfold.io.formats.containers import Contents, open_arrays
 from unfold.io.layout import choice
 from unfold.io.reading import axis_order
@@ -15,7 +15,7 @@ from unfold.io.reading.cells import ROLES
 from unfold.io.reading.names import join_parts
 from unfold.io.reading.reader import Reading, Request
 from unfold.io.reading.unused import downlink_hint
-from unfold.io.schema import CHANNELS, DOWNLINK, LINKS, NAMES, UPLINK
+from unfold.io.schema import DOWNLINK, LINKS, NAMES, UPLINK
 from unfold.io.typed import typed_variables
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
@@ -27,6 +27,7 @@ def load_problem(
     path: str | PathLike[str],
     *,
     names: Mapping[str, str | None] | None = None,
+    axes: Mapping[str, str] | None = None,
     users_as_rows: bool = False,
     instance_axis: str | None = None,
     users: int | None = None,
@@ -34,6 +35,7 @@ def load_problem(
     convention: str | None = None,
     cells: str | None = None,
     reversed_axes: bool | None = None,
+    rank_one: bool = False,
     formulation: Any = None,
     link: str | None = None,
     **overrides: Any,
@@ -44,6 +46,7 @@ def load_problem(
     is a Downlink. An ambiguous file logs a warning that names the option to state:
 
         names: the file's name for each of ours, as in {"G_t": "data.F", "G_r": "H{1}"}, or None
+        axes: the order of an array's axes, with n for the draws, as in {"cascade": "M Nt K n"}
         users_as_rows: h_BU is K×Nr and h_RU is K×M
         instance_axis: "first", or "last" (the default for MATLAB's files)
         users: their number; with 1, the user axis may be absent
@@ -53,92 +56,79 @@ def load_problem(
         cells: whether cell arrays run over "users" or "draws"
         reversed_axes: whether plain HDF5 has all axes reversed, as MATLAB's h5write stores them
 
+    A cascade counts as it is given. `rank_one` replaces it by its fit, which drops some noise.
     `overrides` give or replace variables, as in `P_BS_dBm=30` or `P_U="20 dBm"`.
 
-    With a `formulation`, the result is its instances. The file holds its arrays by name, or a
-    Problem.
+    With a `formulation`, the result is its instances, and the variables are those of its `axes`.
     """
-    if formulation is not None:
-        options = {
-            "names": names,
-            "users_as_rows": users_as_rows,
-            "instance_axis": instance_axis,
-            "users": users,
-            "complex_axis": complex_axis,
-            "convention": convention,
-            "cells": cells,
-            "link": link,
-        }
-        options = {k: v for k, v in options.items() if v}
-        if reversed_axes is not None:  # here False is a statement too
-            options["reversed_axes"] = reversed_axes
-        return _for_formulation(path, formulation, options, overrides)
-    overrides = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
     link = choice("link", link, LINKS)
     complex_axis = choice("complex_axis", complex_axis, ("first", "last", "none"))
     cells = choice("cells", cells, ROLES)
-    require(reversed_axes in (None, 0, 1), f"reversed_axes is {reversed_axes!r}; expected a bool")
-    layout = (users_as_rows, instance_axis, convention, users, complex_axis, cells)
+    for name, flag in (("reversed_axes", reversed_axes), ("rank_one", rank_one)):
+        require(flag in (None, 0, 1), f"{name} is {flag!r}; expected a bool")
+    layout = (users_as_rows, instance_axis, convention, users, complex_axis, cells, axes or {})
+    request = Request(names or {}, *layout, rank_one, {}, LINKS[link or UPLINK.name])
     with open_arrays(path) as views:
-        saved = {"format_version", "H_d"} <= views[0].entries.keys()
-        chosen = LINKS[link] if link else DOWNLINK if saved else UPLINK
-        overrides = known(overrides, chosen)
-        request = Request(names or {}, *layout, overrides, chosen)
+        entries = join_parts(views[0].entries, request.names)
+        build: Callable[[Reading], object] = _instances
+        if formulation is not None:
+            from unfold.data.formulation_files import for_formulation  # it loads PyTorch
+
+            request, build = for_formulation(formulation, request, entries, link, overrides)
+        else:
+            if not link and {"format_version", "H_d"} <= entries.keys():
+                link, request = DOWNLINK.name, request._replace(link=DOWNLINK)
+            given = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
+            request = request._replace(overrides=known(given, request.link))
         request.layout(False)  # checks the options here, so that the message does not name the file
-        for name in request.names:
-            # A downlink also accepts names.X=null for a variable X of the uplink.
-            check_known([name], UPLINK if not request.names[name] and name in NAMES else chosen)
+        for name, stored in request.names.items():
+            # names.X=null is accepted for any variable X of the uplink.
+            check_known([name], UPLINK if not stored and name in NAMES else request.link)
         if reversed_axes is not None:
             require(len(views) > 1, f"{path} is not plain HDF5; leave out reversed_axes")
             views = [view for view in views if view.matlab == reversed_axes]
-        kind, errors = Problem if chosen is UPLINK else Downlink, []
-        for view in views:
-            try:
-                reading = Reading(view, request)
-                problem = kind.assembled(*reading.variables())
-            except InputError as error:
-                errors.append(str(error).removeprefix(f"{path}: "))
-                continue
-            for name, stored in reading.sources.items():
-                if stored != name:
-                    log.info("reading %s from %s", name, stored)
-            for warning in reading.warnings + _about_order(reading, views):
-                log.warning("warning: %s: %s", path, warning)
-            return problem
-        hint = "" if link or saved else downlink_hint(join_parts(views[0].entries, {}))
-    raise InputError(f"{path}: {errors[0]}{hint}")
+        try:
+            return _first_that_reads(path, views, request, build)
+        except InputError as error:
+            hint = "" if link or formulation is not None else downlink_hint(entries)
+            raise InputError(f"{path}: {error}{hint}") from None
 
 
-def _for_formulation(
-    path: str | PathLike[str], formulation: Any, options: dict[str, Any], overrides: dict[str, Any]
-) -> Any:
-    """Return a formulation's instances: from its own arrays, or else from a Problem's."""
-    from unfold.data.formulation_files import own_arrays  # it loads PyTorch
+def _instances(reading: Reading) -> object:
+    """Return the Problem or the Downlink that has been read."""
+    (sizes, arrays, fit), link = reading.variables(), reading.link
+    kind = Problem if link is UPLINK else Downlink
+    return kind.assembled(sizes, completed(arrays, sizes, link), fit, reading.set_limits())
 
-    limits = {k: v for k, v in overrides.items() if k in NAMES}
-    data = {k: v for k, v in overrides.items() if k not in NAMES}
-    arrays = own_arrays(path, formulation)
-    given = {*arrays, *formulation.defaults, *overrides}
-    missing = [name for name in formulation.axes if name not in given]
-    if not missing and not options and set(limits) <= set(formulation.axes):
-        return formulation.problem(**arrays | typed_variables(limits) | data)
-    try:
-        problem = load_problem(path, **options, **limits)
-    except InputError as error:
-        require(
-            not missing or set(formulation.axes) & set(CHANNELS),
-            f"{path} lacks {', '.join(missing)}, which {type(formulation).__name__} needs; nor is "
-            f"it a Problem ({error})",
-        )
-        raise
-    stored_data = {k: x for k, x in arrays.items() if k not in NAMES}
-    return formulation.problem(problem, **stored_data | data)
+
+def _first_that_reads(
+    path: str | PathLike[str],
+    views: list[Contents],
+    request: Request,
+    build: Callable[[Reading], object],
+) -> object:
+    """Return the instances in the likeliest order of the file's axes, and log the warnings."""
+    errors = []
+    for view in views:
+        try:
+            reading = Reading(view, request)
+            problem = build(reading)
+        except InputError as error:
+            errors.append(str(error).removeprefix(f"{path}: "))
+            continue
+        for name, stored in reading.sources.items():
+            if stored != name:
+                log.info("reading %s from %s", name, stored)
+        for warning in reading.warnings + _about_order(reading, views):
+            log.warning("warning: %s: %s", path, warning)
+        return problem
+    raise InputError(errors[0])
 
 
 def _about_order(reading: Reading, views: list[Contents]) -> list[str]:
     """Warn where the options leave open in which order the axes are stored."""
     request, fitting = reading.request, {}
-    if "format_version" in reading.entries:
+    if reading.layout.ours:
         return []
     for view in views:
         ends = ["last", "first"] if view.matlab else ["first", "last"]

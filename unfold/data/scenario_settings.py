@@ -10,11 +10,11 @@ import numpy as np
 from unfold.errors import require, require_counts
 from unfold.io.conversion import from_decibels, not_in_downlink
 from unfold.io.layout import MAX_SIZES, choice
-from unfold.io.schema import LINKS
+from unfold.io.schema import DEFAULTS, LINKS
 
 _POINTS = ("scatter_positions", "user_places", "user_box")
 _UPLINK_ONLY = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
-_OPTIONAL = ("user_places", "user_box", "scatter_Gamma_dB", "P_U_dBm")  # among those of type Any
+_OPTIONAL = ("user_places", "user_box", "scatter_Gamma_dB", "P_U_dBm", "min_rate")  # of type Any
 _PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
 
 
@@ -53,7 +53,7 @@ class ScenarioSettings:
     Gamma_r_dB: float | None = 5.0
     rcs: float = 1.0
     weights: Any = 1.0
-    min_rate: Any = 0.0
+    min_rate: Any = None
     phase_bits: int = 0
     csi_nmse: float = 0.0
     bs_ris_gain_dB: float = 0.0
@@ -162,10 +162,11 @@ class ScenarioSettings:
             )
 
     def limits(self) -> dict[str, Any]:
-        """Return the problem variables that are not channels."""
-        names = ("P_BS_dBm", "P_U_dBm", "noise_power_dBm", "rcs", "weights", "min_rate")
-        limits = {name: getattr(self, name) for name in (*names, "phase_bits", "csi_nmse")}
-        limits["P_total_dBm"] = self.P_total_dBm
+        """Return the problem variables that are not channels, and None for those not set."""
+        names = ("P_BS_dBm", "P_U_dBm", "P_total_dBm", "noise_power_dBm", "min_rate")
+        limits = {name: getattr(self, name) for name in names}
+        for name in ("rcs", "weights", "phase_bits", "csi_nmse"):
+            limits[name] = None if getattr(self, name) == DEFAULTS[name] else getattr(self, name)
         for name in ("Gamma_r_dB", "scatter_Gamma_dB"):
             limits[name] = np.nan_to_num(np.array(getattr(self, name), float), nan=-np.inf)
         limits["scatter_rcs"] = self.scatter_rcs

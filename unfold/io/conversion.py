@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.io.cascades import factored
+from unfold.io.cascades import Fit, factored, refuse_other_orders
 from unfold.io.layout import Layout, Sizes, place
 from unfold.io.schema import (
     ANY_CHANNEL,
@@ -15,12 +15,13 @@ from unfold.io.schema import (
     DEFAULTS,
     ECHO_RIS_LINKS,
     ESTIMATED,
-    LINEAR_NAMES,
     SCATTER,
     SENSING_LINKS,
     UPLINK,
     USER_BUDGETS,
+    DownlinkVariables,
     Link,
+    Spelling,
     Variables,
     linear_name,
 )
@@ -30,12 +31,19 @@ MAX_MIN_RATE = 100
 FLOORS = ("Gamma_r", "scatter_Gamma")
 # A reflector needs its channel to the surface, or else these two direct channels.
 _DIRECT_ECHOES = {"h_RT": ("h_T", "h_R"), "scatter_RIS": ("scatter_T", "scatter_R")}
+_WORTH_A_LOOK = 0.01  # a misfit that may come from a wrong order of the axes
 _SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
 
 
 def from_decibels(decibels: Any) -> Any:
     """Return the power ratio 10^(dB/10)."""
     return 10.0 ** (np.asarray(decibels, float) / 10)
+
+
+def in_linear_units(values: Any, spelling: Spelling) -> Any:
+    """Return an array or a tensor that was given under some name in its variable's own unit."""
+    _, per_decade, offset = spelling
+    return 10.0 ** ((values - offset) / per_decade) if per_decade else values
 
 
 def to_decibels(ratio: Any) -> Any:
@@ -102,6 +110,7 @@ def not_in_downlink(name: str) -> str:
 def check_known(names: Iterable[str], link: Link = UPLINK) -> None:
     """Refuse a name that is not one of a link's variables."""
     for name in (name for name in names if name not in link.names):
+        require(not link.owner, f"{link.owner} reads no {name}, but {', '.join(link.axes)}")
         require(name not in UPLINK.names, not_in_downlink(name))
         hint = " (it belongs to a Downlink, or link=downlink)" * (name in ANY_CHANNEL)
         raise InputError(
@@ -135,13 +144,17 @@ def has_radar(given: Mapping[str, np.ndarray]) -> bool:
     )
 
 
+def senses(given: Mapping[str, np.ndarray], link: Link) -> bool:
+    """Return whether the transmit array is in use: by a radar floor, or by a formulation."""
+    own_use = any("Nt" in axes for axes in link.data.values())
+    has_floor = any(link.linear(name) == "Gamma_r" for name in given)
+    return has_radar(given) or bool(link.owner and (own_use or not has_floor))
+
+
 def _without_blanks(
     given: Mapping[str, np.ndarray], senses: bool, link: Link
 ) -> dict[str, np.ndarray]:
-    """Return the variables without the channels that are written as [] or 0 to leave them out.
-
-    `senses` says whether the problem has a radar floor.
-    """
+    """Return the variables without the channels that are written as [] or 0 to leave them out."""
     empty = {name for name, array in given.items() if not array.size}
     zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
     blank = zero & {"H_s", "cascade_SI", *ECHO_RIS_LINKS}
@@ -158,103 +171,112 @@ def _without_blanks(
     if any(name in given and name not in blank for name in link.cascades):
         refuse_hops(given, link)
         blank.update(link.hops)
-    return {name: array for name, array in given.items() if name not in blank}
+    return {name: array for name, array in given.items() if name not in blank or name in link.data}
 
 
-def _check_complete(names: Mapping[str, np.ndarray], senses: bool, link: Link, found: str) -> None:
-    """Refuse a missing variable, with a message that ends in `found`."""
+def missing(given: Mapping[str, np.ndarray], link: Link) -> list[str]:
+    """Return the variables that are needed and not given. Any other has a default, or is 0."""
+    names, sensing = {link.linear(name) for name in given}, senses(given, link)
     needed: list[str] = []
-    has_target = has_radar({name: x for name, x in names.items() if name.startswith("Gamma_r")})
-    if has_target and "h_RT" not in names:
+    of_target = {name: x for name, x in given.items() if name.startswith("Gamma_r")}
+    if (has_radar(of_target) or (link.owner and not of_target)) and "h_RT" not in names:
         needed += _DIRECT_ECHOES["h_RT"]
-    if any(linear_name(name) in SCATTER for name in names) and "scatter_RIS" not in names:
+    if names.intersection(SCATTER) and "scatter_RIS" not in names:
         needed += _DIRECT_ECHOES["scatter_RIS"]
-    if any(name in names for name in link.cascades):
-        needed += link.cascades[: 1 + senses]
-    elif any(name in names for name in (*link.hops, *ECHO_RIS_LINKS)):
-        needed += link.hops if senses else (link.bs_hop, link.user_hop)
+    if names.intersection(link.cascades):
+        needed += link.cascades[: 1 + sensing]
+    elif names.intersection((*link.hops, *ECHO_RIS_LINKS)) or not link.direct:
+        needed += link.hops if sensing else (link.bs_hop, link.user_hop)
     else:
         needed.insert(0, link.direct)
-    for name in needed:
-        require(name in names, f"{name} ({'×'.join(link.axes[name])}) is missing{found}")
-    shared = "P_total" in names or "P_total_dBm" in names
-    needless = {"P_BS": link is UPLINK and not senses, "P_U": shared}
-    hints = {"Gamma_r": " (Gamma_r=0 is communication only)", "P_U": " (or P_total, for their sum)"}
-    for linear, decibel in link.decibel_names.items():
-        optional, hint = linear in DEFAULTS or needless.get(linear), hints.get(linear, "")
-        require(
-            optional or linear in names or decibel in names,
-            f"{linear} or {decibel} is missing{hint}{found}",
-        )
+    needless = {"P_BS": link.name == UPLINK.name and not sensing, "P_U": "P_total" in names}
+    needed += [k for k, x in link.limits.items() if x.default is None and not needless.get(k)]
+    absent = link.axes.keys() - names - set(link.optional)
+    return [name for name in (*needed, *link.data) if name in absent]
+
+
+def _check_complete(given: Mapping[str, np.ndarray], link: Link, found: str) -> None:
+    """Refuse a missing variable, with a message that ends in `found`."""
+    hints = {"Gamma_r": " (Gamma_r=0 is communication only)"}
+    hints |= {"P_U": " (or P_total, for their sum)"} if "P_total" in link.axes else {}
+    for name in missing(given, link):
+        shown = f"{name} ({'×'.join(link.axes[name]) or 'a scalar'})"
+        if name in link.decibel_names:
+            shown = f"{name} or {link.decibel_names[name]}"
+        raise InputError(f"{shown} is missing{hints.get(name, '')}{found}")
 
 
 def convert(
     values: Mapping[str, Any], layout: Layout, found: str = ""
-) -> tuple[Sizes, Any, np.ndarray | None]:
-    """Return the sizes, the checked variables, and the misfit of any cascades (see `factored`).
+) -> tuple[Sizes, dict[str, np.ndarray], Fit | None]:
+    """Return the sizes, the checked variables that were given, and the fit of any cascades.
 
     The variables have the instances first and linear units, and may share memory with `values`.
-    `found` is appended to the message about a missing variable.
+    Cascades are replaced by hops. `found` is appended to the message about a missing variable.
     """
-    link, misfit = layout.link, None
-    given = known({k: as_numbers(k, x) for k, x in values.items() if x is not None}, link)
-    senses, stated = has_radar(given), given
-    given = _without_blanks(given, senses, link)
+    link, fit = layout.link, None
+    stated = known({k: as_numbers(k, x) for k, x in values.items() if x is not None}, link)
+    given = _without_blanks(stated, senses(stated, link), link)
     # A blank cascade_SI states that the surface reflects no SI, and so counts as given.
     no_si = {x: stated[x] for x in ("cascade_SI",) if x in stated and "cascade" in given}
-    _check_complete(given | no_si, senses, link, found)
-    sizes, placements = place({name: array.shape for name, array in given.items()}, layout)
+    _check_complete(given | no_si, link, found)
+    shapes = {name: array.shape for name, array in given.items()}
+    sizes, placements = place(shapes, layout)
 
     arrays: dict[str, np.ndarray] = {}
+    first_names: dict[str, str] = {}
     for name in filter(given.__contains__, link.names):
         order, placed = placements[name]
-        array = _checked(name, given[name].transpose(order).reshape(placed))
-        if name in layout.conventions[layout.convention].conjugated:
+        array = _checked(name, given[name].transpose(order).reshape(placed), link)
+        if name in layout.conventions[layout.convention].conjugated and name in link.channels:
             array = array.conj()
-        linear = linear_name(name)
+        linear = link.linear(name)
         if linear in arrays:
-            _check_agreement(linear, arrays[linear], array)
+            _check_agreement(first_names[linear], name, arrays[linear], array)
         arrays.setdefault(linear, array)
-    if "P_U" in link.axes:
-        own = arrays.setdefault("P_U", np.full((1, 1), np.inf))
+        first_names.setdefault(linear, name)
+    if "P_U" in link.limits and "P_U" not in link.optional:
+        own = arrays.setdefault("P_U", np.full((1,) * (1 + len(link.axes["P_U"])), np.inf))
         require(
             np.isfinite(np.minimum(own.T, arrays.get("P_total", np.inf))).all(),
             "P_U holds inf, and no P_total limits that user; expected finite numbers in one of "
             "them",
         )
-    if "cascade" in arrays:
-        hops, misfit = factored(arrays, link)
-        arrays, misfit = arrays | hops, np.broadcast_to(misfit, sizes.n)
-    return sizes, completed(arrays, sizes, link), misfit
+    if "cascade" in link.cascades and "cascade" in arrays:
+        hops, fit = factored(arrays, layout, sizes.n)
+        if fit.misfit.mean() > _WORTH_A_LOOK:
+            refuse_other_orders(given["cascade"], shapes, layout)
+        arrays = {name: x for name, x in arrays.items() if name not in link.cascades} | hops
+    return sizes, arrays, fit
 
 
 def completed(given: Mapping[str, np.ndarray], sizes: Sizes, link: Link) -> Any:
     """Return a link's variables from checked arrays, with the absent ones at their defaults."""
     L = max((given[name].shape[-1] for name in SCATTER if name in given), default=0)
     lengths, arrays = sizes._asdict() | {"L": L}, []
-    for name in link.variables._fields:
+    variables = Variables if link is UPLINK else DownlinkVariables
+    for name in variables._fields:
         shape = tuple(lengths[axis] for axis in link.axes[name])
         absent = 0j if name in link.channels else DEFAULTS.get(name, 0.0)
         array = given[name] if name in given else np.full((1, *shape), absent)
         arrays.append(frozen(np.broadcast_to(array, (len(array), *shape))))
-    return link.variables._make(arrays)
+    return variables._make(arrays)
 
 
-def _check_agreement(name: str, linear: np.ndarray, converted: np.ndarray) -> None:
-    """Refuse a limit whose linear form differs from its form in decibels."""
-    linear, converted = np.broadcast_arrays(linear, converted)
-    differ = ~np.isclose(linear, converted, rtol=_SAME_LIMIT, atol=0)
+def _check_agreement(first: str, second: str, linear: np.ndarray, other: np.ndarray) -> None:
+    """Refuse a variable whose values differ between two of its names."""
+    linear, other = np.broadcast_arrays(linear, other)
+    differ = ~np.isclose(linear, other, rtol=_SAME_LIMIT, atol=0)
     if differ.any():
-        decibel = DECIBEL_NAMES[name]
-        unit = " W" if decibel.endswith("dBm") else ""
+        unit = " W" if second.endswith("dBm") else ""
         raise InputError(
-            f"both {name} and {decibel} are given, and they disagree: {linear[differ][0]:g}{unit} "
-            f"against {converted[differ][0]:g}{unit}; keep one, or set {decibel}= to replace both"
+            f"both {first} and {second} are given, and they disagree: {linear[differ][0]:g}{unit} "
+            f"against {other[differ][0]:g}{unit}; keep one, or set {second}= to replace both"
         )
 
 
-def _checked(name: str, array: np.ndarray) -> np.ndarray:
-    """Return one variable as complex128 (channels) or linear float64 (the rest)."""
+def _checked(name: str, array: np.ndarray, link: Link) -> np.ndarray:
+    """Return a variable in linear units: a channel as complex128, and a limit as float64."""
 
     def refuse(bad: np.ndarray, expectation: str) -> None:
         if bad.any():
@@ -262,17 +284,17 @@ def _checked(name: str, array: np.ndarray) -> np.ndarray:
             where = f" in instance {index[0]} (counting from 0)" if len(array) > 1 else ""
             raise InputError(f"{name} holds {array[index]:g}{where}; expected {expectation}")
 
-    if name in ANY_CHANNEL:
+    spelling = link.spellings[name]
+    if name in link.channels or (spelling.variable in link.data and not spelling.per_decade):
         refuse(~np.isfinite(array), "finite numbers")
-        return np.asarray(array, complex, order="C")
+        return np.asarray(array, complex, order="C") if name in link.channels else array
     refuse(array.imag != 0, "real numbers")
-    values = array = array.real.astype(float)
-    if name in LINEAR_NAMES:
-        with np.errstate(over="ignore"):
-            values = from_decibels(array - 30 * name.endswith("dBm"))
+    array = array.real.astype(float)
+    with np.errstate(over="ignore"):
+        values = in_linear_units(array, spelling)
     unlimited = (array == np.inf) & name.startswith(USER_BUDGETS)
     refuse(~np.isfinite(values) & ~unlimited, "finite numbers")
-    hint = f"; for decibels use {DECIBEL_NAMES[name]}" if name in DECIBEL_NAMES else ""
+    hint = f"; for decibels use {link.decibel_names[name]}" if name in link.decibel_names else ""
     refuse(values < 0, f"0 or more{hint}")
     if name.startswith("noise_power"):
         refuse(values == 0, f"a power above 0{hint}")

@@ -2,16 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from unfold.errors import InputError, require, require_counts
-from unfold.io.schema import DOWNLINK, UPLINK, Link, linear_name
-
-Shape = tuple[int, ...]
+from unfold.io.orders import Order, Placement, Shape, place_in_order, stated_orders
+from unfold.io.schema import DOWNLINK, UPLINK, Link
 
 MAX_SIZES = {"M": 2**18, "K": 256, "Nt": 1024, "Nr": 1024, "L": 64}
 MAX_ENTRIES = 2**30
+_MOST_PERMUTED, _MOST_HINTED = 5, 3  # axes of one array, and its orders in a message
 _LISTS = (("K",), ("L",))  # one value may stand for all users, or all scatterers
 
 
@@ -56,7 +57,9 @@ CONVENTIONS = {
 class Layout(NamedTuple):
     """How arrays are stored. `matlab` arrays have at least two axes, so 1×K is a vector.
 
-    `users` is K where it is stated. If it is 1, the user axis may be absent.
+    `users` is K where it is stated. If it is 1, the user axis may be absent. `orders` has the axes
+    of the variables for which the user has named them. In a file that is `ours`, every variable
+    was written with its instance axis. `rank_one` replaces a cascade by its fit.
     """
 
     instance_last: bool = False
@@ -65,15 +68,27 @@ class Layout(NamedTuple):
     convention: str = "paper"
     users: int | None = None
     link: Link = UPLINK
+    orders: Mapping[str, Order] = MappingProxyType({})
+    ours: bool = False
+    rank_one: bool = False
 
     @property
     def conventions(self) -> dict[str, Convention]:
         """The ways in which this link's channels may be written."""
-        return CONVENTIONS[self.link.name]
+        link = self.link
+        if link.name and all(
+            len(link.axes.get(x, "..")) == 2 for x in (link.direct, link.user_hop)
+        ):
+            return CONVENTIONS[link.name]
+        return {"paper": _DOCUMENTED} | {  # with further axes, only the conjugation is clear
+            name: x
+            for name, x in CONVENTIONS.get(link.name, {}).items()
+            if self.orders.keys() >= link.axes.keys() & set(x.transposed)
+        }
 
     def axes(self, name: str) -> tuple[str, ...]:
         """Return the documented axes of one instance of a variable, in any unit."""
-        return self.link.axes[linear_name(name)]
+        return self.link.axes[self.link.linear(name)]
 
     def transposes(self, name: str) -> bool:
         """Return whether a variable's axes are stored in the reverse of the documented order."""
@@ -92,14 +107,37 @@ def stated_layout(
     users: int | None,
     matlab: bool = False,
     link: Link = UPLINK,
+    axes: Mapping[str, object] | None = None,
 ) -> Layout:
     """Return the Layout that a user's options describe, after checking them."""
     require_counts(1, users=1 if users is None else users)
     require(users_as_rows in (None, 0, 1), f"users_as_rows is {users_as_rows!r}; expected a bool")
     axis = choice("instance_axis", instance_axis, ("first", "last"))
-    convention = choice("convention", convention, CONVENTIONS[link.name]) or "paper"
-    last = axis == "last" if axis else matlab
-    return Layout(last, bool(users_as_rows), matlab, convention, users and int(users), link)
+    last, orders = axis == "last" if axis else matlab, stated_orders(axes or {}, link)
+    layout = Layout(last, bool(users_as_rows), matlab, "paper", users and int(users), link, orders)
+    if link.owner:
+        _refuse_idle_options(layout, convention)
+    return layout._replace(
+        convention=choice("convention", convention, layout.conventions) or "paper"
+    )
+
+
+def _refuse_idle_options(layout: Layout, convention: str | None) -> None:
+    """Refuse an option that would change none of a formulation's arrays."""
+    link = layout.link
+    idle = {
+        f"convention={convention}": len(layout.conventions) < 2
+        and str(convention).lower() not in ("none", "paper"),
+        "users_as_rows": layout.users_as_rows and not link.user_links,
+        "users": layout.users and not any("K" in axes for axes in link.axes.values()),
+    }
+    for option in filter(idle.__getitem__, idle):
+        name = max(link.axes, key=lambda name: len(link.axes[name]))
+        example = " ".join((*link.axes[name][::-1], link.letters["n"]))
+        raise InputError(
+            f"{option} does not describe the arrays of {link.owner}; name the order of an array's "
+            f'axes, as in "axes.{name}={example}"'
+        )
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str | None:
@@ -107,13 +145,6 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str | None:
     word = None if value is None else str(value).strip().lower().replace("-", "_")
     require(word in (None, *allowed), f"{name} is {value}; expected one of {', '.join(allowed)}")
     return word
-
-
-class Placement(NamedTuple):
-    """Transposing a stored array by `order`, then reshaping to `shape`, puts instances first."""
-
-    order: Shape
-    shape: Shape
 
 
 def place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str, Placement]]:
@@ -160,61 +191,95 @@ def _hint(shapes: Mapping[str, Shape], layout: Layout) -> str:
             if fitted(shapes, layout._replace(**{key: value for key, value, _ in chosen}))
         ]
         if fixes:
-            return f". The shapes would fit with {', or with '.join(fixes)}"
-    return ""
+            break
+    # No other option reorders a cascade or a formulation's own array.
+    for name in (x for x in shapes if x in (*layout.link.cascades, *layout.link.data)):
+        options = [order_option(name, x) for x in fitting_orders(name, shapes, layout)]
+        fixes += options[:_MOST_HINTED]
+    return f". The shapes would fit with {', or with '.join(fixes)}" if fixes else ""
+
+
+def fitting_orders(name: str, shapes: Mapping[str, Shape], layout: Layout) -> Iterator[Order]:
+    """Yield the orders of one variable's axes under which all shapes fit, the likeliest first."""
+    own, draws, stored = layout.axes(name), layout.link.letters["n"], shapes[name]
+    letters = (*own, draws)[: len(stored)]
+    if len(own) <= len(stored) == len(letters) <= _MOST_PERMUTED:
+        end = -1 if layout.instance_last else 0
+        for order in sorted(
+            set(itertools.permutations(letters)), key=lambda x: (x[end] != draws, x)
+        ):
+            if fitted(shapes, layout._replace(orders={**layout.orders, name: order})):
+                yield order
+
+
+def order_option(name: str, order: Order) -> str:
+    """Return the option that names the order of a variable's axes."""
+    return f'"axes.{name}={" ".join(order)}"'
 
 
 def _place(shapes: Mapping[str, Shape], layout: Layout) -> tuple[Sizes, dict[str, Placement]]:
-    def priority(name: str) -> tuple[bool, int]:
+    link, draws = layout.link, layout.link.letters["n"]
+
+    def priority(name: str) -> tuple[bool, bool, int]:
         """Matrices come first, since their sizes tell how to read a vector."""
         as_vector = _lacks_user_axis(name, shapes[name], layout)
-        return as_vector, list(layout.link.axes).index(linear_name(name))
+        is_line = len(link.data.get(link.linear(name), "")) == 1 and _long_axes(shapes[name]) < 2
+        return is_line, as_vector, list(link.axes).index(link.linear(name))
 
     sizes = {"K": layout.users} if layout.users else {}
     origins = {"K": f"users={layout.users}"} if layout.users else {}
     placements: dict[str, Placement] = {}
     for name in sorted(shapes, key=priority):
-        stored, axes = shapes[name], layout.axes(name)
-        if _lacks_user_axis(name, stored, layout):
+        stored, axes, is_data = shapes[name], layout.axes(name), link.linear(name) in link.data
+        if order := layout.orders.get(link.linear(name)):
+            placement = place_in_order(name, stored, order, (draws, *axes), layout.instance_last)
+        elif _lacks_user_axis(name, stored, layout):
             rest = tuple(axis for axis in axes if axis != "K")
-            order, shape = _place_variable(name, rest, stored, sizes, layout)
+            moved, shape = _place_variable(name, rest, stored, sizes, layout)
             with_user = (shape[0], 1, *shape[1:]) if axes[0] == "K" else (*shape, 1)
-            placement = Placement(order, with_user)
+            placement = Placement(moved, with_user)
         else:
             placement = _place_variable(name, axes, stored, sizes, layout)
-        found = dict(zip(("n", *axes), placement.shape, strict=True))
-        if found["n"] == 1:
-            del found["n"]
-        if axes in _LISTS and found[axes[0]] == 1:
-            del found[axes[0]]
-        for axis, size in found.items():
-            origin = origins.setdefault(axis, f"{name}, shape {shapes[name]}")
+        one_for_all = axes in _LISTS or (is_data and math.prod(stored) == 1)
+        for axis, size in zip((draws, *axes), placement.shape, strict=True):
+            if size == 1 and (axis == draws or one_for_all):
+                continue
+            origin = origins.setdefault(axis, f"{name}, shape {stored}")
             require(
                 sizes.setdefault(axis, size) == size,
                 f"{name} has shape {stored}, which gives {axis} = {size}, but {axis} = "
                 f"{sizes[axis]} from {origin}; expected {_expected(name, layout)}",
             )
-            require(size > 0 or axis in ("M", "L"), f"{name} has shape {stored}: {axis} is 0")
+            may_be_empty = axis in ("M", "L") or (link.owner and axis != draws)
+            require(size or may_be_empty, f"{name} has shape {stored}: {axis} is 0")
             require(
-                size <= MAX_SIZES.get(axis, size),
+                link.owner or size <= MAX_SIZES.get(axis, size),
                 f"{name} has shape {stored}: {axis} = {size:,} is past the limit of "
                 f"{MAX_SIZES.get(axis, 0):,}",
             )
         placements[name] = placement
-    return Sizes._make(sizes.get(axis, int(axis != "M")) for axis in Sizes._fields), placements
+    return Sizes._make(sizes.get(x, int(x != "M")) for x in link.letters.values()), placements
+
+
+def _long_axes(shape: Shape) -> int:
+    return sum(size != 1 for size in shape)
 
 
 def _lacks_user_axis(name: str, stored: Shape, layout: Layout) -> bool:
     """Return whether, with users=1, a user's channel is stored without its axis of length K."""
     if layout.users != 1 or name not in layout.link.user_links or len(stored) not in (2, 3):
         return False
-    if name in layout.link.cascades:
+    if name in layout.orders:
+        return False
+    if len(layout.axes(name)) == 3:
         return (*stored, 1)[0 if layout.in_rows(name) else 2] != 1
     own = stored[:2] if layout.instance_last else stored[-2:]
     return own[0 if layout.in_rows(name) else 1] != 1 and (len(stored) == 2 or 1 in own)
 
 
 def _expected(name: str, layout: Layout) -> str:
+    if order := layout.orders.get(layout.link.linear(name)):
+        return "×".join(order)
     axes = layout.axes(name)
     if layout.transposes(name):
         axes = axes[::-1]
@@ -228,17 +293,20 @@ def _place_variable(
     """Return the placement of one variable, given the `sizes` that earlier variables have fixed."""
     wrong = InputError(f"{name} has shape {stored}; expected {_expected(name, layout)}")
     order = tuple(range(len(stored)))
-    if len(stored) > max(len(axes), 2) + 1 or len(stored) + 1 < len(axes) == 3:
+    is_data = layout.link.linear(name) in layout.link.data
+    if is_data and math.prod(stored) == 1:
+        return Placement(order, (1,) * (1 + len(axes)))
+    if len(stored) > max(len(axes), 2) + 1 or len(stored) < 2 < len(axes):
         raise wrong
-    if len(stored) < len(axes) == 3:  # MATLAB drops a last axis of length 1
+    if len(stored) < len(axes) > 2:  # MATLAB drops last axes of length 1
         whole = _place_variable(name, axes, (*stored, 1), sizes, layout)
-        return whole._replace(order=tuple(axis for axis in whole.order if axis < 2))
+        return whole._replace(order=tuple(axis for axis in whole.order if axis < len(stored)))
     if layout.instance_last and len(stored) > len(axes):
         order = order[-1:] + order[:-1]
     if len(axes) > 1 and layout.transposes(name) and len(stored) > 1:
         order = order[: -len(axes)] + order[-len(axes) :][::-1]
     shape = tuple(stored[axis] for axis in order)
-    long_axes = sum(size != 1 for size in shape)
+    long_axes = _long_axes(shape)
 
     if len(axes) > 1:
         if len(shape) < 2:
@@ -256,6 +324,17 @@ def _place_variable(
     if len(shape) < 2:
         return Placement(order, (1, entries))
     is_vector = long_axes <= 1 and entries == sizes.get(axes[0], entries)
-    # An n×1 NumPy array of budgets follows the documented layout even where n = K.
-    per_instance = axes in _LISTS and not layout.matlab and shape[0] == sizes.get("n")
+    n = sizes.get(layout.link.letters["n"])
+    # An n×1 NumPy array follows the documented layout even where n = K.
+    per_instance = (axes in _LISTS or is_data) and not layout.matlab and shape[0] == n
+    if is_data and axes[0] not in sizes and shape[1] == 1 and not per_instance:
+        # Nothing else has this axis, so it may be of length 1.
+        alone = not layout.link.matrices and n is None
+        per_instance = shape[0] == n or (alone and (layout.ours or not layout.matlab))
+        draws = layout.link.letters["n"]
+        require(
+            layout.ours or shape[0] != n,
+            f"{name} has shape {stored}: {n} values for all instances, or one for each? Add "
+            f'axes.{name}={axes[0]} or "axes.{name}={axes[0]} {draws}"',
+        )
     return Placement(order, (1, entries) if is_vector and not per_instance else shape)

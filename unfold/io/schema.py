@@ -1,7 +1,7 @@
 """The one list of a problem's variables. Files, settings and checks all follow from it."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Annotated, NamedTuple
 
 from numpy import inf, ndarray
 
@@ -23,6 +23,20 @@ class Limit(NamedTuple):
     axes: str = ""
     default: float | None = None
     unit: str = ""
+
+
+class Data(NamedTuple):
+    """An array that only a formulation knows. It keeps its type, and may have any sign."""
+
+    axes: str
+
+
+class Spelling(NamedTuple):
+    """A name for a variable, whose values x stand for 10^((x − offset) / per_decade) if in dB."""
+
+    variable: str
+    per_decade: int = 0  # 0 is linear
+    offset: int = 0
 
 
 @borrowed
@@ -70,35 +84,71 @@ class DownlinkVariables(NamedTuple):
 
 
 class Link:
-    """The uplink or the downlink: its variables, and the role of each channel.
+    """The variables that are read together: an uplink's, a downlink's or a formulation's.
 
-    `matrices` lists the direct channel, the hop between the BS and the surface, the hop between
-    the surface and the users, and then any others. A file is read in this order, since their sizes
-    tell how to read the vectors. `cascades` gives the axes of the cascaded channels, which may be
-    given in place of the `hops`.
+    `kinds` lists them in the order of reading. Matrices come first, since their sizes tell how to
+    read the vectors. `roles` names the direct channel, the hop between the BS and the surface, and
+    the hop between the surface and the users, each "" if there is none. The `cascades` may be given
+    in place of the `hops`. `spellings` has every name of each variable.
+
+    A formulation is the `owner` of its link, and has defaults for the `optional` variables.
     """
 
     def __init__(
-        self, name: str, variables: Any, matrices: tuple[str, ...], cascades: Mapping[str, str]
+        self,
+        name: str,
+        kinds: Mapping[str, Channel | Limit | Data],
+        roles: tuple[str, str, str],
+        spellings: Mapping[str, Spelling] | None = None,
+        owner: str = "",
+        optional: Collection[str] = (),
     ) -> None:
-        self.name, self.variables, self.cascades = name, variables, tuple(cascades)
-        kinds = {k: hint.__metadata__[0] for k, hint in variables.__annotations__.items()}
-        kinds |= {k: Channel(axes) for k, axes in cascades.items()}
-        axes = {k: tuple(kinds[k].axes.split()) for k in (*matrices, *cascades, *kinds)}
-        self.limits: dict[str, Limit] = {k: x for k, x in kinds.items() if isinstance(x, Limit)}
-        self.channels = {k: x for k, x in axes.items() if k not in self.limits}
-        self.axes = self.channels | axes
+        self.name, self.owner, self.optional = name, owner, optional
+        self.axes = axes = {k: tuple(x.axes.split()) for k, x in kinds.items()}
+        self.limits = {k: x for k, x in kinds.items() if isinstance(x, Limit)}
+        self.channels = {k: axes[k] for k, x in kinds.items() if isinstance(x, Channel)}
+        self.data = {k: axes[k] for k, x in kinds.items() if isinstance(x, Data)}
+        self.matrices = (*self.channels, *(k for k, x in self.data.items() if len(x) > 1))
         self.decibel_names = {k: f"{k}_{x.unit}" for k, x in self.limits.items() if "dB" in x.unit}
-        self.names = (*self.axes, *self.decibel_names.values())
-        self.direct, self.bs_hop, self.user_hop = matrices[:3]
-        self.antennas = axes[self.bs_hop][1]
-        self.hops = tuple(k for k in variables._fields if k in matrices and "M" in axes[k])
-        self.user_links = tuple(k for k, x in self.channels.items() if "K" in x)
+        self.spellings = {k: Spelling(k) for k in kinds}
+        for linear, decibel in self.decibel_names.items():
+            self.spellings[decibel] = Spelling(linear, 10, 30 * decibel.endswith("dBm"))
+        self.spellings |= spellings or {}
+        self.names = tuple(self.spellings)
+        self.direct, self.bs_hop, self.user_hop = roles
+        hops = ("G_t", "G_r", "h_RU", "H_r", "G") if self.bs_hop else ()
+        self.hops = tuple(k for k in hops if k in self.channels)
+        self.cascades = tuple(k for k in ("cascade", "cascade_SI") if k in self.channels)
+        self.user_links = tuple(k for k in self.matrices if _has_users_at_an_end(axes[k]))
+        self.antennas = "Nr" if name == "uplink" else "Nt"
+        # The letter of each of the `Sizes`. A formulation may use others, and n for its own ends.
+        self.letters = {x: x for x in ("n", "M", "K", "Nt", "Nr")}
+        if any("n" in x for x in axes.values()):
+            self.letters["n"] = "draws"
+        if name == "downlink" and self.channels:
+            self.letters["Nt"] = axes[self.bs_hop or self.direct][-1]
+
+    def linear(self, name: str) -> str:
+        """Return the variable that a name stands for: P_BS for both P_BS_dBm and P_BS."""
+        return self.spellings[name].variable if name in self.spellings else linear_name(name)
+
+
+def _has_users_at_an_end(axes: tuple[str, ...]) -> bool:
+    return len(axes) < 4 and axes.count("K") == 1 and "K" in (axes[0], axes[-1])
+
+
+def _link(name: str, variables: type, matrices: tuple[str, ...], cascades: dict[str, str]) -> Link:
+    """Return the link of some variables. `matrices` begins with the three roles."""
+    kinds = {k: hint.__metadata__[0] for k, hint in variables.__annotations__.items()}
+    kinds |= {k: Channel(axes) for k, axes in cascades.items()}
+    channels = [k for k, x in kinds.items() if isinstance(x, Channel)]
+    ordered = {k: kinds[k] for k in (*matrices, *cascades, *channels, *kinds)}
+    return Link(name, ordered, (matrices[0], matrices[1], matrices[2]))
 
 
 ESTIMATED = ("h_BU", "G_r", "h_RU", "G_t", "H_s")  # the links that csi_nmse applies to
-UPLINK = Link("uplink", Variables, ESTIMATED, {"cascade": "Nr M K", "cascade_SI": "Nr M Nt"})
-DOWNLINK = Link("downlink", DownlinkVariables, ("H_d", "G", "H_r"), {"cascade": "K M Nt"})
+UPLINK = _link("uplink", Variables, ESTIMATED, {"cascade": "Nr M K", "cascade_SI": "Nr M Nt"})
+DOWNLINK = _link("downlink", DownlinkVariables, ("H_d", "G", "H_r"), {"cascade": "K M Nt"})
 LINKS = {link.name: link for link in (UPLINK, DOWNLINK)}
 ANY_CHANNEL = {*UPLINK.channels, *DOWNLINK.channels}
 
@@ -111,6 +161,9 @@ LINEAR_NAMES = {decibel: linear for linear, decibel in DECIBEL_NAMES.items()}
 NAMES = (*AXES, *LINEAR_NAMES)
 EXTENSIONS = Variables._fields[Variables._fields.index("h_RT") :]
 
+RECIPROCAL = {"H_d": "h_BU", "H_r": "h_RU", "G": "G_r"}  # a downlink's channel, and its uplink's
+# Our files list every optional limit. This text names those that the user set to their default.
+SET_LIMITS = "limits_set"
 ECHO_RIS_LINKS = ("h_RT", "scatter_RIS")
 SENSING_LINKS = ("G_t", "h_T", "h_R", "H_s")
 SCATTER = tuple(name for name, axes in AXES.items() if "L" in axes)
@@ -128,5 +181,5 @@ SOLUTION_FIELDS = (
 
 
 def linear_name(name: str) -> str:
-    """Return a variable's name without its decibel unit: P_BS for both P_BS_dBm and P_BS."""
+    """Return the name of an uplink's variable without its decibel unit."""
     return LINEAR_NAMES.get(name, name)

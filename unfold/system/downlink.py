@@ -38,8 +38,8 @@ class Downlink(Instances):
     variables: DownlinkVariables
     uplink: Problem
 
-    def _hold(self, sizes: Sizes, variables: Any, misfit: np.ndarray | None) -> None:
-        super()._hold(sizes, variables, misfit)
+    def _hold(self, sizes: Sizes, variables: Any) -> None:
+        super()._hold(sizes, variables)
         x, amplitudes = self.variables, np.sqrt(variables.noise_power)[..., None]
         dual = {
             "h_BU": (x.H_d / amplitudes).swapaxes(1, 2),

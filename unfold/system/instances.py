@@ -1,15 +1,16 @@
 """What a batch of uplinks and a batch of downlinks have in common."""
 
+from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from unfold.io.cascades import multiplied
-from unfold.io.conversion import as_numbers, convert, frozen, refuse_hops, to_decibels
+from unfold.io.cascades import Fit, multiplied
+from unfold.io.conversion import as_numbers, completed, convert, frozen, refuse_hops, to_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.layout import Sizes, stated_layout
-from unfold.io.schema import DEFAULTS, ECHO_RIS_LINKS, EXTENSIONS, LINEAR_NAMES, SCATTER, Link
+from unfold.io.schema import DEFAULTS, ECHO_RIS_LINKS, EXTENSIONS, SCATTER, SET_LIMITS, Link
 
 if TYPE_CHECKING:
     from unfold.system.problem import Problem
@@ -18,11 +19,12 @@ if TYPE_CHECKING:
 class Instances:
     """n instances of the variables of a `link`. Index it as a list, and read them as attributes."""
 
-    __slots__ = ("cascade_misfit", "sizes", "variables")
+    __slots__ = ("fit", "set_limits", "sizes", "variables")
     link: ClassVar[Link]
     sizes: Sizes
     variables: Any  # as the attributes, but with one row where all instances share
-    cascade_misfit: np.ndarray | None  # (n): the share of power that factoring left out, if any
+    fit: Fit | None  # what the hops leave out, if they come from a cascade
+    set_limits: frozenset[str]  # the optional limits that were given, even if at their defaults
 
     if TYPE_CHECKING:
 
@@ -37,28 +39,51 @@ class Instances:
         instance_axis: str = "first",
         convention: str | None = None,
         users: int | None = None,
+        axes: Mapping[str, str] | None = None,
+        rank_one: bool = False,
         **variables: Any,
     ) -> None:
-        layout = stated_layout(instance_axis, users_as_rows, convention, users, link=self.link)
+        layout = stated_layout(
+            instance_axis, users_as_rows, convention, users, False, self.link, axes
+        )
         copies = {
             name: as_numbers(name, value).copy()
             for name, value in variables.items()
             if value is not None
         }
-        self._hold(*convert(copies, layout))
+        sizes, arrays, self.fit = convert(copies, layout._replace(rank_one=rank_one))
+        self.set_limits = frozenset(DEFAULTS.keys() & arrays.keys())
+        self._hold(sizes, completed(arrays, sizes, self.link))
 
-    def _hold(self, sizes: Sizes, variables: Any, misfit: np.ndarray | None) -> None:
-        self.sizes, self.variables, self.cascade_misfit = sizes, variables, misfit
+    def _hold(self, sizes: Sizes, variables: Any) -> None:
+        self.sizes, self.variables = sizes, variables
 
     @classmethod
-    def assembled(cls, sizes: Sizes, variables: Any, misfit: np.ndarray | None = None) -> Self:
+    def assembled(
+        cls,
+        sizes: Sizes,
+        variables: Any,
+        fit: Fit | None = None,
+        set_limits: frozenset[str] = frozenset(),
+    ) -> Self:
         """Return instances around arrays that are already checked."""
         instances = object.__new__(cls)
-        instances._hold(sizes, variables._make(map(frozen, variables)), misfit)
+        instances.fit, instances.set_limits = fit, set_limits
+        instances._hold(sizes, variables._make(map(frozen, variables)))
         return instances
 
     def __reduce__(self) -> tuple:
-        return self.assembled, (self.sizes, self.variables, self.cascade_misfit)
+        return self.assembled, (self.sizes, self.variables, self.fit, self.set_limits)
+
+    @property
+    def cascade_misfit(self) -> np.ndarray | None:
+        """The share (n) of a given cascade's power that lies outside rank one at each element."""
+        return None if self.fit is None else self.fit.misfit
+
+    @property
+    def cascade_rest(self) -> np.ndarray | None:
+        """What designs must allow for beside the hops, as `Fit.rest`. An estimate has none."""
+        return None if self.fit is None or self.uplink.csi_nmse.any() else self.fit.rest
 
     def __len__(self) -> int:
         return self.sizes.n
@@ -67,7 +92,7 @@ class Instances:
         if name not in self.link.axes:
             raise AttributeError(name)
         if name in self.link.cascades:
-            array = multiplied(self.variables, self.link)[name]
+            array = multiplied(self.variables, self.fit, self.link)[name]
         else:
             array = getattr(self.variables, name)
         return np.broadcast_to(array, (len(self), *array.shape[1:]))
@@ -93,9 +118,9 @@ class Instances:
                 array if len(array) == 1 else frozen(array.take(index, 0))
                 for array in self.variables
             ]
-        part, misfit = object.__new__(type(self)), self.cascade_misfit
+        part = object.__new__(type(self))
         part.sizes, part.variables = Sizes(n, *self.sizes[1:]), self.variables._make(arrays)
-        part.cascade_misfit = None if misfit is None else misfit[index]
+        part.fit, part.set_limits = self.fit and self.fit.take(index), self.set_limits
         self._pass_on(part, index)
         return part
 
@@ -110,27 +135,36 @@ class Instances:
 
         A cascade replaces its hops. Hops that come from one can only be replaced all at once.
         """
-        link, misfit = self.link, self.cascade_misfit
-        replaced = {LINEAR_NAMES.get(name, name) for name in variables}
+        link, replaced = self.link, set(map(self.link.linear, variables))
         by_cascade = any(variables.get(name) is not None for name in link.cascades)
+        keeps_hops = any(getattr(self.variables, x).any() for x in link.hops if x not in replaced)
+        fit = self.fit if keeps_hops and not by_cascade else None
+        if fit is not None:
+            refuse_hops({k: as_numbers(k, x) for k, x in variables.items() if x is not None}, link)
+            if fit.rest is not None:  # whether its rest is noise depends on the other variables
+                by_cascade, fit = not replaced.intersection(link.hops), None
         old = _with_cascades(self) if by_cascade else stored(self)
         kept = {name: array for name, array in old.items() if name not in replaced}
-        if misfit is not None and not any(kept[x].any() for x in link.hops if x in kept):
-            misfit = None
-        if misfit is not None:
-            refuse_hops({k: as_numbers(k, x) for k, x in variables.items() if x is not None}, link)
         changed = type(self)(**dict[str, Any](kept), **variables)
-        if misfit is not None:
-            changed.cascade_misfit = np.broadcast_to(misfit, len(changed))
+        given = {link.linear(name) for name, x in variables.items() if x is not None}
+        changed.set_limits = self.set_limits - replaced | (given & DEFAULTS.keys())
+        if fit is not None:
+            changed.fit = fit.take(np.broadcast_to(np.arange(len(self)), len(changed)))
         return changed
 
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
         """Write a `.npz` or `.mat` problem file. `mat_version` is "5", "7" or "7.3".
 
-        Hops that come from a cascade are written as their product, since their scale is arbitrary.
+        A cascade is written as it was given, since the scale of its hops is arbitrary.
         """
-        arrays = stored(self) if self.cascade_misfit is None else _with_cascades(self)
-        write_arrays(path, arrays, mat_version)
+        write_arrays(path, saved(self), mat_version)
+
+
+def saved(problem: Instances) -> dict[str, np.ndarray]:
+    """Return all that a problem's file holds."""
+    arrays = stored(problem) if problem.fit is None else _with_cascades(problem)
+    at_default = sorted(problem.set_limits.intersection(arrays).difference(in_use(problem)))
+    return arrays | ({SET_LIMITS: np.array(" ".join(at_default))} if at_default else {})
 
 
 def stored(problem: Instances) -> dict[str, np.ndarray]:
@@ -181,7 +215,7 @@ def describe(problem: Instances) -> str:
     limits = ", ".join(span(x) for x in link.limits if x in names)
     if problem.cascade_misfit is not None:
         gains += (
-            f"\nthe hops come from a cascade, with {link.bs_hop} at 0 dB, and leave out "
-            f"{100 * problem.cascade_misfit.mean():.3g}% of its power"
+            f"\nthe hops come from a cascade, with {link.bs_hop} at 0 dB; "
+            f"{100 * problem.cascade_misfit.mean():.3g}% of its power is outside rank one"
         )
     return f"{problem!r}\nmean gain per entry [dB]: {gains}\nlimits: {limits}"

@@ -55,9 +55,9 @@ class Problem(Instances):
             scatter_Gamma (L), where 0 is clutter; or the last two with _dB
         echoes through the RIS: h_RT (M), scatter_RIS (M, L)
         cascade (Nr, M, K), with the entries conj(G_r[m, r]) h_RU[m, k], and likewise cascade_SI
-            (Nr, M, Nt), in place of the hops; `cascade_misfit` then says what did not fit
+            (Nr, M, Nt), in place of the hops; `cascade_misfit` is their share outside rank one
 
-    h_BU and H_s may be absent or 0. The four options describe other layouts, as in `load_problem`.
+    h_BU and H_s may be absent or 0. The other keywords are options of `load_problem`.
     Every variable reads back as an attribute of shape (n, ...), linear and read-only.
     """
 
@@ -67,8 +67,8 @@ class Problem(Instances):
     variables: Variables
     extent = former_attribute("extent")
 
-    def _hold(self, sizes: Sizes, variables: Any, misfit: np.ndarray | None) -> None:
-        super()._hold(sizes, variables, misfit)
+    def _hold(self, sizes: Sizes, variables: Any) -> None:
+        super()._hold(sizes, variables)
         reflectors = 1 + variables.scatter_rcs.shape[1]
         through = any(getattr(variables, name).any() for name in ECHO_RIS_LINKS)
         self.dimensions = Dimensions._make([*sizes[1:], reflectors, reflectors * through])
@@ -111,7 +111,8 @@ def concatenate(parts: Sequence[Batch] | Iterator[Batch], n: int) -> Batch:
             if name not in EXTENSIONS or array.any():  # untouched zeros take no memory
                 arrays[name][start : start + len(part)] = array
         start += len(part)
-    return part.assembled(part.sizes._replace(n=n), type(part.variables)(**arrays))
+    variables = type(part.variables)(**arrays)
+    return part.assembled(part.sizes._replace(n=n), variables, None, part.set_limits)
 
 
 def check_problem(problem: object) -> None:

@@ -18,5 +18,14 @@ def test_bad_data_is_refused_by_name():
     ):
         with pytest.raises(unfold.InputError, match=cause):
             unfold.solver()(problem.replace(**changes))
-    with pytest.raises(unfold.InputError, match="needs the data H_r, G"):
-        DownlinkLeastPower().problem(H_d=np.eye(2))
+    with pytest.raises(unfold.InputError, match="needs the data G, P, noise_power"):
+        DownlinkLeastPower().problem(H_d=np.eye(2), H_r=np.eye(2))
+
+
+def test_only_a_formulations_own_integers_stay_integers():
+    class Own(DownlinkLeastPower):
+        axes = DownlinkLeastPower.axes | {"order": "K"}
+
+    problem = Own().problem(H_d=[[1, 2]], P=1, noise_power=1, gamma=3, order=np.uint8([0]))
+    assert problem.order.dtype == np.int64
+    assert {getattr(problem, x).dtype.kind for x in ("H_d", "P", "gamma", "phase_bits")} == {"f"}

@@ -11,12 +11,15 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.io.formats import npy
-from unfold.io.formats.lazy import LazyArray, LazyArrays
+from unfold.io.formats.lazy import LazyArray, LazyArrays, as_text, in_memory
 from unfold.io.layout import MAX_ENTRIES
+from unfold.io.schema import SET_LIMITS
 from unfold.runtime.atomic import atomic_path
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SUFFIXES, MAT_VERSIONS = (".npz", ".mat"), ("5", "7", "7.3")
+_TEXTS = ("status", "reason", SET_LIMITS)
+_MOST_AXES = 8
 _TORCH_SUFFIXES = (".pt", ".pth", ".ckpt")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _UNREAD_FORMATS = {
@@ -66,7 +69,23 @@ def open_arrays(path: str | PathLike[str]) -> Iterator[list[Contents]]:
         if "format_version" in views[0].entries:
             entry = views[0].entries["format_version"]
             check_version(path, entry.read().item() if entry.size == 1 else None)
+            if views[0].matlab:
+                views[0].entries.update({k: _restored(k, x) for k, x in views[0].entries.items()})
         yield views
+
+
+def _restored(name: str, entry: LazyArray) -> LazyArray:
+    """Return a variable of ours as it was before Octave loaded it from MAT v7.3 and saved it again.
+
+    Octave takes a text for its character codes, and an empty array for its sizes in uint64.
+    """
+    if entry.kind != "real" or entry.cells:
+        return entry
+    if name in _TEXTS:
+        return entry._replace(read=lambda: as_text(entry.read()), kind="other")
+    if 1 < entry.size <= _MOST_AXES and (sizes := entry.read()).dtype == np.uint64:
+        return entry if sizes.all() else in_memory(np.zeros(tuple(sizes.ravel())))
+    return entry
 
 
 def _format(path: Path) -> str:
@@ -166,9 +185,16 @@ def instances_first(array: np.ndarray, axes: int) -> np.ndarray:
 
 
 def write_arrays(
-    path: str | PathLike[str], arrays: Mapping[str, np.ndarray], mat_version: str | None = None
+    path: str | PathLike[str],
+    arrays: Mapping[str, np.ndarray],
+    mat_version: str | None = None,
+    keep_integers: bool = False,
 ) -> None:
-    """Write arrays atomically. In a .mat file the first (instance) axis moves to the end."""
+    """Write arrays atomically.
+
+    In a .mat file the first (instance) axis moves to the end, and integers become doubles, as is
+    usual in MATLAB, unless they are kept.
+    """
     suffix = check_writable(path, mat_version)
     variables = {**arrays, "format_version": np.array(FORMAT_VERSION)}
     with atomic_path(path) as partial:
@@ -178,4 +204,6 @@ def write_arrays(
         else:
             from unfold.io.formats import matlab
 
-            matlab.write(partial, variables, mat_version)
+            kept = arrays if keep_integers else ()
+            counts = (k for k, x in variables.items() if x.dtype.kind == "i" and k not in kept)
+            matlab.write(partial, variables | {k: variables[k] * 1.0 for k in counts}, mat_version)

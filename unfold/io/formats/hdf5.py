@@ -14,6 +14,7 @@ from unfold.io.formats.lazy import (
     MAX_DEPTH,
     LazyArray,
     LazyArrays,
+    as_text,
     gather,
     in_memory,
     join_fields,
@@ -131,7 +132,9 @@ def _octave_entries(name: str, item: Any, depth: int, owner: str) -> LazyArrays:
             }
         if stored_as.startswith("sparse"):
             return {name: _sparse(name)}
-        if isinstance(value, h5py.Dataset) and "string" not in stored_as:
+        if isinstance(value, h5py.Dataset) and "string" in stored_as:
+            return {name: LazyArray((1, 1), lambda: as_text(value[()].T.view("u1")), "other")}
+        if isinstance(value, h5py.Dataset):
             return {name: _array(name, value, True)}
     return {name: not_numeric(name)}
 
@@ -158,13 +161,14 @@ def _array(name: str, item: Any, reverse: bool) -> LazyArray:
     if item.attrs.get("MATLAB_empty"):
         return _empty(item)
     is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
+    is_logical = item.attrs.get("MATLAB_class") in (b"logical", "logical")
 
     def read() -> np.ndarray:
         array = np.asarray(item[()])
         array = array.T if reverse else array
         if is_text:
-            return np.array(["".join(map(chr, text)) for text in array])
-        return join_fields(array)
+            return as_text(array)
+        return array.astype(bool) if is_logical else join_fields(array)
 
     shape = item.shape[::-1] if reverse else item.shape
     return LazyArray(shape, read, "other" if is_text else kind_of(item.dtype))

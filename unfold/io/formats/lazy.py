@@ -69,6 +69,11 @@ def join_fields(array: np.ndarray) -> np.ndarray:
     return array[real] + 1j * array[imaginary]
 
 
+def as_text(codes: np.ndarray) -> np.ndarray:
+    """Return each row of character codes as a text."""
+    return np.array(["".join(map(chr, row)) for row in np.atleast_2d(codes).astype(int)])
+
+
 def in_memory(array: np.ndarray) -> LazyArray:
     """Return the entry of an array that is already read."""
     return LazyArray(array.shape, array.view, kind_of(array.dtype))

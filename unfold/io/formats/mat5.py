@@ -28,6 +28,7 @@ from unfold.io.formats.lazy import (
 HEADER_BYTES = 128
 _COMPRESSED = 15  # the type of a data element
 _CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17  # array classes
+_FIRST_INTEGER = 8  # the classes before it are double and single
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _NUMBERS |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}  # the last three are UTF
@@ -191,7 +192,11 @@ def _decoded(elements: Iterator[np.ndarray], flags: int, shape: tuple[int, ...])
 def _values(elements: Iterator[np.ndarray], flags: int) -> np.ndarray:
     real = next(elements)
     if not flags & _COMPLEX_FLAG:
-        return real.astype(real.dtype.newbyteorder("="))
+        # MATLAB packs whole numbers into the smallest type, whatever their class.
+        if flags & _LOGICAL_FLAG:
+            return real.astype(bool)
+        is_packed = real.dtype.kind != "f" and flags & 0xFF < _FIRST_INTEGER
+        return real.astype(float if is_packed else real.dtype.newbyteorder("="))
     values = real.astype(complex)
     values.imag = next(elements).reshape(values.shape)
     return values

@@ -17,7 +17,7 @@ from unfold.io.formats.lazy import LazyArray, LazyArrays, kind_of
 
 _V7_BYTES = 2**31  # the largest variable before v7.3
 _HDF5_HEADER = b"MATLAB 7.3 MAT-file, written by ris-unfold".ljust(124) + b"\x00\x02IM"
-_CLASSES = {"f": "double", "c": "double", "i": "double", "b": "logical", "U": "char"}
+_CLASSES = {"f": "double", "c": "double", "i": "int64", "b": "logical", "U": "char"}
 
 
 def entries(path: Path, stack: ExitStack) -> LazyArrays:
@@ -59,8 +59,7 @@ def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) 
 
 
 def _instances_last(array: np.ndarray) -> np.ndarray:
-    moved = np.moveaxis(array, 0, -1) if array.ndim > 1 else array.reshape(1, -1)
-    return moved.astype(float) if array.dtype.kind == "i" else moved
+    return np.moveaxis(array, 0, -1) if array.ndim > 1 else array.reshape(1, -1)
 
 
 def _write_hdf5(stream: Any, variables: Mapping[str, np.ndarray]) -> None:

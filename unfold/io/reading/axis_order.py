@@ -8,19 +8,18 @@ import numpy as np
 from unfold.io.formats.lazy import LazyArrays
 from unfold.io.layout import Layout, Shape, Sizes, place
 from unfold.io.reading.axes import shapes_of
-from unfold.io.schema import ANY_CHANNEL
 
 
 class Meaning(NamedTuple):
     """How a reading interprets a file's shapes. Equal meanings give the same channels.
 
     `channels` has each one's shape with the instances first, and the order in which the file
-    stores its axes that are longer than 1.
+    stores its axes that are longer than 1. `shown` has the sizes in words.
     """
 
     sizes: Sizes
     channels: dict[str, tuple[Shape, Shape]]
-    antennas: int
+    shown: str
 
 
 def meaning(
@@ -29,14 +28,20 @@ def meaning(
     """Return the meaning of the variables: `stored` as in the file, `chosen` after unpacking."""
     shapes = shapes_of(chosen) | {k: v.shape for k, v in overrides.items() if v.size > 1}
     sizes, placements = place(shapes, layout)
-    channels = {}
-    for name in placements.keys() & ANY_CHANNEL:
+    channels, link = {}, layout.link
+    for name in (x for x in placements if link.linear(x) not in link.limits):
         order, shape = placements[name]
         in_cells = name in stored and stored[name].cells  # these are unpacked to suit the layout
         long = [] if in_cells else [axis for axis in order if shapes[name][axis] > 1]
         in_file = sorted(long, reverse=layout.matlab)
         channels[name] = shape, tuple(map(in_file.index, long))
-    return Meaning(sizes, channels, getattr(sizes, layout.link.antennas))
+    shown = f"users: {sizes.K}, antennas: {getattr(sizes, link.antennas)}"
+    shown += f", elements: {sizes.M}" * (sizes.M > 0)
+    if not link.channels:
+        wide = {name: shape[1:] for name, (shape, _) in channels.items() if shape[1:]}
+        shown = ", ".join(f"{name}: {'×'.join(map(str, x))}" for name, x in wide.items())
+        sizes = sizes._replace(M=0)  # the letter need not stand for elements
+    return Meaning(sizes, channels, f"draws: {sizes.n}, {shown}")
 
 
 def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
@@ -61,5 +66,4 @@ def _is_implausible(sizes: Sizes) -> bool:
 
 
 def _shown(options: str, meant: Meaning) -> str:
-    (n, M, K, _, _), N = meant.sizes, meant.antennas
-    return f"{options} (draws: {n}, users: {K}, antennas: {N}{f', elements: {M}' * (M > 0)})"
+    return f"{options} ({meant.shown})"

@@ -12,7 +12,6 @@ from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.layout import Layout, Sizes, fitted
 from unfold.io.reading.ambiguity import is_usual_draw
 from unfold.io.reading.axes import shapes_of
-from unfold.io.schema import ANY_CHANNEL
 
 ROLES = ("users", "draws")
 
@@ -33,7 +32,10 @@ class Unpacking:
         for name, entry in stored.items():
             if not entry.cells or not entry.size:
                 self.plain[name] = entry._replace(cells=())
-            elif "K" not in layout.axes(name):
+            elif name in layout.orders:  # the user has named the cells' axes too
+                shape = entry.shape + _long(entry.cells)
+                self.plain[name] = _rearranged(entry, shape, list(range(len(shape))), False, layout)
+            elif name not in layout.link.user_links and layout.axes(name) != ("K",):
                 self.plain[name], self.roles[name] = _per_draw(name, entry, layout), "draws"
         for links in self._links_packed_alike():
             likely, sure = self._role_of_links(links)
@@ -119,7 +121,7 @@ class Unpacking:
             if self._in_one_struct(name, other):
                 return self.roles[other], True
         single = self._draws(list(self.plain)) == 1
-        if entry.size == 1 and (single or all(x in ANY_CHANNEL for x in alike)):
+        if entry.size == 1 and (single or all(x in self.layout.link.matrices for x in alike)):
             return "users", single or np.unique(entry.read()).size == 1
         return self.roles[alike[-1]] if alike else "draws" if single else "users", single
 
@@ -136,7 +138,7 @@ def _per_draw(name: str, entry: LazyArray, layout: Layout) -> LazyArray:
     own = len(layout.axes(name))
     if len(inner) < 2 or (own < 2 and len(_long(inner)) < 2):
         inner = (1, entry.size) if layout.in_rows(name) else (entry.size, 1)
-    if len(inner) < own:  # one user's cascade
+    while len(inner) < own:  # as for one user's cascade
         inner = (1, *inner) if layout.in_rows(name) and layout.users == 1 else (*inner, 1)
     shape = inner + outer
     return _rearranged(entry, shape, list(range(len(shape))), True, layout)

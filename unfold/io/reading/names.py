@@ -13,7 +13,6 @@ from unfold.io.schema import (
     SENSING_LINKS,
     UPLINK,
     Link,
-    linear_name,
 )
 
 Names = Mapping[str, str | None]
@@ -41,6 +40,7 @@ _ALIASES = {
     "cascade_SI": r".*casc.*si|si.*casc.*",
     "H_s": r"[gh]?si|.*selfint.*|[gh]self",
     "P_BS": r"p(t|tx|b|max)|(bs|radar|tx)power",
+    "P": r"p(t|tx|b|max)|(bs|tx)power",
     "P_U": r"pk|u(ser|e)powers?",
     "P_total": r"p(tot|sum)|(total|sum)power",
     "noise_power": r".*noise.*|sigma(sq)?[nr]?2?|n0",
@@ -58,7 +58,7 @@ _ALIASES = {
 
 def of_radar(link: Link) -> set[str]:
     """Return the variables that a problem without a radar floor can do without."""
-    return set(_OF_RADAR) - {"scatter_Gamma"} if link is UPLINK else set()
+    return set(_OF_RADAR) - {"scatter_Gamma", *link.data} if link.name == UPLINK.name else set()
 
 
 def listed(names: Collection[str]) -> str:
@@ -177,19 +177,25 @@ def match(
     Variables whose linear name is in `replaced` are left out. So is a cascade beside both its
     hops, and so are the hops where the user has chosen the cascade.
     """
-    named = {linear_name(name) for name in names}
+    named = {link.linear(name) for name in names}
     taken = set(names.values())
     free = [x for x in entries if not taken & {x, field(x)}]
-    matches = {}
+    matches: dict[str, list[str]] = {}
     for name in link.names:
-        linear = linear_name(name)
+        linear = link.linear(name)
         if linear in replaced or (linear in named and names.get(name) is None):
             continue
         if name in names:
             found = _called(names[name], entries)
             require(found, f"names.{name} is {names[name]}, but the file has {listed(entries)}")
         else:
-            found = _likeliest(name, {x: entries[x] for x in free if plain(x) == plain(name)})
+            # A formulation may have both H and h, or H_r beside the uplink's h_R.
+            others = {*link.names, *NAMES} if linear in link.data else link.names
+            alike = (x for x in free if plain(x) == plain(name))
+            own = {x: entries[x] for x in alike if field(x) == name or field(x) not in others}
+            # Decibels beside complex values are only their magnitudes.
+            is_level = any(entries[x].kind == "complex" for x in matches.get(linear, ()))
+            found = [] if is_level and linear in link.data else _likeliest(name, own)
         if found:
             matches[name] = found
     chosen = {*replaced, *(name for name in names if names[name])}
@@ -204,7 +210,7 @@ def refuse_ties(matches: Mapping[str, list[str]], needless: Collection[str], lin
     for name, found in matches.items():
         remark = " (several surfaces are outside the model)" * (name in link.hops)
         require(
-            len(found) < 2 or linear_name(name) in needless,
+            len(found) < 2 or link.linear(name) in needless,
             f"{name} could be {listed(found).replace(', ', ' or ')}{remark}; "
             f"choose with names.{name}={found[0]}",
         )

@@ -1,20 +1,19 @@
 """Warnings and errors for unused variables that suggest a misspelt name or another system model."""
 
 import re
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.conversion import FLOORS, not_in_downlink
+from unfold.io.conversion import FLOORS, not_in_downlink, senses
 from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.reading.names import listed, match, of_radar, plain, resembles
 from unfold.io.schema import (
-    DECIBEL_NAMES,
     DEFAULTS,
     DOWNLINK,
     EXTENSIONS,
+    SET_LIMITS,
     SOLUTION_FIELDS,
     UPLINK,
     Link,
@@ -24,7 +23,7 @@ from unfold.io.schema import (
 
 def unused_variables(entries: LazyArrays, used: Iterable[str]) -> LazyArrays:
     """Return the variables that are not read, besides those of a solution."""
-    skipped = {*used, *SOLUTION_FIELDS, "format_version"}
+    skipped = {*used, *SOLUTION_FIELDS, SET_LIMITS, "format_version"}
     return {name: entry for name, entry in entries.items() if name not in skipped and entry.size}
 
 
@@ -53,7 +52,8 @@ def refuse_other_systems(chosen: LazyArrays, unused: LazyArrays, link: Link) -> 
             f"their elements along M, or choose one with names.{link.bs_hop}={at_bs[0]} "
             f"names.{link.user_hop}={at_users[0]}"
         )
-    if "cascade" not in chosen and not {link.bs_hop, link.user_hop} <= chosen.keys():
+    has_surface = "cascade" in chosen or {link.bs_hop, link.user_hop} <= chosen.keys()
+    if link.cascades and not has_surface:
         for name, entry in arrays.items():
             by_shape = _long_axes(entry) == 4 and link.direct in chosen
             if entry.kind == "complex" and (by_shape or resembles(name, "cascade")):
@@ -81,47 +81,56 @@ def _lookalikes(name: str, unused: LazyArrays, link: Link) -> list[str]:
     def could_be(entry: LazyArray) -> bool:
         if name in link.channels:
             return entry.total > 1 or entry.kind == "other" or name in (link.direct, "H_s")
+        if name in link.data:
+            return entry.kind != "other" and _long_axes(entry) <= 1 + len(link.axes[name])
         return entry.kind == "real" and _long_axes(entry) <= 1 + len(link.axes[name])
 
     return [x for x, entry in unused.items() if could_be(entry) and resembles(x, name)]
 
 
-def _option(name: str, stored: str) -> str:
-    in_decibels = re.search(r"db(m|sm)?$", plain(stored))
-    return f"names.{DECIBEL_NAMES.get(name, name) if in_decibels else name}={stored}"
+def _option(name: str, stored: str, link: Link) -> str:
+    unit = re.search(r"db(m|sm)?$", plain(stored))
+    own = f"{name}_dB{'m' * plain(stored).endswith('dbm')}" if name in link.data else name
+    return f"names.{link.decibel_names.get(name, own) if unit else name}={stored}"
 
 
 def naming_hint(missing: Iterable[str], unused: LazyArrays, link: Link) -> str:
     """Return the end of a message about a missing variable, with the options that may help."""
-    options = [_option(name, x) for name in missing for x in _lookalikes(name, unused, link)[:1]]
-    example = f"; map other names as in names.{'G_t' if link is UPLINK else link.bs_hop}=F"
+    options = [_option(k, x, link) for k in missing for x in _lookalikes(k, unused, link)[:1]]
+    name = "G_t" if link is UPLINK else link.bs_hop or next(iter(link.axes))
+    example = f"; map other names as in names.{name}=F"
     return f"; perhaps {' '.join(options)}" if options else example
 
 
 def unused_warnings(
-    chosen: LazyArrays, unused: LazyArrays, decided: Collection[str], arrays: Any, link: Link
+    chosen: LazyArrays,
+    unused: LazyArrays,
+    decided: Collection[str],
+    arrays: Mapping[str, np.ndarray],
+    link: Link,
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
     The variables in `decided` get none, since the user has named, replaced or zeroed them.
     """
-    senses = link is UPLINK and (arrays.Gamma_r.any() or arrays.scatter_Gamma.any())
-    needless = () if senses else (*of_radar(link), "scatter_Gamma")
+    needless = () if senses(arrays, link) else (*of_radar(link), "scatter_Gamma")
     open_names = [x for x in link.axes if x not in decided and x not in needless]
-    warnings = [] if link is UPLINK else _about_uplink_limits(unused, decided)
+    warnings = _about_uplink_limits(unused, decided) if link is DOWNLINK else []
     for name in open_names:
         is_channel = name in link.channels
         if is_channel and name not in chosen and name not in EXTENSIONS:
             continue
         found = _lookalikes(name, unused, link)
-        if name in chosen and is_channel or np.any(getattr(arrays, name) != DEFAULTS.get(name, 0)):
+        if name in arrays and (
+            name not in link.limits or np.any(arrays[name] != DEFAULTS.get(name, 0))
+        ):
             # It has a value, so warn only of a plural or numbered copy of its name.
             found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
             found = [x for x in found if not is_channel or _is_array(unused[x])]
         if found:
             warnings.append(
                 f"{listed(found)} looks like {name} but is unused; to read it, add "
-                f"{_option(name, found[0])}, and to go without, "
+                f"{_option(name, found[0], link)}, and to go without, "
                 f"names.{name}={name if name in chosen else 'null'}"
             )
     return warnings + _missing_link_warnings(chosen, unused, open_names, link)
@@ -156,11 +165,12 @@ def _missing_link_warnings(
         "no self-interference": ("H_s",),
     }
     if "cascade" not in chosen:
-        surface = "no surface (for a cascaded channel, add names.cascade=NAME)"
+        surface = "no surface"
+        surface += " (for a cascaded channel, add names.cascade=NAME)" * bool(link.cascades)
         absences = {surface: (link.bs_hop, link.user_hop)} | absences
     warnings = []
     for absence, links in absences.items():
-        if all(name in open_names and name not in chosen for name in links):
+        if all(x in open_names and x in link.channels and x not in chosen for x in links):
             alike = {name: _lookalikes(name, unused, link) for name in links}
             found = dict.fromkeys([x for names in alike.values() for x in names] + channels)
             options = " ".join(f"names.{x}={next(iter(alike[x]), 'NAME')}" for x in links)
