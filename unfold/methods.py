@@ -15,6 +15,7 @@ from unfold.errors import InputError, require
 from unfold.io.layout import choice
 from unfold.nn.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
 from unfold.nn.model import GENERAL, SHIPPED, Model, load_model
+from unfold.solvers.as_given import AsGiven
 from unfold.solvers.robust import Robust
 from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
@@ -89,7 +90,9 @@ def solver(
     start = options.pop("start", "random") if method.startswith("exact") else None
     _check_options(method, build, fixed, options)
     solve = build(threads=threads, **fixed, **options)
-    if method in FOR_DOWNLINKS or getattr(solve, "general", False):
+    if method in FOR_DOWNLINKS:
+        return AsGiven(solve)
+    if getattr(solve, "general", False):
         return solve
     require(start in (None, "random", "network"), f"start is {start}; expected random or network")
     if start == "network":
@@ -98,7 +101,7 @@ def solver(
         solve = FewBits(solve, threads)
     if start is not None:
         return ForEitherLink(solve)
-    robust = ForEitherLink(Robust(solve, outage, min_rate_outage))
+    robust = ForEitherLink(Robust(solve, outage, min_rate_outage), method != "random_ris")
     if method == "no_ris":
         return WithoutRis(robust)
     if method in ("unfolded", "search") and model is None:
@@ -111,8 +114,11 @@ class ForEitherLink:
     """A method for the uplink, which solves a Downlink through its dual."""
 
     solve: Solver
+    moves_phases: bool = True
 
     def __call__(self, problem: Any, start: Any = None) -> Any:
+        if getattr(problem, "cascade_rest", None) is not None:
+            return AsGiven(self, self.moves_phases)(problem, start)
         if isinstance(problem, Downlink):
             return through_uplink(self.solve, problem, start)
         return self.solve(problem, start)

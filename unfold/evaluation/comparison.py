@@ -130,6 +130,11 @@ class Comparison(BaseComparison):
                 f" Detection: one sample, {SYMBOLS}, and a false-alarm rate of "
                 f"{self.false_alarm:g}."
             )
+        if self.seen.cascade_rest is not None:
+            notes.append(
+                "The cascade's rank is above one, so the same ascent finishes the phases of every "
+                "method but random_ris and no_ris. rank_one=true compares the methods alone."
+            )
         if self.noisy:
             notes.append(
                 "Designs come from noisy estimates and are scored, filters included, on the true "

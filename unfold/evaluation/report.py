@@ -47,9 +47,11 @@ class Report:
         truth = comparison.truth.uplink
         major = [result for result in self._shown if not result.method.minor]
         main = [result for result in major if result.method.advised]
-        figures = plots.rate_against_layers(self._results, truth, extras.device)
+        # The layers see only a cascade's fit, so their own rates are not those of the table.
+        layered = comparison.truth.cascade_rest is None
+        figures = plots.rate_against_layers(self._results, truth, extras.device) if layered else []
         figures += plots.rate_against_time(major + self._results[len(self._shown) :])
-        figures += plots.rate_by_layer(major, truth, extras.device)
+        figures += plots.rate_by_layer(major, truth, extras.device) if layered else []
         figures += plots.distributions(main, truth)
         if comparison.senses:
             shown = [(result.method, result.solution) for result in main]

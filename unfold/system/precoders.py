@@ -10,6 +10,7 @@ from unfold.io.layout import Sizes
 from unfold.io.schema import DownlinkVariables
 from unfold.runtime.algebra import copy, copy_column, energy, fill, inner, inners, power, times
 from unfold.runtime.jit import compiled, leaf
+from unfold.system.cascades import at_phases
 from unfold.system.check import BUDGET, MIN_RATE, NOT_FINITE, PHASES, TOLERANCE, Designs, allocate
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Dimensions
@@ -149,7 +150,7 @@ def _check(x: DownlinkVariables, first: int, last: int, from_dual: bool, out: De
 
 def checked(problem: Downlink, out: Designs, from_dual: bool = False) -> Designs:
     """Fill in the rates and verdicts of designs that fit the problem, and return them."""
-    n, M, K, Nt, _ = problem.sizes
+    (n, M, K, Nt, _), problem = problem.sizes, at_phases(problem, out.phi)
     step = _ENTRIES_PER_CALL // ((M + K) * K * Nt) + 1
     for first in range(0, n, step):
         _check.unchecked(problem.variables, first, min(first + step, n), from_dual, out)

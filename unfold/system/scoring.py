@@ -7,6 +7,7 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers
 from unfold.runtime.algebra import adjoint
+from unfold.system.cascades import at_phases
 from unfold.system.check import Designs, allocate, record
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import DownlinkSolution, checked, with_precoders
@@ -23,7 +24,7 @@ def _checked(
     problem: Problem, phi: np.ndarray, W: np.ndarray, q: np.ndarray, filters: np.ndarray | None
 ) -> Designs:
     """Return the verdicts on designs in SI units, with their filters (n, S, Nr) or the best."""
-    out = allocate(len(problem), problem.dimensions)
+    problem, out = at_phases(problem, phi), allocate(len(problem), problem.dimensions)
     instance = blank_instance(problem.dimensions)
     candidate = blank_candidate(problem.dimensions, W.shape[2])
     shares = np.column_stack([q / (user_budgets(problem) + _NO_BUDGET), np.ones(len(problem))])
