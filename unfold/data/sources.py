@@ -1,24 +1,26 @@
 """Training, validation and test instances from a scenario, the mixture or a file."""
 
+import copy
+import functools
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from omegaconf import OmegaConf
 
+from unfold.data import splits
 from unfold.data.drawing import draw, generator, numbers
 from unfold.data.inputs import InputSettings
 from unfold.data.scenario import Scenario
 from unfold.data.tracing import Site
 from unfold.errors import require
-from unfold.io.schema import DECIBEL_NAMES, EXTENSIONS
+from unfold.io.schema import DECIBEL_NAMES, DEFAULTS, EXTENSIONS
 from unfold.io.settings import changed, checked
+from unfold.system.cascades import on_hops
 from unfold.system.instances import Instances
 from unfold.system.problem import Problem, stored
-
-_FEWEST_TO_SPLIT = 10
 
 
 @runtime_checkable
@@ -69,7 +71,8 @@ class SourceSettings(InputSettings):
                 )
             source = formulation.source(
                 replace(scenario, **{k: np.asarray(x).tolist() for k, x in limits.items()}),
-                **self.own_data(),
+                **{k: limits[k] for k in limits.keys() & DEFAULTS.keys() & formulation.axes.keys()}
+                | self.own_data(),
             )
             return source.draw(count, seed, split, batch)
         return self.drawn(numbers(count, seed, split, batch), split, seed)
@@ -95,48 +98,66 @@ def digest(problem: Any, names: Iterable[str] | None = None) -> str:
     for name in filter(arrays.__contains__, names):
         label = name.encode() * (name in EXTENSIONS)  # saved models hold unlabelled hashes
         state.update(label + np.ascontiguousarray(arrays[name]).tobytes())
+    if isinstance(problem, Instances) and problem.cascade_rest is not None:
+        state.update(np.ascontiguousarray(problem.cascade_rest).tobytes())
     return state.hexdigest()[:32]
 
 
-def file_rows(n: int, split: str) -> np.ndarray:
-    """Return a file's rows for a split: a fixed tenth each for test and validation.
-
-    The split ignores the seed, so that no run trains on another's test rows.
-    """
-    require(
-        n >= _FEWEST_TO_SPLIT,
-        f"the file has {n} instances; training needs {_FEWEST_TO_SPLIT} or more, "
-        "to hold some out for validation and test",
-    )
-    order = np.random.RandomState(0).permutation(n)  # a stream that NumPy never changes
-    test, validation, train = np.split(order, [n // 10, 2 * (n // 10)])
-    return {"test": test, "validation": validation}.get(split, train)
+def _on_hops(problem: Any) -> Any:
+    """Return what a network is given of a problem: of a cascade, only the fit of rank one."""
+    return on_hops(problem) if getattr(problem, "cascade_rest", None) is not None else problem
 
 
 def unseen_rows(problem: Any, models: Iterable[Any]) -> tuple[np.ndarray, str]:
     """Return the rows to test these models on, and the word that describes them in a report.
 
-    These are all rows and "", or the test rows and "held-out " if a model was trained on the file.
+    These are all rows and "", or else those that no model has trained or validated on, and
+    "held-out ". A user's channel that a model has seen rules out every instance that has it.
     """
-    seen = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
-    if seen and digest(problem) in seen:
-        return file_rows(len(problem), "test"), "held-out "
-    return np.arange(len(problem)), ""
+    records = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
+    rows = np.arange(len(problem))
+    if records and digest(_on_hops(problem)) in records:
+        rows = splits.row_split(len(problem))["test"]
+    rows = rows[~splits.is_seen(problem, records)[rows]]
+    require(
+        len(rows),
+        f"a model was trained or validated on the users' channels of all {len(problem)} instances; "
+        "test it on others, or on the whole file that it was trained on",
+    )
+    return rows, "held-out " * (len(rows) < len(problem))
 
 
 class Dataset:
     """Given instances as a source, such as those of a user's file.
 
     Training batches are random rows. The other splits go through their rows in order, and their
-    last batches are short or empty. `files` holds the hash by which evaluation recognises them.
+    last batches are short or empty.
     """
 
     def __init__(self, problem: Any) -> None:
-        self.problem, self.files = problem, [digest(problem)]
+        self.problem = _on_hops(problem)
+        self.marks = splits.marks_of(self.problem)
+
+    @functools.cached_property
+    def rows(self) -> dict[str, np.ndarray]:
+        """The rows for test, validation and train."""
+        return splits.content_split(self.marks)
+
+    @property
+    def files(self) -> list[str]:
+        """The records by which evaluation recognises what a model has seen."""
+        return [splits.record(self.marks, [*self.rows["train"], *self.rows["validation"]])]
+
+    def as_split_for(self, records: Collection[str]) -> "Dataset":
+        """Return the source for a model with these records, which keeps its split by rows."""
+        source = copy.copy(self)
+        if records and digest(self.problem) in records:
+            source.rows = splits.row_split(len(self.problem))
+        return source
 
     def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
         """Return up to `count` instances; see `Source`."""
-        places, rows = numbers(count, seed, split, batch), file_rows(len(self.problem), split)
+        places, rows = numbers(count, seed, split, batch), self.rows.get(split, self.rows["train"])
         if split != "train":
             return self.problem[rows[places.start : places.stop]]
         random = generator(seed, split, batch)
