@@ -72,7 +72,10 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     for key, values in settings.sweep.items():
         chart, extras.sweeps[key] = _sweep(key, values, sweeps.pop(key))
         extras.charts.append(chart)
-    trained = {name: model.trained_with for name, model in models.items()}
+    trained = {  # the records of the training files may take megabytes
+        name: {key: x for key, x in model.trained_with.items() if key != "files"}
+        for name, model in models.items()
+    }
     extras.provenance = {"settings": asdict(settings), "models": trained}
     print(f"report: {write_results(report, folder, settings.style, extras)}")
 

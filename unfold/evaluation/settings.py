@@ -10,7 +10,7 @@ from unfold.data.sources import SourceSettings, unseen_rows
 from unfold.errors import require, require_counts
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.io.charts import Style
-from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, LINEAR_NAMES, NAMES
+from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, DEFAULTS, LINEAR_NAMES, NAMES
 from unfold.nn.model import SHIPPED, Model
 from unfold.system.downlink import Downlink
 from unfold.training.cache import Cache
@@ -67,7 +67,9 @@ class EvaluateSettings(SourceSettings):
         twin = DECIBEL_NAMES.get(key) or LINEAR_NAMES.get(key, key)
         cleared: dict[str, Any] = {name: None for name in (key, twin) if name in NAMES}
         require(key not in ANY_CHANNEL, f"sweep.{key}: a channel cannot be swept")
-        if self.input is None and key in (setting.name for setting in fields(Scenario)):
+        # A formulation cannot tell a scenario's phase_bits=0 from none, and would take its default.
+        drawn = self.input is None and not (self.formulation and key in DEFAULTS)
+        if drawn and key in (setting.name for setting in fields(Scenario)):
             return point(scenario=replace(self.scenario, **{key: value}), **cleared)
         require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
         return point(**cleared | {key: value})

@@ -1,7 +1,7 @@
 """The minibatches of a run. Each depends only on the seed, the step and the rank (process)."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 from unfold.data.mixture import Mixture
@@ -79,10 +79,16 @@ class TrainingData:
     """
 
     def __init__(
-        self, settings: TrainSettings, source: Source | None = None, reflectors: bool = True
+        self,
+        settings: TrainSettings,
+        source: Source | None = None,
+        reflectors: bool = True,
+        seen: Collection[str] = (),
     ) -> None:
         reflectors = reflectors and not settings.teacher.method.startswith("exact")
-        self.settings, self.source = settings, source or _named_source(settings, reflectors)
+        source = source or _named_source(settings, reflectors)
+        self.settings = settings
+        self.source = source.as_split_for(seen) if isinstance(source, Dataset) else source
         size, seed = settings.trainer.batch_size, settings.seed
         held_out = settings.trainer.validation_instances
         taught = settings.loss.teacher_instances * bool(settings.imitation_steps)

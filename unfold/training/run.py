@@ -53,7 +53,7 @@ class Run:
             if network.general
             else "a formulation needs its own layer; leave out model= and init=",
         )
-        self.data = TrainingData(settings, source, not network.first_order)
+        self.data = TrainingData(settings, source, not network.first_order, seen_files)
         self.module = Unfolding(network, self.data, loss)
         values = asdict(replace(settings, model=network.architecture))
         recorded = {k: v for k, v in values.items() if k not in _NOT_RECORDED and v is not None}
