@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from unfold.errors import require
+from unfold.io.formulation_link import refuse_other_axes
+from unfold.io.schema import ANY_CHANNEL
 from unfold.system.formulation.problem import FormulationProblem, arrays_of, in_own_terms
 from unfold.system.formulation.sets import Set
 from unfold.system.instances import Instances
@@ -41,6 +43,8 @@ class Formulation:
             f"problem() got {type(channels).__name__}; expected arrays by name, or a Problem",
         )
         taken = {} if channels is None else arrays_of(channels, self)
+        for name in (taken.keys() & ANY_CHANNEL) - arrays.keys():
+            refuse_other_axes(self, name, taken[name].ndim - 1)
         return FormulationProblem(self, {**self.defaults, **taken, **in_own_terms(self, arrays)})
 
     def draw(
