@@ -47,5 +47,5 @@ for blockage in (0, 60):
         random, nmse = np.random.default_rng(0), 10 ** (level / 10)
         H_d, cascade = estimate(truth.H_d, nmse, random), estimate(truth.cascade, nmse, random)
         raw = true_rates(truth, H_d, cascade)
-        fitted = true_rates(truth, H_d, truth.replace(cascade=cascade).cascade)
+        fitted = true_rates(truth, H_d, truth.replace(cascade=cascade, rank_one=True).cascade)
         print(f"{level} dB", *(mean(x).text() for x in (raw, fitted, fitted - raw)), sep=" | ")
