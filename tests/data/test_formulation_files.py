@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import unfold
+from unfold.evaluation.settings import EvaluateSettings
 from unfold.formulations import DownlinkLeastPower, DownlinkSumRate, LeastPower
 
 from formulation_helpers import SEARCH, SMALL_SCENARIO, gaussian
-from helpers import drawn, variables
+from helpers import drawn, typed_settings, variables
 from writers import as_matlab, cells, save_npz, save_v7
 
 LIMITS = {"P": 2.0, "noise_power": 0.1}
@@ -73,6 +74,19 @@ def test_a_problems_file_gives_its_downlink(kind, path, n, caplog):
     assert len(found) == n and "warning" not in caplog.text
 
 
+def test_a_problems_draws_do_not_pass_for_subcarriers():
+    problem, formulation = drawn(4, M=4, link="downlink"), unfold.formulations.Subcarriers()
+    problem.save("a.npz")
+    for make in (formulation.problem, lambda _: read(formulation)):
+        with pytest.raises(unfold.InputError, match="but a problem's has 2 axes per instance"):
+            make(problem)
+    DownlinkSumRate().problem(problem).save("a.npz")
+    with pytest.raises(unfold.InputError, match="needs .* but a problem's has 2 axes"):
+        read(formulation)
+    with pytest.raises(unfold.InputError, match="LeastPower takes an uplink"):
+        read(LeastPower())
+
+
 def test_a_budget_counts_under_any_of_its_names(cli, refused):
     cli("generate", "formulation=downlink_sum_rate", "output=a.npz", "draws=2", "scenario.M=4")
     for given in ({"P_BS_dBm": 0}, {"P_BS": "1mW"}, {"P_dBm": 0}, {"P": 1e-3}):
@@ -86,6 +100,17 @@ def test_a_budget_counts_under_any_of_its_names(cli, refused):
     assert "P and P_BS_dBm are given, and they disagree" in refused(*solve)
 
 
+def test_a_sweep_changes_the_instances():
+    DownlinkSumRate().source(SMALL_SCENARIO).draw(2).save("a.npz")
+    for words, key, name, values in (
+        (("formulation=downlink_sum_rate", "input=a.npz"), "P_BS_dBm", "P", {0: 1e-3, 20: 0.1}),
+        (("formulation=most_radar", "draws=1"), "min_rate", "min_rate", {0: 0, 2: 2}),
+    ):
+        settings = typed_settings(EvaluateSettings, "evaluate", *words)
+        for value, expected in values.items():
+            assert_holds(settings.at(key, value).instances([])[0], **{name: expected})
+
+
 @pytest.mark.parametrize(
     ("name", "value", "idle"),
     [
@@ -94,6 +119,7 @@ def test_a_budget_counts_under_any_of_its_names(cli, refused):
         ("phase_bits", 2, 0),
         ("weights", [1, 2, 3, 4], 1),
         ("csi_nmse_dB", -20, -np.inf),
+        ("Gamma_r", 3, 0),
     ],
 )
 def test_a_limit_that_the_formulation_lacks_is_refused(name, value, idle):
@@ -171,6 +197,8 @@ def test_an_open_order_of_own_arrays_is_not_passed_over(caplog):
     save_v7("a.mat", {"H": as_matlab(H), "angles": np.arange(20.0)[None]})
     with pytest.raises(unfold.InputError, match="20 values for all instances, or one for each"):
         read(own(H="K N", angles="T"), "a.mat")
+    np.savez("a.npz", H=H[0], angles=np.ones((20, 1)))
+    assert read(own(H="K N", angles="T")).angles.shape == (20, 1)
     for order, shape in (("T", (20, 20)), ("T n", (20, 1))):
         assert read(own(H="K N", angles="T"), "a.mat", axes={"angles": order}).angles.shape == shape
 

@@ -79,7 +79,8 @@ def load_problem(
             if not link and {"format_version", "H_d"} <= entries.keys():
                 link, request = DOWNLINK.name, request._replace(link=DOWNLINK)
             given = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
-            request = request._replace(overrides=known(given, request.link))
+            kept = known(given, request.link)  # a downlink's Gamma_r=0 still replaces the file's
+            request = request._replace(overrides=kept, replaced=frozenset(given.keys() - kept))
         request.layout(False)  # checks the options here, so that the message does not name the file
         for name, stored in request.names.items():
             # names.X=null is accepted for any variable X of the uplink.

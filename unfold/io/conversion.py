@@ -144,6 +144,15 @@ def has_radar(given: Mapping[str, np.ndarray]) -> bool:
     )
 
 
+def is_in_use(name: str, values: np.ndarray) -> bool:
+    """Return whether the values of an uplink's variable, in any unit, ask for anything."""
+    spelling = UPLINK.spellings[name]
+    is_0_if_absent = spelling.variable in (*UPLINK.channels, *FLOORS)
+    idle = 0 if is_0_if_absent else DEFAULTS.get(spelling.variable)
+    with np.errstate(over="ignore"):
+        return bool(np.any(in_linear_units(values * 1.0, spelling) != idle))
+
+
 def senses(given: Mapping[str, np.ndarray], link: Link) -> bool:
     """Return whether the transmit array is in use: by a radar floor, or by a formulation."""
     own_use = any("Nt" in axes for axes in link.data.values())

@@ -1,6 +1,6 @@
 """A formulation's `axes` as a Link, so that its files are read like any other."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import ClassVar, Protocol
 
 from unfold.errors import require
@@ -115,14 +115,14 @@ def unmodelled(formulation: Stated) -> list[str]:
     return [name for name in names if name not in formulation.axes]
 
 
-def refuse_unmodelled(formulation: Stated, used: Iterable[str], remedy: str = "") -> None:
-    """Refuse a variable in use that a formulation would ignore. `remedy` may hold {} for it."""
-    for name in used:
-        require(
-            name not in unmodelled(formulation),
-            f"{type(formulation).__name__} does not model {name}; leave it out"
-            f"{remedy.format(name)}, or add it to axes",
-        )
+def refuse_other_axes(formulation: Stated, name: str, count: int) -> None:
+    """Refuse a problem's channel with `count` axes, whose draws would pass for a further one."""
+    axes = formulation.axes.get(name, "").split()
+    require(
+        len(axes) in (0, count),
+        f"{type(formulation).__name__} needs {name} as {'×'.join(axes)}, but a problem's has "
+        f"{count} axes per instance; give an array of your own",
+    )
 
 
 def refuse_rest(formulation: Stated, fit: Fit | None) -> None:

@@ -329,8 +329,8 @@ def _place_variable(
     per_instance = (axes in _LISTS or is_data) and not layout.matlab and shape[0] == n
     if is_data and axes[0] not in sizes and shape[1] == 1 and not per_instance:
         # Nothing else has this axis, so it may be of length 1.
-        alone = not layout.link.matrices and n is None
-        per_instance = shape[0] == n or (alone and (layout.ours or not layout.matlab))
+        is_strict = not layout.matlab or (layout.ours and not layout.link.matrices)
+        per_instance = shape[0] == n or (n is None and is_strict)
         draws = layout.link.letters["n"]
         require(
             layout.ours or shape[0] != n,

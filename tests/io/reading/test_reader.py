@@ -173,12 +173,16 @@ def test_users_as_columns(said):
     [
         ({"Gamma_r_dB": 5}, "with a radar is a formulation", "Gamma_r"),
         ({"csi_nmse": 0.1}, "takes its channels as exact", "csi_nmse"),
+        ({"min_rates": 1}, "names.min_rate=min_rates", "min_rate"),
+        ({"n_phase_bits": 2}, "names.phase_bits=n_phase_bits", "phase_bits"),
         ({"Rmin": 1}, "names.min_rate=Rmin", "min_rate"),
     ],
 )
 def test_an_unused_limit_is_not_passed_over(said, stored, words, name):
     path = npz({"H_d": drawn_link().H_d[0]} | OF_DOWNLINK | stored)
     assert words in said(path, link="downlink")
+    assert said(path, link="downlink").startswith("refused") == ("Rmin" not in stored)
+    assert said(path, link="downlink", users=3, **{name: 0}) == ""
     assert said(path, link="downlink", users=3, names={name: None}) == ""
 
 

@@ -33,7 +33,7 @@ def _real_links(entries: LazyArrays, layout: Layout) -> LazyArrays:
             bool(own)
             and len(shape) > len(own)
             and 2 in (shape[0], shape[-1])
-            and 1 not in shape[:2]
+            and (len(shape) > 2 or 1 not in shape)
         )
 
     real = {k: v for k, v in entries.items() if v.kind == "real" and v.size > 1}

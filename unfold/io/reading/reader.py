@@ -48,7 +48,7 @@ class Request(NamedTuple):
     rank_one: bool
     overrides: Mapping[str, np.ndarray]
     link: Link
-    replaced: frozenset[str] = frozenset()  # a formulation's data that the user gives apart
+    replaced: frozenset[str] = frozenset()  # what the user gives beside the overrides
 
     def layout(self, matlab: bool) -> Layout:
         options = (self.instance_axis, self.users_as_rows, self.convention, self.users)

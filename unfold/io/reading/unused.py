@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from unfold.errors import InputError
-from unfold.io.conversion import FLOORS, not_in_downlink, senses
+from unfold.errors import InputError, require
+from unfold.io.conversion import FLOORS, is_in_use, not_in_downlink, senses
 from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.reading.names import listed, match, of_radar, plain, resembles
 from unfold.io.schema import (
@@ -19,6 +19,8 @@ from unfold.io.schema import (
     Link,
     linear_name,
 )
+
+_CONSTRAINTS = ("min_rate", "phase_bits", "csi_nmse", "P_total")  # without them, rates only rise
 
 
 def unused_variables(entries: LazyArrays, used: Iterable[str]) -> LazyArrays:
@@ -111,11 +113,14 @@ def unused_warnings(
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
-    The variables in `decided` get none, since the user has named, replaced or zeroed them.
+    The variables in `decided` get none, since the user has named, replaced or zeroed them. A
+    constraint under a slight variation of our name is refused, since the rates would be too high.
     """
     needless = () if senses(arrays, link) else (*of_radar(link), "scatter_Gamma")
     open_names = [x for x in link.axes if x not in decided and x not in needless]
-    warnings = _about_uplink_limits(unused, decided) if link is DOWNLINK else []
+    warnings = []
+    if link is DOWNLINK:
+        _refuse_uplink_limits(unused, decided)
     for name in open_names:
         is_channel = name in link.channels
         if is_channel and name not in chosen and name not in EXTENSIONS:
@@ -128,26 +133,33 @@ def unused_warnings(
             found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
             found = [x for x in found if not is_channel or _is_array(unused[x])]
         if found:
+            lost = [x for x in found if name not in chosen and _is_lost(name, x, unused[x], link)]
             warnings.append(
-                f"{listed(found)} looks like {name} but is unused; to read it, add "
-                f"{_option(name, found[0], link)}, and to go without, "
+                f"{listed(lost or found)} looks like {name} but is unused; to read it, add "
+                f"{_option(name, (lost or found)[0], link)}, and to go without, "
                 f"names.{name}={name if name in chosen else 'null'}"
             )
+            require(not lost, warnings[-1])
     return warnings + _missing_link_warnings(chosen, unused, open_names, link)
 
 
-def _about_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> list[str]:
-    """Warn of a radar floor or an estimation error in a file that is read as a downlink."""
-    warnings = []
+def _is_lost(name: str, stored: str, entry: LazyArray, link: Link) -> bool:
+    """Return whether a variable is a constraint in use, with a name that contains ours."""
+    if name not in _CONSTRAINTS or plain(name).removesuffix("s") not in plain(stored):
+        return False
+    in_decibels = re.search(r"dbm?$", plain(stored))
+    return is_in_use(link.decibel_names.get(name, name) if in_decibels else name, entry.read())
+
+
+def _refuse_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> None:
+    """Refuse a radar floor or an estimation error in a file that is read as a downlink."""
     for name, (stored, *_) in match(unused, {}, decided, UPLINK).items():
         linear, entry = linear_name(name), unused[stored]
         matters = linear in (*FLOORS, "csi_nmse") and entry.kind == "real"
-        if matters and np.any(entry.read() != (0 if name == linear else -np.inf)):
-            warnings.append(
-                f"{stored} is unused: {not_in_downlink(name)}; to go without, add "
-                f"names.{linear}=null"
-            )
-    return warnings
+        require(
+            not matters or not is_in_use(name, entry.read()),
+            f"it has {stored}, but {not_in_downlink(name)}; to go without, add names.{linear}=null",
+        )
 
 
 def _missing_link_warnings(

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfold.errors import InputError, require
 from unfold.io.conversion import in_linear_units, missing
 from unfold.io.formats.containers import write_arrays
-from unfold.io.formulation_link import link_of, refuse_rest, refuse_unmodelled, spellings
+from unfold.io.formulation_link import link_of, refuse_rest, spellings, unmodelled
 from unfold.io.schema import DEFAULTS, NAMES, RECIPROCAL, Link
 from unfold.system.downlink import reciprocal
 from unfold.system.instances import Instances, in_use
@@ -29,7 +29,10 @@ def arrays_of(problem: Instances, formulation: "Formulation") -> dict[str, np.nd
     A `Problem` also offers those of its `reciprocal` downlink.
     """
     axes, used = formulation.axes, in_use(problem)
-    refuse_unmodelled(formulation, used)
+    for name in filter(used.__contains__, unmodelled(formulation)):
+        raise InputError(
+            f"{type(formulation).__name__} does not model {name}; leave it out, or add it to axes"
+        )
     refuse_rest(formulation, problem.fit)
     known = {name: getattr(problem, name) for name in problem.link.axes if name in axes}
     known["P"] = problem.P_BS
