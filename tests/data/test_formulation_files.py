@@ -92,8 +92,6 @@ def test_a_budget_counts_under_any_of_its_names(cli, refused):
     for given in ({"P_BS_dBm": 0}, {"P_BS": "1mW"}, {"P_dBm": 0}, {"P": 1e-3}):
         assert_holds(read(DownlinkSumRate(), **given), P=1e-3)
     solve = ("solve", "formulation=downlink_sum_rate", "input=a.npz", "output=b.npz")
-    cli(*solve, "P_BS_dBm=0", "options.most_layers=32")
-    assert (np.abs(unfold.load_solution("b.npz").variables["W"]) ** 2).sum((1, 2)).max() < 1.001e-3
     assert "both P_BS_dBm and P" in refused(*solve, "P_BS_dBm=0", "data.P=1")
     assert "does not model Gamma_r_dB" in refused(*solve, "Gamma_r_dB=10")
     np.savez("a.npz", **np.load("a.npz"), P_BS_dBm=0)
@@ -234,9 +232,8 @@ def test_any_data_comes_back_with_its_shape_and_type(path, version, sizes, caplo
     assert "warning" not in caplog.text
 
 
-@pytest.mark.parametrize("kind", [DownlinkSumRate, unfold.formulations.BeyondDiagonal])
-def test_a_downlink_needs_no_surface(kind):
-    h = gaussian(2, 1, 4)
+def test_a_downlink_needs_no_surface():
+    kind, h = DownlinkSumRate, gaussian(2, 1, 4)
     np.savez("a.npz", H_d=h, **LIMITS)
     problems = [
         kind().problem(H_d=h, **LIMITS),

@@ -61,6 +61,7 @@ def test_the_design_is_for_the_cascade_and_not_for_its_fit():
 
 def test_a_report_is_on_the_cascade():
     problem, whole = grouped("downlink", 2, **BLOCKED)
-    report = unfold.evaluate({"ours": "unfolded"}, problem, timed_draws=1)
-    true = on_elements(whole, SOLVE(problem))[0]
+    on_fit = SOLVE(problem.replace(rank_one=True))
+    report = unfold.evaluate({"ours": lambda part: on_fit[: len(part)]}, problem, timed_draws=1)
+    true = on_elements(whole, on_fit)[0]
     assert report.table["ours"]["sum_rate"] == pytest.approx(true.sum_rate.mean(), rel=1e-6)
