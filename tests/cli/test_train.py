@@ -46,7 +46,8 @@ def test_fine_tuning_on_a_file_keeps_its_test_rows_apart(cli):
     assert 0 < change < 0.05
     cli(*tune, "init=run", "output=again")
     quick = ("input=a.mat", "Gamma_r_dB=3", "baselines=[]", "budgets=false", "style.dpi=30")
-    assert "3 of the 3 held-out instances" in cli("evaluate", "model=again", *quick)
+    n = len(unfold.Dataset(drawn(30, M=8)).draw(30))
+    assert f"{n} of the {n} held-out instances" in cli("evaluate", "model=again", *quick)
 
 
 def test_a_run_is_not_overwritten(cli, refused):

@@ -27,7 +27,8 @@ def test_training_in_place_lifts_the_rate_and_leaves_no_files():
 def test_a_problem_serves_as_data_and_keeps_its_test_rows_apart():
     problem, net = drawn(30, M=4), unfold.nn.Network(2)
     unfold.train(net, problem, 2, output="run", **SHORT_TRAINING)
-    assert "3 held-out instances" in str(unfold.evaluate({"net": net, "best": "run"}, problem))
+    held_out = f"{len(unfold.Dataset(problem).draw(30))} held-out instances"
+    assert held_out in str(unfold.evaluate({"net": net, "best": "run"}, problem))
     for arguments, settings, cause in (
         ((net, problem, 2), {"output": "run"}, "already holds a run"),
         ((net, problem, 0), {}, "steps is 0"),
@@ -59,6 +60,7 @@ def test_training_and_evaluating_from_python():
         return unfold.score(part, phi=1, W=W / np.linalg.norm(W, axis=(1, 2), keepdims=True))
 
     report = unfold.evaluate({"net": net, "wmmse": "wmmse", "matched": matched}, problem)
-    assert report.notes[0].startswith("2 held-out instances")
+    held_out = len(unfold.Dataset(problem).draw(20))
+    assert report.notes[0].startswith(f"{held_out} held-out instances")
     assert report.table["wmmse"]["sum_rate"] > report.table["matched"]["sum_rate"] > 0
-    assert report.solutions["net"].W.shape == (2, 4, 3)
+    assert report.solutions["net"].W.shape == (held_out, 4, 3)

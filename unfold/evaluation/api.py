@@ -77,8 +77,8 @@ def evaluate(
     Every design is checked anew, and an infeasible one counts as rate 0. With `csi_nmse` the
     methods get noisy copies, drawn with `seed`, and are scored on `problem`. They are timed in
     turns on the first `timed_draws` instances, with PyTorch and BLAS on one thread. If a network
-    was trained on this very Problem, only its held-out tenth is used. The detection probability is
-    given at the false-alarm rate `false_alarm`.
+    has trained on some of these users' channels, only the other instances are used. The detection
+    probability is given at the false-alarm rate `false_alarm`.
 
     `problem` may be a Downlink, or the instances of a formulation, whose methods are unfolded,
     search, networks and functions that return what `unfold.score` does.
