@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 METHODS = (*SHIPPED, "exact", "exact_cvxpy", "search", "random_ris", "no_ris")  # for either link
 FOR_DOWNLINKS = ("wmmse", "zero_forcing")
 ALL_METHODS = (*METHODS, *FOR_DOWNLINKS)
+FOR_FORMULATIONS = ("unfolded", "search", "slsqp")
 
 
 def solver(
@@ -60,9 +61,9 @@ def solver(
         wmmse: starts (1 or 2), iterations, tolerance; zero_forcing: iterations, tolerance
 
     `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
-    too.
+    too. `slsqp` takes only those, and has starts, iterations and seed.
     """
-    method = choice("method", str(method), ALL_METHODS) or method
+    method = choice("method", str(method), (*ALL_METHODS, "slsqp")) or method
     for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
         if name == "outage" or chance is not None:
             require(
@@ -77,6 +78,10 @@ def solver(
         from unfold.solvers.exact.algorithm2 import Exact
 
         build, fixed = Exact, {"subproblems": "direct" if method == "exact" else "cvxpy"}
+    elif method == "slsqp":
+        from unfold.solvers.slsqp import Slsqp
+
+        build, fixed = Slsqp, {}
     elif method in FOR_DOWNLINKS:
         from unfold.solvers.downlink import Wmmse, ZeroForcing
 
@@ -105,7 +110,9 @@ def solver(
     if method == "no_ris":
         return WithoutRis(robust)
     if method in ("unfolded", "search") and model is None:
-        return ForAnyProblem(robust if rounds is None else None, method, given | {"threads": threads})
+        return ForAnyProblem(
+            robust if rounds is None else None, method, given | {"threads": threads}
+        )
     return robust
 
 

@@ -28,6 +28,7 @@ VERBS = {
     "benchmark": "measure speed and memory on this machine",
     "ablate": "measure what each part of the network contributes",
     "families": "compare networks with search on random families, and list the weakest",
+    "optima": "compare a method for formulations with known optima, on random statements",
 }
 _SWEEPABLE = ("train", "evaluate", "generate")
 # PyTorch and Lightning make so many objects that garbage collection takes seconds, also on exit.

@@ -3,8 +3,10 @@
 import logging
 from contextlib import closing
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig
 
 from unfold.cli.outputs import check_output, chunks, report_failures, summarise
@@ -15,8 +17,8 @@ from unfold.io.settings import checked
 from unfold.methods import ALL_METHODS, convergence_advice, has_fixed_depth, solver, tracked
 from unfold.nn.model import SHIPPED, load_model, model_path
 from unfold.runtime.threads import thread_count
-from unfold.system.problem import chunk_size, describe
-from unfold.system.solution import join
+from unfold.system.problem import Problem, chunk_size, describe
+from unfold.system.solution import Solver, join
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,30 @@ class SolveSettings(InputSettings):
     mat_version: str | None
 
 
+def _solve_formulation(
+    solve: Solver, problem: Problem, output: Path, mat_version: str | None
+) -> int:
+    from unfold.system.formulation.chunks import PartlySolved  # it loads PyTorch
+    from unfold.system.formulation.solution import FormulationSolution
+
+    log.info("%s", problem)
+    try:
+        designs = solve(problem)
+    except PartlySolved as stop:
+        stop.solution.save(part := output.with_stem(f"{output.stem}_first"), mat_version)
+        log.warning("the first %d of %d designs are in %s", len(stop.solution), len(problem), part)
+        raise
+    assert isinstance(designs, FormulationSolution)
+    designs.save(output, mat_version)
+    if count := np.count_nonzero(designs.feasible & ~designs.converged):
+        log.warning(
+            "%d of %d are feasible, but fail the test for a local optimum; see `converged` in the "
+            "output, and compare with method=search",
+            *(count, len(designs)),
+        )
+    return report_failures(str(designs), designs.feasible, designs.reason, "reason")
+
+
 def run(config: DictConfig, overrides: list[str]) -> int:
     """Solve a file, one chunk at a time."""
     s = checked(SolveSettings, config)
@@ -54,10 +80,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         require(
             not s.sequence and s.chunk is None, "sequence and chunk are for the paper's problem"
         )
-        log.info("%s", problem)
-        designs: Any = solve(problem)
-        designs.save(output, s.mat_version)
-        return report_failures(str(designs), designs.feasible, designs.reason, "reason")
+        return _solve_formulation(solve, problem, output, s.mat_version)
     log.info("%s", describe(problem))
     method = choice("method", s.method, ALL_METHODS) or s.method
     size = chunk_size(problem.uplink, thread_count(s.threads), slow=method not in SHIPPED)

@@ -15,7 +15,7 @@ from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
 from unfold.evaluation.objectives import FormulationComparison
 from unfold.evaluation.report import Report
 from unfold.io.settings import compose
-from unfold.methods import ALL_METHODS, trusted_model
+from unfold.methods import ALL_METHODS, FOR_FORMULATIONS, trusted_model
 from unfold.nn.eager import as_network
 from unfold.nn.model import GENERAL, SHIPPED
 from unfold.system.formulation.problem import FormulationProblem
@@ -36,9 +36,9 @@ def _named(label: str, method: Any, number: int, problem: Any) -> NamedMethod:
     """Return one entry of the user's `methods`. `number` selects the style of its curves."""
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
     general = isinstance(problem, FormulationProblem)
-    names = ("unfolded", "search") if general else ALL_METHODS
+    names = FOR_FORMULATIONS if general else ALL_METHODS
     if isinstance(method, str) and method in names and method not in SHIPPED:
-        style: Any = method if method in CLASSICAL else number
+        style: Any = method if method in (*CLASSICAL, "slsqp") else number
         return replace(classical(method, label), family=label, style=style)
     if isinstance(method, str | PathLike):
         require(

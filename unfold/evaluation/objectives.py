@@ -52,6 +52,11 @@ class FormulationComparison(BaseComparison):
                     f"{result.method.label}: {len(failed)} of {len(self.truth)} are infeasible, "
                     f"such as instance {failed[0]}: {result.solution.reason[failed[0]]}."
                 )
+            if count := np.count_nonzero(result.solution.feasible & ~result.solution.converged):
+                notes.append(
+                    f"{result.method.label}: {count} of {len(self.truth)} are feasible, but fail "
+                    "the test for a local optimum."
+                )
         return notes
 
     def records(self, results: list[Result]) -> list[dict[str, Any]]:
@@ -63,6 +68,7 @@ class FormulationComparison(BaseComparison):
                 "share_of_best": statistics.mean(shares(result.solution.objective, best)),
                 "worst_share": float(shares(result.solution.objective, best).min()),
                 "feasible": statistics.proportion(result.solution.feasible),
+                "converged": statistics.proportion(result.solution.converged),
                 "iterations": statistics.mean(result.solution.iterations),
                 "label": result.method.label,
                 "seconds": result.seconds,

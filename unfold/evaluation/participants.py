@@ -151,5 +151,4 @@ class FormulationParticipants(FormulationComparison):
         if baselines and "unfolded" not in labels:
             shipped = load_model(GENERAL)
             self.table.append(NamedMethod("unfolded", "unfolded", "unfolded", options, shipped))
-        if "search" in baselines:
-            self.table.append(classical("search"))
+        self.table += [classical(name) for name in baselines if name in ("search", "slsqp")]

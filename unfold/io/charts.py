@@ -31,6 +31,7 @@ _METHODS = {
     "no_ris": ("#7F7F7F", "v"),
     "wmmse": ("#A50F15", "3"),
     "zero_forcing": ("#F0A030", "4"),
+    "slsqp": ("#D55E00", "s"),
     "guide": ("#B0B0B0", ""),
 }
 _MOST_BANDS = 2  # more intervals are drawn as bars, since bands would cover each other

@@ -63,7 +63,9 @@ class FormulationLayer(nn.Module):
         steps = self.steps(0, offsets.new_zeros(len(offsets), FEATURES), offsets)
         level, power = (x.log()[:, None] for x in (steps.first_level, steps.first_power))
         kind = rows.layout.kind
-        return _LEVEL_GAIN * level * (kind == Kind.LEVEL) + _POWER_GAIN * power * (kind == Kind.POWER)
+        return _LEVEL_GAIN * level * (kind == Kind.LEVEL) + _POWER_GAIN * power * (
+            kind == Kind.POWER
+        )
 
     def forward(
         self, index: int, rows: Rows, state: FormulationState, most_layers: int, pairs: int
@@ -71,8 +73,10 @@ class FormulationLayer(nn.Module):
         """Return the state after layer `index`, its trial, and the merit that it may reach."""
         trial, course = self.evaluate(rows, state), state.course
         steps = self.steps(index, self.features(index, state, trial), state.offsets)
-        penalty = choose(trial.accepted, self.update_duals(state, trial, steps), state.penalty)
-        penalty = penalty._replace(margin=penalty.margin * ~rows.equalities)
+        new, climbs = self.update_duals(state, trial, steps), course.climb >= 0
+        rho = new.rho.where(~(rows.equalities & climbs[:, None]), constants.CLIMBING_RHO * new.rho)
+        new = new._replace(rho=rho, margin=new.margin * ~rows.equalities)
+        penalty = choose(trial.accepted, new, state.penalty)
         slope = self.gradient(rows, trial, penalty)
         gradient = slope * course.free
         now = Accepted(trial.z, trial.objective, trial.shortfalls, gradient)
@@ -90,7 +94,8 @@ class FormulationLayer(nn.Module):
         gain = expected_gain(trial, move, steps) - steps.tolerance + held
         gain = gain - _constraint_cost(penalty, base.shortfalls)
         gain = gain + constants.SOFT_LOSS * course.softness * (course.softness > course.sharpest)
-        steep = (rows.layout.steepness(base.gradient) > course.steepest) & (move.length > constants.SHORTEST)
+        steep = (rows.layout.steepness(base.gradient) > course.steepest) | (trial.merit < 0)
+        steep &= course.steepest.isfinite() & (move.length > constants.SHORTEST)
         predicted_merit = _raised(base.objective, trial.unit, gain.where(~steep, 1.0))
         stuck = ((penalty.stiffness >= constants.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)
         predicted_merit = predicted_merit.masked_fill(stuck & (trial.merit < 0), -torch.inf)
@@ -100,7 +105,7 @@ class FormulationLayer(nn.Module):
         )
         wants_less = (slope * (1 - course.free)).sum(1) >= 0
         after = advanced(index, most_layers, rows, after, trial, steps, wants_less)
-        unfinished = after.move.fresh | (course.climb >= 0)
+        unfinished = after.move.fresh | climbs
         return after, trial, predicted_merit.masked_fill(unfinished, torch.inf)
 
     def evaluate(self, rows: Rows, state: FormulationState) -> FormulationTrial:

@@ -15,6 +15,7 @@ from unfold.nn.formulation.state import Run, Starts
 from unfold.nn.outcome import Outcome
 from unfold.system.formulation.optimality import GAIN, examine
 
+_EQUALITY_STIFFNESS = 8.0  # with no margin to aim at, only a large ρ brings an equality home
 _MOST_RUNS, _LEAST_RUNS = 12, 3  # for a design that fails the test
 # A run's last point is stationary. Its best one only uses up the margin, and may be far less so.
 _PREFERENCE = 3e-4
@@ -36,7 +37,11 @@ def _run_once(
     handicap = _PREFERENCE * (merit > 0)
     for other in (outcome.point, start, before):
         better = (theirs := _merits(rows, other)) > merit + handicap
-        z, merit, handicap = choose(better, other, z), theirs.where(better, merit), handicap * ~better
+        z, merit, handicap = (
+            choose(better, other, z),
+            theirs.where(better, merit),
+            handicap * ~better,
+        )
     return z, merit, outcome
 
 
@@ -46,11 +51,14 @@ def polished(rows: Rows, best: Outcome, run: Callable[[Rows, Starts], Run]) -> O
     `converged` is then the test's verdict. The runs end once they stop gaining.
     """
     point = start = rounded_angles(best.point, rows.spacings)
-    merit, layers, work, duals = (x.clone() for x in (best.merit, best.layers, best.work, best.duals))
+    merit, layers, work, duals = (
+        x.clone() for x in (best.merit, best.layers, best.work, best.duals)
+    )
     converged, due = torch.zeros_like(best.converged), torch.arange(len(point), device=point.device)
     tight = tightened(rows, point)
     # λ is per unit of a shortfall, and ρ begins anew where that unit has changed.
     duals *= torch.cat([tight.units / rows.units, tight.units == rows.units], 1).detach()
+    duals[:, rows.units.shape[1] :] += _EQUALITY_STIFFNESS * rows.equalities
     for number in range(1, _MOST_RUNS + 1):
         part = tight[due]
         z, reached, outcome = _run_once(part, start, point[due], duals[due], run)

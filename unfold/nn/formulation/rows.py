@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from unfold.nn.formulation.compiled import Compiled
+from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, ROOM, SMALLEST, STEEPEST
 from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.optimality import in_chunks
-from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, ROOM, SMALLEST, STEEPEST
 
 
 def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:

@@ -140,5 +140,5 @@ def tightened(rows: Rows, z: Tensor) -> Rows:
     slopes, _ = sensitivities(rows.values, rows.layout, z)
     bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
     at_zero = rows.equalities & (bounds == 0) & (slopes > 0)
-    units, origins = slopes.where(at_zero, rows.units), rows.origins.where(~at_zero, 0)
-    return replace(rows, units=units, origins=origins, leeway=TOLERANCE / 4 * slopes * at_zero)
+    units = slopes.where(at_zero & (rows.origins == 0), rows.units)
+    return replace(rows, units=units, leeway=TOLERANCE / 4 * slopes * at_zero)

@@ -1,11 +1,9 @@
 """The network for any formulation as a solver, and the search that runs it at length."""
 
-from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
-from unfold.errors import require, require_counts
+from unfold.errors import require_counts
 from unfold.nn.architecture import FORMULATION_LAYER, Architecture
 from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.scales import prepare

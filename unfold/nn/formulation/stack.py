@@ -124,7 +124,9 @@ class FormulationStack(nn.Module):
                     new, reached = self._round(rows[places], old, ranks, seed + number)
                     agree = (reached > new.merit[:, None].relu() - _SAME).sum(1)
                     witnesses[places] = agree + witnesses[places] * (new.merit < old.merit + _SAME)
-                    best = Outcome._make(x.index_put((places,), y) for x, y in zip(best, new, strict=True))
+                    best = Outcome._make(
+                        x.index_put((places,), y) for x, y in zip(best, new, strict=True)
+                    )
         return polished(rows, best, self._last_run) if self.is_deep else best
 
     def _round(self, rows: Rows, best: Outcome, ranks: range, seed: int) -> tuple[Outcome, Tensor]:

@@ -46,7 +46,9 @@ def advanced(
     left = most_layers * (0.5 + 0.1 * course.stage) - index
     rounds = ~climbs & (course.stage < ROUNDING_STAGES)
     rounds &= (progress < 3 * steps.tolerance) | (left <= 1)
-    stage = (course.stage + rounds).masked_fill(rounds & (index + 1 >= most_layers), ROUNDING_STAGES)
+    stage = (course.stage + rounds).masked_fill(
+        rounds & (index + 1 >= most_layers), ROUNDING_STAGES
+    )
     free = course.free.masked_fill(arrives[:, None], 1)
     if rounds.any():
         z = z + (course.dither * rounds * (course.stage == 0))[:, None] * rows.spacings

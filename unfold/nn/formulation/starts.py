@@ -112,16 +112,18 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
     return Starts(z[:, None], duals[:, None], changes, course)
 
 
-def _climbing(rows: Rows, start: Starts, held: Tensor, off: Tensor, rank: int, fair: bool) -> Starts:
+def _climbing(
+    rows: Rows, start: Starts, held: Tensor, off: Tensor, rank: int, fair: bool
+) -> Starts:
     """Return a branch that holds these powers equal, and raises them from the noise's level."""
     can = (held.any(1) & ~held.all(1))[:, None]
     depth = (rows.depth[:, None] - _ABOVE_KNEE[rank % len(_ABOVE_KNEE)]).relu()
     lowered = _FULL - depth * (rows.layout.kind != Kind.COLUMN) - _DEAD * off
     course = start.course._replace(
         climb=depth.where(can, -1),
-        softness=torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING).to(depth).where(
-            can, start.course.softness
-        ),
+        softness=torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
+        .to(depth)
+        .where(can, start.course.softness),
         free=(~(held & can)).to(depth)[:, None],
     )
     z = torch.where(held & can, lowered, start.z[:, 0])[:, None]
@@ -139,7 +141,9 @@ def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) ->
     return tries[torch.arange(n), scores.nan_to_num(-torch.inf).view(n, -1).argmax(1)]
 
 
-def _streams_off(layout: Coordinates, among: Tensor, streams: Streams, random: torch.Generator) -> Tensor:
+def _streams_off(
+    layout: Coordinates, among: Tensor, streams: Streams, random: torch.Generator
+) -> Tensor:
     balls = [x for x in layout.sets.values() if isinstance(x, Ball) and x.columns > 1]
     count = among.sum(1, keepdim=True)
     fit = count - 1
@@ -192,7 +196,9 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
         fresh, smooth = _random(layout, random), ~logits | (layout.kind == Kind.LEVEL)
         chance = torch.rand(layout.size, generator=random).to(z.device)
         chance = torch.where(layout.kind == Kind.ANGLE, chance, chance[layout.group])
-        redrawn = torch.where(smooth & (chance < 0.1 + 0.1 * kind), fresh, z + 0.05 * fresh * smooth)
+        redrawn = torch.where(
+            smooth & (chance < 0.1 + 0.1 * kind), fresh, z + 0.05 * fresh * smooth
+        )
         varied = redrawn if number % 2 else z + (0.2 + 0.1 * kind) * fresh * smooth
         start, swapped = one_start(rows, varied, number + 1, deep, duals), swaps[:, number]
         if swapped.any():

@@ -14,8 +14,8 @@ class Course(NamedTuple):
 
     While `climb` is 0 or more, the powers that are not `free` (z) are held, and have that far to
     rise, in ln. Then the `softness` of `Dialect` falls to `sharpest`. Few-bit phases are turned by
-    `dither` times their spacing, and rounded; `stage` counts the stages of that. The branch does
-    not stop while its gradient is steeper than `steepest`.
+    `dither` times their spacing, and rounded; `stage` counts the stages of that. With a finite
+    `steepest`, the branch goes on until it is feasible and its gradient is no steeper.
     """
 
     climb: Tensor

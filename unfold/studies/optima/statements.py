@@ -171,7 +171,9 @@ def secrecy(s: Setting, way: str) -> Instances:
         rate = bits(power(d.h @ w) / s.noise) - bits(power(d.E @ w).sum() / s.noise)
         return maximize(rate.relu() if way == "relu" else torch.maximum(rate, rate.new_zeros(())))
 
-    problem = _stated({"w": Ball(s.users + 1, 1.0)}, statement, h=s.in_si_units(h), E=s.in_si_units(E))
+    problem = _stated(
+        {"w": Ball(s.users + 1, 1.0)}, statement, h=s.in_si_units(h), E=s.in_si_units(E)
+    )
     return Instances(problem, [known.secrecy_capacity(*x, s.snr) for x in zip(h, E, strict=True)])
 
 
@@ -189,6 +191,22 @@ def distortionless(s: Setting, way: str) -> Instances:
         return minimize(output, above=at_least(value, bound), below=at_most(value, bound))
 
     return Instances(_stated({"w": Ball(a.shape[1], 1e4)}, statement, A=A, a=a), optimum)
+
+
+def nulling(s: Setting, way: str) -> Instances:
+    """One user's rate, with equalities that keep the beam away from K others."""
+    h, A = s.channels(s.users + 2), s.channels(s.users, s.users + 2)
+    free = h[:, None] - h[:, None] @ np.linalg.pinv(A) @ A
+
+    def statement(d: Data, w: Tensor) -> Statement:
+        leaks = torch.view_as_real(d.A @ w)
+        rate = bits(power(d.h @ w) / s.noise)
+        return maximize(rate, above=at_least(leaks, 0), below=at_most(leaks, 0))
+
+    problem = _stated(
+        {"w": Ball(h.shape[1], 1.0)}, statement, h=s.in_si_units(h), A=s.in_si_units(A)
+    )
+    return Instances(problem, np.log2(1 + s.snr * np.linalg.norm(free, axis=(1, 2)) ** 2))
 
 
 def surface_gain(s: Setting, way: str) -> Instances:
@@ -255,6 +273,7 @@ KINDS = (
     Kind(uplink_powers, ("ratio", "difference"), True),
     Kind(secrecy, ("relu", "maximum"), True),
     Kind(distortionless, ("at 1", "at 0"), True),
+    Kind(nulling, ("equalities at 0",), True),
     Kind(surface_gain, ("phases", "unitary", "1 bit", "2 bits"), False),
     Kind(position, ("from 0", "around 0"), False),
     Kind(sum_rate, ("as many antennas as users", "more users than antennas"), False),

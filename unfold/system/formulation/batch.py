@@ -208,7 +208,7 @@ class FormulationBatch:
         return statement.sign * objective.reshape(()), torch.cat(values), torch.cat(bounds)
 
     def _mapped(self, function: Callable[..., Any], variables: Tensors, *more: Any) -> Any:
-        """Return the function of each row, stacked: by vmap, or in a loop where that cannot run."""
+        """Return the function of each row, stacked: by vmap, if that can run and pays."""
 
         def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Any:
             # Copies, since the user's code may write to them.
@@ -217,7 +217,7 @@ class FormulationBatch:
 
         given = self.own, variables, torch.arange(self.count, device=self.device), *more
         failure = None
-        if not self._found["loops"]:
+        if not self._found["loops"] and self.count != 1:
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("error", ".*batching rule")

@@ -8,11 +8,13 @@ from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, joined
 
 
-class Interrupted(KeyboardInterrupt):
+class PartlySolved(KeyboardInterrupt):
     """Ctrl-C during a solve. `solution` has the designs of the first instances."""
 
     def __init__(self, solution: FormulationSolution, total: int) -> None:
-        super().__init__(f"the first {len(solution)} of {total} designs are in this error's solution")
+        super().__init__(
+            f"the first {len(solution)} of {total} designs are in this error's solution"
+        )
         self.solution = solution
 
 
@@ -44,5 +46,5 @@ def solved_in_chunks(
     except KeyboardInterrupt:
         if not parts:
             raise
-        raise Interrupted(joined(parts), n) from None
+        raise PartlySolved(joined(parts), n) from None
     return joined(parts)

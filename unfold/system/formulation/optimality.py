@@ -131,7 +131,9 @@ class _Design:
         sizes = torch.minimum(sizes.where(sizes > 0, torch.inf), self.norms[owners])
         room = _MENDABLE * sizes * (multipliers > 0)
         paid = multipliers * torch.minimum(new - old, room)
-        allowed = (new >= old.clamp_max(0) - room * (not strict)).all(1) & ((rise >= 0) | (not strict))
+        allowed = (new >= old.clamp_max(0) - room * (not strict)).all(1) & (
+            (rise >= 0) | (not strict)
+        )
         gains = rise + paid.sum(1) - _CURVATURE * paid.square().sum(1)
         return gains.where(allowed, -torch.inf).nan_to_num(-torch.inf)
 

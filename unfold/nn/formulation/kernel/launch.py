@@ -39,7 +39,10 @@ def launch(
     """Return the run of the layers, with each instance's own `weights` (n, steps, inputs)."""
     (n, count, size), C, groups = starts.z.shape, rows.units.shape[1], _groups(rows.layout)
     padded, depths = -(-size // (2 * LANES)) * 2 * LANES, np.array(widths)
-    branches, constraints = np.zeros((n, count), layout.BRANCH), np.zeros((n, count, C), layout.CONSTRAINT)
+    branches, constraints = (
+        np.zeros((n, count), layout.BRANCH),
+        np.zeros((n, count, C), layout.CONSTRAINT),
+    )
     for name in Course._fields[:-1]:
         branches[name] = getattr(starts.course, name)
     branches["unit"] = rows.unit[:, None]
@@ -53,7 +56,7 @@ def launch(
     best, lengths = np.zeros((n, 3, max(size, 2 * C))), rows.layout.metric.numpy()
 
     def solved(i: int) -> tuple[float, float, int, int, bool]:
-        vectors, steps = aligned((count, 4, padded), float), np.zeros((LANES, changes.shape[2]))
+        vectors, steps = aligned((count, 6, padded), float), np.zeros((LANES, changes.shape[2]))
         vectors[:, layout.Z, :size], vectors[:, layout.FREE, :size] = z[i], free[i]
         workspace = layout.Workspace(
             size,
@@ -75,7 +78,7 @@ def launch(
             np.zeros((count, pairs)),
             steps.reshape(-1).view(layout.STEPS),
             steps,
-            aligned((4, padded), float),
+            aligned((2, padded), float),
             np.zeros((3, max(FEATURES, pairs, count, len(groups)))),
             np.arange(count),
             best[i],
@@ -85,5 +88,7 @@ def launch(
     results = zip(*run_each(solved, range(n), compiled.threads), strict=True)
     merit, value, layers, work, stopped = (torch.from_numpy(np.array(x)) for x in results)
     found, reached = torch.from_numpy(best), torch.from_numpy(branches["value"].copy())
-    outcome = Outcome(found[:, POINT, :size], merit, layers, work, stopped, found[:, DUALS, : 2 * C])
+    outcome = Outcome(
+        found[:, POINT, :size], merit, layers, work, stopped, found[:, DUALS, : 2 * C]
+    )
     return Run(outcome, found[:, KEPT, :size], value, reached)

@@ -151,11 +151,15 @@ def update_duals(w: Workspace, lane: int, row: int) -> None:
         violated = _softsign(max(c.tried, 0.0) * (1 + c.dual) / shared.SOFT_SHORTFALL)
         change = share * max(c.rho * min(c.tried + c.margin, 1.0), -c.dual)
         c.dual = max(c.dual + change, 0.0) * w.has_duals
-        c.stiffness = min(c.stiffness + steps.rho_growth * converged * violated, spec.MOST_STIFFNESS)
+        c.stiffness = min(
+            c.stiffness + steps.rho_growth * converged * violated, spec.MOST_STIFFNESS
+        )
         c.rho = steps.rho * math.exp(c.stiffness) / math.sqrt(len(w.scales))
         duals += c.dual
     for i in range(len(w.scales)):
-        w.constraints[row, i].margin = steps.margin / max(duals, 1.0) * (1 - w.scales[i].is_equality)
+        c, is_equality = w.constraints[row, i], w.scales[i].is_equality
+        c.margin = steps.margin / max(duals, 1.0) * (1 - is_equality)
+        c.rho *= spec.CLIMBING_RHO if is_equality and b.climb >= 0 else 1.0
 
 
 @inlined
@@ -178,7 +182,7 @@ def _released(w: Workspace, index: int, lane: int, kind: int) -> float:
 
 @inlined
 def metric(w: Workspace, index: int, lane: int, row: int) -> None:
-    """Fill the scratch vectors CHANGE and METRIC, from the gradient in NEW."""
+    """Fill the scratch vector METRIC."""
     b, steps, squares, blocks = w.branches[row], w.steps[lane], w.squares[row], w.small[1:]
     moves, changes, first = 1e-30, 1e-30, 0
     for g in w.groups:
@@ -186,8 +190,7 @@ def metric(w: Workspace, index: int, lane: int, row: int) -> None:
     for k, g in enumerate(w.groups):
         moved, changed = 0.0, 0.0
         for i in range(first, g.end):
-            change = w.scratch[NEW, i] - (0.0 if b.fresh else w.vectors[row, GRADIENT, i])
-            w.scratch[CHANGE, i] = change
+            change = w.vectors[row, NEW if b.fresh else CHANGE, i]
             moved, changed = moved + w.vectors[row, STEP, i] ** 2, changed + change**2
         if b.fresh:
             squares[0, k], squares[1, k] = 0.1 * g.span, changed
@@ -212,18 +215,26 @@ def metric(w: Workspace, index: int, lane: int, row: int) -> None:
 @inlined
 def remember(w: Workspace, index: int, lane: int, row: int) -> None:
     """Add the step just tried to the ring of pairs, as in `lbfgs.remember`."""
-    b, weights, least_share = w.branches[row], w.inverse_curvatures[row], w.steps[lane].min_curvature
+    b, weights, least_share = (
+        w.branches[row],
+        w.inverse_curvatures[row],
+        w.steps[lane].min_curvature,
+    )
     place, step, before = index % len(weights), w.vectors[row, STEP], w.vectors[row, GRADIENT]
     weights[place], least = 0.0, -least_share * _inner(step, before)
     if b.fresh:
         for i in range(len(weights)):
             weights[i] = 0.0
     elif least > shared.NOISE_CURVATURE:
-        curvature, s, y = _inner(step, w.scratch[CHANGE]), w.pairs[row, place, 0], w.pairs[row, place, 1]
+        curvature, s, y = (
+            _inner(step, w.vectors[row, CHANGE]),
+            w.pairs[row, place, 0],
+            w.pairs[row, place, 1],
+        )
         kept, norm = _within(curvature / least, 0.0, 1.0), TINY
         for i in range(len(s)):
             s[i] = step[i]
-            y[i] = kept * w.scratch[CHANGE, i] - (1 - kept**2) * least_share * before[i]
+            y[i] = kept * w.vectors[row, CHANGE, i] - (1 - kept**2) * least_share * before[i]
             norm += y[i] ** 2 * w.scratch[METRIC, i]
         weights[place] = 1 / max(curvature, least)
         b.scale = _within(max(curvature, least) / norm, shared.SCALES[0], shared.SCALES[1])
@@ -232,7 +243,12 @@ def remember(w: Workspace, index: int, lane: int, row: int) -> None:
 @inlined
 def newton_direction(w: Workspace, index: int, row: int) -> None:
     """Fill the scratch vector DIRECTION, by the two loops of L-BFGS."""
-    d, weights, pairs, alpha = w.scratch[DIRECTION], w.inverse_curvatures[row], w.pairs[row], w.small[0]
+    d, weights, pairs, alpha = (
+        w.scratch[DIRECTION],
+        w.inverse_curvatures[row],
+        w.pairs[row],
+        w.small[0],
+    )
     count = min(len(weights), index + 1, spec.FIRST_PAIRS + index // spec.LAYERS_PER_PAIR)
     for i in range(w.size):
         d[i] = w.vectors[row, GRADIENT, i]
@@ -284,7 +300,7 @@ def predict(w: Workspace, index: int, lane: int, row: int) -> None:
         square = 0.0
         for i in range(w.size):
             square += gradient[i] ** 2 / w.lengths[i]
-        gain = 1.0 if square > b.steepest**2 else gain
+        gain = 1.0 if square > b.steepest**2 or b.merit < 0 else gain
     b.predicted_merit = _raised(b.objective, b.unit, gain)
     for c in w.constraints[row]:
         if c.stiffness >= spec.MOST_STIFFNESS and c.tried > 0 and b.merit < 0:
@@ -292,13 +308,13 @@ def predict(w: Workspace, index: int, lane: int, row: int) -> None:
 
 
 @inlined
-def advance(w: Workspace, index: int, lane: int, row: int, wants_less: bool) -> None:
+def advance(w: Workspace, index: int, lane: int, row: int) -> None:
     """Begin the branch's next stage if its progress has become slow, as in `advanced`."""
     b, steps, z, free = w.branches[row], w.steps[lane], w.vectors[row, Z], w.vectors[row, FREE]
     most_layers = len(w.widths)
     if b.climb >= 0:
         b.predicted_merit, late = np.inf, index >= spec.CLIMBING_SHARE * most_layers
-        b.fresh, arrives = b.progress < spec.SETTLED or late, wants_less and len(w.scales) > 0
+        b.fresh, arrives = b.progress < spec.SETTLED or late, b.wants_less > 0 and len(w.scales) > 0
         for c in w.constraints[row]:
             arrives &= c.shortfall < 1
         if b.fresh and (arrives or b.climb == 0):

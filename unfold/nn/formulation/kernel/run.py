@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold.nn.formulation import constants as spec
 from unfold.nn.formulation.kernel import layer
-from unfold.nn.formulation.kernel.workspace import FREE, GRADIENT, NEW, STEP, Workspace, Z
+from unfold.nn.formulation.kernel.workspace import CHANGE, FREE, GRADIENT, NEW, STEP, Workspace, Z
 from unfold.nn.formulation.tape.machine import Program, load, run
 from unfold.nn.kernel.vectors import LANES
 from unfold.runtime.jit import inlined, vectorised
@@ -32,23 +32,35 @@ def _keep(w: Workspace, row: int) -> None:
 
 
 @inlined
-def _step(w: Workspace, program: Program, registers: np.ndarray, index: int, lane: int, row: int) -> None:
-    """Finish the layer of the branch in a lane, whose gradient the tape has computed."""
-    vectors, held = w.vectors[row], 0.0
-    for i in range(w.size):
-        slope = registers[program.slopes[i] + lane]
-        slope = slope if abs(slope) < spec.STEEPEST else 0.0
-        w.scratch[NEW, i], held = slope * vectors[FREE, i], held + slope * (1 - vectors[FREE, i])
+def _gradients(w: Workspace, program: Program, registers: np.ndarray, rows: np.ndarray) -> None:
+    """Run the tape backward, and fill these branches' vectors NEW and CHANGE."""
+    for lane, row in enumerate(rows):
+        layer.seed(w, program, registers, lane, row)
+    run(program, registers, program.backward, len(program.kinds), len(rows))
+    for lane, row in enumerate(rows):
+        vectors, held = w.vectors[row], 0.0
+        for i in range(w.size):
+            slope = registers[program.slopes[i] + lane]
+            slope = slope if abs(slope) < spec.STEEPEST else 0.0
+            vectors[NEW, i], held = slope * vectors[FREE, i], held + slope * (1 - vectors[FREE, i])
+            vectors[CHANGE, i] = vectors[NEW, i] - vectors[GRADIENT, i]
+        w.branches[row].wants_less = held >= 0
+
+
+@inlined
+def _step(w: Workspace, index: int, lane: int, row: int) -> None:
+    """Finish the layer of the branch in a lane."""
+    vectors = w.vectors[row]
     layer.metric(w, index, lane, row)
     if w.pairs.shape[1]:
         layer.remember(w, index, lane, row)
     if w.branches[row].accepted:
         for i in range(w.size):
-            vectors[Z, i], vectors[GRADIENT, i] = vectors[Z, i] + vectors[STEP, i], w.scratch[NEW, i]
+            vectors[Z, i], vectors[GRADIENT, i] = vectors[Z, i] + vectors[STEP, i], vectors[NEW, i]
     layer.newton_direction(w, index, row)
     layer.propose(w, lane, row)
     layer.predict(w, index, lane, row)
-    layer.advance(w, index, lane, row, held >= 0)
+    layer.advance(w, index, lane, row)
 
 
 @inlined
@@ -89,16 +101,18 @@ def descend(
                 if b.value >= value:
                     value = b.value
                     for i in range(w.size):
-                        w.best[KEPT, i] = w.vectors[row, Z, i] + b.accepted * w.vectors[row, STEP, i]
-                if not is_last:
-                    layer.control(w, index, lane, row)
-                    if b.accepted:
-                        layer.update_duals(w, lane, row)
-                    layer.seed(w, program, registers, lane, row)
-            if not is_last:
-                run(program, registers, program.backward, len(program.kinds), len(rows))
-                for lane, row in enumerate(rows):
-                    _step(w, program, registers, index, lane, row)
+                        w.best[KEPT, i] = (
+                            w.vectors[row, Z, i] + b.accepted * w.vectors[row, STEP, i]
+                        )
+            if is_last:
+                continue
+            for lane, row in enumerate(rows):
+                layer.control(w, index, lane, row)
+                if w.branches[row].accepted:
+                    layer.update_duals(w, lane, row)
+            _gradients(w, program, registers, rows)
+            for lane, row in enumerate(rows):
+                _step(w, index, lane, row)
         if is_last:
             break
         width = w.widths[index + 1] if index + 1 < most_layers else count

@@ -8,7 +8,7 @@ from unfold.nn.formulation.constants import FormulationSteps
 
 _MOVE = "length trust_radius decrement predicted slack progress fresh scale"
 _COURSE = "climb softness sharpest dither stage steepest"
-_TRIAL = "tried fall tried_progress dual_gain accepted merit value predicted_merit"
+_TRIAL = "tried fall tried_progress dual_gain accepted merit value predicted_merit wants_less"
 
 
 def _records(names: str) -> np.dtype:
@@ -26,8 +26,9 @@ GROUP = np.dtype(
     + [(name, float) for name in ("span", "entry", "share_of_block")],
     align=True,
 )
-Z, GRADIENT, STEP, FREE = range(4)  # a branch's `vectors`
-NEW, CHANGE, METRIC, DIRECTION = range(4)  # the `scratch` vectors
+# A branch's `vectors`. NEW is the gradient at its trial, and CHANGE the difference to its base's.
+Z, GRADIENT, STEP, FREE, NEW, CHANGE = range(6)
+METRIC, DIRECTION = range(2)  # the `scratch` vectors
 
 
 class Workspace(NamedTuple):

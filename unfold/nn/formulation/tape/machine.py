@@ -5,7 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.nn.kernel.vectors import LANES, lanes, loaded, magnitude, mul_add, nearest, sqrt, store, where_positive
+from unfold.nn.kernel.vectors import (
+    LANES,
+    lanes,
+    loaded,
+    magnitude,
+    mul_add,
+    nearest,
+    sqrt,
+    store,
+    where_positive,
+)
 from unfold.nn.kernel.workspace import Lanes
 from unfold.runtime.jit import inlined, leaf, vectorised
 

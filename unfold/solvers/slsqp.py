@@ -1,0 +1,197 @@
+"""SciPy's SLSQP for a formulation: a baseline, and a second opinion that has none of our layers."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from unfold.errors import require, require_counts
+from unfold.system.formulation.batch import FormulationBatch, Tensors, outside_inference
+from unfold.system.formulation.chunks import check_start, solved_in_chunks
+from unfold.system.formulation.coordinates import Coordinates
+from unfold.system.formulation.optimality import in_chunks, sensitivities
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.sets import Ball, Interval, Phases, Set
+from unfold.system.formulation.solution import (
+    FormulationSolution,
+    as_tensors,
+    best_of,
+    check,
+)
+
+MOST_VARIABLES = 2100  # real ones; an iteration takes their cube
+_SOFTNESS = (1.0, 0.02, 1e-3, 1e-4)  # of `Dialect`, in the passes from each start
+_MARGIN, _NEAR_ZERO = 1e-7, 1e-3
+_START_SHARES = (1.0, 1e-2, 1e-4, 1e-6)  # of a ball's power
+
+
+def _random(one: Set, limits: tuple[Tensor, ...], share: float, random: torch.Generator) -> Tensor:
+    """Return a uniform point of a set, or for a ball one with this share of its power."""
+    if isinstance(one, Interval):
+        return torch.lerp(*limits, torch.rand(1, *one.shape, generator=random).double())
+    x = torch.randn(1, *one.shape, generator=random, dtype=torch.complex128)
+    if isinstance(one, Ball):
+        return x / x.norm() * (share * limits[0]).sqrt()
+    return one.decode(one.encode(x, limits), limits)
+
+
+class _Pass:
+    """One run of SLSQP, in plain coordinates u that are scaled to the design `at` which it begins.
+
+    A ball is its real and imaginary parts under one more constraint, and an interval has bounds.
+    The objective and each constraint are logarithms, or over their slope where the bound is 0.
+    """
+
+    def __init__(self, batch: FormulationBatch, at: Tensors, softness: float, rounds: bool) -> None:
+        self.batch, self.softness, layout = (
+            batch,
+            torch.tensor([softness]).double(),
+            Coordinates(batch),
+        )
+        self.sizes = {name: float(x.norm()) + 1e-150 for name, x in at.items()}
+        parts = [self._encoded(name, at[name], rounds) for name in batch.sets]
+        self.lengths = [len(part[0]) for part in parts]
+        self.first, self.low, self.high = (torch.cat(x).numpy() for x in zip(*parts, strict=True))
+        found = batch.evaluate(at, self.softness)
+        z = layout.encode(batch, at)
+        slopes, equalities = (x[0] for x in sensitivities(in_chunks(batch, layout), layout, z))
+        self.unit = _NEAR_ZERO * (float(found.objective.abs().nan_to_num()) or 1.0)
+        bounds = found.bounds[0].abs()
+        self.units = torch.where(bounds > 0, _NEAR_ZERO * bounds, slopes) + 1e-150
+        self.margins = _MARGIN * ~equalities
+        self.last: tuple[bytes, np.ndarray, np.ndarray] | None = None
+
+    def _encoded(self, name: str, x: Tensor, rounds: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Return a variable's coordinates, and their lower and upper bounds."""
+        one, limits = self.batch.sets[name], self.batch.limits[name]
+        if isinstance(one, Interval):
+            u, low, high = (y.flatten() / self.sizes[name] for y in (x, *limits))
+            return u, low, high
+        u = one.encode(x, limits)[0]
+        if isinstance(one, Ball):
+            u = torch.view_as_real(x.contiguous()).flatten() / self.sizes[name]
+        room = torch.full_like(u, math.inf)
+        if isinstance(one, Phases) and rounds:
+            few, spacing = limits[0].flatten() > 0, 2 * math.pi / 2 ** limits[0].flatten()
+            u, room = torch.where(few, (u / spacing).round() * spacing, u), room.masked_fill(few, 0)
+        return u, u - room, u + room
+
+    def decoded(self, u: Tensor) -> Tensors:
+        """Return the variables of a row u."""
+        batch, variables = self.batch, {}
+        for (name, one), part in zip(batch.sets.items(), u.split(self.lengths, 1), strict=True):
+            if isinstance(one, Ball):
+                part = torch.complex(part[:, ::2], part[:, 1::2])
+            if isinstance(one, Ball | Interval):
+                variables[name] = self.sizes[name] * part.reshape(-1, *one.shape)
+            else:
+                variables[name] = one.decode(part, batch.limits[name])
+        return variables
+
+    @torch.enable_grad()
+    def _terms(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cost followed by what must be 0 or more, and their Jacobian."""
+        if self.last is None or self.last[0] != u.tobytes():
+            row = torch.tensor(u[None], requires_grad=True)
+            variables = self.decoded(row)
+            objective, values, bounds = self.batch.evaluate(variables, self.softness)
+            gaps = (values / self.units).asinh() - (bounds / self.units).asinh() - self.margins
+            spare = [
+                1 - variables[name].abs().square().sum() / (self.batch.limits[name][0] + 1e-300)
+                for name, one in self.batch.sets.items()
+                if isinstance(one, Ball)
+            ]
+            terms = torch.cat([-(objective / self.unit).asinh(), gaps[0], *spare])
+            (jacobian,) = torch.autograd.grad(
+                terms, row, torch.eye(len(terms)), is_grads_batched=True
+            )
+            finite = (
+                x.detach().nan_to_num(0, 1e30, -1e30).numpy() for x in (terms, jacobian[:, 0])
+            )
+            self.last = u.tobytes(), next(finite), next(finite)
+        return self.last[1:]
+
+    def result(self, iterations: int) -> tuple[Tensors, int]:
+        """Return the design that SLSQP ends at, moved into its sets, and its iterations."""
+        constraint = {
+            "type": "ineq",
+            "fun": lambda u: self._terms(u)[0][1:],
+            "jac": lambda u: self._terms(u)[1][1:],
+        }
+        found = minimize(
+            lambda u: (self._terms(u)[0][0], self._terms(u)[1][0].copy()),
+            self.first,
+            jac=True,
+            method="SLSQP",
+            bounds=np.stack([self.low, self.high], 1),
+            constraints=[constraint] * (len(self._terms(self.first)[0]) > 1),
+            options={"maxiter": iterations, "ftol": 1e-10},
+        )
+        u = found.x if np.isfinite(found.x).all() else self.first
+        variables = self.decoded(torch.tensor(u)[None])
+        for name, one in self.batch.sets.items():
+            x, limits = variables[name], self.batch.limits[name]
+            if isinstance(one, Ball):
+                variables[name] = x * (limits[0].sqrt() / x.norm()).nan_to_num().clamp_max(1)
+            elif isinstance(one, Interval):
+                variables[name] = x.clamp(*limits)
+        return variables, int(found.get("nit", 0))
+
+
+class Slsqp:
+    """The best of `starts` random starts. Each runs four times for up to `iterations`.
+
+    Each run begins where the last ended, with new scales and sharper minima. Few-bit phases are
+    continuous in the first run, and then rounded and held.
+    """
+
+    general = True
+
+    def __init__(
+        self, threads: int | None = None, starts: int = 4, iterations: int = 200, seed: int = 0
+    ) -> None:
+        require_counts(1, starts=starts, iterations=iterations)
+        require_counts(0, seed=seed)
+        self.starts, self.iterations, self.seed = starts, iterations, seed
+
+    @outside_inference()
+    @torch.no_grad()
+    def __call__(
+        self, problem: FormulationProblem, start: FormulationSolution | None = None
+    ) -> FormulationSolution:
+        check_start(problem, start)
+        size = Coordinates(FormulationBatch(problem[0])).size
+        require(
+            size <= MOST_VARIABLES,
+            f"slsqp takes up to {MOST_VARIABLES} real variables, and this problem has {size}",
+        )
+
+        def solved(place: range) -> FormulationSolution:
+            batch = FormulationBatch(problem[place])
+            given = (
+                [] if start is None else [as_tensors(batch, start[place].variables, "the start")]
+            )
+            return self._best(batch, given)
+
+        return solved_in_chunks(solved, len(problem), 1)
+
+    def _best(self, batch: FormulationBatch, given: list[Tensors]) -> FormulationSolution:
+        random, sets = torch.Generator().manual_seed(self.seed), batch.sets.items()
+        starts = given + [
+            {name: _random(one, batch.limits[name], share, random) for name, one in sets}
+            for share in (_START_SHARES * self.starts)[: self.starts]
+        ]
+        best, work, untested = None, 0, torch.tensor([False])
+        for number, design in enumerate(starts):
+            seen = [design]
+            for run, softness in list(enumerate(_SOFTNESS))[number < len(given) :]:
+                design, count = _Pass(batch, design, softness, run > 0).result(self.iterations)
+                seen, work = [*seen, design], work + count
+            for one in (check(batch, x, converged=untested) for x in seen):
+                nearer = best is None or (not best.feasible[0] and one.shortfall < best.shortfall)
+                best = one if nearer or best is None else best_of(best, one)
+        assert best is not None
+        counts = {"iterations": torch.tensor([work]), "work": torch.tensor([work])}
+        return check(batch, as_tensors(batch, best.variables, "the design"), **counts)
