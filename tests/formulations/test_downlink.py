@@ -52,6 +52,19 @@ def test_subcarriers_and_eigenmodes_are_water_filled():
     assert SEARCH(problem).objective[0] == pytest.approx(rate, rel=1e-3)
 
 
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_each_subcarrier_has_the_scenarios_line_of_sight_and_scattered_power(link):
+    scenario = unfold.Scenario(
+        M=4, K=1, user_places=[[5, -95, 1.5]], rician_users_dB=3.0, link=link
+    )
+    wide = shipped.Subcarriers().source(scenario).draw(1500)
+    narrow = DownlinkSumRate().source(scenario).draw(1500, seed=1)
+    for name in ("H_d", "H_r"):
+        each, one = getattr(wide, name), getattr(narrow, name)
+        assert abs(each.mean(0) / one.mean(0) - 1).max() < 0.1
+        assert abs(each.var(0).mean(-1) / one.var(0).mean() - 1).max() < 0.1
+
+
 def test_two_pairs_are_best_with_each_on_or_off():
     gains = np.random.default_rng(0).exponential(size=(12, 2, 2))
     problem = shipped.PowerControl().problem(gains=gains, P_U=1.0, noise_power=0.1)

@@ -1,6 +1,7 @@
 """Downlinks, in which user k receives row k of (H_d + H_r diag(φ) G) W."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.problem import arrays_of
 from unfold.system.formulation.sets import Ball, Interval, Phases, Set
 from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.instances import Instances
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
@@ -45,11 +47,8 @@ class DownlinkLeastPower(DownlinkSumRate):
         return minimize(power(W).sum(), sinr=at_least(sinrs, data.gamma))
 
 
-def _two_fadings(
-    formulation: Formulation, scenario: Any, count: int, seed: int, split: str, batch: int
-) -> dict[str, Any]:
-    """Return draws with two independent fadings of each user along axis 1 of H_d and H_r."""
-    slots = scenario.trajectory(count, 2, 0.0, seed=seed, split=split, batch=batch)
+def _two_fadings(formulation: Formulation, slots: Iterable[Instances]) -> dict[str, np.ndarray]:
+    """Return the arrays of a trajectory, with its two slots along axis 1 of H_d and H_r."""
     drawn = [arrays_of(problem, formulation) for problem in slots]
     return drawn[0] | {name: np.stack([x[name] for x in drawn], 1) for name in ("H_d", "H_r")}
 
@@ -77,14 +76,16 @@ class MultiAntennaUsers(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        drawn = _two_fadings(self, scenario, count, seed, split, batch)
+        slots = scenario.trajectory(count, 2, 0.0, seed=seed, split=split, batch=batch)
+        drawn = _two_fadings(self, slots)
         return drawn | {name: drawn[name].swapaxes(1, 2) for name in ("H_d", "H_r")}
 
 
 class Subcarriers(Formulation):
     """The mean sum rate of F subcarriers that share the surface and the budget.
 
-    A scenario gives 4 subcarriers, over which the users' links have 2 equal taps.
+    A scenario gives 4 subcarriers, over which the users' links have 2 taps. The taps share the
+    scattered power equally, and the first also holds the line of sight.
     """
 
     axes = LINKS | {"H_d": "F K N", "H_r": "F K M", "G": "F M N"}
@@ -101,9 +102,16 @@ class Subcarriers(Formulation):
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
-        drawn = _two_fadings(self, scenario, count, seed, split, batch)
-        spectra = {name: np.fft.fft(drawn[name], 4, 1) / np.sqrt(2) for name in ("H_d", "H_r")}
-        return drawn | spectra | {"G": drawn["G"][:, None].repeat(4, 1)}
+        drawn, opposed = (
+            _two_fadings(
+                self, scenario.trajectory(count, 2, x, seed=seed, split=split, batch=batch)
+            )
+            for x in (0.0, -1.0)
+        )
+        for name in ("H_d", "H_r"):
+            sight = opposed[name].mean(1, keepdims=True)  # opposite fadings cancel
+            drawn[name] = sight + np.fft.fft(drawn[name] - sight, 4, 1) / np.sqrt(2)
+        return drawn | {"G": drawn["G"][:, None].repeat(4, 1)}
 
 
 class PowerControl(Formulation):

@@ -1,17 +1,25 @@
-"""Downlinks that also sense. Angles are in radians from broadside of a λ/2 line array."""
+"""Downlinks that also sense.
+
+Angles are in radians from broadside of a λ/2 line array, toward its last antenna. A user in line of
+sight at the angle θ has the row H_d[k] ∝ a^T, with a_n = exp(jπ n sin θ), and so has a target.
+"""
 
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from unfold.errors import require
 from unfold.formulations.downlink import LINKS
 from unfold.formulations.paper import PaperSystem
 from unfold.system.formulation.base import Formulation
-from unfold.system.formulation.problem import arrays_of
+from unfold.system.formulation.problem import FormulationProblem, arrays_of
 from unfold.system.formulation.sets import Ball, Phases, Set
 from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.instances import Instances
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
@@ -39,15 +47,27 @@ class AngleCrb(Formulation):
 
     def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
         a, da = _response(len(W), data.angle)
-        echo = a.outer(a.conj()) @ W
-        change = (da.outer(a.conj()) + a.outer(da.conj())) @ W  # ∂ echo / ∂ angle
+        echo = a.outer(a) @ W
+        change = (da.outer(a) + a.outer(da)) @ W  # ∂ echo / ∂ angle
         information = power(change).sum() - power((change.conj() * echo).sum()) / power(echo).sum()
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return minimize(1 / (2 * data.echo_snr * information), sinr=at_least(sinrs, data.gamma))
 
+    def draw(
+        self, scenario: object, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, np.ndarray]:
+        for name, modelled in (("element_spacing", 0.5), ("bs_rows", 1)):
+            value = getattr(scenario, name, modelled)
+            require(
+                value == modelled,
+                f"scenario.{name} is {value}, but the angles of {type(self).__name__} are those of "
+                f"a λ/2 line array; expected {modelled}",
+            )
+        return super().draw(scenario, count, seed, split, batch)
+
 
 class Beampattern(AngleCrb):
-    """The least beampattern gain a^H W W^H a over some `angles`, under SINR floors `gamma`.
+    """The least beampattern gain ‖a^T W‖² over some `angles`, under SINR floors `gamma`.
 
     W has a probing beam beside the users'.
     """
@@ -61,7 +81,7 @@ class Beampattern(AngleCrb):
         return {"phi": Phases(len(data.G)), "W": Ball((N, K + 1), data.P)}
 
     def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
-        gains = power(_response(len(W), data.angles)[0].conj() @ W).sum(1)
+        gains = power(_response(len(W), data.angles)[0] @ W).sum(1)
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize(gains.min(), sinr=at_least(sinrs, data.gamma))
 
@@ -69,7 +89,8 @@ class Beampattern(AngleCrb):
 class FullDuplex(PaperSystem):
     """The paper's system with D downlink users, whose beams also illuminate the target.
 
-    `crosstalk` (D, K) is the power gain from each uplink user to them. A scenario gives 2.
+    `crosstalk` (D, K) is the power gain from each uplink user to them. A scenario gives 2. A user
+    in line of sight behind the target has the row H_d[d] ∝ h_T^H.
     """
 
     axes = PaperSystem.axes | {"H_d": "D Nt", "H_r": "D M", "crosstalk": "D K"}
@@ -85,6 +106,17 @@ class FullDuplex(PaperSystem):
         down = bits(downlink_sinrs(H, W, data.noise_power + data.crosstalk @ q))
         return maximize((data.weights * up).sum() + down.sum(), **floors)
 
+    def problem(
+        self, channels: Instances | None = None, /, **arrays: ArrayLike
+    ) -> FormulationProblem:
+        # The reciprocal of h_BU belongs to the receive array, whose angles may be mirrored.
+        require(
+            channels is None or {"H_d", "H_r"} <= set(arrays),
+            f"{type(self).__name__} needs H_d and H_r, the links from the transmit array and the "
+            "surface to the downlink users; give them, or draw all channels from a scenario",
+        )
+        return super().problem(channels, **arrays)
+
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, Any]:
@@ -93,4 +125,5 @@ class FullDuplex(PaperSystem):
         )
         down = arrays_of(others.draw(count, seed + 2**32, split, batch), self)
         up = super().draw(scenario, count, seed, split, batch)
-        return up | {name: down[name] for name in ("H_d", "H_r")}
+        # A scenario's array receives a direction as a and sends to it as a^H, as in h_T^H and G_t.
+        return up | {"H_d": down["H_d"].conj(), "H_r": down["H_r"]}
