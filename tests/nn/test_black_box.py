@@ -72,6 +72,8 @@ def test_a_module_that_gives_solutions_is_still_a_function():
     [
         (lambda d: d.phi, "Design"),
         (lambda d: Design(d.phi[:, 1:], d.W, d.q), "phi"),
+        (lambda d: Design(d.phi.angle(), d.W, d.q), r"phi is real.*exp\(1j \* angles\)"),
+        (lambda d: Design(d.phi, d.W, d.q + 0j), "q is complex"),
         (lambda d: Design(d.phi, d.W.expand(-1, -1, 2), d.q), "several beams"),
     ],
 )
@@ -82,6 +84,16 @@ def test_a_wrong_design_is_named(change, message):
 
     with pytest.raises(unfold.InputError, match=message):
         unfold.evaluate({"mine": Wrong()}, drawn(2, M=4))
+
+
+def test_real_phases_count_only_where_they_cannot_be_angles():
+    channels = unfold.nn.Channels.from_problem(drawn(2, M=4))
+    design = Steering().eval()(channels)
+    with pytest.raises(unfold.InputError, match="phi is real"):
+        unfold.nn.rates(channels, design._replace(phi=design.phi.angle()))
+    for phi in (design.phi.real.sign(), 0 * design.phi.real):
+        real, cast = (unfold.nn.rates(channels, design._replace(phi=x)) for x in (phi, phi + 0j))
+        torch.testing.assert_close(real, cast)
 
 
 def test_nan_never_leaves_as_a_success():

@@ -154,7 +154,10 @@ class Design(NamedTuple):
 
 
 def check_design(channels: Channels, design: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Return phi, W and q of a Design or a Solution as tensors, if they fit the channels."""
+    """Return phi, W and q of a Design or a Solution as tensors, if they fit the channels.
+
+    A real phi may be angles, so it passes only as 1-bit phases ±1, or as 0 for no surface.
+    """
     require(
         all(hasattr(design, name) for name in ("phi", "W", "q")),
         f"the design is {type(design).__name__}; expected an unfold.nn.Design(phi, W, q)",
@@ -168,6 +171,11 @@ def check_design(channels: Channels, design: Any) -> tuple[Tensor, Tensor, Tenso
         f"phi, W and q have the shapes {', '.join(str(tuple(x.shape)) for x in (phi, W, q))}"
         f"; expected ({n}, {M}), ({n}, {Nt}, beams), ({n}, {K})",
     )
+    require(
+        phi.is_complex() or (phi.abs() == 1).all() or not phi.any(),
+        "phi is real; expected complex reflection coefficients, such as torch.exp(1j * angles)",
+    )
+    require(not q.is_complex(), "q is complex; expected powers in W")
     return phi, W, q
 
 
