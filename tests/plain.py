@@ -1,6 +1,10 @@
 """The SINRs and constraints in SI units, written without any code of the package."""
 
+from types import SimpleNamespace
+
 import numpy as np
+
+KNOWN = "h_T h_R h_RT rcs scatter_T scatter_R scatter_RIS scatter_rcs noise_power"
 
 
 def reflectors(p):
@@ -33,6 +37,18 @@ def sinrs(problem, solution):
     return np.split(ratios, [s.q.shape[1]], 1)
 
 
+def simulated_sinrs(problem, solution, index, trials):
+    """Return one design's SINRs (trials, K + 1 + L) on true channels around the estimates."""
+    p, random = problem[index], np.random.default_rng(index)
+    truth = {name: getattr(p, name) for name in KNOWN.split()}
+    for name in ("G_t", "G_r", "H_s", "h_BU", "h_RU"):
+        link = getattr(p, name)
+        power = (abs(link) ** 2).mean(1 if name[0] == "h" else None) if link.size else 0
+        errors = random.normal(size=(trials, *link.shape[1:], 2)) @ [1, 1j]
+        truth[name] = link + np.sqrt(p.csi_nmse * power / 2) * errors
+    return np.hstack(sinrs(SimpleNamespace(**truth), solution[index]))
+
+
 def accepted(problem, solution, tolerance=1e-6):
     """Return which designs meet every constraint."""
     p, s = problem, solution
@@ -51,12 +67,19 @@ def accepted(problem, solution, tolerance=1e-6):
 
 
 def assert_honest(problem, solution):
-    """Nothing is NaN, designs marked feasible are, and the stated rates are the real ones."""
+    """Nothing is NaN, designs marked feasible are, and the stated rates are the real ones.
+
+    With `csi_nmse`, those are the simulated means, to 1% and five standard errors.
+    """
     for name in ("phi", "W", "q", "U", "u_0", "rates", "sum_rate", "radar_sinr", "scatter_sinr"):
         assert np.isfinite(getattr(solution, name)).all(), name
     ok = solution.feasible
     assert accepted(problem, solution)[ok].all()
     rates = (problem.weights * np.log1p(sinrs(problem, solution)[0])).sum(1) / np.log(2)
+    for index in np.flatnonzero(ok & (problem.csi_nmse > 0)):
+        users = simulated_sinrs(problem, solution, int(index), 200)[:, : problem.sizes.K]
+        true, rates[index] = np.log2(1 + users) @ problem.weights[index], solution.sum_rate[index]
+        assert abs(rates[index] - true.mean()) <= 0.01 * true.mean() + 0.35 * true.std() + 1e-9
     np.testing.assert_allclose(solution.sum_rate, np.where(ok, rates, 0), rtol=1e-6, atol=1e-9)
     assert ((solution.status == "ok") == ok).all()
 

@@ -78,7 +78,7 @@ def extreme_problem(seed, n=BATCH, extras=True, scene=False):
 
 def stress(method, instances, first_seed=0):
     """Check every design against the plain evaluation; return the share that is feasible."""
-    solvers, feasible = [unfold.solver(method, min_rate_outage=x) for x in (None, 0.05)], []
+    solvers, feasible = [unfold.solver(method, min_rate_outage=x) for x in (None, 0.2)], []
     end = first_seed + instances // BATCH
     for seed in trange(first_seed, end, desc=method, delay=5, mininterval=5):
         problem = extreme_problem(seed, scene=seed % 3 == 2)

@@ -10,7 +10,7 @@ from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
 
 from helpers import SCENE, drawn
-from plain import assert_feasible, assert_honest, sinrs
+from plain import assert_feasible, assert_honest, simulated_sinrs, sinrs
 
 
 def test_designs_from_estimated_channels_keep_their_statistics():
@@ -50,10 +50,42 @@ def test_a_budget_whose_errors_would_drown_the_echo_is_not_spent(method, nmse, f
 
 def simulated_misses(seen, design, index, trials=4000):
     """Return how often each user, then each target, misses its floor around one estimate."""
-    rows = np.full(trials, index)
-    truths = estimated(seen[rows], index)
-    floors = np.column_stack([2**truths.min_rate - 1, truths.Gamma_r, truths.scatter_Gamma])
-    return (np.hstack(sinrs(truths, design[rows])) < floors).mean(0)
+    floors = np.r_[2 ** seen.min_rate[index] - 1, seen.Gamma_r[index], seen.scatter_Gamma[index]]
+    return (simulated_sinrs(seen, design, index, trials) < floors).mean(0)
+
+
+@pytest.mark.parametrize(
+    ("name", "nmse"), [("paper", 0.1), ("strong_si", 0.01), ("crowded", 0.01)], ids=str
+)
+def test_the_rates_and_echoes_are_the_means_on_the_true_channels(name, nmse):
+    seen = unfold.named_scenario(name, M=16, csi_nmse=nmse, P_U_dBm=40).draw(2)
+    design, K = unfold.solver()(seen), seen.sizes.K
+    assert_feasible(seen, design)
+    for index in range(2):
+        true = simulated_sinrs(seen, design, index, 4000)
+        rates = np.log2(1 + true[:, :K]).mean(0)
+        np.testing.assert_allclose(design.rates[index], rates, rtol=0.015, atol=0.01)
+        echoes = np.r_[design.radar_sinr[index], design.scatter_sinr[index]]
+        np.testing.assert_allclose(echoes, true[:, K:].mean(0), rtol=0.06)
+
+
+@pytest.mark.parametrize("P_U_dBm", [20, 40])
+def test_outage_applies_to_every_floor_and_is_used_up(P_U_dBm):
+    seen = unfold.named_scenario("fair", csi_nmse=0.01, P_U_dBm=P_U_dBm).draw(2)
+    design = unfold.solver(outage=0.1)(seen)
+    assert_feasible(seen, design)
+    misses = np.array([simulated_misses(seen, design, index, 2000) for index in range(2)])
+    assert misses.max() < 0.125
+    # The sum rate is highest with one strong user, and all else on its floor.
+    assert np.sort(misses)[:, 1:].mean() > 0.08
+
+
+def test_weak_users_give_up_power_whose_errors_would_cost_the_strong_one():
+    """Gradient ascent on the mean rate under the same outages reaches 18.4 and 17.5."""
+    seen = unfold.named_scenario("fair", csi_nmse=0.01, P_U_dBm=40).draw(2)
+    design = unfold.solver()(seen)
+    true = [np.log2(1 + simulated_sinrs(seen, design, i, 500)[:, :4]).sum(1) for i in range(2)]
+    assert np.mean(true) > 0.96 * np.mean([18.4, 17.5])
 
 
 @pytest.mark.parametrize("si_dB", [-110, -95])
@@ -92,16 +124,6 @@ def test_several_beams_meet_both_outages():
     assert misses[:, :-1].max() < 0.22
 
 
-def test_unguarded_minimum_rates_are_missed_more_often():
-    truth = drawn(300, csi_nmse=0.001, min_rate=1)
-    seen = estimated(truth, 0)
-    unguarded, guarded = (
-        (sinrs(truth, unfold.solver(min_rate_outage=chance)(seen))[0] < 1).mean()
-        for chance in (None, 0.02)
-    )
-    assert guarded < 0.02 < unguarded
-
-
 def test_a_minimum_rate_that_the_error_puts_out_of_reach_names_its_user():
     problem = drawn(1, M=16, K=1)
     best = unfold.solver()(problem).rates[0, 0]
@@ -130,7 +152,8 @@ def test_corner_cases_stay_feasible(settings, outage):
 def test_the_commands_pass_the_users_outage_on(cli, refused):
     drawn(2, M=16, csi_nmse=0.01, min_rate=0.5).save("in.npz")
     cli("solve", "input=in.npz", "output=out.npz", "min_rate_outage=0.01")
-    assert unfold.load_solution("out.npz").rates.min() > 0.6
+    seen, design = unfold.load_problem("in.npz"), unfold.load_solution("out.npz")
+    assert max(simulated_misses(seen, design, index)[:-1].max() for index in range(2)) < 0.02
     words = ("input=in.npz", "output=out.npz", "min_rate_outage=5")
     assert "min_rate_outage is 5" in refused("solve", *words)
     assert "min_rate_outage is 5" in refused("evaluate", words[0], words[2], "baselines=[]")

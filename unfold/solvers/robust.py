@@ -1,29 +1,42 @@
 """Designs from estimated channels, for chosen probabilities of missing the floors."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError
 from unfold.io.conversion import MAX_MIN_RATE
 from unfold.io.schema import OF_REFLECTORS
-from unfold.solvers.uncertainty import Reception, receive
 from unfold.solvers.warm_start import check_fit
-from unfold.system.check import MIN_RATE, OUTAGE, Designs, allocate
+from unfold.system.check import GAVE_UP, OUTAGE, Designs, allocate
+from unfold.system.estimates import (
+    Outages,
+    adapt_filters,
+    expect,
+    flag_outages,
+    shortfalls,
+    stream_floors,
+)
 from unfold.system.problem import (
     Problem,
     check_problem,
     chunk_rows,
-    target_floors,
     unsupported,
     user_budgets,
 )
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution, Solver
+from unfold.system.uncertainty import receive
 
 _SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total", *OF_REFLECTORS)
 _PASSES = 5  # solves at one set of budgets, each with higher floors
 _FLOOR_MARGIN = 1.02  # raises the floors a little more, so that `_refit` can lower the power
+# Each move of `_refine` multiplies the powers of the users on a floor, and those of the others.
+_MOVES = np.array([[1, 1], [0.5, 1], [0.6, 1.6]])
+_ROUNDS, _FINE_MARGIN, _SMALL_GAIN = 6, 1.003, 0.003
+_ON_FLOOR = 0.7  # a user that needs this share of its power for its floor is on it
+_PROBING_ROOM = 2.0  # the probing budget in `_refine`, over the present power
 _FILTER_STEPS, _POWER_STEPS = 4, 8
 # A level limits the error power of each source, in units of the noise. Below the low level errors
 # matter only where a floor is barely feasible, so the users' level falls further only if it helps.
@@ -35,9 +48,12 @@ _ALMOST_OFF, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
 _NO_LIMIT = 1e30  # stands for budget / power of a sender without power
 
 
-def stream_floors(problem: Problem) -> np.ndarray:
-    """Return the SINR floor of each user, then of each reflector, shape (n, S)."""
-    return np.column_stack([np.exp2(problem.min_rate) - 1, target_floors(problem)])
+class _Tried(NamedTuple):
+    """Checked designs, their `_mean_rate`, and whether the solver met the tightened floors."""
+
+    designs: Designs
+    rates: np.ndarray
+    solved: np.ndarray
 
 
 def _budgets(problem: Problem) -> np.ndarray:
@@ -70,10 +86,20 @@ def _levels_down(errors: np.ndarray) -> np.ndarray:
 
 
 def _mean_rate(problem: Problem, design: Designs) -> np.ndarray:
-    """Return the weighted sum rate (n) with the errors at their mean powers, in nats."""
-    reception, users = receive(problem, design), range(problem.sizes.K)
-    sinrs = np.column_stack([reception.mean_sinr(k, design.filters[:, k]) for k in users])
-    return (problem.weights * np.log1p(sinrs)).sum(1)
+    """Return the weighted sum rate (n) to expect on the true channels, or −1 if infeasible."""
+    expected = design.take(np.arange(len(problem)))
+    expect(problem, expected)
+    return np.where(expected.faults == 0, expected.sum_rate, -1)
+
+
+def _keep(out: Designs, best: np.ndarray, rows: np.ndarray, tried: _Tried, margin: float) -> None:
+    """Store each design whose rate beats the `best` of its row by a relative margin, in turn."""
+    for index, (row, rate) in enumerate(zip(rows, tried.rates, strict=True)):
+        if rate > best[row] + margin * abs(rate):
+            out.put(row, tried.designs.take(index))
+            best[row] = rate
+        elif best[row] < 0:
+            out.misses[row] |= tried.designs.misses[index]
 
 
 class Robust:
@@ -82,12 +108,12 @@ class Robust:
     Each source's error grows with its power, which the solver cannot see. So it runs at several
     budgets, with the errors' mean power at those budgets as more noise, and with floors raised by
     the gap between that mean and the quantile. Each design's filters and powers are refitted to
-    the errors themselves, to put the outages on their targets, and the best design is kept.
-    Without `min_rate_outage`, the users' floors hold on the estimates only.
+    the errors themselves, to put the outages on their targets, and the best design is refined.
+    Its rates and SINRs are the means over the true channels.
     """
 
     def __init__(self, solve: Solver, outage: float, min_rate_outage: float | None = None) -> None:
-        self.solve, self.outage, self.min_rate_outage = solve, outage, min_rate_outage
+        self.solve, self.outages = solve, Outages(outage, min_rate_outage)
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         check_problem(problem)
@@ -104,14 +130,6 @@ class Robust:
             out.put(rows, design)
         return Solution(out)
 
-    def _outages(self, problem: Problem) -> dict[int, float]:
-        """Return the outage probability of each stream that has a floor and a target for it."""
-        return {
-            j: outage
-            for j in np.flatnonzero(stream_floors(problem).any(0)).tolist()
-            if (outage := self.outage if j >= problem.sizes.K else self.min_rate_outage)
-        }
-
     def _design(self, problem: Problem, start: Solution | None) -> Designs:
         """Return the best design over budgets that limit each source's error to a level.
 
@@ -120,54 +138,60 @@ class Robust:
         K, full, out = problem.sizes.K, _budgets(problem), self.solve(problem, start).designs
         first, best = out.take(np.arange(len(problem))), np.full(len(problem), -1.0)
         robust = (problem.csi_nmse > 0) & (out.faults == 0)
-        out.faults[robust], out.sum_rate[robust] = OUTAGE, 0.0
+        out.faults[robust], out.sum_rate[robust] = OUTAGE | GAVE_UP, 0.0
         errors = receive(problem, _at_powers(first, full)).errors / problem.noise_power[:, None]
         errors = np.column_stack([errors[:, :K], errors[:, K:].sum(1)])
         errors = np.nan_to_num(errors, posinf=0.0) + 1e-30
         active, level = robust.copy(), _level_above(errors[:, :K].max(1))
-        met, chosen = np.zeros_like(active), full.copy()
-        si_levels = _levels_down(errors[:, K])
-
-        def keep(rows: np.ndarray, design: Designs, rate: np.ndarray, margin: float) -> np.ndarray:
-            """Store the designs that beat the best by a relative margin, and return which do."""
-            better, unmet = rate > best[rows] + margin * np.abs(rate), best[rows] < 0
-            out.misses[rows[unmet]] |= design.misses[unmet]
-            out.put(rows[better], design.take(better))
-            best[rows[better]] = rate[better]
-            return better
-
+        met, si_levels = np.zeros_like(active), _levels_down(errors[:, K])
         while active.any():
             # All levels of the SI go into one batch, since a call costs more than an instance.
             before, (steps, rows) = best.copy(), np.nonzero(si_levels * active)
             levels = np.column_stack([*[level[rows]] * K, si_levels[steps, rows]])
             budgets = full[rows] * np.minimum(levels / errors[rows], 1)
-            design, rate, solved = self._solve_within(problem[rows], first.take(rows), budgets)
-            met[rows[solved & (rate >= 0)]] = True
-            for step in np.unique(steps):
-                at = np.flatnonzero(steps == step)
-                kept = at[keep(rows[at], design.take(at), rate[at], _WORTHWHILE)]
-                chosen[rows[kept]] = budgets[kept]
+            powers = np.column_stack([np.minimum(first.q[rows], budgets[:, :K]), budgets[:, K]])
+            guess = _at_powers(first.take(rows), powers)
+            tried = self._solve_within(problem[rows], guess, budgets, _FLOOR_MARGIN)
+            met[rows[tried.solved & (tried.rates >= 0)]] = True
+            _keep(out, best, rows, tried, _WORTHWHILE)
             level /= _LEVEL_RATIO
             active &= level >= np.where(met & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
-        if len(rows := np.flatnonzero(best >= 0)):
-            # So far, the noise and the floors came from a design that ignores the errors.
-            keep(rows, *self._solve_within(problem[rows], out.take(rows), chosen[rows])[:2], 0.0)
-        out.faults[robust] |= np.bitwise_or.reduce(out.misses[robust], 1) & MIN_RATE
+        active = best >= 0
+        for _ in range(_ROUNDS):
+            if active.any():
+                active = self._refine(problem, out, best, np.flatnonzero(active))
+        if len(rows := np.flatnonzero(problem.csi_nmse)):
+            expect(problem[rows], estimated := out.take(rows))
+            out.put(rows, estimated)
         return out
 
-    def _solve_within(
-        self, problem: Problem, first: Designs, budgets: np.ndarray
-    ) -> tuple[Designs, np.ndarray, np.ndarray]:
-        """Return checked designs from budgets (n, K+1), their rates, and where `solve` succeeded.
+    def _refine(
+        self, problem: Problem, out: Designs, best: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Solve some rows again near their designs' powers, and return where to go on, shape (n).
 
-        The rate of an infeasible design is −1.
+        The noise and the floors then come from a design that allows for the errors. A user on its
+        floor also gets less power, since the solver cannot see what its errors cost the others.
         """
-        powers = np.column_stack([np.minimum(first.q, budgets[:, :-1]), budgets[:, -1]])
-        design, rows = _at_powers(first, powers), np.arange(len(problem))
+        K, part, design, before = problem.sizes.K, problem[rows], out.take(rows), best.copy()
+        on_floor = shortfalls(part, design, self.outages)[:, :K] > _ON_FLOOR
+        moves, at = np.nonzero(on_floor.any(1) | (_MOVES == 1).all(1)[:, None])
+        powers, full = _powers(design)[at], _budgets(part)[at]
+        powers[:, :K] *= np.where(on_floor[at], _MOVES[moves, :1], _MOVES[moves, 1:])
+        budgets = np.minimum(powers * [*[1] * K, _PROBING_ROOM], full)
+        guess = _at_powers(design.take(at), np.minimum(powers, full))
+        _keep(out, best, rows[at], self._solve_within(part[at], guess, budgets, _FINE_MARGIN), 0.0)
+        return best > before + _SMALL_GAIN * np.abs(before)
+
+    def _solve_within(
+        self, problem: Problem, design: Designs, budgets: np.ndarray, margin: float
+    ) -> _Tried:
+        """Return designs from budgets (n, K+1). `design` is a guess that sets the errors."""
+        rows = np.arange(len(problem))
         out, solved = allocate(len(problem), problem.dimensions), np.zeros(len(problem), bool)
         for attempt in range(_PASSES):
             part = problem[rows]
-            tightened = self._tightened(part, design, budgets[rows], _FLOOR_MARGIN ** (1 + attempt))
+            tightened = self._tightened(part, design, budgets[rows], margin ** (1 + attempt))
             design = self.solve(tightened).designs
             out.put(rows, checked := self._refit(part, design))
             solved[rows] |= design.faults == 0
@@ -175,7 +199,7 @@ class Robust:
             if not again.any():
                 break
             rows, design = rows[again], design.take(again)
-        return out, np.where(out.faults == 0, _mean_rate(problem, out), -1), solved
+        return _Tried(out, _mean_rate(problem, out), solved)
 
     def _tightened(
         self, problem: Problem, design: Designs, budgets: np.ndarray, margin: float
@@ -187,7 +211,7 @@ class Robust:
         errors = errors.sum(-1) - errors[rows, target]
         sinr = np.column_stack([np.exp2(design.rates) - 1, design.echo_sinrs])
         margins = np.ones(floors.shape)
-        for j, outage in self._outages(problem).items():
+        for j, outage in self.outages.by_stream(problem).items():
             reached = np.maximum(sinr[:, j], floors[:, j])
             link = reception.link(j, design.filters[:, j], reached, outage)
             quantile = link.disturbance + link.allowance
@@ -206,10 +230,10 @@ class Robust:
         """Return checked designs that just meet the outages, with filters adapted to the errors.
 
         The users' powers are scaled together, as far up as their budgets and the radar allow, and
-        one with an outage target rises further if it must. The probing power is the least possible.
+        one with a floor rises further if it must. The probing power is the least possible.
         """
         K, reception, floors = problem.sizes.K, receive(problem, design), stream_floors(problem)
-        filters, outages = design.filters.copy(), self._outages(problem)
+        filters, outages = design.filters.copy(), self.outages.by_stream(problem)
         senders = np.arange(floors.shape[1]).clip(max=K)
         sent = _powers(design)
         most = np.where(sent > 0, _budgets(problem) / sent, _NO_LIMIT)
@@ -229,7 +253,7 @@ class Robust:
         targets, users = [j for j in outages if j >= K], np.arange(K + 1) < K
         for step in range(_FILTER_STEPS + _POWER_STEPS):
             if step < _FILTER_STEPS:
-                self._improve_filters(reception.scaled(power), floors, filters)
+                adapt_filters(problem, reception.scaled(power), filters, self.outages)
             needed = needs(power, outages)
             # A target needs about a + b t + c p, at t times the users' powers and probing power p.
             b = needed[:, K:] - needs(power * np.where(users, _ALMOST_OFF, 1), targets)[:, K:]
@@ -245,26 +269,7 @@ class Robust:
             power = np.minimum(np.column_stack([own, probing.clip(_ALMOST_OFF)]), most)
             spent = (power[:, :K] * shares).sum(1)
             power[:, :K] /= np.maximum(spent, 1)[:, None]
-        needed = needs(power, outages)
 
         checked = rescore(problem, _at_powers(design, power * sent)._replace(filters=filters))
-        missed = ~(power[:, senders] >= needed) & (floors > 0)
-        checked.misses[:] |= missed * np.where(senders < K, MIN_RATE, OUTAGE)
-        checked.faults[missed.any(1)] |= OUTAGE
+        flag_outages(problem, checked, self.outages)
         return checked
-
-    def _improve_filters(
-        self, reception: Reception, floors: np.ndarray, filters: np.ndarray
-    ) -> None:
-        for j, (floor, u) in enumerate(zip(floors.T, filters.swapaxes(0, 1), strict=True)):
-            if j < reception.users:
-                # Without an outage target, no step raises a user that a new filter takes below
-                # its floor.
-                free = (floor == 0) | (self.min_rate_outage is not None)
-                u[free] = reception.next_filter(j, u, 0 * floor)[free]
-            elif floor.any():
-                before = reception.link(j, u, floor, self.outage)
-                new = reception.next_filter(j, u, before.steepness)
-                after = reception.link(j, new, floor, self.outage)
-                better = after.shortfall(floor) < before.shortfall(floor)
-                u[better] = new[better]

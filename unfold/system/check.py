@@ -17,6 +17,7 @@ SNAPSHOT_ROWS, SNAPSHOT_WIDTH = 3, 8  # of `Designs.snapshot`, which also has a 
 
 # Bits of a design's `faults`; 0 is feasible.
 RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b for b in range(7))
+GAVE_UP = 2**7  # beside OUTAGE, where a method found no design for the estimated channels
 
 
 @borrowed

@@ -8,16 +8,19 @@ from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers
 from unfold.runtime.algebra import adjoint
 from unfold.system.cascades import at_phases
-from unfold.system.check import Designs, allocate, record
+from unfold.system.check import NOT_FINITE, Designs, allocate, record
 from unfold.system.downlink import Downlink
+from unfold.system.estimates import Outages, adapt_filters, expect, flag_outages
 from unfold.system.precoders import DownlinkSolution, checked, with_precoders
-from unfold.system.problem import Problem, check_problem, user_budgets
+from unfold.system.problem import Problem, check_problem, chunk_rows, user_budgets
 from unfold.system.scaling import blank_instance, scale
 from unfold.system.sinr import blank_candidate, effective_channels, mmse_filters, signatures
 from unfold.system.solution import Solution
+from unfold.system.uncertainty import receive
 
 _ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # a power may be this far below 0: relative, and in W
 _NO_BUDGET = 1e-100  # watts; stands in for a budget of 0, which any power then exceeds
+_FILTER_STEPS = 12
 
 
 def _checked(
@@ -49,6 +52,20 @@ def rescore(problem: Problem | Downlink, design: Designs) -> Designs:
     else:
         out = _checked(problem, design.phi, design.W, design.q, design.filters)
     return out.with_statistics_of(design)
+
+
+def _allow_for_errors(problem: Problem, designs: Designs, outages: Outages) -> None:
+    """Give the designs for estimated channels their filters, verdicts and mean rates."""
+    estimated = np.flatnonzero((problem.csi_nmse > 0) & (designs.faults & NOT_FINITE == 0))
+    for chunk in chunk_rows(len(estimated), problem.sizes.M):
+        part, design = problem[rows := estimated[chunk]], designs.take(rows)
+        reception = receive(part, design)
+        for _ in range(_FILTER_STEPS):
+            adapt_filters(part, reception, design.filters, outages)
+        design = rescore(part, design)
+        flag_outages(part, design, outages)
+        expect(part, design)
+        designs.put(rows, design)
 
 
 def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:
@@ -113,6 +130,8 @@ def score(
     q: Any = None,
     iterations: Any = 0,
     converged: Any = True,
+    outage: float = 0.05,
+    min_rate_outage: float | None = None,
     **variables: Any,
 ) -> Any:
     """Return anyone's designs with the best (MMSE) filters, checked in float64.
@@ -120,9 +139,12 @@ def score(
     phi (n, M) holds complex reflection coefficients, W (n, Nt, beams) or (n, Nt) the probing beams
     in √W, and q (n, K) the users' powers in W. Each is an array or a tensor, and without the first
     axis holds for all instances. Nothing is repaired: a design that breaks a constraint is flagged,
-    and has `sum_rate` 0. The channels count as exact, whatever `csi_nmse` says. `iterations` and
-    `converged`, one value or one per instance, pass on your method's statistics. A power just
-    below 0, as convex solvers return it, counts as 0.
+    and has `sum_rate` 0. `iterations` and `converged`, one value or one per instance, pass on your
+    method's statistics. A power just below 0, as convex solvers return it, counts as 0.
+
+    With `csi_nmse` the channels are estimates, as for `solver`. The filters then allow for the
+    errors, the rates are those to expect on the true channels, and a design is flagged if it would
+    miss a floor more often than `outage`, or a user's more often than `min_rate_outage` if given.
 
     For a Downlink give phi, unless it has no surface, and the precoders W (n, Nt, K) in √W. For
     the instances of a formulation, give its own variables by name.
@@ -144,6 +166,7 @@ def score(
     designs: Any = _downlink_designs if is_downlink else _uplink_designs
     with np.errstate(all="ignore"):  # what is not finite is flagged
         solution, n = designs(problem, **variables), len(problem)
+        _allow_for_errors(problem.uplink, solution.designs, Outages(outage, min_rate_outage))
     for name, value in (("iterations", iterations), ("converged", converged)):
         numbers = as_numbers(name, value)
         require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")

@@ -96,6 +96,7 @@ class Solution(BaseSolution):
     radar_sinr (n) and scatter_sinr (n, L). An infeasible design has sum_rate 0, and `status` says
     why. `iterations` (n) counts the layers or iterations that a design took, and `converged` (n)
     says whether its method ran to its own end, and was not stopped at a limit.
+    With `csi_nmse`, the rates and SINRs are their means over the true channels.
     `history` has one record per instance from the exact optimizer, and is otherwise empty.
     """
 
@@ -180,8 +181,9 @@ def _explain(found: int, misses: np.ndarray, echo_sinrs: np.ndarray) -> str:
         return "; ".join(targets(faults.UNREACHABLE, reason))
     if found & faults.NOT_FINITE:
         return "the method gave numbers that are not finite"
-    users = ", ".join(map(str, np.flatnonzero(misses[:K] & faults.MIN_RATE)))
+    users = ", ".join(map(str, np.flatnonzero(misses[:K] & (faults.MIN_RATE | faults.OUTAGE))))
     outage = "outage target not reached with this csi_nmse"
+    found |= faults.MIN_RATE * bool(users)
     reasons = {
         faults.RADAR_FLOOR: targets(
             faults.RADAR_FLOOR, "radar floor not reached, though not proved unreachable"

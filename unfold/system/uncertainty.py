@@ -14,6 +14,8 @@ from unfold.system.check import Designs
 from unfold.system.problem import Problem
 
 _TINY = 1e-200
+_LEAST_SKEW = 1e-3  # a gamma distribution with less is as good as a Gaussian
+_NODES = 96  # of the integrals in `Leak.means`
 
 
 def _squared_norm(array: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -32,13 +34,44 @@ class Leak(NamedTuple):
         """Return the mean power of each source's error, shape (n, S)."""
         return np.einsum("nii->ni", self.covariance).real
 
+    def means(self, stream: int, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means (n) of ln(1 + SINR) and of SINR = |z_stream|² / I.
+
+        I is the noise plus the other sources' |z_j|². With L(s) = E exp(−s I), they are
+
+            ∫ L(s) (1 − E_s exp(−s |z_stream|²)) / s ds  and  ∫ L(s) E_s |z_stream|² ds
+
+        over s > 0. E_s weights by exp(−s I) / L(s), under which z_stream is still Gaussian.
+        """
+        mean, covariance = (
+            self.mean / np.sqrt(noise)[:, None],
+            self.covariance / noise[:, None, None],
+        )
+        total = 1 + _squared_norm(mean) + self.errors.sum(-1) / noise
+        others = np.delete(np.arange(mean.shape[1]), stream)
+        spreads, axes = np.linalg.eigh(np.nan_to_num(covariance[:, others][..., others]))
+        centres, ties = (
+            (x[:, None, others] @ axes.conj()) for x in (mean, covariance[..., stream])
+        )
+        # In ln s the integrands are smooth and vanish at both ends, so a plain sum converges fast.
+        ln_s, step = np.linspace(np.log(1e-8 / total), np.log(30), _NODES, retstep=True, axis=1)
+        s = np.exp(ln_s)
+        growth = s[..., None] * spreads.clip(0)[:, None]
+        pull = s[..., None] / (1 + growth)
+        laplace = np.exp(-s - (pull * np.abs(centres) ** 2 + np.log1p(growth)).sum(-1))
+        power = np.abs(mean[:, stream, None] - (pull * ties.conj() * centres).sum(-1)) ** 2
+        spread = covariance[:, stream, stream, None].real - (pull * np.abs(ties) ** 2).sum(-1)
+        spread = spread.clip(0)
+        rise = -np.expm1(-s * power / (1 + s * spread) - np.log1p(s * spread))
+        return step * (laplace * rise).sum(1), step * (laplace * s * (power + spread)).sum(1)
+
     def tail(self, signs: np.ndarray, outage: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the quantile minus the mean of Σ_j signs_j |z_j|², and the form's variance.
 
         The form exceeds the quantile with probability `outage`. A shifted gamma distribution
         with the same three cumulants stands in for its own.
         """
-        from scipy.stats import pearson3  # slow to import, and needed only here
+        from scipy.special import gammaincinv  # slow to import, and needed only here
 
         size = (np.abs(signs) * self.errors).sum(-1) + _TINY
         S = signs / size[:, None]
@@ -47,8 +80,10 @@ class Leak(NamedTuple):
         square = SC @ SC
         second = np.einsum("nii->n", square).real + 2 * (Sm.conj() * CSm).sum(-1).real + 1e-30
         third = 2 * np.einsum("nij,nji->n", square, SC).real + 6 * (S * np.abs(CSm) ** 2).sum(-1)
-        deviation = size * np.sqrt(second)
-        return deviation * pearson3.isf(outage, third / second**1.5), deviation**2
+        deviation, skew = size * np.sqrt(second), third / second**1.5
+        shape, sign = 4 / np.maximum(skew**2, _LEAST_SKEW**2), np.copysign(1, skew)
+        quantile = gammaincinv(shape, np.where(sign > 0, 1 - outage, outage))
+        return deviation * sign * (quantile - shape) / np.sqrt(shape), deviation**2
 
 
 class StreamPowers(NamedTuple):
@@ -107,12 +142,6 @@ class Reception(NamedTuple):
         return (
             self.white + self.reflected * ris_gain + np.einsum("nii->ni", self.shared).real + swing
         )
-
-    def mean_sinr(self, stream: int, u: np.ndarray) -> np.ndarray:
-        """Return a stream's SINR (n) at the filter u, with the others' errors at their means."""
-        leak = self.leak(u)
-        powers = np.abs(leak.mean) ** 2 + leak.errors
-        return powers[:, stream] / (self.noise + np.delete(powers, stream, 1).sum(-1))
 
     def leak(self, u: np.ndarray) -> Leak:
         """Return what passes the unit-norm filter u (n, Nr)."""
