@@ -5,7 +5,6 @@ import functools
 import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +18,7 @@ from unfold.solvers.as_given import AsGiven
 from unfold.solvers.robust import Robust
 from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
+from unfold.system.estimates import Outages
 from unfold.system.instances import Instances
 from unfold.system.precoders import through_uplink
 from unfold.system.problem import Problem, check_problem, without_ris
@@ -49,8 +49,8 @@ def solver(
     search, random_ris or no_ris; wmmse and zero_forcing take only a Downlink. `model` replaces
     the shipped network: a file, an `unfold.nn.Network`, or any module from Channels to a Design,
     which is copied as it is now. `threads` defaults to all cores. With `csi_nmse`,
-    `outage` is the probability that the radar misses its floor, and `min_rate_outage` that a
-    user misses its `min_rate`; None meets `min_rate` on the estimates only. Without
+    `outage` is the probability that a floor is missed on the true channels, and the rates are those
+    to expect there; `min_rate_outage` gives the users' floors a probability of their own. Without
     `refine_phases`, few-bit designs are the method's own, and skip the search over single
     elements. Options by method:
 
@@ -64,12 +64,7 @@ def solver(
     too. `slsqp` takes only those, and has starts, iterations and seed.
     """
     method = choice("method", str(method), (*ALL_METHODS, "slsqp")) or method
-    for name, chance in (("outage", outage), ("min_rate_outage", min_rate_outage)):
-        if name == "outage" or chance is not None:
-            require(
-                isinstance(chance, Real) and 0 < float(chance) < 1,
-                f"{name} is {chance}; expected a probability such as 0.05",
-            )
+    Outages(outage, min_rate_outage)  # checks them for every method
     require(model is None or method in SHIPPED, f"method {method} takes no model")
     build: Any
     if method in SHIPPED:
