@@ -25,6 +25,6 @@ baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris
 # and for a downlink [wmmse, zero_forcing, search, random_ris, no_ris]
 budgets: true  # also run each method at other budgets, for rate against time
 false_alarm: 0.001  # rate at which the detection probability is given
-outage: 0.05  # probability that the radar misses its floor, with csi_nmse
-min_rate_outage: null  # the same for each min_rate; null meets it on the estimates only
+outage: 0.05  # probability that each floor is missed, with csi_nmse
+min_rate_outage: null  # another one for each min_rate; null is outage
 sweep: {}  # lists of values for scenario settings or limits, each swept on its own

@@ -4,7 +4,7 @@ import numpy as np
 
 from unfold.data.drawing import ERRORS, complex_normal, generator
 from unfold.io.conversion import error_variances
-from unfold.system.check import TOLERANCE
+from unfold.system.check import OUTAGE, TOLERANCE
 from unfold.system.problem import Problem, target_floors
 from unfold.system.scoring import rescore
 from unfold.system.solution import Solution
@@ -24,12 +24,16 @@ def estimated(truth: Problem, seed: int) -> Problem:
 
 
 def on_truth(truth: Problem, solution: Solution) -> Solution:
-    """Return the same designs, checked anew on the true channels. An infeasible one stays so."""
-    scored = rescore(truth, solution.designs)
-    scored.faults[:] |= solution.designs.faults
-    scored.sum_rate[~solution.feasible] = 0.0
+    """Return the same designs, checked anew on the true channels. An infeasible one stays so.
+
+    A design that `score` has flagged only for its risk of an outage is left to the true channels.
+    """
+    scored, faults = rescore(truth, solution.designs), solution.designs.faults
+    flagged = (faults & ~OUTAGE) != 0
+    scored.faults[flagged] |= faults[flagged]
+    scored.sum_rate[flagged] = 0.0
     result = type(solution)(scored)
-    result.status = np.where(solution.feasible, result.status, solution.status)
+    result.status = np.where(flagged, solution.status, result.status)
     return result
 
 
