@@ -61,3 +61,17 @@ def test_a_downlink_user_behind_the_target_shares_its_channels():
 def test_an_array_that_the_angles_do_not_describe_is_refused(setting):
     with pytest.raises(unfold.InputError, match="λ/2 line array"):
         shipped.Beampattern().source(unfold.Scenario(M=4, **setting)).draw(1)
+
+
+def test_the_phases_that_light_a_place_also_collect_from_it():
+    place = [3, -13, 4]
+    settings = {"ris_position": [10, -10, 2.5], "rician_bs_ris_dB": 200.0, "target_position": place}
+    echo = in_sight_of(place, ris_echo=True, **settings).draw(1)
+    users = shipped.FullDuplex().source(in_sight_of(place, **settings)).draw(1)
+    for x, out, back in (
+        (echo, echo.h_RT, echo.h_RT),
+        (users, users.H_r[:, 0], users.h_RU[..., 0]),
+    ):
+        phi = np.exp(-1j * np.angle(out[0] * x.G_t[0, :, 0]))
+        paths = x.G_r[0, :, 0].conj() * phi * back[0]
+        assert abs(paths.sum()) == pytest.approx(abs(paths).sum())

@@ -144,8 +144,8 @@ class Fading:
             link[:, 1:] = _blend(s.user_correlation, link[:, :1], link[:, 1:])
             return link.swapaxes(1, 2)
 
-        def ris_link(scattered: np.ndarray) -> np.ndarray:
-            direct = np.outer(s.ris_response(-hop), s.bs_response(scattered.shape[-1], hop).conj())
+        def ris_link(scattered: np.ndarray, at_ris: np.ndarray) -> np.ndarray:
+            direct = np.outer(at_ris, s.bs_response(scattered.shape[-1], hop).conj())
             gain = s.amplitude(hop, s.exponent_bs_ris) * _amplitude(s.bs_ris_gain_dB)
             return gain * _rician(s.rician_bs_ris_dB, direct, scattered)
 
@@ -153,13 +153,17 @@ class Fading:
         to_ris = self.at_ris[..., :K].swapaxes(1, 2)
         h_RU = user_link(from_ris, s.exponent_ris_user, to_ris, s.ris_response)
         h_BU, h_RU = _amplitude(-s.direct_blockage_dB) * h_BU, _amplitude(s.ris_user_gain_dB) * h_RU
-        G_r, limits = ris_link(self.at_ris[..., K + Nt :]), s.limits()
+        # An echo crosses the surface both ways, so G_r^H must see the BS where G_t does. Otherwise
+        # this sign only relabels the phases.
+        toward_bs = s.ris_response(-hop)
+        inward = toward_bs.conj() if s.ris_echo else toward_bs
+        G_r, limits = ris_link(self.at_ris[..., K + Nt :], inward), s.limits()
         if s.link == "downlink":
             limits = {name: x for name, x in limits.items() if name in Downlink.link.names}
             return Downlink(**reciprocal(h_BU, h_RU, G_r), **limits)
         variables: dict[str, Any] = echoes | limits
         return Problem(
-            G_t=ris_link(self.at_ris[..., K : K + Nt]),
+            G_t=ris_link(self.at_ris[..., K : K + Nt], toward_bs),
             G_r=G_r,
             h_BU=h_BU,
             h_RU=h_RU,

@@ -125,5 +125,7 @@ class FullDuplex(PaperSystem):
         )
         down = arrays_of(others.draw(count, seed + 2**32, split, batch), self)
         up = super().draw(scenario, count, seed, split, batch)
+        # Both links cross the surface, so G_r must be reciprocal to G_t, as it is for an echo.
+        up["G_r"] = dataclasses.replace(scenario, ris_echo=True).draw(count, seed, split, batch).G_r
         # A scenario's array receives a direction as a and sends to it as a^H, as in h_T^H and G_t.
         return up | {"H_d": down["H_d"].conj(), "H_r": down["H_r"]}
