@@ -31,6 +31,11 @@ def test_score_flags_a_design_that_would_miss_its_floor_too_often():
         scored(seen, design, outage=5)
 
 
+def test_a_floor_that_the_estimates_miss_is_named_once():
+    status = unfold.score(drawn(1, M=4, csi_nmse=0.01), phi=1, W=np.zeros(4), q=0).status[0]
+    assert "radar floor not reached" in status and "outage" not in status
+
+
 def test_a_comparison_leaves_a_risky_design_to_the_true_channels():
     def fixed_margin(seen):
         return scored(seen, unfold.solver()(seen.replace(csi_nmse=0, Gamma_r_dB=5.5)))

@@ -184,6 +184,8 @@ def _explain(found: int, misses: np.ndarray, echo_sinrs: np.ndarray) -> str:
     users = ", ".join(map(str, np.flatnonzero(misses[:K] & (faults.MIN_RATE | faults.OUTAGE))))
     outage = "outage target not reached with this csi_nmse"
     found |= faults.MIN_RATE * bool(users)
+    if found & faults.RADAR_FLOOR:  # missed on the estimates already
+        found &= ~faults.OUTAGE
     reasons = {
         faults.RADAR_FLOOR: targets(
             faults.RADAR_FLOOR, "radar floor not reached, though not proved unreachable"
