@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import unfold
+from unfold.data.drawing import complex_normal
 from unfold.evaluation.noisy import estimated, in_outage, on_truth
 from unfold.evaluation.statistics import mean, proportion
 from unfold.solvers.robust import Robust
@@ -25,6 +26,23 @@ def test_the_outage_is_on_its_target(nmse, outage):
     missed = sinrs(truth, design)[1][:, 0] < truth.Gamma_r * (1 - 5e-7)
     np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
     assert outage / 2 < missed.mean() and proportion(missed).low <= outage
+
+
+def test_an_estimated_cascade_keeps_only_the_error_that_its_fit_leaves():
+    truth = drawn(200, M=16, K=3, direct_blockage_dB=60.0, P_U_dBm=45)
+    random, seen = np.random.default_rng(0), {}
+    for name, axes in {
+        "cascade": (1, 2),
+        "cascade_SI": (1, 2, 3),
+        "h_BU": 1,
+        "H_s": (1, 2),
+    }.items():
+        power = (abs(link := getattr(truth, name)) ** 2).mean(axes, keepdims=True)
+        seen[name] = link + np.sqrt(0.01 * power) * complex_normal(random, link.shape)
+    design = unfold.solver(outage=0.2)(truth.replace(**seen, csi_nmse=0.01))
+    users, radar = sinrs(truth, design)
+    assert design.sum_rate.mean() == pytest.approx(np.log2(1 + users).sum(1).mean(), rel=0.02)
+    assert 0.1 < (radar[:, 0] < truth.Gamma_r).mean() < 0.28
 
 
 def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():

@@ -9,6 +9,7 @@ from unfold.errors import InputError
 from unfold.io.conversion import MAX_MIN_RATE
 from unfold.io.schema import OF_REFLECTORS
 from unfold.solvers.warm_start import check_fit
+from unfold.system.cascades import on_hops
 from unfold.system.check import GAVE_UP, OUTAGE, Designs, allocate
 from unfold.system.estimates import (
     Outages,
@@ -217,7 +218,7 @@ class Robust:
             quantile = link.disturbance + link.allowance
             margins[:, j] = margin * quantile / (link.disturbance + errors)
         floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
-        return problem.replace(
+        return on_hops(problem).replace(
             P_U=budgets[:, :K],
             P_BS=budgets[:, K],
             noise_power=problem.noise_power + errors,

@@ -15,6 +15,7 @@ from unfold.system.problem import Problem
 
 _TINY = 1e-200
 _LEAST_SKEW = 1e-3  # a gamma distribution with less is as good as a Gaussian
+_RANK_ONE = 1e-10  # a cascade with a smaller misfit has no error that its fit could drop
 _NODES = 96  # of the integrals in `Leak.means`
 
 
@@ -206,10 +207,27 @@ def _orthogonal_beams(W: np.ndarray) -> np.ndarray:
     return used @ np.linalg.eigh(adjoint(used) @ used)[1]
 
 
+def _variances(problem: Problem) -> dict[str, np.ndarray]:
+    """Return each estimated link's error variance per entry, (n, K) or (n, 1).
+
+    With a cascade, `csi_nmse` is that of its entries. Of the white errors on an element's Nr×J
+    slice, the fit leaves the share 1 / J on G_r, and (J − 1) / (Nr J) on the other hops. A cascade
+    that already has rank one keeps its whole error, in the same proportions.
+    """
+    variances = {k: v[:, 0] for k, v in error_variances(problem.variables, len(problem)).items()}
+    if problem.cascade_misfit is None:
+        return variances
+    J = np.concatenate([problem.h_RU, problem.G_t], 2).any(1).sum(1, keepdims=True).clip(1)
+    at_bs, others = 1 / J, (J - 1) / (problem.sizes.Nr * J)
+    kept = np.where(problem.cascade_misfit[:, None] > _RANK_ONE, 1, at_bs + others)
+    shares = {"G_r": at_bs, "h_RU": others, "G_t": others}
+    return variances | {name: variances[name] * share / kept for name, share in shares.items()}
+
+
 def receive(problem: Problem, design: Designs) -> Reception:
     """Return the reception of the designs, with the problem's channels as the estimates."""
     p, w, root = problem, _orthogonal_beams(design.W), np.sqrt(design.q)[:, None]
-    variance = {name: v[:, 0] for name, v in error_variances(p.variables, len(w)).items()}
+    variance = _variances(p)
     h_T, h_R = np.dstack([p.h_T, p.scatter_T]), np.dstack([p.h_R, p.scatter_R])
     h_RT, rcs = np.dstack([p.h_RT, p.scatter_RIS]), np.column_stack([p.rcs, p.scatter_rcs])
     reflect, probing = adjoint(p.G_r) * design.phi[:, None], _squared_norm(w, 1)
