@@ -39,7 +39,7 @@ def validate(module: Any) -> dict[str, float]:
     """Return the validation scores of an `Unfolding`. Infeasible designs count as rate 0.
 
     val/score selects the best model. It is the share of the teacher's rate, or else the rate, or
-    that of `formulation.scores`, times exp(−`work_charge`). With a user's loss it is minus that loss.
+    as in `formulation.scores`, times exp(−`work_charge`). A user's loss makes it minus that loss.
     """
     network, settings, problems = module.network, module.settings, module.data.validation
     solutions: list[Any] = _solved(module, network)

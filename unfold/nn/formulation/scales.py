@@ -27,7 +27,7 @@ _SILENT = (45.0, 60.0)  # so far below the budget, in ln, nothing is sent
 def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
     """Return the scale of quantities with these samples along axis 1.
 
-    One that keeps its sign is measured by its logarithm. Else the scale is a share of its least size.
+    One that keeps its sign is measured by its logarithm. Else it is a share of the least size.
     """
     sizes = samples.abs().clamp_max(LARGEST)
     least = sizes.masked_fill(sizes == 0, torch.inf).amin(1).nan_to_num(posinf=1.0)

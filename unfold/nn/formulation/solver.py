@@ -1,6 +1,5 @@
 """The network for any formulation as a solver, and the search that runs it at length."""
 
-
 import torch
 
 from unfold.errors import require_counts

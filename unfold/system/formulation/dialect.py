@@ -7,8 +7,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-_PRODUCTS = frozenset(
-    ["matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "dot", "vdot", "inner", "einsum", "tensordot", "linalg_solve", "linalg_matmul", "linalg_vecdot", "linalg_multi_dot", "linalg_solve_triangular", "linalg_lstsq"]
+_PRODUCTS = (
+    *("matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "dot", "vdot", "inner", "einsum"),
+    *("tensordot", "linalg_solve", "linalg_matmul", "linalg_vecdot", "linalg_multi_dot"),
+    *("linalg_solve_triangular", "linalg_lstsq"),
 )
 # The place of the argument that indexes.
 _INDEXING = {"__getitem__": 1, "__setitem__": 1, "__index__": 0, "index_select": 2, "gather": 2}

@@ -95,7 +95,7 @@ def run(program: Program, registers: np.ndarray, begin: int, end: int, used: int
             store(registers, out, where_positive(a, b, 0.0))
         elif kind == DIVIDE:
             store(registers, out, a / b)
-        elif kind == SIN or kind == COS:
+        elif SIN <= kind <= COS:
             store(registers, out, _sine(a, 0.5 * (kind == COS)))
         elif kind == SQRT:
             store(registers, out, sqrt(a))

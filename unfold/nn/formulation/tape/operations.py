@@ -15,12 +15,15 @@ from unfold.nn.formulation.tape.symbols import Operand, Symbol, joined, larger, 
 
 Axes = int | Sequence[int] | None
 # These only arrange entries and zeros, so PyTorch itself runs them on the registers' numbers.
-MOVES = frozenset(
-    ["cat", "stack", "index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag", "take", "index_put", "index_copy", "scatter", "select_scatter", "slice_scatter", "constant_pad_nd"]
+MOVES = (
+    *("cat", "stack", "index", "index_select", "gather", "flip", "roll", "repeat", "tril", "triu"),
+    *("diag_embed", "block_diag", "take", "index_put", "index_copy", "scatter"),
+    *("select_scatter", "slice_scatter", "constant_pad_nd"),
 )
 # These use no more of a tensor than its shape.
-SHAPE_ONLY = frozenset(
-    ["zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided", "_linalg_check_errors"]
+SHAPE_ONLY = (
+    *("zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones"),
+    *("new_full", "new_empty", "new_empty_strided", "_linalg_check_errors"),
 )
 
 
