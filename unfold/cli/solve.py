@@ -80,7 +80,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         require(
             not s.sequence and s.chunk is None, "sequence and chunk are for the paper's problem"
         )
-        return _solve_formulation(solve, problem, output, s.mat_version)
+        return _solve_formulation(solve, problem, Path(output), s.mat_version)
     log.info("%s", describe(problem))
     method = choice("method", s.method, ALL_METHODS) or s.method
     size = chunk_size(problem.uplink, thread_count(s.threads), slow=method not in SHIPPED)

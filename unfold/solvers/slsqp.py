@@ -30,7 +30,7 @@ _START_SHARES = (1.0, 1e-2, 1e-4, 1e-6)  # of a ball's power
 def _random(one: Set, limits: tuple[Tensor, ...], share: float, random: torch.Generator) -> Tensor:
     """Return a uniform point of a set, or for a ball one with this share of its power."""
     if isinstance(one, Interval):
-        return torch.lerp(*limits, torch.rand(1, *one.shape, generator=random).double())
+        return limits[0].lerp(limits[1], torch.rand(1, *one.shape, generator=random).double())
     x = torch.randn(1, *one.shape, generator=random, dtype=torch.complex128)
     if isinstance(one, Ball):
         return x / x.norm() * (share * limits[0]).sqrt()

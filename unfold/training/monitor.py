@@ -61,7 +61,7 @@ def validate(module: Any) -> dict[str, float]:
         with torch.no_grad():
             in_eval_mode = to_network(network).eval()
             losses = [own_loss(in_eval_mode, x, module.own_loss).item() for x in problems]
-        scores["val/loss"] = np.mean(losses)
+        scores["val/loss"] = float(np.mean(losses))
         scores["val/score"] = -scores["val/loss"]
     return {name: float(score) for name, score in scores.items()}
 

@@ -53,8 +53,10 @@ def _rates(network: Any, problem: Any) -> Iterator[Tensor]:
     if isinstance(network, FormulationStack):
         scaled = prepare(FormulationBatch(problem, device))
         offsets = network.offsets(scaled)
-        steps = network.unroll(scaled, network.starts(scaled, offsets, 1), offsets)
-        yield from (trial.z for _, trial, _ in itertools.islice(steps, SHOWN_LAYERS + 2))
+        starts, spec = network.starts(scaled, offsets, range(1)), network.architecture
+        runs = network.unroll(scaled, starts, offsets, spec.widths(), spec.memory)
+        for run in itertools.islice(runs, SHOWN_LAYERS + 2):
+            yield scaled.evaluate(run.kept).objective
         return
     if isinstance(network, Stack):
         layers = network.unroll(to_links(problem).to(device))

@@ -68,7 +68,7 @@ def _random(layout: Coordinates, random: torch.Generator) -> Tensor:
     return torch.cat(parts).to(layout.metric)
 
 
-def _some(among: Tensor, count: Tensor | int, random: torch.Generator) -> Tensor:
+def _some(among: Tensor, count: Tensor | float, random: torch.Generator) -> Tensor:
     """Return flags on `count` (…, 1) of the flagged coordinates (…, z), chosen at random."""
     order = torch.randperm(among.shape[-1], generator=random).to(among.device)
     return among & (among[..., order].cumsum(-1) <= count)[..., order.argsort()]

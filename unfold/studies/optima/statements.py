@@ -1,7 +1,7 @@
 """Kinds of problem with a known optimum, each written in the ways that papers write it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ class Instances(NamedTuple):
 
 
 def _stated(
-    sets: dict[str, Set] | Callable[[Data], dict[str, Set]],
+    sets: Mapping[str, Set],
     statement: Callable[..., Statement],
     **arrays: np.ndarray,
 ) -> FormulationProblem:
@@ -61,7 +61,7 @@ def _stated(
         axes = {k: " ".join(f"{k}{i}" for i in range(1, x.ndim)) for k, x in arrays.items()}
 
         def variables(self, data: Data) -> dict[str, Set]:
-            return sets if isinstance(sets, dict) else sets(data)
+            return dict(sets)
 
         def evaluate(self, data: Data, *arguments: Tensor, **variables: Tensor) -> Statement:
             return statement(data, **variables)

@@ -207,7 +207,9 @@ class FormulationBatch:
         bounds += map(torch.zeros_like, dialect.ties or [])
         return statement.sign * objective.reshape(()), torch.cat(values), torch.cat(bounds)
 
-    def _mapped(self, function: Callable[..., Any], variables: Tensors, *more: Any) -> Any:
+    def _mapped(
+        self, function: Callable[..., Any], variables: Tensors, *more: Tensor | None
+    ) -> Any:
         """Return the function of each row, stacked: by vmap, if that can run and pays."""
 
         def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Any:
@@ -215,7 +217,7 @@ class FormulationBatch:
             data, chosen = tree_map(Tensor.clone, (self.shared | own, chosen))
             return function(_Data(**data), chosen, *rest)
 
-        given = self.own, variables, torch.arange(self.count, device=self.device), *more
+        given: tuple = (self.own, variables, torch.arange(self.count, device=self.device), *more)
         failure = None
         if not self._found["loops"] and self.count != 1:
             try:

@@ -123,7 +123,8 @@ class Tape:
         kinds = np.concatenate([np.full(len(x.out), x.kind, np.uint8) for x in self._blocks])
         made = np.concatenate([x.out for x in self._blocks])
         owner = np.concatenate([x.out.repeat(x.a.shape[1]) for x in self._blocks])
-        a, b = (np.concatenate([x[i].ravel() for x in self._blocks]) for i in (2, 3))
+        a = np.concatenate([x.a.ravel() for x in self._blocks])
+        b = np.concatenate([x.b.ravel() for x in self._blocks])
         # A sum keeps its first pair even if that is 0, so that no instruction is empty.
         kept = live[owner] & (((a != ZERO) & (b != ZERO)) | (np.diff(owner, prepend=-1) > 0))
         parts = [kept & (varies[owner] == late) for late in (False, True)]
@@ -137,7 +138,7 @@ class Tape:
         order = np.concatenate([*given, *(made[x] for x in groups), adjoints])
         offset = np.zeros(self.count, np.uint32)
         offset[order] = LANES * np.arange(len(order))
-        places = np.cumsum([len(x) for x in given]).tolist()
+        _, first_input, first_seed, first = np.cumsum([len(x) for x in given]).tolist()
         return Program(
             np.concatenate([*(kinds[x] for x in groups), np.full(len(adjoints), op.SUM, np.uint8)]),
             2 * np.flatnonzero(np.diff(owner, prepend=-1, append=-1)).astype(np.uint32),
@@ -145,7 +146,9 @@ class Tape:
             values,
             offset[outputs],
             offset[slopes[inputs]],
-            *places[1:],
+            first_input,
+            first_seed,
+            first,
             int(groups[0].sum()),
             int(groups[0].sum() + groups[1].sum()),
         )

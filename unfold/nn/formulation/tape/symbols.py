@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import EllipsisType
 
 import numpy as np
 
 from unfold.nn.formulation.tape import machine as op
 from unfold.nn.formulation.tape.recording import MINUS_ONE, ONE, Registers, Tape, Untraceable
 
-Index = int | slice | None | tuple[object, ...]
+Index = int | slice | EllipsisType | None | tuple[object, ...]
 
 
 @dataclass(eq=False)
@@ -46,7 +47,8 @@ class Symbol:
         """Return a number or an array as a symbol of the same tape."""
         if isinstance(x, Symbol):
             return x
-        parts = (np.real(x), np.imag(x)) if np.iscomplexobj(x) else (np.real(x),)
+        x = np.asarray(x)
+        parts = (x.real, x.imag) if np.iscomplexobj(x) else (x,)
         return Symbol(self.tape, *map(self.tape.literal, parts))
 
     def moved(self, move: Callable[[Registers], Registers]) -> "Symbol":

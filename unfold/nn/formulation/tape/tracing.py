@@ -1,6 +1,7 @@
 """Running a PyTorch function once, and recording on a tape what it does to its inputs."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 
 import numpy as np
 import torch
@@ -105,14 +106,13 @@ class _Tracer(TorchDispatchMode):
             return function(*arguments, **named)
         result = function(*arguments, **named)
         results = list(result) if isinstance(result, tuple) else [result]
-        symbols = list(symbols) if isinstance(symbols, tuple) else [symbols]
-        for x, symbol in zip(results, symbols + [None] * len(results), strict=False):
+        for x, symbol in zip_longest(results, symbols if isinstance(symbols, tuple) else [symbols]):
             self.write(x, symbol)
         return result
 
     def _recorded(
         self, name: str, arguments: Sequence[object], named: Mapping[str, object]
-    ) -> Symbol | tuple[Symbol, ...] | list[Symbol | None]:
+    ) -> Symbol | tuple[Symbol, ...]:
         if name in MOVES:
             return self._moved(name, arguments, named)
         operation, (first, *rest) = OPERATIONS[name], arguments
@@ -157,9 +157,9 @@ def record(
     Each tensor has a storage of its own.
     """
     tracer, none = _Tracer(), np.empty(0, int)
-    registers = [np.concatenate([none, *map(tracer.given, x)]) for x in (data, inputs)]
+    known, varied = (np.concatenate([none, *map(tracer.given, x)]) for x in (data, inputs))
     with tracer:
         result = function()
     if tracer.failure:
         raise Untraceable(tracer.failure)
-    return tracer.blank.tape.linked(*registers, tracer.read(result).re)
+    return tracer.blank.tape.linked(known, varied, tracer.read(result).re)
