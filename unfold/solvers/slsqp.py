@@ -60,7 +60,7 @@ class _Pass:
         self.unit = _NEAR_ZERO * (float(found.objective.abs().nan_to_num()) or 1.0)
         bounds = found.bounds[0].abs()
         self.units = torch.where(bounds > 0, _NEAR_ZERO * bounds, slopes) + 1e-150
-        self.margins = _MARGIN * ~equalities
+        self.margins, self.equalities = _MARGIN * ~equalities, equalities.numpy()
         self.last: tuple[bytes, np.ndarray, np.ndarray] | None = None
 
     def _encoded(self, name: str, x: Tensor, rounds: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,18 +115,28 @@ class _Pass:
 
     def result(self, iterations: int) -> tuple[Tensors, int]:
         """Return the design that SLSQP ends at, moved into its sets, and its iterations."""
-        constraint = {
-            "type": "ineq",
-            "fun": lambda u: self._terms(u)[0][1:],
-            "jac": lambda u: self._terms(u)[1][1:],
-        }
+        # One half of each equality stands for both: the one that rises along some direction.
+        jacobian = self._terms(self.first)[1]
+        equal = np.zeros(len(jacobian), bool)
+        equal[1 : 1 + len(self.units)] = self.equalities
+        rises = jacobian @ np.sqrt(np.arange(2, len(self.first) + 2)) > 0
+        kinds = {"eq": equal & rises, "ineq": ~equal & (np.arange(len(equal)) > 0)}
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda u, rows=rows: self._terms(u)[0][rows],
+                "jac": lambda u, rows=rows: self._terms(u)[1][rows],
+            }
+            for kind, rows in kinds.items()
+            if rows.any()
+        ]
         found = minimize(
             lambda u: (self._terms(u)[0][0], self._terms(u)[1][0].copy()),
             self.first,
             jac=True,
             method="SLSQP",
             bounds=np.stack([self.low, self.high], 1),
-            constraints=[constraint] * (len(self._terms(self.first)[0]) > 1),
+            constraints=constraints,
             options={"maxiter": iterations, "ftol": 1e-10},
         )
         u = found.x if np.isfinite(found.x).all() else self.first

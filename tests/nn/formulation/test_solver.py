@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import torch
 
 import unfold
-from unfold import at_least, at_most, maximize, minimize
+from unfold import Interval, Phases, at_least, at_most, maximize, minimize
 from unfold.formulations import DownlinkLeastPower
+from unfold.nn.formulation import scales, solver
 
-from formulation_helpers import SMALL_SCENARIO, distance, stated
+from formulation_helpers import SMALL_SCENARIO, distance, gaussian, stated
 
 
 @pytest.mark.parametrize(
@@ -33,3 +35,70 @@ def test_a_warm_start_is_never_lost_and_a_design_does_not_depend_on_its_batch():
     shallow = unfold.solver("unfolded", unfold.nn.Network(1, formulation=DownlinkLeastPower()))
     assert (shallow(problem, good).objective <= good.objective * (1 + 1e-9)).all()
     assert (shallow(problem).objective > 1.1 * good.objective).all()
+
+
+def test_a_start_at_the_optimum_comes_back_no_worse_and_one_near_it_is_used():
+    def needle(a, x):
+        return maximize(1 + 0.01 * x.sum() + (-1e4 * distance(a, x)).exp())
+
+    problem = stated(needle)
+    exact, near = (unfold.score(problem, x=np.array([[1, 2], [2, 2]]) + x) for x in (5e-7, 0.01))
+    assert (unfold.solver()(problem).objective < 1.5).all()
+    assert (unfold.solver()(problem, exact).objective >= exact.objective).all()
+    np.testing.assert_allclose(unfold.solver()(problem, near).objective, exact.objective, rtol=1e-4)
+
+
+def test_the_ends_of_intervals_are_exact_and_a_tiny_optimum_is_not_taken_for_one():
+    sets = {"x": Interval(3, 0, 2)}
+    problem = stated(lambda a, x: maximize(9 + x[0] - x[1].sqrt() + x[2].log() - 1e7 * x[2]), sets)
+    solution = unfold.solver()(problem)
+    assert (solution.variables["x"][:, :2] == [2, 0]).all() and solution.converged.all()
+    np.testing.assert_allclose(solution.variables["x"][:, 2], 1e-7, rtol=0.01)
+
+
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+def test_an_equality_as_two_bounds_is_met(bound):
+    def statement(a, x):
+        total = x.sum()
+        return minimize(distance(a, x), low=at_least(total, bound), high=at_most(total, bound))
+
+    solution = unfold.solver()(stated(statement))
+    np.testing.assert_allclose(solution.objective, (np.array([3, 4]) - bound) ** 2 / 2, rtol=1e-5)
+    np.testing.assert_allclose(solution.constraints["low"], bound, atol=1e-6)
+    assert solution.converged.all()
+
+
+def test_no_single_few_bit_phase_can_gain():
+    Q = gaussian(24, 24)
+    tensor = torch.tensor(Q)
+    problem = stated(lambda a, x: maximize((tensor @ x).abs().sum()), {"x": Phases(24, 2)}, (1, 1))
+    solution = unfold.solver()(problem)
+    turned = solution.variables["x"] * (1j ** np.arange(1, 4))[:, None, None] ** np.eye(24)
+    assert np.abs(turned @ Q.T).sum(-1).max() <= solution.objective[0] * (1 + 1e-9)
+    assert solution.converged.all()
+
+
+def test_inference_mode_changes_nothing():
+    def solved():
+        problem = stated(lambda a, x: minimize(1 + distance(a, x)))
+        net = unfold.nn.Network(8, formulation=problem.formulation)
+        scored = unfold.score(problem, x=[2.0, 2.0])
+        return unfold.solver()(problem).objective, net(problem).objective.detach(), scored.converged
+
+    with torch.inference_mode():
+        inside = solved()
+    for ours, usual in zip(inside, solved(), strict=True):
+        np.testing.assert_allclose(ours, usual, rtol=1e-6)
+
+
+def test_ctrl_c_keeps_the_designs_that_are_done(monkeypatch):
+    def prepare(batch, first, threads):
+        if first:
+            raise KeyboardInterrupt
+        return scales.prepare(batch, first, threads)
+
+    monkeypatch.setattr(solver, "prepare", prepare)
+    monkeypatch.setattr(solver, "_MOST_INSTANCES", 1)
+    with pytest.raises(KeyboardInterrupt, match="first 1 of 2") as stop:
+        unfold.solver()(stated(lambda a, x: minimize(1 + distance(a, x))))
+    np.testing.assert_allclose(stop.value.solution.variables["x"], [[1, 2]], atol=1e-3)

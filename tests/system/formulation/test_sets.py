@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import unfold
 from unfold import Ball, Interval, Phases, maximize
@@ -22,3 +23,8 @@ def test_a_design_outside_its_set_is_flagged():
         assert unfold.score(problem, **good | {name: value}).reason[0] == (
             f"{name} is outside its set"
         )
+
+
+def test_a_unitary_matrix_past_the_limit_is_refused():
+    with pytest.raises(unfold.InputError, match="size 1024; the limit is 256"):
+        unfold.Unitary(1024)

@@ -11,7 +11,12 @@ from unfold.nn.curvature.steps import FIRST_TRUST_RADIUS, TRUST_GROWTH
 
 
 def bounded_move(
-    last: Move, trial: Any, length: Tensor, decrement: Tensor, steps: Any
+    last: Move,
+    trial: Any,
+    length: Tensor,
+    decrement: Tensor,
+    steps: Any,
+    first_radius: Tensor | float = FIRST_TRUST_RADIUS,
 ) -> tuple[Move, Tensor]:
     """Return the next move, whose `step` the caller fills, and the multiple of the direction.
 
@@ -20,7 +25,7 @@ def bounded_move(
     """
     grown = torch.maximum(last.trust_radius, TRUST_GROWTH * last.length)
     trust_radius = torch.where(trial.accepted, grown, softsign(steps.shrink) * last.length)
-    trust_radius = trust_radius.masked_fill(last.fresh, FIRST_TRUST_RADIUS)
+    trust_radius = trust_radius.where(~last.fresh, first_radius)
     share = torch.minimum(steps.step, torch.minimum(trust_radius, steps.radius) / length)
     predicted, fresh = share * decrement, torch.zeros_like(last.fresh)
     slack = steps.slack * predicted

@@ -88,7 +88,7 @@ class FormulationLayer(nn.Module):
         roomy = state._replace(memory=_with_room(state.memory, pairs))
         memory = remember(roomy, gradient, metric, steps.min_curvature)
         direction = newton_direction(memory, metric, base.gradient, index) * course.free
-        move = self.propose(rows, state.move, base, trial, direction, steps)
+        move = self.propose(rows, state, base, trial, direction, steps)
 
         held = (base.gradient.abs() * (1 - released)[:, rows.layout.kind]).sum(1)
         gain = expected_gain(trial, move, steps) - steps.tolerance + held
@@ -223,7 +223,7 @@ class FormulationLayer(nn.Module):
     def propose(
         self,
         rows: Rows,
-        last: Move,
+        state: FormulationState,
         base: Accepted,
         trial: FormulationTrial,
         direction: Tensor,
@@ -232,7 +232,9 @@ class FormulationLayer(nn.Module):
         """Return the next step: along −`direction` (z), within `radius` and the trust radius."""
         direction = direction.nan_to_num(0, 0, 0)
         decrement = inner(direction, base.gradient)[:, 0].relu()
-        move, share = bounded_move(last, trial, rows.layout.length(direction), decrement, steps)
+        move, share = bounded_move(
+            state.move, trial, rows.layout.length(direction), decrement, steps, state.course.reach
+        )
         return move._replace(step=-share[:, None] * direction)
 
 

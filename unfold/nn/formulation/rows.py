@@ -30,7 +30,8 @@ class Rows:
     measured from its entry in `origins`, and may miss its bound by `leeway`, which is 0 unless it
     is half of one of the `equalities`. `spacings` (z) are those of few-bit phases. `powers` (z)
     flags the coordinates that may be powers, and the noise dominates once they are `depth` below
-    the budget, in ln. An instance `has_rates` if fairness changes its objective.
+    the budget, in ln. An instance `has_rates` if fairness changes its objective, and it `leaks` if
+    a clamp holds at a start.
     """
 
     batch: FormulationBatch
@@ -44,6 +45,7 @@ class Rows:
     powers: Tensor
     depth: Tensor
     has_rates: Tensor
+    leaks: Tensor
     compiled: Compiled | None = None
 
     def __getitem__(self, rows: Tensor) -> "Rows":

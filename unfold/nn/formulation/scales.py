@@ -103,20 +103,21 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     objective, values, bounds = found = found.by_instance(n)
 
     lifted = (layout.kind == Kind.POWER) | (layout.first_limits(batch, Kind.LEVEL) == 0)
-    drops = probes.new_tensor([0, 0, *_SILENT, *(_FIRST_RUNG + CLIMB * torch.arange(_RUNGS))])
-    softness = torch.full_like(drops, LEAKING).index_fill(0, numbers[:1], FAIR).repeat(n)
+    drops = probes.new_tensor([0, 0, 0, *_SILENT, *(_FIRST_RUNG + CLIMB * torch.arange(_RUNGS))])
+    softness = probes.new_tensor([FAIR, LEAKING - 1e-12] + [LEAKING] * (len(drops) - 2)).repeat(n)
     z = (probes[0] - drops[:, None] * lifted[:, None]).flatten(0, 1)
     with torch.no_grad():
         evaluate = compiled or in_chunks(batch, layout)
         lowered = evaluate(numbers.repeat_interleave(len(drops)), z, softness).by_instance(n)
 
     # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has.
-    faint, silent = lowered.values[:, 2], lowered.values[:, 3]
+    faint, silent = lowered.values[:, 3], lowered.values[:, 4]
     at_zero, equalities = (bounds == 0).all(1), found.equalities()
     origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
     at_zero &= origins == 0
     units = _unit(torch.cat([values, bounds], 1) - origins[:, None], 0.5 * at_zero + _THROUGH_ZERO)
     units = torch.where(equalities & at_zero, values.abs().amax(1).clamp_min(SMALLEST), units)
+    outputs = torch.cat([lowered.objective[..., None], lowered.values, lowered.bounds], 2)
     return Rows(
         batch,
         layout,
@@ -127,8 +128,9 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
         _LOOSE * torch.hypot(bounds[:, 0] - origins, units).detach() * equalities,
         layout.spacings(batch),
         lifted | (layout.kind == Kind.COLUMN),
-        _depth(Values(*(x[:, 4:] for x in lowered))),
-        lowered.objective[:, 0] != lowered.objective[:, 1],
+        _depth(Values(*(x[:, 5:] for x in lowered))),
+        lowered.objective[:, 0] != lowered.objective[:, 2],
+        ~torch.isclose(outputs[:, 1], outputs[:, 2], 1e-6, 0).all(1),
         compiled,
     )
 

@@ -8,6 +8,7 @@ from unfold.nn.formulation import constants as spec
 from unfold.nn.formulation.constants import ROUNDING_STAGES, FormulationSteps
 from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.state import FormulationState, FormulationTrial
+from unfold.system.formulation.dialect import LEAKING
 from unfold.system.formulation.sets import Kind
 
 
@@ -42,6 +43,7 @@ def advanced(
     softness = torch.maximum(course.softness / spec.SHARPENING, course.sharpest)
     softness = softness.where(sharpens, course.softness)
     softness = softness.masked_fill(arrives, spec.SOFTNESS * rows.batch.has_extremes)
+    softness = softness.masked_fill(arrives & (course.leaks > 0), LEAKING)
 
     left = most_layers * (0.5 + 0.1 * course.stage) - index
     rounds = ~climbs & (course.stage < ROUNDING_STAGES)
@@ -57,9 +59,14 @@ def advanced(
         fixed = (rows.spacings > 0) & near & rounds[:, None]
         z, free = torch.where(fixed, nearest, z), free * ~fixed
 
-    due, climb = settled | sharpens | rounds, (course.climb - rise).masked_fill(arrives, -1)
+    due, climb = (
+        settled | sharpens | rounds,
+        torch.where(arrives, course.leaks - 1, course.climb - rise),
+    )
     return state._replace(
         base=state.base._replace(z=z),
         move=state.move._replace(step=choose(~due, state.move.step, 0), fresh=due),
-        course=course._replace(climb=climb, softness=softness, stage=stage, free=free),
+        course=course._replace(
+            climb=climb, leaks=course.leaks * ~arrives, softness=softness, stage=stage, free=free
+        ),
     )

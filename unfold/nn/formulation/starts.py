@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from unfold.nn.curvature.state import choose
+from unfold.nn.curvature.steps import FIRST_TRUST_RADIUS
 from unfold.nn.formulation.constants import CLIMB, ROUNDING_STAGES, SOFTNESS, FormulationSteps
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
@@ -32,6 +33,7 @@ _CLIMBS: tuple[Streams | None, ...] = (
 )
 _ABOVE_KNEE = (4.0, 4.0 - CLIMB, 4.0 + CLIMB)  # taken off the depth of a climb, by rank
 _TRIES = 16  # a start inside its intervals is the best of so many
+_CAREFUL = 1e-4  # the first step from a good design, which must not leave its optimum
 _SHARPEST, _POLISHED = 1e-3, 1e-4  # the last softness of a branch, and of the final run
 # The shares or numbers of streams that a variation switches on and off.
 _SWAPS = ((1, 0), (1, 1), (0, 1), (0.25, 0), (1, 1), (0.25, 0.25), (2, 1), (2, 2))
@@ -100,6 +102,8 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
     zero, few_bits = z.new_zeros(len(z), 1), rows.spacings.any(1, keepdim=True)
     course = Course(
         zero - 1,
+        zero,
+        zero + FIRST_TRUST_RADIUS,
         zero + SOFTNESS * (deep and rows.batch.has_extremes),
         zero + _SHARPEST,
         zero + (rank * 0.618 + 0.5) % 1 - 0.5,  # spread evenly by the golden ratio
@@ -119,11 +123,11 @@ def _climbing(
     can = (held.any(1) & ~held.all(1))[:, None]
     depth = (rows.depth[:, None] - _ABOVE_KNEE[rank % len(_ABOVE_KNEE)]).relu()
     lowered = _FULL - depth * (rows.layout.kind != Kind.COLUMN) - _DEAD * off
+    leaks, softest = rows.leaks[:, None], torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
     course = start.course._replace(
-        climb=depth.where(can, -1),
-        softness=torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
-        .to(depth)
-        .where(can, start.course.softness),
+        climb=depth.where(can, leaks.to(depth) - 1),
+        leaks=(leaks & can).to(depth),
+        softness=softest.to(depth).where(can, start.course.softness.masked_fill(leaks, LEAKING)),
         free=(~(held & can)).to(depth)[:, None],
     )
     z = torch.where(held & can, lowered, start.z[:, 0])[:, None]
@@ -229,7 +233,8 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
     duals = (examine(rows.batch, rows.layout, z, rows.values).multipliers * slopes).nan_to_num(0, 0)
     start = one_start(rows, z, 0, deep, torch.cat([duals, torch.zeros_like(duals)], 1))
-    return start._replace(changes=_NO_DELAYS.to(z).expand_as(start.changes))
+    course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
+    return start._replace(changes=_NO_DELAYS.to(z).expand_as(start.changes), course=course)
 
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
@@ -238,6 +243,7 @@ def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
     zero = torch.zeros_like(start.course.climb)
     course = start.course._replace(
         softness=start.course.softness.clamp_max(2 * _SHARPEST),
+        reach=zero + _CAREFUL,
         sharpest=zero + _POLISHED,
         stage=zero + ROUNDING_STAGES,
         steepest=zero + STEEPNESS / 4,

@@ -20,14 +20,14 @@ STEEPNESS = 0.02  # the most that a step across the sets may gain to first order
 GAIN = 1e-3  # the most that one stream may gain by coming back, or one value by going to its end
 END = 60.0  # a logit that stands for the end of an interval
 _SLACK_COST = 10.0  # a multiplier times its constraint's slack counts this much in the steepness
-_TIED, _MOST_TIES = 0.05, 64  # pieces this near a kink get a multiplier, up to this many
+_MOST_TIES = 64  # so many pieces get a multiplier, those nearest to their kink first
 _SATURATED, _OFF = 3.0, 7.0  # a logit near its end, and a column's ln power below the strongest
 _RUNGS = 2.3 * torch.arange(12, dtype=torch.float64)  # 10 dB apart
 _TURNS = (1, -1, 2, -2, 3, -3)  # a few-bit phase tries so many places further, and the opposite
 _MENDABLE = 0.05  # a multiplier prices its constraint within this share of the bound
 _CURVATURE = 5.0  # times the square of that price is charged too, since it is only a slope
 _ROUNDING = 1e-12
-_SAMPLES, _NUDGE = 12, 1e-7
+_SAMPLES, _NUDGE = 8, 1e-6
 _NUMBERS = 2**22  # in the designs of one call of the user's function
 Evaluate = Callable[[Tensor, Tensor], Values]  # from the instances' numbers and their designs z
 
@@ -54,15 +54,20 @@ def in_chunks(batch: FormulationBatch, layout: Coordinates) -> Callable[..., Val
     return evaluate
 
 
+def _nudged(evaluate: Evaluate, layout: Coordinates, z: Tensor) -> Values:
+    """Return the values (n, samples, …) after tiny random steps from z, in opposite pairs."""
+    noise = torch.randn(_SAMPLES, layout.size, generator=torch.Generator().manual_seed(0)).to(z)
+    moved = z.detach()[:, None] + _NUDGE * torch.cat([noise, -noise]) / layout.metric.sqrt()
+    owners = torch.arange(len(z), device=z.device).repeat_interleave(2 * _SAMPLES)
+    return evaluate(owners, moved.flatten(0, 1)).by_instance(len(z))
+
+
 def sensitivities(evaluate: Evaluate, layout: Coordinates, z: Tensor) -> tuple[Tensor, Tensor]:
     """Return about how much each constraint (C) changes per step of length 1, and the equalities.
 
     An equality with 0 has no bound to be relative to, so its tolerance is relative to this.
     """
-    noise = torch.randn(_SAMPLES, layout.size, generator=torch.Generator().manual_seed(0)).to(z)
-    moved = z.detach()[:, None] + _NUDGE * noise / layout.metric.sqrt()
-    owners = torch.arange(len(z), device=z.device).repeat_interleave(_SAMPLES)
-    found = evaluate(owners, moved.flatten(0, 1)).by_instance(len(z))
+    found = _nudged(evaluate, layout, z)
     gaps = found.values - found.bounds
     spreads = (gaps - gaps.mean(1, keepdim=True)).square().mean(1).sqrt()
     return spreads.nan_to_num(0, 0, 0) / _NUDGE, found.equalities()
@@ -86,7 +91,7 @@ class _Design:
         C = sum(math.prod(shape) for _, shape in batch.constraints.values())
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
         ties = gaps[:, C:].masked_fill(gaps[:, C:] == 0, torch.inf)
-        count = min(int((ties < _TIED).sum(1).max()), _MOST_TIES)
+        count = min(int(ties.isfinite().sum(1).max()), _MOST_TIES)
         nearest = C + ties.topk(count, largest=False).indices
         self.columns = torch.cat([torch.arange(C).to(nearest).expand(len(z), C), nearest], 1)
         self.unit = objective.abs().nan_to_num(1.0).clamp_min(1e-150)
@@ -95,7 +100,7 @@ class _Design:
         parts = one_hot.split(max(_NUMBERS // z.numel(), 1))
         jacobian = torch.cat([self._gradients(x) for x in parts], 1) * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
-        self.is_flat, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
+        self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
         scaled = (jacobian / layout.metric.sqrt()).numpy(force=True)
         slack = gaps.gather(1, self.columns).relu().nan_to_num().numpy(force=True)
         fits = zip(*map(_fitted, scaled, slack), strict=True)
@@ -237,8 +242,11 @@ def examine(
     evaluate, design = evaluate or in_chunks(batch, layout), _Design(batch, layout, z.detach())
     flipped, (gain, switched) = _flipped(design, evaluate), _switched(design, evaluate)
     unflipped = (flipped == design.z).all(1)
-    # Few-bit phases have no slope, and so can look flat.
-    is_flat = design.is_flat & ~design.spacings.any(1)
-    converged = (design.steepness <= STEEPNESS) & (gain <= GAIN) & unflipped & ~is_flat
+    # A peak with no slope is not flat, and beside an objective of 0 any slope is steep.
+    losses = design.found.objective[:, None] - _nudged(evaluate, layout, z).objective
+    is_peak = (losses >= 0).all(1) & (losses > 0).any(1)
+    is_level = (design.steepness <= STEEPNESS) | (is_peak & (losses.mean(1) > design.unit))
+    is_flat = design.has_no_slope & ~is_peak & ~design.spacings.any(1)
+    converged = is_level & ~is_flat & (gain <= GAIN) & unflipped
     proposal = torch.where(unflipped[:, None], switched, flipped)
     return Verdict(converged, design.multipliers[:, : design.norms.shape[1]], proposal)

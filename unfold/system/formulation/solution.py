@@ -192,14 +192,16 @@ def at_ends(batch: FormulationBatch, solution: FormulationSolution) -> Formulati
 def scored(
     problem: FormulationProblem, variables: Mapping[str, Any], owner: str, **counts: Any
 ) -> FormulationSolution:
-    """Return anyone's designs with their verdicts. Nothing is repaired."""
+    """Return anyone's designs with their verdicts. Nothing is repaired, and no claim is trusted."""
     batch, n = FormulationBatch(problem), len(problem)
     for name, count in counts.items():
         require(
             np.shape(count) in ((), (n,)), f"{name} has shape {np.shape(count)}; expected ({n},)"
         )
+    claimed = np.asarray(counts.pop("converged", True), bool)
     statistics = {name: torch.tensor(np.full(n, count)) for name, count in counts.items()}
-    return check(batch, as_tensors(batch, variables, owner), **statistics)
+    solution = check(batch, as_tensors(batch, variables, owner), **statistics)
+    return replace(solution, converged=solution.converged & claimed)
 
 
 def rechecked(problem: FormulationProblem, solution: Any, owner: str) -> FormulationSolution:

@@ -21,6 +21,7 @@ from unfold.nn.formulation.kernel.workspace import (
 from unfold.nn.formulation.tape.machine import Program
 from unfold.nn.kernel.vectors import LANES, lanes, loaded, mul_add, store, total
 from unfold.runtime.jit import inlined, leaf
+from unfold.system.formulation.dialect import LEAKING
 from unfold.system.formulation.sets import Kind
 from unfold.system.physics.limits import TINY
 
@@ -274,7 +275,7 @@ def propose(w: Workspace, lane: int, row: int) -> None:
     for i in range(w.size):
         square += d[i] ** 2 * w.lengths[i]
     if b.fresh:
-        b.trust_radius = shared.FIRST_TRUST_RADIUS
+        b.trust_radius = b.reach
     elif b.accepted:
         b.trust_radius = max(b.trust_radius, shared.TRUST_GROWTH * b.length)
     else:
@@ -318,7 +319,8 @@ def advance(w: Workspace, index: int, lane: int, row: int) -> None:
         for c in w.constraints[row]:
             arrives &= c.shortfall < 1
         if b.fresh and (arrives or b.climb == 0):
-            b.climb, b.softness = -1.0, spec.SOFTNESS * w.has_extremes
+            b.softness = LEAKING if b.leaks else spec.SOFTNESS * w.has_extremes
+            b.climb, b.leaks = b.leaks - 1, 0.0
             for i in range(w.size):
                 free[i] = 1.0
         elif b.fresh:

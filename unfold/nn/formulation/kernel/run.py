@@ -24,11 +24,15 @@ def _try(w: Workspace, program: Program, registers: np.ndarray, rows: np.ndarray
 
 
 @inlined
-def _keep(w: Workspace, row: int) -> None:
-    for i in range(w.size):
-        w.best[POINT, i] = w.vectors[row, Z, i] + w.vectors[row, STEP, i]
+def _keep_duals(w: Workspace, row: int) -> None:
     for i, c in enumerate(w.constraints[row]):
         w.best[DUALS, i], w.best[DUALS, len(w.scales) + i] = c.dual, c.stiffness
+
+
+@inlined
+def _keep_point(w: Workspace, into: int, row: int, share_of_step: float) -> None:
+    for i in range(w.size):
+        w.best[into, i] = w.vectors[row, Z, i] + share_of_step * w.vectors[row, STEP, i]
 
 
 @inlined
@@ -86,9 +90,9 @@ def descend(
     """Return the best merit, the leader's value, the layers, the work, and whether all stopped."""
     load(program, registers, data)
     most_layers, count, merit, value, work = len(w.widths), len(w.running), -np.inf, -np.inf, 0
-    _keep(w, 0)
+    _keep_point(w, POINT, 0, 0.0)
     for index in range(most_layers + 1):
-        value, is_last = -np.inf, index == most_layers
+        value, leader, is_last = -np.inf, -1, index == most_layers
         for first in range(0, count, LANES):
             rows = w.running[first : min(first + LANES, count)]
             _try(w, program, registers, rows)
@@ -96,14 +100,11 @@ def descend(
                 layer.evaluate(w, program, registers, lane, row)
                 b = w.branches[row]
                 if b.merit > merit:
-                    merit = b.merit
-                    _keep(w, row)
+                    merit, leader = b.merit, row
+                    _keep_point(w, POINT, row, 1.0)
                 if b.value >= value:
                     value = b.value
-                    for i in range(w.size):
-                        w.best[KEPT, i] = (
-                            w.vectors[row, Z, i] + b.accepted * w.vectors[row, STEP, i]
-                        )
+                    _keep_point(w, KEPT, row, b.accepted)
             if is_last:
                 continue
             for lane, row in enumerate(rows):
@@ -113,6 +114,8 @@ def descend(
             _gradients(w, program, registers, rows)
             for lane, row in enumerate(rows):
                 _step(w, index, lane, row)
+        if leader >= 0:
+            _keep_duals(w, leader)
         if is_last:
             break
         width = w.widths[index + 1] if index + 1 < most_layers else count

@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import linalg
+
+from unfold.nn.formulation.compiled import Compiled
+from unfold.nn.formulation.tape.machine import load, run
+from unfold.nn.formulation.tape.recording import Untraceable
+from unfold.nn.formulation.tape.tracing import as_reals, record
+from unfold.nn.kernel.vectors import LANES
+from unfold.runtime.jit import compiled
+
+
+def written(A, B):
+    A = A.clone()
+    A[0, 1:] *= 2 + B[1, 1]
+    A.imag[2] = B.real[0]
+    blank = torch.ones(4, 3, dtype=A.dtype)
+    blank[1:] = A.mH
+    return blank[:3] + blank[1:]
+
+
+def positive(A):
+    return A @ A.mH + torch.eye(3)
+
+
+def sizes(A):
+    return A.abs() + 0.5
+
+
+# From two complex 3×3 matrices to an array that broadcasts to 3×3.
+STEPS = {
+    "arithmetic": lambda A, B: (1 - A) * B.conj() / (2 + A * A) - 3j * A + B.reciprocal(),
+    "products": lambda A, B: A @ B.mH + A @ B[0] + torch.vdot(A[0], B[1]) + A[1] @ B[:, 2],
+    "einsum": lambda A, B: torch.einsum("ij,kj->ik", A, B) + torch.outer(A[0], B[1]),
+    "kron": lambda A, B: torch.kron(A, B)[::3, 1::3] + A.trace(),
+    "views": lambda A, B: A.mT.reshape(9).flip(0).view(3, 3) + torch.view_as_real(B)[..., 1],
+    "indices": lambda A, B: A[[2, 0, 0]] + B[torch.eye(3).bool()] + A.roll(1, 0).triu(),
+    "joins": lambda A, B: torch.cat([A, B.real], 1)[:, 2:5] + torch.stack([A, B]).mean(0),
+    "diagonals": lambda A, B: A.diagonal().diag() + B[0].repeat_interleave(3).view(3, 3),
+    "in place": written,
+    "polar": lambda A, B: torch.polar(A.abs(), B.angle()) + (1j * A.real).exp() + A.sgn(),
+    "powers": lambda A, B: sizes(A) ** 1.6 + 2**B.real + sizes(A) ** B.imag + A**2 + B.sqrt(),
+    "logarithms": lambda A, B: sizes(A).log2() + sizes(B).log10() + A.abs().log1p() + B.log(),
+    "angles": lambda A, B: (40 * A.real).sin() + B.imag.cos() + A.imag.atan() + B.real.tanh(),
+    "arcs": lambda A, B: A.real.sigmoid().asin() + B.real.sigmoid().acos() + sizes(A).rsqrt(),
+    "clamps": lambda A, B: A.real.clamp(-0.5, 0.3) + B.imag.relu() + A.imag.maximum(B.real),
+    "choices": lambda A, B: torch.where((A.real > 0) & ~(B.imag <= 0.2), A, B) + A.real.abs(),
+    "extremes": lambda A, B: A.real.amin(0) + B.imag.max(1, keepdim=True)[0] + A.abs().max(),
+    "sums": lambda A, B: A.sum(0) + B.cumsum(1) + A.prod(1) + B.real.var(0) + A.imag.std(),
+    "soft": lambda A, B: A.real.softmax(0) + B.real.log_softmax(1) + A.imag.logsumexp(0),
+    "norms": lambda A, B: linalg.norm(A, dim=0) + B.norm() + linalg.vector_norm(A, 1),
+    "inverse": lambda A, B: linalg.inv(positive(A)) + linalg.solve(positive(B), A[0]),
+    "solve": lambda A, B: linalg.solve(positive(A), B) + linalg.cholesky(positive(B)),
+    "determinants": lambda A, B: linalg.slogdet(positive(A))[1] + linalg.det(positive(B)) / 99,
+    "fourier": lambda A, B: torch.fft.fft(A) + torch.fft.ifft(B, dim=0, norm="ortho"),
+}
+
+
+@compiled
+def slopes(program, registers, data, inputs, seeds):
+    load(program, registers, data)
+    for i, x in enumerate(inputs):
+        registers[(program.inputs + i) * LANES] = x
+    for i, x in enumerate(seeds):
+        registers[(program.seeds + i) * LANES] = x
+    run(program, registers, program.forward, len(program.kinds), 1)
+
+
+def assert_like_autograd(names, seed):
+    def function(A, B):
+        for name in names:
+            A = (STEPS[name](A, B) + B / 9).expand(3, 3)
+            A = A / (1 + A.abs())
+        return torch.view_as_real(A).flatten()
+
+    random = torch.Generator().manual_seed(seed)
+    A, B, A2, B2 = (torch.randn(3, 3, generator=random, dtype=torch.complex128) for _ in range(4))
+    program = record(lambda: function(A, B), [B], [A])
+    # Other numbers than those of the trace.
+    values, seeds = function(A2.requires_grad_(), B2), torch.randn(18, generator=random).double()
+    (gradient,) = torch.autograd.grad(values, A2, seeds)
+    registers = Compiled(program, np.empty(0), 1).registers()
+    slopes(program, registers, as_reals([B2], 1)[0], as_reals([A2], 1)[0], seeds.numpy())
+    np.testing.assert_allclose(registers[program.outputs], values.detach(), atol=1e-11)
+    np.testing.assert_allclose(registers[program.slopes], as_reals([gradient], 1)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_each_operation_has_the_value_and_the_gradient_of_autograd(name):
+    assert_like_autograd([name], 0)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.sampled_from(list(STEPS)), min_size=2, max_size=4), st.integers(0, 999))
+def test_chains_of_operations_do_too(names, seed):
+    assert_like_autograd(names, seed)
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda x: x.erf(), "aten.erf"),
+        (lambda x: x if x.sum() > 0 else -x, "aten._local_scalar_dense"),
+        (lambda x: x[x.min(0)[1][None]], "an index"),
+        (lambda x: x.long().double(), "whole numbers"),
+    ],
+)
+def test_what_a_tape_cannot_hold_is_named(function, cause):
+    x = torch.ones(2).double()
+    with pytest.raises(Untraceable, match=cause):
+        record(lambda: function(x), [], [x])
