@@ -7,9 +7,9 @@ defaults:
 formulation: mixture
 model:
   layers: 16
-  most_layers: 1500
+  most_layers: 4000
   branches: 16
-  prune: [[300, 4]]
+  prune: [[800, 4]]
   rounds: 4
   memory: 48
 loss:

@@ -45,7 +45,6 @@ MOST_STIFFNESS = 25.0  # a branch stops if a constraint is still violated once l
 FIRST_PAIRS, LAYERS_PER_PAIR = 16, 10  # L-BFGS's memory grows from the first by one in so many
 
 CLIMB = 2.3  # the rise of the ln of the held powers from one stage to the next: 10 dB
-SETTLED = 3e-4  # the progress below which such a stage ends
 CLIMBING_SHARE = 0.4  # the share of its layers after which a branch climbs all the rest at once
 CLIMBING_RHO = 1e-6  # the factor on the ρ of an equality in a climb, whose way it could bar
 SOFTNESS, SHARPENING = 0.1, 5.0  # of a minimum after the climb, and its divisor at each stage

@@ -92,7 +92,7 @@ class FormulationSearch(FormulationSolver):
     def __init__(
         self,
         starts: int = 64,
-        iterations: int = 2000,
+        iterations: int = 4000,
         rounds: int = 10,
         seed: int = 0,
         threads: int | None = None,

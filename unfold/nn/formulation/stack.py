@@ -143,7 +143,7 @@ class FormulationStack(nn.Module):
 
     def _last_run(self, rows: Rows, start: Starts) -> Run:
         pairs = max(min(_FINAL_PAIRS, _MOST_NUMBERS // rows.layout.size), self.architecture.memory)
-        widths = [1] * (2 * self.architecture.most_layers)
+        widths = [1] * self.architecture.most_layers
         return self.descend(rows, start, self.offsets(rows), widths, pairs)
 
     def by_layer(self, rows: Rows, depths: list[int]) -> list[Outcome]:

@@ -32,7 +32,7 @@ def advanced(
     """
     course, z, progress = state.course, state.base.z, state.move.progress
     climbs, late = course.climb >= 0, index >= spec.CLIMBING_SHARE * most_layers
-    settled = climbs & ((progress < spec.SETTLED) | late)
+    settled = climbs & ((progress < course.settled) | late)
     nearly_met = (state.base.shortfalls < 1).all(1) & bool(rows.units.shape[1])
     arrives = settled & ((course.climb == 0) | (wants_less & nearly_met))
     rise = (course.climb if late else course.climb.clamp_max(spec.CLIMB)) * (settled & ~arrives)

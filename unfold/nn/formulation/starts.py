@@ -14,6 +14,7 @@ from unfold.nn.formulation.constants import CLIMB, ROUNDING_STAGES, SOFTNESS, Fo
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
+from unfold.system.formulation.batch import Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS, examine
@@ -32,7 +33,9 @@ _CLIMBS: tuple[Streams | None, ...] = (
     *("all, unfair", "fit", None, "one fewer"),
 )
 _ABOVE_KNEE = (4.0, 4.0 - CLIMB, 4.0 + CLIMB)  # taken off the depth of a climb, by rank
-_TRIES = 16  # a start inside its intervals is the best of so many
+_TRIES = 512  # over the number of levels: a start inside its intervals is the best of so many
+_SETTLED, _SMALL = 3e-4, 128  # with more coordinates, each layer gains less of what is left
+_HOPELESS = 10.0  # a rise of the shortfalls which shows that the streams switched off have floors
 _CAREFUL = 1e-4  # the first step from a good design, which must not leave its optimum
 _SHARPEST, _POLISHED = 1e-3, 1e-4  # the last softness of a branch, and of the final run
 # The shares or numbers of streams that a variation switches on and off.
@@ -102,6 +105,7 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
     zero, few_bits = z.new_zeros(len(z), 1), rows.spacings.any(1, keepdim=True)
     course = Course(
         zero - 1,
+        zero + _SETTLED * min(_SMALL / rows.layout.size, 1) ** 1.5,
         zero,
         zero + FIRST_TRUST_RADIUS,
         zero + SOFTNESS * (deep and rows.batch.has_extremes),
@@ -122,7 +126,12 @@ def _climbing(
     """Return a branch that holds these powers equal, and raises them from the noise's level."""
     can = (held.any(1) & ~held.all(1))[:, None]
     depth = (rows.depth[:, None] - _ABOVE_KNEE[rank % len(_ABOVE_KNEE)]).relu()
-    lowered = _FULL - depth * (rows.layout.kind != Kind.COLUMN) - _DEAD * off
+    lowered = _FULL - depth * (rows.layout.kind != Kind.COLUMN)
+    z = torch.where(held & can, lowered, start.z[:, 0])
+    sparse, owners = z - _DEAD * (off & can), torch.arange(len(z), device=z.device)
+    if off.any() and rows.units.shape[1]:
+        misses = [rows.shortfalls(rows.values(owners, x)).relu().sum(1) for x in (z, sparse)]
+        sparse = choose(misses[1] > misses[0] + _HOPELESS, z, sparse)
     leaks, softest = rows.leaks[:, None], torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
     course = start.course._replace(
         climb=depth.where(can, leaks.to(depth) - 1),
@@ -130,19 +139,20 @@ def _climbing(
         softness=softest.to(depth).where(can, start.course.softness.masked_fill(leaks, LEAKING)),
         free=(~(held & can)).to(depth)[:, None],
     )
-    z = torch.where(held & can, lowered, start.z[:, 0])[:, None]
     changes = torch.where(can[..., None], _NO_DELAYS.to(z), start.changes)
-    return Starts(z, start.duals, changes, course)
+    return Starts(sparse[:, None], start.duals, changes, course)
 
 
 def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
     """Return z with the levels that are `inside` at the best of a few random places."""
-    n, owners = len(z), torch.arange(len(z), device=z.device).repeat_interleave(_TRIES)
-    places = torch.rand(_TRIES, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
+    n, count = len(z), 1 + _TRIES // int((rows.layout.kind == Kind.LEVEL).sum() + 1)
+    owners = torch.arange(n, device=z.device).repeat_interleave(count)
+    places = torch.rand(count, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
     tries = torch.where(inside[:, None], places, z[:, None])
-    found, tried = rows.values(owners, tries.flatten(0, 1)), rows[owners]
-    scores = logarithm(found.objective, tried.unit) - tried.shortfalls(found).relu().sum(1)
-    return tries[torch.arange(n), scores.nan_to_num(-torch.inf).view(n, -1).argmax(1)]
+    found = rows.values(owners, tries.flatten(0, 1)).by_instance(n)
+    found = Values(*(x.transpose(0, 1) for x in found))  # the scales then broadcast
+    scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)
+    return tries[torch.arange(n), scores.nan_to_num(-torch.inf).argmax(0)]
 
 
 def _streams_off(

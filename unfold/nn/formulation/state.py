@@ -13,13 +13,15 @@ class Course(NamedTuple):
     """The stages that a branch has before it.
 
     While `climb` is 0 or more, the powers that are not `free` (z) are held, and have that far to
-    rise, in ln. If it `leaks`, a stage follows in which all is free and the clamps still leak. Then
-    the `softness` of `Dialect` falls to `sharpest`. Few-bit phases are turned by `dither` times
-    their spacing, and rounded; `stage` counts the stages of that. `reach` bounds each stage's first
-    step. With a finite `steepest`, the branch goes on until it is feasible and no steeper.
+    rise, in ln. They rise whenever the progress is below `settled`. If it `leaks`, a stage follows
+    in which all is free and the clamps still leak. Then the `softness` of `Dialect` falls to
+    `sharpest`. Few-bit phases are turned by `dither` times their spacing, and rounded; `stage`
+    counts the stages of that. `reach` bounds each stage's first step. With a finite `steepest`, the
+    branch goes on until it is feasible and no steeper.
     """
 
     climb: Tensor
+    settled: Tensor
     leaks: Tensor
     reach: Tensor
     softness: Tensor

@@ -315,7 +315,7 @@ def advance(w: Workspace, index: int, lane: int, row: int) -> None:
     most_layers = len(w.widths)
     if b.climb >= 0:
         b.predicted_merit, late = np.inf, index >= spec.CLIMBING_SHARE * most_layers
-        b.fresh, arrives = b.progress < spec.SETTLED or late, b.wants_less > 0 and len(w.scales) > 0
+        b.fresh, arrives = b.progress < b.settled or late, b.wants_less > 0 and len(w.scales) > 0
         for c in w.constraints[row]:
             arrives &= c.shortfall < 1
         if b.fresh and (arrives or b.climb == 0):

@@ -7,7 +7,7 @@ import numpy as np
 from unfold.nn.formulation.constants import FormulationSteps
 
 _MOVE = "length trust_radius decrement predicted slack progress fresh scale"
-_COURSE = "climb leaks reach softness sharpest dither stage steepest"
+_COURSE = "climb settled leaks reach softness sharpest dither stage steepest"
 _TRIAL = "tried fall tried_progress dual_gain accepted merit value predicted_merit wants_less"
 
 
