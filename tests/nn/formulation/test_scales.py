@@ -3,8 +3,9 @@ import torch
 
 import unfold
 from unfold import at_least, maximize
+from unfold.studies.optima.known import balanced_sinr
 
-from formulation_helpers import stated
+from formulation_helpers import gaussian, stated
 
 
 @pytest.mark.parametrize(
@@ -26,3 +27,40 @@ from formulation_helpers import stated
 def test_a_mistake_gets_one_message_that_points_at_the_code(evaluate, cause):
     with pytest.raises(unfold.InputError, match=rf"Own.evaluate \(formulation_helpers.py.*{cause}"):
         unfold.solver()(stated(evaluate))
+
+
+def sinrs(W):
+    return unfold.nn.downlink_sinrs(H, W, torch.tensor(1e-6))
+
+
+def with_total(W):
+    heard = (H @ W).abs() ** 2
+    return at_least((1 + 1e-3) * heard.diagonal(), heard.sum(1) + 1e-6)
+
+
+H = torch.tensor(gaussian(3, 3))
+
+
+@pytest.mark.parametrize(
+    "floor",
+    [
+        lambda W: at_least(sinrs(W) - 1e3, 0),
+        lambda W: at_least((sinrs(W) - 1e3).min(), 0),
+        with_total,
+    ],
+    ids=["less the floor", "the least of that", "against the total"],
+)
+def test_a_floor_gives_the_least_power_of_duality_however_it_is_written(floor):
+    def statement(a, W):
+        return unfold.minimize((W.abs() ** 2).sum(), floor=floor(W))
+
+    solution = unfold.solver()(stated(statement, {"W": unfold.Ball((3, 3), 1.0)}, (1, 2)))
+    assert balanced_sinr(H.numpy(), 1e6 * solution.objective[0]) == pytest.approx(1e3, rel=1e-3)
+    assert solution.converged[0]
+
+
+def test_an_epigraph_with_a_far_upper_end_gives_the_balanced_sinr():
+    sets = {"W": unfold.Ball((3, 3), 1e-3), "t": unfold.Interval(1, 0, 1e7)}
+    problem = stated(lambda a, W, t: maximize(t, each=at_least(sinrs(W) - t, 0)), sets, (1, 2))
+    best = balanced_sinr(H.numpy(), 1e3)
+    assert unfold.solver()(problem).objective[0] == pytest.approx(best, rel=1e-3)

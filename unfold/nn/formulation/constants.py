@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from unfold.system.formulation.batch import TOLERANCE
-
 
 class FormulationSteps(NamedTuple):
     """The numbers that a layer learns, untrained. Those that `Steps` has too mean the same."""
@@ -38,7 +36,6 @@ class FormulationSteps(NamedTuple):
 FEATURES = 11  # the inputs of the controller
 LARGEST, SMALLEST, STEEPEST = 1e150, 1e-150, 1e15  # bounds on values, scales and slopes
 ABOVE_ZERO = 1000.0  # keeps a feasible design's merit positive, whatever its objective
-ROOM = TOLERANCE / 2  # a constraint is met within this share of its bound
 SHORTEST = 1e-13  # a shorter step changes nothing
 FIRST_PROGRESS = 0.3  # the progress that is assumed at the beginning of a stage
 MOST_STIFFNESS = 25.0  # a branch stops if a constraint is still violated once ln ρ has grown so

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.nn.formulation.compiled import Compiled
-from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, ROOM, SMALLEST, STEEPEST
+from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, SMALLEST, STEEPEST
 from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.optimality import in_chunks
@@ -27,8 +27,8 @@ class Rows:
     """Instances with their scales. Index it to repeat or drop rows.
 
     `unit` and `units` (C) are the scales of the objective and the constraints. A constraint is
-    measured from its entry in `origins`, and may miss its bound by `leeway`, which is 0 unless it
-    is half of one of the `equalities`. `spacings` (z) are those of few-bit phases. `powers` (z)
+    measured from its entry in `origins`, and may miss its bound by the share `room` of it, and
+    by a `leeway` if it is half of one of the `equalities`. `spacings` (z) are those of few-bit phases. `powers` (z)
     flags the coordinates that may be powers, and the noise dominates once they are `depth` below
     the budget, in ln. An instance `has_rates` if fairness changes its objective, and it `leaks` if
     a clamp holds at a start.
@@ -40,6 +40,7 @@ class Rows:
     units: Tensor
     origins: Tensor
     equalities: Tensor
+    room: Tensor
     leeway: Tensor
     spacings: Tensor
     powers: Tensor
@@ -82,7 +83,7 @@ class Rows:
 
     def is_met(self, found: Values) -> Tensor:
         """Return whether all of a row's constraints hold, with room for rounding."""
-        room = ROOM * found.bounds.abs() + self.leeway
+        room = self.room * found.bounds.abs() + self.leeway
         return (found.bounds - found.values <= room).all(1)
 
     def merits(self, found: Values) -> Tensor:

@@ -24,6 +24,10 @@ _RUNGS, _FIRST_RUNG = 14, 6.0  # of the ladder of powers; the first is this far 
 _SILENT = (45.0, 60.0)  # so far below the budget, in ln, nothing is sent
 
 
+def _keeps_sign(samples: Tensor) -> Tensor:
+    return (samples > 0).all(1) | (samples < 0).all(1)
+
+
 def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
     """Return the scale of quantities with these samples along axis 1.
 
@@ -31,8 +35,7 @@ def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
     """
     sizes = samples.abs().clamp_max(LARGEST)
     least = sizes.masked_fill(sizes == 0, torch.inf).amin(1).nan_to_num(posinf=1.0)
-    one_sign = (samples > 0).all(1) | (samples < 0).all(1)
-    return (least * torch.where(one_sign, _FINE, near_zero)).clamp_min(SMALLEST)
+    return (least * torch.where(_keeps_sign(samples), _FINE, near_zero)).clamp_min(SMALLEST)
 
 
 def _depth(ladder: Values) -> Tensor:
@@ -91,7 +94,7 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     `first` is the number of the first instance, for messages. With `threads`, the function is
     compiled if it can be.
     """
-    layout, n = Coordinates(batch), len(batch)
+    batch, layout, n = batch.splitting(True), Coordinates(batch), len(batch)
     numbers = torch.arange(n, device=batch.device)
     probes = torch.stack([plain_start(layout, rank, 0) for rank in _PROBES])
     probed = batch[numbers.repeat_interleave(len(probes))]
@@ -104,7 +107,9 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
 
     lifted = (layout.kind == Kind.POWER) | (layout.first_limits(batch, Kind.LEVEL) == 0)
     drops = probes.new_tensor([0, 0, 0, *_SILENT, *(_FIRST_RUNG + CLIMB * torch.arange(_RUNGS))])
-    softness = probes.new_tensor([FAIR, LEAKING - 1e-12] + [LEAKING] * (len(drops) - 2)).repeat(n)
+    softness = probes.new_tensor(
+        [FAIR, LEAKING - 1e-12, LEAKING, 0, 0] + [LEAKING] * _RUNGS
+    ).repeat(n)
     z = (probes[0] - drops[:, None] * lifted[:, None]).flatten(0, 1)
     with torch.no_grad():
         evaluate = compiled or in_chunks(batch, layout)
@@ -115,7 +120,9 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     at_zero, equalities = (bounds == 0).all(1), found.equalities()
     origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
     at_zero &= origins == 0
-    units = _unit(torch.cat([values, bounds], 1) - origins[:, None], 0.5 * at_zero + _THROUGH_ZERO)
+    bounded = bounds - origins[:, None]
+    near_zero = torch.where(_keeps_sign(bounded), _THROUGH_ZERO, 0.5)
+    units = _unit(torch.cat([values - origins[:, None], bounded], 1), near_zero)
     units = torch.where(equalities & at_zero, values.abs().amax(1).clamp_min(SMALLEST), units)
     outputs = torch.cat([lowered.objective[..., None], lowered.values, lowered.bounds], 2)
     return Rows(
@@ -125,6 +132,7 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
         units,
         origins,
         equalities,
+        TOLERANCE / 2 * (~batch.exact_bounds()).to(units).expand_as(units),
         _LOOSE * torch.hypot(bounds[:, 0] - origins, units).detach() * equalities,
         layout.spacings(batch),
         lifted | (layout.kind == Kind.COLUMN),
@@ -141,6 +149,6 @@ def tightened(rows: Rows, z: Tensor) -> Rows:
         return rows
     slopes, _ = sensitivities(rows.values, rows.layout, z)
     bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
-    at_zero = rows.equalities & (bounds == 0) & (slopes > 0)
-    units = slopes.where(at_zero & (rows.origins == 0), rows.units)
+    at_zero = rows.equalities & ((bounds == 0) | (rows.room == 0)) & (slopes > 0)
+    units = slopes.where(at_zero & (bounds == 0) & (rows.origins == 0), rows.units)
     return replace(rows, units=units, leeway=TOLERANCE / 4 * slopes * at_zero)

@@ -115,7 +115,9 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
         zero + torch.inf,
         torch.ones_like(z)[:, None],
     )
-    duals = rows.units.new_zeros(len(z), 2 * rows.units.shape[1]) if duals is None else duals
+    duals, stiffness = (0 * rows.units.detach(),) * 2 if duals is None else duals.tensor_split(2, 1)
+    # A shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual.
+    duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 1)
     changes = (_SHORT_DELAYS * (rank % 4 == 3)).to(z).expand(len(z), 1, -1)
     return Starts(z[:, None], duals[:, None], changes, course)
 
@@ -197,9 +199,9 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
     directions and places anew, or add noise.
     """
     layout, switches = rows.layout, rows.powers & rows.layout.switches
-    duals = torch.cat([duals.tensor_split(2, 1)[0], torch.zeros_like(rows.units)], 1)
     # The design itself runs too, so that variations that cannot beat it stop early.
     starts, logits = [one_start(rows, z, 0, deep, duals)], layout.kind >= Kind.LEVEL
+    duals = torch.cat([duals.tensor_split(2, 1)[0], torch.zeros_like(rows.units)], 1)
     z = torch.where(layout.kind == Kind.COLUMN, z - layout.tops(z) + _FULL, z)
     on = switches & (z > _FULL - _OFF)
     z = torch.where(logits, z.clamp_max(_FULL + 1), z)  # the gradient vanishes at extreme logits

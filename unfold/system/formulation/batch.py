@@ -3,6 +3,7 @@
 import copy
 import functools
 import logging
+import math
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -121,6 +122,8 @@ class FormulationBatch:
         self.shared = {name: x[0] for name, x in data.items() if len(x) == 1}
         self.own = {name: x for name, x in data.items() if len(x) > 1}
         self.sets: dict[str, Set] = {}
+        self.exact: dict[str, bool] = {}
+        self.splits = False
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
         self.device, self._found = torch.device(device), {"sign": 0, "loops": 0, "extremes": 0}
         with _errors_located(self.formulation.variables):
@@ -147,6 +150,18 @@ class FormulationBatch:
         part.own, part.count = {name: x[rows] for name, x in self.own.items()}, len(rows)
         part.limits = {name: tuple(x[rows] for x in xs) for name, xs in self.limits.items()}
         return part
+
+    def splitting(self, splits: bool) -> "FormulationBatch":
+        """Return the batch, which if it `splits` states a − b ≥ 0 as a ≥ b, where it has a scale."""
+        batch = copy.copy(self)
+        batch.splits = splits
+        return batch
+
+    def exact_bounds(self) -> Tensor:
+        """Return which constraints (C) have the number 0 as their bound, and so no tolerance."""
+        shapes = self.constraints.items()
+        flags = [self.exact[name] for name, (_, shape) in shapes for _ in range(math.prod(shape))]
+        return torch.tensor(flags, dtype=torch.bool, device=self.device)
 
     def evaluate(
         self, variables: Tensors, softness: Tensor | None = None, ties: bool = False
@@ -192,6 +207,7 @@ class FormulationBatch:
         self._found["sign"], none = statement.sign, objective.reshape(1)[:0]
         values, bounds = [none], [none]
         for name, (value, bound, sign) in statement.constraints.items():
+            is_zero = isinstance(bound, int | float) and bound == 0
             value = _real(f"the value of {name}", value, objective)
             bound = _real(f"the bound of {name}", bound, objective)
             require(
@@ -199,7 +215,9 @@ class FormulationBatch:
                 f"{name} has values of shape {tuple(value.shape)} and bounds of shape "
                 f"{tuple(bound.shape)}; expected one bound, or one for each value",
             )
-            value, bound = torch.broadcast_tensors(value, bound)
+            sides = dialect.differences.get(id(value)) if self.splits and is_zero else None
+            value, bound = torch.broadcast_tensors(*(sides or (value, bound)))
+            self.exact[name] = is_zero
             self.constraints[name] = sign, tuple(value.shape)
             values.append(sign * value.reshape(-1))
             bounds.append(sign * bound.reshape(-1))

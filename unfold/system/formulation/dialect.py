@@ -20,7 +20,8 @@ _CLAMPS = frozenset(("clamp", "clip", "clamp_min", "clamp_max", "relu"))
 _NEVER_RAISING = {"linalg_inv": torch.linalg.inv_ex, "inverse": torch.linalg.inv_ex}
 _NEVER_RAISING["linalg_solve"] = torch.linalg.solve_ex
 _IMAGINARY_PART = (torch.imag, Tensor.imag.__get__)  # type: ignore[attr-defined]
-_SUMS, _LOGARITHMS = ("add", "__add__", "__radd__"), ("log", "log2", "log10")
+_SUMS = {"add": 1, "__add__": 1, "__radd__": 1, "sub": -1, "__sub__": -1}
+_LOGARITHMS = ("log", "log2", "log10")
 _HUGE, _HARD = 1e300, 1e-14
 _DEAD = 1e-6  # a stream below this SINR is switched off, and fairness leaves it so
 LEAKING, FAIR = 1.0, 2.0
@@ -72,7 +73,8 @@ class Dialect(TorchFunctionMode):
         super().__init__()
         self.softness, self.ties, self.has_extremes = softness, ties, False
         self._varying = {id(x): x for x in variables}  # holding each keeps its id from reuse
-        self._less_one: dict[int, Tensor] = {}  # x, by the id of 1 + x
+        self.differences: dict[int, list[Tensor]] = {}  # a and b that both vary, by the id of a − b
+        self._shifted: dict[int, tuple[Tensor, Tensor | float]] = {}  # x and c, by the id of x + c
 
     def _varies(self, x: object) -> bool:
         return id(x) in self._varying
@@ -103,7 +105,10 @@ class Dialect(TorchFunctionMode):
         elif isinstance(result, Tensor) and result.is_floating_point():
             numbers = [x for x in (*arguments, *named.values()) if isinstance(x, int | float)]
             result = self._smoothed(name, given, numbers, result)
-        written = given[:1] if name == "__setitem__" else _tensors([result])
+        written = given[:1] if name == "__setitem__" else list(_tensors([result]))
+        if written and written[0] is given[0]:  # a write in place may outdate any record
+            self.differences.clear()
+            self._shifted.clear()
         self._varying.update((id(x), x) for x in written)
         return result
 
@@ -111,8 +116,11 @@ class Dialect(TorchFunctionMode):
         self, name: str, given: list[Tensor], numbers: list[float], result: Tensor
     ) -> Tensor:
         x, sides = given[0], [x for x in given if self._varies(x) and x.is_floating_point()]
-        if name in _SUMS and len(given) == 1 and numbers == [1]:
-            self._less_one[id(result)] = x
+        constants: list[Tensor | float] = [*numbers, *(x for x in given if not self._varies(x))]
+        if name in _SUMS and len(constants) == 1 and sides and (_SUMS[name] > 0 or sides[0] is x):
+            self._shifted[id(result)] = sides[0], _SUMS[name] * constants[0]
+        elif _SUMS.get(name) == -1 and len(sides) == 2 and not numbers:
+            self.differences[id(result)] = sides
         elif name == "abs" and x.is_floating_point():
             self._tie(torch.stack([x, -x]), result)
         elif name in _CLAMPS or name in _EXTREMES:
@@ -123,9 +131,12 @@ class Dialect(TorchFunctionMode):
         is_switch = name == "where" and self._varies(x)
         if (name in _CLAMPS or name in _EXTREMES or is_switch) and len(sides) == 1:
             return torch.where(self.softness >= LEAKING, sides[0], result)
-        if name == "log1p" or (name in _LOGARITHMS and id(x) in self._less_one):
+        inner, shift = self._shifted.get(id(x), (x, 0))
+        if name == "log1p" or (
+            name in _LOGARITHMS and not isinstance(shift, Tensor) and shift == 1
+        ):
             fair = self.softness >= FAIR
-            sinr = torch.where(fair, x if name == "log1p" else self._less_one[id(x)], 1.0)
+            sinr = torch.where(fair, x if name == "log1p" else inner, 1.0)
             return torch.where(fair, getattr(sinr + _DEAD, name.removesuffix("1p"))(), result)
         return result
 
@@ -145,5 +156,7 @@ class Dialect(TorchFunctionMode):
         self.has_extremes |= pieces.shape[-1] > 1
         if self.softness is None or pieces.shape[-1] == 1:
             return result
-        soft = sign * soft_minimum(sign * pieces, self.softness.clamp(_HARD, 1))
+        # The least of SINR − γ is softened as that of the SINR, since near 0 it has no scale.
+        shift = (self._shifted.get(id(given[0]), (x, 0))[1] + x.new_zeros(())).amin().clamp_max(0)
+        soft = sign * soft_minimum(sign * (pieces - shift), self.softness.clamp(_HARD, 1)) + shift
         return type(result)((soft, *places)) if places else soft  # type: ignore[call-arg]

@@ -48,7 +48,9 @@ def launch(
     branches["unit"] = rows.unit[:, None]
     branches["length"] = branches["fresh"] = branches["scale"] = constraints["rho"] = 1
     constraints["dual"], constraints["stiffness"] = starts.duals.tensor_split(2, 2)
-    scales = torch.stack([rows.units, rows.origins, rows.equalities, rows.leeway], 2).numpy()
+    scales = torch.stack(
+        [rows.units, rows.origins, rows.equalities, rows.room, rows.leeway], 2
+    ).numpy()
     z, free, changes, spacings, own_weights = (
         np.ascontiguousarray(x.numpy())
         for x in (starts.z, starts.course.free, starts.changes, rows.spacings, weights)

@@ -92,7 +92,7 @@ def evaluate(w: Workspace, program: Program, registers: np.ndarray, lane: int, r
         c, scale = w.constraints[row, i], w.scales[i]
         value = registers[program.outputs[1 + i] + lane]
         bound = registers[program.outputs[1 + C + i] + lane]
-        is_met &= bound - value <= spec.ROOM * abs(bound) + scale.leeway
+        is_met &= bound - value <= scale.room * abs(bound) + scale.leeway
         value, bound = value - scale.origin, bound - scale.origin
         c.tried = _logarithm(bound, scale.unit) - _logarithm(value, scale.unit)
         c.slope = -1 / math.hypot(value, scale.unit)

@@ -18,7 +18,7 @@ def _records(names: str) -> np.dtype:
 BRANCH = _records(f"{_MOVE} {_COURSE} {_TRIAL} objective unit")
 # `slope` and `bound_slope` take a shortfall's multiplier to the seeds of the value and the bound.
 CONSTRAINT = _records("dual rho stiffness margin shortfall tried slope bound_slope")
-SCALE = _records("unit origin is_equality leeway")
+SCALE = _records("unit origin is_equality room leeway")
 STEPS = _records(" ".join(FormulationSteps._fields))
 # A group ends before the coordinate `end`. `entry` is its span over its size.
 GROUP = np.dtype(
