@@ -21,8 +21,9 @@ output: null  # the report's folder; null makes a new one under runs/
 draws: 128  # test instances; from a file, at most this many
 seed: 0
 timed_draws: 16
-baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris, wmmse_pdd, gnn],
-# and for a downlink [wmmse, zero_forcing, search, random_ris, no_ris]
+baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris], with wmmse_pdd and
+# gnn in the paper's setting, [wmmse, zero_forcing, search, random_ris, no_ris] for a downlink, and
+# [unfolded, search] for a formulation
 budgets: true  # also run each method at other budgets, for rate against time
 false_alarm: 0.001  # rate at which the detection probability is given
 outage: 0.05  # probability that each floor is missed, with csi_nmse

@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from unfold.evaluation.participants import Participants
+import unfold
+from unfold.evaluation.participants import FormulationParticipants, Participants
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.io.settings import checked, compose
-from unfold.nn.model import load_model
+from unfold.nn.model import GENERAL, load_model
 
 from plain import accepted, sinrs
 
@@ -41,3 +42,33 @@ def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options
         expected = rates * accepted(truth, design)
         assert expected.mean() > 0.6 * design.sum_rate.mean() > 0, result.method.label
         np.testing.assert_allclose(result.solution.sum_rate, expected, rtol=1e-6)
+
+
+def compared(*words, kind=Participants, model="unfolded"):
+    settings = checked(EvaluateSettings, compose("evaluate", ["draws=2", *words]))
+    comparison = kind(settings, {"mine": load_model(model)})
+    return {method.label for method in comparison.table}, " ".join(comparison.left_out)
+
+
+@pytest.mark.parametrize("name", ["wmmse_pdd", "gnn"])
+def test_a_network_is_a_default_baseline_only_where_it_was_trained(name):
+    trained_on = unfold.Scenario(**load_model(name).trained_with["settings"]["scenario"])
+    assert trained_on == unfold.Scenario() and name in compared()[0]
+    unfold.Scenario(M=4).draw(2).save("a.npz")
+    for word in ("scenario=iid_rayleigh", "Gamma_r_dB=20", "input=a.npz"):
+        labels, notes = compared(word)
+        assert name not in labels and f"{name} is left out" in notes
+    labels, notes = compared("scenario=iid_rayleigh", f"baselines=[{name}]")
+    assert name in labels and "not trained for these instances" in notes
+
+
+def test_a_formulation_gets_the_baselines_that_were_named():
+    def baselines(*words):
+        job = ("formulation=downlink_sum_rate", "scenario.M=4", *words)
+        labels = compared(*job, kind=FormulationParticipants, model=GENERAL)[0]
+        return labels - {"mine", "mine, untrained"}
+
+    assert baselines() == {"unfolded", "search"}
+    assert baselines("baselines=[search]") == {"search"}
+    with pytest.raises(unfold.InputError, match="baselines has wmmse; for a formulation"):
+        baselines("baselines=[wmmse]")

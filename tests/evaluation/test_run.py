@@ -16,6 +16,7 @@ from helpers import ROUGH, drawn
 
 SMALL = ("evaluate", "draws=4", "timed_draws=1", "scenario.M=6", "output=out")
 QUICK = (*SMALL, "budgets=false", *ROUGH)
+ALL_BASELINES = "[exact,search,random_ris,no_ris,wmmse_pdd,gnn]"
 
 
 def test_evaluate_counts_them(cli):
@@ -34,8 +35,8 @@ def table():
 
 
 @pytest.mark.rendered
-def test_the_default_report(cli):
-    assert "model: unfolded (shipped" in cli(*SMALL)
+def test_the_whole_report(cli):
+    assert "model: unfolded (shipped" in cli(*SMALL, f"baselines={ALL_BASELINES}")
     rows, problem = table(), drawn(4, M=6)
     depth = load_model("unfolded").architecture.layers
     assert {"unfolded, untrained", "search, one start", f"exact, {depth} its"} < set(rows)

@@ -54,7 +54,7 @@ class BaseComparison(ABC):
     """Runs methods on the instances `seen`, and scores their designs on `truth`.
 
     `origin` says in words where the instances come from. The first `timed_draws` are timed.
-    `left_out` has a note for each method that cannot take them.
+    `left_out` has a note for each method that is not fit for them.
     """
 
     senses = False  # whether the instances have a radar target

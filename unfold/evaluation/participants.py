@@ -15,7 +15,7 @@ from unfold.evaluation.named_methods import (
     untrained,
 )
 from unfold.evaluation.objectives import FormulationComparison
-from unfold.evaluation.settings import EvaluateSettings
+from unfold.evaluation.settings import FOR_PAPERS_SETTING, EvaluateSettings
 from unfold.methods import FOR_DOWNLINKS
 from unfold.nn.architecture import PDD_LAYER
 from unfold.nn.model import GENERAL, SHIPPED, Model, load_model
@@ -71,10 +71,23 @@ class Participants(Comparison):
         baselines = settings.baselines_for(truth)
         for name in baselines:
             if name in SHIPPED and name not in labels:
-                self._add_network(name, name, load_model(name), name, None)
+                self._add_shipped(name)
         for name in baselines:
             if name in CLASSICAL:
                 self._add_classical(name)
+
+    def _add_shipped(self, name: str) -> None:
+        """Add a network as a baseline. One that was trained for something else must be named."""
+        if name in FOR_PAPERS_SETTING and not self.settings.in_papers_setting():
+            named = self.settings.baselines is not None
+            self.left_out.append(
+                f"{name} {'may be short of its best' if named else 'is left out'}: it was not "
+                f"trained for these instances. Run `unfold train model={name}` with their "
+                "settings, and add that run to model=."
+            )
+            if not named:
+                return
+        self._add_network(name, name, load_model(name), name, None)
 
     def _add_network(
         self, label: str, name: str, model: Model, style: str | int, number: int | None
@@ -148,7 +161,7 @@ class FormulationParticipants(FormulationComparison):
                 plain = trained.variant("untrained", model=untrained(model.architecture), line="--")
                 self.table += [trained, plain]
         baselines = settings.baselines_for(problem)
-        if baselines and "unfolded" not in labels:
+        if "unfolded" in baselines and "unfolded" not in labels:
             shipped = load_model(GENERAL)
             self.table.append(NamedMethod("unfolded", "unfolded", "unfolded", options, shipped))
         self.table += [classical(name) for name in baselines if name in ("search", "slsqp")]

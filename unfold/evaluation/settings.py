@@ -15,6 +15,10 @@ from unfold.nn.model import SHIPPED, Model
 from unfold.system.downlink import Downlink
 from unfold.training.cache import Cache
 
+# These have no stopping rule, so their rates depend on what they were trained for.
+FOR_PAPERS_SETTING = ("wmmse_pdd", "gnn")
+_FOR_FORMULATIONS = ("unfolded", "search")
+
 
 @dataclass(kw_only=True)
 class EvaluateSettings(SourceSettings):
@@ -39,9 +43,10 @@ class EvaluateSettings(SourceSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_counts(1, draws=self.draws, timed_draws=self.timed_draws)
-        known = (*CLASSICAL, *SHIPPED)
+        known = (*CLASSICAL, *SHIPPED) if self.formulation is None else _FOR_FORMULATIONS
+        where = "" if self.formulation is None else "for a formulation, "
         for name in self.baselines or ():
-            require(name in known, f"baselines has {name}; expected {', '.join(known)}")
+            require(name in known, f"baselines has {name}; {where}expected {', '.join(known)}")
         own = {f"data.{key}": values for key, values in self.sweep.pop("data", {}).items()}
         self.sweep = self.sweep.pop("scenario", {}) | self.sweep | own
         for key, values in self.sweep.items():
@@ -54,9 +59,15 @@ class EvaluateSettings(SourceSettings):
         """Return the user's baselines, or else the usual ones for this kind of problem."""
         if self.baselines is not None:
             return list(dict.fromkeys(self.baselines))
+        if self.formulation is not None:
+            return list(_FOR_FORMULATIONS)
         if isinstance(problem, Downlink):
             return ["wmmse", "zero_forcing", "search", "random_ris", "no_ris"]
-        return ["exact", "search", "random_ris", "no_ris", "wmmse_pdd", "gnn"]
+        return ["exact", "search", "random_ris", "no_ris", *FOR_PAPERS_SETTING]
+
+    def in_papers_setting(self) -> bool:
+        """Return whether the instances are draws of the paper's setting, with no limit changed."""
+        return self.input is None and self.is_default_scenario()
 
     def at(self, key: str, value: Any) -> "EvaluateSettings":
         """Return the settings at one point of a sweep."""
