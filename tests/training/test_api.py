@@ -1,3 +1,4 @@
+import random
 from pathlib import Path
 
 import numpy as np
@@ -64,3 +65,36 @@ def test_training_and_evaluating_from_python():
     assert report.notes[0].startswith(f"{held_out} held-out instances")
     assert report.table["wmmse"]["sum_rate"] > report.table["matched"]["sum_rate"] > 0
     assert report.solutions["net"].W.shape == (held_out, 4, 3)
+
+
+class Noisy(torch.nn.Module):
+    """Learns one power for all users, and draws from every global generator."""
+
+    def __init__(self):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(-3.0))
+
+    def forward(self, channels):
+        noise = torch.rand(()) + np.random.rand() + random.random()  # noqa: NPY002
+        q = channels.P_U * (self.level + 0.1 * noise).sigmoid()
+        return unfold.nn.Design(channels.h_RU[:, :, 0].sgn(), channels.h_T[..., None], q)
+
+
+def test_the_network_keeps_the_weights_that_were_best_on_validation():
+    def loss(channels, design):  # Adam's steps of about 1 pass its minimum at once
+        return (net.level + 2).square()
+
+    net, trainer = Noisy(), SHORT_TRAINING["trainer"] | {"validate_every": 1}
+    settings = {"loss": loss, "optimizer": {"lr": 1.0}, "trainer": trainer}
+    scores = unfold.train(net, unfold.Scenario(M=4), 4, **settings)
+    assert net.level.item() == pytest.approx(-2) and scores["loss"] < 1e-9
+
+
+def test_the_seed_fixes_what_a_module_draws_and_spares_the_callers_generator():
+    levels = []
+    for own_seed in (0, 1):
+        net, state = Noisy(), torch.manual_seed(own_seed).get_state()
+        unfold.train(net, unfold.Scenario(M=4), 3, seed=7, optimizer={"lr": 0.5}, **SHORT_TRAINING)
+        levels.append(net.level.item())
+        assert torch.equal(torch.get_rng_state(), state)
+    assert levels[0] == levels[1] > -3

@@ -20,9 +20,11 @@ from unfold.nn.black_box import BlackBox
 from unfold.nn.eager import AnyNetwork, as_network
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
+from unfold.training.checkpoints import BEST, SafeCheckpoints
 from unfold.training.losses import OwnLoss
 from unfold.training.monitor import validate
 from unfold.training.run import Run
+from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import Interrupted
 
@@ -66,7 +68,9 @@ def train(
     output: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> dict[str, float]:
-    """Train a network in place on the rate, and return its last validation scores.
+    """Train a network in place on the rate. It keeps the weights that were best on validation.
+
+    Return the validation scores of those weights.
 
     `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
     function loss(channels, design) of your own; its mean is minimised by backpropagation.
@@ -77,7 +81,8 @@ def train(
 
     `settings` are groups of conf/train.yaml, as in `optimizer={"lr": 0.05}`,
     `loss="both", teacher="search"` or `seed=1`. A new folder `output` keeps the TensorBoard logs,
-    the checkpoints and the best model on validation.
+    the checkpoints and the model. `seed` fixes the draws, and what `net` and `loss` take from the
+    global random generators of PyTorch, NumPy and Python.
     """
     require(
         isinstance(net, torch.nn.Module),
@@ -102,12 +107,17 @@ def train(
     try:
         with tempfile.TemporaryDirectory() as scratch, torch.enable_grad():
             job = Run(_settings(network, source, steps, settings, loss), network, source, loss)
+            require(
+                output or job.settings.trainer.nodes == 1,
+                "trainer.nodes above 1 needs output=FOLDER on a shared disk",
+            )
             log.info("the network has %s", job.depth)
-            job.data.ask_teacher()
-            before = validate(job.module)
             net.trained_with = job.trained_with  # type: ignore[assignment]
-            job.fit(Path(output or scratch))
-            scores = validate(job.module)
+            job.fit(folder := Path(output or scratch))
+            best = SafeCheckpoints().load_checkpoint(folder / BEST)
+            job.module.load_state_dict(best["state_dict"])
+            with seeded(job.settings.seed):
+                scores = validate(job.module)
     except Interrupted as stop:
         ctrl_c = stop.status == 128 + signal.SIGINT
         raise KeyboardInterrupt if ctrl_c else SystemExit(stop.status) from None
@@ -115,8 +125,9 @@ def train(
         net.to(device).zero_grad()
         for weight, flag in zip(net.parameters(), learned, strict=True):
             weight.requires_grad_(flag)
-    if scores["val/score"] < before["val/score"]:
+    if not best["global_step"]:
         log.warning(
-            "training left the network worse on validation; lower optimizer.lr, or train longer"
+            "training gained nothing on validation, so the network keeps its weights; "
+            "lower optimizer.lr, or train longer"
         )
     return {name.removeprefix("val/"): value for name, value in scores.items()}

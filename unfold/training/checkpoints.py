@@ -11,7 +11,7 @@ from unfold.errors import InputError
 from unfold.io.formats.containers import FORMAT_VERSION, check_version
 from unfold.runtime.atomic import atomic_path
 
-LAST = "last.ckpt"
+BEST, LAST = "best.ckpt", "last.ckpt"
 
 
 class SafeCheckpoints(CheckpointIO):

@@ -22,6 +22,7 @@ from unfold.training.evolution import evolution_loss
 from unfold.training.first_order import stacks_loss
 from unfold.training.formulation import formulation_loss
 from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
+from unfold.training.seeding import seed_globally, seed_minibatch
 from unfold.training.settings import TrainSettings
 
 _LR_SHARES = {  # factors on the learning rate, by a weight's name
@@ -119,7 +120,11 @@ class Unfolding(lightning.LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         return batch  # a minibatch is NumPy; each loss moves its own tensors to the device
 
+    def on_fit_start(self) -> None:
+        seed_globally(self.settings.seed)  # in every rank, before the first validation
+
     def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
+        seed_minibatch(self.settings.seed, minibatch.number)
         if self.own_loss is None:
             loss = network_loss(self.network, minibatch, self.settings)
         else:

@@ -23,6 +23,7 @@ from unfold.training.losses import OwnLoss
 from unfold.training.module import Unfolding
 from unfold.training.monitor import Monitor
 from unfold.training.ranks import RankControl, placement, quieten, spawning
+from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings
 from unfold.training.signals import StopRequest
 
@@ -90,7 +91,7 @@ class Run:
         SIGINT and SIGTERM raise `Interrupted`, once the present step is saved.
         """
         request, threads = StopRequest(), torch.get_num_threads()
-        with request.listening():
+        with request.listening(), seeded(self.settings.seed):
             self.data.ask_teacher()  # before the ranks start, so that it happens once
             last = None if saved_step(folder) is None else folder / LAST
             trainer = self._trainer(
@@ -142,8 +143,7 @@ def _initial_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
     if settings.resume and resumed.is_file():  # `init` may have changed or gone since
         model = trusted_model(resumed, custom)
     elif settings.init is None:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(settings.seed)
+        with seeded(settings.seed):
             return build_network(settings.model), []
     else:
         general = settings.formulation and settings.init == "unfolded"
