@@ -8,7 +8,7 @@ import torch
 import unfold
 from unfold.nn import Network
 
-from helpers import drawn, drawn_downlink
+from helpers import drawn, drawn_downlink, last_weights
 from plain import downlink_channel
 
 SHORT_TRAINING = {"trainer": {"batch_size": 8, "validation_instances": 8}}
@@ -52,9 +52,9 @@ def test_a_network_of_one_layer_trains():
 
 def test_training_and_evaluating_from_python():
     problem, net = drawn_downlink(20), unfold.nn.Network(layers=2, branches=1)
-    before = [weight.clone() for weight in net.parameters()]
-    unfold.train(net, problem, steps=2, trainer={"batch_size": 4})
-    assert any((a != b).any() for a, b in zip(before, net.parameters(), strict=True))
+    before = {f"network.{name}": weight.clone() for name, weight in net.state_dict().items()}
+    unfold.train(net, problem, steps=2, trainer={"batch_size": 4}, output="run")
+    assert any((weight != before[name]).any() for name, weight in last_weights("run").items())
 
     def matched(part):
         W = downlink_channel(part, np.ones((len(part), 8))).conj().swapaxes(1, 2)
@@ -75,7 +75,7 @@ class Noisy(torch.nn.Module):
         self.level = torch.nn.Parameter(torch.tensor(-3.0))
 
     def forward(self, channels):
-        noise = torch.rand(()) + np.random.rand() + random.random()  # noqa: NPY002
+        noise = torch.rand(()) + np.random.rand() + random.random()
         q = channels.P_U * (self.level + 0.1 * noise).sigmoid()
         return unfold.nn.Design(channels.h_RU[:, :, 0].sgn(), channels.h_T[..., None], q)
 

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 def seed_globally(seed: int) -> None:
     """Seed the global generators of PyTorch, NumPy and Python."""
     torch.manual_seed(seed)
-    np.random.seed(seed)  # noqa: NPY002
+    np.random.seed(seed)
     random.seed(seed)
 
 
