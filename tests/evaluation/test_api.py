@@ -1,9 +1,11 @@
 import csv
+import threading
 from pathlib import Path
 
 import pytest
 
 import unfold
+from unfold.runtime.threads import run_each
 
 from helpers import drawn
 from plain import assert_feasible
@@ -33,3 +35,14 @@ def test_a_comparison_checks_each_design_and_keeps_names_as_text():
     ):
         with pytest.raises(unfold.InputError, match=cause):
             unfold.evaluate(methods, problem)
+
+
+def test_a_function_is_timed_on_one_thread():
+    threads = []
+
+    def spread(seen):
+        threads.append(set(run_each(lambda _: threading.get_ident(), range(2), 2)))
+        return unfold.solver()(seen)
+
+    unfold.evaluate({"mine": spread}, drawn(2, M=4))
+    assert threading.get_ident() not in threads[0] and threads[-1] == {threading.get_ident()}

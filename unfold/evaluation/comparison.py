@@ -14,6 +14,7 @@ from unfold.evaluation.sensing import SYMBOLS, check_false_alarm, detection
 from unfold.evaluation.statistics import Estimate
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.methods import convergence_advice, has_fixed_depth
+from unfold.runtime.threads import in_this_thread
 from unfold.system.formulation.solution import FormulationSolution
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import UNSERVED_RATE
@@ -86,7 +87,7 @@ class BaseComparison(ABC):
         results = [Result(method, self.solve(method)) for method in methods]
         if timed:
             log.info("timing %d methods in turns", len(results))
-            with one_thread():
+            with one_thread(), in_this_thread():
                 times = per_instance([x.build(1) for x in methods], self.seen[: self.timed_draws])
             for result, seconds in zip(results, times, strict=True):
                 result.seconds = seconds

@@ -3,8 +3,9 @@
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from unfold.errors import require_counts
@@ -16,6 +17,7 @@ _POLL = 0.1  # seconds; on Windows, Ctrl-C does not end a wait
 
 class _Worker(threading.local):
     abandoned = threading.Event()  # never set; each pool gives its threads another
+    alone = False  # whether `run_each` must stay in this thread
 
 
 _worker = _Worker()
@@ -28,6 +30,16 @@ def thread_count(threads: int | None) -> int:
         return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     require_counts(1, threads=threads)
     return int(threads)
+
+
+@contextmanager
+def in_this_thread() -> Iterator[None]:
+    """Inside the block, `run_each` starts no threads, whatever a solver was built with."""
+    before, _worker.alone = _worker.alone, True
+    try:
+        yield
+    finally:
+        _worker.alone = before
 
 
 def stop_if_abandoned() -> None:
@@ -45,7 +57,7 @@ def _result(future: Future[Result]) -> Result:
 def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int) -> list[Result]:
     """Return job(item) for every item, in order. A long job calls `stop_if_abandoned` often."""
     items = list(items)
-    if threads == 1 or len(items) < 2:
+    if threads == 1 or len(items) < 2 or _worker.alone:
         return [job(item) for item in items]
     abandoned = threading.Event()
     pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "abandoned", abandoned))
