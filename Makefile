@@ -30,7 +30,7 @@ compile: .venv/installed
 SEED ?= 0
 MODELS ?= unfold/models
 RECIPES := experiment=unfolded_general experiment=unfolded experiment=unfolded_fast \
-	model=wmmse_pdd model=gnn
+	experiment=wmmse_pdd model=gnn
 models: export OMP_NUM_THREADS = 1
 models: export OPENBLAS_NUM_THREADS = 1
 models: compile

@@ -23,7 +23,7 @@ base:
   - trainer.validation_instances=1
 variants:
   constant_steps: ["optimizer.freeze=[*.tied.*,*.table.*]"]
-  steps_not_learned: ["optimizer.freeze=[*.tied.*,*.beam,*.power,*.phase]"]
+  steps_not_learned: ["optimizer.freeze=[*.tied.*,*.beam,*.power,*.phase,*_curvature]"]
   penalties_not_learned: ["optimizer.freeze=[*.tied.*,*.rho,*.dual_step,*.price_step]"]
   start_not_learned: ["optimizer.freeze=[*.tied.*,*.selection.*]"]
   exact_teacher: [loss=both, teacher=exact]

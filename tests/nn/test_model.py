@@ -83,7 +83,7 @@ def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name, si_d
         assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
 
-@pytest.mark.parametrize(("name", "share"), [("wmmse_pdd", 0.98), ("gnn", 0.8)])
+@pytest.mark.parametrize(("name", "share"), [("wmmse_pdd", 0.99), ("gnn", 0.8)])
 def test_the_shipped_models_reach_their_share(name, share):
     problem = drawn(32)
     solution = unfold.solver(name)(problem)

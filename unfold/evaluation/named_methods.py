@@ -100,10 +100,11 @@ def best_constants(model: Model) -> Model | None:
     """
     tied = {name: x for name, x in model.weights.items() if name.startswith("layer.schedule.tied.")}
     initial = untrained(model.architecture).weights if tied else {}
-    if all(x == initial[name] for name, x in tied.items()):
+    # Earlier releases began at another price_step.
+    if all(x == initial[name] for name, x in tied.items() if "price_step" not in name):
         return None
     constants = {name.replace(".tied.", ".constant."): x for name, x in tied.items()}
-    tables = {name: x for name, x in initial.items() if name.startswith("layer.schedule.table.")}
+    tables = {x: 0 * model.weights[x] for x in (y.replace(".tied.", ".table.") for y in tied)}
     return replace(model, weights=model.weights | constants | tables)
 
 

@@ -4,8 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfold.nn.curvature.layer import Trial
+from unfold.nn.curvature.state import take
+from unfold.nn.host import dimensions_of, filled
+from unfold.solvers.finish import blank_workspace
+from unfold.solvers.repair import meet_floors
+from unfold.system import sinr
+from unfold.system.check import TOLERANCE
 from unfold.system.physics import streams as physics
 from unfold.system.physics.channels import Channels, Design
+from unfold.system.physics.floors import Iterate
 from unfold.system.physics.limits import TINY
 from unfold.system.physics.links import Links, apply, inverse, normalised, power
 from unfold.system.physics.streams import Point
@@ -60,3 +68,40 @@ def with_gradient(channels: Channels, links: Links, point: Point, solution: Solu
     beam = W[..., 0] * (growth[:, -1:] / 2).exp() + sent[:, -1:].sqrt() * _gradient_of(point.v)
     beams = pad(beam[..., None], (0, W.shape[-1] - 1))
     return Design(moving.phi, beams, q * growth[:, :-1].exp(), *statistics)
+
+
+def _repair(links: Links, point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the x (K+1) and the beam (Nt) of `meet_floors`, and whether it met them all."""
+    instance, candidate, _ = workspace = blank_workspace(dimensions_of(links))
+    (phi, powers, given), met = point.arrays(), []
+    beams = given.copy()
+    for row in filled(instance, links, range(len(phi))):
+        candidate.phi[:], candidate.x[:], candidate.W[0] = phi[row], powers[row], given[row]
+        sinr.effective_channels(instance, candidate)
+        meet_floors(*workspace)
+        sinr.compute_sinrs(candidate)
+        powers[row], beams[row] = candidate.x, candidate.W[0]
+        met.append(bool((candidate.sinr >= instance.floors * (1 - TOLERANCE)).all()))
+    x, v, feasible = (torch.tensor(y, device=point.x.device) for y in (powers, beams, met))
+    return (x + TINY).log(), v, feasible
+
+
+def repaired_rate(links: Links, now: Iterate | Trial) -> tuple[Tensor, Tensor]:
+    """Return the rate in nats that is left after the repair, and whether that succeeds.
+
+    The repair runs only where a user misses its floor or a budget does not suffice. Where it
+    fails, the rate is the one before it. Few-bit phases count as continuous.
+    """
+    K, feasible = links.weights.shape[1], torch.ones_like(now.rate, dtype=torch.bool)
+    misses = (now.unmet > 0) | (now.shortfalls[:, :K] > 0).any(1)
+    rows = (misses & now.rate.isfinite()).nonzero()[:, 0]
+    if not len(rows):
+        return now.rate, feasible
+    links, point = take(links, rows), take(now.point, rows)
+    x, v, feasible[rows] = _repair(links, point)
+    moved = Point(point.phi, x + _gradient_of(point.x), v + _gradient_of(point.v))
+    if torch.is_grad_enabled():
+        lowered = (x < point.x - _LOWERED)[:, :-1].any(1)
+        moved = moved._replace(x=moved.x + _on_floors(links, moved, lowered))
+    rates = physics.weighted_rate(links, physics.receive(links, moved))
+    return torch.where(feasible, now.rate.index_put((rows,), rates), now.rate), feasible

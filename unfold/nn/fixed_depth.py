@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from unfold.nn.architecture import Architecture, pruned_widths
 from unfold.nn.curvature.state import choose, take
+from unfold.nn.finishing import repaired_rate
 from unfold.nn.outcome import Outcome, Warm
-from unfold.system.physics.floors import Iterate
-from unfold.system.physics.links import Links
+from unfold.system.physics.floors import Iterate, on_radar_floor
+from unfold.system.physics.links import Links, nearest_phase
 from unfold.system.physics.streams import Point
 
 
@@ -29,6 +30,15 @@ class FixedDepthLayer(nn.Module):
         """Return the state before the first layer. The rows of rank −1 begin at `warm`."""
         raise NotImplementedError
 
+    def merit(self, links: Links, iterate: Iterate) -> Tensor:
+        """Return what ranks the designs: the repaired rate, or below 0 where the repair fails."""
+        bits, phi = links.phase_bits.view(-1, 1), iterate.point.phi
+        if bits.any():
+            rounded = torch.where(bits > 0, nearest_phase(phi, bits), phi)
+            iterate = on_radar_floor(links, iterate.point._replace(phi=rounded))
+        rate, feasible = repaired_rate(links, iterate)
+        return torch.where(feasible, rate, -1 / (2 + iterate.merit))
+
     def unroll(
         self, links: Links, most_branches: int | None, warm: Warm | None
     ) -> Iterator[tuple[Outcome, Iterate, Tensor]]:
@@ -46,7 +56,8 @@ class FixedDepthLayer(nn.Module):
         point, merit = take(state.iterate.point, instances * len(ranks)), duals[:, 0] - torch.inf
         best = Outcome(point, merit, count, count, count == 0, duals)
         for index, kept in enumerate([*widths, 0]):
-            merits = state.iterate.merit.detach().nan_to_num(-1.0).view(n, -1)
+            with torch.no_grad():
+                merits = self.merit(running, state.iterate).nan_to_num(-1.0).view(n, -1)
             order = merits.argsort(dim=1, descending=True, stable=True)
             rows = order + merits.shape[1] * instances[:, None]
             leader = Outcome(take(state.iterate.point, rows[:, 0]), merits.amax(1), *best[2:])

@@ -16,6 +16,7 @@ from unfold.nn.curvature import steps as spec
 from unfold.nn.curvature.layer import CurvatureLayer, Trial
 from unfold.nn.curvature.state import choose, first_branches, take
 from unfold.nn.fixed_depth import FixedDepthLayer
+from unfold.nn.host import dimensions_of, filled
 from unfold.nn.instance_features import instance_features
 from unfold.nn.outcome import Outcome, Warm
 from unfold.nn.starts import start_point
@@ -23,7 +24,7 @@ from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, g
 from unfold.system.physics.channels import Channels
 from unfold.system.physics.floors import Iterate
 from unfold.system.physics.links import Links
-from unfold.system.problem import Dimensions, Problem
+from unfold.system.problem import Problem
 from unfold.system.scaling import blank_instance
 
 
@@ -53,16 +54,12 @@ class StartSelector(nn.Module):
 
     def forward(self, links: Links, offsets: Tensor, most: int, warm: Warm | None) -> Starts:
         """Return up to `most` starts per instance. Warm ones come first, as round −1."""
-        arrays = [field.detach().cpu().resolve_conj().numpy() for field in links]
         all_settings = positive(stacked(self.constant) + offsets).detach().cpu().numpy()
-        (Nr, M), (R, Nt), K = links.reflect.shape[1:], links.h_T.shape[1:], links.weights.shape[1]
-        dimensions, parts = Dimensions(M, K, Nt, Nr, R, links.inward.shape[1]), []
+        dimensions, parts = dimensions_of(links), []
         instance, ranking = blank_instance(dimensions), blank_ranking(dimensions, most)
-        for owner, start_settings in enumerate(all_settings):
-            for field, array in zip(instance, arrays, strict=True):
-                field[:] = array[owner]
+        for owner in filled(instance, links, range(len(all_settings))):
             grams(instance, ranking, ECHO_LEVEL)
-            count = choose_starts(instance, ranking, start_settings)
+            count = choose_starts(instance, ranking, all_settings[owner])
             served, rounds = ranking.served[:count].copy(), ranking.rounds[:count].copy()
             if warm is not None:
                 given = len(warm.tracks) // len(all_settings)

@@ -14,7 +14,9 @@ from unfold.nn.black_box import BlackBox, to_iterate
 from unfold.nn.branching import clip_gradients
 from unfold.nn.curvature.layer import Trial
 from unfold.nn.curvature.state import take
+from unfold.nn.finishing import repaired_rate
 from unfold.nn.pdd.layer import PddLayer
+from unfold.nn.pdd.selection import LEFT_OUT
 from unfold.nn.stack import Stack, to_links
 from unfold.system.physics.channels import Channels, Design
 from unfold.system.physics.floors import Iterate, repair_cost
@@ -62,14 +64,19 @@ def over_layers(losses: Sequence[Tensor], earlier_layers: float) -> Tensor:
     return losses[-1] + earlier_layers * torch.stack(list(losses[len(losses) // 3 :])).mean()
 
 
-def _trial_loss(trial: Trial | Iterate, target: Target | None) -> Tensor:
-    """Return each branch's distance to the teacher, or else its repair cost − ln(rate)."""
+def _trial_loss(links: Links, trial: Trial | Iterate, target: Target | None) -> Tensor:
+    """Return each branch's distance to the teacher, or else its penalty − ln(repaired rate).
+
+    Near a budget the repair can cost nearly all the rate. With the rate before it, training would
+    learn to miss the floors. The penalty gives a gradient where the repair fails.
+    """
     K = trial.point.x.shape[1] - 1
     if target is not None:
         return teacher_distance(
             trial.streams.rates[:, :K], (trial.point.x[:, :K] / 2).exp(), target
         )
-    return repair_cost(trial.unmet, trial.shortfalls) - (trial.rate + TINY).log()
+    rate = repaired_rate(links, trial)[0]
+    return repair_cost(trial.unmet, trial.shortfalls) - (rate + TINY).log()
 
 
 def _through_layers(
@@ -85,16 +92,20 @@ def _through_layers(
     losses = []
     with network.layer.register_forward_hook(lambda _, __, out: clip_gradients(out[0], limit)):
         for _, trial, owners in itertools.islice(layers, network.architecture.layers + 1):
-            loss = _trial_loss(trial, target and take(target, owners))
+            loss = _trial_loss(take(links, owners), trial, target and take(target, owners))
             best = (best if network.settles else unset).scatter_reduce(0, owners, loss, "amin")
             losses.append(best.mean())
     return over_layers(losses, settings.loss.earlier_layers)
 
 
 def _label_loss(logits: Tensor, target: Target) -> Tensor:
-    """Return the cross-entropy between the start's choice of served users and the teacher's."""
-    served = (target.rates > UNSERVED_RATE * np.log(2)).to(logits)
-    losses = binary_cross_entropy_with_logits(logits, served, reduction="none")
+    """Return the cross-entropy between the start's choice of served users and the teacher's.
+
+    Where the teacher serves a user whom the start cannot add, the label is to drop nobody else.
+    """
+    served = target.rates > UNSERVED_RATE * np.log(2)
+    served = served | (served & (logits == LEFT_OUT)).any(1, keepdim=True)
+    losses = binary_cross_entropy_with_logits(logits, served.to(logits), reduction="none")
     return (losses.mean(1) * target.feasible).mean()
 
 
@@ -124,8 +135,9 @@ def black_box_loss(network: BlackBox, minibatch: Minibatch) -> Tensor:
     """Return a black box's loss, which is that of an unfolded network's last layer."""
     device = next(network.parameters()).device
     channels = Channels.from_problem(minibatch.problem).to(device)
-    iterate = to_iterate(channels, channels.scaled(), network(channels))
-    return _trial_loss(iterate, teacher_target(minibatch, device)).mean()
+    links = channels.scaled()
+    iterate = to_iterate(channels, links, network(channels))
+    return _trial_loss(links, iterate, teacher_target(minibatch, device)).mean()
 
 
 def own_loss(network: torch.nn.Module, problem: Problem, loss: OwnLoss) -> Tensor:

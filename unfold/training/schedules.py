@@ -37,7 +37,7 @@ def _recording(network: AnyNetwork, note: Callable[[str, int, Tensor], Any]) -> 
     """Inside the block, `note` gets the name, the layer and the values of every step."""
 
     def hook(schedule: Any, arguments: tuple, steps: list[Tensor]) -> None:
-        for name, step in zip(schedule.table, steps, strict=True):
+        for name, step in zip(schedule.table, steps, strict=False):
             note(name, arguments[0], step)
 
     with ExitStack() as hooks:

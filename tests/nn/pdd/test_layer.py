@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import unfold
-from unfold.evaluation.named_methods import best_constants
+from unfold.evaluation.named_methods import best_constants, untrained
 from unfold.nn import Channels, Network, PddLayer
-from unfold.nn.eager import to_model
+from unfold.nn.eager import eager_solver, to_model
+from unfold.nn.model import load_model
 from unfold.solvers.exact.algorithm2 import Exact
 from unfold.system.physics import floors
 from unfold.training.schedules import schedule_charts
@@ -25,7 +26,9 @@ def after_one_layer(problem):
 
 def test_the_phase_step_solves_the_linearised_p14():
     layer, links, state = after_one_layer(drawn(1, M=6, Gamma_r_dB=None))
-    point, steps = state.iterate.point, layer.schedule(1)
+    flat = torch.zeros((), dtype=torch.float64)
+    steps = layer.schedule(1)._replace(user_curvature=flat, si_curvature=flat)
+    point = state.iterate.point
     free = point.phi.clone().requires_grad_()
     floors.assess(links, point._replace(phi=free)).rate.sum().backward()
     slope, psi, dual = (x[0].numpy() for x in (free.grad, point.phi, state.split.dual))
@@ -100,7 +103,29 @@ def test_a_subclass_replaces_one_block():
             return state.iterate.point.x
 
     problem, net = drawn(4, M=12), Network(2, layer=FixedPowers())
-    assert (unfold.solver(model=net)(problem).q > 0.9 * problem.P_U).all()
+    start = eager_solver(net).by_layer(problem, 0)[0]
+    np.testing.assert_allclose(unfold.solver(model=net)(problem).q, start.q)
     drawn_steps = {c.label: c.x for chart in schedule_charts(net, problem) for c in chart.curves}
     assert "power_step" not in drawn_steps
     assert (drawn_steps["rho"], drawn_steps["phase_momentum"]) == ([1, 2], [2])
+
+
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [("iid_rayleigh", 0.8), ("radar_at_limit", 0.55), ("users_behind_target", 0.6)],
+)
+def test_the_shipped_model_leads_its_untrained_layers_and_the_algorithm(name, share):
+    problem, plain = (
+        unfold.named_scenario(name).draw(24),
+        untrained(load_model("wmmse_pdd").architecture),
+    )
+    ours = unfold.solver("wmmse_pdd")(problem).sum_rate
+    assert ours.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
+    assert ours[:6].mean() > unfold.solver("exact", iterations=8)(problem[:6]).sum_rate.mean()
+    assert ours.mean() > share * unfold.solver("unfolded_fast")(problem).sum_rate.mean()
+
+
+def test_a_further_layer_never_lowers_the_repaired_rate():
+    problem = unfold.named_scenario("fair_tight_radar").draw(16)
+    cuts = eager_solver(Network.load("wmmse_pdd")).by_layer(problem, 8)
+    assert np.diff([cut.sum_rate for cut in cuts], axis=0).min() > -0.01

@@ -1,5 +1,6 @@
 """The paper's Algorithm 2 as layers. docs/wmmse_pdd.md sets each step beside its subproblem."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from unfold.nn.architecture import Architecture
 from unfold.nn.fixed_depth import FixedDepthLayer
 from unfold.nn.pdd.schedule import PddSchedule, PddSteps
 from unfold.nn.pdd.selection import UserSelection, alternatives
+from unfold.nn.pdd.turns import best_length, leakage, shortened
 from unfold.nn.starts import start_point
 from unfold.solvers.exact.pdd import PROGRESS
 from unfold.system.physics import floors
@@ -23,6 +25,7 @@ from unfold.system.physics.streams import Point
 _MARGIN = 0.02  # ln of the factor by which the powers that the floors need stay under the budgets
 _LONGEST_POWER_STEP = 4.0  # in ln q
 _LEAST_SNR = 1e-3  # of a user that is switched off, so that it can come back
+_NUDGE = 1e-12  # gives 0 an angle with a finite gradient
 
 
 class Split(NamedTuple):
@@ -61,6 +64,16 @@ class PddLayer(FixedDepthLayer):
         """Make the learned steps and the learned start."""
         super().attach(architecture)
         self.schedule, self.selection = PddSchedule(architecture.layers), UserSelection()
+        self.register_load_state_dict_pre_hook(_take_stored_form)
+
+    @property
+    def linearised(self) -> bool:
+        """Whether it has the form of earlier models: no curvature, back-off, ranking or repair."""
+        return not self.selection.ranked
+
+    def merit(self, links: Links, iterate: Iterate) -> Tensor:
+        """Return what ranks the designs of the layers."""
+        return iterate.merit if self.linearised else super().merit(links, iterate)
 
     def start(self, links: Links, ranks: Tensor, warm: Point | None) -> PddState:
         """Serve the users that `selection` picks, and steer the surface to them."""
@@ -118,20 +131,34 @@ class PddLayer(FixedDepthLayer):
         step = _LONGEST_POWER_STEP * softsign(ratios.log() / _LONGEST_POWER_STEP)
         users = x[:, :K] + steps.power_step * step
         users = users + steps.power_momentum * (x - state.previous.x)[:, :K]
+        if not self.linearised:  # the radar constraint, once the probing power is spent
+            users = users.clamp_max(0) - steps.power_backoff * now.needs[:, K:].clamp(0, 2)
         quiet = (_LEAST_SNR / (1 + power(now.streams.channels.H[..., :K]).sum(1))).log()
         least = torch.maximum(quiet, now.needs[:, :K])
         users = torch.maximum(users, least).clamp_max(0)
         return within_budget(links, torch.cat([users, x[:, K:]], 1))
 
     def update_phases(self, links: Links, state: PddState, steps: PddSteps) -> Tensor:
-        """(P14): minimise it with the objective of (P11) linearised at ψ; return φ (M)."""
+        """(P14): step along (P11)'s slope at ψ, less far where T is steep; return φ (M)."""
         now, psi, split = state.iterate, state.iterate.point.phi, state.split
         c = floors.lagrangian_weights(links, now, state.prices)
         slope = physics.phase_and_beam_slopes(links, now.point, now.streams, c)[0]
         direction = normalised(slope) * psi.shape[1] ** 0.5  # of unit RMS, as in `Exact`
-        best = psi + _rho(split, steps) * (direction - split.dual)
+        rho = _rho(split, steps)
+        best = psi + rho * (direction - split.dual)
         momentum = steps.phase_momentum * (psi - state.previous.phi)
-        return split.phi + steps.phase_step * (best - split.phi) + momentum
+        phi = split.phi + steps.phase_step * (best - split.phi) + momentum
+        if self.linearised or not psi.shape[1]:
+            return phi
+        # What (P16) would make of φ, relative to ψ. An element that lies further out turns less.
+        aim = (phi + rho * split.dual) * psi.conj() + _NUDGE
+        radius, (J, of_si) = aim.abs(), leakage(links, now, c)
+        inertia = radius.detach().clamp_min(1).sqrt()
+        reach = rho * steps.phase_step * (power(slope).detach().mean(1, True) + TINY).rsqrt()
+        weights = reach * torch.where(of_si, steps.si_curvature, steps.user_curvature)
+        turn = shortened(aim.angle() * inertia, J / inertia[:, None], weights.double()) / inertia
+        turn = turn * best_length(links, now, c, turn)
+        return psi * torch.polar(radius, turn) - rho * split.dual
 
     def project_phases(self, phi: Tensor, split: Split, steps: PddSteps) -> Tensor:
         """(P16): return ψ = exp(j∠(φ + ρλ)), shape (M)."""
@@ -149,3 +176,11 @@ class PddLayer(FixedDepthLayer):
 def _rho(split: Split, steps: PddSteps) -> Tensor:
     """Return each branch's ρ as a column, in the precision of the phases."""
     return (steps.rho * split.scale).clamp_min(1e-6)[:, None].to(split.phi.real)
+
+
+def _take_stored_form(layer: PddLayer, weights: Mapping[str, Tensor], at: str, *_: object) -> None:
+    """Make a layer `linearised` for the weights of such a one. This hooks `load_state_dict`."""
+    stored = [x for x in PddSteps._fields if f"{at}schedule.constant.{x}" in weights]
+    if stored == list(PddSteps._fields[: PddSteps._fields.index("power_backoff")]):
+        layer.schedule.keep(stored)
+        layer.selection.ranked = False

@@ -1,7 +1,7 @@
 """The numbers that `PddLayer` learns, layer by layer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ class PddSteps(NamedTuple):
     Those that start at 0 are learned as they are, and the others as logarithms.
     """
 
-    price_step: Any = 0.05
+    price_step: Any = 0.5
     beam_step: Any = 1.0
     beam_damping: Any = 0.01
     beam_momentum: Any = 0.0
@@ -29,6 +29,9 @@ class PddSteps(NamedTuple):
     rho: Any = Exact.pdd_rho
     rho_shrink: Any = Exact.pdd_shrink
     dual_step: Any = 1.0
+    power_backoff: Any = 0.5
+    user_curvature: Any = 1.0
+    si_curvature: Any = 1.0
 
 
 UNTRAINED = [math.log(value) if value else 0.0 for value in PddSteps()]
@@ -53,9 +56,15 @@ class PddSchedule(nn.Module):
         raw = stacked(self.tied if self.is_tied else self.constant)
         if layer < self.depth and not self.is_tied:
             raw = raw + stacked(self.table)[:, layer]
-        pairs = zip(PddSteps(), positive(raw).unbind(), raw.unbind(), strict=True)
-        steps = PddSteps._make(grown if first else plain for first, grown, plain in pairs)
+        pairs = zip(PddSteps(), positive(raw).unbind(), raw.unbind(), strict=False)
+        steps = PddSteps(*(grown if first else plain for first, grown, plain in pairs))
         return steps._replace(rho_shrink=steps.rho_shrink.clamp_max(1))
+
+    def keep(self, names: Collection[str]) -> None:
+        """Drop the weights of all other steps. They must be the last ones of `PddSteps`."""
+        for weights in (self.constant, self.table, self.tied):
+            for name in [name for name in weights if name not in names]:
+                del weights[name]
 
     @contextmanager
     def tying(self) -> Iterator[None]:

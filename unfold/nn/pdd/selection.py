@@ -1,15 +1,21 @@
 """The learned start: a small network that says whom to serve."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unfold.nn.curvature.steps import StartSettings
+from unfold.nn.host import dimensions_of, filled
 from unfold.nn.starts import start_point
+from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, grams
 from unfold.system.physics import floors
 from unfold.system.physics import streams as physics
 from unfold.system.physics.links import Links, apply, power
+from unfold.system.scaling import blank_instance
 
 _HIDDEN, _USER_FEATURES, _PAIR_FEATURES = 16, 8, 3
 _SERVE_ALL, _OUTPUT_SCALE = 3.0, 4.0  # the untrained logit, and the scale of what is added to it
+LEFT_OUT = -8.0  # the logit of a user outside the best ranked set
 
 
 def perceptron(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -41,10 +47,24 @@ def _features(links: Links) -> tuple[Tensor, Tensor]:
     return torch.stack(users, -1).asinh(), torch.stack(pairs, -1).asinh()
 
 
+def _left_out(links: Links) -> Tensor:
+    """Flag the users (K) who have no floor, and whom the default network's first start omits."""
+    dimensions, settings, served = dimensions_of(links), np.array(StartSettings()), []
+    instance, ranking = blank_instance(dimensions), blank_ranking(dimensions, 1)
+    for _ in filled(instance, links, range(len(links.floors))):
+        grams(instance, ranking, ECHO_LEVEL)
+        choose_starts(instance, ranking, settings)
+        served.append(ranking.served[0].copy())
+    unserved = ~torch.tensor(np.array(served), device=links.floors.device)
+    return unserved & (links.floors[:, : dimensions.K] == 0)
+
+
 class UserSelection(nn.Module):
     """One round of messages between the users, so that it is equivariant in them.
 
-    The last layer starts at 0: untrained, it serves everyone, as Algorithm 2 does.
+    If `ranked`, it chooses within the set of users whose estimated rate is the highest. It cannot
+    add to that set: the gradient favours every added user, even where a smaller set ends higher.
+    The last layer starts at 0, so untrained it serves the whole set.
     """
 
     def __init__(self) -> None:
@@ -54,6 +74,7 @@ class UserSelection(nn.Module):
         self.score = perceptron(3 * _HIDDEN, _HIDDEN, 1)
         for weight in self.score[-1].parameters():
             nn.init.zeros_(weight)
+        self.ranked = True
 
     def forward(self, links: Links) -> Tensor:
         """Return the logit of each user's first power, as a share of its budget, shape (K)."""
@@ -62,7 +83,8 @@ class UserSelection(nn.Module):
         ends = torch.broadcast_tensors(own[:, :, None], own[:, None])
         messages = self.message(torch.cat([*ends, pairs], -1))
         received = torch.cat([own, messages.mean(2), messages.amax(2)], -1)
-        return _SERVE_ALL + _OUTPUT_SCALE * self.score(received)[..., 0].double()
+        logits = _SERVE_ALL + _OUTPUT_SCALE * self.score(received)[..., 0].double()
+        return logits.masked_fill(_left_out(links), LEFT_OUT) if self.ranked else logits
 
 
 def alternatives(logits: Tensor, ranks: Tensor) -> Tensor:
