@@ -72,3 +72,8 @@ def test_a_formulation_gets_the_baselines_that_were_named():
     assert baselines("baselines=[search]") == {"search"}
     with pytest.raises(unfold.InputError, match="baselines has wmmse; for a formulation"):
         baselines("baselines=[wmmse]")
+
+
+def test_a_downlinks_table_has_the_rivals_tuned_for_speed():
+    labels = compared("scenario=downlink")[0]
+    assert {"wmmse, from zero forcing", "zero_forcing, no user search"} < labels

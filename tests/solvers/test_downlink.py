@@ -58,3 +58,26 @@ def test_the_baselines_refuse_what_they_do_not_model(method):
     ):
         with pytest.raises(unfold.InputError, match=cause):
             unfold.solver(method)(problem)
+
+
+def test_zero_forcing_finds_all_users_at_a_high_snr_with_or_without_its_search():
+    problem = unfold.Scenario(link="downlink").draw(64, split="validation")
+    best = unfold.solver()(problem).sum_rate
+    for options in ({}, {"changes": 0, "tolerance": 1e-5}):
+        assert (unfold.solver("zero_forcing", **options)(problem).sum_rate > 0.96 * best).all()
+
+
+def test_without_a_search_zero_forcing_serves_the_strongest_users():
+    problem = drawn_downlink(2, Nt=2, weights=[1, 0.01, 1], P_BS_dBm=60)
+    rates = unfold.solver("zero_forcing", changes=0)(problem).rates
+    np.testing.assert_array_equal(rates > 0, [[True, False, True]] * 2)
+
+
+def test_either_start_of_wmmse_runs_alone():
+    problem = drawn_downlink(4, P_BS_dBm=20)
+    each = [unfold.solver("wmmse", starts=1, first=x) for x in ("zero_forcing", "regularised")]
+    forced, regularised = (solve(problem).sum_rate for solve in each)
+    assert (forced != regularised).all()
+    np.testing.assert_allclose(regularised.mean(), forced.mean(), rtol=0.03)
+    with pytest.raises(unfold.InputError, match="first is matched"):
+        unfold.solver("wmmse", first="matched")

@@ -25,10 +25,15 @@ _ONE_START = ("search", 1, 500)  # the baseline nearest to a network in speed, s
 _SEARCH_BUDGETS = ((1, 3), (1, 10), (1, 500), (4, 500))  # starts, iterations
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
 _EXACT_BUDGETS = (1, 2, 3, 5, 50)  # iterations
-_PRECODING_BUDGETS: dict[str, list[Any]] = {
-    "wmmse": [{"starts": 1, "iterations": n} for n in (10, 100, 1000)],
-    "zero_forcing": [{"iterations": n} for n in (1, 5)],
+# The defaults seek the last 0.1% of the rate. These options are what a user in a hurry would set.
+_QUICK_PRECODING: dict[str, dict[str, dict[str, int | str]]] = {
+    "wmmse": {
+        "from zero forcing": {"starts": 1, "changes": 0},
+        "from regularised": {"starts": 1, "first": "regularised"},
+    },
+    "zero_forcing": {"no user search": {"changes": 0}},
 }
+_TOLERANCES, _TOLERANCE_IN_TABLE = (1e-2, 1e-3, 1e-4, 1e-5), 1e-4
 
 
 def model_labels(names: list[str], given: list[str] | None) -> list[str]:
@@ -126,17 +131,27 @@ class Participants(Comparison):
                 (self.table if n in depths else self.budgets).append(replace(cut, advised=False))
             return
         if method in FOR_DOWNLINKS:
-            for options in _PRECODING_BUDGETS[method]:
-                label = ", ".join([method, *(f"{k}={x}" for k, x in options.items())])
-                self.budgets.append(classical(method, label, **options))
+            self._add_quick(plain)
             return
         for starts, iterations in _SEARCH_BUDGETS:
             label = f"{method}, {starts} starts, {iterations} its"
-            options = self._robust | {"starts": starts, "iterations": iterations}
+            options: dict[str, Any] = self._robust | {"starts": starts, "iterations": iterations}
             if (method, starts, iterations) == _ONE_START:
                 self.table.append(classical(method, "search, one start", "--", **options))
             else:
                 self.budgets.append(classical(method, label, **options))
+
+    def _add_quick(self, plain: NamedMethod) -> None:
+        """Add a downlink's method under the options that make it fast."""
+        choices = _QUICK_PRECODING[plain.solver].items()
+        for (words, fixed), line in zip(choices, ("--", ":"), strict=False):
+            quick = plain.variant(words, line=line, advised=False)
+            for tolerance in _TOLERANCES:
+                cut = replace(quick, options=fixed | {"tolerance": tolerance})
+                if tolerance == _TOLERANCE_IN_TABLE:
+                    self.table.append(cut)
+                else:
+                    self.budgets.append(cut.variant(f"to {tolerance:g}", family=quick.family))
 
     def fill_cache(self) -> None:
         """Solve this process's share of the classical methods' shards."""

@@ -20,8 +20,8 @@ from unfold.solvers.downlink_steps import (
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import DownlinkSolution, check_precoders, checked, with_precoders
 
-_TRIED = 8  # changes of the served users for which the phases are optimised
-_ROUGH = 1e-3  # the relative gain at which such a trial stops
+_ROUGH = 1e-3  # the relative gain at which the trial of a set of users stops
+_FIRSTS = ("zero_forcing", "regularised")  # the starts of `wmmse`
 _UPDATES, _STEPS = 3, 2  # of the precoders and of the phases, in each iteration of `wmmse`
 _UNSERVED = 0.03  # the first amplitude of a user without power, since WMMSE never leaves 0
 _WORK_PER_CALL = 2**22  # cascade entries × iterations in one call, which Ctrl-C cannot interrupt
@@ -61,6 +61,24 @@ def _improved(w: Precoding, kind: int, bits: int, iterations: int, tolerance: fl
             return Found(value, done, converged, w.theta.copy(), w.W.copy(), w.served.copy())
 
 
+def _zero_forced(
+    w: Precoding, served: np.ndarray, theta: np.ndarray, iterations: int, tolerance: float
+) -> Found:
+    """Optimise the phases from `theta` for zero forcing among the `served` users (K)."""
+    w.served[:], w.theta[:] = served, theta
+    return _improved(w, ZERO_FORCING, 0, iterations, tolerance)
+
+
+def _strongest(w: Precoding) -> np.ndarray:
+    """Return flags (K) on the Nt users with the greatest weighted rates when served alone."""
+    K, Nt = w.H.shape
+    if Nt >= K:
+        return np.ones(K, bool)
+    _improved(w, CHANNEL_GAIN, 0, 0, 0.0)  # fills H
+    rates = w.weights * np.log1p((np.abs(w.H) ** 2).sum(1))
+    return (-rates).argsort().argsort() < Nt
+
+
 def _round_phases(w: Precoding, bits: int) -> None:
     spacing = 2 * np.pi / 2**bits
     w.theta[:] = spacing * np.rint(w.theta / spacing)
@@ -71,10 +89,12 @@ class _Method:
     iterations: int
     tolerance: float
     threads: int | None = None
+    changes: int = 8
     name: ClassVar[str]
 
     def __post_init__(self) -> None:
         require_counts(1, iterations=self.iterations)
+        require_counts(0, changes=self.changes)
         require(0 <= self.tolerance < 1, f"tolerance is {self.tolerance}; expected 0 to 1")
 
     def designs(self, w: Precoding, bits: int, warm: bool) -> Iterator[Found]:
@@ -112,9 +132,10 @@ class _Method:
 class ZeroForcing(_Method):
     """Zero forcing with water-filling, at the phases that are best for it.
 
-    The served users are found by local search from none: one is added, dropped or swapped at a
-    time, and the phases are optimised for each of the likeliest changes. Few-bit phases are
-    rounded, and then improved one at a time.
+    It first serves the strongest users, one for each antenna. A local search then adds, drops or
+    swaps one user at a time, from that set and from none. In each of its steps, the phases are
+    optimised for the likeliest `changes`; with 0 there is no search. Few-bit phases are rounded,
+    and then improved one at a time.
     """
 
     iterations: int = 2000
@@ -122,63 +143,74 @@ class ZeroForcing(_Method):
     name = "zero_forcing"
 
     def designs(self, w: Precoding, bits: int, warm: bool) -> Iterator[Found]:
-        def at(served: np.ndarray, theta: np.ndarray, iterations: int, tolerance: float) -> Found:
-            w.served[:], w.theta[:] = served, theta
-            return _improved(w, ZERO_FORCING, 0, iterations, tolerance)
-
-        (K, Nt), powers = w.H.shape, (np.abs(w.W) ** 2).sum(1)
-        first = powers > 1e-4 * powers.max()  # nobody, unless the start is warm
-        best = at(first * (first.sum() <= Nt), w.theta.copy(), self.iterations, _ROUGH)
-        toggles, stalled = np.eye(K, dtype=bool), 0
-        while stalled < 2:
-            pairs = itertools.product(toggles[best.served], toggles[~best.served])
-            changes = [a | b for a, b in pairs] if stalled else toggles
-            sets = [x for x in (best.served ^ change for change in changes) if x.sum() <= Nt]
-            if len(sets) > _TRIED:
-                sets.sort(key=lambda served: -at(served, best.theta, 0, 0.0).value)
-            tried = [at(served, best.theta, self.iterations, _ROUGH) for served in sets[:_TRIED]]
-            found = max([best, *tried], key=lambda x: x.value)
-            gains = found.value > best.value * (1 + _ROUGH)
-            best, stalled = found, 0 if gains else stalled + 1
-        best = at(best.served, best.theta, self.iterations, self.tolerance)
+        theta, powers = w.theta.copy(), (np.abs(w.W) ** 2).sum(1)
+        given = powers > 1e-4 * powers.max()
+        resumes = warm and 0 < given.sum() <= len(w.hop)
+        served = given if resumes else _strongest(w)
+        if self.changes:
+            firsts = [served] if resumes else [served, np.zeros_like(served)]
+            best = max((self._searched(w, x, theta) for x in firsts), key=lambda x: x.value)
+            served, theta = best.served, best.theta
+        best = _zero_forced(w, served, theta, self.iterations, self.tolerance)
         if bits:
             _round_phases(w, bits)
             best = _improved(w, ZERO_FORCING, bits, self.iterations, self.tolerance)
         yield best
+
+    def _searched(self, w: Precoding, served: np.ndarray, theta: np.ndarray) -> Found:
+        """Return the design at which the local search from these users and phases ends."""
+        (K, Nt), rough = w.H.shape, (self.iterations, max(self.tolerance, _ROUGH))
+        best, toggles, stalled = _zero_forced(w, served, theta, *rough), np.eye(K, dtype=bool), 0
+        while stalled < 2:
+            pairs = itertools.product(toggles[best.served], toggles[~best.served])
+            changes = [a | b for a, b in pairs] if stalled else toggles
+            sets = [x for x in (best.served ^ change for change in changes) if x.sum() <= Nt]
+            if len(sets) > self.changes:
+                sets.sort(key=lambda x: -_zero_forced(w, x, best.theta, 0, 0.0).value)
+            tried = [_zero_forced(w, x, best.theta, *rough) for x in sets[: self.changes]]
+            found = max([best, *tried], key=lambda x: x.value)
+            gains = found.value > best.value * (1 + _ROUGH)
+            best, stalled = found, 0 if gains else stalled + 1
+        return best
 
 
 @dataclass(frozen=True)
 class Wmmse(_Method):
     """WMMSE steps in the precoders, alternating with gradient steps of the rate in the phases.
 
-    The first start is the design of `zero_forcing`, since the alternation is slow at a high SNR.
-    The second is regularised zero forcing for all users, at the phases of the greatest channel
-    gains. A warm start runs first, and counts as one. Few-bit phases are rounded, and then
-    improved one at a time.
+    One start is the design of `zero_forcing` at the same `changes` and `tolerance`, since the
+    alternation is slow at a high SNR. The other is regularised zero forcing for all users, at the
+    phases of the greatest channel gains. `first` says which runs if only one does. A warm start
+    runs before both, and counts as one. Few-bit phases are rounded, and then improved one at a
+    time.
     """
 
     iterations: int = 20000
     tolerance: float = 1e-7
     starts: int = 2
+    first: str = _FIRSTS[0]
     name = "wmmse"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.starts in (1, 2), f"starts is {self.starts}; expected 1 or 2")
+        require(self.first in _FIRSTS, f"first is {self.first}; expected {' or '.join(_FIRSTS)}")
 
     def designs(self, w: Precoding, bits: int, warm: bool) -> Iterator[Found]:
         theta = w.theta.copy()
         if warm:
             _improved(w, CHANNEL_GAIN, 0, 0, 0.0)  # fills H
             yield self._alternated(w, bits, continuous=not bits)
-        if self.starts > warm:
-            w.theta[:], w.W[:] = theta, 0
-            yield from ZeroForcing().designs(w, bits, False)
-            yield self._alternated(w, bits, continuous=not bits)
-        if self.starts > warm + 1:
-            _improved(w, CHANNEL_GAIN, 0, self.iterations, _ROUGH)
-            w.W[:] = np.linalg.solve(w.H @ w.H.conj().T + len(w.H) * np.eye(len(w.H)), w.H)
-            yield self._alternated(w, bits, continuous=True)
+        for start in sorted(_FIRSTS, key=lambda x: x != self.first)[: self.starts - warm]:
+            w.theta[:] = theta
+            if start == "zero_forcing":
+                forcing = ZeroForcing(tolerance=self.tolerance, changes=self.changes)
+                yield from forcing.designs(w, bits, False)
+            else:
+                _improved(w, CHANNEL_GAIN, 0, self.iterations, _ROUGH)
+                w.W[:] = np.linalg.solve(w.H @ w.H.conj().T + len(w.H) * np.eye(len(w.H)), w.H)
+            yield self._alternated(w, bits, continuous=not bits or start == "regularised")
+            theta = w.theta.copy()
 
     def _alternated(self, w: Precoding, bits: int, continuous: bool) -> Found:
         """Alternate from the design in `w`, over `continuous` phases first if so told."""
