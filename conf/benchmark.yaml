@@ -4,7 +4,8 @@ defaults:
   - hard
 
 output: runs/benchmark
-only: null  # some of [methods,scenarios,tracking,kernel,cvxpy,sizes,downlink,formulations,files,processes]
+only: null  # some of [methods,rivals,scenarios,tracking,kernel,cvxpy,sizes,downlink,pymanopt,
+# formulations,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
 downlinks: 100  # draws for the formulations

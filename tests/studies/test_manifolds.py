@@ -1,20 +1,17 @@
-from types import SimpleNamespace
-
-import numpy as np
+import pytest
 
 import unfold
-from unfold import formulations as shipped
-from unfold.studies.formulation_speed import _by_autograd, _by_hand, conjugate_gradients
-
-from formulation_helpers import SEARCH, gaussian
+from unfold.formulations import DownlinkSumRate
+from unfold.studies.manifolds import all_variables, by_pymanopt, phases_alone
 
 
-def test_the_benchmarks_rival_has_the_gradient_of_the_formulation_and_finds_its_optimum():
-    problem = shipped.DownlinkSumRate().source(unfold.Scenario(M=4, K=2, P_BS_dBm=50)).draw(1)
-    data = SimpleNamespace(**{name: x[0] for name, x in problem.tensors.items()})
-    point = np.exp(1j * gaussian(4).real), gaussian(4, 2)
-    by_hand, by_autograd = (cost(data, *point, True) for cost in (_by_hand, _by_autograd))
-    for ours, theirs in zip(by_hand, by_autograd, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
-    found = conjugate_gradients(problem, _by_hand).objective
-    np.testing.assert_allclose(found, SEARCH(problem).objective, rtol=1e-3)
+@pytest.mark.parametrize(
+    ("way", "iterations", "share"), [(phases_alone, 23, 0.99), (all_variables, 45, 0.94)]
+)
+def test_pymanopt_nears_the_best_rate_in_few_iterations(way, iterations, share):
+    problem = DownlinkSumRate().source(unfold.Scenario()).draw(4)
+    links = {name: getattr(problem, name) for name in ("H_d", "H_r", "G")}
+    same = unfold.Downlink(**links, P_BS=problem.P, noise_power=problem.noise_power[:, None])
+    found = by_pymanopt(problem, way, {"max_iterations": iterations})
+    assert found.feasible.all()
+    assert found.objective.mean() > share * unfold.solver()(same).sum_rate.mean()

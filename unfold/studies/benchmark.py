@@ -36,15 +36,14 @@ from unfold.nn.model import COMPILED
 from unfold.runtime.atomic import write_text
 from unfold.studies import references
 from unfold.studies.downlink_speed import downlink_rows
-from unfold.studies.formulation_speed import formulation_rows
+from unfold.studies.formulation_speed import formulation_rows, pymanopt_rows
+from unfold.studies.rivals import hard_rows, rival_rows
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
-_SCENARIO_DRAWS = 32
 _SLOTS, _SLOT_CORRELATION = 40, 0.99
-_SCENARIO_METHODS = "`unfolded`, `unfolded_fast`, `search`"
 
 
 @dataclass
@@ -113,7 +112,7 @@ class Benchmark:
         return median_instance_times(entries, self.settings.seconds)
 
     def methods(self) -> Iterator[Row]:
-        """Every method against compiled L-BFGS from one start, on the same draws."""
+        """Every method at its defaults. The rates differ, so the times give no ratios."""
         problem, n = self.problem, len(self.problem)
         entries: dict[str, Any] = {
             "`search`, one start": (solver("search", threads=1, starts=1), problem, n)
@@ -135,21 +134,15 @@ class Benchmark:
                 detail = f"{latest[measure].sum_rate.mean():.2f} bit/s/Hz"
             else:
                 detail = f"p99 {duration_text(np.quantile(taken, 0.99))}"
-            ratio = f"{ratio_text(np.median(times[0]) / np.median(taken))} one start's speed"
-            yield [measure, f"{duration_text(np.median(taken))}, {detail}", ratio]
+            yield [measure, f"{duration_text(np.median(taken))}, {detail}", ""]
+
+    def rivals(self) -> Iterator[Row]:
+        """The networks against the classical methods at equal rates, for both links."""
+        return rival_rows(self.settings.draws, self.settings.seconds)
 
     def scenarios(self) -> Iterator[Row]:
-        """The shipped networks against `search` in each of the named scenarios."""
-        solvers = [solver(name, threads=1) for name in (*COMPILED, "search")]
-        for name, scenario in self.named.items():
-            problem = scenario.draw(min(self.settings.draws, _SCENARIO_DRAWS))
-            ours, fast, theirs = per_instance(solvers, problem, self.settings.seconds / 4)
-            times = ", ".join(map(duration_text, (ours, fast, theirs)))
-            yield [
-                f"`{name}`: {_SCENARIO_METHODS}",
-                times,
-                f"{ratio_text(theirs / ours)} `search`'s speed",
-            ]
+        """The same in each of the named scenarios."""
+        return hard_rows(self.named, self.settings.draws, self.settings.seconds / 4)
 
     def tracking(self) -> Iterator[Row]:
         """Warm starts from the previous slot's designs against cold starts, under slow fading."""
@@ -215,11 +208,15 @@ class Benchmark:
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
 
     def downlink(self) -> Iterator[Row]:
-        """A downlink against an uplink and against WMMSE, and its growth."""
+        """A downlink against an uplink, and its growth."""
         return downlink_rows(self.settings.draws, self.settings.seconds)
 
+    def pymanopt(self) -> Iterator[Row]:
+        """The network for formulations against Pymanopt, at equal rates."""
+        return pymanopt_rows(self.settings.downlinks, self.settings.seconds)
+
     def formulations(self) -> Iterator[Row]:
-        """The network for formulations against Pymanopt, the cost of its layer, and its growth."""
+        """The cost of a layer for formulations, and the network's growth."""
         return formulation_rows(self.settings.downlinks, self.settings.seconds)
 
     def files(self) -> Iterator[Row]:
@@ -271,12 +268,14 @@ class Benchmark:
 
 PARTS = (
     "methods",
+    "rivals",
     "scenarios",
     "tracking",
     "kernel",
     "cvxpy",
     "sizes",
     "downlink",
+    "pymanopt",
     "formulations",
     "files",
     "processes",

@@ -1,18 +1,15 @@
-"""The benchmark's rows on the downlink: against the uplink, against WMMSE, and its growth."""
+"""The benchmark's rows on the downlink: against the uplink, and its growth."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.timing import duration_text, median_instance_times, per_instance, ratio_text
+from unfold.evaluation.timing import duration_text, median_instance_times, ratio_text
 from unfold.methods import solver
 from unfold.system.downlink import Downlink
 
-_SAME_RATE = 0.999  # this share counts as equal: the last 0.1% can take WMMSE 100 times as long
-_WMMSE_BUDGETS: list[Any] = [{"starts": 1, "iterations": n} for n in (1, 10, 100, 1000, 20000)]
-_WMMSE_BUDGETS.append({})  # its defaults
-_LOW_BUDGET_dBm, _LARGE_DRAWS = 10.0, 16
+_LARGE_DRAWS = 16
 
 
 def _against_uplinks(problem: Downlink, seconds: float) -> Iterator[list[str]]:
@@ -25,23 +22,6 @@ def _against_uplinks(problem: Downlink, seconds: float) -> Iterator[list[str]]:
             f"{ratio_text(ours / paper)} the paper's uplink, {ratio_text(ours / dual)} its dual"
         )
         yield [f"`unfolded`, a downlink, {manner}", duration_text(ours), ratios]
-
-
-def _against_wmmse(problem: Downlink, label: str, seconds: float) -> Iterator[list[str]]:
-    """Time WMMSE at the least budget that reaches the network's mean rate, or else its own best."""
-    ours, rivals = solver(threads=1), [solver("wmmse", threads=1, **x) for x in _WMMSE_BUDGETS]
-    goal, rates = ours(problem).sum_rate.mean(), [x(problem).sum_rate.mean() for x in rivals]
-    least = next(i for i, rate in enumerate(rates) if rate >= _SAME_RATE * min(goal, max(rates)))
-    options, rival, rate = _WMMSE_BUDGETS[least], rivals[least], rates[least]
-    own, theirs = per_instance([ours, rival], problem, seconds)
-    budget = ", ".join(f"{name}={value}" for name, value in options.items()) or "its defaults"
-    closest = f"; at best {max(rates):.3f}, which is short" * bool(max(rates) < goal)
-    yield [f"`unfolded`, {label}", f"{duration_text(own)}, {goal:.3f} bit/s/Hz", ""]
-    yield [
-        f"`wmmse`, {label}, {budget}",
-        f"{duration_text(theirs)}, {rate:.3f} bit/s/Hz{closest}",
-        f"`unfolded` is {ratio_text(theirs / own)} as fast",
-    ]
 
 
 def _growth(scenario: Scenario, draws: int, seconds: float) -> Iterator[list[str]]:
@@ -58,10 +38,7 @@ def _growth(scenario: Scenario, draws: int, seconds: float) -> Iterator[list[str
 
 
 def downlink_rows(draws: int, seconds: float) -> Iterator[list[str]]:
-    """Yield the rows, on the paper's scene as a downlink. WMMSE is at its fastest at a low SNR."""
+    """Yield the rows, on the paper's scene as a downlink."""
     scenario = Scenario(link="downlink")
-    problem = scenario.draw(draws)
-    yield from _against_uplinks(problem, seconds)
-    for budget in (scenario.P_BS_dBm, _LOW_BUDGET_dBm):
-        yield from _against_wmmse(problem.replace(P_BS_dBm=budget), f"{budget:g} dBm", seconds)
+    yield from _against_uplinks(scenario.draw(draws), seconds)
     yield from _growth(scenario, min(draws, _LARGE_DRAWS), seconds)

@@ -3,9 +3,8 @@
 import functools
 import importlib.util
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,71 +12,20 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.timing import duration_text, median_seconds, per_instance, ratio_text
+from unfold.evaluation.named_methods import untrained
+from unfold.evaluation.timing import duration_text, median_seconds, ratio_text
 from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import formulation_solver
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.model import GENERAL, load_model
+from unfold.studies.manifolds import Pair, all_variables, by_pymanopt, phases_alone
+from unfold.studies.race import STEPS, Course, Ladder, Setting, course, network_ladders, race
+from unfold.system.downlink import Downlink
 from unfold.system.formulation.batch import FormulationBatch
 from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.solution import FormulationSolution, scored
 
-_DEPTHS, _BRANCHES = list(range(4, 129, 4)), (1, 2, 4)
-
-
-def _by_autograd(data: Any, phi: np.ndarray, W: np.ndarray, gradients: bool) -> Any:
-    """Return minus the sum rate, or its gradients, from the formulation's own code."""
-    variables = [torch.from_numpy(x).requires_grad_(gradients) for x in (phi, W)]
-    cost = -DownlinkSumRate().evaluate(data, *variables).objective
-    return [x.numpy() for x in torch.autograd.grad(cost, variables)] if gradients else cost.item()
-
-
-def _by_hand(data: Any, phi: np.ndarray, W: np.ndarray, gradients: bool) -> Any:
-    """Return the same from closed-form expressions in NumPy."""
-    H_d, H_r, G = data.H_d.numpy(), data.H_r.numpy(), data.G.numpy()
-    H = H_d + (H_r * phi) @ G
-    HW = H @ W
-    total = (abs(HW) ** 2).sum(1) + data.noise_power.item()
-    rest = total - abs(HW.diagonal()) ** 2
-    if not gradients:
-        return np.log2(rest / total).sum()
-    # The gradient in H W. The chain rule then gives those in φ and W.
-    by_HW = 2 / np.log(2) * HW * ((1 - np.eye(len(H))) / rest[:, None] - 1 / total[:, None])
-    return [((H_r.conj().T @ by_HW) * (G @ W).conj()).sum(1), H.conj().T @ by_HW]
-
-
-def conjugate_gradients(
-    problem: FormulationProblem, cost: Callable[..., Any], **options: float
-) -> FormulationSolution:
-    """Run Pymanopt on the circles and the sphere of full power, from a matched filter."""
-    import pymanopt
-    from pymanopt.manifolds import ComplexCircle, Product, Sphere
-
-    K, N, M = (problem.sizes[axis] for axis in "KNM")
-    manifold = Product([ComplexCircle(M), Sphere(N, 2 * K)])
-    optimizer = pymanopt.optimizers.ConjugateGradient(verbosity=0, **options)
-
-    def solved(data: Any) -> tuple[np.ndarray, np.ndarray]:
-        size = data.P.sqrt().item()
-
-        @pymanopt.function.numpy(manifold)
-        def value(phi: np.ndarray, parts: np.ndarray) -> float:
-            return cost(data, phi, size * parts.view(complex), False)
-
-        @pymanopt.function.numpy(manifold)
-        def gradient(phi: np.ndarray, parts: np.ndarray) -> list[np.ndarray]:
-            by_phi, by_W = cost(data, phi, size * parts.view(complex), True)
-            return [by_phi, size * np.ascontiguousarray(by_W).view(float)]
-
-        W = (data.H_d + data.H_r @ data.G).numpy().conj().T.copy()
-        start = [np.ones(M, complex), W.view(float) / np.linalg.norm(W)]
-        task = pymanopt.Problem(manifold, value, euclidean_gradient=gradient)
-        phi, parts = optimizer.run(task, initial_point=start).point
-        return phi, size * parts.view(complex)
-
-    each = ({k: x[0] for k, x in problem[i].tensors.items()} for i in range(len(problem)))
-    phi, W = zip(*(solved(SimpleNamespace(**data)) for data in each), strict=True)
-    return scored(problem, {"phi": phi, "W": W}, "Pymanopt")
+_MOST_ITERATIONS = 256  # of Pymanopt
+_GRADIENT_NORMS = (1, 0.5, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05, 0.03, 0.02, 0.01, 0.003)
 
 
 def _shipped(**cuts: int) -> Any:
@@ -89,34 +37,37 @@ def _shipped(**cuts: int) -> Any:
     return formulation_solver(model)
 
 
-def _least_that_reaches(problem: FormulationProblem, mean: float) -> tuple[int, int]:
-    """Return the branches and layers of least work that reach this mean, or else the largest."""
-    shapes = [(_BRANCHES[-1], _DEPTHS[-1])]
-    for branches in _BRANCHES:
-        cuts = zip(_DEPTHS, _shipped(branches=branches).by_layer(problem, _DEPTHS), strict=True)
-        shapes += [(branches, depth) for depth, cut in cuts if cut.objective.mean() >= mean]
-    return min(shapes, key=np.prod)
+def _pymanopt(way: Callable[..., Pair], option: str, values: Iterable[float]) -> Ladder:
+    for value in values:
+        solve = functools.partial(by_pymanopt, way=way, options={option: value})
+        yield Setting(f"{option}={value}", solve)
 
 
-def _against_pymanopt(problem: FormulationProblem, seconds: float) -> Iterator[list[str]]:
+def _course(problem: FormulationProblem) -> Course:
+    """Return the instances with the rates of the compiled `search` on the same downlinks."""
+    links = {name: getattr(problem, name) for name in ("H_d", "H_r", "G")}
+    same = Downlink(**links, P_BS=problem.P, noise_power=problem.noise_power[:, None])
+    return Course(problem, course(same).best)
+
+
+def pymanopt_rows(draws: int, seconds: float) -> Iterator[list[str]]:
+    """Yield the race of the network for formulations against Pymanopt, on the downlink."""
     if importlib.util.find_spec("pymanopt") is None:
         yield ["Pymanopt", "not installed; run pip install pymanopt", ""]
         return
-    for name, cost, options in (
-        ("autograd, its default tolerances", _by_autograd, {}),
-        ("a gradient by hand, to a norm of 0.01", _by_hand, {"min_gradient_norm": 0.01}),
-    ):
-        rival: Any = functools.partial(conjugate_gradients, cost=cost, **dict[str, Any](options))
-        mean = rival(problem).objective.mean()
-        branches, layers = _least_that_reaches(problem, mean)
-        solve = _shipped(branches=branches, most_layers=layers)
-        theirs, ours = per_instance([rival, solve], problem, seconds)
-        yield [f"Pymanopt, {name}", f"{duration_text(theirs)}, {mean:.3f} bit/s/Hz", ""]
-        yield [
-            f"`unfolded`, cut to {branches} × {layers} layers",
-            f"{duration_text(ours)}, {solve(problem).objective.mean():.3f} bit/s/Hz",
-            f"{ratio_text(theirs / ours)} that speed",
-        ]
+    model, source = load_model(GENERAL), DownlinkSumRate().source(Scenario())
+    counts = [x for x in STEPS if 1 < x <= _MOST_ITERATIONS]  # Pymanopt counts its start as one
+    sides = {
+        "trained": network_ladders({"unfolded": model}),
+        "untrained": network_ladders({"unfolded": untrained(model.architecture)}),
+        "Pymanopt, preconditioned": [_pymanopt(all_variables, "max_iterations", counts)],
+        "Pymanopt, zero forcing": [
+            _pymanopt(phases_alone, "max_iterations", counts),
+            _pymanopt(phases_alone, "min_gradient_norm", _GRADIENT_NORMS),
+        ],
+    }
+    validation, test = (_course(source.draw(draws, 0, x)) for x in ("validation", "test"))
+    yield from race("`downlink_sum_rate`", sides, validation, test, seconds)
 
 
 @torch.no_grad()
@@ -158,7 +109,6 @@ def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     """Yield the rows, on the downlink of the paper's scenario."""
     source = DownlinkSumRate().source(Scenario())
     problem, solve = source.draw(draws), _shipped()
-    yield from _against_pymanopt(problem, seconds)
     for name in ("downlink_sum_rate", "sum_rate"):
         yield _layer_cost(name, draws, seconds)
     problems = problem, source.draw(10 * draws)

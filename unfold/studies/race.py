@@ -1,0 +1,140 @@
+"""Speed at an equal rate: every method is cut to the least time that reaches the same goal.
+
+The settings are chosen on validation draws. Rates and times are then measured on test draws.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from unfold.evaluation import statistics
+from unfold.evaluation.timing import duration_text, durations, per_instance, ratio_text
+from unfold.methods import solver
+from unfold.nn.model import Model
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.solution import FormulationSolution
+from unfold.system.instances import Instances
+from unfold.system.solution import BaseSolution
+
+GOALS = (0.98, 0.995)  # shares of the mean rate of `search`
+STEPS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, 500)  # layers or iterations
+STARTS = (1, 2, 4, 8, 16)
+_STALLED = 1e-5  # a ladder ends where a step changes its share by less
+_TUNING_SHARE = 0.01  # of a measurement's seconds, for the time of one setting
+
+
+class Setting(NamedTuple):
+    """A method under one choice of its options, and those options in words."""
+
+    words: str
+    solve: Callable[..., BaseSolution | FormulationSolution]
+
+
+Ladder = Iterable[Setting]  # in the order of growing effort
+
+
+class Course(NamedTuple):
+    """Instances, and the rates (n) of `search` on them."""
+
+    problem: Instances | FormulationProblem
+    best: np.ndarray
+
+    def rates(self, setting: Setting) -> np.ndarray:
+        """Return the rates (n) of a setting's designs."""
+        found = setting.solve(self.problem)
+        return found.objective if isinstance(found, FormulationSolution) else found.sum_rate
+
+
+class Trial(NamedTuple):
+    """A setting's share of the mean rate of `search`, and its seconds, on validation."""
+
+    setting: Setting
+    share: float
+    seconds: float
+
+
+def course(problem: Instances) -> Course:
+    """Return a Problem or a Downlink with its rates under `search`."""
+    return Course(problem, solver("search")(problem).sum_rate)
+
+
+def ladder(method: str, option: str, values: Iterable[float], **fixed: float | str) -> Ladder:
+    """Yield a classical method at each value of one option."""
+    for value in values:
+        options = fixed | {option: value}
+        words = ", ".join(f"{name}={x}" for name, x in options.items())
+        yield Setting(words, solver(method, None, threads=1, **options))  # type: ignore[arg-type]
+
+
+def network_ladders(models: Mapping[str, Model]) -> list[Ladder]:
+    """Return the models cut to few starts and layers without restart rounds, and then whole."""
+
+    def cuts(name: str, model: Model, branches: int) -> Ladder:
+        for layers in (x for x in STEPS if x <= model.architecture.most_layers):
+            spec = replace(model.architecture, branches=branches, most_layers=layers, rounds=0)
+            solve = solver(model=replace(model, architecture=spec), threads=1)
+            yield Setting(f"{name}, branches={branches}, most_layers={layers}", solve)
+
+    whole = [[Setting(f"{name}, whole", solver(model=x, threads=1))] for name, x in models.items()]
+    return [*(cuts(*named, starts) for starts in STARTS for named in models.items()), *whole]
+
+
+def tried(ladders: Iterable[Ladder], on: Course, goal: float, seconds: float) -> list[Trial]:
+    """Climb each ladder until it reaches the goal, stalls, or is slower than one that did."""
+    trials, fastest = [], np.inf
+    for settings in ladders:
+        before = -1.0
+        for setting in settings:
+            rates: list[np.ndarray] = []
+            setting.solve(on.problem[:1])  # compiles, and fills the caches
+            job = functools.partial(lambda x, into: into.append(on.rates(x)), setting, rates)
+            taken = float(durations(job, seconds).min())
+            share = float(rates[0].mean() / on.best.mean())
+            trials.append(Trial(setting, share, taken))
+            if share >= goal:
+                fastest = min(fastest, taken)
+            if taken >= fastest or (share > 0 and abs(share - before) < _STALLED):
+                break
+            before = share
+    return trials
+
+
+def chosen(trials: Sequence[Trial], goal: float) -> Trial:
+    """Return the fastest trial that reaches the goal, or else the one that comes closest."""
+    reaching = [trial for trial in trials if trial.share >= goal]
+    if reaching:
+        return min(reaching, key=lambda trial: trial.seconds)
+    return max(trials, key=lambda trial: trial.share)
+
+
+def race(
+    title: str,
+    sides: Mapping[str, Iterable[Ladder]],
+    validation: Course,
+    test: Course,
+    seconds: float,
+    goals: Sequence[float] = GOALS,
+) -> Iterator[list[str]]:
+    """Yield a row for each goal and side. Times are compared with the first side's.
+
+    A side that misses the goal on validation gets no ratio.
+    """
+    tuning = _TUNING_SHARE * seconds
+    trials = [tried(ladders, validation, max(goals), tuning) for ladders in sides.values()]
+    for goal in goals:
+        picks = [chosen(each, goal) for each in trials]
+        times = per_instance([pick.setting.solve for pick in picks], test.problem, seconds)
+        for name, pick, taken in zip(sides, picks, times, strict=True):
+            rates, solved = test.rates(pick.setting), test.best > 0
+            share = statistics.share(rates, test.best)
+            worst = (rates[solved] / test.best[solved]).min(initial=1)
+            rate = "n/a" if share is None else f"{share.text(2, 100)}%, worst {worst:.1%}"
+            ratio = f"{ratio_text(taken / times[0])} the time" * (picks[0].share >= goal)
+            yield [
+                f"{title}, to {100 * goal:g}%: {name} ({pick.setting.words})",
+                f"{duration_text(taken)}, {rate}",
+                ratio if pick.share >= goal else "misses the goal",
+            ]
