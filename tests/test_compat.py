@@ -149,3 +149,10 @@ def test_a_downlink_and_its_precoders_open_whole(suffix):
     np.testing.assert_allclose(
         unfold.score(cascaded, phi=stored.phi, W=stored.W).rates, stored.rates
     )
+
+
+def test_the_papers_network_of_an_earlier_release_trains_and_is_saved_in_its_form():
+    net = unfold.nn.Network.load(V3 / "wmmse_pdd.npz")
+    unfold.train(net, unfold.Scenario(M=4), 1, trainer={"batch_size": 2, "validation_instances": 2})
+    net.save("net.npz")
+    assert set(load_model("net.npz").weights) == set(load_model(V3 / "wmmse_pdd.npz").weights)

@@ -4,6 +4,7 @@ The settings are chosen on validation draws. Rates and times are then measured o
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +23,8 @@ from unfold.system.solution import BaseSolution
 GOALS = (0.98, 0.995)  # shares of the mean rate of `search`
 STEPS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, 500)  # layers or iterations
 STARTS = (1, 2, 4, 8, 16)
-_STALLED = 1e-5  # a ladder ends where a step changes its share by less
+_ROUNDS = (0, 1, 3)
+_STALLED, _PATIENCE = 1e-5, 3  # a ladder ends after so many shares that differ by less
 _TUNING_SHARE = 0.01  # of a measurement's seconds, for the time of one setting
 
 
@@ -70,23 +72,24 @@ def ladder(method: str, option: str, values: Iterable[float], **fixed: float | s
 
 
 def network_ladders(models: Mapping[str, Model]) -> list[Ladder]:
-    """Return the models cut to few starts and layers without restart rounds, and then whole."""
+    """Return the models cut to few starts, layers and restart rounds, and then whole."""
 
-    def cuts(name: str, model: Model, branches: int) -> Ladder:
+    def cuts(name: str, model: Model, branches: int, rounds: int) -> Ladder:
         for layers in (x for x in STEPS if x <= model.architecture.most_layers):
-            spec = replace(model.architecture, branches=branches, most_layers=layers, rounds=0)
+            spec = replace(model.architecture, branches=branches, most_layers=layers, rounds=rounds)
             solve = solver(model=replace(model, architecture=spec), threads=1)
-            yield Setting(f"{name}, branches={branches}, most_layers={layers}", solve)
+            yield Setting(f"{name}, {branches=}, most_layers={layers}, {rounds=}", solve)
 
+    shapes = itertools.product(_ROUNDS, STARTS, models.items())
     whole = [[Setting(f"{name}, whole", solver(model=x, threads=1))] for name, x in models.items()]
-    return [*(cuts(*named, starts) for starts in STARTS for named in models.items()), *whole]
+    return [*(cuts(*named, branches, rounds) for rounds, branches, named in shapes), *whole]
 
 
 def tried(ladders: Iterable[Ladder], on: Course, goal: float, seconds: float) -> list[Trial]:
     """Climb each ladder until it reaches the goal, stalls, or is slower than one that did."""
     trials, fastest = [], np.inf
     for settings in ladders:
-        before = -1.0
+        shares: list[float] = []
         for setting in settings:
             rates: list[np.ndarray] = []
             setting.solve(on.problem[:1])  # compiles, and fills the caches
@@ -96,9 +99,10 @@ def tried(ladders: Iterable[Ladder], on: Course, goal: float, seconds: float) ->
             trials.append(Trial(setting, share, taken))
             if share >= goal:
                 fastest = min(fastest, taken)
-            if taken >= fastest or (share > 0 and abs(share - before) < _STALLED):
+            shares = [*shares, share][-_PATIENCE:]
+            stalled = len(shares) == _PATIENCE and share > 0 and np.ptp(shares) < _STALLED
+            if taken >= fastest or stalled:
                 break
-            before = share
     return trials
 
 

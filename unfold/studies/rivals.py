@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from unfold.data.scenario import Scenario
 from unfold.evaluation.named_methods import untrained
+from unfold.evaluation.timing import duration_text, per_instance
+from unfold.methods import solver
 from unfold.nn.model import COMPILED, load_model
 from unfold.studies.race import STARTS, STEPS, Ladder, course, ladder, network_ladders, race
 
@@ -51,6 +53,9 @@ def rival_rows(draws: int, seconds: float) -> Iterator[list[str]]:
 
 
 def hard_rows(named: Mapping[str, Scenario], draws: int, seconds: float) -> Iterator[list[str]]:
-    """Yield a race in each of the scenarios."""
+    """Yield the times of the whole networks in each of the scenarios, and a race."""
+    whole, draws = [solver(name, threads=1) for name in COMPILED], min(draws, _HARD_DRAWS)
     for name, scenario in named.items():
-        yield from _race(name, scenario, min(draws, _HARD_DRAWS), seconds, (_HARD_GOAL,))
+        times = map(duration_text, per_instance(whole, scenario.draw(draws), seconds))
+        yield [f"{name}, whole: {', '.join(COMPILED)}", ", ".join(times), ""]
+        yield from _race(name, scenario, draws, seconds, (_HARD_GOAL,))
