@@ -8,5 +8,5 @@ only: null  # some of [methods,rivals,scenarios,tracking,kernel,cvxpy,sizes,down
 # formulations,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
-downlinks: 100  # draws for the formulations
+downlinks: 32  # draws for the formulations
 instances: 2000  # in the smaller file; the larger has ten times as many

@@ -53,6 +53,7 @@ def compared(*words, kind=Participants, model="unfolded"):
 @pytest.mark.parametrize("name", ["wmmse_pdd", "gnn"])
 def test_a_network_is_a_default_baseline_only_where_it_was_trained(name):
     trained_on = unfold.Scenario(**load_model(name).trained_with["settings"]["scenario"])
+    trained_on.min_rate = trained_on.min_rate or None
     assert trained_on == unfold.Scenario() and name in compared()[0]
     unfold.Scenario(M=4).draw(2).save("a.npz")
     for word in ("scenario=iid_rayleigh", "Gamma_r_dB=20", "input=a.npz"):

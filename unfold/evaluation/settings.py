@@ -11,13 +11,13 @@ from unfold.errors import require, require_counts
 from unfold.evaluation.named_methods import CLASSICAL
 from unfold.io.charts import Style
 from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, DEFAULTS, LINEAR_NAMES, NAMES
+from unfold.methods import FOR_FORMULATIONS
 from unfold.nn.model import SHIPPED, Model
 from unfold.system.downlink import Downlink
 from unfold.training.cache import Cache
 
 # These have no stopping rule, so their rates depend on what they were trained for.
 FOR_PAPERS_SETTING = ("wmmse_pdd", "gnn")
-_FOR_FORMULATIONS = ("unfolded", "search")
 
 
 @dataclass(kw_only=True)
@@ -43,7 +43,7 @@ class EvaluateSettings(SourceSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_counts(1, draws=self.draws, timed_draws=self.timed_draws)
-        known = (*CLASSICAL, *SHIPPED) if self.formulation is None else _FOR_FORMULATIONS
+        known = (*CLASSICAL, *SHIPPED) if self.formulation is None else FOR_FORMULATIONS
         where = "" if self.formulation is None else "for a formulation, "
         for name in self.baselines or ():
             require(name in known, f"baselines has {name}; {where}expected {', '.join(known)}")
@@ -60,7 +60,7 @@ class EvaluateSettings(SourceSettings):
         if self.baselines is not None:
             return list(dict.fromkeys(self.baselines))
         if self.formulation is not None:
-            return list(_FOR_FORMULATIONS)
+            return ["unfolded", "search"]
         if isinstance(problem, Downlink):
             return ["wmmse", "zero_forcing", "search", "random_ris", "no_ris"]
         return ["exact", "search", "random_ris", "no_ris", *FOR_PAPERS_SETTING]

@@ -216,7 +216,7 @@ class Benchmark:
         return pymanopt_rows(self.settings.downlinks, self.settings.seconds)
 
     def formulations(self) -> Iterator[Row]:
-        """The cost of a layer for formulations, and the network's growth."""
+        """The network for formulations: alone, in batches, on two threads and in PyTorch."""
         return formulation_rows(self.settings.downlinks, self.settings.seconds)
 
     def files(self) -> Iterator[Row]:
