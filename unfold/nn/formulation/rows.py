@@ -27,11 +27,11 @@ class Rows:
     """Instances with their scales. Index it to repeat or drop rows.
 
     `unit` and `units` (C) are the scales of the objective and the constraints. A constraint is
-    measured from its entry in `origins`, and may miss its bound by the share `room` of it, and
-    by a `leeway` if it is half of one of the `equalities`. `spacings` (z) are those of few-bit phases. `powers` (z)
-    flags the coordinates that may be powers, and the noise dominates once they are `depth` below
-    the budget, in ln. An instance `has_rates` if fairness changes its objective, and it `leaks` if
-    a clamp holds at a start.
+    measured from its entry in `origins`. It may miss its bound by the share `room` of it, and by a
+    `leeway` if it is half of one of the `equalities`. `spacings` (z) are those of few-bit phases.
+    `powers` (z) flags the coordinates that may be powers, and the noise dominates once they are
+    `depth` below the budget, in ln. An instance `has_rates` if fairness changes its objective, and
+    it `leaks` if a clamp holds at a start.
     """
 
     batch: FormulationBatch

@@ -152,7 +152,7 @@ class FormulationBatch:
         return part
 
     def splitting(self, splits: bool) -> "FormulationBatch":
-        """Return the batch, which if it `splits` states a − b ≥ 0 as a ≥ b, where it has a scale."""
+        """Return the batch. If it `splits`, it states a − b ≥ 0 as a ≥ b, which has a scale."""
         batch = copy.copy(self)
         batch.splits = splits
         return batch
