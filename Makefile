@@ -24,6 +24,8 @@ compile: .venv/installed
 	echo unfolded search,exact | xargs -n 1 -P 2 $(BIN)/python -c "import sys, unfold; \
 	problem = unfold.load_problem('data/example.npz')[:2]; \
 	[unfold.solver(method)(problem) for method in sys.argv[1].split(',')]"
+	$(BIN)/python -c "import unfold.formulations; \
+	unfold.solver()(unfold.formulations.PowerControl().source(unfold.Scenario()).draw(1))"
 
 # Trains every shipped model from nothing, two at a time and the longest first, and puts them
 # into MODELS once all are done.

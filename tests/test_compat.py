@@ -9,7 +9,7 @@ import yaml
 
 import unfold
 from unfold import compat
-from unfold.formulations import DownlinkLeastPower
+from unfold.formulations import DownlinkLeastPower, MaxMinRate
 from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.model import load_model
 
@@ -135,6 +135,14 @@ def test_a_formulations_network_gives_the_designs_that_it_gave():
     )
     now = unfold.solver(model=V3 / "formulation_model.npz")(problem)
     np.testing.assert_allclose(now.objective, before.objective, rtol=1e-3)
+
+
+def test_the_last_shipped_network_for_formulations_reaches_what_it_gave():
+    folder = ROOT / "tests/samples/v4"
+    problem = unfold.load_problem(folder / "max_min.npz", formulation=MaxMinRate())
+    before = unfold.load_solution(folder / "max_min_design.npz")
+    now = unfold.solver(model=folder / "unfolded_general.npz")(problem)
+    assert (now.objective >= 0.999 * before.objective).all() and before.feasible.all()
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])

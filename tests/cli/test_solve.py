@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -48,3 +50,22 @@ def test_a_file_is_solved_as_a_sequence(cli, refused):
         last = unfold.solver()(problem[index], start=last)
         np.testing.assert_array_equal(stored.phi[index], last.phi[0])
     assert "slot_seconds" in refused("generate", "output=a.npz", "doppler_hz=10")
+
+
+def test_a_formulations_solve_counts_what_fails_the_test_and_keeps_what_ctrl_c_leaves(
+    cli, monkeypatch
+):
+    from unfold.nn.formulation import scales, solver
+
+    def prepare(batch, first, threads):
+        if first:
+            raise KeyboardInterrupt
+        return scales.prepare(batch, first, threads)
+
+    words = "solve", "formulation=downlink_sum_rate", "input=in.npz", "options.most_layers=2"
+    cli("generate", words[1], "scenario.M=4", "draws=3", "output=in.npz")
+    assert "3 of 3 are feasible, but fail the test" in cli(*words, "output=all.npz")
+    monkeypatch.setattr(solver, "prepare", prepare)
+    monkeypatch.setattr(solver, "_MOST_INSTANCES", 2)
+    assert "first 2 of 3 designs are in out_first.npz" in cli(*words, "output=out.npz", status=130)
+    assert len(unfold.load_solution("out_first.npz")) == 2 and not Path("out.npz").exists()
