@@ -1,4 +1,4 @@
-# Takes about 20 minutes. Keep the machine idle meanwhile.
+# Takes about half an hour. Keep the machine idle meanwhile.
 defaults:
   - _self_
   - hard
