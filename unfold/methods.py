@@ -58,7 +58,7 @@ def solver(
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
             "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
-        wmmse: starts (1 or 2), iterations, tolerance; zero_forcing: iterations, tolerance
+        zero_forcing: iterations, tolerance, changes; wmmse: those, starts (1 or 2) and first
 
     `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
     too. `slsqp` takes only those, and has starts, iterations and seed.

@@ -57,14 +57,14 @@ def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     one, two, eager = (solver(threads=1), solver(threads=2), solver(device="cpu"))
     for name in ("downlink_sum_rate", "sum_rate"):
         many = SHIPPED[name]().source(Scenario()).draw(10 * draws)
-        cases = {
+        cases: dict[str, tuple[Callable[..., object], FormulationProblem]] = {
             f"a batch of {draws}": (one, many[:draws]),
             "one alone": (one, many[:1]),
             f"a batch of {len(many)}": (one, many),
             "two threads": (two, many[:draws]),
             "in PyTorch": (eager, many[:draws]),
         }
-        times = median_seconds([functools.partial(*case) for case in cases.values()], seconds)
+        times = median_seconds([functools.partial(f, x) for f, x in cases.values()], seconds)
         each = [taken / len(x) for taken, (_, x) in zip(times, cases.values(), strict=True)]
         for words, taken in zip(cases, each, strict=True):
             ratio = f"{ratio_text(taken / each[0])} the time"
