@@ -13,7 +13,7 @@ from unfold.nn.architecture import Architecture
 from unfold.nn.branching import last, run_branches
 from unfold.nn.controller import stacked
 from unfold.nn.curvature.state import choose, take
-from unfold.nn.formulation.constants import FormulationSteps
+from unfold.nn.formulation.constants import FIRST_PAIRS, FormulationSteps
 from unfold.nn.formulation.kernel.launch import launch
 from unfold.nn.formulation.layer import FormulationLayer
 from unfold.nn.formulation.polish import polished
@@ -26,7 +26,9 @@ from unfold.nn.outcome import Outcome
 _BRANCHES = 4
 DEEP = 100  # from so many layers on, branches take stages, and the best design is polished
 _SAME = 3e-3  # two branches whose merits are this near have found the same optimum
-_FINAL_PAIRS, _MOST_NUMBERS = 100, 2**20  # in the memory of the last run
+_FEW, _MORE_WITNESSES = 48, 4  # with so few coordinates, starts are cheap and agree more by chance
+_HUGE = 2**14  # with so many, a round takes tens of seconds
+_FINAL_PAIRS, _MOST_NUMBERS = 100, 2**19  # in the memory of the last run, and in any one's steps
 
 
 class FormulationStack(nn.Module):
@@ -89,6 +91,7 @@ class FormulationStack(nn.Module):
         self, rows: Rows, starts: Starts, offsets: Tensor, widths: list[int], pairs: int
     ) -> Run:
         """Return the run once every instance has converged or run out of layers."""
+        pairs = min(pairs, max(_MOST_NUMBERS // rows.layout.size, FIRST_PAIRS))
         if rows.compiled is None:
             run: Run = last(self.unroll(rows, starts, offsets, widths, pairs))
             return run
@@ -115,10 +118,12 @@ class FormulationStack(nn.Module):
             starts = side_by_side(warm_start(rows, warm, self.is_deep), starts)
         best, reached = self.settle(rows, starts, offsets)
         witnesses = (reached > best.merit[:, None].relu() - _SAME).sum(1)
+        size = rows.layout.size
+        needed = self.witnesses * (_MORE_WITNESSES if size <= _FEW else 1)
         for number in range(1, self.architecture.rounds + 1):
-            # Many starts can agree on a poor optimum, so all designs are varied once.
-            doubted = witnesses < self.witnesses
-            for due, fresh in ((doubted, width), (~doubted & (number == 1), 0)):
+            # Many starts can agree on a poor optimum, so all but huge designs are varied once.
+            doubted, is_first = witnesses < needed, number == 1 and size < _HUGE
+            for due, fresh in ((doubted, width), (~doubted & is_first, 0)):
                 if len(places := due.nonzero()[:, 0]):
                     ranks, old = range(number * width, number * width + fresh), take(best, places)
                     new, reached = self._round(rows[places], old, ranks, seed + number)
@@ -142,9 +147,8 @@ class FormulationStack(nn.Module):
         return better, reached[:, 1 + count :]
 
     def _last_run(self, rows: Rows, start: Starts) -> Run:
-        pairs = max(min(_FINAL_PAIRS, _MOST_NUMBERS // rows.layout.size), self.architecture.memory)
         widths = [1] * self.architecture.most_layers
-        return self.descend(rows, start, self.offsets(rows), widths, pairs)
+        return self.descend(rows, start, self.offsets(rows), widths, _FINAL_PAIRS)
 
     def by_layer(self, rows: Rows, depths: list[int]) -> list[Outcome]:
         """Return the repaired outcome of the starts, cut after each of these layers."""

@@ -34,7 +34,7 @@ _CLIMBS: tuple[Streams | None, ...] = (
 )
 _ABOVE_KNEE = (4.0, 4.0 - CLIMB, 4.0 + CLIMB)  # taken off the depth of a climb, by rank
 _TRIES = 512  # over the number of levels: a start inside its intervals is the best of so many
-_SETTLED, _SMALL = 3e-4, 128  # with more coordinates, each layer gains less of what is left
+_SETTLED, _SMALL = 3e-4, 128  # with larger beams, each layer gains less of what is left
 _HOPELESS = 10.0  # a rise of the shortfalls which shows that the streams switched off have floors
 _CAREFUL = 1e-4  # the first step from a good design, which must not leave its optimum
 _SHARPEST, _POLISHED = 1e-3, 1e-4  # the last softness of a branch, and of the final run
@@ -103,9 +103,10 @@ def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
 def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None = None) -> Starts:
     """Return a branch for each instance, at z (n, z) and with all of it free."""
     zero, few_bits = z.new_zeros(len(z), 1), rows.spacings.any(1, keepdim=True)
+    beams = sum(2 * x.size for x in rows.layout.sets.values() if isinstance(x, Ball))
     course = Course(
         zero - 1,
-        zero + _SETTLED * min(_SMALL / rows.layout.size, 1) ** 1.5,
+        zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
         zero,
         zero + FIRST_TRUST_RADIUS,
         zero + SOFTNESS * (deep and rows.batch.has_extremes),
