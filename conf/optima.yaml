@@ -1,11 +1,11 @@
 # Examples:
 #   unfold optima
-#   unfold optima method=slsqp families=30 most_users=4
+#   unfold optima method=slsqp families=31 most_users=4
 output: runs/optima.md
 method: unfolded  # unfolded, search or slsqp
-model_file: null  # a run's folder or a model file, in place of the shipped network
+model: null  # a run's folder or a model file, in place of the shipped network
 families: 310  # every 31 give each way of writing once
-draws: 4  # of each family
+draws: 2  # of each family
 most_users: 32
 seed: 0
 listed: 5  # how many of the worst families are printed

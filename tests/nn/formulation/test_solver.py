@@ -6,6 +6,7 @@ import unfold
 from unfold import Interval, Phases, at_least, at_most, maximize, minimize
 from unfold.formulations import DownlinkLeastPower
 from unfold.nn.formulation import scales, solver
+from unfold.studies.optima.statements import family
 
 from formulation_helpers import SMALL_SCENARIO, distance, gaussian, stated
 
@@ -102,3 +103,9 @@ def test_ctrl_c_keeps_the_designs_that_are_done(monkeypatch):
     with pytest.raises(KeyboardInterrupt, match="first 1 of 2") as stop:
         unfold.solver()(stated(lambda a, x: minimize(1 + distance(a, x))))
     np.testing.assert_allclose(stop.value.solution.variables["x"], [[1, 2]], atol=1e-3)
+
+
+def test_many_equalities_at_0_are_met_by_turning_the_beam_and_not_by_sending_nothing():
+    one = family(239, 2, seed=2)
+    assert one.name == "nulling, equalities at 0, K = 27, 1 dB"
+    np.testing.assert_allclose(unfold.solver()(one.problem[0]).objective, one.optimum[0], rtol=1e-3)

@@ -63,8 +63,10 @@ def advanced(
         settled | sharpens | rounds,
         torch.where(arrives, course.leaks - 1, course.climb - rise),
     )
+    # The climb's objective may have changed its sign, which says nothing of the true one's scale.
     return state._replace(
-        base=state.base._replace(z=z),
+        unit=rows.unit.where(arrives, state.unit),
+        base=state.base._replace(z=z, objective=state.base.objective.masked_fill(arrives, 0)),
         move=state.move._replace(step=choose(~due, state.move.step, 0), fresh=due),
         course=course._replace(
             climb=climb, leaks=course.leaks * ~arrives, softness=softness, stage=stage, free=free

@@ -48,6 +48,8 @@ def _changes(**changes: float) -> Tensor:
 
 _SHORT_DELAYS = _changes(level_delay=-2, column_delay=-2)  # better where few streams should be on
 _NO_DELAYS = _changes(level_delay=-9, column_delay=-9)
+# Sending less meets an equality at 0 too. If ρ grows before the beams have turned, that wins.
+_SLOW_RHO = _changes(rho_growth=-1.5)
 _POLISH = _NO_DELAYS + _changes(margin=-3, tolerance=-4, rho=1)
 
 
@@ -119,7 +121,8 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
     duals, stiffness = (0 * rows.units.detach(),) * 2 if duals is None else duals.tensor_split(2, 1)
     # A shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual.
     duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 1)
-    changes = (_SHORT_DELAYS * (rank % 4 == 3)).to(z).expand(len(z), 1, -1)
+    changes = _SHORT_DELAYS.to(z) * (rank % 4 == 3)
+    changes = changes + _SLOW_RHO.to(z) * rows.equalities.any(1)[:, None, None]
     return Starts(z[:, None], duals[:, None], changes, course)
 
 
@@ -142,7 +145,7 @@ def _climbing(
         softness=softest.to(depth).where(can, start.course.softness.masked_fill(leaks, LEAKING)),
         free=(~(held & can)).to(depth)[:, None],
     )
-    changes = torch.where(can[..., None], _NO_DELAYS.to(z), start.changes)
+    changes = start.changes + _NO_DELAYS.to(z) * can[..., None]
     return Starts(sparse[:, None], start.duals, changes, course)
 
 
@@ -247,7 +250,7 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     duals = (examine(rows.batch, rows.layout, z, rows.values).multipliers * slopes).nan_to_num(0, 0)
     start = one_start(rows, z, 0, deep, torch.cat([duals, torch.zeros_like(duals)], 1))
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
-    return start._replace(changes=_NO_DELAYS.to(z).expand_as(start.changes), course=course)
+    return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)
 
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
@@ -262,7 +265,7 @@ def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
         steepest=zero + STEEPNESS / 4,
         free=(rows.spacings == 0).to(z)[:, None],
     )
-    return start._replace(changes=_POLISH.to(z).expand_as(start.changes), course=course)
+    return start._replace(changes=start.changes + _POLISH.to(z), course=course)
 
 
 def side_by_side(*starts: Starts) -> Starts:

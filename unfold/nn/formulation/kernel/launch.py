@@ -45,7 +45,7 @@ def launch(
     )
     for name in Course._fields[:-1]:
         branches[name] = getattr(starts.course, name)
-    branches["unit"] = rows.unit[:, None]
+    branches["unit"] = branches["first_unit"] = rows.unit[:, None]
     branches["length"] = branches["fresh"] = branches["scale"] = constraints["rho"] = 1
     constraints["dual"], constraints["stiffness"] = starts.duals.tensor_split(2, 2)
     scales = torch.stack(

@@ -320,7 +320,7 @@ def advance(w: Workspace, index: int, lane: int, row: int) -> None:
             arrives &= c.shortfall < 1
         if b.fresh and (arrives or b.climb == 0):
             b.softness = LEAKING if b.leaks else spec.SOFTNESS * w.has_extremes
-            b.climb, b.leaks = b.leaks - 1, 0.0
+            b.climb, b.leaks, b.unit, b.objective = b.leaks - 1, 0.0, b.first_unit, 0.0
             for i in range(w.size):
                 free[i] = 1.0
         elif b.fresh:

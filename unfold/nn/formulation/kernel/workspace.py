@@ -15,7 +15,7 @@ def _records(names: str) -> np.dtype:
     return np.dtype([(name, float) for name in names.split()], align=True)
 
 
-BRANCH = _records(f"{_MOVE} {_COURSE} {_TRIAL} objective unit")
+BRANCH = _records(f"{_MOVE} {_COURSE} {_TRIAL} objective unit first_unit")
 # `slope` and `bound_slope` take a shortfall's multiplier to the seeds of the value and the bound.
 CONSTRAINT = _records("dual rho stiffness margin shortfall tried slope bound_slope")
 SCALE = _records("unit origin is_equality room leeway")
