@@ -3,7 +3,7 @@
 #   unfold optima method=slsqp families=31 most_users=4
 output: runs/optima.md
 method: unfolded  # unfolded, search or slsqp
-model: null  # a run's folder or a model file, in place of the shipped network
+network: null  # a run's folder or a model file, in place of the shipped network
 families: 310  # every 31 give each way of writing once
 draws: 2  # of each family
 most_users: 32

@@ -18,6 +18,6 @@ def test_every_way_of_writing_reaches_its_optimum(number):
 
 def test_the_command_counts_poor_designs(cli):
     unfold.nn.Network(1, formulation=unfold.formulations.SumRate()).save("shallow.npz")
-    cli("optima", "families=1", "draws=2", "model=shallow.npz", "output=sweep.md")
+    cli("optima", "families=1", "draws=2", "network=shallow.npz", "output=sweep.md")
     row = next(x for x in Path("sweep.md").read_text().splitlines() if x.startswith("| all"))
     assert [x.strip() for x in row.split("|")[5:8]] == ["2", "0", "0"]

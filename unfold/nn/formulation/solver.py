@@ -104,4 +104,8 @@ class FormulationSearch(FormulationSolver):
             1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=64, rounds=rounds
         )
         super().__init__(FormulationStack(spec), None, threads, seed)
+        # A branch that creeps along a valley may still be the best, so all run further.
+        constant = self.network.layer.controller.constant
+        constant["tolerance"].data -= 2.0
+        constant["extrapolation"].data += 1.5
         self.network.witnesses = max(starts // 4, FormulationStack.witnesses)

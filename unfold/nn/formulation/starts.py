@@ -199,7 +199,7 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
 def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep: bool) -> Starts:
     """Return designs z themselves, followed by variations of them.
 
-    Two in three switch streams on or off, and then climb. The others draw a share of the phases,
+    Two in three switch streams on or off, and the first of those climb. The others draw a share of the phases,
     directions and places anew, or add noise.
     """
     layout, switches = rows.layout, rows.powers & rows.layout.switches
@@ -222,16 +222,16 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
         varied = redrawn if number % 2 else z + (0.2 + 0.1 * kind) * fresh * smooth
         start, swapped = one_start(rows, varied, number + 1, deep, duals), swaps[:, number]
         if swapped.any():
-            served = on.sum(1, keepdim=True)
-            more, fewer = (
-                (x * served).clamp_min(2) if 0 < x < 1 else x
-                for x in _SWAPS[(number - number // 3) % len(_SWAPS)]
+            served, (cycle, swap) = (
+                on.sum(1, keepdim=True),
+                divmod(number - number // 3, len(_SWAPS)),
             )
+            more, fewer = ((x * served).clamp_min(2) if 0 < x < 1 else x for x in _SWAPS[swap])
             added, dropped = _some(switches & ~on, more, random), _some(on, fewer, random)
             dropped &= ((on & ~dropped) | added).any(1, keepdim=True)
             toggled = torch.where(added, _FULL - 1, z.where(~dropped, _FULL - 1.5 * _OFF))
             other = one_start(rows, toggled + 0.05 * fresh * ~logits, number + 1, deep, duals)
-            if deep:
+            if deep and cycle % 4 == 0:  # a climb makes all powers equal, which loses their detail
                 off = switches & ~added & (~on | dropped)
                 other = _climbing(rows, other, rows.powers, off, number, True)
             start = choose(swapped, other, start)

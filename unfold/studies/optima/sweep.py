@@ -27,7 +27,7 @@ class OptimaSettings:
 
     output: str
     method: str
-    model: str | None
+    network: str | None
     families: int
     draws: int
     most_users: int
@@ -64,7 +64,7 @@ def _row(name: str, scores: list[Score]) -> list[str]:
 
 def sweep(s: OptimaSettings) -> None:
     """Solve every family; print and save the results by kind of problem, and the weakest."""
-    solve, scores = solver(s.method, s.model, threads=s.threads), []
+    solve, scores = solver(s.method, s.network, threads=s.threads), []
     with progress(s.method, s.families, "family") as bar:
         for number in range(s.families):
             one = family(number, s.draws, s.seed, s.most_users)
