@@ -199,8 +199,8 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
 def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep: bool) -> Starts:
     """Return designs z themselves, followed by variations of them.
 
-    Two in three switch streams on or off, and the first of those climb. The others draw a share of the phases,
-    directions and places anew, or add noise.
+    Two in three switch streams on or off, and the first of those climb. The others draw a share of
+    the phases, directions and places anew, or add noise.
     """
     layout, switches = rows.layout, rows.powers & rows.layout.switches
     # The design itself runs too, so that variations that cannot beat it stop early.
