@@ -9,6 +9,7 @@ from unfold.studies import ablation
 from helpers import NO_TEACHER, TINY_RUN, write_file
 
 
+@pytest.mark.long
 def test_the_ablation_trains_again_after_other_settings_or_code(cli, as_new_process, monkeypatch):
     monkeypatch.setattr(ablation, "per_instance", lambda solvers, _: [1.0] * len(solvers))
     source = "from {} import {} as Layer\n".format(*BUILT_IN_LAYER.rsplit(".", 1))

@@ -133,6 +133,7 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
     assert_teacher_file("a.npz")
 
 
+@pytest.mark.long
 def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     job = ("evaluate", "model=unfolded_fast", "draws=20", "scenario.M=4", "sweep.K=[1,2]")

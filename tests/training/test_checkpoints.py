@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import pytest
 import torch
 
 from helpers import (
@@ -17,6 +18,7 @@ from helpers import (
 FORTY_STEPS = ("train", *TINY_RUN, *NO_TEACHER, "trainer.steps=40", "trainer.validate_every=10")
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_weights(cli):
     def step():
         path = Path("killed/last.ckpt")
