@@ -18,6 +18,7 @@ from unfold.nn.first_order.routing import stack_rows
 from unfold.nn.first_order.schedule import Schedule
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
+from unfold.nn.model import Model
 from unfold.nn.pdd.schedule import PddSchedule
 from unfold.nn.stack import Stack, to_links
 from unfold.system.formulation.batch import FormulationBatch
@@ -106,8 +107,9 @@ def _scale(curves: list[Curve]) -> dict[str, str]:
     return {"yscale": "log"} if 0 < low < high / 100 else {}
 
 
-def schedule_charts(network: AnyNetwork, problem: Any) -> list[Chart]:
+def schedule_charts(model: Model | AnyNetwork, problem: Any) -> list[Chart]:
     """Return the PDD schedule and the other groups of steps, layer by layer."""
+    network = to_network(model)
     if isinstance(network, BlackBox):
         return []
     groups: dict[str, list[Curve]] = defaultdict(list)
