@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -7,9 +8,10 @@ from hypothesis import strategies as st
 
 import unfold
 from unfold.data.drawing import complex_normal
-from unfold.evaluation.noisy import estimated
+from unfold.data.observations import estimated
 from unfold.formulations import MaxMinRate
-from unfold.methods import METHODS, WithoutRis
+from unfold.methods import table
+from unfold.methods.method import Budget, Method
 from unfold.system.problem import without_ris
 
 from formulation_helpers import SMALL_SCENARIO
@@ -17,6 +19,7 @@ from helpers import CLUTTER, ROOT, SCENE, SOLVE_FILE, drawn
 from plain import assert_feasible, assert_honest, reflectors, sinrs
 from stress import extreme_problem
 
+METHODS = list(table.methods_for("uplink"))
 SOLVERS = [("unfolded", {}), ("unfolded_fast", {}), ("search", {"starts": 4})]
 EXTRAS = {"min_rate": 0.5, "phase_bits": 2, "csi_nmse": 1e-3}
 COMBINATIONS = [names for size in (1, 2, 3) for names in itertools.combinations(EXTRAS, size)]
@@ -43,7 +46,7 @@ FAST_METHODS = [method for method in METHODS if method != "exact_cvxpy"]
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_solver_says_that_it_takes_a_problem(method):
-    with pytest.raises(unfold.InputError, match=r"Scenario; expected a Problem, such as its draw"):
+    with pytest.raises(unfold.InputError, match=r"Scenario; expected a Problem, such as a scen"):
         unfold.solver(method)(unfold.Scenario())
 
 
@@ -98,7 +101,7 @@ def mean_rate(solve, problem):
     if not problem.csi_nmse.any():
         return solution.sum_rate.mean()
     truths = estimated(problem[rows], 0)
-    truths = without_ris(truths) if isinstance(solve, WithoutRis) else truths
+    truths = without_ris(truths) if solve.name == "no_ris" else truths
     return (np.log2(1 + sinrs(truths, solution[rows])[0]).sum(1) * solution.feasible[rows]).mean()
 
 
@@ -145,12 +148,50 @@ def test_batch_and_threads_do_not_change_a_design(method):
     assert unfold.solver(method, threads=1)(problem[2]).sum_rate[0] == together[2]
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "cause"),
+    [
+        ("exact", {"starts": 2}, "no option starts .* it has iterations, .*, start$"),
+        ("exact", {"subproblems": "cvxpy"}, "no option subproblems"),
+        ("search", {"starts": "many"}, "option starts is 'many'"),
+        ("search", {"model": "unfolded"}, "takes no model"),
+        ("search", {"rounds": 1}, "no option rounds for uplinks and downlinks"),
+        ("unfolded", {"model": 3}, "model is int"),
+    ],
+)
+def test_an_option_must_belong_to_the_row_that_runs(method, options, cause):
+    with pytest.raises(unfold.InputError, match=cause):
+        unfold.solver(method, **options)(drawn(1, M=4))
+
+
+@pytest.mark.parametrize("method", ["unfolded", "exact", "no_ris"])
+def test_a_solver_can_go_to_another_process(method):
+    solve, problem = unfold.solver(method), drawn(1, M=4)
+    assert pickle.loads(pickle.dumps(solve))(problem).sum_rate == solve(problem).sum_rate
+
+
+def test_one_row_makes_a_baseline(cli, monkeypatch):
+    def matched_filter(share: float = 1.0):
+        def solve(problem, start=None):
+            H = problem.H_d
+            W = H.conj().mT * np.sqrt(share / (np.abs(H) ** 2).sum((1, 2), keepdims=True))
+            return unfold.score(problem, phi=1, W=W)
+
+        return solve
+
+    half = Budget("half", {"share": 0.5}, in_table=True)
+    row = Method("matched", table.DOWNLINK, matched_filter, budgets=(half,))
+    monkeypatch.setattr(table, "METHODS", (*table.METHODS, row))
+    text = cli("evaluate", "scenario=downlink", "scenario.M=4", "draws=2", "baselines=[matched]")
+    assert "\nmatched  " in text and "\nmatched, half " in text
+
+
 def test_each_kind_of_model_refuses_the_other_kind_of_problem():
     net = unfold.nn.Network(1, formulation=MaxMinRate())
     with pytest.raises(unfold.InputError, match="solves formulations"):
         unfold.solver("unfolded", net)(SMALL_SCENARIO.draw(1))
     for method in ("unfolded_fast", "exact", "wmmse_pdd"):
-        with pytest.raises(unfold.InputError, match="unfolded or search"):
+        with pytest.raises(unfold.InputError, match="use one of unfolded, search"):
             unfold.solver(method)(MaxMinRate().problem(SMALL_SCENARIO.draw(1)))
 
 

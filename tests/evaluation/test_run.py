@@ -36,10 +36,14 @@ def table():
 
 @pytest.mark.rendered
 def test_the_whole_report(cli):
-    assert "model: unfolded (shipped" in cli(*SMALL, f"baselines={ALL_BASELINES}")
+    cli(*SMALL, "model=[wmmse_pdd,unfolded]", f"baselines={ALL_BASELINES}", "style.dpi=60")
     rows, problem = table(), drawn(4, M=6)
-    depth = load_model("unfolded").architecture.layers
-    assert {"unfolded, untrained", "search, one start", f"exact, {depth} its"} < set(rows)
+    assert list(rows) == [
+        *("wmmse_pdd", "wmmse_pdd, untrained", "unfolded", "unfolded, untrained"),
+        *("exact", "exact, 8 its", "search", "search, one start", "random_ris", "no_ris", "gnn"),
+    ]
+    results = json.loads(Path("out/results.json").read_text())
+    rows |= {row["method"]: row for row in results["budgets"]}
     for method in ("unfolded", "exact", "search", "random_ris", "no_ris"):
         rate = unfold.solver(method)(problem).sum_rate.mean()
         assert rows[method]["sum_rate"] == pytest.approx(rate)
@@ -48,19 +52,23 @@ def test_the_whole_report(cli):
     lead = curves("rate_against_layers")
     for label in ("wmmse_pdd", "wmmse_pdd, untrained", "wmmse_pdd, best constants", "gnn"):
         assert lead[label][8] == pytest.approx(rows[label]["sum_rate"])
-    assert lead["Algorithm 2, cut"][8] == pytest.approx(rows["exact, 8 its"]["sum_rate"])
+    assert lead["exact, cut"][8] == pytest.approx(rows["exact, 8 its"]["sum_rate"])
     assert lead["exact, converged"][0] == pytest.approx(rows["exact"]["sum_rate"])
     page, pictures = Path("out/report.html").read_text(), list(Path("out/figures").glob("*.png"))
-    assert page.count("data:image/png") == len(pictures) >= 12
+    assert page.count("data:image/png") == len(pictures)
+    shown = re.findall(r"<figcaption><b>(\w+)", page)
+    assert shown[:3] == ["rate_against_layers", "rate_against_layers_2", "rate_against_time"]
+    assert "radar_margin_cdf" not in shown and "radar_margin_cdf" in results["notes"][-1]
     assert not re.search(r'(src|href)="(?!data:)', page)
     for picture in pictures:
-        assert Image.open(picture).width == 3.5 * 300
+        assert Image.open(picture).width == 3.5 * 60
         assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
         assert len(picture.with_suffix(".csv").read_text().splitlines()) > 1
     assert "test_sum_rate/exact" in EventAccumulator("out/tensorboard").Reload().Tags()["scalars"]
 
 
 def test_the_newest_model_is_the_default(cli):
+    assert "model: unfolded (shipped" in cli(*QUICK, "baselines=[]")
     for age, name in enumerate(("new", "old")):
         load_model("unfolded_fast").save(path := f"runs/{name}/model.npz")
         os.utime(path, (1000 - age, 1000 - age))
@@ -79,11 +87,14 @@ def curves(name):
 
 def test_a_shallow_network_is_drawn_and_compared_at_its_own_depth(cli):
     unfold.nn.Network(2, branches=1).save("runs/two/model.npz")
-    text = cli(*SMALL, "model=runs/two", "baselines=[]")
-    assert {label: list(x) for label, x in curves("rate_by_layer").items()} == {
+    text = cli(*SMALL, "model=runs/two", "baselines=[exact]")
+    assert {label: list(x) for label, x in curves("rate_against_layers").items()} == {
         "two": [0, 1, 2],
         "two, untrained": [0, 1, 2],
+        "exact, cut": [1, 2],
+        "exact, converged": [0, 2],
     }
+    assert "exact, 2 its" in table()
     assert len(curves("rate_against_time")["two, untrained"]) == 1
     assert "did not converge" not in text and table()["runs/two"]["label"] == "two"
 
@@ -106,7 +117,7 @@ def test_users_text_is_escaped(cli):
     page = Path("out/report.html").read_text()
     assert "=<b>" not in page and "=&lt;b&gt;_50%&amp;" in page
     assert r"=\textless{}b\textgreater{}\_50\%\&\$x" in Path("out/results.tex").read_text()
-    for path in ("out/results.csv", "out/figures/rate_by_layer.csv"):
+    for path in ("out/results.csv", "out/figures/rate_against_layers.csv"):
         assert list(csv.reader(Path(path).read_text().splitlines()))[1][0] == f"'{name}"
 
 
@@ -129,12 +140,10 @@ def test_one_hopeless_instance_still_gives_a_report(cli):
 def test_noisy_channels_are_scored_on_the_truth(cli):
     text = cli(*QUICK, "csi_nmse=0.01", "draws=100", "baselines=[exact]")
     assert "exact is left out: the exact optimizer does not support csi_nmse" in text
-    assert (
-        table()["unfolded"]["outage"]
-        < 0.15
-        < 0.5
-        < table()["unfolded, ignoring the error"]["outage"]
-    )
+    assert table()["unfolded"]["outage"] < 0.15
+    assert table()["unfolded, ignoring the error"]["outage"] > 0.5
+    assert {"radar_margin_cdf"} == {x.stem for x in Path("out/figures").glob("radar_*")}
+    assert not any(Path("out/figures").glob("rate_against_layers*"))  # those would see the truth
 
 
 def test_sweeps(cli):

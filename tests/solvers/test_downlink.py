@@ -54,7 +54,7 @@ def test_wmmse_ends_where_scipy_gains_nothing():
 def test_the_baselines_refuse_what_they_do_not_model(method):
     for problem, cause in (
         (drawn_downlink(min_rate=1), "min_rate"),
-        (drawn_downlink().uplink, "for a Downlink"),
+        (drawn_downlink().uplink, "solves downlinks, and not uplinks"),
     ):
         with pytest.raises(unfold.InputError, match=cause):
             unfold.solver(method)(problem)

@@ -3,7 +3,8 @@ import pytest
 
 import unfold
 from unfold.data.drawing import complex_normal
-from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.data.observations import estimated
+from unfold.evaluation.sensing import in_outage
 from unfold.evaluation.statistics import mean, proportion
 from unfold.solvers.robust import Robust
 from unfold.studies.tradeoffs import best_fixed_margin, uplink_rate
@@ -24,7 +25,7 @@ def test_the_outage_is_on_its_target(nmse, outage):
     truth = drawn(2000, csi_nmse=nmse)
     design = unfold.solver(outage=outage)(estimated(truth, 0))
     missed = sinrs(truth, design)[1][:, 0] < truth.Gamma_r * (1 - 5e-7)
-    np.testing.assert_array_equal(in_outage(truth, on_truth(truth, design)), missed)
+    np.testing.assert_array_equal(in_outage(truth, truth.rescored(design)), missed)
     assert outage / 2 < missed.mean() and proportion(missed).low <= outage
 
 
@@ -49,7 +50,7 @@ def test_an_estimated_cascade_keeps_only_the_error_that_its_fit_leaves():
 def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
     truth, solve = drawn(200, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
     seen = estimated(truth, 0)
-    ours = on_truth(truth, solve(seen))
+    ours = truth.rescored(solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
     assert in_outage(truth, ours).sum() == in_outage(truth, fixed).sum()
     assert mean(uplink_rate(truth, ours) - uplink_rate(truth, fixed)).low > 0

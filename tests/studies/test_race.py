@@ -16,7 +16,7 @@ def test_each_side_is_cut_on_validation_to_its_least_time_that_reaches_the_goal(
 
             def solve(levels, steps=steps):
                 clock[0] += steps * cost * len(levels)
-                return SimpleNamespace(sum_rate=levels * top * (1 - 0.1**steps))
+                return SimpleNamespace(objective=levels * top * (1 - 0.1**steps))
 
             yield Setting(f"{steps} of {cost}", solve)
 

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 
 import unfold
-from unfold.methods import ALL_METHODS
+from unfold.methods.table import methods_for
 
 from helpers import SOLVE, drawn_downlink
 from plain import assert_right_precoders, downlink_channel
 
 
-@pytest.mark.parametrize("method", [x for x in ALL_METHODS if x not in ("no_ris", "exact_cvxpy")])
+@pytest.mark.parametrize(
+    "method", [x for x in methods_for("downlink") if x not in ("no_ris", "exact_cvxpy")]
+)
 def test_every_method_gives_precoders_with_the_rates_of_its_dual(method):
     limits = {"noise_power_dBm": [-90, -80, -95], "weights": [1, 2, 0.5], "P_BS": [1, 0.1]}
     problem = drawn_downlink(2).replace(**limits)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from omegaconf import DictConfig
 
@@ -13,7 +12,7 @@ from unfold.io.formats.containers import write_arrays
 from unfold.io.settings import checked
 from unfold.methods import convergence_advice
 from unfold.system.instances import saved
-from unfold.system.problem import Problem, concatenate, describe
+from unfold.system.problem import Problem, concatenate
 from unfold.system.solution import stored_designs
 from unfold.training.cache import Cache, Teacher
 
@@ -37,7 +36,7 @@ class GenerateSettings(SourceSettings):
     def parts(self) -> Iterator[Problem]:
         """Yield the draws a chunk at a time, or the slots of a trajectory one by one."""
         parts = chunks("drawing", self.draws, self.scenario.M, self.chunk)
-        motion: dict[str, Any] = {name: getattr(self, name) for name in _MOTION}
+        motion = {name: getattr(self, name) for name in _MOTION}
         if set(motion.values()) == {None}:
             return (self.drawn(rows, "generate") for rows in parts)
         slots = self.scenario.trajectory(1, self.draws, **motion, seed=self.seed, split="generate")
@@ -68,6 +67,6 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     solution = s.cache.solve([problem], s.teacher)[0] if has_teacher else None
     designs = {} if solution is None else stored_designs(solution)
     write_arrays(output, saved(problem) | designs, s.mat_version)
-    print(f"{describe(problem)}\nsaved {output}")
-    advice = convergence_advice(None, "teacher.options")
+    print(f"{problem}\nsaved {output}")
+    advice = convergence_advice(False, "teacher.options")
     return 0 if solution is None else summarise(solution, advice)

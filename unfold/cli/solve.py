@@ -12,13 +12,15 @@ from omegaconf import DictConfig
 from unfold.cli.outputs import check_output, chunks, report_failures, summarise
 from unfold.data.inputs import InputSettings
 from unfold.errors import require
-from unfold.io.layout import choice
 from unfold.io.settings import checked
-from unfold.methods import ALL_METHODS, convergence_advice, has_fixed_depth, solver, tracked
-from unfold.nn.model import SHIPPED, load_model, model_path
+from unfold.methods import MethodSolver, convergence_advice, solver, tracked
+from unfold.nn.kinds import has_fixed_depth
+from unfold.nn.model import load_model, model_path
 from unfold.runtime.threads import thread_count
-from unfold.system.problem import Problem, chunk_size, describe
-from unfold.system.solution import Solver, join
+from unfold.system.instances import Instances
+from unfold.system.problem import chunk_size
+from unfold.system.protocols import AnyProblem
+from unfold.system.solution import join
 
 log = logging.getLogger(__name__)
 
@@ -41,21 +43,19 @@ class SolveSettings(InputSettings):
     mat_version: str | None
 
 
-def _solve_formulation(
-    solve: Solver, problem: Problem, output: Path, mat_version: str | None
-) -> int:
+def _solve_formulation(s: SolveSettings, solve: MethodSolver, problem: AnyProblem, to: Path) -> int:
     from unfold.system.formulation.chunks import PartlySolved  # it loads PyTorch
     from unfold.system.formulation.solution import FormulationSolution
 
-    log.info("%s", problem)
+    require(not s.sequence and s.chunk is None, "sequence and chunk are for the paper's problem")
     try:
         designs = solve(problem)
     except PartlySolved as stop:
-        stop.solution.save(part := output.with_stem(f"{output.stem}_first"), mat_version)
+        stop.solution.save(part := to.with_stem(f"{to.stem}_first"), s.mat_version)
         log.warning("the first %d of %d designs are in %s", len(stop.solution), len(problem), part)
         raise
     assert isinstance(designs, FormulationSolution)
-    designs.save(output, mat_version)
+    designs.save(to, s.mat_version)
     if count := np.count_nonzero(designs.feasible & ~designs.converged):
         log.warning(
             "%d of %d are feasible, but fail the test for a local optimum; see `converged` in the "
@@ -76,19 +76,16 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     named = {name: getattr(s, name) for name in ("layer", "device") if getattr(s, name)}
     solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
-    if s.formulation is not None:
-        require(
-            not s.sequence and s.chunk is None, "sequence and chunk are for the paper's problem"
-        )
-        return _solve_formulation(solve, problem, Path(output), s.mat_version)
-    log.info("%s", describe(problem))
-    method = choice("method", s.method, ALL_METHODS) or s.method
-    size = chunk_size(problem.uplink, thread_count(s.threads), slow=method not in SHIPPED)
+    log.info("%s", problem)
+    if not isinstance(problem, Instances):
+        return _solve_formulation(s, solve, problem, Path(output))
+    shipped = solve.row(problem).model
+    size = chunk_size(problem.uplink, thread_count(s.threads), slow=shipped is None)
     parts = chunks(s.method, len(problem), problem.sizes.M, size if s.chunk is None else s.chunk)
     slots = (problem[index] for rows in parts for index in rows)
     solved = tracked(solve, slots) if s.sequence else (solve(problem[rows]) for rows in parts)
     with closing(parts):  # ends the bar before any message
         solution = join(solved, problem)
     solution.save(output, s.mat_version)
-    network = load_model(model or method) if method in SHIPPED else None
-    return summarise(solution, None if has_fixed_depth(network) else convergence_advice(network))
+    is_fixed = shipped and has_fixed_depth(load_model(model or shipped))
+    return summarise(solution, None if is_fixed else convergence_advice(shipped is not None))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.errors import require
 from unfold.io.conversion import FLOORS, as_numbers, is_in_use
@@ -30,7 +31,7 @@ def for_formulation(
     request: Request,
     entries: LazyArrays,
     link: str | None,
-    overrides: Mapping[str, object],
+    overrides: Mapping[str, ArrayLike | None],
 ) -> tuple[Request, Callable[[Reading], FormulationProblem]]:
     """Return the request for a formulation's variables, and what turns its reading into instances.
 
@@ -89,7 +90,7 @@ def _base_of_file(formulation: Formulation, request: Request, entries: LazyArray
 
 
 def _instances(
-    formulation: Formulation, own: Mapping[str, object], reading: Reading
+    formulation: Formulation, own: Mapping[str, ArrayLike], reading: Reading
 ) -> FormulationProblem:
     """Return the instances that have been read, with the data in `own` in place of the file's."""
     _refuse_unread(formulation, reading)

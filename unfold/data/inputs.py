@@ -1,12 +1,18 @@
 """The settings that say how to read a user's file, and which limits to replace."""
 
 from dataclasses import dataclass, field, fields, make_dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from unfold.data.problem_files import load_problem
 from unfold.errors import require
 from unfold.io.schema import CHANNELS, NAMES
 from unfold.io.typed import numbers_from_text, typed_variables
+from unfold.system.protocols import AnyProblem
+
+if TYPE_CHECKING:
+    from unfold.system.formulation.base import Formulation
 
 
 @dataclass(kw_only=True)
@@ -44,11 +50,11 @@ class InputSettings(FileOptions, _Limits):
     formulation: str | None = None
     data: dict[str, Any] = field(default_factory=dict)
 
-    def limits(self) -> dict[str, Any]:
+    def limits(self) -> dict[str, ArrayLike]:
         """Return the problem variables that the user has set."""
         return typed_variables({x: getattr(self, x) for x in _LIMITS})
 
-    def stated(self) -> Any:
+    def stated(self) -> "Formulation | None":
         """Return the formulation that the user has named, if any."""
         if self.formulation is None:
             require(not self.data, f"data.{next(iter(self.data), '')} needs formulation=NAME")
@@ -57,11 +63,11 @@ class InputSettings(FileOptions, _Limits):
 
         return named(self.formulation)
 
-    def own_data(self) -> dict[str, Any]:
+    def own_data(self) -> dict[str, ArrayLike]:
         """Return the formulation's `data`, with text as numbers."""
         return {name: numbers_from_text(f"data.{name}", x) for name, x in self.data.items()}
 
-    def read(self) -> Any:
+    def read(self) -> AnyProblem:
         """Return the instances of `input`."""
         require(self.input, "input=FILE is missing: a .npz or .mat file of channels")
         given = self.file_options() | self.limits() | self.own_data()

@@ -4,7 +4,9 @@ import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers, check_known, completed, known
@@ -19,12 +21,32 @@ from unfold.io.schema import DOWNLINK, LINKS, NAMES, UPLINK
 from unfold.io.typed import typed_variables
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
+from unfold.system.protocols import AnyProblem
+
+if TYPE_CHECKING:
+    from unfold.system.formulation.base import Formulation
+    from unfold.system.formulation.problem import FormulationProblem
 
 log = logging.getLogger(__name__)
+File = str | PathLike[str]
 
 
+@overload
 def load_problem(
-    path: str | PathLike[str],
+    path: File, *, formulation: "Formulation", **options: Any
+) -> "FormulationProblem": ...
+@overload
+def load_problem(
+    path: File, *, link: Literal["uplink"], formulation: None = None, **options: Any
+) -> Problem: ...
+@overload
+def load_problem(
+    path: File, *, link: Literal["downlink"], formulation: None = None, **options: Any
+) -> Downlink: ...
+@overload
+def load_problem(path: File, *, formulation: None = None, **options: Any) -> Problem | Downlink: ...
+def load_problem(
+    path: File,
     *,
     names: Mapping[str, str | None] | None = None,
     axes: Mapping[str, str] | None = None,
@@ -36,10 +58,10 @@ def load_problem(
     cells: str | None = None,
     reversed_axes: bool | None = None,
     rank_one: bool = False,
-    formulation: Any = None,
+    formulation: "Formulation | None" = None,
     link: str | None = None,
-    **overrides: Any,
-) -> Any:
+    **overrides: ArrayLike | None,
+) -> AnyProblem:
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
     The result is a Problem. With `link="downlink"`, or for a file that `Downlink.save` wrote, it
@@ -70,7 +92,7 @@ def load_problem(
     request = Request(names or {}, *layout, rank_one, {}, LINKS[link or UPLINK.name])
     with open_arrays(path) as views:
         entries = join_parts(views[0].entries, request.names)
-        build: Callable[[Reading], object] = _instances
+        build: Callable[[Reading], AnyProblem] = _instances
         if formulation is not None:
             from unfold.data.formulation_files import for_formulation  # it loads PyTorch
 
@@ -95,7 +117,7 @@ def load_problem(
             raise InputError(f"{path}: {error}{hint}") from None
 
 
-def _instances(reading: Reading) -> object:
+def _instances(reading: Reading) -> AnyProblem:
     """Return the Problem or the Downlink that has been read."""
     (sizes, arrays, fit), link = reading.variables(), reading.link
     kind = Problem if link is UPLINK else Downlink
@@ -103,11 +125,11 @@ def _instances(reading: Reading) -> object:
 
 
 def _first_that_reads(
-    path: str | PathLike[str],
+    path: File,
     views: list[Contents],
     request: Request,
-    build: Callable[[Reading], object],
-) -> object:
+    build: Callable[[Reading], AnyProblem],
+) -> AnyProblem:
     """Return the instances in the likeliest order of the file's axes, and log the warnings."""
     errors = []
     for view in views:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import fields
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,12 +20,13 @@ if TYPE_CHECKING:
 _AXES = {"phi": 1, "W": 2, "q": 1, "U": 2, "u_0": 1, "rates": 1, "scatter_u": 2, "scatter_sinr": 1}
 
 
-def load_solution(path: str | PathLike[str]) -> Any:
+def load_solution(path: str | PathLike[str]) -> "Solution | DownlinkSolution | FormulationSolution":
     """Read the designs in a `.npz` or `.mat` file, with their stored rates and feasibility."""
     arrays, matlab = read_arrays(path), check_suffix(path) == ".mat"
     if "attained" in arrays:  # only a formulation's solution has this
         return _of_formulation(path, arrays, matlab)
-    kind: Any = Solution if arrays.keys() & {"q", "U", "radar_sinr"} else DownlinkSolution
+    kind: type[Solution | DownlinkSolution]
+    kind = Solution if arrays.keys() & {"q", "U", "radar_sinr"} else DownlinkSolution
     for name in kind.fields:
         if name in OPTIONAL_SOLUTION_FIELDS and name not in arrays:
             continue

@@ -18,16 +18,16 @@ from unfold.data.tracing import Site
 from unfold.errors import require
 from unfold.io.schema import DECIBEL_NAMES, DEFAULTS, EXTENSIONS
 from unfold.io.settings import changed, checked
-from unfold.system.cascades import on_hops
 from unfold.system.instances import Instances
 from unfold.system.problem import Problem, stored
+from unfold.system.protocols import AnyProblem
 
 
 @runtime_checkable
 class Source(Protocol):
     """Where instances come from: a Scenario, the Mixture, a Dataset, a traced site or your own."""
 
-    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> AnyProblem:
         """Return batch number `batch` of `count` instances, which these four arguments fix.
 
         The splits "train", "validation" and "test" share no instance.
@@ -59,7 +59,7 @@ class SourceSettings(InputSettings):
         """Return whether no limit and no setting of the scenario has been changed."""
         return not self.limits() and self.scenario == Scenario()
 
-    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> AnyProblem:
         """Return a batch of the scenario; see `Source`."""
         if (formulation := self.stated()) is not None:
             limits, scenario = self.limits(), self.scenario
@@ -83,7 +83,7 @@ class SourceSettings(InputSettings):
         return problem.replace(**self.limits()) if self.limits() else problem
 
 
-def digest(problem: Any, names: Iterable[str] | None = None) -> str:
+def digest(problem: AnyProblem, names: Iterable[str] | None = None) -> str:
     """Return a hash of the named variables, by default the channels.
 
     It is the same whether a value is stored once for all instances or repeated for each.
@@ -92,9 +92,9 @@ def digest(problem: Any, names: Iterable[str] | None = None) -> str:
     if isinstance(problem, Instances):
         arrays, names = stored(problem), names or problem.link.channels
     else:  # a formulation's channels are taken to be its data with two axes or more
-        wide = [name for name, axes in problem.formulation.axes.items() if len(axes.split()) > 1]
-        names = wide or list(problem.tensors)
-        arrays = {name: getattr(problem, name) for name in names}
+        data = problem.named_arrays()
+        arrays = {name: x for name, (_, x) in data.items()}
+        names = [name for name, (axes, _) in data.items() if len(axes) > 1] or list(data)
     for name in filter(arrays.__contains__, names):
         label = name.encode() * (name in EXTENSIONS)  # saved models hold unlabelled hashes
         state.update(label + np.ascontiguousarray(arrays[name]).tobytes())
@@ -103,12 +103,7 @@ def digest(problem: Any, names: Iterable[str] | None = None) -> str:
     return state.hexdigest()[:32]
 
 
-def _on_hops(problem: Any) -> Any:
-    """Return what a network is given of a problem: of a cascade, only the fit of rank one."""
-    return on_hops(problem) if getattr(problem, "cascade_rest", None) is not None else problem
-
-
-def unseen_rows(problem: Any, models: Iterable[Any]) -> tuple[np.ndarray, str]:
+def unseen_rows(problem: AnyProblem, models: Iterable[object]) -> tuple[np.ndarray, str]:
     """Return the rows to test these models on, and the word that describes them in a report.
 
     These are all rows and "", or else those that no model has trained or validated on, and
@@ -116,7 +111,7 @@ def unseen_rows(problem: Any, models: Iterable[Any]) -> tuple[np.ndarray, str]:
     """
     records = {file for x in models for file in getattr(x, "trained_with", {}).get("files", [])}
     rows = np.arange(len(problem))
-    if records and digest(_on_hops(problem)) in records:
+    if records and digest(problem.for_networks()) in records:
         rows = splits.row_split(len(problem))["test"]
     rows = rows[~splits.is_seen(problem, records)[rows]]
     require(
@@ -134,8 +129,8 @@ class Dataset:
     last batches are short or empty.
     """
 
-    def __init__(self, problem: Any) -> None:
-        self.problem = _on_hops(problem)
+    def __init__(self, problem: AnyProblem) -> None:
+        self.problem = problem.for_networks()
         self.marks = splits.marks_of(self.problem)
 
     @functools.cached_property
@@ -155,7 +150,7 @@ class Dataset:
             source.rows = splits.row_split(len(self.problem))
         return source
 
-    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> AnyProblem:
         """Return up to `count` instances; see `Source`."""
         places, rows = numbers(count, seed, split, batch), self.rows.get(split, self.rows["train"])
         if split != "train":
@@ -164,7 +159,7 @@ class Dataset:
         return self.problem[random.choice(rows, min(count, len(rows)), replace=False)]
 
 
-def batches(source: Source, instances: int, size: int, seed: int, split: str) -> list[Problem]:
+def batches(source: Source, instances: int, size: int, seed: int, split: str) -> list[AnyProblem]:
     """Return the first batches of a split, enough for that many instances if it has them."""
     drawn = (source.draw(size, seed, split, batch) for batch in range(-(-instances // size)))
     return [problem for problem in drawn if len(problem)]

@@ -9,15 +9,11 @@ import hashlib
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from unfold.errors import require
-from unfold.system.instances import Instances
-
-if TYPE_CHECKING:
-    from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.protocols import AnyProblem
 
 log = logging.getLogger(__name__)
 Marks = list[list[bytes]]  # of each instance
@@ -40,21 +36,17 @@ def _hashes(arrays: list[np.ndarray], n: int, K: int) -> Marks:
     return marks or [[] for _ in range(n)]
 
 
-def _levels(problem: "Instances | FormulationProblem") -> Iterator[Marks]:
+def _levels(problem: AnyProblem) -> Iterator[Marks]:
     """Yield the marks of each user's channels, then of all channels, and then of all data."""
-    if isinstance(problem, Instances):
-        axes = {k: x for k, x in problem.link.axes.items() if k not in problem.link.cascades}
-    else:
-        axes = {name: tuple(x.split()) for name, x in problem.formulation.axes.items()}
-    arrays, n = {name: getattr(problem, name) for name in axes}, len(problem)
-    channels = [name for name, x in arrays.items() if x.ndim > 2 or np.iscomplexobj(x)]
-    users = [np.moveaxis(arrays[x], 1 + axes[x].index("K"), 1) for x in channels if "K" in axes[x]]
+    data, n = problem.named_arrays().values(), len(problem)
+    channels = [(axes, x) for axes, x in data if x.ndim > 2 or np.iscomplexobj(x)]
+    users = [np.moveaxis(x, 1 + axes.index("K"), 1) for axes, x in channels if "K" in axes]
     yield _hashes(users, n, users[0].shape[1] if users else 0)
-    for names in (channels, axes):
-        yield _hashes([arrays[name] for name in names], n, 1)
+    for level in (channels, data):
+        yield _hashes([x for _, x in level], n, 1)
 
 
-def marks_of(problem: "Instances | FormulationProblem") -> Marks:
+def marks_of(problem: AnyProblem) -> Marks:
     """Return each instance's marks, at the first level that tells it from the others.
 
     What all instances have, such as a user who stays in place, belongs to the site.
@@ -159,7 +151,7 @@ def record(marks: Marks, rows: Iterable[int]) -> str:
     return _RECORD + base64.b64encode(b"".join(seen)).decode()
 
 
-def is_seen(problem: "Instances | FormulationProblem", records: Iterable[str]) -> np.ndarray:
+def is_seen(problem: AnyProblem, records: Iterable[str]) -> np.ndarray:
     """Return which instances (n) have a mark that is in one of the records."""
     texts = (x.removeprefix(_RECORD) for x in records if x.startswith(_RECORD))
     joined, found = b"".join(map(base64.b64decode, texts)), np.zeros(len(problem), bool)

@@ -1,69 +1,65 @@
 """Comparing methods from Python."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from unfold.data.sources import unseen_rows
-from unfold.errors import require, require_counts
+from unfold.errors import InputError, require, require_counts
 from unfold.evaluation.comparison import Comparison
-from unfold.evaluation.named_methods import CLASSICAL, NamedMethod, classical
-from unfold.evaluation.objectives import FormulationComparison
+from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.report import Report
 from unfold.io.settings import compose
-from unfold.methods import ALL_METHODS, FOR_FORMULATIONS, trusted_model
-from unfold.nn.eager import as_network
-from unfold.nn.model import GENERAL, SHIPPED
-from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.instances import Instances
-from unfold.system.problem import Problem
-from unfold.system.solution import BaseSolution
+from unfold.methods.table import methods_for
+from unfold.nn.eager import AnyNetwork, as_network
+from unfold.nn.model import Model
+from unfold.nn.solving import trusted_model
+from unfold.system.protocols import AnyProblem, check_instances
+
+Given = str | PathLike[str] | Model | Callable  # a module is callable too
 
 
-def _gives_solutions(module: torch.nn.Module, problem: Problem) -> bool:
-    """Return whether a module is a function from a Problem to a Solution, by trying it."""
-    try:
-        return isinstance(module(problem[:1]), BaseSolution)
-    except Exception:  # one that takes Channels may fail on a Problem in any way
+def _gives_solutions(module: torch.nn.Module, problem: AnyProblem) -> bool:
+    """Return whether a module is a function from a problem to its solution, by trying it."""
+    if isinstance(module, AnyNetwork):
         return False
+    try:
+        problem[:1].rescored(module(problem[:1]))
+    except Exception:  # one that takes Channels may fail on a problem in any way
+        return False
+    return True
 
 
-def _named(label: str, method: Any, number: int, problem: Any) -> NamedMethod:
+def _named(label: str, given: Given, number: int, problem: AnyProblem) -> NamedMethod:
     """Return one entry of the user's `methods`. `number` selects the style of its curves."""
     require(isinstance(label, str) and label, f"a method's name is {label!r}; expected some text")
-    general = isinstance(problem, FormulationProblem)
-    names = FOR_FORMULATIONS if general else ALL_METHODS
-    if isinstance(method, str) and method in names and method not in SHIPPED:
-        style: Any = method if method in (*CLASSICAL, "slsqp") else number
-        return replace(classical(method, label), family=label, style=style)
-    if isinstance(method, str | PathLike):
+    rows = methods_for(problem.kind)
+    row = rows.get(given) if isinstance(given, str) else None
+    if row and row.model is None:
+        return NamedMethod(label, row.name, row.style)
+    if isinstance(given, str | PathLike):
         require(
-            method in names or Path(method).exists(),
-            f"{label} is {method}; {'for a formulation, ' * general}expected one of "
-            f"{', '.join(names)}, or a model's path",
+            row or Path(given).exists(),
+            f"{label} is {given}; expected one of {', '.join(rows)}, or a model's path",
         )
-        style = method if method in names else number
-        model = trusted_model(GENERAL if general and method == "unfolded" else method, None)
-        return NamedMethod(label, "unfolded", style, model=model, family=label)
-    if isinstance(method, torch.nn.Module) and not (general or _gives_solutions(method, problem)):
-        method = as_network(method)
-    if hasattr(method, "architecture"):
-        return NamedMethod(label, "unfolded", number, model=method, family=label)
-    require(
-        callable(method),
-        f"{label} is {type(method).__name__}; expected a method's name, a model's path, a module "
-        "or a function from a Problem to a Solution",
-    )
-    return NamedMethod(label, "", number, family=label, function=method)
+        given = trusted_model(row.model if row and row.model else given, None)
+    if isinstance(given, torch.nn.Module) and not _gives_solutions(given, problem):
+        given = as_network(given)
+    if isinstance(given, Model | AnyNetwork):
+        return NamedMethod(label, "unfolded", row.style if row else number, model=given, figure=0)
+    if not callable(given):
+        raise InputError(
+            f"{label} is {type(given).__name__}; expected a method's name, a model's path, a "
+            "module or a function from a Problem to a Solution"
+        )
+    return NamedMethod(label, "", number, function=given)
 
 
 def evaluate(
-    methods: Mapping[str, Any],
-    problem: Any,
+    methods: Mapping[str, Given],
+    problem: AnyProblem,
     *,
     seed: int = 0,
     timed_draws: int | None = None,
@@ -86,10 +82,8 @@ def evaluate(
     require(
         isinstance(methods, Mapping) and methods, "methods must be a dict of one method or more"
     )
-    require(
-        isinstance(problem, Instances | FormulationProblem) and len(problem),
-        "problem must be a Problem with instances, or a Downlink",
-    )
+    check_instances(problem)
+    require(len(problem), "the problem has no instances")
     defaults = compose("evaluate", [])
     timed_draws = defaults.timed_draws if timed_draws is None else timed_draws
     false_alarm = defaults.false_alarm if false_alarm is None else false_alarm
@@ -98,11 +92,8 @@ def evaluate(
     rows, kind = unseen_rows(problem, [method.model for method in named])
     origin = f"{len(rows)} {kind}instances"
     problem = problem[rows] if kind else problem
-    comparison = (
-        FormulationComparison(problem, origin, timed_draws)
-        if isinstance(problem, FormulationProblem)
-        else Comparison(problem, origin, seed, timed_draws, None, false_alarm)
-    )
-    admitted = [method for method in named if comparison.admits(method)]
-    require(admitted, "; ".join(comparison.left_out))
-    return Report(comparison, comparison.run(admitted, timed=True), len(admitted))
+    comparison = Comparison(problem, origin, seed, timed_draws, false_alarm)
+    for method in named:
+        comparison.add(method)
+    require(comparison.methods, "; ".join(comparison.left_out))
+    return Report(comparison)

@@ -1,28 +1,24 @@
 """The methods in a comparison, each under one setting of its options."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch
-
+from unfold.data.observations import Observation
 from unfold.evaluation.statistics import Estimate, curve
 from unfold.io.charts import Curve
-from unfold.methods import FOR_DOWNLINKS, WithoutRis, solver
-from unfold.nn.architecture import Architecture
-from unfold.nn.eager import build_network, to_model
-from unfold.nn.first_order import routing
+from unfold.methods import MethodSolver, solver
+from unfold.methods.method import Method
+from unfold.methods.table import methods_for, rows_of
+from unfold.nn import variants
+from unfold.nn.kinds import has_fixed_depth
 from unfold.nn.model import Model
-from unfold.solvers import downlink as precoding
-from unfold.solvers.exact.algorithm2 import refusal
-from unfold.solvers.warm_start import check_fit
-from unfold.system.downlink import Downlink
-from unfold.system.precoders import check_precoders
-from unfold.system.problem import Problem, without_ris
-from unfold.system.solution import Solution
+from unfold.system.instances import Instances
+from unfold.system.protocols import AnyProblem, BaseProblem, Solved
 from unfold.training.cache import Cache, Teacher
 
-CLASSICAL = ("exact", "search", "random_ris", "no_ris", *FOR_DOWNLINKS)
+if TYPE_CHECKING:
+    from unfold.nn.eager import AnyNetwork
 
 
 @dataclass(frozen=True)
@@ -32,15 +28,22 @@ class NamedMethod:
     label: str
     solver: str  # this, `options` and `model` are the arguments of `unfold.solver`
     style: str | int  # this and `line` are as for `Curve`
-    options: dict[str, Any] = field(default_factory=dict)
-    model: Any = None  # a Model or a network
+    options: Mapping[str, Any] = field(default_factory=dict)
+    model: "Model | AnyNetwork | None" = None
+    function: Callable | None = None  # a user's, in place of `solver`
+    observation: Observation | None = None  # in place of the comparison's
     line: str = "-"
-    family: str = ""  # methods that differ only in their budget; they share a curve against time
-    trusting: bool = False  # whether it treats estimated channels as exact
-    advised: bool = True  # false if it is cut short on purpose, so that no note warns of that
-    function: Callable[[Problem], Solution] | None = None  # a user's, in place of `solver`
-    minor: bool = False  # whether the charts of all methods leave it out
     name: str = ""  # in the JSON and CSV files, if that is not the label
+    family: str = ""  # methods that differ only in their budget; they share a curve against time
+    figure: int | None = None  # of those against layers, the one that draws this network
+    cut_at: int = 0  # its iterations, if it is an algorithm that is cut like a network
+    in_table: bool = True
+    whole: bool = True  # false if it is weakened on purpose, so that no note warns of that
+
+    @property
+    def fixed_depth(self) -> bool:
+        """Whether it is a network that is meant to stop after its layers."""
+        return self.model is not None and has_fixed_depth(self.model)
 
     def variant(self, suffix: str, **changes: Any) -> "NamedMethod":
         """Return a changed copy with a family of its own, named `label, suffix`."""
@@ -51,64 +54,37 @@ class NamedMethod:
         """Return estimates as a curve with this method's label and style."""
         return curve(self.label, x, points, self.style, self.line)
 
-    def refusal(self, problem: Problem) -> str | None:
+    def row(self, problem: AnyProblem) -> Method | None:
+        """Return its row for this kind of problem. A function of the user's own has none."""
+        name = self.function.name if isinstance(self.function, MethodSolver) else self.solver
+        return methods_for(problem.kind).get(name)
+
+    def refusal(self, problem: AnyProblem) -> str | None:
         """Return why the method cannot take the problem, if it cannot."""
-        if self.model is not None and self.model.first_order:
-            return routing.refusal(problem.uplink)
-        if self.solver in FOR_DOWNLINKS:
-            return precoding.refusal(problem, self.solver)
-        return refusal(problem.uplink) if self.solver.startswith("exact") else None
+        if self.model is not None and isinstance(problem, Instances):
+            return variants.refusal(self.model, problem.uplink)
+        row = self.row(problem)
+        return row.refusal(problem) if row and row.refusal else None
 
-    def channels(self, problem: Problem) -> Problem:
-        """Return the channels on which its designs are scored: for `no_ris`, without the RIS."""
-        bare = self.solver == "no_ris" or isinstance(self.function, WithoutRis)
-        return without_ris(problem) if bare else problem
-
-    def build(self, threads: int | None) -> Callable[[Problem], Solution]:
+    def build(self, threads: int | None) -> Callable:
         """Return the solver."""
         if self.function is not None:
             return self.function
-        solve = solver(self.solver, self.model, threads=threads, **self.options)
-        return (lambda problem: solve(problem.replace(csi_nmse=0))) if self.trusting else solve
+        return solver(self.solver, self.model, threads=threads, **self.options)
 
-    def solve(self, problem: Problem, cache: Cache | None) -> Solution:
-        """Return the designs; those of a classical method go through the cache, if there is one."""
-        if cache and self.model is None and self.function is None:
-            return cache.solve([problem], Teacher(self.solver, self.options))[0]
-        solution = self.build(cache.threads if cache else None)(problem)
-        check: Any = check_precoders if isinstance(problem, Downlink) else check_fit
-        check(problem, solution, f"the result of {self.label}")
-        return solution
+    @property
+    def teacher(self) -> Teacher | None:
+        """The method as the cache knows it, if it is one of ours without a model."""
+        is_classical = self.model is None and self.function is None
+        return Teacher(self.solver, dict(self.options)) if is_classical else None
 
-
-def classical(method: str, label: str = "", line: str = "-", **options: Any) -> NamedMethod:
-    """Return a classical method."""
-    return NamedMethod(label or method, method, method, options, line=line, family=method)
+    def solve(self, problem: BaseProblem[Solved], cache: Cache | None) -> Solved:
+        """Return the designs. The cache keeps none of a formulation, whose code may change."""
+        if cache and self.teacher and isinstance(problem, Instances):
+            return cache.solve([problem], self.teacher)[0]
+        return self.build(cache.threads if cache else None)(problem)
 
 
-def untrained(architecture: Architecture) -> Model:
-    """Return the network with its initial weights, which make it a plain iterative algorithm."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        return to_model(build_network(architecture))
-
-
-def best_constants(model: Model) -> Model | None:
-    """Return a `PddLayer` model that takes the same steps in every layer, or None.
-
-    Those are its tied steps, which training learns beside the steps of each layer.
-    """
-    tied = {name: x for name, x in model.weights.items() if name.startswith("layer.schedule.tied.")}
-    initial = untrained(model.architecture).weights if tied else {}
-    # Earlier releases began at another price_step.
-    if all(x == initial[name] for name, x in tied.items() if "price_step" not in name):
-        return None
-    constants = {name.replace(".tied.", ".constant."): x for name, x in tied.items()}
-    tables = {x: 0 * model.weights[x] for x in (y.replace(".tied.", ".table.") for y in tied)}
-    return replace(model, weights=model.weights | constants | tables)
-
-
-def limited(architecture: Architecture, branches: int, layers: int) -> Architecture:
-    """Return the architecture with at most so many branches and layers, and no pruning."""
-    depths: Any = dict.fromkeys(("layers", "most_layers", "constrained_layers"), layers)
-    return replace(architecture, branches=branches, prune=[], constrained_prune=[], **depths)
+def classical(method: str, label: str = "", line: str = "-", **options: object) -> NamedMethod:
+    """Return a method without a model, in the style of its row."""
+    return NamedMethod(label or method, method, rows_of(method)[0].style, options, line=line)

@@ -2,8 +2,8 @@
 
 import base64
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import yaml
@@ -16,7 +16,7 @@ from unfold.runtime.atomic import write_text
 from unfold.runtime.progress import progress
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
     """Write strict JSON with a format version."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1, default=list)
     plain = json.loads(text, parse_constant=str)  # a limit of -inf dB is no JSON number
@@ -30,7 +30,7 @@ def write_report(
     rows: Rows,
     figures: list[Chart],
     style: Style,
-    provenance: dict[str, Any],
+    provenance: Mapping[str, object],
 ) -> None:
     """Write `report.html`, and each figure under `figures/`."""
     pictures = []

@@ -1,26 +1,28 @@
-"""The charts of an evaluation."""
+"""The charts of an evaluation, and the rule for which of them a report shows."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from unfold.evaluation.comparison import BaseComparison, Result
-from unfold.evaluation.statistics import Estimate, curve, mean, proportion
+from unfold.evaluation.results import Measure, Result
+from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.io.charts import Chart, Curve
-from unfold.io.conversion import to_decibels
-from unfold.methods import as_model
-from unfold.nn.black_box import BlackBox
-from unfold.nn.eager import eager_solver, to_network
-from unfold.system.problem import Problem, target_floors
-from unfold.system.solution import UNSERVED_RATE
-from unfold.training.schedules import SHOWN_LAYERS
+from unfold.nn.variants import depth_of, designs_by_layer
+from unfold.system.protocols import AnyProblem, AnySolution, Solved
 
-SUM_RATE, GAP = BaseComparison.objective_label, "Gap to the best rate (%)"
+SUM_RATE, GAP = "Sum rate (bit/s/Hz)", "Gap to the best rate (%)"
 TIME, PROBABILITY = "Time per instance, one thread (ms)", "Cumulative probability"
 LEAST_GAP = 0.003  # percent; a log axis cannot show 0
+SHOWN_LAYERS, _MOST_LINEAR = 64, 16  # with more layers than the second, the axis is logarithmic
+_DEPTHS = (*range(9), 10, 12, 16, 20, 24, 32, 40, 48)  # at which a chart cuts the networks
+# Curves differ if this share of one's points is further from the other than this share of the axes.
+_SHARE_APART, _VISIBLE = 0.1, 0.02
+_SCALES: dict[str, np.ufunc] = {"linear": np.positive, "log": np.log, "symlog": np.arcsinh}
+_LEVEL_LINES = ("--", ":", "-.")
 _UNITS = [("_dBm", "dBm"), ("_dB", "dB"), ("_position", "m"), ("radius", "m"), ("height", "m")]
 _UNITS += [("min_rate", "bit/s/Hz"), *((x, "W") for x in ("P_BS", "P_U", "P_total", "_power"))]
 
@@ -35,150 +37,129 @@ def gap(ours: np.ndarray, best: np.ndarray) -> Estimate:
     return for_log_axis(mean(100 * (best - ours) / (best.mean() or 1)))
 
 
-def rate_against_time(results: list[Result]) -> list[Chart]:
-    """Return the rate at each budget, and the gap to the best design of each instance."""
-    families = defaultdict(list)
-    for result in results:
-        families[result.method.family].append(result)
-    best = np.max([result.solution.sum_rate for result in results], 0)
+def tells_apart(chart: Chart) -> bool:
+    """Return whether any two of a chart's curves lie visibly apart. A single curve is shown too."""
+    curves = [x for x in chart.curves if x.style != "guide" and x.line != "none"]
+    if len(curves) < 2:
+        return True
+
+    def on_page(axis: str) -> list[np.ndarray]:
+        """Return each curve's coordinates, from 0 to 1 across the axis."""
+        scaled = _SCALES[chart.axes.get(f"{axis}scale", "linear")]
+        values = [scaled(getattr(x, axis)) for x in curves]
+        limits = chart.axes.get(f"{axis}lim")
+        ends = scaled(limits) if limits else np.concatenate(values)
+        return [((x - ends.min()) / (np.ptp(ends) or 1)).clip(0, 1) for x in values]
+
+    points = [np.column_stack(pair) for pair in zip(on_page("x"), on_page("y"), strict=True)]
+    lines = [KDTree([*np.linspace(x[:-1], x[1:]).reshape(-1, 2), x[0]]) for x in points]
+    return any(
+        np.mean(line.query(own)[0] > _VISIBLE) > _SHARE_APART
+        for own, line in itertools.product(points, lines)
+    )
+
+
+def against_time(measure: Measure) -> list[Chart]:
+    """Return the quality at each budget, and the gap to the best design of each instance."""
+    families, best = defaultdict(list), measure.best()
+    for result in measure.results:
+        families[result.method.family or result.method.label].append(result)
 
     def curves(estimate: Callable[[np.ndarray], Estimate]) -> list[Curve]:
         drawn = []
         for family, members in families.items():
             first, by_time = members[0].method, sorted(members, key=lambda result: result.seconds)
             times = [1e3 * result.seconds for result in by_time]
-            points = [estimate(result.solution.sum_rate) for result in by_time]
+            points = [estimate(measure.samples(result.solution)) for result in by_time]
             drawn.append(curve(family, times, points, first.style, first.line))
         return drawn
 
     log = {"xscale": "log"}
     caption = (
-        "Each classical method and the untrained network at several budgets. The untrained "
-        "network's lead over the classical methods is due to the layer's design and its compiled "
-        "code; the trained network's lead over the untrained one is due to learning."
+        "A curve is one method at several budgets. An untrained network's lead over the classical "
+        "methods is due to its layer and its code, and a trained one's further lead to learning."
     )
     gap_caption = (
         "The gap to the best design that any method found for each instance, with paired "
         f"intervals. Gaps below {LEAST_GAP}% are drawn there."
     )
-    gaps = curves(lambda rates: gap(rates, best))
+    gaps, ylabel = curves(lambda samples: gap(samples, best)), "Gap to the best design (%)"
     return [
-        Chart("rate_against_time", caption, TIME, SUM_RATE, curves(mean), log),
-        Chart("share_against_time", gap_caption, TIME, GAP, gaps, log | {"yscale": "log"}),
+        Chart(f"{measure.name}_against_time", caption, TIME, measure.axis, curves(mean), log),
+        Chart("gap_against_time", gap_caption, TIME, ylabel, gaps, log | {"yscale": "log"}),
     ]
 
 
-def _by_layer(result: Result, problem: Problem, device: str) -> list[np.ndarray]:
-    """Return the rates (n) at the start and after each layer that ran; a black box has none."""
-    network = to_network(result.method.model)
-    if isinstance(network, BlackBox):
+def against_layers(measure: Measure, truth: AnyProblem, figure: int, device: str) -> list[Chart]:
+    """Return a figure's networks by layer, beside the cut algorithms and the others' levels."""
+    best, curves, cuts = measure.best(), [], defaultdict(list)
+
+    def paired(solution: AnySolution) -> Estimate:
+        """Return the mean, with the interval of its difference from the best."""
+        return mean(measure.samples(solution) - best + best.mean())
+
+    for result in measure.results:
+        method = result.method
+        if method.figure == figure and method.model and (most := depth_of(method.model)):
+            deepest = min(most, SHOWN_LAYERS, int(result.solution.iterations.max()))
+            depths = [*(x for x in _DEPTHS if x < deepest), deepest]
+            designs = designs_by_layer(method.model, measure.for_layers, depths, device)
+            curves.append(method.curve(depths, map(paired, designs)))
+    if not curves:
         return []
-    depth = min(SHOWN_LAYERS, network.architecture.most_layers, result.solution.iterations.max())
-    return [x.sum_rate for x in eager_solver(network, device).by_layer(problem, depth)]
+    drawn, depth = {x.label for x in curves}, max(x.x[-1] for x in curves)
+    for result in measure.results:
+        if 0 < result.method.cut_at <= depth:
+            cuts[result.method.family].append(result)
+    for family, members in cuts.items():
+        places, points = [x.method.cut_at for x in members], [paired(x.solution) for x in members]
+        curves.append(curve(f"{family}, cut", places, points, members[0].method.style))
+    lines = itertools.cycle(_LEVEL_LINES)
+    for result in measure.shown:
+        method, row = result.method, result.method.row(truth)
+        is_other = method.figure in (None, figure) and method.label not in drawn
+        if is_other and method.whole and (row is None or row.level):
+            label = f"{method.label}, converged" if method.label in cuts else method.label
+            level = curve(label, [0, depth], [paired(result.solution)] * 2, method.style)
+            curves.append(replace(level, line=next(lines), marked=False))
+    caption = (
+        "Each network cut after a layer, an algorithm cut after as many iterations, and other "
+        "methods as levels. Intervals are paired with the best design of each instance."
+    )
+    name = f"{measure.name}_against_layers{f'_{figure + 1}' if figure else ''}"
+    ticks = [0, *(2**n for n in range(int(depth).bit_length()))]
+    stretched = {"xscale": "symlog", "xticks": ticks, "xticklabels": list(map(str, ticks))}
+    axes = stretched if depth > _MOST_LINEAR else {}
+    return [Chart(name, caption, "Layers or iterations", measure.axis, curves, axes)]
 
 
-def rate_by_layer(results: list[Result], problem: Problem, device: str) -> list[Chart]:
-    """Return the rate of the design that each network would give if cut after a layer."""
-    curves = []
+def cdf(
+    name: str,
+    caption: str,
+    xlabel: str,
+    results: list[Result[Solved]],
+    samples: Callable[[Solved], np.ndarray],
+    margin: float = 0.0,
+) -> Chart:
+    """Return each method's distribution. A `margin` keeps the axis from magnifying rounding."""
+    curves, levels = [], np.linspace(0, 1, 201)
     for result in results:
         method = result.method
-        is_shown = method.model is not None and not method.trusting
-        if is_shown and (rates := _by_layer(result, problem, device)):
-            curves.append(method.curve(range(len(rates)), map(mean, rates)))
-    caption = "The best rate so far after each layer, with perfect channels; layer 0 is the start."
-    return [Chart("rate_by_layer", caption, "Layer", SUM_RATE, curves)] * bool(curves)
+        x = np.quantile(samples(result.solution), levels, method="inverted_cdf")
+        curves.append(Curve(method.label, x, levels, style=method.style, line=method.line))
+    low, high = min(x.x[0] for x in curves), max(x.x[-1] for x in curves)
+    margin = max(margin, (high - low) / 20)
+    axes = {"xlim": (low - margin, high + margin)} if margin else {}
+    return Chart(f"{name}_cdf", caption, xlabel, PROBABILITY, curves, axes)
 
 
-def rate_against_layers(results: list[Result], problem: Problem, device: str) -> list[Chart]:
-    """Return the first `PddLayer` network against Algorithm 2, with other methods as levels."""
-    models = [r for r in results if r.method.model is not None]
-    unfolds = (r for r in models if "layer.schedule.tied.rho" in as_model(r.method.model).weights)
-    if (first := next(unfolds, None)) is None or problem.csi_nmse.any():
-        return []
-    labelled, name = {r.method.label: r for r in results}, first.method.label
-    best = np.max([r.solution.sum_rate for r in results], 0)
-
-    def paired(rates: np.ndarray) -> Estimate:
-        """Return the mean rate, with the interval of its difference from the best."""
-        return mean(rates - best + best.mean())
-
-    curves = []
-    for label, style, line in (
-        (name, "wmmse_pdd", "-"),
-        (f"{name}, best constants", "constants", "-."),
-        (f"{name}, untrained", "untrained", "--"),
-    ):
-        if label in labelled:
-            rates = _by_layer(labelled[label], problem, device)
-            curves.append(curve(label, range(len(rates)), map(paired, rates), style, line))
-    depth = int(curves[0].x[-1])
-    cuts = {n: r for n in range(depth + 1) if (r := labelled.get(f"exact, {n} its"))}
-    if cuts:
-        points = [paired(r.solution.sum_rate) for r in cuts.values()]
-        curves.append(curve("Algorithm 2, cut", list(cuts), points, "exact"))
-    lines = {"search": ":", "exact": "--", "gnn": "-."}
-    for result in filter(None, map(labelled.get, lines)):
-        method, level = result.method, paired(result.solution.sum_rate)
-        label = method.label + ", converged" * (method.label == "exact")
-        flat = curve(label, [0, depth], [level] * 2, method.style, lines[method.label])
-        curves.append(replace(flat, marked=False))
-    caption = (
-        "Each network cut after a layer, and the paper's algorithm cut after as many iterations. "
-        "The best constants take the same steps in every layer, from the same learned start. "
-        "Intervals are paired with the best design of each instance."
-    )
-    return [Chart("rate_against_layers", caption, "Layers or iterations", SUM_RATE, curves)]
-
-
-def distributions(results: list[Result], problem: Problem) -> list[Chart]:
-    """Return the distributions of sum rate, user rate, radar margin and unserved users."""
-
-    def cdf(name: str, xlabel: str, caption: str, samples: Callable[[Any], np.ndarray]) -> Chart:
-        curves, levels = [], np.linspace(0, 1, 201)
-        for result in results:
-            method = result.method
-            x = np.quantile(samples(result.solution), levels, method="inverted_cdf")
-            curves.append(Curve(method.label, x, levels, style=method.style, line=method.line))
-        return Chart(name, caption, xlabel, PROBABILITY, curves)
-
-    floors, zero = target_floors(problem), "Infeasible designs count as rate 0."
-    senses = floors > 0
-    charts = [
-        cdf("sum_rate_cdf", SUM_RATE, f"Sum rates. {zero}", lambda s: s.sum_rate),
-        cdf(
-            "user_rate_cdf",
-            "User rate (bit/s/Hz)",
-            f"Rates of single users. {zero}",
-            lambda s: s.rates * s.feasible[:, None],
-        ),
-    ]
-    if senses.any():
-        margins = cdf(
-            "radar_margin_cdf",
-            "Radar SINR above its floor (dB)",
-            "Each target's margin. A design that wastes no probing power has one at 0 dB.",
-            lambda s: to_decibels((s.designs.echo_sinrs[senses] / floors[senses]).clip(1e-6)),
-        )
-        all_margins = [x for c in margins.curves for x in c.x]
-        margins.axes["xlim"] = (min(all_margins) - 0.5, max(all_margins) + 0.5)
-        charts.append(margins)
-    counts, curves = range(problem.sizes.K + 1), []
-    for result, shift in zip(results, np.linspace(-0.3, 0.3, len(results)), strict=True):
-        points = [proportion(result.unserved == k) for k in counts]
-        curves.append(replace(result.method.curve(counts, points), beside=shift))
-    caption = f"How many users get less than {UNSERVED_RATE} bit/s/Hz."
-    return [*charts, Chart("unserved", caption, "Unserved users", "Share of instances", curves)]
-
-
-def sweep_chart(
-    key: str, values: list[Any], points: list[list[Result]], ylabel: str = SUM_RATE
-) -> Chart:
+def sweep_chart(key: str, values: list, points: list[Measure]) -> Chart:
     """Return each method's mean against a setting. `points` has the results at each value."""
     numeric = all(isinstance(value, int | float) for value in values)
-    series = defaultdict(list)
-    for x, results in zip(values if numeric else range(len(values)), points, strict=True):
-        for result in results:
-            if not result.method.minor and (estimate := result.mean()) is not None:
+    series, ylabel = defaultdict(list), points[0].label
+    for x, measure in zip(values if numeric else range(len(values)), points, strict=True):
+        for result in measure.shown:
+            if (estimate := measure.mean(result.solution)) is not None:
                 series[result.method.label].append((x, estimate, result.method))
     curves = []
     for rows in series.values():

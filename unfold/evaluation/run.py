@@ -4,18 +4,19 @@ import itertools
 import logging
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from unfold.errors import require
 from unfold.evaluation import plots, sensing
-from unfold.evaluation.comparison import flat
-from unfold.evaluation.participants import FormulationParticipants, Participants
-from unfold.evaluation.report import Extras, Report, write_results
+from unfold.evaluation.comparison import Comparison
+from unfold.evaluation.measures import REFERENCES
+from unfold.evaluation.participants import compared
+from unfold.evaluation.report import Extras, Report, flat, write_results
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.io.charts import Chart
-from unfold.methods import trusted_model
-from unfold.nn.eager import to_network
+from unfold.nn.kinds import kind_of
 from unfold.nn.model import GENERAL, Model, load_model
+from unfold.nn.solving import trusted_model
+from unfold.system.problem import Problem, target_floors
 from unfold.training.schedules import schedule_charts
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,8 @@ _SCHEDULE_DRAWS = 64  # instances in the charts of the learned steps
 def _trained_for(path: Path) -> str | None:
     """Return the formulation that a model was trained on, and None for the paper's problem."""
     model = load_model(path)
-    return model.trained_with.get("settings", {}).get("formulation", "") if model.general else None
+    named = model.trained_with.get("settings", {}).get("formulation", "")
+    return named if kind_of(model).for_formulations else None
 
 
 def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
@@ -47,28 +49,27 @@ def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
 def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     """Compare the models with the baselines, print the table and write everything to `folder`."""
     models = choose_models(settings)
-    kind: Any = Participants if settings.formulation is None else FormulationParticipants
-    main = kind(settings, models)
+    main = compared(settings, models)
     log.info("%s", main.truth)
     # A bad value fails here, before the long work.
     sweeps = {
-        key: [kind(settings.at(key, value), models) for value in values]
+        key: [compared(settings.at(key, value), models) for value in values]
         for key, values in settings.sweep.items()
     }
-    if settings.cache.shard is not None and settings.formulation is None:
+    if settings.cache.shard is not None:
         for comparison in itertools.chain([main], *sweeps.values()):
-            comparison.fill_cache()
+            comparison.fill_cache(settings.cache)
         return
 
-    results = main.run(main.table + main.budgets * settings.budgets, timed=True)
-    report, extras = Report(main, results, len(main.table)), Extras(device=settings.device or "cpu")
+    report, extras = Report(main), Extras(device=settings.device or "cpu")
     print(report)
-    network, instances = to_network(main.table[0].model), getattr(main.truth, "uplink", main.truth)
-    extras.charts = schedule_charts(network, instances[:_SCHEDULE_DRAWS])
-    if settings.input is None and main.senses:
-        shown = results[:1] + [x for x in results if x.method.label in ("exact", "search")]
-        pairs = [(result.method, result.solution) for result in shown]
-        extras.charts += sensing.beampatterns(pairs, main.truth, settings.scenario, settings.seed)
+    measure, truth = report.measure, main.truth
+    if network := main.methods[0].model:
+        extras.charts = schedule_charts(network, measure.for_layers[:_SCHEDULE_DRAWS])
+    if settings.input is None and isinstance(truth, Problem) and target_floors(truth).any():
+        first, *others = ((result.method, result.solution) for result in measure.shown)
+        shown = [first, *(x for x in others if x[0].label in REFERENCES)]
+        extras.compared = sensing.beampatterns(shown, truth, settings.scenario, settings.seed)
     for key, values in settings.sweep.items():
         chart, extras.sweeps[key] = _sweep(key, values, sweeps.pop(key))
         extras.charts.append(chart)
@@ -80,15 +81,15 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
     print(f"report: {write_results(report, folder, settings.style, extras)}")
 
 
-def _sweep(key: str, values: list[Any], comparisons: list[Any]) -> tuple[Chart, list[dict]]:
+def _sweep(key: str, values: list, comparisons: list[Comparison]) -> tuple[Chart, list[dict]]:
     """Run the comparison at each value of a setting; return the chart and its numbers."""
     points, numbers = [], []
     for value, comparison in zip(values, comparisons, strict=True):
         log.info("%s = %s", key, value)
         for note in comparison.left_out:
             log.info("%s", note)
-        points.append(comparison.run(comparison.table, timed=False))
-        for record in comparison.records(points[-1]):
+        points.append(measure := comparison.run(timed=False))
+        for record in map(measure.record, measure.shown):
             del record["seconds"]
             numbers.append({key: value} | flat(record))
-    return plots.sweep_chart(key, values, points, comparisons[0].objective_label), numbers
+    return plots.sweep_chart(key, values, points), numbers

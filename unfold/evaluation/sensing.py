@@ -12,14 +12,15 @@ from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import mean
 from unfold.io.charts import Chart, Curve
 from unfold.io.conversion import to_decibels
+from unfold.system.check import TOLERANCE
 from unfold.system.problem import Problem, target_floors
-from unfold.system.solution import Solution
+from unfold.system.solution import BaseSolution
 
 DETECTION = "Detection probability"
 SYMBOLS = "probing symbols of constant modulus"
 _SHOWN_DB = 70  # the range of a beampattern's axis; deeper nulls are drawn at its lower end
 _LINES = ("-", ":", "--", "-.")  # tell the methods apart, since markers show targets and users
-Shown = Sequence[tuple[NamedMethod, Solution]]
+Shown = Sequence[tuple[NamedMethod, BaseSolution]]
 
 
 def check_false_alarm(false_alarm: float) -> None:
@@ -30,7 +31,12 @@ def check_false_alarm(false_alarm: float) -> None:
     )
 
 
-def detection(problem: Problem, solution: Solution, false_alarm: float) -> np.ndarray:
+def in_outage(truth: Problem, scored: BaseSolution) -> np.ndarray:
+    """Return which designs miss any target's floor, shape (n)."""
+    return (scored.designs.echo_sinrs < target_floors(truth) * (1 - TOLERANCE)).any(1)
+
+
+def detection(problem: Problem, solution: BaseSolution, false_alarm: float) -> np.ndarray:
     """Return P_fa^(1 / (1 + SINR)) for the weakest target of each instance that has one.
 
     That is how often a threshold on one sample's |u^H y|² finds an echo, if the echo (Swerling I)
@@ -51,8 +57,8 @@ def detection_chart(shown: Shown, problem: Problem, false_alarm: float) -> Chart
     ]
     curves.append(Curve("chosen rate", [false_alarm] * 2, [0, 1], style="guide"))
     caption = (
-        f"Detection of the weakest target from one sample, with {SYMBOLS}. Designs that sit on "
-        "the same floor coincide, and an infeasible one detects nothing."
+        f"Detection of the weakest target from one sample, with {SYMBOLS}. An infeasible design "
+        "detects nothing."
     )
     return Chart("detection", caption, "False-alarm rate", DETECTION, curves, {"xscale": "log"})
 

@@ -8,16 +8,13 @@ from typing import Any
 from unfold.data.scenario import Scenario
 from unfold.data.sources import SourceSettings, unseen_rows
 from unfold.errors import require, require_counts
-from unfold.evaluation.named_methods import CLASSICAL
 from unfold.io.charts import Style
 from unfold.io.schema import ANY_CHANNEL, DECIBEL_NAMES, DEFAULTS, LINEAR_NAMES, NAMES
-from unfold.methods import FOR_FORMULATIONS
-from unfold.nn.model import SHIPPED, Model
-from unfold.system.downlink import Downlink
+from unfold.methods.method import Method
+from unfold.methods.table import methods_for
+from unfold.nn.model import Model
+from unfold.system.protocols import AnyProblem
 from unfold.training.cache import Cache
-
-# These have no stopping rule, so their rates depend on what they were trained for.
-FOR_PAPERS_SETTING = ("wmmse_pdd", "gnn")
 
 
 @dataclass(kw_only=True)
@@ -43,10 +40,6 @@ class EvaluateSettings(SourceSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_counts(1, draws=self.draws, timed_draws=self.timed_draws)
-        known = (*CLASSICAL, *SHIPPED) if self.formulation is None else FOR_FORMULATIONS
-        where = "" if self.formulation is None else "for a formulation, "
-        for name in self.baselines or ():
-            require(name in known, f"baselines has {name}; {where}expected {', '.join(known)}")
         own = {f"data.{key}": values for key, values in self.sweep.pop("data", {}).items()}
         self.sweep = self.sweep.pop("scenario", {}) | self.sweep | own
         for key, values in self.sweep.items():
@@ -55,15 +48,14 @@ class EvaluateSettings(SourceSettings):
                 f"sweep.{key} is {values}; expected a list such as [16,32,64]",
             )
 
-    def baselines_for(self, problem: Any) -> list[str]:
+    def baseline_rows(self, kind: str) -> list[Method]:
         """Return the user's baselines, or else the usual ones for this kind of problem."""
-        if self.baselines is not None:
-            return list(dict.fromkeys(self.baselines))
-        if self.formulation is not None:
-            return ["unfolded", "search"]
-        if isinstance(problem, Downlink):
-            return ["wmmse", "zero_forcing", "search", "random_ris", "no_ris"]
-        return ["exact", "search", "random_ris", "no_ris", *FOR_PAPERS_SETTING]
+        rows = methods_for(kind)
+        if self.baselines is None:
+            return [row for row in rows.values() if kind in row.baseline_for]
+        for name in self.baselines:
+            require(name in rows, f"baselines has {name}; for {kind}s, expected {', '.join(rows)}")
+        return [rows[name] for name in dict.fromkeys(self.baselines)]
 
     def in_papers_setting(self) -> bool:
         """Return whether the instances are draws of the paper's setting, with no limit changed."""
@@ -85,7 +77,7 @@ class EvaluateSettings(SourceSettings):
         require(key in NAMES, f"sweep.{key}: expected a limit, or without input a scenario setting")
         return point(**cleared | {key: value})
 
-    def instances(self, models: Iterable[Model]) -> tuple[Any, str]:
+    def instances(self, models: Iterable[Model]) -> tuple[AnyProblem, str]:
         """Return the test instances, and in words where they come from."""
         if self.input is None:
             return self.draw(self.draws, self.seed), f"{self.draws} test draws of the scenario"

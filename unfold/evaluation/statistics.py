@@ -1,9 +1,10 @@
 """Estimates with 95% intervals."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from unfold.io.charts import Curve
@@ -51,7 +52,7 @@ def _around(value: float, deviations: np.ndarray) -> Estimate:
     )
 
 
-def mean(samples: Any) -> Estimate:
+def mean(samples: ArrayLike) -> Estimate:
     """Return the mean, with an interval that allows for skew."""
     samples = np.asarray(samples, float)
     return _around(samples.mean(), samples)

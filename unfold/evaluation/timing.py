@@ -8,17 +8,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
 from unfold.runtime.threads import thread_count
+from unfold.system.protocols import AnyProblem
 
 DEFAULT_SECONDS = 0.2  # how long `per_instance` times each solver, unless it is told
 _TURNS = 9
 _LIBRARIES = ("ris-unfold", "numpy", "scipy", "numba", "torch", "lightning", "cvxpy")
+Call = tuple[Callable, AnyProblem, int]  # a solver, its instances, and how many it gets at a time
 
 
 @contextmanager
@@ -65,8 +66,8 @@ def median_seconds(jobs: Sequence[Callable[[], object]], seconds: float) -> list
     return [float(np.median(taken)) for taken in in_turns([[job] for job in jobs], seconds)]
 
 
-def instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float) -> list:
-    """Time each (solver, problem, batch size) in turns; return seconds per instance, by call."""
+def instance_times(entries: Sequence[Call], seconds: float) -> list:
+    """Time each entry in turns; return seconds per instance, by call."""
     jobs = []
     for solve, problem, size in entries:
         solve(problem[:1])  # compiles, and fills the caches
@@ -76,13 +77,13 @@ def instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float)
     return [taken / size for taken, (_, _, size) in zip(times, entries, strict=True)]
 
 
-def median_instance_times(entries: Sequence[tuple[Callable, Any, int]], seconds: float) -> list:
+def median_instance_times(entries: Sequence[Call], seconds: float) -> list:
     """Return the median of each entry's `instance_times`."""
     return [float(np.median(taken)) for taken in instance_times(entries, seconds)]
 
 
 def per_instance(
-    solvers: Sequence[Callable], problem: Any, seconds: float | None = None
+    solvers: Sequence[Callable], problem: AnyProblem, seconds: float | None = None
 ) -> list[float]:
     """Return each solver's median seconds per instance on the whole batch, timed in turns."""
     entries = [(solve, problem, len(problem)) for solve in solvers]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unfold.solvers.cascade_phases import Ascent
-from unfold.system.cascades import at_phases, in_columns, on_hops, with_columns
+from unfold.system.cascades import at_phases, in_columns, with_columns
 from unfold.system.instances import Instances
 from unfold.system.problem import user_budgets
 from unfold.system.solution import BaseSolution, Solver, join
@@ -27,9 +27,9 @@ class AsGiven:
     refines: bool = True
 
     def __call__(self, problem: Instances, start: BaseSolution | None = None) -> BaseSolution:
-        if (rest := getattr(problem, "cascade_rest", None)) is None or not len(problem):
+        if (rest := problem.cascade_rest) is None or not len(problem):
             return self.solve(problem, start)
-        first = self.solve(on_hops(problem), start)
+        first = self.solve(problem.on_hops(), start)
         size = _CHUNK_ENTRIES // rest[0].size + 1
         chunks = (slice(at, at + size) for at in range(0, len(problem), size))
         return join((self._designed(problem[rows], first[rows]) for rows in chunks), problem)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -38,10 +38,8 @@ class Found(NamedTuple):
     served: np.ndarray
 
 
-def refusal(problem: Any, method: str) -> str | None:
+def refusal(problem: Downlink, method: str) -> str | None:
     """Return why one of these methods cannot take a problem, if it cannot."""
-    if not isinstance(problem, Downlink):
-        return f"{method} is for a Downlink, and the problem is {type(problem).__name__}"
     return f"{method} does not support min_rate" if problem.min_rate.any() else None
 
 
@@ -101,7 +99,9 @@ class _Method:
         """Yield candidates for one instance. `w` holds the start, which may be a `warm` one."""
         raise NotImplementedError
 
-    def __call__(self, problem: Downlink, start: Any = None) -> DownlinkSolution:
+    def __call__(
+        self, problem: Downlink, start: DownlinkSolution | None = None
+    ) -> DownlinkSolution:
         if reason := refusal(problem, self.name):
             raise InputError(reason)
         warm = None if start is None else check_precoders(problem, start, "start")

@@ -8,8 +8,6 @@ import numpy as np
 from unfold.errors import InputError
 from unfold.io.conversion import MAX_MIN_RATE
 from unfold.io.schema import OF_REFLECTORS
-from unfold.solvers.warm_start import check_fit
-from unfold.system.cascades import on_hops
 from unfold.system.check import GAVE_UP, OUTAGE, Designs, allocate
 from unfold.system.estimates import (
     Outages,
@@ -19,15 +17,9 @@ from unfold.system.estimates import (
     shortfalls,
     stream_floors,
 )
-from unfold.system.problem import (
-    Problem,
-    check_problem,
-    chunk_rows,
-    unsupported,
-    user_budgets,
-)
+from unfold.system.problem import Problem, chunk_rows, unsupported, user_budgets
 from unfold.system.scoring import rescore
-from unfold.system.solution import Solution, Solver
+from unfold.system.solution import Solution, UplinkSolver, check_fit
 from unfold.system.uncertainty import receive
 
 _SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total", *OF_REFLECTORS)
@@ -113,11 +105,12 @@ class Robust:
     Its rates and SINRs are the means over the true channels.
     """
 
-    def __init__(self, solve: Solver, outage: float, min_rate_outage: float | None = None) -> None:
+    def __init__(
+        self, solve: UplinkSolver, outage: float, min_rate_outage: float | None = None
+    ) -> None:
         self.solve, self.outages = solve, Outages(outage, min_rate_outage)
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        check_problem(problem)
         if not np.count_nonzero(problem.variables.csi_nmse):
             return self.solve(problem, start)
         if reason := unsupported(problem, "a design with csi_nmse", _SUPPORTED):
@@ -218,7 +211,7 @@ class Robust:
             quantile = link.disturbance + link.allowance
             margins[:, j] = margin * quantile / (link.disturbance + errors)
         floors *= np.nan_to_num(margins, nan=1.0, posinf=1.0)
-        return on_hops(problem).replace(
+        return problem.on_hops().replace(
             P_U=budgets[:, :K],
             P_BS=budgets[:, K],
             noise_power=problem.noise_power + errors,

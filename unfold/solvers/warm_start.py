@@ -2,32 +2,18 @@
 
 import numpy as np
 
-from unfold.errors import InputError
 from unfold.io.schema import Variables
 from unfold.runtime.algebra import copy, energy, normalise, power, times
 from unfold.runtime.jit import compiled, leaf
 from unfold.system.check import SNAPSHOT_WIDTH, Designs, allocate
-from unfold.system.problem import Dimensions, Problem
+from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance, at, hardest, project, user_budget
 from unfold.system.sinr import Candidate
-from unfold.system.solution import Solution
+from unfold.system.solution import check_fit as check_fit
 
 _DRIFT = 0.17  # the distance of snapshots beyond which other served users may have become better
 COLD = allocate(0, Dimensions(0, 1, 1, 1, 1, 0))  # stands for no start
 _HALF = SNAPSHOT_WIDTH // 2
-
-
-def check_fit(problem: Problem, solution: object, role: str) -> Designs:
-    """Return the designs of a Solution of the problem's sizes. `role` names it in a refusal."""
-    if not isinstance(solution, Solution):
-        raise InputError(f"{role} is {type(solution).__name__}; expected a Solution")
-    L, ours = solution.designs.echo_sinrs.shape[1] - 1, problem.dimensions.reflectors - 1
-    if solution.sizes != problem.sizes or ours != L:
-        raise InputError(
-            f"{role} does not fit: it has {solution.sizes} and {L} scatterers, and the problem "
-            f"{problem.sizes} and {ours}"
-        )
-    return solution.designs
 
 
 @compiled

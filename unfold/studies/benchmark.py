@@ -31,7 +31,7 @@ from unfold.evaluation.timing import (
     per_instance,
     ratio_text,
 )
-from unfold.methods import Solver, solver, tracked
+from unfold.methods import solver, tracked
 from unfold.nn.model import COMPILED
 from unfold.runtime.atomic import write_text
 from unfold.studies import references
@@ -39,7 +39,7 @@ from unfold.studies.downlink_speed import downlink_rows
 from unfold.studies.formulation_speed import formulation_rows, pymanopt_rows
 from unfold.studies.rivals import hard_rows, rival_rows
 from unfold.system.problem import Problem
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, Solver
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio

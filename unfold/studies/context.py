@@ -12,8 +12,8 @@ from unfold.evaluation.named_methods import NamedMethod, classical
 from unfold.evaluation.sensing import check_false_alarm
 from unfold.evaluation.statistics import Estimate, curve, mean
 from unfold.io.charts import Chart, Curve, Style
-from unfold.methods import trusted_model
 from unfold.nn.model import COMPILED, SHIPPED, load_model
+from unfold.nn.solving import trusted_model
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution
 from unfold.training.cache import Cache
@@ -123,10 +123,11 @@ def verdict(gaps: np.ndarray) -> str:
     return _above_zero([mean(row) for row in gaps])
 
 
-def at_most(estimates: Sequence[Any], limit: float) -> str:
+def at_most(estimates: Sequence[Estimate], limit: float) -> str:
     """Judge the claim that every estimate is below `limit`. Its whole interval must be."""
     mirrored = ((x.value, x.high, x.low) for x in estimates)
-    return _above_zero([Estimate(*(limit - end for end in ends)) for ends in mirrored])
+    gaps = ([None if end is None else limit - end for end in ends] for ends in mirrored)
+    return _above_zero(list(map(Estimate._make, gaps)))
 
 
 def _above_zero(estimates: Sequence[Estimate]) -> str:

@@ -8,13 +8,14 @@ import numpy as np
 from unfold.data.families import Family, family
 from unfold.errors import require, require_counts
 from unfold.evaluation import tables
-from unfold.evaluation.comparison import CLOSE, POOR
+from unfold.evaluation.measures import CLOSE, POOR
 from unfold.evaluation.page import write_report
 from unfold.evaluation.plots import LEAST_GAP
 from unfold.evaluation.statistics import mean, share
 from unfold.io.charts import Chart, Curve, Style
-from unfold.methods import solver, trusted_model
+from unfold.methods import solver
 from unfold.nn.model import SHIPPED
+from unfold.nn.solving import trusted_model
 from unfold.runtime.atomic import write_text
 from unfold.runtime.progress import progress
 from unfold.system.solution import Solution

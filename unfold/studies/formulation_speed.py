@@ -5,11 +5,11 @@ import importlib.util
 from collections.abc import Callable, Iterable, Iterator
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.named_methods import untrained
 from unfold.evaluation.timing import duration_text, median_seconds, ratio_text
 from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import solver
 from unfold.nn.model import GENERAL, load_model
+from unfold.nn.variants import untrained
 from unfold.studies.manifolds import Pair, all_variables, by_pymanopt, phases_alone
 from unfold.studies.race import STEPS, Course, Ladder, Setting, course, network_ladders, race
 from unfold.system.downlink import Downlink
@@ -41,7 +41,7 @@ def pymanopt_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     counts = [x for x in STEPS if 1 < x <= _MOST_ITERATIONS]  # Pymanopt counts its start as one
     sides = {
         "trained": network_ladders({"unfolded": model}),
-        "untrained": network_ladders({"unfolded": untrained(model.architecture)}),
+        "untrained": network_ladders({"unfolded": untrained(model)}),
         "Pymanopt, preconditioned": [_pymanopt(all_variables, "max_iterations", counts)],
         "Pymanopt, zero forcing": [
             _pymanopt(phases_alone, "max_iterations", counts),

@@ -7,7 +7,7 @@ from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
 from unfold.io.charts import Chart, Curve
 from unfold.methods import solver
-from unfold.nn.eager import eager_solver, to_network
+from unfold.nn.variants import designs_by_layer
 from unfold.runtime.progress import progress
 from unfold.solvers.exact.algorithm2 import History
 from unfold.studies.context import FigureContext, Study, rate_curves, smallest, verdict
@@ -49,7 +49,6 @@ def convergence(context: FigureContext) -> Study:
     """Algorithm 1 in the first outer iteration, and Algorithm 2 beside the network."""
     sizes, draws = context.settings.grids["convergence_M"], context.settings.draws
     solve = solver("exact", threads=context.settings.cache.threads)
-    network = eager_solver(to_network(context.model))
     runs: dict[int, list[History]] = {}
     curves = []
     for style, M in enumerate(sizes):
@@ -60,7 +59,8 @@ def convergence(context: FigureContext) -> Study:
                 bar.update(len(rows))
         rates = [h.sum_rates if len(h.sum_rates) else np.zeros(1) for h in runs[M]]
         steps = _padded(rates, _SHOWN_ITERATIONS + 1).T
-        layers = [mean(s.sum_rate) for s in network.by_layer(problem, _SHOWN_ITERATIONS)]
+        cuts = designs_by_layer(context.model, problem, range(_SHOWN_ITERATIONS + 1))
+        layers = [mean(cut.sum_rate) for cut in cuts]
         curves += [
             curve(f"exact, M = {M}", range(len(steps)), map(mean, steps), style),
             curve(f"unfolded, M = {M}", range(len(layers)), layers, style, "--"),

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.evaluation import statistics
+from unfold.evaluation.named_methods import classical
 from unfold.evaluation.timing import duration_text, durations, per_instance, ratio_text
 from unfold.methods import solver
 from unfold.nn.model import Model
-from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.solution import FormulationSolution
-from unfold.system.instances import Instances
-from unfold.system.solution import BaseSolution
+from unfold.system.protocols import AnyProblem, AnySolution
 
 GOALS = (0.98, 0.995)  # shares of the mean rate of `search`
 STEPS = (1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 181, 256, 500)  # layers or iterations
@@ -32,7 +30,7 @@ class Setting(NamedTuple):
     """A method under one choice of its options, and those options in words."""
 
     words: str
-    solve: Callable[..., BaseSolution | FormulationSolution]
+    solve: Callable[..., AnySolution]
 
 
 Ladder = Iterable[Setting]  # in the order of growing effort
@@ -41,13 +39,12 @@ Ladder = Iterable[Setting]  # in the order of growing effort
 class Course(NamedTuple):
     """Instances, and the rates (n) of `search` on them."""
 
-    problem: Instances | FormulationProblem
+    problem: AnyProblem
     best: np.ndarray
 
     def rates(self, setting: Setting) -> np.ndarray:
         """Return the rates (n) of a setting's designs."""
-        found = setting.solve(self.problem)
-        return found.objective if isinstance(found, FormulationSolution) else found.sum_rate
+        return setting.solve(self.problem).objective
 
 
 class Trial(NamedTuple):
@@ -58,9 +55,9 @@ class Trial(NamedTuple):
     seconds: float
 
 
-def course(problem: Instances) -> Course:
+def course(problem: AnyProblem) -> Course:
     """Return a Problem or a Downlink with its rates under `search`."""
-    return Course(problem, solver("search")(problem).sum_rate)
+    return Course(problem, solver("search")(problem).objective)
 
 
 def ladder(method: str, option: str, values: Iterable[float], **fixed: float | str) -> Ladder:
@@ -68,7 +65,7 @@ def ladder(method: str, option: str, values: Iterable[float], **fixed: float | s
     for value in values:
         options = fixed | {option: value}
         words = ", ".join(f"{name}={x}" for name, x in options.items())
-        yield Setting(words, solver(method, None, threads=1, **options))  # type: ignore[arg-type]
+        yield Setting(words, classical(method, "", "-", **options).build(1))
 
 
 def network_ladders(models: Mapping[str, Model]) -> list[Ladder]:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.named_methods import untrained
 from unfold.evaluation.timing import duration_text, per_instance
 from unfold.methods import solver
 from unfold.nn.model import COMPILED, load_model
+from unfold.nn.variants import untrained
 from unfold.studies.race import STARTS, STEPS, Ladder, course, ladder, network_ladders, race
 
 Options = dict[str, int | str]
@@ -25,7 +25,7 @@ def _sides(scenario: Scenario) -> dict[str, list[Ladder]]:
     searches = [ladder("search", "iterations", STEPS, starts=starts) for starts in STARTS]
     sides = {
         "trained": network_ladders(models),
-        "untrained": network_ladders({"unfolded": untrained(models["unfolded"].architecture)}),
+        "untrained": network_ladders({"unfolded": untrained(models["unfolded"])}),
         "`search`": [*searches, ladder("search", "iterations", STEPS[-1:])],
     }
     if scenario.link == "downlink":

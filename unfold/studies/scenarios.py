@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfold.evaluation.comparison import CLOSE, POOR
-from unfold.evaluation.named_methods import classical, untrained
+from unfold.evaluation.measures import CLOSE, POOR
+from unfold.evaluation.named_methods import classical
 from unfold.evaluation.plots import GAP, LEAST_GAP, gap
 from unfold.evaluation.statistics import Estimate, share
 from unfold.io.charts import Chart
+from unfold.nn.variants import untrained
 from unfold.studies.context import FigureContext, Study, verdict
 from unfold.system.solution import Solution
 
@@ -28,7 +29,7 @@ def _described(label: str, solution: Solution, best: np.ndarray) -> str:
 
 def named_scenarios(context: FigureContext) -> Study:
     """Each method's gap to the best design that any of them found, scenario by scenario."""
-    s, ours, plain = context.settings, context.network, untrained(context.model.architecture)
+    s, ours, plain = context.settings, context.network, untrained(context.model)
     baseline = replace(ours, label="untrained", style="untrained", model=plain)
     methods = [ours, baseline, *context.networks[1:], classical("search")]
     scenarios = {"default": s.scenario, **{name: context.named[name] for name in s.scenarios}}

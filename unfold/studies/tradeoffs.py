@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from unfold.evaluation.noisy import estimated, in_outage, on_truth
+from unfold.data.observations import estimated
 from unfold.evaluation.plots import SUM_RATE
+from unfold.evaluation.sensing import in_outage
 from unfold.evaluation.statistics import curve, mean, proportion, share
 from unfold.io.charts import Chart, Curve
 from unfold.io.conversion import FLOORS, from_decibels
@@ -92,7 +93,7 @@ def best_fixed_margin(
     def attempt(margin_dB: float) -> Solution | None:
         floors = {name: getattr(seen, name) * from_decibels(margin_dB) for name in FLOORS}
         raised = seen.replace(csi_nmse=0, **floors)
-        scored = on_truth(truth, solve(raised))
+        scored = truth.rescored(solve(raised))
         return scored if in_outage(truth, scored).mean() <= outage else None
 
     for margin in _MARGINS_DB:
@@ -114,17 +115,17 @@ def uplink_rate(truth: Problem, scored: Solution) -> np.ndarray:
 
 def channel_errors(context: FigureContext) -> Study:
     """Rate and radar outage on the true channels, against the estimation error."""
-    s, network = context.settings, context.network
-    solve, trusting = (x.build(s.cache.threads) for x in (network, replace(network, trusting=True)))
+    s = context.settings
+    solve = context.network.build(s.cache.threads)
     labels = {"unfolded": "-", "best fixed margin": "--", "ignoring the error": ":"}
     points: dict[str, list] = {label: [] for label in labels}
     gains = {}
     for level in s.grids["csi_nmse_dB"]:
         truth = context.problem(s.outage_draws, csi_nmse=float(from_decibels(level)))
         seen = estimated(truth, s.seed)
-        robust = on_truth(truth, solve(seen))
+        robust = truth.rescored(solve(seen))
         fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, robust).mean())
-        ignoring = on_truth(truth, trusting(seen))
+        ignoring = truth.rescored(solve(seen.replace(csi_nmse=0)))
         for label, scored in zip(labels, (robust, fixed, ignoring), strict=True):
             if scored:
                 missed = proportion(in_outage(truth, scored))

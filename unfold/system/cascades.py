@@ -1,14 +1,10 @@
 """Problems on hops that act as a cascade of a higher rank does, at given phases."""
 
-from typing import TypeVar
-
 import numpy as np
 
 from unfold.io.cascades import as_hops
 from unfold.io.schema import DOWNLINK
-from unfold.system.instances import Instances
-
-Batch = TypeVar("Batch", bound=Instances)
+from unfold.system.instances import Batch, Instances
 
 
 def in_columns(problem: Instances) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -29,11 +25,6 @@ def with_columns(problem: Batch, D: np.ndarray, a: np.ndarray, b: np.ndarray) ->
         direct = {"h_BU": D[..., :K], "H_s": D[..., K:].conj().mT}
     variables = problem.variables._replace(**direct, **as_hops(a, b, K, problem.link))
     return problem.assembled(problem.sizes, variables)
-
-
-def on_hops(problem: Batch) -> Batch:
-    """Return the problem on its hops alone, without the rest of a cascade."""
-    return problem.assembled(problem.sizes, problem.variables, None, problem.set_limits)
 
 
 def at_phases(problem: Batch, phi: np.ndarray) -> Batch:

@@ -1,14 +1,20 @@
 """A batch of downlinks, and the uplinks that they are solved through."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.io.conversion import completed
-from unfold.io.layout import Sizes
 from unfold.io.schema import DOWNLINK, UPLINK, DownlinkVariables
 from unfold.system.instances import Instances
 from unfold.system.problem import Problem
+from unfold.system.protocols import Claims, Index
+
+if TYPE_CHECKING:
+    from unfold.system.estimates import Outages
+    from unfold.system.precoders import DownlinkSolution
 
 
 def reciprocal(h_BU: np.ndarray, h_RU: np.ndarray, G_r: np.ndarray) -> dict[str, Any]:
@@ -16,7 +22,7 @@ def reciprocal(h_BU: np.ndarray, h_RU: np.ndarray, G_r: np.ndarray) -> dict[str,
     return {"H_d": h_BU.swapaxes(1, 2), "H_r": h_RU.swapaxes(1, 2), "G": G_r.conj()}
 
 
-class Downlink(Instances):
+class Downlink(Instances["DownlinkSolution"]):
     """Channels and limits of n downlinks, in which user k gets row k of (H_d + H_r diag(φ) G) W.
 
     Takes NumPy arrays, torch tensors or numbers by keyword, in SI units, and copies them. Each has
@@ -34,13 +40,12 @@ class Downlink(Instances):
     """
 
     __slots__ = ("uplink",)
-    link = DOWNLINK
+    link, kind = DOWNLINK, DOWNLINK.name
     variables: DownlinkVariables
     uplink: Problem
 
-    def _hold(self, sizes: Sizes, variables: Any) -> None:
-        super()._hold(sizes, variables)
-        x, amplitudes = self.variables, np.sqrt(variables.noise_power)[..., None]
+    def _derive(self) -> None:
+        x, amplitudes = self.variables, np.sqrt(self.variables.noise_power)[..., None]
         dual = {
             "h_BU": (x.H_d / amplitudes).swapaxes(1, 2),
             "h_RU": (x.H_r / amplitudes).swapaxes(1, 2),
@@ -50,11 +55,23 @@ class Downlink(Instances):
             "noise_power": np.ones(1),
         }
         dual |= {name: getattr(x, name) for name in ("weights", "min_rate", "phase_bits")}
-        sizes = sizes._replace(Nt=1, Nr=sizes.Nt)
+        sizes = self.sizes._replace(Nt=1, Nr=self.sizes.Nt)
         self.uplink = Problem.assembled(sizes, completed(dual, sizes, UPLINK))
 
-    def _pass_on(self, part: "Downlink", index: Any) -> None:
+    def _pass_on(self, part: "Downlink", index: Index) -> None:
         part.uplink = self.uplink[index]
+
+    def scored(
+        self, variables: Mapping[str, ArrayLike], claims: Claims, outages: "Outages"
+    ) -> "DownlinkSolution":
+        from unfold.system.scoring import score_downlink  # which imports this module
+
+        return score_downlink(self, variables, claims)
+
+    def rescored(self, solution: object, role: str = "the solution") -> "DownlinkSolution":
+        from unfold.system.scoring import rescore_downlink
+
+        return rescore_downlink(self, solution, role)
 
     def __repr__(self) -> str:
         n, M, K, Nt, _ = self.sizes

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -10,13 +10,23 @@ from unfold.io.cascades import Fit, multiplied
 from unfold.io.conversion import as_numbers, completed, convert, frozen, refuse_hops, to_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.layout import Sizes, stated_layout
-from unfold.io.schema import DEFAULTS, ECHO_RIS_LINKS, EXTENSIONS, SCATTER, SET_LIMITS, Link
+from unfold.io.schema import (
+    DEFAULTS,
+    ECHO_RIS_LINKS,
+    EXTENSIONS,
+    SCATTER,
+    SET_LIMITS,
+    DownlinkVariables,
+    Link,
+    Variables,
+)
+from unfold.system.protocols import BaseProblem, Index, Solved_co
 
 if TYPE_CHECKING:
     from unfold.system.problem import Problem
 
 
-class Instances:
+class Instances(BaseProblem[Solved_co]):
     """n instances of the variables of a `link`. Index it as a list, and read them as attributes."""
 
     __slots__ = ("fit", "set_limits", "sizes", "variables")
@@ -53,23 +63,25 @@ class Instances:
         }
         sizes, arrays, self.fit = convert(copies, layout._replace(rank_one=rank_one))
         self.set_limits = frozenset(DEFAULTS.keys() & arrays.keys())
-        self._hold(sizes, completed(arrays, sizes, self.link))
+        self.sizes, self.variables = sizes, completed(arrays, sizes, self.link)
+        self._derive()
 
-    def _hold(self, sizes: Sizes, variables: Any) -> None:
-        self.sizes, self.variables = sizes, variables
+    def _derive(self) -> None:
+        """Compute what a link keeps beside its variables."""
 
     @classmethod
     def assembled(
         cls,
         sizes: Sizes,
-        variables: Any,
+        variables: Variables | DownlinkVariables,
         fit: Fit | None = None,
         set_limits: frozenset[str] = frozenset(),
     ) -> Self:
         """Return instances around arrays that are already checked."""
         instances = object.__new__(cls)
         instances.fit, instances.set_limits = fit, set_limits
-        instances._hold(sizes, variables._make(map(frozen, variables)))
+        instances.sizes, instances.variables = sizes, type(variables)(*map(frozen, variables))
+        instances._derive()
         return instances
 
     def __reduce__(self) -> tuple:
@@ -97,7 +109,7 @@ class Instances:
             array = getattr(self.variables, name)
         return np.broadcast_to(array, (len(self), *array.shape[1:]))
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         """Return the instances that an integer, slice, index array or mask selects."""
         if isinstance(index, int | np.integer):
             index = range(len(self))[index]
@@ -124,8 +136,19 @@ class Instances:
         self._pass_on(part, index)
         return part
 
-    def _pass_on(self, part: Self, index: Any) -> None:
-        """Give a selection what `_hold` derives from the variables, without deriving it again."""
+    def _pass_on(self, part: Self, index: Index) -> None:
+        """Give a selection what `_derive` computes, without computing it again."""
+
+    def named_arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        axes, cascades = self.link.axes, self.link.cascades
+        return {name: (axes[name], getattr(self, name)) for name in axes if name not in cascades}
+
+    def on_hops(self) -> Self:
+        """Return the instances on their hops alone, without the rest of a cascade."""
+        return self.assembled(self.sizes, self.variables, None, self.set_limits)
+
+    def for_networks(self) -> Self:
+        return self if self.cascade_rest is None else self.on_hops()
 
     def __str__(self) -> str:
         return describe(self) if len(self) else repr(self)
@@ -158,6 +181,9 @@ class Instances:
         A cascade is written as it was given, since the scale of its hops is arbitrary.
         """
         write_arrays(path, saved(self), mat_version)
+
+
+Batch = TypeVar("Batch", bound=Instances)
 
 
 def saved(problem: Instances) -> dict[str, np.ndarray]:

@@ -1,7 +1,6 @@
 """A downlink's designs: precoders from those of its dual uplink, and their float64 check."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from unfold.system.check import BUDGET, MIN_RATE, NOT_FINITE, PHASES, TOLERANCE,
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import at, project
-from unfold.system.solution import BaseSolution, Solution, Solver
+from unfold.system.solution import BaseSolution, Solution, UplinkSolver
 
 _ENTRIES_PER_CALL = 2**26  # of the cascades in one compiled call, which Ctrl-C cannot interrupt
 
@@ -157,7 +156,7 @@ def checked(problem: Downlink, out: Designs, from_dual: bool = False) -> Designs
     return out
 
 
-def check_precoders(problem: Downlink, solution: Any, role: str) -> Designs:
+def check_precoders(problem: Downlink, solution: object, role: str) -> Designs:
     """Return the designs of a solution of the downlink's sizes. `role` names it in a refusal."""
     if not isinstance(solution, DownlinkSolution):
         raise InputError(f"{role} is {type(solution).__name__}; expected a Downlink's solution")
@@ -167,14 +166,15 @@ def check_precoders(problem: Downlink, solution: Any, role: str) -> Designs:
     return solution.designs
 
 
-def through_uplink(solve: Solver, problem: Downlink, start: Any) -> DownlinkSolution:
+def through_uplink(solve: UplinkSolver, problem: Downlink, start: object) -> DownlinkSolution:
     """Return the designs that a method finds for the dual uplink, as precoders."""
     n, _, K, Nt, _ = problem.sizes
+    warm = None
     if start is not None:
         no_beam = np.zeros((n, 1, 1), complex)
-        start = Solution(check_precoders(problem, start, "start")._replace(W=no_beam))
+        warm = Solution(check_precoders(problem, start, "start")._replace(W=no_beam))
     try:
-        dual = solve(problem.uplink, start)
+        dual = solve(problem.uplink, warm)
     except InputError as error:
         raise InputError(f"{error} (a Downlink is solved as an uplink with P_total)") from None
     out = dual.designs._replace(W=np.empty((n, Nt, K), complex))

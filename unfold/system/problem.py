@@ -1,21 +1,23 @@
 """A batch of design problems."""
 
 import functools
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from unfold.compat import former_attribute, forwarding
 from unfold.errors import InputError
-from unfold.io.layout import Sizes
 from unfold.io.schema import ECHO_RIS_LINKS, EXTENSIONS, UPLINK, Variables
-from unfold.system.instances import Instances, in_use
+from unfold.system.instances import Batch, Instances, in_use
 from unfold.system.instances import describe as describe
 from unfold.system.instances import stored as stored
+from unfold.system.protocols import Claims, Index
 
-__getattr__ = forwarding(__name__)
-Batch = TypeVar("Batch", bound=Instances)
+if TYPE_CHECKING:
+    from unfold.system.estimates import Outages
+    from unfold.system.solution import Solution
+
 SLOW_CHUNK = 16  # instances that a classical method takes at a time, at the most
 # A thread's share of a chunk, in instances × `layer_work`: a few seconds, or else one instance.
 _NETWORK_WORK, _SLOW_WORK = 2**24, 2**18
@@ -38,7 +40,7 @@ class Dimensions(NamedTuple):
     ris_echoes: int
 
 
-class Problem(Instances):
+class Problem(Instances["Solution"]):
     """Channels and limits of n instances of the problem of docs/model.md, in SI units.
 
     Takes NumPy arrays, torch tensors or numbers by keyword, and copies them. Each has the
@@ -62,24 +64,35 @@ class Problem(Instances):
     """
 
     __slots__ = ("dimensions",)
-    link = UPLINK
+    link, kind = UPLINK, UPLINK.name
     dimensions: Dimensions
     variables: Variables
-    extent = former_attribute("extent")
 
-    def _hold(self, sizes: Sizes, variables: Any) -> None:
-        super()._hold(sizes, variables)
+    def _derive(self) -> None:
+        sizes, variables = self.sizes, self.variables
         reflectors = 1 + variables.scatter_rcs.shape[1]
         through = any(getattr(variables, name).any() for name in ECHO_RIS_LINKS)
         self.dimensions = Dimensions._make([*sizes[1:], reflectors, reflectors * through])
 
-    def _pass_on(self, part: "Problem", index: Any) -> None:
+    def _pass_on(self, part: "Problem", index: Index) -> None:
         part.dimensions = self.dimensions
 
     @property
     def uplink(self) -> "Problem":
         """The problem itself, as a Downlink gives its dual."""
         return self
+
+    def scored(
+        self, variables: Mapping[str, ArrayLike], claims: Claims, outages: "Outages"
+    ) -> "Solution":
+        from unfold.system.scoring import score_uplink  # which imports this module
+
+        return score_uplink(self, variables, claims, outages)
+
+    def rescored(self, solution: object, role: str = "the solution") -> "Solution":
+        from unfold.system.scoring import rescore_uplink
+
+        return rescore_uplink(self, solution, role)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
@@ -100,7 +113,7 @@ def unsupported(problem: Problem, method: str, supported: Collection[str]) -> st
     return None
 
 
-def concatenate(parts: Sequence[Batch] | Iterator[Batch], n: int) -> Batch:
+def concatenate(parts: Iterable[Batch], n: int) -> Batch:
     """Join problems of equal sizes that hold `n` instances in all, one part at a time."""
     arrays: dict[str, np.ndarray] = {}
     start = 0
@@ -118,10 +131,10 @@ def concatenate(parts: Sequence[Batch] | Iterator[Batch], n: int) -> Batch:
 def check_problem(problem: object) -> None:
     """Refuse anything but a Problem."""
     if not isinstance(problem, Problem):
-        hint = ", such as its draw(16)" * hasattr(problem, "draw")
-        hint += ", such as its dual, `uplink`" * hasattr(problem, "uplink")
-        hint += ", or for a formulation the method unfolded or search" * hasattr(problem, "tensors")
-        raise InputError(f"problem is {type(problem).__name__}; expected a Problem{hint}")
+        raise InputError(
+            f"problem is {type(problem).__name__}; expected a Problem, such as a scenario's "
+            "draw(16) or a Downlink's dual, `uplink`"
+        )
 
 
 def _largest_chunk(M: int) -> int:

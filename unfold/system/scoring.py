@@ -1,21 +1,23 @@
 """Given designs, scored on given channels."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers
 from unfold.runtime.algebra import adjoint
 from unfold.system.cascades import at_phases
-from unfold.system.check import NOT_FINITE, Designs, allocate, record
+from unfold.system.check import NOT_FINITE, OUTAGE, Designs, allocate, record
 from unfold.system.downlink import Downlink
 from unfold.system.estimates import Outages, adapt_filters, expect, flag_outages
-from unfold.system.precoders import DownlinkSolution, checked, with_precoders
-from unfold.system.problem import Problem, check_problem, chunk_rows, user_budgets
+from unfold.system.precoders import DownlinkSolution, check_precoders, checked, with_precoders
+from unfold.system.problem import Problem, chunk_rows, user_budgets
+from unfold.system.protocols import BaseProblem, Claims, Solved, check_instances
 from unfold.system.scaling import blank_instance, scale
 from unfold.system.sinr import blank_candidate, effective_channels, mmse_filters, signatures
-from unfold.system.solution import Solution
+from unfold.system.solution import Kind, Solution, check_fit
 from unfold.system.uncertainty import receive
 
 _ROUNDING, _ROUNDING_WATTS = 1e-4, 1e-9  # a power may be this far below 0: relative, and in W
@@ -45,13 +47,39 @@ def _checked(
     return out
 
 
-def rescore(problem: Problem | Downlink, design: Designs) -> Designs:
+def rescore(problem: Problem, design: Designs) -> Designs:
     """Return the designs, filters included, with the rates and verdicts of these channels."""
-    if isinstance(problem, Downlink):
-        out = checked(problem, with_precoders(design.phi, design.W))
-    else:
-        out = _checked(problem, design.phi, design.W, design.q, design.filters)
+    out = _checked(problem, design.phi, design.W, design.q, design.filters)
     return out.with_statistics_of(design)
+
+
+def _still_flagged(solution: Kind, anew: Designs) -> Kind:
+    """Return designs that were checked anew. One that the solution has flagged stays infeasible.
+
+    A design that is flagged only for its risk of an outage is left to the new check.
+    """
+    faults = solution.designs.faults
+    flagged = (faults & ~OUTAGE) != 0
+    anew.faults[flagged] |= faults[flagged]
+    anew.sum_rate[flagged] = 0.0
+    result = type(solution)(anew)
+    result.status = np.where(flagged, solution.status, result.status)
+    return result
+
+
+def rescore_uplink(problem: Problem, solution: object, role: str) -> Solution:
+    """Return a solution with the rates and verdicts of these channels, taken as exact."""
+    designs = check_fit(problem, solution, role)
+    assert isinstance(solution, Solution)
+    return _still_flagged(solution, rescore(problem, designs))
+
+
+def rescore_downlink(problem: Downlink, solution: object, role: str) -> DownlinkSolution:
+    """Return a solution with the rates and verdicts of these channels."""
+    designs = check_precoders(problem, solution, role)
+    assert isinstance(solution, DownlinkSolution)
+    anew = checked(problem, with_precoders(designs.phi, designs.W))
+    return _still_flagged(solution, anew.with_statistics_of(designs))
 
 
 def _allow_for_errors(problem: Problem, designs: Designs, outages: Outages) -> None:
@@ -68,7 +96,7 @@ def _allow_for_errors(problem: Problem, designs: Designs, outages: Outages) -> N
         designs.put(rows, design)
 
 
-def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:
+def _per_instance(name: str, value: ArrayLike, n: int, size: int) -> np.ndarray:
     array = as_numbers(name, value)
     require(
         array.shape in ((), (size,), (1, size), (n, size)),
@@ -77,7 +105,7 @@ def _per_instance(name: str, value: Any, n: int, size: int) -> np.ndarray:
     return np.broadcast_to(array, (n, size))
 
 
-def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
+def _beams(value: ArrayLike, n: int, Nt: int) -> np.ndarray:
     """Return W as (n, Nt, at most Nt), with the same W W^H."""
     W = as_numbers("W", value).astype(complex)
     given = W.shape
@@ -99,41 +127,74 @@ def _beams(value: Any, n: int, Nt: int) -> np.ndarray:
     return np.broadcast_to(W, (n, *W.shape[1:]))
 
 
-def _uplink_designs(problem: Problem, phi: Any, W: Any, q: Any) -> Solution:
+def _check_names(variables: Mapping[str, ArrayLike], *names: str) -> None:
+    require(
+        set(variables) == set(names),
+        f"the design has {', '.join(variables) or 'nothing'}; expected "
+        f"{', '.join(names[:-1])} and {names[-1]}",
+    )
+
+
+def _with_claims(solution: Kind, claims: Claims) -> Kind:
+    n = len(solution)
+    for name, value in claims._asdict().items():
+        numbers = as_numbers(name, value)
+        require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")
+        getattr(solution, name)[:] = numbers
+    return solution
+
+
+@np.errstate(all="ignore")  # what is not finite is flagged
+def score_uplink(
+    problem: Problem, variables: Mapping[str, ArrayLike], claims: Claims, outages: Outages
+) -> Solution:
+    """Return the designs phi, W and q with the best filters, and their verdicts."""
+    _check_names(variables, "phi", "W", "q")
     n, M, K, Nt, _ = problem.sizes
-    phi, q = _per_instance("phi", phi, n, M).astype(complex), _per_instance("q", q, n, K)
+    phi = _per_instance("phi", variables["phi"], n, M).astype(complex)
+    q = _per_instance("q", variables["q"], n, K)
     require(not np.imag(q).any(), "q is complex; expected powers in W")
     negative = q.real < -_ROUNDING * user_budgets(problem).max(1)[:, None] - _ROUNDING_WATTS
     for row, user in np.argwhere(negative)[:1]:
         raise InputError(
             f"q is negative, as {q.real[row, user]:.3g} in instance {row}; expected powers in W"
         )
-    return Solution(_checked(problem, phi, _beams(W, n, Nt), q.real.astype(float).clip(0), None))
+    W = _beams(variables["W"], n, Nt)
+    designs = _checked(problem, phi, W, q.real.astype(float).clip(0), None)
+    _allow_for_errors(problem, designs, outages)
+    return _with_claims(Solution(designs), claims)
 
 
-def _downlink_designs(problem: Downlink, phi: Any, W: Any) -> DownlinkSolution:
-    (n, M, K, Nt, _), W = problem.sizes, as_numbers("W", W)
+@np.errstate(all="ignore")
+def score_downlink(
+    problem: Downlink, variables: Mapping[str, ArrayLike], claims: Claims
+) -> DownlinkSolution:
+    """Return the designs phi and W with their verdicts. Without a surface, phi may be absent."""
+    n, M, K, Nt, _ = problem.sizes
+    variables = variables if M else {"phi": 1, **variables}
+    _check_names(variables, "phi", "W")
+    phi, W = _per_instance("phi", variables["phi"], n, M), as_numbers("W", variables["W"])
     require(
         W.shape in ((Nt, K), (1, Nt, K), (n, Nt, K)),
         f"W has shape {W.shape}; expected ({n}, {Nt}, {K}), or ({Nt}, {K}) for all instances: a "
         "column per user",
     )
-    out = with_precoders(_per_instance("phi", phi, n, M), np.broadcast_to(W, (n, Nt, K)))
-    return DownlinkSolution(checked(problem, out))
+    out = with_precoders(phi, np.broadcast_to(W, (n, Nt, K)))
+    return _with_claims(DownlinkSolution(checked(problem, out)), claims)
 
 
 def score(
-    problem: Any,
+    problem: BaseProblem[Solved],
     *,
-    phi: Any = None,
-    W: Any = None,
-    q: Any = None,
-    iterations: Any = 0,
-    converged: Any = True,
+    phi: ArrayLike | None = None,
+    W: ArrayLike | None = None,
+    q: ArrayLike | None = None,
+    iterations: ArrayLike = 0,
+    converged: ArrayLike = True,
     outage: float = 0.05,
     min_rate_outage: float | None = None,
-    **variables: Any,
-) -> Any:
+    **variables: ArrayLike,
+) -> Solved:
     """Return anyone's designs with the best (MMSE) filters, checked in float64.
 
     phi (n, M) holds complex reflection coefficients, W (n, Nt, beams) or (n, Nt) the probing beams
@@ -150,25 +211,7 @@ def score(
     the instances of a formulation, give its own variables by name.
     """
     variables |= {name: x for name, x in (("phi", phi), ("W", W), ("q", q)) if x is not None}
-    if not isinstance(problem, Problem) and hasattr(problem, "formulation"):
-        from unfold.system.formulation.solution import scored  # it loads PyTorch
-
-        return scored(problem, variables, "the design", iterations=iterations, converged=converged)
-    is_downlink = isinstance(problem, Downlink)
-    check_problem(problem.uplink if is_downlink else problem)
-    if is_downlink and not problem.sizes.M:
-        variables.setdefault("phi", 1)
-    require(
-        set(variables) == ({"phi", "W"} if is_downlink else {"phi", "W", "q"}),
-        f"the design has {', '.join(variables) or 'nothing'}; expected "
-        + ("phi and W" if is_downlink else "phi, W and q"),
+    check_instances(problem)
+    return problem.scored(
+        variables, Claims(iterations, converged), Outages(outage, min_rate_outage)
     )
-    designs: Any = _downlink_designs if is_downlink else _uplink_designs
-    with np.errstate(all="ignore"):  # what is not finite is flagged
-        solution, n = designs(problem, **variables), len(problem)
-        _allow_for_errors(problem.uplink, solution.designs, Outages(outage, min_rate_outage))
-    for name, value in (("iterations", iterations), ("converged", converged)):
-        numbers = as_numbers(name, value)
-        require(numbers.shape in ((), (n,)), f"{name} has shape {numbers.shape}; expected ({n},)")
-        getattr(solution, name)[:] = numbers
-    return solution

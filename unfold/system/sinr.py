@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.compat import forwarding
 from unfold.runtime.algebra import (
     absorb,
     aligned,
@@ -25,8 +24,6 @@ from unfold.runtime.borrowed import borrowed
 from unfold.runtime.jit import compiled, inlined, leaf
 from unfold.system.problem import Dimensions
 from unfold.system.scaling import Instance
-
-__getattr__ = forwarding(__name__)
 
 
 @borrowed

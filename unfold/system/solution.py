@@ -3,24 +3,25 @@
 from collections.abc import Callable, Iterable, Mapping, Sized
 from functools import cached_property
 from os import PathLike
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 
-from unfold.compat import forwarding
+from unfold.errors import InputError
 from unfold.io.conversion import to_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.layout import Sizes
 from unfold.io.schema import SOLUTION_FIELDS
 from unfold.system import check as faults
 from unfold.system.check import Designs, allocate
-from unfold.system.problem import Dimensions
+from unfold.system.problem import Dimensions, Problem
+from unfold.system.protocols import Index
+from unfold.system.protocols import Solver as Solver
 
-__getattr__ = forwarding(__name__)
 UNSERVED_RATE = 0.05  # bit/s/Hz; a user below it counts as not served
 
 
-def _view(pick: Callable[[Designs, int], np.ndarray]) -> Any:
+def _view(pick: Callable[[Designs, int], np.ndarray]) -> cached_property[np.ndarray]:
     """Return an attribute that is a part of the designs, given them and the number of users."""
     return cached_property(lambda self: pick(self.designs, self.designs.q.shape[1]))
 
@@ -33,16 +34,14 @@ class BaseSolution:
     W = _view(lambda x, K: x.W)
     rates = _view(lambda x, K: x.rates)
     sum_rate = _view(lambda x, K: x.sum_rate)
-    iterations = _view(lambda x, K: x.iterations)
-    converged = _view(lambda x, K: x.converged)
 
-    def __init__(self, arrays: Designs, history: tuple[Any, ...] = ()) -> None:
+    def __init__(self, arrays: Designs, history: tuple = ()) -> None:
         self.designs, self.history = arrays, history
 
     def __len__(self) -> int:
         return len(self.designs.sum_rate)
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         """Return the designs that an integer, slice, index array or mask selects."""
         rows = np.atleast_1d(np.arange(len(self))[index])
         history = tuple(self.history[row] for row in rows) if self.history else ()
@@ -69,6 +68,21 @@ class BaseSolution:
     def blank(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         """Return a solution of the sizes of a file's variables, for `from_stored` to fill."""
         raise NotImplementedError
+
+    @property
+    def objective(self) -> np.ndarray:
+        """The `sum_rate`, under the name that every kind of solution has."""
+        return self.designs.sum_rate
+
+    @property
+    def iterations(self) -> np.ndarray:
+        """The layers or iterations that each design took, shape (n)."""
+        return self.designs.iterations
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether the method ran to its own end, and was not stopped at a limit, shape (n)."""
+        return self.designs.converged
 
     @cached_property
     def feasible(self) -> np.ndarray:
@@ -122,16 +136,20 @@ class Solution(BaseSolution):
 
 
 Kind = TypeVar("Kind", bound=BaseSolution)
+UplinkSolver = Solver[Problem, Solution]
 
 
-class Solver(Protocol):
-    """What every method is: a function from a Problem to a Solution, or likewise for a Downlink.
-
-    One of your own may leave out `start`, and end with `unfold.score`.
-    """
-
-    def __call__(self, problem: Any, start: Any = None) -> Any:
-        """Return a design for each instance. `start` has designs of the same sizes to begin at."""
+def check_fit(problem: Problem, solution: object, role: str) -> Designs:
+    """Return the designs of a Solution of the problem's sizes. `role` names it in a refusal."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"{role} is {type(solution).__name__}; expected a Solution")
+    L, ours = solution.designs.echo_sinrs.shape[1] - 1, problem.dimensions.reflectors - 1
+    if solution.sizes != problem.sizes or ours != L:
+        raise InputError(
+            f"{role} does not fit: it has {solution.sizes} and {L} scatterers, and the problem "
+            f"{problem.sizes} and {ours}"
+        )
+    return solution.designs
 
 
 def stored_designs(solution: BaseSolution) -> dict[str, np.ndarray]:

@@ -4,10 +4,11 @@ import copy
 import difflib
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.errors import InputError, require
@@ -18,9 +19,12 @@ from unfold.io.schema import DEFAULTS, NAMES, RECIPROCAL, Link
 from unfold.system.downlink import reciprocal
 from unfold.system.instances import Instances, in_use
 from unfold.system.problem import Problem, user_budgets
+from unfold.system.protocols import BaseProblem, Claims, Index
 
 if TYPE_CHECKING:
+    from unfold.system.estimates import Outages
     from unfold.system.formulation.base import Formulation
+    from unfold.system.formulation.solution import FormulationSolution
 
 
 def arrays_of(problem: Instances, formulation: "Formulation") -> dict[str, np.ndarray]:
@@ -60,7 +64,9 @@ def one_for_all_users(
     return arrays
 
 
-def in_own_terms(formulation: "Formulation", arrays: Mapping[str, Any]) -> dict[str, Any]:
+def in_own_terms(
+    formulation: "Formulation", arrays: Mapping[str, ArrayLike]
+) -> dict[str, ArrayLike]:
     """Return arrays under a formulation's names and in linear units: P_BS_dBm becomes P in W."""
     known, given = spellings(formulation), dict[str, str]()
     for name in arrays:
@@ -75,11 +81,12 @@ def in_own_terms(formulation: "Formulation", arrays: Mapping[str, Any]) -> dict[
     }
 
 
-def _tensor(name: str, value: Any, may_index: bool = False) -> Tensor:
+def _tensor(name: str, value: ArrayLike, may_index: bool = False) -> Tensor:
     """Return numbers in double precision, or as int64 if they are integers that `may_index`."""
     try:
-        given = value
-        if not isinstance(value, Tensor):
+        if isinstance(value, Tensor):
+            given = value
+        else:
             given = torch.tensor(np.ascontiguousarray(value).reshape(np.shape(value)))
     except (TypeError, ValueError):
         raise InputError(
@@ -93,7 +100,7 @@ def _tensor(name: str, value: Any, may_index: bool = False) -> Tensor:
 
 
 def _checked(
-    formulation: "Formulation", arrays: Mapping[str, Any], link: Link
+    formulation: "Formulation", arrays: Mapping[str, ArrayLike], link: Link
 ) -> dict[str, Tensor]:
     """Return the given data as tensors, if it is complete."""
     axes, tensors = formulation.axes, {}
@@ -115,7 +122,7 @@ def _checked(
     return tensors
 
 
-class FormulationProblem:
+class FormulationProblem(BaseProblem["FormulationSolution"]):
     """n instances of a formulation. Index it as a list, and read its data as attributes.
 
     `tensors` holds the data with a first axis of n, or of 1 where all instances share them. Tensors
@@ -123,7 +130,9 @@ class FormulationProblem:
     if absent. An absent surface has one element, which reflects nothing.
     """
 
-    def __init__(self, formulation: Any, arrays: Mapping[str, Any]) -> None:
+    kind = "formulation"
+
+    def __init__(self, formulation: "Formulation", arrays: Mapping[str, ArrayLike]) -> None:
         self.formulation, link = formulation, link_of(formulation)
         self.sizes: dict[str, int] = {}
         self.tensors: dict[str, Tensor] = {}
@@ -167,7 +176,7 @@ class FormulationProblem:
     def __len__(self) -> int:
         return self._count
 
-    def __getitem__(self, rows: Any) -> "FormulationProblem":
+    def __getitem__(self, rows: Index) -> Self:
         chosen, part = np.atleast_1d(np.arange(len(self))[rows]), copy.copy(self)
         part.tensors = {k: x if len(x) == 1 else x[chosen] for k, x in self.tensors.items()}
         part._count = len(chosen)
@@ -176,20 +185,38 @@ class FormulationProblem:
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in self.__dict__.get("tensors", {}):
             raise AttributeError(f"the problem has no data {name}")
+        return self._array(name)
+
+    def _array(self, name: str) -> np.ndarray:
         array = self.tensors[name].numpy(force=True)
         return np.broadcast_to(array, (len(self), *array.shape[1:]))
+
+    def named_arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        return {k: (tuple(x.split()), self._array(k)) for k, x in self.formulation.axes.items()}
+
+    def scored(
+        self, variables: Mapping[str, ArrayLike], claims: Claims, outages: "Outages"
+    ) -> "FormulationSolution":
+        from unfold.system.formulation.solution import scored  # which imports this module
+
+        return scored(self, variables, "the design", **claims._asdict())
+
+    def rescored(self, solution: object, role: str = "the solution") -> "FormulationSolution":
+        from unfold.system.formulation.solution import rechecked
+
+        return rechecked(self, solution, role)
 
     def __repr__(self) -> str:
         sizes = "".join(f", {axis}={size}" for axis, size in self.sizes.items())
         return f"{type(self.formulation).__name__}(n={len(self)}{sizes})"
 
-    def replace(self, **arrays: Any) -> "FormulationProblem":
+    def replace(self, **arrays: ArrayLike) -> "FormulationProblem":
         """Return the instances with some of their data changed."""
         return FormulationProblem(
-            self.formulation, self.tensors | in_own_terms(self.formulation, arrays)
+            self.formulation, {**self.tensors, **in_own_terms(self.formulation, arrays)}
         )
 
     def save(self, path: str | PathLike[str], mat_version: str | None = None) -> None:
         """Write the data to a `.npz` or `.mat` file, for `load_problem(path, formulation=...)`."""
-        arrays = {name: getattr(self, name) for name in self.tensors}
+        arrays = {name: self._array(name) for name in self.tensors}
         write_arrays(path, arrays, mat_version, keep_integers=True)

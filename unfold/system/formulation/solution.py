@@ -1,21 +1,22 @@
 """Designs for a formulation, and their final check in float64."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.io.formats.containers import write_arrays
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, outside_inference
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.optimality import examine, in_chunks, sensitivities
 from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.protocols import Index
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +53,7 @@ class FormulationSolution:
     def __len__(self) -> int:
         return len(self.attained)
 
-    def __getitem__(self, rows: Any) -> "FormulationSolution":
+    def __getitem__(self, rows: Index) -> "FormulationSolution":
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         return _combined([self], lambda parts: parts[0][chosen])
 
@@ -76,14 +77,15 @@ class FormulationSolution:
         write_arrays(path, self.arrays() | ranks, mat_version)
 
 
-def _combined(parts: Sequence[FormulationSolution], combine: Any) -> FormulationSolution:
-    def merged(values: list[Any]) -> Any:
-        if isinstance(values[0], dict):
-            return {name: combine([x[name] for x in values]) for name in values[0]}
-        return combine(values)
-
-    names = (field.name for field in fields(FormulationSolution))
-    return FormulationSolution(*(merged([getattr(x, name) for x in parts]) for name in names))
+def _combined(
+    parts: Sequence[FormulationSolution], combine: Callable[[list[np.ndarray]], np.ndarray]
+) -> FormulationSolution:
+    names = [field.name for field in fields(FormulationSolution)[2:]]
+    return FormulationSolution(
+        {name: combine([x.variables[name] for x in parts]) for name in parts[0].variables},
+        {name: combine([x.constraints[name] for x in parts]) for name in parts[0].constraints},
+        *(combine([getattr(x, name) for x in parts]) for name in names),
+    )
 
 
 def joined(parts: Sequence[FormulationSolution]) -> FormulationSolution:
@@ -103,7 +105,7 @@ def best_of(
     return replace(best, iterations=ours.iterations, work=ours.work)
 
 
-def as_tensors(batch: FormulationBatch, variables: Mapping[str, Any], owner: str) -> Tensors:
+def as_tensors(batch: FormulationBatch, variables: Mapping[str, ArrayLike], owner: str) -> Tensors:
     """Return someone's designs with a row per instance, once their names and shapes fit."""
     require(
         set(variables) == set(batch.sets),
@@ -191,7 +193,7 @@ def at_ends(batch: FormulationBatch, solution: FormulationSolution) -> Formulati
 
 @outside_inference()
 def scored(
-    problem: FormulationProblem, variables: Mapping[str, Any], owner: str, **counts: Any
+    problem: FormulationProblem, variables: Mapping[str, ArrayLike], owner: str, **counts: ArrayLike
 ) -> FormulationSolution:
     """Return anyone's designs with their verdicts. Nothing is repaired, and no claim is trusted."""
     batch, n = FormulationBatch(problem), len(problem)
@@ -205,12 +207,13 @@ def scored(
     return replace(solution, converged=solution.converged & claimed)
 
 
-def rechecked(problem: FormulationProblem, solution: Any, owner: str) -> FormulationSolution:
+def rechecked(problem: FormulationProblem, solution: object, owner: str) -> FormulationSolution:
     """Return someone's solution with our own verdicts."""
-    require(
-        isinstance(solution, FormulationSolution),
-        f"{owner} is {type(solution).__name__}; expected what unfold.score(problem, ...) returns",
-    )
+    if not isinstance(solution, FormulationSolution):
+        raise InputError(
+            f"{owner} is {type(solution).__name__}; expected what unfold.score(problem, ...) "
+            "returns"
+        )
     counts = {name: getattr(solution, name) for name in ("iterations", "work", "converged")}
     return scored(problem, solution.variables, owner, **counts)
 

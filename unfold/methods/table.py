@@ -1,0 +1,151 @@
+"""Every method: how it is built, what it takes, and how a comparison budgets and draws it."""
+
+from dataclasses import replace
+from functools import partial
+
+from unfold.io.layout import choice
+from unfold.methods.method import Budget, Method
+from unfold.methods.wrappers import (
+    ForEitherLink,
+    on_cascades,
+    on_cascades_at_its_phases,
+    refined,
+    started,
+)
+from unfold.nn.model import GENERAL
+from unfold.nn.solving import network_solver
+from unfold.solvers import downlink
+from unfold.solvers.exact import algorithm2
+from unfold.solvers.robust import Robust
+from unfold.solvers.search.multistart import NoRis, RandomRis, Search
+from unfold.system.instances import Instances
+from unfold.system.problem import without_ris
+
+UPLINK, DOWNLINK, FORMULATION = ("uplink",), ("downlink",), ("formulation",)
+LINKS = UPLINK + DOWNLINK
+
+_SEARCH_BUDGETS = (
+    Budget("1 start, 3 its", {"starts": 1, "iterations": 3}),
+    Budget("1 start, 10 its", {"starts": 1, "iterations": 10}),
+    Budget("4 starts", {"starts": 4}),
+)
+_ONE_START = Budget("one start", {"starts": 1})
+
+
+def _hurried(family: str, line: str, **options: int | str) -> tuple[Budget, ...]:
+    """Return what a user in a hurry would set, since the defaults seek the last 0.1% of a rate."""
+    others = (
+        Budget(f"{family}, to {x:g}", {**options, "tolerance": x}, family, line)
+        for x in (1e-2, 1e-3, 1e-5)
+    )
+    return Budget(family, {**options, "tolerance": 1e-4}, family, line, in_table=True), *others
+
+
+def _exact_refusal(problem: Instances) -> str | None:
+    return algorithm2.refusal(problem.uplink)
+
+
+_UNFOLDED = Method(
+    "unfolded",
+    LINKS,
+    network_solver,
+    (refined, Robust, ForEitherLink, on_cascades),
+    model="unfolded",
+    style="unfolded",
+)
+_EXACT = Method(
+    "exact",
+    LINKS,
+    partial(algorithm2.Exact, subproblems="direct"),
+    (started, refined, ForEitherLink, on_cascades),
+    refusal=_exact_refusal,
+    style="exact",
+)
+_IN_PAPERS_SETTING = replace(_UNFOLDED, baseline_for=UPLINK, papers_setting=True)
+
+METHODS = (
+    _UNFOLDED,
+    replace(_UNFOLDED, name="unfolded_fast", model="unfolded_fast", style="unfolded_fast"),
+    replace(
+        _EXACT,
+        baseline_for=UPLINK,
+        budgets=(Budget("network's start", {"start": "network"}, "network's start", "-."),),
+        cut_by="iterations",
+    ),
+    replace(_EXACT, name="exact_cvxpy", build=partial(algorithm2.Exact, subproblems="cvxpy")),
+    Method(
+        "wmmse",
+        DOWNLINK,
+        downlink.Wmmse,
+        (on_cascades,),
+        refusal=partial(downlink.refusal, method="wmmse"),
+        baseline_for=DOWNLINK,
+        budgets=_hurried("from zero forcing", "--", starts=1, changes=0)
+        + _hurried("from regularised", ":", starts=1, first="regularised"),
+        style="wmmse",
+    ),
+    Method(
+        "zero_forcing",
+        DOWNLINK,
+        downlink.ZeroForcing,
+        (on_cascades,),
+        refusal=partial(downlink.refusal, method="zero_forcing"),
+        baseline_for=DOWNLINK,
+        budgets=_hurried("no user search", "--", changes=0),
+        style="zero_forcing",
+    ),
+    Method(
+        "search",
+        LINKS,
+        Search,
+        (refined, Robust, ForEitherLink, on_cascades),
+        baseline_for=LINKS,
+        # One start is the baseline nearest to a network in speed.
+        budgets=(_ONE_START._replace(line="--", in_table=True), *_SEARCH_BUDGETS),
+        style="search",
+    ),
+    Method(
+        "random_ris",
+        LINKS,
+        RandomRis,
+        (Robust, ForEitherLink, on_cascades_at_its_phases),
+        baseline_for=LINKS,
+        budgets=(_ONE_START, *_SEARCH_BUDGETS),
+        style="random_ris",
+        level=False,
+    ),
+    Method(
+        "no_ris",
+        LINKS,
+        NoRis,
+        (Robust, ForEitherLink),
+        channels=without_ris,
+        baseline_for=LINKS,
+        budgets=(_ONE_START, *_SEARCH_BUDGETS),
+        style="no_ris",
+        level=False,
+    ),
+    # These have no stopping rule, so their rates depend on what they were trained for.
+    replace(_IN_PAPERS_SETTING, name="wmmse_pdd", model="wmmse_pdd", style="wmmse_pdd"),
+    replace(_IN_PAPERS_SETTING, name="gnn", model="gnn", style="gnn"),
+    replace(_UNFOLDED, kinds=FORMULATION, wrappers=(), model=GENERAL, baseline_for=FORMULATION),
+    Method(
+        "search",
+        FORMULATION,
+        "unfold.nn.formulation.solver:FormulationSearch",
+        baseline_for=FORMULATION,
+        style="search",
+    ),
+    Method("slsqp", FORMULATION, "unfold.solvers.slsqp:Slsqp", style="slsqp"),
+)
+
+
+def methods_for(kind: str) -> dict[str, Method]:
+    """Return the methods for a kind of problem, by name."""
+    return {row.name: row for row in METHODS if kind in row.kinds}
+
+
+def rows_of(name: str) -> list[Method]:
+    """Return the rows of a method, whose name may be in any case."""
+    known = choice("method", str(name), dict.fromkeys(row.name for row in METHODS))
+    return [row for row in METHODS if row.name == known]

@@ -1,0 +1,56 @@
+"""Solvers that are made from other solvers. Their keywords are options of the methods."""
+
+from dataclasses import dataclass, replace
+
+from unfold.errors import require
+from unfold.nn.model import load_model
+from unfold.nn.solving import network_solver
+from unfold.solvers.as_given import AsGiven
+from unfold.solvers.search.few_bits import FewBits
+from unfold.system.downlink import Downlink
+from unfold.system.precoders import through_uplink
+from unfold.system.problem import Problem
+from unfold.system.solution import BaseSolution, Solution, Solver, UplinkSolver
+
+
+@dataclass(frozen=True)
+class ForEitherLink:
+    """A method for the uplink, which solves a Downlink through its dual."""
+
+    solve: Solver
+
+    def __call__(self, problem: Problem | Downlink, start: object = None) -> BaseSolution:
+        if isinstance(problem, Downlink):
+            return through_uplink(self.solve, problem, start)
+        return self.solve(problem, start)
+
+
+def on_cascades(solve: Solver) -> Solver:
+    """Return the method for cascades too, with an ascent of its phases on them."""
+    return AsGiven(solve)
+
+
+def on_cascades_at_its_phases(solve: Solver) -> Solver:
+    """Return the method for cascades too, without changing its phases."""
+    return AsGiven(solve, refines=False)
+
+
+def refined(solve: UplinkSolver, threads: int | None, refine_phases: bool) -> UplinkSolver:
+    """Return the method with the search over single elements after it, if that is wanted."""
+    return FewBits(solve, threads) if refine_phases else solve
+
+
+def started(solve: UplinkSolver, threads: int | None, start: str = "random") -> UplinkSolver:
+    """Return the method from its own random start, or from the first start of `unfolded`."""
+    require(start in ("random", "network"), f"start is {start}; expected random or network")
+    if start == "random":
+        return solve
+    model = load_model("unfolded")
+    model.architecture = replace(model.architecture, branches=1, most_layers=1)
+    model.weights["layer.controller.constant.radius"] -= 99  # its one step has no length
+    first = network_solver(model, threads)
+
+    def from_first(problem: Problem, start: Solution | None = None) -> Solution:
+        return solve(problem, first(problem.replace(phase_bits=0)) if start is None else start)
+
+    return from_first
