@@ -46,7 +46,6 @@ def test_an_estimated_cascade_keeps_only_the_error_that_its_fit_leaves():
     assert 0.1 < (radar[:, 0] < truth.Gamma_r).mean() < 0.28
 
 
-@pytest.mark.long
 def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
     truth, solve = drawn(200, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
     seen = estimated(truth, 0)

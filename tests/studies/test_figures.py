@@ -23,7 +23,6 @@ def test_findings_print_on_a_cp1252_console(monkeypatch):
 
 
 @pytest.mark.rendered
-@pytest.mark.long
 def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}

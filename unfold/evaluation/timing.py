@@ -61,11 +61,6 @@ def in_turns(jobs: Sequence[Sequence[Callable[[], object]]], seconds: float) -> 
     return [np.array(taken) for taken in times]
 
 
-def median_seconds(jobs: Sequence[Callable[[], object]], seconds: float) -> list[float]:
-    """Return the median duration of each job, timed in turns."""
-    return [float(np.median(taken)) for taken in in_turns([[job] for job in jobs], seconds)]
-
-
 def instance_times(entries: Sequence[Call], seconds: float) -> list:
     """Time each entry in turns; return seconds per instance, by call."""
     jobs = []

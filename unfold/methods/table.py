@@ -5,16 +5,11 @@ from functools import partial
 
 from unfold.io.layout import choice
 from unfold.methods.method import Budget, Method
-from unfold.methods.wrappers import (
-    ForEitherLink,
-    on_cascades,
-    on_cascades_at_its_phases,
-    refined,
-    started,
-)
+from unfold.methods.wrappers import ForEitherLink, refined, started
 from unfold.nn.model import GENERAL
 from unfold.nn.solving import network_solver
 from unfold.solvers import downlink
+from unfold.solvers.as_given import AsGiven
 from unfold.solvers.exact import algorithm2
 from unfold.solvers.robust import Robust
 from unfold.solvers.search.multistart import NoRis, RandomRis, Search
@@ -24,6 +19,7 @@ from unfold.system.problem import without_ris
 UPLINK, DOWNLINK, FORMULATION = ("uplink",), ("downlink",), ("formulation",)
 LINKS = UPLINK + DOWNLINK
 
+_ON_CASCADES = partial(AsGiven, refines=True)
 _SEARCH_BUDGETS = (
     Budget("1 start, 3 its", {"starts": 1, "iterations": 3}),
     Budget("1 start, 10 its", {"starts": 1, "iterations": 10}),
@@ -49,7 +45,7 @@ _UNFOLDED = Method(
     "unfolded",
     LINKS,
     network_solver,
-    (refined, Robust, ForEitherLink, on_cascades),
+    (refined, Robust, ForEitherLink, _ON_CASCADES),
     model="unfolded",
     style="unfolded",
 )
@@ -57,7 +53,7 @@ _EXACT = Method(
     "exact",
     LINKS,
     partial(algorithm2.Exact, subproblems="direct"),
-    (started, refined, ForEitherLink, on_cascades),
+    (started, refined, ForEitherLink, _ON_CASCADES),
     refusal=_exact_refusal,
     style="exact",
 )
@@ -77,7 +73,7 @@ METHODS = (
         "wmmse",
         DOWNLINK,
         downlink.Wmmse,
-        (on_cascades,),
+        (_ON_CASCADES,),
         refusal=partial(downlink.refusal, method="wmmse"),
         baseline_for=DOWNLINK,
         budgets=_hurried("from zero forcing", "--", starts=1, changes=0)
@@ -88,7 +84,7 @@ METHODS = (
         "zero_forcing",
         DOWNLINK,
         downlink.ZeroForcing,
-        (on_cascades,),
+        (_ON_CASCADES,),
         refusal=partial(downlink.refusal, method="zero_forcing"),
         baseline_for=DOWNLINK,
         budgets=_hurried("no user search", "--", changes=0),
@@ -98,7 +94,7 @@ METHODS = (
         "search",
         LINKS,
         Search,
-        (refined, Robust, ForEitherLink, on_cascades),
+        (refined, Robust, ForEitherLink, _ON_CASCADES),
         baseline_for=LINKS,
         # One start is the baseline nearest to a network in speed.
         budgets=(_ONE_START._replace(line="--", in_table=True), *_SEARCH_BUDGETS),
@@ -108,7 +104,7 @@ METHODS = (
         "random_ris",
         LINKS,
         RandomRis,
-        (Robust, ForEitherLink, on_cascades_at_its_phases),
+        (Robust, ForEitherLink, partial(AsGiven, refines=False)),
         baseline_for=LINKS,
         budgets=(_ONE_START, *_SEARCH_BUDGETS),
         style="random_ris",

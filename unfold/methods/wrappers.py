@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from unfold.errors import require
 from unfold.nn.model import load_model
 from unfold.nn.solving import network_solver
-from unfold.solvers.as_given import AsGiven
 from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
 from unfold.system.precoders import through_uplink
@@ -23,16 +22,6 @@ class ForEitherLink:
         if isinstance(problem, Downlink):
             return through_uplink(self.solve, problem, start)
         return self.solve(problem, start)
-
-
-def on_cascades(solve: Solver) -> Solver:
-    """Return the method for cascades too, with an ascent of its phases on them."""
-    return AsGiven(solve)
-
-
-def on_cascades_at_its_phases(solve: Solver) -> Solver:
-    """Return the method for cascades too, without changing its phases."""
-    return AsGiven(solve, refines=False)
 
 
 def refined(solve: UplinkSolver, threads: int | None, refine_phases: bool) -> UplinkSolver:

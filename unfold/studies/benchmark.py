@@ -12,7 +12,6 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,13 @@ from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json
 from unfold.evaluation.timing import (
+    Call,
     duration_text,
     durations,
+    in_turns,
     instance_times,
     machine,
     median_instance_times,
-    median_seconds,
     one_thread,
     per_instance,
     ratio_text,
@@ -91,7 +91,7 @@ def _with_clutter(L: int) -> Scenario:
 
 
 class Benchmark:
-    """Has a method for each of `PARTS`. `command` runs an `unfold` command line in this process."""
+    """Measures the `PARTS`. `command` runs an `unfold` command line in this process."""
 
     def __init__(
         self,
@@ -107,14 +107,14 @@ class Benchmark:
         """Return the median seconds per instance, after a warm-up."""
         return per_instance([solve], problem, self.settings.seconds)[0]
 
-    def compare(self, *entries: tuple[Solver, Problem, int]) -> list[float]:
+    def compare(self, *entries: Call) -> list[float]:
         """Return the median seconds per instance of each (solver, problem, batch size)."""
         return median_instance_times(entries, self.settings.seconds)
 
     def methods(self) -> Iterator[Row]:
         """Every method at its defaults. The rates differ, so the times give no ratios."""
         problem, n = self.problem, len(self.problem)
-        entries: dict[str, Any] = {
+        entries: dict[str, Call] = {
             "`search`, one start": (solver("search", threads=1, starts=1), problem, n)
         }
         for name in COMPILED:
@@ -122,9 +122,9 @@ class Benchmark:
                 entries[f"`{name}`, {manner}"] = solver(name, threads=1), problem, size
         entries["SciPy's L-BFGS-B, one start"] = references.scipy_lbfgs, problem, n
         entries |= {f"`{x}`": (solver(x, threads=1), problem, n) for x in ("search", "exact")}
-        latest: dict[str, Any] = {}  # the timed calls' designs, so that none is solved twice
+        latest: dict[str, Solution] = {}  # the timed calls' designs, so that none is solved twice
 
-        def keeping(measure: str, solve: Solver) -> Any:
+        def keeping(measure: str, solve: Callable) -> Callable:
             return lambda part: latest.__setitem__(measure, solve(part))
 
         calls = [(keeping(k, solve), part, size) for k, (solve, part, size) in entries.items()]
@@ -136,14 +136,6 @@ class Benchmark:
                 detail = f"p99 {duration_text(np.quantile(taken, 0.99))}"
             yield [measure, f"{duration_text(np.median(taken))}, {detail}", ""]
 
-    def rivals(self) -> Iterator[Row]:
-        """The networks against the classical methods at equal rates, for both links."""
-        return rival_rows(self.settings.draws, self.settings.seconds)
-
-    def scenarios(self) -> Iterator[Row]:
-        """The same in each of the named scenarios."""
-        return hard_rows(self.named, self.settings.draws, self.settings.seconds / 4)
-
     def tracking(self) -> Iterator[Row]:
         """Warm starts from the previous slot's designs against cold starts, under slow fading."""
         slots = list(Scenario().trajectory(self.settings.draws, _SLOTS, _SLOT_CORRELATION))
@@ -151,7 +143,7 @@ class Benchmark:
             solve = solver(name, threads=1)
             jobs = [functools.partial(_total_rate, way, solve, slots) for way in (tracked, map)]
             share = jobs[0]() / jobs[1]()
-            warm, cold = median_seconds(jobs, self.settings.seconds)
+            warm, cold = map(np.median, in_turns([[job] for job in jobs], self.settings.seconds))
             result = f"{duration_text(warm / _SLOTS / len(slots[0]))}, {share:.2%} of the cold rate"
             yield [f"`{name}`, tracking", result, f"{ratio_text(cold / warm)} the cold speed"]
 
@@ -184,16 +176,18 @@ class Benchmark:
     def sizes(self) -> Iterator[Row]:
         """Growth in M, L, K and Nr."""
         surfaces = {f"M = {M}": Scenario(M=M) for M in (100, 1000, 10000)}
-        for name, step, options, scenarios in (
-            ("unfolded", "layer", {}, surfaces),
-            ("unfolded", "layer", {}, {f"L = {L}": _with_clutter(L) for L in (6, 60)}),
-            ("exact", "iteration", {"iterations": 3, "tolerance": 0}, surfaces),
+        for name, step, scenarios in (
+            ("unfolded", "layer", surfaces),
+            ("unfolded", "layer", {f"L = {L}": _with_clutter(L) for L in (6, 60)}),
+            ("exact", "iteration", surfaces),
         ):
             before: tuple[float, int] | None = None
             for size, scenario in scenarios.items():
-                problem = scenario.draw(8 if name in COMPILED else 2)
-                steps = _work(problem) if name in COMPILED else 3
-                solve = solver(name, None, threads=1, **dict[str, Any](options))
+                if name in COMPILED:
+                    solve, steps = solver(threads=1), _work(problem := scenario.draw(8))
+                else:
+                    problem, steps = scenario.draw(2), 3
+                    solve = solver(name, threads=1, iterations=3, tolerance=0)
                 # Only the first call allocates the solver's workspace.
                 memory = _peak_bytes(functools.partial(solve, problem[:1]))
                 seconds = self.each(solve, problem) / steps
@@ -206,18 +200,6 @@ class Benchmark:
         for K, Nr in ((8, 8), (16, 4), (16, 8), (16, 16), (4, 64), (16, 64)):
             seconds = self.each(solver(threads=1), Scenario(K=K, Nr=Nr).draw(32))
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
-
-    def downlink(self) -> Iterator[Row]:
-        """A downlink against an uplink, and its growth."""
-        return downlink_rows(self.settings.draws, self.settings.seconds)
-
-    def pymanopt(self) -> Iterator[Row]:
-        """The network for formulations against Pymanopt, at equal rates."""
-        return pymanopt_rows(self.settings.downlinks, self.settings.seconds)
-
-    def formulations(self) -> Iterator[Row]:
-        """The network for formulations: alone, in batches, on two threads and in PyTorch."""
-        return formulation_rows(self.settings.downlinks, self.settings.seconds)
 
     def files(self) -> Iterator[Row]:
         """`generate` and `solve` on ten times the instances."""
@@ -248,8 +230,8 @@ class Benchmark:
 
         def seconds(*words: str, repeats: int = 1) -> float:
             cache = {"NUMBA_CACHE_DIR": str(self.scratch / "cache")}
-            run: Any = functools.partial(subprocess.run, check=True, capture_output=True)
-            job = functools.partial(run, [sys.executable, *words], env=os.environ | cache)
+            quiet = functools.partial(subprocess.check_output, stderr=subprocess.STDOUT)
+            job = functools.partial(quiet, [sys.executable, *words], env=os.environ | cache)
             return float(np.median(durations(job, 0, repeats)))
 
         self.problem[:1].save(one := self.scratch / "one.npz")
@@ -266,20 +248,20 @@ class Benchmark:
         yield ["training, default settings", f"{100 / (long - short):.1f} steps/s", ""]
 
 
-PARTS = (
-    "methods",
-    "rivals",
-    "scenarios",
-    "tracking",
-    "kernel",
-    "cvxpy",
-    "sizes",
-    "downlink",
-    "pymanopt",
-    "formulations",
-    "files",
-    "processes",
-)
+PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
+    "methods": Benchmark.methods,
+    "rivals": lambda x: rival_rows(x.settings.draws, x.settings.seconds),
+    "scenarios": lambda x: hard_rows(x.named, x.settings.draws, x.settings.seconds / 4),
+    "tracking": Benchmark.tracking,
+    "kernel": Benchmark.kernel,
+    "cvxpy": Benchmark.cvxpy,
+    "sizes": Benchmark.sizes,
+    "downlink": lambda x: downlink_rows(x.settings.draws, x.settings.seconds),
+    "pymanopt": lambda x: pymanopt_rows(x.settings.downlinks, x.settings.seconds),
+    "formulations": lambda x: formulation_rows(x.settings.downlinks, x.settings.seconds),
+    "files": Benchmark.files,
+    "processes": Benchmark.processes,
+}
 
 
 def benchmark(
@@ -290,7 +272,7 @@ def benchmark(
     with tempfile.TemporaryDirectory() as scratch, one_thread():
         bench = Benchmark(settings, named, command, Path(scratch))
         for part in settings.only or PARTS:
-            for row in getattr(bench, part)():
+            for row in PARTS[part](bench):
                 log.info("%s", "; ".join(filter(None, row)))
                 rows.append(row)
     folder = Path(settings.output)

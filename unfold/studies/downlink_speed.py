@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from unfold.data.scenario import Scenario
 from unfold.evaluation.timing import duration_text, median_instance_times, ratio_text
@@ -27,7 +26,7 @@ def _against_uplinks(problem: Downlink, seconds: float) -> Iterator[list[str]]:
 def _growth(scenario: Scenario, draws: int, seconds: float) -> Iterator[list[str]]:
     """Time the downlink with ten times as many elements, users or antennas."""
     solve = solver(threads=1)
-    sizes: list[dict[str, Any]] = [{x: 10 * getattr(scenario, x)} for x in ("M", "K", "Nt")]
+    sizes = [{x: 10 * getattr(scenario, x)} for x in ("M", "K", "Nt")]
     problems = [replace(scenario, **change).draw(draws) for change in ({}, *sizes)]
     times = median_instance_times([(solve, problem, draws) for problem in problems], seconds)
     layers = [solve(problem).designs.work.mean() for problem in problems]

@@ -5,7 +5,7 @@ import importlib.util
 from collections.abc import Callable, Iterable, Iterator
 
 from unfold.data.scenario import Scenario
-from unfold.evaluation.timing import duration_text, median_seconds, ratio_text
+from unfold.evaluation.timing import duration_text, median_instance_times, ratio_text
 from unfold.formulations import SHIPPED, DownlinkSumRate
 from unfold.methods import solver
 from unfold.nn.model import GENERAL, load_model
@@ -57,15 +57,14 @@ def formulation_rows(draws: int, seconds: float) -> Iterator[list[str]]:
     one, two, eager = (solver(threads=1), solver(threads=2), solver(device="cpu"))
     for name in ("downlink_sum_rate", "sum_rate"):
         many = SHIPPED[name]().source(Scenario()).draw(10 * draws)
-        cases: dict[str, tuple[Callable[..., object], FormulationProblem]] = {
-            f"a batch of {draws}": (one, many[:draws]),
-            "one alone": (one, many[:1]),
-            f"a batch of {len(many)}": (one, many),
-            "two threads": (two, many[:draws]),
-            "in PyTorch": (eager, many[:draws]),
+        cases = {
+            f"a batch of {draws}": (one, many[:draws], draws),
+            "one alone": (one, many[:1], 1),
+            f"a batch of {len(many)}": (one, many, len(many)),
+            "two threads": (two, many[:draws], draws),
+            "in PyTorch": (eager, many[:draws], draws),
         }
-        times = median_seconds([functools.partial(f, x) for f, x in cases.values()], seconds)
-        each = [taken / len(x) for taken, (_, x) in zip(times, cases.values(), strict=True)]
+        each = median_instance_times(list(cases.values()), seconds)
         for words, taken in zip(cases, each, strict=True):
             ratio = f"{ratio_text(taken / each[0])} the time"
             yield [f"`{name}`, {words}", duration_text(taken), ratio]
