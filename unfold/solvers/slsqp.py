@@ -1,7 +1,5 @@
 """SciPy's SLSQP for a formulation: a baseline, and a second opinion that has none of our layers."""
 
-import math
-
 import numpy as np
 import torch
 from scipy.optimize import minimize
@@ -13,7 +11,8 @@ from unfold.system.formulation.chunks import check_start, solved_in_chunks
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.optimality import in_chunks, sensitivities
 from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.sets import Ball, Interval, Phases, Set
+from unfold.system.formulation.sets.base import real_parts
+from unfold.system.formulation.sets.blocks import logit
 from unfold.system.formulation.solution import (
     FormulationSolution,
     as_tensors,
@@ -27,34 +26,21 @@ _MARGIN, _NEAR_ZERO = 1e-7, 1e-3
 _START_SHARES = (1.0, 1e-2, 1e-4, 1e-6)  # of a ball's power
 
 
-def _random(one: Set, limits: tuple[Tensor, ...], share: float, random: torch.Generator) -> Tensor:
-    """Return a uniform point of a set, or for a ball one with this share of its power."""
-    if isinstance(one, Interval):
-        return limits[0].lerp(limits[1], torch.rand(1, *one.shape, generator=random).double())
-    x = torch.randn(1, *one.shape, generator=random, dtype=torch.complex128)
-    if isinstance(one, Ball):
-        return x / x.norm() * (share * limits[0]).sqrt()
-    return one.decode(one.encode(x, limits), limits)
-
-
 class _Pass:
     """One run of SLSQP, in plain coordinates u that are scaled to the design `at` which it begins.
 
-    A ball is its real and imaginary parts under one more constraint, and an interval has bounds.
+    A variable is its own real numbers if its set has `bounds`, and else the set's coordinates.
     The objective and each constraint are logarithms, or over their slope where the bound is 0.
     """
 
     def __init__(self, batch: FormulationBatch, at: Tensors, softness: float, rounds: bool) -> None:
-        self.batch, self.softness, layout = (
-            batch,
-            torch.tensor([softness]).double(),
-            Coordinates(batch),
-        )
+        self.batch, self.softness = batch, torch.tensor([softness]).double()
+        self.bounds = {name: one.bounds(batch.limits[name]) for name, one in batch.sets.items()}
         self.sizes = {name: float(x.norm()) + 1e-150 for name, x in at.items()}
         parts = [self._encoded(name, at[name], rounds) for name in batch.sets]
         self.lengths = [len(part[0]) for part in parts]
         self.first, self.low, self.high = (torch.cat(x).numpy() for x in zip(*parts, strict=True))
-        found = batch.evaluate(at, self.softness)
+        found, layout = batch.evaluate(at, self.softness), Coordinates(batch)
         z = layout.encode(batch, at)
         slopes, equalities = (x[0] for x in sensitivities(in_chunks(batch, layout), layout, z))
         self.unit = _NEAR_ZERO * (float(found.objective.abs().nan_to_num()) or 1.0)
@@ -66,26 +52,20 @@ class _Pass:
     def _encoded(self, name: str, x: Tensor, rounds: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return a variable's coordinates, and their lower and upper bounds."""
         one, limits = self.batch.sets[name], self.batch.limits[name]
-        if isinstance(one, Interval):
-            u, low, high = (y.flatten() / self.sizes[name] for y in (x, *limits))
+        if bounds := self.bounds[name]:
+            u, low, high = (y[0] / self.sizes[name] for y in (real_parts(x), *bounds))
             return u, low, high
-        u = one.encode(x, limits)[0]
-        if isinstance(one, Ball):
-            u = torch.view_as_real(x.contiguous()).flatten() / self.sizes[name]
-        room = torch.full_like(u, math.inf)
-        if isinstance(one, Phases) and rounds:
-            few, spacing = limits[0].flatten() > 0, 2 * math.pi / 2 ** limits[0].flatten()
-            u, room = torch.where(few, (u / spacing).round() * spacing, u), room.masked_fill(few, 0)
-        return u, u - room, u + room
+        u = one.encode(one.projected(x, limits) if rounds else x, limits)
+        is_held = (torch.zeros_like(u) + one.spacings(limits) > 0) & rounds
+        room = torch.where(is_held, 0, torch.inf)
+        return u[0], (u - room)[0], (u + room)[0]
 
     def decoded(self, u: Tensor) -> Tensors:
         """Return the variables of a row u."""
         batch, variables = self.batch, {}
         for (name, one), part in zip(batch.sets.items(), u.split(self.lengths, 1), strict=True):
-            if isinstance(one, Ball):
-                part = torch.complex(part[:, ::2], part[:, 1::2])
-            if isinstance(one, Ball | Interval):
-                variables[name] = self.sizes[name] * part.reshape(-1, *one.shape)
+            if self.bounds[name]:
+                variables[name] = self.sizes[name] * one.from_parts(part)
             else:
                 variables[name] = one.decode(part, batch.limits[name])
         return variables
@@ -99,9 +79,7 @@ class _Pass:
             objective, values, bounds = self.batch.evaluate(variables, self.softness)
             gaps = (values / self.units).asinh() - (bounds / self.units).asinh() - self.margins
             spare = [
-                1 - variables[name].abs().square().sum() / (self.batch.limits[name][0] + 1e-300)
-                for name, one in self.batch.sets.items()
-                if isinstance(one, Ball)
+                x.spare(variables[k], self.batch.limits[k])[0] for k, x in self.batch.sets.items()
             ]
             terms = torch.cat([-(objective / self.unit).asinh(), gaps[0], *spare])
             (jacobian,) = torch.autograd.grad(
@@ -142,11 +120,8 @@ class _Pass:
         u = found.x if np.isfinite(found.x).all() else self.first
         variables = self.decoded(torch.tensor(u)[None])
         for name, one in self.batch.sets.items():
-            x, limits = variables[name], self.batch.limits[name]
-            if isinstance(one, Ball):
-                variables[name] = x * (limits[0].sqrt() / x.norm()).nan_to_num().clamp_max(1)
-            elif isinstance(one, Interval):
-                variables[name] = x.clamp(*limits)
+            if self.bounds[name]:
+                variables[name] = one.projected(variables[name], self.batch.limits[name])
         return variables, int(found.get("nit", 0))
 
 
@@ -188,11 +163,10 @@ class Slsqp:
         return solved_in_chunks(solved, len(problem), 1)
 
     def _best(self, batch: FormulationBatch, given: list[Tensors]) -> FormulationSolution:
-        random, sets = torch.Generator().manual_seed(self.seed), batch.sets.items()
-        starts = given + [
-            {name: _random(one, batch.limits[name], share, random) for name, one in sets}
-            for share in (_START_SHARES * self.starts)[: self.starts]
-        ]
+        random, layout = torch.Generator().manual_seed(self.seed), Coordinates(batch)
+        used = logit(torch.tensor(_START_SHARES * self.starts, dtype=torch.double))[: self.starts]
+        points = (layout.random(random) + x * layout.budgets for x in used)
+        starts = given + [layout.decode(batch, z[None]) for z in points]
         best, work, untested = None, 0, torch.tensor([False])
         for number, design in enumerate(starts):
             seen = [design]

@@ -1,10 +1,151 @@
+import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 
 import unfold
-from unfold import Ball, Interval, Phases, maximize
+from unfold import Ball, Interval, Phases, Unitary, at_most, maximize, minimize
+from unfold.system.formulation.sets import Set
 
-from formulation_helpers import stated
+from formulation_helpers import SEARCH, gaussian, stated
+
+
+class Discs(Set):
+    def __init__(self, shape, radius):
+        super().__init__(shape)
+        self.radius = radius
+
+    def project(self, x):
+        return x * (self.radius / x.abs().clamp_min(self.radius))
+
+
+class Box(Discs):
+    is_complex = False
+
+    def project(self, x):
+        return x.clamp(self.radius, 2 * self.radius)
+
+
+def with_set(make, evaluate, **data):
+    class Own(unfold.Formulation):
+        axes = {
+            name: " ".join(f"{name}{i}" for i in range(1, np.ndim(x))) for name, x in data.items()
+        }
+
+        def variables(self, data):
+            return {"x": make(data)}
+
+        def evaluate(self, data, x):
+            return evaluate(data, x)
+
+    return Own().problem(**data)
+
+
+def misfit(data, x):
+    return minimize(((data.A @ x - data.b).abs() ** 2).sum())
+
+
+@pytest.mark.parametrize(("solve", "size"), [(unfold.solver(), 1e-7), (SEARCH, 1e4)])
+def test_a_set_of_ones_own_gives_the_convex_optimum_at_any_scale(solve, size):
+    A, b, radii = gaussian(2, 9, 6), gaussian(2, 9, seed=1), np.array([0.2, 0.4])
+    problem = with_set(lambda d: Discs(6, d.r), misfit, A=A / size, b=b, r=radii * size)
+    solution, x = solve(problem), cp.Variable(6, complex=True)
+    for i, radius in enumerate(radii):
+        least = cp.Problem(cp.Minimize(cp.sum_squares(A[i] @ x - b[i])), [cp.abs(x) <= radius])
+        assert solution.objective[i] == pytest.approx(least.solve("CLARABEL"), rel=1e-4)
+        assert abs(x.value).min() < 0.9 * radius < abs(x.value).max()  # inside, and on the edge
+    assert solution.converged.all()
+    outside = unfold.score(problem, x=solution.variables["x"] * (1 + 1e-5))
+    assert outside.reason.tolist() == ["x is outside its set"] * 2
+
+
+@pytest.mark.parametrize("solve", [unfold.solver(), unfold.solver("slsqp", starts=2)])
+def test_its_edges_and_the_constraints_hold_together(solve):
+    def statement(d, x):
+        return maximize(d.gains @ x, total=at_most(x.sum(), 5.5))
+
+    problem = with_set(lambda d: Box(4, 1.0), statement, gains=[[4.0, 3, 2, 1]])
+    solution = solve(problem)
+    np.testing.assert_allclose(solution.variables["x"][0], [2, 1.5, 1, 1], atol=1e-3)
+    assert solution.converged[0]
+    for other in ([1.5, 2, 1, 1], [1.0, 1, 1, 1], [2, 1, 1.5, 1]):
+        assert not unfold.score(problem, x=other).converged[0]
+
+
+def test_its_projection_may_branch_and_may_use_other_sets():
+    class Shell(Set):
+        def __init__(self, power):
+            super().__init__(2)
+            self.inner, self.outer = power.sqrt() / 2, Ball(2, power)
+
+        def project(self, x):
+            return x * (self.inner / x.norm()) if x.norm() < self.inner else self.outer.project(x)
+
+    b = np.array([[3, 4j], [0.3, 0.4j]])
+    problem = with_set(lambda d: Shell(d.P), misfit, A=np.eye(2)[None], b=b, P=[4.0, 16.0])
+    solution = unfold.solver("search", starts=1, iterations=30, rounds=0)(problem)
+    np.testing.assert_allclose(solution.objective, [3**2, 1.5**2], rtol=1e-3)
+
+
+def own(project):
+    return type("Own", (Set,), {"project": lambda self, x: project(x)})(2)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda d: Set(2), "Set needs the method project"),
+        (lambda d: own(lambda x: x[:1]), r"Own.project returns .* of shape \(1,\)"),
+        (lambda d: own(lambda x: x * torch.nan), "Own.project returns NaN"),
+        (lambda d: own(lambda x: x.real.sign() + 0j), "x consists of separate points"),
+        (lambda d: Discs(2, float(d.r)), "differs between instances in more than its tensors"),
+        (lambda d: own(lambda x: x / x.norm() * d.r), "reads data that is not in its attributes"),
+        (lambda d: type("Own", (Ball,), {"project": abs})(2, 1), "would ignore Own.project"),
+    ],
+)
+def test_a_mistake_in_a_set_gets_one_message(make, cause):
+    with pytest.raises(unfold.InputError, match=cause):
+        SEARCH(with_set(make, lambda d, x: maximize(x.real.sum()), r=[1.0, 2.0]))
+
+
+# Each set, and the test of membership by its definition.
+SETS = {
+    "phases": (Phases(3), lambda x: np.allclose(abs(x), 1)),
+    "two bits": (Phases(3, 2), lambda x: np.allclose(x**4, 1)),
+    "ball": (Ball((3, 2), 2.0), lambda x: np.linalg.norm(x) ** 2 < 2 + 1e-9),
+    "interval": (Interval(3, [-1, 0, 1], 1), lambda x: (x >= [-1, 0, 1]).all() and max(x) <= 1),
+    "unitary": (Unitary(3), lambda x: np.allclose(x.conj().T @ x, np.eye(3))),
+}
+
+
+def points(one, count):
+    return torch.randn(
+        count, *one.shape, dtype=one.dtype, generator=torch.Generator().manual_seed(0)
+    )
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_projection_is_the_nearest_member(name):
+    (one, is_member), project = SETS[name], torch.vmap(SETS[name][0].project)
+    x = 2 * points(one, 5)
+    x[0], x[1] = 0, 1  # these have no rank, and a rank of one
+    nearest = project(x)
+    assert all(map(is_member, nearest.numpy()))
+    torch.testing.assert_close(project(nearest), nearest)
+    for point, ours in zip(x, nearest, strict=True):
+        others = project(torch.cat([ours + step * points(one, 200) for step in (1e-3, 0.1, 3)]))
+        assert (others - point).flatten(1).norm(dim=1).min() > (ours - point).norm() - 1e-9
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_projection_has_its_exact_gradient_and_a_finite_one_everywhere(name):
+    one = SETS[name][0]
+    x, weights = 2 * points(one, 2)
+    if name != "two bits":
+        assert torch.autograd.gradcheck(one.project, x.clone().requires_grad_(), fast_mode=True)
+    special = torch.stack([0 * x, 0 * x + 1, one.project(x), 1e-200 * x, 1e100 * x])
+    slopes = torch.vmap(torch.func.grad(lambda y: (one.project(y) * weights).real.sum()))(special)
+    assert slopes.isfinite().all() and slopes.any()
 
 
 def test_a_design_outside_its_set_is_flagged():

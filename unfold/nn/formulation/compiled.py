@@ -59,7 +59,7 @@ def _recorded(batch: FormulationBatch, layout: Coordinates, z: Tensor) -> Progra
     one, z, softness = copy.copy(batch[torch.tensor([0])]), z[None].clone(), z.new_ones(1)
 
     def outputs() -> Tensor:
-        objective, values, bounds = one.evaluate(layout.decode(one, z), softness)
+        objective, values, bounds = one.evaluate(layout.decode(one, z), softness, splits=True)
         return torch.cat([objective, values[0], bounds[0]])
 
     with torch.no_grad():

@@ -25,7 +25,7 @@ from unfold.nn.formulation.state import (
     FormulationState,
     FormulationTrial,
 )
-from unfold.system.formulation.sets import Kind
+from unfold.system.formulation.sets.blocks import MOVES
 
 # Factors from ln `first_level` and ln `first_power` to logits. Phases converge fastest at a power
 # tens of dB down, where no stream disturbs another. Training reaches that only with large factors.
@@ -62,10 +62,7 @@ class FormulationLayer(nn.Module):
         """Return the learned shifts (n, z) of the starts' levels and powers."""
         steps = self.steps(0, offsets.new_zeros(len(offsets), FEATURES), offsets)
         level, power = (x.log()[:, None] for x in (steps.first_level, steps.first_power))
-        kind = rows.layout.kind
-        return _LEVEL_GAIN * level * (kind == Kind.LEVEL) + _POWER_GAIN * power * (
-            kind == Kind.POWER
-        )
+        return _LEVEL_GAIN * level * rows.layout.levels + _POWER_GAIN * power * rows.layout.budgets
 
     def forward(
         self, index: int, rows: Rows, state: FormulationState, most_layers: int, pairs: int
@@ -90,7 +87,8 @@ class FormulationLayer(nn.Module):
         direction = newton_direction(memory, metric, base.gradient, index) * course.free
         move = self.propose(rows, state, base, trial, direction, steps)
 
-        held = (base.gradient.abs() * (1 - released)[:, rows.layout.kind]).sum(1)
+        waiting = (1 - released)[:, rows.layout.kind_of_group[rows.layout.group]]
+        held = (base.gradient.abs() * waiting).sum(1)
         gain = expected_gain(trial, move, steps) - steps.tolerance + held
         gain = gain - _constraint_cost(penalty, base.shortfalls)
         gain = gain + constants.SOFT_LOSS * course.softness * (course.softness > course.sharpest)
@@ -216,7 +214,7 @@ class FormulationLayer(nn.Module):
         own = ((scaled + steps.pooling[:, None, None] * blocks) / total + 1e-12).log()
         ratios = softsign(steps.adaptation)[:, None] * (own[:, 0] - own[:, 1])
         ratios = ((ratios + (total[:, 0] / total[:, 1]).log()) / 2).exp() * layout.units[1]
-        priors = torch.stack([getattr(steps, f"{kind.name.lower()}_metric") for kind in Kind], 1)
+        priors = torch.stack([getattr(steps, f"{name}_metric") for name in MOVES], 1)
         ratios = ratios * (priors * released)[:, layout.kind_of_group]
         return squares, Diagonal(ratios[:, layout.group])
 
@@ -247,14 +245,14 @@ def _with_room(memory: Memory, pairs: int) -> Memory:
 
 
 def _released(index: int, rows: Rows, steps: FormulationSteps) -> Tensor:
-    """Return how freely each kind of coordinate moves, from 0 to 1.
+    """Return how freely each of the `MOVES` is made, from 0 to 1.
 
     Until phases and directions fit, a stream only disturbs the others, and would be switched off
     for good. So levels and columns wait for their delays, where there is anything else to fit.
     """
-    waits = any(block.kind < Kind.LEVEL for block in rows.layout.blocks)
-    delays = waits * torch.stack([steps.level_delay, steps.column_delay], 1)
-    return 1 / (1 + (pad(delays, (int(Kind.LEVEL), 1)) / (index + 1)) ** 3)
+    none = torch.zeros_like(steps.level_delay)
+    delays = torch.stack([getattr(steps, f"{name}_delay", none) for name in MOVES], 1)
+    return 1 / (1 + (rows.layout.waits * delays / (index + 1)) ** 3)
 
 
 def _constraint_cost(penalty: Constraints, shortfalls: Tensor) -> Tensor:

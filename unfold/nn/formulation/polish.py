@@ -13,7 +13,7 @@ from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.starts import final_start
 from unfold.nn.formulation.state import Run, Starts
 from unfold.nn.outcome import Outcome
-from unfold.system.formulation.optimality import GAIN, examine
+from unfold.system.formulation.optimality import GAIN
 
 _EQUALITY_STIFFNESS = 8.0  # with no margin to aim at, only a large ρ brings an equality home
 _MOST_RUNS, _LEAST_RUNS = 12, 3  # for a design that fails the test
@@ -69,7 +69,7 @@ def polished(rows: Rows, best: Outcome, run: Callable[[Rows, Starts], Run]) -> O
             break
         due, part, gain = due[met], part[met], gain[met]
         z = part.encode(part.decode(z[met].detach()))
-        converged[due], _, start = examine(part.batch, part.layout, z, part.values)
+        converged[due], _, start = part.examine(z)
         moves, fails = (start != z).any(1), ~converged[due]
         going = (moves & ((gain > 0) | (number < _LEAST_RUNS))) | (fails & (gain > GAIN))
         going |= fails & (number < _LEAST_RUNS) & (outcome.converged[met])

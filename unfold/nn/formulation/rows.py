@@ -9,7 +9,7 @@ from unfold.nn.formulation.compiled import Compiled
 from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, SMALLEST, STEEPEST
 from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.optimality import in_chunks
+from unfold.system.formulation.optimality import Verdict, examine, in_chunks
 
 
 def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:
@@ -22,7 +22,7 @@ def merit_of(objective: Tensor) -> Tensor:
     return logarithm(objective, SMALLEST) + ABOVE_ZERO
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Rows:
     """Instances with their scales. Index it to repeat or drop rows.
 
@@ -62,13 +62,17 @@ class Rows:
         return self.layout.encode(self.batch, variables)
 
     def evaluate(self, z: Tensor, softness: Tensor | None = None) -> Values:
-        """Return each row's objective and constraints."""
-        return self.batch.evaluate(self.decode(z), softness)
+        """Return each row's objective and constraints, with a − b ≥ 0 as a ≥ b."""
+        return self.batch.evaluate(self.decode(z), softness, splits=True)
 
     def values(self, owners: Tensor, z: Tensor) -> Values:
         """Return the same for many designs of each row, without a graph."""
         with torch.no_grad():
-            return (self.compiled or in_chunks(self.batch, self.layout))(owners, z)
+            return (self.compiled or in_chunks(self.batch, self.layout, splits=True))(owners, z)
+
+    def examine(self, z: Tensor) -> Verdict:
+        """Return the verdict of the test for a local optimum."""
+        return examine(self.batch, self.layout, z, self.values, splits=True)
 
     @torch.enable_grad()
     def traced(self, z: Tensor, softness: Tensor | None = None) -> tuple[Tensor, Values, Tensor]:

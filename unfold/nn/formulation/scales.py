@@ -1,5 +1,6 @@
 """Taking the units out of a formulation, and finding its mistakes, at a few probing points."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -14,14 +15,19 @@ from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import in_chunks, sensitivities
-from unfold.system.formulation.sets import Kind
 
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
 _FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true logarithm
 _THROUGH_ZERO = 1e-3  # one this far below a bound is a logarithm near it, and lets a value pass 0
 _LOOSE = 1e-4  # while branches compete, an equality may miss by this share of its scale
 _RUNGS, _FIRST_RUNG = 14, 6.0  # of the ladder of powers; the first is this far below the budget
-_SILENT = (45.0, 60.0)  # so far below the budget, in ln, nothing is sent
+_LOWERED = {  # how far below the budget the function is tried, in ln, and with which softness
+    "fair": ([0.0], FAIR),
+    "leaking": ([0.0], LEAKING),
+    "clamped": ([0.0], LEAKING - 1e-12),
+    "silent": ([45.0, 60.0], 0.0),
+    "ladder": ((_FIRST_RUNG + CLIMB * torch.arange(_RUNGS)).tolist(), LEAKING),
+}
 
 
 def _keeps_sign(samples: Tensor) -> Tensor:
@@ -57,7 +63,7 @@ def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Valu
     method = where(batch.formulation.evaluate)
     with torch.enable_grad():
         variables = {name: x.detach().requires_grad_() for name, x in variables.items()}
-        found = batch.evaluate(variables)
+        found = batch.evaluate(variables, splits=True)
         every = torch.cat([found.objective[:, None], found.bounds - found.values], 1)
         slopes: tuple = (None,) * len(variables)
         if every.requires_grad:
@@ -88,13 +94,25 @@ def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Valu
     return Values(*(x.detach() for x in found))
 
 
+def _lowered(evaluate: Callable[..., Values], z: Tensor, powers: Tensor) -> dict[str, Values]:
+    """Return the values (n, drops, …) of each of `_LOWERED`, at z with less of its `powers`."""
+    rows = [(drop, softness) for drops, softness in _LOWERED.values() for drop in drops]
+    (drops, softness), n = z.new_tensor(rows).T, len(powers)
+    owners = torch.arange(n, device=z.device).repeat_interleave(len(rows))
+    points = (z - drops[:, None] * powers[:, None]).flatten(0, 1)
+    with torch.no_grad():
+        found = evaluate(owners, points, softness.repeat(n)).by_instance(n)
+    parts = (x.split([len(drops) for drops, _ in _LOWERED.values()], 1) for x in found)
+    return dict(zip(_LOWERED, map(Values, *parts), strict=True))
+
+
 def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None) -> Rows:
     """Return the instances with their scales, once their code has passed the checks.
 
     `first` is the number of the first instance, for messages. With `threads`, the function is
     compiled if it can be.
     """
-    batch, layout, n = batch.splitting(True), Coordinates(batch), len(batch)
+    layout, n = Coordinates(batch), len(batch)
     numbers = torch.arange(n, device=batch.device)
     probes = torch.stack([plain_start(layout, rank, 0) for rank in _PROBES])
     probed = batch[numbers.repeat_interleave(len(probes))]
@@ -102,21 +120,17 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     found = _check_code(probed, variables, first)
     compiled = compiled_for(batch, layout, probes, found, threads) if threads else None
     if any(x.requires_grad for x in (batch.own | batch.shared).values()):
-        found = probed.evaluate(variables)  # the scales follow the data, and so must a gradient
+        # The scales follow the data, and so must a gradient.
+        found = probed.evaluate(variables, splits=True)
     objective, values, bounds = found = found.by_instance(n)
 
-    lifted = (layout.kind == Kind.POWER) | (layout.first_limits(batch, Kind.LEVEL) == 0)
-    drops = probes.new_tensor([0, 0, 0, *_SILENT, *(_FIRST_RUNG + CLIMB * torch.arange(_RUNGS))])
-    softness = probes.new_tensor(
-        [FAIR, LEAKING - 1e-12, LEAKING, 0, 0] + [LEAKING] * _RUNGS
-    ).repeat(n)
-    z = (probes[0] - drops[:, None] * lifted[:, None]).flatten(0, 1)
-    with torch.no_grad():
-        evaluate = compiled or in_chunks(batch, layout)
-        lowered = evaluate(numbers.repeat_interleave(len(drops)), z, softness).by_instance(n)
+    powers, evaluate = layout.powers(batch), compiled or in_chunks(batch, layout, splits=True)
+    lowered = _lowered(evaluate, probes[0], powers)
+    pairs = zip(lowered["clamped"], lowered["leaking"], strict=True)
+    same = [torch.isclose(*pair, 1e-6, 0).flatten(1) for pair in pairs]
 
     # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has.
-    faint, silent = lowered.values[:, 3], lowered.values[:, 4]
+    faint, silent = lowered["silent"].values.unbind(1)
     at_zero, equalities = (bounds == 0).all(1), found.equalities()
     origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
     at_zero &= origins == 0
@@ -124,23 +138,36 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     near_zero = torch.where(_keeps_sign(bounded), _THROUGH_ZERO, 0.5)
     units = _unit(torch.cat([values - origins[:, None], bounded], 1), near_zero)
     units = torch.where(equalities & at_zero, values.abs().amax(1).clamp_min(SMALLEST), units)
-    outputs = torch.cat([lowered.objective[..., None], lowered.values, lowered.bounds], 2)
     return Rows(
-        batch,
-        layout,
-        _unit(objective, 0.5),
-        units,
-        origins,
-        equalities,
-        TOLERANCE / 2 * (~batch.exact_bounds()).to(units).expand_as(units),
-        _LOOSE * torch.hypot(bounds[:, 0] - origins, units).detach() * equalities,
-        layout.spacings(batch),
-        lifted | (layout.kind == Kind.COLUMN),
-        _depth(Values(*(x[:, 5:] for x in lowered))),
-        lowered.objective[:, 0] != lowered.objective[:, 2],
-        ~torch.isclose(outputs[:, 1], outputs[:, 2], 1e-6, 0).all(1),
-        compiled,
+        batch=batch,
+        layout=layout,
+        unit=_unit(objective, 0.5),
+        units=units,
+        origins=origins,
+        equalities=equalities,
+        room=TOLERANCE / 2 * (~batch.exact_bounds()).to(units).expand_as(units),
+        leeway=_LOOSE * torch.hypot(bounds[:, 0] - origins, units).detach() * equalities,
+        spacings=layout.spacings(batch),
+        powers=powers | layout.columns,
+        depth=_depth(lowered["ladder"]),
+        has_rates=(lowered["fair"].objective != lowered["leaking"].objective)[:, 0],
+        leaks=~torch.cat(same, 1).all(1),
+        compiled=compiled,
     )
+
+
+def refuse_separate_points(rows: Rows) -> None:
+    """Refuse a set whose projection jumps between points, since no gradient leads through it."""
+    z = rows.layout.random(torch.Generator().manual_seed(0))
+    scales = z.new_tensor([1, -1, 1 + 1e-6, -1 - 1e-6, 1e-3, -1e-3, 1.001e-3, -1.001e-3])
+    for name, one in ((k, x) for k, x in rows.layout.sets.items() if x.has_edges):
+        limits = tuple(x[:1].expand(len(scales), *x.shape[1:]) for x in rows.batch.limits[name])
+        x = one.decode(scales[:, None] * z[rows.layout.places[name]], limits).reshape(2, 2, 2, -1)
+        require(
+            (x[:, 0] != x[:, 1]).any() or (x == x[0, 0, 0]).all(),
+            f"the set of {name} consists of separate points, and this method follows gradients; "
+            "use Phases with bits, or a set that joins the points",
+        )
 
 
 def tightened(rows: Rows, z: Tensor) -> Rows:

@@ -19,6 +19,7 @@ from unfold.nn.formulation.layer import FormulationLayer
 from unfold.nn.formulation.polish import polished
 from unfold.nn.formulation.repair import repaired
 from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.scales import refuse_separate_points
 from unfold.nn.formulation.starts import cold_starts, side_by_side, variations, warm_start
 from unfold.nn.formulation.state import Run, Starts, first_state
 from unfold.nn.outcome import Outcome
@@ -112,6 +113,7 @@ class FormulationStack(nn.Module):
 
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
+        refuse_separate_points(rows)
         offsets, width = self.offsets(rows), self.architecture.widths()[0]
         starts = self.starts(rows, offsets, range(width), seed)
         if warm is not None:

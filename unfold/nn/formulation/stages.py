@@ -9,7 +9,6 @@ from unfold.nn.formulation.constants import ROUNDING_STAGES, FormulationSteps
 from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.state import FormulationState, FormulationTrial
 from unfold.system.formulation.dialect import LEAKING
-from unfold.system.formulation.sets import Kind
 
 
 def rounded_angles(z: Tensor, spacings: Tensor) -> Tensor:
@@ -36,7 +35,7 @@ def advanced(
     nearly_met = (state.base.shortfalls < 1).all(1) & bool(rows.units.shape[1])
     arrives = settled & ((course.climb == 0) | (wants_less & nearly_met))
     rise = (course.climb if late else course.climb.clamp_max(spec.CLIMB)) * (settled & ~arrives)
-    z = z + rise[:, None] * (1 - course.free) * (rows.layout.kind != Kind.COLUMN)
+    z = z + rise[:, None] * (1 - course.free) * ~rows.layout.columns
 
     slow = steps.extrapolation * (progress + trial.dual_gain) < course.softness
     sharpens = ~climbs & (course.softness > course.sharpest) & slow

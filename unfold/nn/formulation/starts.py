@@ -1,7 +1,6 @@
 """Where branches begin, and which stages they take. The random numbers are the same for all
 instances, so that a design does not depend on its batch."""
 
-import math
 from typing import Literal
 
 import torch
@@ -17,8 +16,7 @@ from unfold.nn.formulation.state import Course, Starts
 from unfold.system.formulation.batch import Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
-from unfold.system.formulation.optimality import STEEPNESS, examine
-from unfold.system.formulation.sets import Ball, Kind
+from unfold.system.formulation.optimality import STEEPNESS
 
 _FULL = 3.0  # the logit of a start's levels and powers
 _OFF, _DEAD = 7.0, 25.0  # subtracted from a logit to switch it off: softly, and in a climb
@@ -57,24 +55,6 @@ def _generator(seed: int, number: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed * 1_000_003 + number)
 
 
-def _random(layout: Coordinates, random: torch.Generator) -> Tensor:
-    """Return uniform angles, directions, unitary matrices and levels, and 0 elsewhere."""
-    parts = []
-    for kind, groups, size, _ in layout.blocks:
-        x = torch.randn(groups, size, generator=random, dtype=torch.float64)
-        if kind == Kind.ANGLE:
-            x = math.pi * x.div(2**0.5).erf()
-        elif kind == Kind.LEVEL:
-            x = torch.special.ndtr(x).logit()
-        elif kind == Kind.MATRIX:
-            square = torch.view_as_complex(x.view(round((size / 2) ** 0.5), -1, 2))
-            x = torch.view_as_real(torch.linalg.qr(square).Q)
-        else:
-            x = x / x.norm(dim=1, keepdim=True) * (kind == Kind.DIRECTION)
-        parts.append(x.flatten())
-    return torch.cat(parts).to(layout.metric)
-
-
 def _some(among: Tensor, count: Tensor | float, random: torch.Generator) -> Tensor:
     """Return flags on `count` (…, 1) of the flagged coordinates (…, z), chosen at random."""
     order = torch.randperm(among.shape[-1], generator=random).to(among.device)
@@ -87,7 +67,7 @@ def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
     Some starts switch columns and levels off, and some begin at a low power. These kinds of start
     repeat. With no angle or direction to tell the repeats apart, each has half as many levels on.
     """
-    random, levels = _generator(seed, rank), layout.kind == Kind.LEVEL
+    random, levels = _generator(seed, rank), layout.levels
     repeat, kind = divmod(rank, len(_OFF_SHARES))
     halvings = repeat % 4 * bool(levels.all())
     share, off = 1 - (1 - _OFF_SHARES[kind]) * 0.5**halvings, torch.zeros_like(levels)
@@ -97,15 +77,15 @@ def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
         off[places[torch.randperm(len(places), generator=random)[:count]]] = True
     # Unequal levels, so that no start sits on a symmetry of the problem.
     noise = torch.randn(layout.size, generator=random, dtype=torch.float64).to(layout.metric)
-    z = _random(layout, random) * ~levels + 0.1 * noise * layout.switches
-    z = z + (levels | (layout.kind == Kind.POWER)) * (_FULL - _LOWERED[kind])
+    z = layout.random(random) * ~levels + 0.1 * noise * layout.switches
+    z = z + (levels | layout.budgets) * (_FULL - _LOWERED[kind])
     return z - (_OFF + _FURTHER_OFF * halvings) * off
 
 
 def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None = None) -> Starts:
     """Return a branch for each instance, at z (n, z) and with all of it free."""
     zero, few_bits = z.new_zeros(len(z), 1), rows.spacings.any(1, keepdim=True)
-    beams = sum(2 * x.size for x in rows.layout.sets.values() if isinstance(x, Ball))
+    beams = sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam)
     course = Course(
         zero - 1,
         zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
@@ -132,7 +112,7 @@ def _climbing(
     """Return a branch that holds these powers equal, and raises them from the noise's level."""
     can = (held.any(1) & ~held.all(1))[:, None]
     depth = (rows.depth[:, None] - _ABOVE_KNEE[rank % len(_ABOVE_KNEE)]).relu()
-    lowered = _FULL - depth * (rows.layout.kind != Kind.COLUMN)
+    lowered = _FULL - depth * ~rows.layout.columns
     z = torch.where(held & can, lowered, start.z[:, 0])
     sparse, owners = z - _DEAD * (off & can), torch.arange(len(z), device=z.device)
     if off.any() and rows.units.shape[1]:
@@ -151,7 +131,7 @@ def _climbing(
 
 def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
     """Return z with the levels that are `inside` at the best of a few random places."""
-    n, count = len(z), 1 + _TRIES // int((rows.layout.kind == Kind.LEVEL).sum() + 1)
+    n, count = len(z), 1 + _TRIES // int(rows.layout.levels.sum() + 1)
     owners = torch.arange(n, device=z.device).repeat_interleave(count)
     places = torch.rand(count, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
     tries = torch.where(inside[:, None], places, z[:, None])
@@ -164,11 +144,8 @@ def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) ->
 def _streams_off(
     layout: Coordinates, among: Tensor, streams: Streams, random: torch.Generator
 ) -> Tensor:
-    balls = [x for x in layout.sets.values() if isinstance(x, Ball) and x.columns > 1]
     count = among.sum(1, keepdim=True)
-    fit = count - 1
-    if balls:
-        fit = torch.minimum(fit, count - sum(max(x.columns - x.length, 0) for x in balls))
+    fit = count - max(sum(one.surplus for one in layout.sets.values()), 1)
     on = {"fit": fit, "one fewer": fit - (fit < count - 1).long()}.get(streams, count)
     if streams == "any":
         on = 1 + (torch.rand((), generator=random) * (count - 1)).long()
@@ -180,7 +157,7 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
 
     An interval from 0 may be a power or a place, so the starts take it for each in turn.
     """
-    layout, levels, starts = rows.layout, rows.layout.kind == Kind.LEVEL, []
+    layout, levels, starts = rows.layout, rows.layout.levels, []
     for rank in ranks:
         z, random = plain_start(layout, rank, seed) + shifts, _generator(seed + 1, rank)
         as_places = (rank + rank // len(_CLIMBS)) % 2 == 1
@@ -204,18 +181,18 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
     """
     layout, switches = rows.layout, rows.powers & rows.layout.switches
     # The design itself runs too, so that variations that cannot beat it stop early.
-    starts, logits = [one_start(rows, z, 0, deep, duals)], layout.kind >= Kind.LEVEL
+    starts, logits = [one_start(rows, z, 0, deep, duals)], layout.logits
     duals = torch.cat([duals.tensor_split(2, 1)[0], torch.zeros_like(rows.units)], 1)
-    z = torch.where(layout.kind == Kind.COLUMN, z - layout.tops(z) + _FULL, z)
+    z = torch.where(layout.columns, z - layout.tops(z) + _FULL, z)
     on = switches & (z > _FULL - _OFF)
     z = torch.where(logits, z.clamp_max(_FULL + 1), z)  # the gradient vanishes at extreme logits
     z = torch.where(layout.switches, z.clamp_min(_FULL - 2 * _OFF), z)
     swaps = (switches.sum(1, keepdim=True) > 1) & (torch.arange(count).to(z.device) % 3 < 2)
     for number in range(count):
         random, kind = _generator(seed, number), number % 8
-        fresh, smooth = _random(layout, random), ~logits | (layout.kind == Kind.LEVEL)
+        fresh, smooth = layout.random(random), ~logits | layout.levels
         chance = torch.rand(layout.size, generator=random).to(z.device)
-        chance = torch.where(layout.kind == Kind.ANGLE, chance, chance[layout.group])
+        chance = torch.where(layout.independent, chance, chance[layout.group])
         redrawn = torch.where(
             smooth & (chance < 0.1 + 0.1 * kind), fresh, z + 0.05 * fresh * smooth
         )
@@ -247,7 +224,7 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     z, found = rounded_angles(z, rows.spacings), rows.values(torch.arange(len(z)).to(z.device), z)
     slopes = torch.hypot(found.values - rows.origins, rows.units)
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
-    duals = (examine(rows.batch, rows.layout, z, rows.values).multipliers * slopes).nan_to_num(0, 0)
+    duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0)
     start = one_start(rows, z, 0, deep, torch.cat([duals, torch.zeros_like(duals)], 1))
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
     return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)

@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from operator import itemgetter
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,11 +20,12 @@ from torch.utils._pytree import tree_map
 from unfold.errors import InputError, require
 from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.sets import Set, fits_shape
-from unfold.system.formulation.statement import Statement
+from unfold.system.formulation.sets.base import Limits, Parametrised, Set, fits_shape
+from unfold.system.formulation.statement import Data, Statement
 
 log = logging.getLogger(__name__)
 Tensors = dict[str, Tensor]
+Result = TypeVar("Result")
 TOLERANCE = 1e-6  # of a constraint, relative to its bound
 _LIBRARIES = tuple(Path(x.__file__ or "").parent for x in (torch, np))
 _OURS = Path(__file__).parents[2]
@@ -57,12 +57,7 @@ class Values(NamedTuple):
         return Values(*(x.unflatten(0, (n, -1)) for x in self))
 
 
-class _Data(SimpleNamespace):
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"the data has no {name}; axes lists {', '.join(vars(self))}")
-
-
-def where(method: Callable[..., Any]) -> str:
+def where(method: Callable[..., object]) -> str:
     """Return a method's name and the place of its source."""
     code = getattr(method, "__code__", None)
     place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
@@ -70,7 +65,7 @@ def where(method: Callable[..., Any]) -> str:
 
 
 @contextmanager
-def _errors_located(method: Callable[..., Any]) -> Iterator[None]:
+def _errors_located(method: Callable[..., object]) -> Iterator[None]:
     """Turn any error in the user's code into one message that names its line."""
     try:
         yield
@@ -101,10 +96,11 @@ def _widened(x: Tensor) -> Tensor:
     return x if x.dtype == torch.bool else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
-def _real(name: str, value: Any, like: Tensor | None = None) -> Tensor:
-    if like is not None and not isinstance(value, Tensor):
+def _real(name: str, value: object, like: Tensor | None = None) -> Tensor:
+    if not isinstance(value, Tensor):
+        if like is None:
+            raise InputError(f"{name} is {type(value).__name__}; expected a tensor")
         value = torch.as_tensor(np.asarray(value), device=like.device)
-    require(isinstance(value, Tensor), f"{name} is {type(value).__name__}; expected a tensor")
     require(not value.is_complex(), f"{name} is complex; take its .real or its .abs()")
     return value.double()
 
@@ -116,21 +112,19 @@ class FormulationBatch:
     the first `evaluate`. The batch shares what it finds out then with all its selections.
     """
 
-    def __init__(self, problem: FormulationProblem, device: Any = "cpu") -> None:
+    def __init__(self, problem: FormulationProblem, device: torch.device | str = "cpu") -> None:
         self.formulation, self.count = problem.formulation, len(problem)
         data = {name: _widened(x).to(device) for name, x in problem.tensors.items()}
         self.shared = {name: x[0] for name, x in data.items() if len(x) == 1}
         self.own = {name: x for name, x in data.items() if len(x) > 1}
-        self.sets: dict[str, Set] = {}
+        self.sets: dict[str, Parametrised] = {}
         self.exact: dict[str, bool] = {}
-        self.splits = False
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
         self.device, self._found = torch.device(device), {"sign": 0, "loops": 0, "extremes": 0}
         with _errors_located(self.formulation.variables):
             self.limits = self._mapped(self._limits, {})
             for name, one in self.sets.items():
-                fits = one.admits(self.limits[name])
-                require(fits.all(), f"{name} has a limit that is impossible; {one.rule}")
+                one.refuse_mistakes(name, self.limits[name])
 
     @property
     def sign(self) -> int:
@@ -152,10 +146,8 @@ class FormulationBatch:
         return part
 
     def splitting(self, splits: bool) -> "FormulationBatch":
-        """Return the batch. If it `splits`, it states a − b ≥ 0 as a ≥ b, which has a scale."""
-        batch = copy.copy(self)
-        batch.splits = splits
-        return batch
+        """Return the batch, which is the same whether or not an `evaluate` has split."""
+        return self
 
     def exact_bounds(self) -> Tensor:
         """Return which constraints (C) have the number 0 as their bound, and so no tolerance."""
@@ -164,31 +156,49 @@ class FormulationBatch:
         return torch.tensor(flags, dtype=torch.bool, device=self.device)
 
     def evaluate(
-        self, variables: Tensors, softness: Tensor | None = None, ties: bool = False
+        self,
+        variables: Tensors,
+        softness: Tensor | None = None,
+        ties: bool = False,
+        splits: bool = False,
     ) -> Values:
         """Return the objective and the constraints of a design for each row.
 
-        `softness` (rows) is as for `Dialect`. With `ties`, its ties follow the constraints.
+        `softness` (rows) is as for `Dialect`. With `ties`, its ties follow the constraints. With
+        `splits`, a − b ≥ 0 is stated as a ≥ b, which has a scale.
         """
-        statement = functools.partial(self._statement, ties=ties)
+        statement = functools.partial(self._statement, ties=ties, splits=splits)
         with _errors_located(self.formulation.evaluate):
             return Values(*self._mapped(statement, variables, *[softness] * (softness is not None)))
 
-    def _limits(self, data: _Data, _: Tensors) -> dict[str, tuple[Tensor, ...]]:
+    def _limits(self, data: Data, _: Tensors) -> dict[str, Limits]:
         with Dialect(()):
             sets = self.formulation.variables(data)
         require(
             isinstance(sets, dict) and sets and all(isinstance(x, Set) for x in sets.values()),
-            "expected a dict of Phases, Ball, Interval or Unitary by name",
+            "expected a dict of sets by name, such as Phases, Ball or Interval",
         )
-        limits = {name: tuple(x.to(self.device) for x in one.limits) for name, one in sets.items()}
-        for name, one in sets.items():  # a set's own limits are of no use outside vmap
-            self.sets[name] = copy.copy(one)
-            self.sets[name].limits = ()
+        limits = {}
+        for name, given in sets.items():
+            one = given.parametrised()
+            limits[name] = tuple(x.to(self.device) for x in one.limits)
+            # One set serves all instances, and its own limits are of no use outside vmap.
+            blank = one.with_limits(*[torch.empty(0)] * len(limits[name]))
+            require(
+                repr(self.sets.setdefault(name, blank)) == repr(blank),
+                f"the set of {name} differs between instances in more than its tensors; keep what "
+                "depends on the data as tensors",
+            )
         return limits
 
     def _statement(
-        self, data: _Data, variables: Tensors, softness: Tensor | None = None, *, ties: bool
+        self,
+        data: Data,
+        variables: Tensors,
+        softness: Tensor | None = None,
+        *,
+        ties: bool,
+        splits: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         with Dialect(variables.values(), softness, [] if ties else None) as dialect:
             statement = self.formulation.evaluate(data, **variables)
@@ -215,7 +225,7 @@ class FormulationBatch:
                 f"{name} has values of shape {tuple(value.shape)} and bounds of shape "
                 f"{tuple(bound.shape)}; expected one bound, or one for each value",
             )
-            sides = dialect.differences.get(id(value)) if self.splits and is_zero else None
+            sides = dialect.differences.get(id(value)) if splits and is_zero else None
             value, bound = torch.broadcast_tensors(*(sides or (value, bound)))
             self.exact[name] = is_zero
             self.constraints[name] = sign, tuple(value.shape)
@@ -226,14 +236,14 @@ class FormulationBatch:
         return statement.sign * objective.reshape(()), torch.cat(values), torch.cat(bounds)
 
     def _mapped(
-        self, function: Callable[..., Any], variables: Tensors, *more: Tensor | None
-    ) -> Any:
+        self, function: Callable[..., Result], variables: Tensors, *more: Tensor | None
+    ) -> Result:
         """Return the function of each row, stacked: by vmap, if that can run and pays."""
 
-        def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Any:
+        def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Result:
             # Copies, since the user's code may write to them.
             data, chosen = tree_map(Tensor.clone, (self.shared | own, chosen))
-            return function(_Data(**data), chosen, *rest)
+            return function(Data(**data), chosen, *rest)
 
         given: tuple = (self.own, variables, torch.arange(self.count, device=self.device), *more)
         failure = None

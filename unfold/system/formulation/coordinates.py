@@ -1,19 +1,19 @@
 """All of a formulation's variables as one real vector z."""
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from unfold.system.formulation.batch import FormulationBatch, Tensors
-from unfold.system.formulation.sets import Kind
+from unfold.system.formulation.sets.blocks import MOVES
 
 
 class Coordinates:
-    """The layout of z: blocks of one kind, which are made of groups such as a column's entries.
+    """The layout of z: the sets' blocks, which are made of groups such as a column's entries.
 
-    `places` has the part of z that belongs to each variable.
+    `places` has the part of z that belongs to each variable. Flags (z) mark the `logits`. Those
+    are `budgets` or `switches`, and a switch is one of the `levels` or of the `columns`.
     """
 
     def __init__(self, batch: FormulationBatch) -> None:
@@ -25,21 +25,26 @@ class Coordinates:
             name: slice(sum(lengths[:i]), sum(lengths[: i + 1])) for i, name in enumerate(self.sets)
         }
 
-        def by_group(values: list) -> Tensor:
+        def by_group(values: Sequence[float]) -> Tensor:
             groups = torch.tensor([block.groups for block in blocks])
             return torch.tensor(values).repeat_interleave(groups).to(device)
 
         self.block_of_group = by_group(list(range(len(blocks))))
-        self.kind_of_group = by_group([block.kind.value for block in blocks])
+        self.kind_of_group = by_group([MOVES.index(block.moves_like) for block in blocks])
         self.spans = by_group([float(block.span) for block in blocks]).double()
         self.group = torch.repeat_interleave(by_group([block.size for block in blocks]))
-        self.kind, self.block = self.kind_of_group[self.group], self.block_of_group[self.group]
+        self.block = self.block_of_group[self.group]
         members = torch.eye(len(blocks), dtype=torch.float64, device=device)[self.block_of_group]
         self.means = members / members.sum(0)  # takes values by group to their means by block
         entry = self.spans / by_group([block.size for block in blocks])  # of one coordinate
         self.units = torch.stack([1 / entry, entry])  # of squared steps, and of squared gradients
         self.size = len(self.group)
-        self.switches = (self.kind == Kind.LEVEL) | (self.kind == Kind.COLUMN)
+        self.logits = by_group([block.is_logit for block in blocks])[self.group]
+        self.switches = by_group([block.is_switch for block in blocks])[self.group]
+        self.columns = by_group([block.is_relative for block in blocks])[self.group]
+        self.levels, self.budgets = self.switches & ~self.columns, self.logits & ~self.switches
+        self.independent = by_group([block.independent for block in blocks])[self.group]
+        self.waits = not self.logits.all()  # switches wait for the rest to fit, if there is any
         # A step of length 1 moves the groups of one block by their spans, in the mean.
         self.metric = (1 / (self.spans * members.sum(0)[self.block_of_group]))[self.group]
 
@@ -64,6 +69,16 @@ class Coordinates:
         tops = z.new_full((len(z), len(self.blocks)), -torch.inf)
         return tops.scatter_reduce(1, self.block.expand_as(z), z, "amax")[:, self.block]
 
+    def random(self, random: torch.Generator) -> Tensor:
+        """Return the coordinates (z) of a random point, in which half of each budget is used."""
+        parts = [
+            block.random(
+                torch.randn(block.groups, block.size, generator=random, dtype=torch.double)
+            )
+            for block in self.blocks
+        ]
+        return torch.cat([x.flatten() for x in parts]).to(self.metric)
+
     def decode(self, batch: FormulationBatch, z: Tensor) -> Tensors:
         """Return the variables of each row."""
         sets = self.sets.items()
@@ -77,22 +92,19 @@ class Coordinates:
     def amplitudes(self, z: Tensor) -> Tensor:
         """Return the root of each share in z: of an interval, a ball or its columns."""
         parts = zip(z.split([x.groups * x.size for x in self.blocks], 1), self.blocks, strict=True)
-        logs = [
-            x.log_softmax(1) if block.kind == Kind.COLUMN else logsigmoid(x)
-            for x, block in parts
-            if block.kind >= Kind.LEVEL
-        ]
+        logs = [block.ln_shares(x) for x, block in parts if block.is_logit]
         return (torch.cat([z[:, :0], *logs], 1) / 2).exp()
 
-    def first_limits(self, batch: FormulationBatch, kind: Kind) -> Tensor:
-        """Return the `bits` of each angle or the `low` of each level, and NaN elsewhere."""
-        limits = self.metric.new_full((n := len(batch), self.size), torch.nan)
-        for name, one in self.sets.items():
-            if one.blocks()[0].kind == kind:
-                limits[:, self.places[name]] = batch.limits[name][0].detach().reshape(n, -1)
-        return limits
+    def _gathered(self, batch: FormulationBatch, parts: Sequence[Tensor | float]) -> Tensor:
+        whole = self.metric.new_zeros(len(batch), self.size)
+        for place, part in zip(self.places.values(), parts, strict=True):
+            whole[:, place] = part
+        return whole
 
     def spacings(self, batch: FormulationBatch) -> Tensor:
-        """Return the distance between a coordinate's allowed angles, or 0 if it is continuous."""
-        bits = self.first_limits(batch, Kind.ANGLE)
-        return torch.where(bits > 0, 2 * math.pi / 2**bits, 0)
+        """Return the distance between a coordinate's allowed values, or 0 if it is continuous."""
+        return self._gathered(batch, [x.spacings(batch.limits[k]) for k, x in self.sets.items()])
+
+    def powers(self, batch: FormulationBatch) -> Tensor:
+        """Return which coordinates (n, z) scale a signal, down to nothing."""
+        return self._gathered(batch, [x.powers(batch.limits[k]) for k, x in self.sets.items()]) > 0

@@ -3,6 +3,7 @@
 All gains are relative to the objective f, in the Lagrangian f / |f| + Σ μ (value − bound).
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from unfold.system.formulation.batch import FormulationBatch, Values
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.sets import Ball, Kind
+from unfold.system.formulation.sets.base import real_parts
 
 STEEPNESS = 0.02  # the most that a step across the sets may gain to first order
 GAIN = 1e-3  # the most that one stream may gain by coming back, or one value by going to its end
@@ -27,6 +28,9 @@ _TURNS = (1, -1, 2, -2, 3, -3)  # a few-bit phase tries so many places further, 
 _MENDABLE = 0.05  # a multiplier prices its constraint within this share of the bound
 _CURVATURE = 5.0  # times the square of that price is charged too, since it is only a slope
 _ROUNDING = 1e-12
+_TO_EDGE, _MOST_EDGES = 1e-4, 30  # the step that finds an edge of a set, and how often it is taken
+_PROBES = torch.logspace(1, -8, 19, dtype=torch.float64)  # projected steps, over a member's size
+_WORTH_A_RUN = 1e-6  # the gain of such a step
 _SAMPLES, _NUDGE = 8, 1e-6
 _NUMBERS = 2**22  # in the designs of one call of the user's function
 Evaluate = Callable[[Tensor, Tensor], Values]  # from the instances' numbers and their designs z
@@ -40,7 +44,9 @@ class Verdict(NamedTuple):
     proposal: Tensor
 
 
-def in_chunks(batch: FormulationBatch, layout: Coordinates) -> Callable[..., Values]:
+def in_chunks(
+    batch: FormulationBatch, layout: Coordinates, splits: bool = False
+) -> Callable[..., Values]:
     """Return the user's function as an `Evaluate`, which also takes a softness."""
     size = max(_NUMBERS // (layout.size + sum(x[0].numel() for x in batch.own.values())), 1)
 
@@ -48,7 +54,7 @@ def in_chunks(batch: FormulationBatch, layout: Coordinates) -> Callable[..., Val
         parts = []
         for part in (slice(first, first + size) for first in range(0, len(z), size)):
             rows, soft = batch[owners[part]], None if softness is None else softness[part]
-            parts.append(rows.evaluate(layout.decode(rows, z[part]), soft))
+            parts.append(rows.evaluate(layout.decode(rows, z[part]), soft, splits=splits))
         return Values(*map(torch.cat, zip(*parts, strict=True)))
 
     return evaluate
@@ -83,11 +89,15 @@ class _Design:
     """Designs z, with the Lagrangian whose multipliers leave the least steepness.
 
     Each piece of a minimum, a maximum or a clamp that ties is a constraint that it stays so.
+    So is each edge of a set that the Lagrangian would lead across.
     """
 
-    def __init__(self, batch: FormulationBatch, layout: Coordinates, z: Tensor) -> None:
+    def __init__(
+        self, batch: FormulationBatch, layout: Coordinates, z: Tensor, splits: bool
+    ) -> None:
         self.batch, self.layout, self.z, self.spacings = batch, layout, z, layout.spacings(batch)
-        objective, values, bounds = batch.evaluate(layout.decode(batch, z), ties=True)
+        self.splits = splits
+        objective, values, bounds = batch.evaluate(layout.decode(batch, z), None, True, splits)
         C = sum(math.prod(shape) for _, shape in batch.constraints.values())
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
         ties = gaps[:, C:].masked_fill(gaps[:, C:] == 0, torch.inf)
@@ -101,15 +111,32 @@ class _Design:
         jacobian = torch.cat([self._gradients(x) for x in parts], 1) * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
         self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
-        scaled = (jacobian / layout.metric.sqrt()).numpy(force=True)
-        slack = gaps.gather(1, self.columns).relu().nan_to_num().numpy(force=True)
-        fits = zip(*map(_fitted, scaled, slack), strict=True)
-        self.multipliers, self.steepness = (z.new_tensor(np.array(x)) for x in fits)
-        self.slope = jacobian[:, 0] + (self.multipliers[:, None] @ jacobian[:, 1:])[:, 0]
+        self._fit(jacobian, gaps.gather(1, self.columns).relu().nan_to_num())
+
+    def _fit(self, jacobian: Tensor, slack: Tensor) -> None:
+        """Find the `multipliers`, and the Lagrangian's `slope` and `steepness`."""
+        layout, terms = self.layout, jacobian
+        edged = [name for name, one in layout.sets.items() if one.has_edges]
+        for _ in range(_MOST_EDGES):
+            arrays = (x.numpy(force=True) for x in (jacobian / layout.metric.sqrt(), slack))
+            fits = zip(*map(_fitted, *arrays), strict=True)
+            multipliers, self.steepness = (slack.new_tensor(np.array(x)) for x in fits)
+            self.multipliers = multipliers[:, : terms.shape[1] - 1]
+            self.slope = terms[:, 0] + (self.multipliers[:, None] @ terms[:, 1:])[:, 0]
+            if not edged or (self.steepness < STEEPNESS / 4).all():
+                break
+            uphill = self.slope / layout.metric / (layout.steepness(self.slope)[:, None] + 1e-300)
+            beyond, back = self.z + _TO_EDGE * uphill, torch.zeros_like(uphill)
+            nearest = layout.encode(self.batch, layout.decode(self.batch, beyond))
+            for place in map(layout.places.__getitem__, edged):
+                back[:, place] = (nearest - beyond)[:, place]
+            inward = back.where(back.abs() > 1e-6 * _TO_EDGE, 0) * layout.metric
+            jacobian = torch.cat([jacobian, inward[:, None]], 1)
+            slack = torch.cat([slack, (inward * (self.z - nearest)).sum(1, True).relu()], 1)
 
     def _terms(self, owners: Tensor, variables: dict[str, Tensor]) -> Tensor:
         """Return f / |f|, followed by the gap of each column."""
-        objective, values, bounds = self.batch[owners].evaluate(variables, ties=True)
+        objective, values, bounds = self.batch[owners].evaluate(variables, None, True, self.splits)
         gaps = (values - bounds).gather(1, self.columns[owners])
         return torch.cat([(objective / self.unit[owners])[:, None], gaps], 1)
 
@@ -119,7 +146,9 @@ class _Design:
         n = len(self.z)
         owners = torch.arange(n, device=self.z.device).repeat_interleave(len(weights))
         z = self.z[owners].requires_grad_()
-        terms = self._terms(owners, self.layout.decode(self.batch[owners], z))
+        places, limits = self.layout.places, self.batch[owners].limits
+        sets = self.layout.sets.items()
+        terms = self._terms(owners, {k: x.extended(z[:, places[k]], limits[k]) for k, x in sets})
         return _slopes(terms[weights.repeat(n, 1) > 0].sum(), z).unflatten(0, (n, -1))
 
     def gains(self, owners: Tensor, found: Values, strict: bool = False) -> Tensor:
@@ -143,29 +172,22 @@ class _Design:
         return gains.where(allowed, -torch.inf).nan_to_num(-torch.inf)
 
     @torch.enable_grad()
-    def with_best_directions(self, off: Tensor) -> Tensor:
-        """Return z with each column that is `off` (z) turned to where it would gain most.
+    def slopes_at(self, name: str, rows: Tensor, x: Tensor) -> Tensor:
+        """Return the Lagrangian's gradient in a variable, at equally many values x for each row."""
+        owners, x = rows.repeat_interleave(len(x) // len(rows)), x.detach().requires_grad_()
+        variables = self.layout.decode(self.batch[owners], self.z[owners])
+        terms = self._terms(owners, variables | {name: x})
+        return _slopes(terms[:, 0].sum() + (terms[:, 1:] * self.multipliers[owners]).sum(), x)
 
-        Near w = 0 the Lagrangian is wᴴ Q w, so that is the top eigenvector of Q. Its gradients at
-        tiny multiples of the unit vectors are the columns of Q.
-        """
+    def with_best_directions(self, off: Tensor) -> Tensor:
+        """Return z with each beam that is `off` (z) turned to where it would gain most."""
         z, due = self.z.clone(), off.any(1).nonzero()[:, 0]
-        for name, ball in self.layout.sets.items():
-            place = self.layout.places[name]
-            if not isinstance(ball, Ball) or ball.columns == 1 or not off[:, place].any():
-                continue
-            N, first = ball.length, place.start + 2 * ball.size
-            owners, flags = due.repeat_interleave(N), off[due, first : first + ball.columns]
-            variables = self.layout.decode(self.batch[owners], self.z[owners])
-            W = variables[name].mT.reshape(len(due), N, ball.columns, N)
-            tiny = 1e-10 * W.norm(dim=(2, 3), keepdim=True) * torch.eye(N).to(W)[:, None]
-            W = torch.where(flags[:, None, :, None], tiny, W).requires_grad_()
-            terms = self._terms(owners, variables | {name: W.reshape(variables[name].mT.shape).mT})
-            total = terms[:, 0].sum() + (terms[:, 1:] * self.multipliers[owners]).sum()
-            Q = _slopes(total, W).permute(0, 2, 3, 1)
-            best = torch.view_as_real(torch.linalg.eigh(Q + Q.mH)[1][..., -1]).flatten(2)
-            own = z[due, place.start : first].view_as(best)
-            z[due, place.start : first] = torch.where(flags[..., None], best, own).flatten(1)
+        for name, x in self.layout.decode(self.batch[due], z[due]).items():
+            if off[:, place := self.layout.places[name]].any():
+                slopes = functools.partial(self.slopes_at, name, due)
+                z[due, place] = self.layout.sets[name].turned(
+                    z[due, place], off[due, place], x, slopes
+                )
         return z
 
 
@@ -213,13 +235,13 @@ def _switched(design: _Design, evaluate: Evaluate) -> tuple[Tensor, Tensor]:
 
     Its slope vanishes there, so it tries a ladder of values toward the middle, or the end itself.
     """
-    z, kind, tops = design.z, design.layout.kind, design.layout.tops(design.z)
-    off = (kind == Kind.COLUMN) & (z < tops - _OFF)
-    near_end = ((kind == Kind.LEVEL) | (kind == Kind.POWER)) & (z.abs() > _SATURATED)
+    z, layout, tops = design.z, design.layout, design.layout.tops(design.z)
+    off = layout.columns & (z < tops - _OFF)
+    near_end = (layout.levels | layout.budgets) & (z.abs() > _SATURATED)
     inward, rungs = design.slope * z <= 0, _RUNGS.to(z)
     ladder = torch.where(off[..., None], tops[..., None] - rungs, z.sign()[..., None] * rungs)
     climbs = (off | (near_end & inward))[..., None] & (ladder.abs() < z.abs()[..., None])
-    arrives = near_end & (kind == Kind.LEVEL) & (z.abs() < END / 2 - 1)
+    arrives = near_end & layout.levels & (z.abs() < END / 2 - 1)
     ends = (END * z.sign()).where(arrives, torch.nan)
     options = torch.cat([ladder.where(climbs, torch.nan), ends[..., None]], 2)
     turned = design.with_best_directions(off) if off.any() else z
@@ -229,24 +251,52 @@ def _switched(design: _Design, evaluate: Evaluate) -> tuple[Tensor, Tensor]:
     return gains.amax(1), torch.where(moves.any(1, keepdim=True), proposal, z)
 
 
+def _stepped(design: _Design, evaluate: Evaluate) -> tuple[Tensor, Tensor]:
+    """Return the best gain of a projected gradient step in one variable, and z after it."""
+    layout, rows = design.layout, torch.arange(len(design.z), device=design.z.device)
+    best, proposal = torch.zeros_like(design.unit), design.z
+    owners = rows.repeat_interleave(len(_PROBES))
+    for name, one in ((k, x) for k, x in layout.sets.items() if x.is_probed):
+        place, limits, z = layout.places[name], design.batch[owners].limits[name], design.z[owners]
+        x = one.decode(z[:, place], limits)
+        slope = design.slopes_at(name, rows, x[:: len(_PROBES)])[owners]
+        other = one.decode(torch.ones_like(z[:, place]), limits)  # has a size even if x is 0
+        own, usual, steepness = (real_parts(y).norm(dim=1) for y in (x, other, slope))
+        shares = _PROBES.to(z).repeat(len(rows)) * (own + usual) / (steepness + 1e-150)
+        moved = x + one.from_parts(shares[:, None] * real_parts(slope))
+        z[:, place] = one.encode(one.projected(moved, limits), limits)
+        gain, chosen = design.gains(owners, evaluate(owners, z)).view(len(rows), -1).max(1)
+        wins = gain > best.clamp_min(_WORTH_A_RUN)
+        proposal = torch.where(wins[:, None], z[rows * len(_PROBES) + chosen], proposal)
+        best = gain.where(wins, best)
+    return best, proposal
+
+
 @torch.no_grad()
 def examine(
-    batch: FormulationBatch, layout: Coordinates, z: Tensor, evaluate: Evaluate | None = None
+    batch: FormulationBatch,
+    layout: Coordinates,
+    z: Tensor,
+    evaluate: Evaluate | None = None,
+    splits: bool = False,
 ) -> Verdict:
     """Return whether designs are local optima, if they are feasible.
 
     A design passes if the Lagrangian's `steepness` is at most STEEPNESS, no stream gains by coming
     back, no few-bit phase gains by changing, and the objective is not flat. `evaluate` may be a
-    faster twin of the user's function, for trying many designs.
+    faster twin of the user's function, for trying many designs, which `splits` or does not.
     """
-    evaluate, design = evaluate or in_chunks(batch, layout), _Design(batch, layout, z.detach())
+    evaluate = evaluate or in_chunks(batch, layout, splits)
+    design = _Design(batch, layout, z.detach(), splits)
     flipped, (gain, switched) = _flipped(design, evaluate), _switched(design, evaluate)
+    step_gain, stepped = _stepped(design, evaluate)
+    switched = torch.where((step_gain > gain.relu())[:, None], stepped, switched)
     unflipped = (flipped == design.z).all(1)
     # A peak with no slope is not flat, and beside an objective of 0 any slope is steep.
     losses = design.found.objective[:, None] - _nudged(evaluate, layout, z).objective
     is_peak = (losses >= 0).all(1) & (losses > 0).any(1)
     is_level = (design.steepness <= STEEPNESS) | (is_peak & (losses.mean(1) > design.unit))
     is_flat = design.has_no_slope & ~is_peak & ~design.spacings.any(1)
-    converged = is_level & ~is_flat & (gain <= GAIN) & unflipped
+    converged = is_level & ~is_flat & (gain.maximum(step_gain) <= GAIN) & unflipped
     proposal = torch.where(unflipped[:, None], switched, flipped)
     return Verdict(converged, design.multipliers[:, : design.norms.shape[1]], proposal)

@@ -1,37 +1,50 @@
-"""What a formulation's `evaluate` returns: an objective with its sense, and named constraints."""
+"""What a formulation's methods get and return: the data, an objective and named constraints."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from unfold.errors import require
+
+
+class Data:
+    """One instance's arrays, as attributes."""
+
+    def __init__(self, **arrays: Tensor) -> None:
+        vars(self).update(arrays)
+
+    def __getattr__(self, name: str) -> Tensor:
+        raise AttributeError(f"the data has no {name}; axes lists {', '.join(vars(self))}")
 
 
 class Constraint(NamedTuple):
     """sign · value ≥ sign · bound, entry by entry."""
 
-    value: Any
-    bound: Any
+    value: Tensor
+    bound: Tensor | ArrayLike
     sign: int
 
 
 class Statement(NamedTuple):
     """Maximise sign · objective under the constraints."""
 
-    objective: Any
+    objective: Tensor
     sign: int
     constraints: dict[str, Constraint]
 
 
-def at_least(value: Any, bound: Any) -> Constraint:
+def at_least(value: Tensor, bound: Tensor | ArrayLike) -> Constraint:
     """Return the constraint value ≥ bound. It may have any shape, and holds to 1e-6 of |bound|."""
     return Constraint(value, bound, 1)
 
 
-def at_most(value: Any, bound: Any) -> Constraint:
+def at_most(value: Tensor, bound: Tensor | ArrayLike) -> Constraint:
     """Return the constraint value ≤ bound. It may have any shape, and holds to 1e-6 of |bound|."""
     return Constraint(value, bound, -1)
 
 
-def _statement(objective: Any, sign: int, constraints: dict[str, Any]) -> Statement:
+def _statement(objective: Tensor, sign: int, constraints: dict[str, Constraint]) -> Statement:
     for name, constraint in constraints.items():
         require(
             isinstance(constraint, Constraint),
@@ -41,11 +54,11 @@ def _statement(objective: Any, sign: int, constraints: dict[str, Any]) -> Statem
     return Statement(objective, sign, constraints)
 
 
-def maximize(objective: Any, /, **constraints: Constraint) -> Statement:
+def maximize(objective: Tensor, /, **constraints: Constraint) -> Statement:
     """Return the statement: maximise one real number under the named constraints."""
     return _statement(objective, 1, constraints)
 
 
-def minimize(objective: Any, /, **constraints: Constraint) -> Statement:
+def minimize(objective: Tensor, /, **constraints: Constraint) -> Statement:
     """Return the statement: minimise one real number under the named constraints."""
     return _statement(objective, -1, constraints)
