@@ -11,7 +11,7 @@ from torch import Tensor
 from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.problem import arrays_of
 from unfold.system.formulation.sets import Ball, Interval, Phases, Set
-from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.formulation.statement import Data, Statement, at_least, maximize, minimize
 from unfold.system.instances import Instances
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
@@ -26,11 +26,11 @@ class DownlinkSumRate(Formulation):
     defaults = {"weights": 1.0, "phase_bits": 0}
     label = "Sum rate (bit/s/Hz)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         K, N = data.H_d.shape
         return {"phi": Phases(len(data.G), data.phase_bits), "W": Ball((N, K), data.P)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize((data.weights * bits(sinrs)).sum())
 
@@ -42,7 +42,7 @@ class DownlinkLeastPower(DownlinkSumRate):
     defaults = {"gamma": 10.0, "phase_bits": 0}
     label = "Power (W)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return minimize(power(W).sum(), sinr=at_least(sinrs, data.gamma))
 
@@ -59,11 +59,11 @@ class MultiAntennaUsers(Formulation):
     axes = LINKS | {"H_d": "K A N", "H_r": "K A M"}
     label = "Sum rate (bit/s/Hz)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         K, A, N = data.H_d.shape
         return {"phi": Phases(len(data.G)), "W": Ball((K, N, A), data.P)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         K, A, _ = data.H_d.shape
         H = downlink_channel(data, phi) / data.noise_power.sqrt()
         received = torch.einsum("kan,jnb->kajb", H, W)
@@ -75,7 +75,7 @@ class MultiAntennaUsers(Formulation):
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         slots = scenario.trajectory(count, 2, 0.0, seed=seed, split=split, batch=batch)
         drawn = _two_fadings(self, slots)
         return drawn | {name: drawn[name].swapaxes(1, 2) for name in ("H_d", "H_r")}
@@ -91,17 +91,17 @@ class Subcarriers(Formulation):
     axes = LINKS | {"H_d": "F K N", "H_r": "F K M", "G": "F M N"}
     label = "Sum rate (bit/s/Hz)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         F, K, N = data.H_d.shape
         return {"phi": Phases(data.G.shape[1]), "W": Ball((F, N, K), data.P)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize(bits(sinrs).sum(1).mean())
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         drawn, opposed = (
             _two_fadings(
                 self, scenario.trajectory(count, 2, x, seed=seed, split=split, batch=batch)
@@ -120,16 +120,16 @@ class PowerControl(Formulation):
     axes = {"gains": "K K", "P_U": "K", "noise_power": ""}
     label = "Sum rate (bit/s/Hz)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         return {"q": Interval(len(data.gains), 0, data.P_U)}
 
-    def evaluate(self, data: Any, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, q: Tensor) -> Statement:
         sinrs = downlink_sinrs(data.gains.sqrt(), q.sqrt().diag(), data.noise_power)
         return maximize(bits(sinrs).sum())
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         pairs = dataclasses.replace(scenario, Nr=scenario.K, link="uplink")
         problem = pairs.draw(count, seed, split, batch)
         return arrays_of(problem, self) | {"gains": np.abs(problem.h_BU) ** 2}

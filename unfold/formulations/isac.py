@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.errors import require
 from unfold.formulations.downlink import LINKS
 from unfold.formulations.paper import PaperSystem
-from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.base import Formulation, Scene
 from unfold.system.formulation.problem import FormulationProblem, arrays_of
 from unfold.system.formulation.sets import Ball, Phases, Set
-from unfold.system.formulation.statement import Statement, at_least, maximize, minimize
+from unfold.system.formulation.statement import Data, Statement, at_least, maximize, minimize
 from unfold.system.instances import Instances
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
@@ -41,11 +40,11 @@ class AngleCrb(Formulation):
     defaults = {"gamma": 10.0, "angle": 0.5, "echo_snr": 100.0}
     label = "CRB (rad²)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         K, N = data.H_d.shape
         return {"phi": Phases(len(data.G)), "W": Ball((N, K), data.P)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         a, da = _response(len(W), data.angle)
         echo = a.outer(a) @ W
         change = (da.outer(a) + a.outer(da)) @ W  # ∂ echo / ∂ angle
@@ -54,7 +53,7 @@ class AngleCrb(Formulation):
         return minimize(1 / (2 * data.echo_snr * information), sinr=at_least(sinrs, data.gamma))
 
     def draw(
-        self, scenario: object, count: int, seed: int = 0, split: str = "test", batch: int = 0
+        self, scenario: Scene, count: int, seed: int = 0, split: str = "test", batch: int = 0
     ) -> dict[str, np.ndarray]:
         for name, modelled in (("element_spacing", 0.5), ("bs_rows", 1)):
             value = getattr(scenario, name, modelled)
@@ -76,11 +75,11 @@ class Beampattern(AngleCrb):
     defaults = {"gamma": 10.0, "angles": (-0.7, 0.0, 0.7)}
     label = "Least beampattern gain (W)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         K, N = data.H_d.shape
         return {"phi": Phases(len(data.G)), "W": Ball((N, K + 1), data.P)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         gains = power(_response(len(W), data.angles)[0] @ W).sum(1)
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize(gains.min(), sinr=at_least(sinrs, data.gamma))
@@ -97,18 +96,16 @@ class FullDuplex(PaperSystem):
     defaults = {"crosstalk": 1e-11}
     label = "Sum rate of both links (bit/s/Hz)"
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         return super().variables(data) | {"W": Ball((len(data.h_T), len(data.H_d) + 1), data.P_BS)}
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         up, floors = self.rates(data, phi, W, q)
         H = data.H_d + (data.H_r * phi) @ data.G_t
         down = bits(downlink_sinrs(H, W, data.noise_power + data.crosstalk @ q))
         return maximize((data.weights * up).sum() + down.sum(), **floors)
 
-    def problem(
-        self, channels: Instances | None = None, /, **arrays: ArrayLike
-    ) -> FormulationProblem:
+    def problem(self, channels: Instances | None = None, /, **arrays: object) -> FormulationProblem:
         # The reciprocal of h_BU belongs to the receive array, whose angles may be mirrored.
         require(
             channels is None or {"H_d", "H_r"} <= set(arrays),
@@ -119,7 +116,7 @@ class FullDuplex(PaperSystem):
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
-    ) -> dict[str, Any]:
+    ) -> dict[str, np.ndarray]:
         others = dataclasses.replace(
             scenario, K=2, Nr=scenario.Nt, user_places=None, P_U_dBm=0.0, weights=1.0, min_rate=0.0
         )

@@ -1,13 +1,18 @@
 """The paper's full-duplex system under other objectives."""
 
-from typing import Any
-
 from torch import Tensor
 
 from unfold.io.schema import AXES
 from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.sets import Ball, Interval, Phases, Set
-from unfold.system.formulation.statement import Constraint, Statement, at_least, maximize, minimize
+from unfold.system.formulation.statement import (
+    Constraint,
+    Data,
+    Statement,
+    at_least,
+    maximize,
+    minimize,
+)
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, uplink_sinrs
 
@@ -17,13 +22,13 @@ class PaperSystem(Formulation):
 
     axes = {k: " ".join(axes) for k, axes in AXES.items() if k not in ("csi_nmse", "P_total")}
 
-    def variables(self, data: Any) -> dict[str, Set]:
+    def variables(self, data: Data) -> dict[str, Set]:
         (M, K), Nt = data.h_RU.shape, len(data.h_T)
         beam, powers = Ball((Nt, 1), data.P_BS), Interval(K, 0, data.P_U)
         return {"phi": Phases(M, data.phase_bits), "W": beam, "q": powers}
 
     def rates(
-        self, data: Any, phi: Tensor, W: Tensor, q: Tensor
+        self, data: Data, phi: Tensor, W: Tensor, q: Tensor
     ) -> tuple[Tensor, dict[str, Constraint]]:
         """Return the users' rates in bit/s/Hz, and the problem's floors on rates and echoes."""
         users, echoes = uplink_sinrs(data, phi, W, q)
@@ -39,7 +44,7 @@ class SumRate(PaperSystem):
 
     label = "Sum rate (bit/s/Hz)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         rates, floors = self.rates(data, phi, W, q)
         return maximize((data.weights * rates).sum(), **floors)
 
@@ -49,7 +54,7 @@ class MaxMinRate(PaperSystem):
 
     label = "Least rate (bit/s/Hz)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         rates, floors = self.rates(data, phi, W, q)
         return maximize((data.weights * rates).min(), **floors)
 
@@ -59,7 +64,7 @@ class ProportionalFairness(PaperSystem):
 
     label = "Geometric mean rate (bit/s/Hz)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         rates, floors = self.rates(data, phi, W, q)
         return maximize(((data.weights * rates.log()).sum() / data.weights.sum()).exp(), **floors)
 
@@ -71,7 +76,7 @@ class EnergyEfficiency(PaperSystem):
     defaults = {"P_circuit": 0.5, "efficiency": 0.35}
     label = "Energy efficiency (bit/J/Hz)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         rates, floors = self.rates(data, phi, W, q)
         drawn = (q.sum() + power(W).sum()) / data.efficiency + data.P_circuit
         return maximize((data.weights * rates).sum() / drawn, **floors)
@@ -84,7 +89,7 @@ class LeastPower(PaperSystem):
     defaults = {"min_rate": 0.5}
     label = "Power (W)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         return minimize(q.sum() + power(W).sum(), **self.rates(data, phi, W, q)[1])
 
 
@@ -94,6 +99,6 @@ class MostRadar(PaperSystem):
     axes, defaults = LeastPower.axes, {"min_rate": 0.5}
     label = "Radar SINR (linear)"
 
-    def evaluate(self, data: Any, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
+    def evaluate(self, data: Data, phi: Tensor, W: Tensor, q: Tensor) -> Statement:
         floors = self.rates(data, phi, W, q)[1]
         return maximize(floors.pop("radar").value, **floors)

@@ -1,36 +1,43 @@
 """What `FormulationLayer` learns, and the constants that PyTorch and the kernel share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def _first(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
 
 
 class FormulationSteps(NamedTuple):
     """The numbers that a layer learns, untrained. Those that `Steps` has too mean the same."""
 
-    dual_step: Any = 0.5
-    patience: Any = 1.0
-    rho: Any = 1.5
-    rho_growth: Any = 0.5
-    margin: Any = 1e-3
-    angle_metric: Any = 1.0  # this and the next five scale the steps of each `Kind` of coordinate
-    direction_metric: Any = 1.0
-    matrix_metric: Any = 1.0
-    level_metric: Any = 1.0
-    column_metric: Any = 1.0
-    power_metric: Any = 1.0
-    level_delay: Any = 30.0  # this and the next: the layers for which that kind moves slowly
-    column_delay: Any = 30.0
-    adaptation: Any = 1.0  # how far a group's metric may differ from that of all groups
-    pooling: Any = 0.3  # the weight of its block in a group's metric
-    forgetting: Any = 0.5  # the weight of the last step in that metric's running means
-    min_curvature: Any = 0.25
-    step: Any = 1.0
-    radius: Any = 1.0
-    shrink: Any = 1.0
-    slack: Any = 0.01
-    extrapolation: Any = 40.0
-    tolerance: Any = 1e-3
-    first_level: Any = 1.0  # this and the next shift the starts' logits of that kind
-    first_power: Any = 1.0
+    dual_step: Tensor = _first(0.5)
+    patience: Tensor = _first(1.0)
+    rho: Tensor = _first(1.5)
+    rho_growth: Tensor = _first(0.5)
+    margin: Tensor = _first(1e-3)
+    angle_metric: Tensor = _first(1.0)  # this and the next five: for each of the `MOVES`
+    direction_metric: Tensor = _first(1.0)
+    matrix_metric: Tensor = _first(1.0)
+    level_metric: Tensor = _first(1.0)
+    column_metric: Tensor = _first(1.0)
+    power_metric: Tensor = _first(1.0)
+    level_delay: Tensor = _first(30.0)  # this and the next: the layers in which those move slowly
+    column_delay: Tensor = _first(30.0)
+    adaptation: Tensor = _first(1.0)  # how far a group's metric may differ from the others'
+    pooling: Tensor = _first(0.3)  # the weight of its block in a group's metric
+    forgetting: Tensor = _first(0.5)  # the weight of the last step in that metric's means
+    min_curvature: Tensor = _first(0.25)
+    step: Tensor = _first(1.0)
+    radius: Tensor = _first(1.0)
+    shrink: Tensor = _first(1.0)
+    slack: Tensor = _first(0.01)
+    extrapolation: Tensor = _first(40.0)
+    tolerance: Tensor = _first(1e-3)
+    first_level: Tensor = _first(1.0)  # this and the next shift the starts' logits of that kind
+    first_power: Tensor = _first(1.0)
 
 
 FEATURES = 11  # the inputs of the controller

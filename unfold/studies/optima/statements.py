@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +14,16 @@ from unfold.system.downlink import Downlink
 from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets import Ball, Interval, Phases, Set, Unitary
-from unfold.system.formulation.statement import Statement, at_least, at_most, maximize, minimize
+from unfold.system.formulation.statement import (
+    Data,
+    Statement,
+    at_least,
+    at_most,
+    maximize,
+    minimize,
+)
 from unfold.system.physics.links import power
 from unfold.system.physics.sinrs import bits, downlink_sinrs
-
-Data = SimpleNamespace
 
 
 class Setting(NamedTuple):

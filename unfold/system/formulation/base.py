@@ -1,14 +1,24 @@
 """The class that a user fills in to state a problem."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
 
 from unfold.errors import require
 from unfold.io.formulation_link import refuse_other_axes
 from unfold.io.schema import ANY_CHANNEL
 from unfold.system.formulation.problem import FormulationProblem, arrays_of, in_own_terms
 from unfold.system.formulation.sets import Set
+from unfold.system.formulation.statement import Data, Statement
 from unfold.system.instances import Instances
+
+
+class Scene(Protocol):
+    """Where a formulation's channels come from, such as a `Scenario`."""
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Instances:
+        """Return `count` instances."""
 
 
 class Formulation:
@@ -24,15 +34,15 @@ class Formulation:
     amplitudes: ClassVar[tuple[str, ...]] = ()  # the data whose decibels are 20 log₁₀
     label = "Objective"  # in tables and figures, with its unit
 
-    def variables(self, data: Any) -> dict[str, Set]:
-        """Return each variable's set: `Phases`, `Ball`, `Interval` or `Unitary`."""
+    def variables(self, data: Data) -> dict[str, Set]:
+        """Return each variable's set, such as `Phases`, `Ball` or `Interval`."""
         raise NotImplementedError("a Formulation needs the method variables(self, data)")
 
-    def evaluate(self, data: Any, *arguments: Any, **variables: Any) -> Any:
+    def evaluate(self, data: Data, *arguments: Any, **variables: Any) -> Statement:
         """Return `maximize` or `minimize` of the objective, with the constraints by name."""
         raise NotImplementedError("a Formulation needs the method evaluate(self, data, ...)")
 
-    def problem(self, channels: Instances | None = None, /, **arrays: Any) -> FormulationProblem:
+    def problem(self, channels: Instances | None = None, /, **arrays: object) -> FormulationProblem:
         """Return instances. An array with one more axis than `axes` says has an entry for each.
 
         A `Problem` gives the arrays that have its names, and those of the reciprocal downlink:
@@ -48,12 +58,12 @@ class Formulation:
         return FormulationProblem(self, {**self.defaults, **taken, **in_own_terms(self, arrays)})
 
     def draw(
-        self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
-    ) -> dict[str, Any]:
+        self, scenario: Scene, count: int, seed: int = 0, split: str = "test", batch: int = 0
+    ) -> dict[str, np.ndarray]:
         """Return the arrays of a batch of a scenario. Override this to draw data of your own."""
         return arrays_of(scenario.draw(count, seed, split, batch), self)
 
-    def source(self, scenario: Any, **arrays: Any) -> "FormulationSource":
+    def source(self, scenario: Scene, **arrays: object) -> "FormulationSource":
         """Return the scenario as a source of this formulation's instances, with some arrays set."""
         return FormulationSource(self, scenario, arrays)
 
@@ -61,7 +71,9 @@ class Formulation:
 class FormulationSource:
     """A formulation's instances from a scenario; see `Source`."""
 
-    def __init__(self, formulation: Formulation, scenario: Any, arrays: dict[str, Any]) -> None:
+    def __init__(
+        self, formulation: Formulation, scenario: Scene, arrays: dict[str, object]
+    ) -> None:
         self.formulation, self.scenario, self.arrays = formulation, scenario, arrays
 
     def draw(
