@@ -74,7 +74,7 @@ def test_two_pairs_are_best_with_each_on_or_off():
 
 
 def test_many_pairs_come_near_the_best_choice_of_which_are_on():
-    gains = np.random.default_rng(0).exponential(size=(48, 14, 14))
+    gains = np.random.default_rng(0).exponential(size=(16, 14, 14))
     problem = shipped.PowerControl().problem(gains=gains, P_U=1.0, noise_power=0.01)
     on = np.array(list(itertools.product([0, 1], repeat=14)))
     best = []

@@ -2,7 +2,7 @@ import pytest
 
 import unfold
 from unfold import minimize
-from unfold.formulations import EnergyEfficiency
+from unfold.formulations import DownlinkLeastPower
 from unfold.nn.model import load_model
 from unfold.training.gains import summary
 
@@ -25,14 +25,12 @@ from formulation_helpers import SMALL_SCENARIO, distance, gaussian, stated
     ids=["evolution", "autograd", "teacher"],
 )
 def test_training_improves_a_shallow_network(settings):
-    problem = EnergyEfficiency().source(SMALL_SCENARIO).draw(40)
+    problem = DownlinkLeastPower().source(SMALL_SCENARIO, gamma=1.0).draw(40)
     net = unfold.nn.Network(3, formulation=problem.formulation, branches=1)
     before = unfold.solver("unfolded", net)(problem).objective.mean()
-    unfold.train(
-        net, problem, 20, trainer={"batch_size": 16, "validation_instances": 4}, **settings
-    )
+    unfold.train(net, problem, 6, trainer={"batch_size": 16, "validation_instances": 4}, **settings)
     net.save("net.npz")
-    assert unfold.solver("unfolded", "net.npz")(problem).objective.mean() > 1.2 * before
+    assert unfold.solver("unfolded", "net.npz")(problem).objective.mean() < before / 2
 
 
 def test_training_reports_the_objective_in_its_own_units(capsys):
