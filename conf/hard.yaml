@@ -1,4 +1,4 @@
-scenarios:  # the named scenarios that are hard for a first-order method
+scenarios:  # the named scenarios that are hard for plain gradient steps
   - blocked_direct
   - clutter
   - correlated_users

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from unfold.data.named_scenarios import named_scenarios
-from unfold.evaluation.named_methods import untrained
 from unfold.io.settings import compose
 from unfold.nn.architecture import Architecture
 from unfold.nn.model import load_model
+from unfold.nn.variants import initial_model
 
 from helpers import CLUTTER, SCENE, drawn
 
@@ -40,7 +40,7 @@ def shipped(name, **architecture):
 def perturbed_model(size, architecture=SMALL_NETWORK, seed=0):
     """Return a model with random weights."""
     torch.manual_seed(seed)
-    model, random = untrained(architecture), np.random.default_rng(seed)
+    model, random = initial_model(architecture), np.random.default_rng(seed)
     for weight in model.weights.values():
         weight += size * random.standard_normal(weight.shape)
     return model

@@ -7,5 +7,3 @@ memory: 12  # past steps in the quasi-Newton (L-BFGS) estimate of the curvature
 break_symmetry: true  # perturbs the first start too, or real-valued channels stop at a saddle point
 dual: true  # false removes the dual variables, which leaves a pure penalty method
 layer: unfold.nn.CurvatureLayer  # or your own class
-constrained_layers: 24  # first_order only: its depth for min_rate, phase_bits or a tight radar floor
-constrained_prune: [[12, 2]]  # first_order only: prune for those instances

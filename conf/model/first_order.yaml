@@ -4,3 +4,5 @@ defaults:
   - _self_
 
 layer: unfold.nn.first_order.layer.FirstOrderLayer
+constrained_layers: 24  # the depth for min_rate, phase_bits or a tight radar floor
+constrained_prune: [[12, 2]]  # prune for those instances

@@ -6,5 +6,3 @@ layers: 5
 most_layers: 200
 branches: 8
 memory: 6
-constrained_layers: 14
-constrained_prune: [[8, 1]]

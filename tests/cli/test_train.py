@@ -10,7 +10,6 @@ from unfold.cli import train
 from unfold.nn.model import load_model
 
 from helpers import (
-    NO_TEACHER,
     ROOT,
     TINY_RUN,
     TINY_TRAINING,
@@ -20,11 +19,6 @@ from helpers import (
     posix,
     series,
 )
-
-
-def test_its_keys_are_named_where_they_do_nothing(cli):
-    words = (*TINY_RUN, *NO_TEACHER, "trainer.steps=1", "model.constrained_layers=5")
-    assert "needs model=first_order" in cli("train", *words, "output=run")
 
 
 @posix
@@ -61,15 +55,11 @@ def test_a_run_is_not_overwritten(cli, refused):
     assert len(series("run", "loss/rate")) == 8
 
 
-@pytest.mark.parametrize(
-    ("file", "name", "weight"),
-    [("examples/own_layer", "Tilted", "layer.tilt"), ("example_layer", "Pulled", "plain.pull")],
-)
-def test_a_custom_layer_trains_and_evaluates(cli, refused, file, name, weight):
-    shutil.copy(ROOT / f"docs/{file}.py", ".")
-    layer = f"layer={Path(file).name}.{name}Layer"
+def test_a_custom_layer_trains_and_evaluates(cli, refused):
+    shutil.copy(ROOT / "docs/examples/own_layer.py", ".")
+    layer = "layer=own_layer.TiltedLayer"
     cli(*TINY_TRAINING, f"model.{layer}", "output=run")
-    assert last_weights("run")[f"network.{weight}"].any()
+    assert last_weights("run")["network.layer.tilt"].any()
     assert f"add model.{layer}" in refused("train", "resume=run")
     quick = ("draws=4", "scenario.M=8", "baselines=[]", "budgets=false", "style.dpi=30")
     assert "run, untrained" in cli("evaluate", "model=run", layer, *quick)

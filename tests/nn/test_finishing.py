@@ -4,7 +4,6 @@ import torch
 
 import unfold
 from unfold.nn import Channels, Network, PddLayer
-from unfold.nn.eager import eager_solver
 from unfold.nn.finishing import repaired_rate
 from unfold.system.physics import floors
 
@@ -16,7 +15,7 @@ def test_the_losses_rate_is_the_one_that_the_repair_leaves():
     shift = torch.zeros(5, dtype=torch.float64, requires_grad=True)
     now = floors.assess(links, point._replace(x=point.x + shift))
     rate, feasible = repaired_rate(links, now)
-    solution = eager_solver(net).by_layer(problem, 0)[0]
+    solution = net.by_layer(problem, [0])[0]
     np.testing.assert_allclose(rate.detach() / np.log(2), solution.sum_rate, rtol=1e-2)
     assert feasible.all() and (rate < now.rate / 5).all()
     # The radar caps the users' common level, so raising them all alike gains nothing.

@@ -6,9 +6,9 @@ import pytest
 
 import unfold
 from unfold.data.drawing import draw
-from unfold.evaluation.named_methods import untrained
 from unfold.nn.kernel.solver import KernelSolver
 from unfold.nn.model import COMPILED, load_model, model_path
+from unfold.nn.variants import initial_model
 
 from helpers import SOLVE_FILE, drawn
 from network_helpers import HARD, shipped
@@ -79,7 +79,7 @@ def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name, si_d
     trained = KernelSolver(model)(problem)
     for branches in (1, 2, 4):
         layers = int(np.ceil(trained.designs.work.mean() / branches))
-        plain = untrained(replace(model.architecture, branches=branches, most_layers=layers))
+        plain = initial_model(replace(model.architecture, branches=branches, most_layers=layers))
         assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
 

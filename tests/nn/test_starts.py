@@ -1,7 +1,7 @@
 import numpy as np
 import torch
 
-from unfold.nn.stack import to_links
+from unfold.nn.eager import to_links
 from unfold.nn.starts import start_point
 from unfold.solvers.user_sets import ECHO_LEVEL
 

@@ -3,7 +3,7 @@ import signal
 import pytest
 
 from unfold.cli.main import main
-from unfold.training import module
+from unfold.nn.curvature.network import CurvatureNetwork
 
 from helpers import FOUR_STEPS
 
@@ -20,13 +20,13 @@ def in_second_step(monkeypatch):
     """Return a function that has signals arrive in the middle of the second step."""
 
     def arrange(*numbers):
-        real, due = module.network_loss, [(), numbers]
+        real, due = CurvatureNetwork.loss, [(), numbers]
 
         def loss(*arguments):
             for number in due.pop(0) if due else ():
                 signal.raise_signal(number)
             return real(*arguments)
 
-        monkeypatch.setattr(module, "network_loss", loss)
+        monkeypatch.setattr(CurvatureNetwork, "loss", loss)
 
     return arrange

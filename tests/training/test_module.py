@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from unfold.evaluation.named_methods import untrained
-from unfold.nn.eager import to_network
+from unfold.nn.curvature.network import CurvatureNetwork
 from unfold.nn.model import load_model
-from unfold.training import module
+from unfold.nn.network import to_network
+from unfold.nn.variants import initial_model
 
 from helpers import TINY_TRAINING, last_weights, series
 
@@ -12,7 +12,7 @@ from helpers import TINY_TRAINING, last_weights, series
 def test_only_the_chosen_weights_learn(cli):
     cli(*TINY_TRAINING, "optimizer.learn=[*.rho]", "optimizer.freeze=[*.table.*]", "output=run")
     before = to_network(load_model("run")).state_dict()
-    first = untrained(load_model("run").architecture).weights
+    first = initial_model(load_model("run").architecture).weights
     last = last_weights("run")
     moved = {
         name
@@ -27,12 +27,12 @@ def test_only_the_chosen_weights_learn(cli):
     "spoil", [lambda x: x * np.nan, lambda x: x + np.inf, lambda x: (x - x).sqrt()]
 )
 def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch, spoil):
-    real, bad = module.network_loss, [False, True, False, True, True, False] + [True] * 9
+    real, bad = CurvatureNetwork.loss, [False, True, False, True, True, False] + [True] * 9
 
     def loss(*arguments):
         return spoil(real(*arguments)) if bad.pop(0) else real(*arguments)
 
-    monkeypatch.setattr(module, "network_loss", loss)
+    monkeypatch.setattr(CurvatureNetwork, "loss", loss)
     cli(*TINY_TRAINING, "trainer.most_skipped=3", "output=run")
     assert series("run", "train/skipped_steps") == [0, 1, 1, 2, 3, 3]
     assert all(weight.isfinite().all() for weight in last_weights("run").values())

@@ -1,8 +1,8 @@
 import pytest
 
 import unfold
-from unfold.evaluation.named_methods import untrained
 from unfold.nn.model import load_model
+from unfold.nn.variants import initial_model
 
 from helpers import TINY_TRAINING, drawn
 
@@ -14,6 +14,6 @@ def test_training_lifts_the_rate_of_a_few_layers(cli, gradient):
     cli(*TINY_TRAINING, *words, f"optimizer.gradient={gradient}", "output=run")
     trained, problem = load_model("run"), drawn(100, M=32)
     after, before = (
-        unfold.solver(model=x)(problem) for x in (trained, untrained(trained.architecture))
+        unfold.solver(model=x)(problem) for x in (trained, initial_model(trained.architecture))
     )
     assert after.sum_rate.mean() > 1.003 * before.sum_rate.mean()

@@ -5,7 +5,7 @@ from omegaconf import DictConfig
 from unfold.data.named_scenarios import named_scenarios
 from unfold.io.settings import checked, compose
 from unfold.studies.ablation import AblateSettings, ablate
-from unfold.training.settings import TrainSettings
+from unfold.training.settings import TrainSettings, train_settings
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
@@ -15,7 +15,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     def training(changes: list[str], seed: int) -> TrainSettings:
         composed = compose("train", [*settings.base, *changes, f"seed={seed}"])
         composed.cache = config.cache
-        return checked(TrainSettings, composed)
+        return train_settings(composed)
 
     runs = {
         name: [training(settings.variants[name], seed) for seed in settings.seeds]

@@ -9,13 +9,14 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+
+from omegaconf import DictConfig
 
 from unfold import __version__
 from unfold.cli import config
 from unfold.errors import InputError, require
 from unfold.io.settings import compose, own_folder
-from unfold.nn.architecture import OWN_LAYERS
+from unfold.nn.kinds import OWN_LAYERS
 from unfold.training.signals import Interrupted
 
 VERBS = {
@@ -115,7 +116,7 @@ def _dispatch(verb: str, words: list[str]) -> int:
     return 0
 
 
-def _run(verb: str, settings: Any, overrides: list[str]) -> int:
+def _run(verb: str, settings: DictConfig, overrides: list[str]) -> int:
     layer = settings.get("layer") or settings.get("model", {}).get("layer")
     own = layer not in (None, *OWN_LAYERS) or "." in str(settings.get("formulation"))
     if own and os.getcwd() not in sys.path:
@@ -123,7 +124,7 @@ def _run(verb: str, settings: Any, overrides: list[str]) -> int:
     return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
 
 
-def _sweep_job(verb: str, settings: Any, overrides: list[str]) -> None:
+def _sweep_job(verb: str, settings: DictConfig, overrides: list[str]) -> None:
     status = _guarded(lambda: _run(verb, settings, overrides))
     if status not in (0, 3):
         raise SystemExit(status)

@@ -6,20 +6,19 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from unfold.compat import FORMER_LAYERS
 from unfold.errors import InputError, require
 from unfold.io.formats.containers import FORMAT_VERSION, check_version
-from unfold.io.settings import checked, new_folder
-from unfold.nn.architecture import BUILT_IN_LAYER, OWN_LAYERS
+from unfold.io.settings import new_folder
+from unfold.nn.kinds import OWN_LAYERS
+from unfold.nn.migrations import Stored, migrate_settings
 from unfold.nn.model import load_model
 from unfold.runtime.atomic import write_text
 from unfold.runtime.locks import can_lock, locked
-from unfold.training.settings import TrainSettings
+from unfold.training.settings import train_settings
 from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ def run(config: DictConfig, overrides: list[str]) -> int:
         config = _resumed(config, overrides)
     elif config.formulation is not None and config.teacher.method == "exact":
         _without_default_teacher(config, overrides)
-    settings = checked(TrainSettings, config)
+    settings = train_settings(config)
     for key in (x.partition("=")[0].lstrip("+") for x in overrides if settings.depth):
         require(key not in _DEPTHS, f"depth sets {key} too; give one of them")
     folder = Path(settings.resume or settings.output or new_folder("train"))
@@ -47,8 +46,6 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     from unfold.training.run import Run
 
     job = Run(settings)
-    if settings.model.layer == BUILT_IN_LAYER and any("model.constrained" in x for x in overrides):
-        log.warning("one stack serves every instance; model.constrained_* needs model=first_order")
     if settings.cache.shard is not None:
         settings.cache.fill(job.data.validation + job.data.taught, settings.teacher)
         return 0
@@ -67,9 +64,9 @@ def run(config: DictConfig, overrides: list[str]) -> int:
             write_text(folder / "config.yaml", OmegaConf.to_yaml(values))
             log.info(
                 "training into %s%s; watch with: tensorboard --logdir %s",
-                *(folder, f" from step {step}" * bool(step), folder.parent),
+                *(folder, f" from step {step}" if step else "", folder.parent),
             )
-            log.info("the network has %s", job.depth)
+            log.info("the network has %s", job.module.network.depth_in_words())
         try:
             job.fit(folder)
         except Interrupted as stop:
@@ -105,11 +102,11 @@ def _claimed(folder: Path, first: bool) -> Iterator[None]:
         yield
 
 
-def _plain(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True)
+def _plain(config: DictConfig) -> Stored:
+    return yaml.safe_load(OmegaConf.to_yaml(config, resolve=True))
 
 
-def _holds_settings(folder: Path, values: dict[str, Any]) -> bool:
+def _holds_settings(folder: Path, values: Stored) -> bool:
     """Return whether the folder's run has these settings, however the folder was named."""
     names = dict.fromkeys(("output", "resume"))
     try:
@@ -122,29 +119,31 @@ def _how_to_resume(
     folder: Path, step: int | None, layer: str, formulation: str | None = None
 ) -> str:
     saved = "before the first step" if step is None else f"with step {step} saved"
-    words = [f"resume={folder}"] + [f"model.layer={layer}"] * (layer not in OWN_LAYERS)
-    words += [f"formulation={formulation}"] * ("." in (formulation or ""))
+    words = [f"resume={folder}"]
+    if layer not in OWN_LAYERS:
+        words.append(f"model.layer={layer}")
+    if "." in (formulation or ""):
+        words.append(f"formulation={formulation}")
     # cmd.exe passes single quotes on to the program.
     line = " ".join(f'"{x}"' for x in words) if sys.platform == "win32" else shlex.join(words)
     return f"interrupted {saved}; go on with: unfold train {line}"
 
 
-def _resumed(config: DictConfig, overrides: list[str]) -> Any:
+def _resumed(config: DictConfig, overrides: list[str]) -> DictConfig:
     """Return the run's stored configuration, with the few overrides that may change."""
     path = Path(config.resume, "config.yaml")
     require(path.is_file(), f"resume={config.resume}: expected a run's folder, with config.yaml")
     try:
         values = yaml.safe_load(path.read_bytes())
-        version = values.pop("format_version", None)
+        check_version(path, version := values.pop("format_version", None))
+        migrate_settings(version, values)
         # Settings newer than the run keep their defaults. Options have no fixed keys.
-        defaults = _plain(config) | {"teacher": {}}
-        stored = OmegaConf.merge(defaults, values)
-        layer = stored.model.layer = FORMER_LAYERS.get(stored.model.layer, stored.model.layer)
+        stored = DictConfig(OmegaConf.merge(_plain(config) | {"teacher": {}}, values))
+        layer = stored.model.layer
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
-    check_version(path, version)
-    if version < 5 and stored.scenario.min_rate == 0:  # which then stood for "not set"
-        stored.scenario.min_rate = None
     require(
         layer in (config.model.layer, *OWN_LAYERS),
         f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",

@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from unfold.nn.formulation.layer import FormulationLayer
     from unfold.nn.gnn import Gnn
     from unfold.nn.network import Network
-    from unfold.nn.pdd.layer import PddLayer, PddState
-    from unfold.nn.pdd.schedule import PddSteps
+    from unfold.nn.pdd.layer import PddLayer, PddState, PddSteps
     from unfold.system.physics.channels import (
         Channels,
         Design,
@@ -42,8 +41,7 @@ _HOMES = {
     "nn.formulation.layer": "FormulationLayer",
     "nn.gnn": "Gnn",
     "nn.network": "Network",
-    "nn.pdd.layer": "PddLayer PddState",
-    "nn.pdd.schedule": "PddSteps",
+    "nn.pdd.layer": "PddLayer PddState PddSteps",
     "system.physics.channels": "Channels Design radar_sinr rates scatter_sinrs sum_rate user_sinrs",
     "system.physics.links": "Links power",
     "system.physics.sinrs": "bits downlink_channel downlink_sinrs mmse_sinrs uplink_sinrs",

@@ -3,10 +3,12 @@
 import inspect
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from unfold.errors import require
-from unfold.nn.architecture import Architecture, layer_name
+from unfold.nn.losses import UplinkBatch, teacher_target, trial_loss
+from unfold.nn.minibatch import LossOptions
+from unfold.nn.network import Network, P, S
 from unfold.solvers.finish import complete
 from unfold.system.check import allocate
 from unfold.system.physics import floors
@@ -16,16 +18,7 @@ from unfold.system.physics.limits import LOWEST_POWER, TINY
 from unfold.system.physics.links import Links, normalised, power, unit
 from unfold.system.physics.streams import Point
 from unfold.system.problem import Problem, chunk_rows
-from unfold.system.solution import Solution
-
-
-def takes_channels(kind: type[nn.Module]) -> bool:
-    """Return whether a module's `forward` takes one argument, where a layer's takes several."""
-    try:
-        inspect.signature(kind.forward).bind("self", "channels")
-    except TypeError:
-        return False
-    return True
+from unfold.system.solution import Solution, Solver
 
 
 def to_iterate(channels: Channels, links: Links, design: Design) -> floors.Iterate:
@@ -46,43 +39,66 @@ def to_iterate(channels: Channels, links: Links, design: Design) -> floors.Itera
     return floors.on_radar_floor(links, floors.on_radar_floor(links, point).point)
 
 
-class BlackBox(nn.Module):
-    """A module as a model of one layer, so that it trains, is stored and solves as the others."""
+class OnePass(Network[P, S]):
+    """Any module of one argument as a network, so that it trains, is stored and solves as ours."""
 
-    settles = first_order = general = False  # as for `Model`
+    @classmethod
+    def takes(cls, layer: type[nn.Module]) -> bool:
+        try:
+            inspect.signature(layer.forward).bind("self", "channels")
+        except TypeError:
+            return False
+        return layer.forward is not nn.Module.forward
 
-    def __init__(self, module: nn.Module, architecture: Architecture | None = None) -> None:
-        super().__init__()
-        name = layer_name(module)
+    def assemble(self, layer: nn.Module) -> None:
+        spec = self.architecture
         require(
-            takes_channels(type(module)),
-            f"{name} is no module from Channels to a Design; put a layer into unfold.nn.Network",
+            spec.layers == spec.most_layers == 1,
+            f"{spec.layer} gives its designs in one pass, so it has no depth to set; use model=gnn",
         )
-        self.architecture = architecture or Architecture(1, layer=name, most_layers=1)
-        require(
-            self.architecture.layers == self.architecture.most_layers == 1,
-            f"{name} gives its designs in one pass, so it has no depth to set; use model=gnn",
-        )
-        self.layer, self.trained_with = module, getattr(module, "trained_with", {})
+        self.layer, self.trained_with = layer, getattr(layer, "trained_with", {})
+
+    def lr_share(self, name: str) -> float | None:
+        return 1.0 if self.get_parameter(name).requires_grad else None  # as its author left it
+
+    @property
+    def depth(self) -> int:
+        return 0
+
+    def depth_in_words(self) -> str:
+        return "no layers to unfold: it is a black box"
+
+
+class BlackBox(OnePass[Problem, Solution]):
+    """A module from Channels to a Design. As a solver it runs in evaluation mode."""
+
+    kind = "black_box"
 
     def forward(self, channels: Channels) -> Design:
         """Return the module's own designs."""
         return self.layer(channels)
 
+    def inputs(self, problem: Problem) -> Channels:
+        return Channels.from_problem(problem).to(self.device)
 
-class BlackBoxSolver:
-    """Runs the module on `device` in evaluation mode, and repairs its designs on the host."""
+    def _iterate(self, problem: Problem) -> tuple[Links, floors.Iterate]:
+        channels = self.inputs(problem)
+        links = channels.scaled()
+        return links, to_iterate(channels, links, self(channels))
 
-    def __init__(self, network: BlackBox, device: torch.device) -> None:
-        self.device, self.network = device, network.to(device).eval()
+    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+        return self.to(device or "cpu").eval()._solve
 
     @torch.no_grad()
-    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
+    def _solve(self, problem: Problem, start: Solution | None = None) -> Solution:
         require(start is None, "a black box takes no start; use unfolded, wmmse_pdd or search")
         out = allocate(len(problem), problem.dimensions)
         for rows in chunk_rows(len(problem), problem.sizes.M * problem.sizes.K):
-            channels = Channels.from_problem(problem[rows]).to(self.device)
-            point = to_iterate(channels, channels.scaled(), self.network(channels)).point
-            complete(problem, rows, point.arrays(), out)
+            complete(problem, rows, self._iterate(problem[rows])[1].point.arrays(), out)
         out.iterations[:], out.work[:], out.converged[:] = 1, 1, True
         return Solution(out)
+
+    def loss(self, minibatch: UplinkBatch, options: LossOptions) -> Tensor:
+        """Return the loss of an unfolded network's last layer."""
+        target = teacher_target(minibatch, self.device)
+        return trial_loss(*self._iterate(minibatch.problem), target).mean()

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,13 +10,15 @@ from torch import Tensor
 from unfold.nn.curvature.state import choose, take
 from unfold.nn.outcome import Outcome
 
+Item = TypeVar("Item")
 
-def last(layers: Iterator[Any]) -> Any:
+
+def last(layers: Iterator[Item]) -> Item:
     """Run all layers, and return the last item. The earlier ones are freed on the way."""
     return deque(layers, maxlen=1)[0]
 
 
-def clip_gradients(state: Any, limit: float) -> None:
+def clip_gradients(state: Tensor | tuple, limit: float) -> None:
     """Clip the gradient that each row of each tensor in a nested tuple passes back to `limit`.
 
     A few branches oscillate from layer to layer, and their exact gradients explode.

@@ -29,6 +29,14 @@ def positive(logarithms: Tensor) -> Tensor:
     return logarithms.clamp(-spec.MAX_EXPONENT, spec.MAX_EXPONENT).exp()
 
 
+def lr_share(name: str) -> float:
+    """Return the factor on the learning rate of a weight of `Adapter` or `Controller`."""
+    if name.startswith("adapter."):
+        return 0.3
+    is_noisy = ".controller.table." in name or ".controller.feedback." in name
+    return 0.1 if is_noisy else 1.0  # those are many, each with a noisy estimate of its gradient
+
+
 class Adapter(nn.Module):
     """Maps the instance features f to offsets = share · W_out [f, softsign(W_in f + bias)].
 
@@ -49,7 +57,13 @@ class Adapter(nn.Module):
         return spec.CONTROLLER_SHARE * inputs @ stacked(self.out).T
 
 
-class Controller(nn.Module):
+class LearnedSteps(nn.Module):
+    """A module whose `forward(layer, …)` returns a layer's steps, in the order of its `table`."""
+
+    table: nn.ParameterDict
+
+
+class Controller(LearnedSteps):
     """ln step = constant + offset + table[layer] + share · W_feedback · branch features.
 
     `first` is a named tuple of the untrained steps. Layers from `depth` on have no entry in the

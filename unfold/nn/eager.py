@@ -1,108 +1,47 @@
-"""Models on the PyTorch path: any layer, on any device."""
+"""The layers for the paper's problem in PyTorch, on any device: their designs and their loss."""
 
-import copy
-import importlib
 import itertools
-from collections.abc import Iterator
-from os import PathLike
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor
 
-from unfold.errors import InputError, require
-from unfold.nn.architecture import Architecture
-from unfold.nn.black_box import BlackBox, BlackBoxSolver, takes_channels
-from unfold.nn.curvature.layer import CurvatureLayer
+from unfold.errors import require
+from unfold.nn.branching import clip_gradients, last
+from unfold.nn.curvature.layer import Trial
 from unfold.nn.curvature.state import take
-from unfold.nn.first_order.eager import StackSolver
-from unfold.nn.first_order.model import TwoStacks
-from unfold.nn.fixed_depth import FixedDepthLayer
-from unfold.nn.formulation.layer import FormulationLayer
-from unfold.nn.formulation.solver import FormulationSolver
-from unfold.nn.formulation.stack import FormulationStack
-from unfold.nn.model import Model
+from unfold.nn.finishing import with_gradient
+from unfold.nn.kinds import kind_of
+from unfold.nn.losses import Target, over_layers, trial_loss
+from unfold.nn.minibatch import LossOptions
+from unfold.nn.network import Network
 from unfold.nn.outcome import Outcome, Warm
 from unfold.nn.restarts import solve_with_restarts
-from unfold.nn.stack import Stack, to_links
 from unfold.solvers.finish import blank_workspace, complete
-from unfold.solvers.warm_start import take_snapshot, warm_candidate
+from unfold.solvers.warm_start import COLD, check_fit, take_snapshot, warm_candidate
 from unfold.system.check import Designs, allocate
+from unfold.system.physics.channels import Channels, Design
+from unfold.system.physics.floors import Iterate
 from unfold.system.physics.links import Links
 from unfold.system.physics.streams import Point
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, Solver
 
-AnyNetwork = Stack | TwoStacks | BlackBox | FormulationStack
+Layers = Iterator[tuple[Outcome, Trial | Iterate, Tensor]]
 _BRANCHES_PER_CHUNK = 8  # an instance counts so many times in a chunk's size, for its branches
 
 
-def build_network(architecture: Architecture) -> AnyNetwork:
-    """Return the untrained network around the layer that an architecture names."""
-    name = architecture.layer
-    module, _, attribute = name.rpartition(".")
-    try:
-        layer = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"layer {name} cannot be imported ({error})") from None
-    is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
-    require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
-    if issubclass(layer, CurvatureLayer | FixedDepthLayer):
-        return Stack(architecture, layer())
-    if issubclass(layer, FormulationLayer):
-        return FormulationStack(architecture, layer())
-    if takes_channels(layer):
-        return BlackBox(layer(), architecture)
-    return TwoStacks(architecture, layer)
-
-
-def as_network(module: nn.Module) -> AnyNetwork:
-    """Return a network as it is, and any other module from Channels to a Design as a black box."""
-    return module if isinstance(module, AnyNetwork) else BlackBox(module)
-
-
-def to_network(model: Model | AnyNetwork) -> AnyNetwork:
-    """Return the PyTorch module of a model, or a copy of a module."""
-    if not isinstance(model, Model):
-        return copy.deepcopy(model)
-    network = build_network(model.architecture)
-    load_weights(network, model)
-    return network
-
-
-def load_weights(network: AnyNetwork, model: Model) -> None:
-    """Give a network the weights of a model."""
-    try:
-        network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
-    except RuntimeError as error:
-        detail = " ".join(str(error).split())[:300]
-        raise InputError(f"the model's weights do not fit its architecture: {detail}") from None
-
-
-def to_model(network: AnyNetwork, trained_with: dict | None = None) -> Model:
-    """Return a network's present weights as a model."""
-    weights = {k: v.detach().cpu().numpy().copy() for k, v in network.state_dict().items()}
-    return Model(network.architecture, weights, trained_with or {})
-
-
-def save_network(network: Any, path: str | PathLike[str]) -> None:
-    """Write a network's model file, under a name that `load_model` reads."""
-    require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
-    to_model(network, network.trained_with).save(path)
-
-
-def check_device(name: str) -> torch.device:
-    """Return a device that this machine has."""
-    try:
-        return torch.zeros(1, dtype=torch.complex128, device=name).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None
+def to_links(problem: Problem) -> Links:
+    """Return a problem in solver units, with the arrays over M in single precision."""
+    links = Channels.from_problem(problem).scaled()
+    names = "incident", "reflect", "inward", "outward"
+    return links._replace(**{name: getattr(links, name).to(torch.complex64) for name in names})
 
 
 def prepare(
-    problem: Problem, given: Designs, device: Any, alone: bool
+    problem: Problem, given: Designs, device: torch.device, alone: bool
 ) -> tuple[Designs, Warm | None]:
     """Return designs that hold only each instance's snapshot, and the warm starts as tensors."""
     n, (instance, candidate, _) = len(problem), blank_workspace(problem.dimensions)
@@ -129,18 +68,57 @@ def finish_outcome(problem: Problem, rows: range, outcome: Outcome, out: Designs
     out.work[rows], out.duals[rows] = outcome.work.cpu(), outcome.duals.cpu()
 
 
-class EagerSolver:
-    """Runs the layers on `device`; scaling, the choice of starts and the check stay on the host."""
+class BranchingNetwork(Network[Problem, Solution]):
+    """Layers that run on branches. Scaling, the choice of starts and the check stay on the host."""
 
-    def __init__(self, network: Stack, device: torch.device) -> None:
-        self.device, self.network = device, network.to(device)
+    def unroll(
+        self, links: Links, most_branches: int | None = None, warm: Warm | None = None
+    ) -> Layers:
+        """Yield the outcome so far, the running branches' designs, and the instance of each.
+
+        The first item is that of the starts, and one more follows each layer.
+        """
+        raise NotImplementedError
+
+    def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
+        """Return the outcome once every instance has converged or reached `most_layers`."""
+        return last(self.unroll(links, warm=warm))[0]
+
+    def forward(self, channels: Channels, start: Solution | None = None) -> Design:
+        """Return the layers' designs, checked in float64 on the host.
+
+        `unfold.solver` gives the same, and adds the further `rounds` and `refine_phases`.
+
+        Gradients reach the weights and the channels. They are exact between discrete choices,
+        unless the check had to turn the beam to meet a floor. A `start` joins the usual ones.
+        """
+        require(
+            isinstance(channels, Channels),
+            f"channels is {type(channels).__name__}; expected Channels.from_problem(problem)",
+        )
+        problem, links = channels.to_problem(), channels.scaled()
+        require(
+            not problem.csi_nmse.any(),
+            "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
+        )
+        given = COLD if start is None else check_fit(problem, start, "start")
+        out, warm = prepare(problem, given, links.floors.device, alone=False)
+        outcome = self.settle(links, warm)
+        finish_outcome(problem, range(len(problem)), outcome, out)
+        return with_gradient(channels, links, outcome.point, Solution(out))
+
+    def inputs(self, problem: Problem) -> Channels:
+        return Channels.from_problem(problem).to(self.device)
+
+    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+        return self.to(device or "cpu")._solve
+
+    def _solve(self, problem: Problem, start: Solution | None = None) -> Solution:
+        return solve_with_restarts(self._run, problem, start, self.architecture)
 
     def _chunks(self, problem: Problem) -> Iterator[tuple[range, Links]]:
         for rows in chunk_rows(len(problem), problem.sizes.M * _BRANCHES_PER_CHUNK):
             yield rows, to_links(problem[rows]).to(self.device)
-
-    def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return solve_with_restarts(self._run, problem, start, self.network.architecture)
 
     @torch.no_grad()
     def _run(self, problem: Problem, start: Designs) -> Designs:
@@ -149,28 +127,34 @@ class EagerSolver:
         for rows, links in self._chunks(problem):
             own = torch.arange(rows.start * each, rows.stop * each)
             given = warm and Warm(take(warm.point, own), warm.duals[own], warm.tracks[own], True)
-            outcome = self.network.settle(links, given)
+            outcome = self.settle(links, given)
             finish_outcome(problem, rows, outcome, out)
         return out
 
     @torch.no_grad()
-    def by_layer(self, problem: Problem, steps: int) -> list[Solution]:
-        """Return the best designs at the starts, and after each of `steps` steps."""
-        outs = [allocate(len(problem), problem.dimensions) for _ in range(steps + 1)]
+    def by_layer(self, problem: Problem, depths: Sequence[int]) -> list[Solution]:
+        outs = [allocate(len(problem), problem.dimensions) for _ in depths]
         for rows, links in self._chunks(problem):
-            seen = [layer[0] for layer in itertools.islice(self.network.unroll(links), len(outs))]
-            for layer, out in enumerate(outs):
-                finish_outcome(problem, rows, seen[min(layer, len(seen) - 1)], out)
+            seen = [layer[0] for layer in itertools.islice(self.unroll(links), max(depths) + 1)]
+            for depth, out in zip(depths, outs, strict=True):
+                finish_outcome(problem, rows, seen[min(depth, len(seen) - 1)], out)
         return [Solution(out) for out in outs]
 
+    def objectives(self, problem: Problem) -> Iterator[Tensor]:
+        return (trial.rate for _, trial, _ in self.unroll(to_links(problem).to(self.device)))
 
-def eager_solver(network: AnyNetwork, device: str | None = None, threads: int | None = None) -> Any:
-    """Return a network as a solver. That of a formulation is compiled unless a device is named."""
-    if isinstance(network, FormulationStack):
-        return FormulationSolver(network, device and check_device(device), threads)
-    device = device or "cpu"
-    if isinstance(network, Stack):
-        return EagerSolver(network, check_device(device))
-    if isinstance(network, BlackBox):
-        return BlackBoxSolver(network, check_device(device))
-    return StackSolver(network, check_device(device))
+    def through_layers(self, links: Links, target: Target | None, options: LossOptions) -> Tensor:
+        """Return the mean loss of each instance's best branch, over the first `layers` steps.
+
+        A layer that can undo a step is judged by its best trial so far.
+        """
+        limit, undoes = options.layer_clip / len(links.floors), kind_of(self).settles
+        layers = self.unroll(links, options.most_branches)
+        best = unset = torch.full_like(links.floors[:, 0], torch.inf)
+        losses = []
+        with self.layer.register_forward_hook(lambda _, __, out: clip_gradients(out[0], limit)):
+            for _, trial, owners in itertools.islice(layers, self.architecture.layers + 1):
+                loss = trial_loss(take(links, owners), trial, target and take(target, owners))
+                best = (best if undoes else unset).scatter_reduce(0, owners, loss, "amin")
+                losses.append(best.mean())
+        return over_layers(losses, options.earlier_layers)

@@ -6,15 +6,14 @@ import json
 from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from unfold.compat import present_weight_name, widened
 from unfold.errors import InputError, require
 from unfold.io.formats.containers import read_arrays, write_arrays
 from unfold.nn.architecture import Architecture
-from unfold.nn.curvature.steps import INSTANCE_FEATURES
+from unfold.nn.kinds import KINDS
+from unfold.nn.migrations import Stored, migrate_model
 
 COMPILED = ("unfolded", "unfolded_fast")  # the shipped models that run in the kernel
 SHIPPED = (*COMPILED, "wmmse_pdd", "gnn")
@@ -24,30 +23,17 @@ _NOT_WEIGHTS = ("architecture", "trained_with", "format_version")
 
 @dataclass
 class Model:
-    """An architecture, its weights by PyTorch name, and the settings that it was trained with."""
+    """A kind of network, its architecture, its weights by PyTorch name, and how it was trained."""
 
+    kind: str
     architecture: Architecture
     weights: dict[str, np.ndarray]
-    trained_with: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def settles(self) -> bool:
-        """Whether the layer has a stopping rule, and not a fixed depth."""
-        return self.general or any(name.startswith("start_selector.") for name in self.weights)
-
-    @property
-    def general(self) -> bool:
-        """Whether it solves formulations."""
-        return "layer.controller.constant.angle_metric" in self.weights
-
-    @property
-    def first_order(self) -> bool:
-        """Whether it has the two stacks of the first-order layer."""
-        return any(name.startswith("plain.") for name in self.weights)
+    trained_with: Stored = field(default_factory=dict)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file."""
-        texts = {"architecture": asdict(self.architecture), "trained_with": self.trained_with}
+        description = {"kind": self.kind, **asdict(self.architecture)}
+        texts = {"architecture": description, "trained_with": self.trained_with}
         write_arrays(path, self.weights | {k: np.array(json.dumps(v)) for k, v in texts.items()})
 
 
@@ -79,21 +65,17 @@ def _read(name: str | PathLike[str]) -> Model:
     )
     arrays = read_arrays(path)
     require("architecture" in arrays, f"{path} is not a model: it has {', '.join(arrays)}")
-    version = np.asarray(arrays.get("format_version")).item()
-    try:
-        earlier = {"break_symmetry": False} if version in (1, 2, 3) else {}
-        architecture = Architecture(**earlier | json.loads(str(arrays["architecture"])))
-        trained_with = dict(json.loads(str(arrays.get("trained_with", "{}"))))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{path} has a damaged description ({error})") from None
     weights = {key: array for key, array in arrays.items() if key not in _NOT_WEIGHTS}
     for key, array in weights.items():
         require(
             array.dtype.kind in "biufc" and np.isfinite(array).all(),
             f"{path}: weight {key} is not finite",
         )
-    weights = {
-        present_weight_name(name): widened(name, array, version, INSTANCE_FEATURES)
-        for name, array in weights.items()
-    }
-    return Model(architecture, weights, trained_with)
+    try:
+        description = dict(json.loads(str(arrays["architecture"])))
+        description, weights = migrate_model(arrays["format_version"].item(), description, weights)
+        kind = KINDS[description.pop("kind")].name
+        trained_with = dict(json.loads(str(arrays.get("trained_with", "{}"))))
+        return Model(kind, Architecture(**description), weights, trained_with)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} has a damaged description ({error})") from None

@@ -1,89 +1,101 @@
-"""The network as a module from channels to designs."""
+"""The interface of every kind of network, and the ways between a network and its model."""
 
-from dataclasses import asdict
+import copy
+import pkgutil
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from unfold.errors import require
-from unfold.nn.architecture import (
-    BUILT_IN_LAYER,
-    FORMULATION_LAYER,
-    GNN,
-    PDD_LAYER,
-    Architecture,
-    architecture_for,
-)
-from unfold.nn.curvature.layer import CurvatureLayer
-from unfold.nn.eager import finish_outcome, load_weights, prepare, save_network
-from unfold.nn.finishing import with_gradient
-from unfold.nn.fixed_depth import FixedDepthLayer
-from unfold.nn.formulation.network import SETTINGS, FormulationNetwork
-from unfold.nn.model import GENERAL, load_model
-from unfold.nn.pdd.layer import PddLayer
-from unfold.nn.stack import Stack
-from unfold.solvers.warm_start import COLD, check_fit
+import torch
+from torch import Tensor, nn
+
+from unfold.errors import InputError, require
+from unfold.nn.architecture import Architecture
+from unfold.nn.kinds import KINDS, OWN_LAYERS, has_fixed_depth, kind_of, layer_name
+from unfold.nn.migrations import Stored
+from unfold.nn.minibatch import LossOptions, Minibatch
+from unfold.nn.model import GENERAL, Model, load_model
 from unfold.system.formulation.base import Formulation
-from unfold.system.physics.channels import Channels, Design
-from unfold.system.solution import Solution
+from unfold.system.solution import Solver
 
-Layer = CurvatureLayer | FixedDepthLayer
-_SETTINGS = (*SETTINGS, "break_symmetry")
-_NEED_STOPPING_RULE = ("memory", "rounds")  # a layer of fixed depth lacks these settings
+P, S = TypeVar("P"), TypeVar("S")  # the problems that a kind of network takes, and its solutions
 
 
-class Network(Stack):
+class Network(nn.Module, Generic[P, S]):
     """The unfolded optimizer as a `torch.nn.Module`, for channels of any size.
 
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
     instances that have not converged go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an
     object of your subclass of either. The other settings are those of conf/model/default.yaml.
+    With a `formulation` the network solves that, and its layer is a `FormulationLayer`.
 
-    With a `formulation` it is a `FormulationNetwork`, which solves that in place of the paper's
-    problem.
+    The layer decides the kind of network, and the object is of that kind's subclass.
     """
 
-    def __new__(cls, layers: int = Architecture.layers, *_: Any, **settings: Any) -> Any:
-        if (formulation := settings.pop("formulation", None)) is None:
+    kind: ClassVar[str]  # its row of `KINDS`
+    layer_type: ClassVar[type[nn.Module]]
+    settings: ClassVar[tuple[str, ...]] = ()  # those of `Architecture` that it obeys
+    takes_any_scene: ClassVar[bool] = True  # several reflectors, and shared budgets
+
+    def __new__(
+        cls,
+        layers: int | Architecture = Architecture.layers,
+        *,
+        layer: nn.Module | None = None,
+        formulation: Formulation | None = None,
+        **settings: object,
+    ) -> Self:
+        if cls is not Network:
             return super().__new__(cls)
-        return FormulationNetwork(layers, formulation, settings.pop("layer", None), settings)
+        if layer is None:
+            kind = KINDS["curvature" if formulation is None else "formulation"]
+            return super().__new__(pkgutil.resolve_name(kind.network))
+        require(
+            isinstance(layer, nn.Module),
+            f"layer is {layer!r}; expected an object of a layer's class, as in MyLayer()",
+        )
+        return super().__new__(network_class(type(layer), formulation is not None))
 
     def __init__(
         self,
-        layers: int = Architecture.layers,
+        layers: int | Architecture = Architecture.layers,
         *,
-        layer: Any = None,
+        layer: nn.Module | None = None,
         formulation: Formulation | None = None,
         **settings: Any,
     ) -> None:
-        layer = CurvatureLayer() if layer is None else layer
+        super().__init__()
         require(
-            isinstance(layer, Layer),
-            f"layer is {layer!r}; expected an object of CurvatureLayer, PddLayer or a subclass, "
-            "as in MyLayer()",
+            isinstance(formulation, Formulation | None),
+            f"formulation is {formulation!r}; expected an object of your Formulation, as in "
+            "MyProblem()",
         )
-        super().__init__(architecture_for(layer, layers, settings, _SETTINGS), layer)
-        self.trained_with: dict[str, Any] = {}
+        for name in settings.keys() - self.settings:
+            raise InputError(f"Network has no setting {name}; it has {', '.join(self.settings)}")
+        layer = self.layer_type() if layer is None else layer
+        if not isinstance(layers, Architecture):
+            layers = Architecture(layers, most_layers=layers)
+        self.architecture = replace(layers, layer=layer_name(layer), **settings)
+        self.formulation = formulation
+        self.trained_with: Stored = {}
+        self.assemble(layer)
 
     def __repr__(self) -> str:
         spec, weights = self.architecture, sum(x.numel() for x in self.parameters())
-        settings = (
-            f"{x}={getattr(spec, x)}"
-            for x in _SETTINGS
-            if self.settles or x not in _NEED_STOPPING_RULE
-        )
-        return (
-            f"Network(layers={spec.layers}, layer={type(self.layer).__name__}(), "
-            f"{', '.join(settings)}) with {weights} weights"
-        )
+        parts = [f"layers={spec.layers}", f"layer={spec.layer.rpartition('.')[2]}()"]
+        if self.formulation is not None:
+            parts.append(f"formulation={type(self.formulation).__name__}()")
+        parts += [f"{name}={getattr(spec, name)}" for name in self.settings]
+        return f"Network({', '.join(parts)}) with {weights} weights"
 
-    @classmethod
+    @staticmethod
     def load(
-        cls,
         name: str | PathLike[str] = "unfolded",
         *,
-        layer: Any = None,
+        layer: nn.Module | None = None,
         formulation: Formulation | None = None,
-        **settings: Any,
+        **settings: object,
     ) -> "Network":
         """Return a shipped model by name, or one from a file or a run's folder.
 
@@ -91,52 +103,187 @@ class Network(Stack):
         """
         require("layers" not in settings, "a model keeps its layers; to run fewer, set most_layers")
         model = load_model(GENERAL if formulation is not None and name == "unfolded" else name)
+        stored = model.architecture.layer
+        if kind_of(model).for_formulations:
+            require(formulation, f"{name} is a model for formulations; pass formulation=")
+        else:
+            require(
+                formulation is None,
+                f"{name} is a model for the paper's problem; leave out formulation=",
+            )
         require(
-            model.general == (formulation is not None),
-            f"{name} is a model for "
-            + (
-                "formulations; pass formulation="
-                if model.general
-                else "the paper's problem; leave out formulation="
-            ),
+            layer is not None or stored in OWN_LAYERS,
+            f"{name} uses the custom layer {stored}; pass an object of it as layer=",
         )
-        stored = asdict(model.architecture)
-        kind = "first-order model" * model.first_order or "black box" * (stored["layer"] == GNN)
-        require(not kind, f"{name} is a {kind}; run it with unfold.solver(model=...)")
-        layer = PddLayer() if layer is None and stored["layer"] == PDD_LAYER else layer
-        require(
-            layer is not None or stored["layer"] in (BUILT_IN_LAYER, FORMULATION_LAYER),
-            f"{name} uses the custom layer {stored['layer']}; pass an object of it as layer=",
+        kind: type[Network] = pkgutil.resolve_name(kind_of(model).network)
+        if layer is None:
+            layer = kind.new_layer(_imported(stored), model.architecture)
+        network: Network = Network(
+            model.architecture, layer=layer, formulation=formulation, **settings
         )
-        kept = {x: stored[x] for x in (SETTINGS if model.general else _SETTINGS)}
-        network = cls(stored["layers"], layer=layer, formulation=formulation, **kept | settings)
-        load_weights(network, model)
-        network.trained_with = model.trained_with
-        return network
+        return _with_weights(network, model)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a `.npz` model file, which `load`, `unfold.solver` and the commands read."""
-        save_network(self, path)
+        require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
+        to_model(self, self.trained_with).save(path)
 
-    def forward(self, channels: Channels, start: Solution | None = None) -> Design:
-        """Return the layers' designs, checked in float64 on the host.
+    @property
+    def device(self) -> torch.device:
+        """Where its weights are."""
+        return next((weight.device for weight in self.parameters()), torch.device("cpu"))
 
-        `unfold.solver` gives the same, and adds the further `rounds` and `refine_phases`.
+    # What a kind of network defines.
 
-        Gradients reach the weights and the channels. They are exact between discrete choices,
-        unless the check had to turn the beam to meet a floor. A `start` joins the usual ones.
-        """
+    @classmethod
+    def takes(cls, layer: type[nn.Module]) -> bool:
+        """Return whether a class of layer belongs to this kind."""
+        return issubclass(layer, cls.layer_type)
+
+    @classmethod
+    def new_layer(cls, layer: type[nn.Module], architecture: Architecture) -> nn.Module:
+        """Return an object of a layer's class, for a network of this architecture."""
+        return layer()
+
+    def assemble(self, layer: Any) -> None:
+        """Take the layer, and make the weights."""
         require(
-            isinstance(channels, Channels),
-            f"channels is {type(channels).__name__}; expected Channels.from_problem(problem)",
+            not hasattr(layer, "architecture"), "this layer is in another network; make a new one"
         )
-        problem, links = channels.to_problem(), channels.scaled()
-        require(
-            not problem.csi_nmse.any(),
-            "a Network takes its channels as exact: set csi_nmse=0, or use unfold.solver",
+        self.layer = layer
+        layer.attach(self.architecture)
+
+    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+        """Return the network as a solver, in PyTorch on `device`, or else at its fastest."""
+        raise NotImplementedError
+
+    def validation_solver(self, device: torch.device | None) -> Solver:
+        """Return the solver by which training judges the weights."""
+        return self.solver(device, 1)
+
+    def refusal(self, problem: P) -> str | None:
+        """Return why it cannot take a problem, if it cannot."""
+        return None
+
+    def by_layer(self, problem: P, depths: Sequence[int]) -> list[S]:
+        """Return its designs when it is cut after each of these numbers of layers."""
+        raise NotImplementedError
+
+    def objectives(self, problem: P) -> Iterator[Tensor]:
+        """Yield the objectives of its branches layer by layer, with their gradients."""
+        return iter(())
+
+    def inputs(self, problem: P) -> object:
+        """Return what `forward` takes for a problem."""
+        return problem
+
+    def loss(self, minibatch: Minibatch[P, S], options: LossOptions) -> Tensor:
+        """Return what training minimises."""
+        raise NotImplementedError
+
+    def gradients(self, device: torch.device) -> tuple[str, ...]:
+        """Return the ways in which `loss` can find its gradient there, the default first."""
+        return ("autograd",)
+
+    def lr_share(self, name: str) -> float | None:
+        """Return the factor on the learning rate of a weight, or None if it must not learn."""
+        return 1.0
+
+    @property
+    def depth(self) -> int:
+        """The most layers that it runs."""
+        return self.architecture.most_layers
+
+    @property
+    def branches(self) -> int:
+        """The most starts that an instance gets."""
+        return self.architecture.branches or 1
+
+    def limited(self, branches: int, layers: int) -> Architecture:
+        """Return its architecture with so many branches and layers, and no pruning."""
+        spec = self.architecture
+        return replace(spec, branches=branches, prune=[], layers=layers, most_layers=layers)
+
+    def depth_in_words(self) -> str:
+        """Return how many layers it runs."""
+        if has_fixed_depth(self):
+            return f"a fixed depth of {self.depth} layers"
+        layers = self.architecture.layers
+        return (
+            f"up to {self.depth} layers, until an instance has converged; the first {layers} have "
+            f"steps of their own. For a fixed depth, set depth={layers}"
         )
-        given = COLD if start is None else check_fit(problem, start, "start")
-        out, warm = prepare(problem, given, links.floors.device, alone=False)
-        outcome = self.settle(links, warm)
-        finish_outcome(problem, range(len(problem)), outcome, out)
-        return with_gradient(channels, links, outcome.point, Solution(out))
+
+
+def network_class(layer: type[nn.Module], for_formulations: bool) -> type[Network]:
+    """Return the kind of network that a class of layer, or another module's class, belongs to."""
+    for kind in KINDS.values():
+        if kind.for_formulations == for_formulations:
+            network: type[Network] = pkgutil.resolve_name(kind.network)
+            if network.takes(layer):
+                return network
+    if for_formulations:
+        expected = "a FormulationLayer; other layers are for the paper's problem"
+    else:
+        expected = (
+            "a CurvatureLayer, a PddLayer or a module from Channels to a Design; the layers for "
+            "a formulation need formulation="
+        )
+    raise InputError(f"layer is {layer.__name__}; expected {expected}")
+
+
+def _imported(name: str) -> type[nn.Module]:
+    try:
+        layer = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"layer {name} cannot be imported ({error})") from None
+    is_module = isinstance(layer, type) and issubclass(layer, nn.Module)
+    require(is_module, f"layer {name} is not a subclass of torch.nn.Module")
+    return layer
+
+
+def build_network(architecture: Architecture, for_formulations: bool = False) -> Network:
+    """Return the untrained network around the layer that an architecture names."""
+    layer = _imported(architecture.layer)
+    kind = network_class(layer, for_formulations)
+    network = kind(architecture, layer=kind.new_layer(layer, architecture))
+    network.architecture.layer = architecture.layer  # as the user named it
+    return network
+
+
+def as_network(module: nn.Module, for_formulations: bool = False) -> Network:
+    """Return a network as it is, and any other module as a black box."""
+    if isinstance(module, Network):
+        return module
+    return network_class(type(module), for_formulations)(1, layer=module)
+
+
+def to_network(model: Model | Network) -> Network:
+    """Return the PyTorch module of a model, or a copy of a module."""
+    if isinstance(model, Network):
+        return copy.deepcopy(model)
+    return _with_weights(build_network(model.architecture, kind_of(model).for_formulations), model)
+
+
+def _with_weights(network: Network, model: Model) -> Network:
+    try:
+        network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
+    except RuntimeError as error:
+        detail = " ".join(str(error).split())[:300]
+        raise InputError(f"the model's weights do not fit its architecture: {detail}") from None
+    network.trained_with = model.trained_with
+    return network
+
+
+def to_model(network: Network, trained_with: Stored | None = None) -> Model:
+    """Return a network's present weights as a model."""
+    weights = {k: v.numpy(force=True).copy() for k, v in network.state_dict().items()}
+    return Model(network.kind, network.architecture, weights, trained_with or {})
+
+
+def check_device(name: str) -> torch.device:
+    """Return a device that this machine has."""
+    try:
+        return torch.zeros(1, dtype=torch.complex128, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"device {name} cannot be used: {str(error).splitlines()[0]}") from None

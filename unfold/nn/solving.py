@@ -1,16 +1,18 @@
-"""A model as a solver."""
+"""A model as a solver. PyTorch is slow to import, so it loads only for a model that needs it."""
 
 import copy
+import pkgutil
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from unfold.errors import require
-from unfold.nn.architecture import BUILT_IN_LAYER, OWN_LAYERS, Architecture
+from unfold.nn.kinds import OWN_LAYERS, kind_of
 from unfold.nn.model import Model, load_model
+from unfold.system.solution import Solver
 
 if TYPE_CHECKING:
-    from unfold.nn.eager import AnyNetwork
+    from torch.nn import Module
 
 
 def trusted_model(name: str | PathLike[str], layer: str | None) -> Model:
@@ -27,42 +29,41 @@ def trusted_model(name: str | PathLike[str], layer: str | None) -> Model:
 
 
 def network_solver(
-    model: "str | PathLike[str] | Model | AnyNetwork",
+    model: "str | PathLike[str] | Model | Module",
     threads: int | None,
     device: str | None = None,
     layer: str | None = None,
     most_layers: int | None = None,
-) -> Any:
+) -> Solver:
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
-    loaded = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
-    if hasattr(loaded, "named_parameters"):
-        from unfold.nn.eager import as_network
+    given = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
+    if isinstance(given, Model):
+        if most_layers is not None:
+            given = replace(
+                given, architecture=replace(given.architecture, most_layers=most_layers)
+            )
+        kind = kind_of(given)
+        if device is None and kind.kernel and given.architecture.layer in kind.layers:
+            return pkgutil.resolve_name(kind.kernel)(given, threads)
+    from torch.nn import Module
 
-        loaded = as_network(loaded)  # type: ignore[arg-type]
+    from unfold.nn.network import as_network, check_device, to_network
+
     require(
-        isinstance(getattr(loaded, "architecture", None), Architecture),
+        isinstance(given, Model | Module),
         f"model is {type(model).__name__}; expected a path or an unfold.nn.Network",
     )
+    network = to_network(given) if isinstance(given, Model) else as_network(copy.deepcopy(given))
     if most_layers is not None:
-        replace(loaded.architecture, most_layers=most_layers)  # checks the value
-        loaded = copy.deepcopy(loaded)
-        loaded.architecture.most_layers = most_layers
-    if device is None and loaded.architecture.layer == BUILT_IN_LAYER:
-        from unfold.nn.kernel.solver import KernelSolver
-
-        return KernelSolver(as_model(loaded), threads)
-    from unfold.nn.eager import (
-        eager_solver,  # PyTorch is slow to import
-        to_network,
-    )
-
-    return eager_solver(to_network(loaded), device, threads)
+        replace(network.architecture, most_layers=most_layers)  # checks the value
+        network.architecture.most_layers = most_layers
+    return network.solver(None if device is None else check_device(device), threads)
 
 
-def as_model(network: "Model | AnyNetwork") -> Model:
+def as_model(network: "Model | Module") -> Model:
     """Return the weights of a model or a network as plain arrays."""
     if isinstance(network, Model):
         return network
-    from unfold.nn.eager import to_model
+    from unfold.nn.network import as_network, to_model
 
-    return to_model(network)
+    return to_model(as_network(network))

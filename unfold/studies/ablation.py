@@ -10,15 +10,16 @@ import numpy as np
 from unfold.data.scenario import Scenario
 from unfold.errors import require, require_counts
 from unfold.evaluation import tables
-from unfold.evaluation.named_methods import classical, untrained
+from unfold.evaluation.named_methods import classical
 from unfold.evaluation.plots import GAP, for_log_axis
 from unfold.evaluation.statistics import Estimate, crossed_mean, curve, share_terms
 from unfold.evaluation.timing import duration_text, one_thread, per_instance
 from unfold.io import charts
 from unfold.io.charts import Chart, Style, csv_text
 from unfold.methods import solver
-from unfold.nn.eager import to_model
 from unfold.nn.model import Model, load_model
+from unfold.nn.network import to_model
+from unfold.nn.variants import initial_model
 from unfold.runtime.atomic import write_text
 from unfold.runtime.locks import locked
 from unfold.studies.result_keys import result_key
@@ -111,7 +112,7 @@ def ablate(
     listed = len(settings.tests)  # these get a column each; the named scenarios share one
     scenarios = {name: Scenario(**test) for name, test in settings.tests.items()} | named
     tests = [scenario.draw(settings.draws) for scenario in scenarios.values()]
-    models = {"untrained": [untrained(next(iter(runs.values()))[0].model)]}
+    models = {"untrained": [initial_model(next(iter(runs.values()))[0].model)]}
     for name, seeds in runs.items():
         models[name] = [_trained(run, folder / name / f"seed-{run.seed}") for run in seeds]
     log.info("solving %d tests with %d variants", len(tests), len(models))

@@ -14,42 +14,41 @@ from unfold.data.mixture import Mixture
 from unfold.data.scenario import Scenario
 from unfold.data.sources import Dataset, Source
 from unfold.errors import require
-from unfold.io.settings import changed, checked
-from unfold.nn.architecture import layer_name
-from unfold.nn.black_box import BlackBox
-from unfold.nn.eager import AnyNetwork, as_network
+from unfold.io.settings import changed
+from unfold.nn.kinds import kind_of, layer_name
+from unfold.nn.network import Network, as_network
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
-from unfold.training.checkpoints import BEST, SafeCheckpoints
-from unfold.training.losses import OwnLoss
-from unfold.training.monitor import validate
+from unfold.training.checkpoints import BEST, load_checkpoint
+from unfold.training.module import OwnLoss
 from unfold.training.run import Run
 from unfold.training.seeding import seeded
-from unfold.training.settings import TrainSettings
+from unfold.training.settings import TrainSettings, train_settings
 from unfold.training.signals import Interrupted
+from unfold.training.validation import validate
 
 log = logging.getLogger(__name__)
 _SETTINGS = ("loss", "optimizer", "trainer", "teacher", "cache", "seed", "device")
 
 
 def _settings(
-    net: AnyNetwork, data: Source, steps: int | None, changes: dict, loss: OwnLoss | None
+    net: Network, data: Source, steps: int | None, changes: dict, loss: OwnLoss | None
 ) -> TrainSettings:
     for key in changes:
         require(key in _SETTINGS, f"train has no setting {key}; it has {', '.join(_SETTINGS)}")
-    changes = {"device": str(next(net.parameters()).device)} | changes
+    changes = {"device": str(net.device)} | changes
     if isinstance(data, Scenario):  # so that the model's file records what it was trained on
         changes["scenario"] = vars(data)
-    if net.general:
-        changes["formulation"] = layer_name(getattr(net, "formulation", net))
+    if kind_of(net).for_formulations:
+        changes["formulation"] = layer_name(net.formulation or net)
     if isinstance(data, Mixture):
         changes["mixture"] = "all" if data.hard else "plain"
-    recipe = ["optimizer=black_box"] * isinstance(net, BlackBox)
+    recipe = [] if net.depth else ["optimizer=black_box"]
     composed = changed("train", ["loss=rate", "teacher=none", *recipe], changes)
     if steps is not None:
         require(isinstance(steps, Integral), f"steps is {steps!r}; expected a whole number")
         composed.trainer.steps = int(steps)
-    settings = checked(TrainSettings, composed)
+    settings = train_settings(composed)
     require(settings.mixture or not settings.loss.focus_share, "loss.focus_share needs a Mixture")
     if loss is not None:
         require(
@@ -91,7 +90,7 @@ def train(
     network = as_network(net)
     require(list(net.parameters()), f"{type(net).__name__} has no weights to train")
     loss = settings.pop("loss") if callable(settings.get("loss")) else None
-    formulation = getattr(network, "formulation", None)
+    formulation = network.formulation
     if formulation is not None and isinstance(data, Instances | Scenario):
         data = formulation.source(data) if isinstance(data, Scenario) else formulation.problem(data)
     source = Dataset(data) if isinstance(data, Instances | FormulationProblem) else data
@@ -111,10 +110,10 @@ def train(
                 output or job.settings.trainer.nodes == 1,
                 "trainer.nodes above 1 needs output=FOLDER on a shared disk",
             )
-            log.info("the network has %s", job.depth)
+            log.info("the network has %s", network.depth_in_words())
             net.trained_with = job.trained_with  # type: ignore[assignment]
             job.fit(folder := Path(output or scratch))
-            best = SafeCheckpoints().load_checkpoint(folder / BEST)
+            best = load_checkpoint(folder / BEST)
             job.module.load_state_dict(best["state_dict"])
             with seeded(job.settings.seed):
                 scores = validate(job.module)

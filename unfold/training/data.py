@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from unfold.data.mixture import Mixture
 from unfold.data.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
 from unfold.methods import FOR_DOWNLINKS, solver
+from unfold.nn.minibatch import Minibatch
 from unfold.solvers.exact.algorithm2 import refusal
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
@@ -18,19 +19,7 @@ from unfold.training.settings import TrainSettings
 _MIXTURE = "mixture"  # as the value of `formulation`, it selects `FormulationMixture`
 
 
-class Minibatch(NamedTuple):
-    """A step's instances, with the teacher's designs while the network imitates.
-
-    `number` counts the minibatches of all ranks. `work_cost` goes to `work_charge`.
-    """
-
-    number: int
-    problem: Problem
-    teacher: Solution | None
-    work_cost: float
-
-
-def _named_source(settings: TrainSettings, reflectors: bool) -> Any:
+def _named_source(settings: TrainSettings, reflectors: bool) -> Source:
     """Return the source that the settings select: a mixture, a file or the scenario."""
     if settings.formulation == _MIXTURE:
         return FormulationMixture()

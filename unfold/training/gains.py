@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
-from unfold.nn.eager import AnyNetwork
+from unfold.nn.kinds import kind_of
+from unfold.nn.migrations import Stored
+from unfold.nn.network import Network
 from unfold.system.solution import Solution
 
 _BRANCHES = (1, 2, 4)
@@ -21,17 +22,18 @@ def rate_and_work(solutions: list[Solution]) -> list[float]:
 
 
 def rate_work_points(
-    network: AnyNetwork, solve: Callable[[AnyNetwork], list[Solution]]
+    network: Network, solve: Callable[[Network], list[Solution]]
 ) -> list[list[float]]:
     """Return [rate, work] of a network as it is, and then with fewer branches and layers.
 
     A network without a stopping rule always does the same work, so it needs only the first.
     """
     points = [rate_and_work(solve(network))]
-    spec, cut = network.architecture, copy.deepcopy(network)
-    widest = spec.widths()[0]
-    for branches in [*(x for x in _BRANCHES if x < widest), widest] * network.settles:
-        for depth in (x for x in _DEPTHS if x < spec.most_layers):
+    if not kind_of(network).settles:
+        return points
+    widest, cut = network.branches, copy.deepcopy(network)
+    for branches in [*(x for x in _BRANCHES if x < widest), widest]:
+        for depth in (x for x in _DEPTHS if x < network.depth):
             cut.architecture.branches, cut.architecture.most_layers = branches, depth
             points.append(rate_and_work(solutions := solve(cut)))
             if np.mean([solution.converged.mean() for solution in solutions]) > 0.9:
@@ -51,7 +53,7 @@ def rate_at(points: list[list[float]], work: float) -> float:
     return float(max([*mixed, *(rate for rate, cost in points if cost <= work)]))
 
 
-def summary(trained_with: dict[str, Any]) -> str | None:
+def summary(trained_with: Stored) -> str | None:
     """Return one line on a stored model's gain from training, if its run measured that."""
     scores = trained_with["validation"]
     if "val/objective" in scores:

@@ -1,73 +1,48 @@
 """The network as a LightningModule."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fnmatch import fnmatchcase
-from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
 
-from unfold.compat import former_weight_name, widened
 from unfold.errors import require
 from unfold.io.formats.containers import FORMAT_VERSION
-from unfold.nn.black_box import BlackBox
-from unfold.nn.curvature.steps import INSTANCE_FEATURES
-from unfold.nn.eager import AnyNetwork
-from unfold.nn.formulation.stack import FormulationStack
-from unfold.nn.stack import Stack
-from unfold.training.data import Minibatch, TrainingData
-from unfold.training.evolution import evolution_loss
-from unfold.training.first_order import stacks_loss
-from unfold.training.formulation import formulation_loss
-from unfold.training.losses import OwnLoss, black_box_loss, own_loss, unrolled_loss
+from unfold.nn.migrations import Stored, migrate_checkpoint
+from unfold.nn.minibatch import Minibatch
+from unfold.nn.network import Network
+from unfold.training.data import TrainingData
 from unfold.training.seeding import seed_globally, seed_minibatch
-from unfold.training.settings import TrainSettings
 
-_LR_SHARES = {  # factors on the learning rate, by a weight's name
-    "*.w_out*": 0.25,  # one output weight moves a step in every layer at once
-    "adapter.*": 0.3,
-    "layer.selection.*": 0.5,
-    "*.controller.table.*": 0.1,  # many weights, each with a noisy gradient estimate
-    "*.controller.feedback.*": 0.1,
-}
+OwnLoss = Callable[..., Tensor]  # of what the network takes, and of what it returns
 
 
-def _lr_share(name: str) -> float:
-    return next((share for kind, share in _LR_SHARES.items() if fnmatchcase(name, kind)), 1.0)
+def own_loss(network: Network, problem: object, loss: OwnLoss) -> Tensor:
+    """Return the mean of a user's loss(channels, design) on the module's own designs."""
+    channels = network.inputs(problem)
+    value = loss(channels, network(channels))
+    require(
+        isinstance(value, Tensor) and value.is_floating_point(),
+        f"the loss is {getattr(value, 'dtype', type(value).__name__)}; expected a real tensor",
+    )
+    return value.mean()
 
 
 def _matching(names: Collection[str], patterns: list[str], key: str) -> set[str]:
     """Return the weights that the patterns select. `*.rho` also selects `*.rho_user` and so on."""
     selected: set[str] = set()
     for pattern in patterns:
-        found = {
-            name
-            for name in names
-            for spelling in (name, former_weight_name(name))
-            if fnmatchcase(spelling, pattern) or fnmatchcase(spelling, f"{pattern}_*")
-        }
+        found = {x for x in names if fnmatchcase(x, pattern) or fnmatchcase(x, f"{pattern}_*")}
         groups, steps = (dict.fromkeys(x.rpartition(".")[i] for x in names) for i in (0, 2))
         require(
             found,
             f"optimizer.{key}: {pattern} matches no weight. Names start with {', '.join(groups)} "
-            f"and end with {', '.join(steps)}. The first-order weights need model=first_order",
+            f"and end with {', '.join(steps)}",
         )
         selected |= found
     return selected
-
-
-def network_loss(network: AnyNetwork, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
-    """Return a minibatch's loss, with the kind of gradient that the settings ask for."""
-    if isinstance(network, FormulationStack):
-        return formulation_loss(network, minibatch, settings)
-    if isinstance(network, BlackBox):
-        return black_box_loss(network, minibatch)
-    if not isinstance(network, Stack):
-        return stacks_loss(network, minibatch, settings)
-    evolves = settings.gradient(network.architecture) == "evolution"
-    return (evolution_loss if evolves else unrolled_loss)(network, minibatch, settings)
 
 
 class Unfolding(lightning.LightningModule):
@@ -77,9 +52,7 @@ class Unfolding(lightning.LightningModule):
     with the same weights as an uninterrupted one.
     """
 
-    def __init__(
-        self, network: AnyNetwork, data: TrainingData, loss: OwnLoss | None = None
-    ) -> None:
+    def __init__(self, network: Network, data: TrainingData, loss: OwnLoss | None = None) -> None:
         super().__init__()
         self.own_loss = loss
         # The initial weights on validation: `rate_work_points`, or a formulation's merits.
@@ -87,13 +60,13 @@ class Unfolding(lightning.LightningModule):
         self.network, self.data, self.settings = network, data, data.settings
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
-        self.settings.gradient(network.architecture)  # refuses one that the layer cannot take
+        gradients = network.gradients(torch.device(self.settings.device))
+        self.options = self.settings.loss_options(gradients)
         options, names = self.settings.optimizer, dict(network.named_parameters())
         require(options.learn, "optimizer.learn is empty; expected patterns such as ['*']")
         learned = _matching(names, options.learn, "learn")
         learned -= _matching(names, options.freeze, "freeze")
-        if isinstance(network, BlackBox):  # what its author has frozen stays so
-            learned = {name for name in learned if names[name].requires_grad}
+        learned = {name for name in learned if network.lr_share(name)}
         require(learned, "optimizer.freeze leaves no weight to learn")
         for name, weight in names.items():
             weight.requires_grad_(name in learned)
@@ -103,9 +76,8 @@ class Unfolding(lightning.LightningModule):
         return self.data.stream(self.global_step, self.global_rank, ranks)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        plain = isinstance(self.network, BlackBox)
         groups = [
-            {"params": [weight], "share": 1.0 if plain else _lr_share(name)}
+            {"params": [weight], "share": self.network.lr_share(name)}
             for name, weight in self.network.named_parameters()
             if weight.requires_grad
         ]
@@ -117,7 +89,9 @@ class Unfolding(lightning.LightningModule):
         warm = min((step + 1) / max(optimizer.warmup_share * steps, 1), 1)
         return self.settings.peak_lr() * warm * (1 + math.cos(math.pi * step / steps)) / 2
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Minibatch, device: torch.device, dataloader_idx: int
+    ) -> Minibatch:
         return batch  # a minibatch is NumPy; each loss moves its own tensors to the device
 
     def on_fit_start(self) -> None:
@@ -126,7 +100,7 @@ class Unfolding(lightning.LightningModule):
     def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
         seed_minibatch(self.settings.seed, minibatch.number)
         if self.own_loss is None:
-            loss = network_loss(self.network, minibatch, self.settings)
+            loss = self.network.loss(minibatch, self.options)
         else:
             loss = own_loss(self.network, minibatch.problem, self.own_loss)
         require(
@@ -156,20 +130,12 @@ class Unfolding(lightning.LightningModule):
             "check the layer, or lower optimizer.lr",
         )
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Stored) -> None:
         checkpoint["skipped"] = [self.skipped, self.skipped_in_a_row]
-        checkpoint["before"] = self.before
+        checkpoint["before"], checkpoint["format_version"] = self.before, FORMAT_VERSION
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.skipped, self.skipped_in_a_row = checkpoint["skipped"]
-        self.before = checkpoint.get("before", [])
-        if (version := checkpoint["format_version"]) == FORMAT_VERSION:
-            return
-        # Earlier formats have fewer instance features: pad the weights and Adam's moments.
+    def on_load_checkpoint(self, checkpoint: Stored) -> None:
         learned = [name for name, weight in self.named_parameters() if weight.requires_grad]
-        moments = checkpoint["optimizer_states"][0]["state"]
-        places = [(checkpoint["state_dict"], name, name) for name in checkpoint["state_dict"]]
-        places += [(state, key, learned[i]) for i, state in moments.items() for key in state]
-        for tensors, key, name in places:
-            weight = widened(name, tensors[key].numpy(), version, INSTANCE_FEATURES)
-            tensors[key] = torch.tensor(weight)
+        migrate_checkpoint(checkpoint, learned)
+        self.skipped, self.skipped_in_a_row = checkpoint["skipped"]
+        self.before = checkpoint["before"]

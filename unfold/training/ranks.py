@@ -16,10 +16,12 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from unfold.errors import InputError
+from unfold.training.checkpoints import save_checkpoint
 from unfold.training.settings import TrainerSettings
 from unfold.training.signals import (
     DEFAULT_HANDLERS,
     STOP_SIGNALS,
+    Handler,
     Interrupted,
     StopRequest,
     set_handlers,
@@ -28,11 +30,12 @@ from unfold.training.signals import (
 
 def placement(device: torch.device, options: TrainerSettings) -> dict[str, Any]:
     """Return the Trainer's arguments that place the ranks, on the devices from `device` on."""
-    strategy: Any = "auto"
+    strategy: str | DDPStrategy = "auto"
     if options.devices * options.nodes > 1:
         # Discrete choices and unused stacks get no gradient from autograd.
-        start: Any = "popen" if options.nodes > 1 else "spawn"
-        strategy = DDPStrategy(start_method=start, find_unused_parameters=True)
+        strategy = DDPStrategy(
+            start_method="popen" if options.nodes > 1 else "spawn", find_unused_parameters=True
+        )
     first = device.index
     return {
         "accelerator": device.type,
@@ -76,9 +79,11 @@ class RankControl(lightning.Callback):
 
     def __init__(self, threads: int, request: StopRequest, checkpoint: Path) -> None:
         self.threads, self.request, self.checkpoint = threads, request, checkpoint
-        self.handlers: dict[signal.Signals, Any] = {}
+        self.handlers: dict[signal.Signals, Handler] = {}
 
-    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+    def setup(
+        self, trainer: lightning.Trainer, module: lightning.LightningModule, stage: str
+    ) -> None:
         quieten()
         torch.set_num_threads(self.threads)
         for number in STOP_SIGNALS:
@@ -87,13 +92,13 @@ class RankControl(lightning.Callback):
             other = signal.SIG_IGN if found in (*DEFAULT_HANDLERS, None) else found
             self.handlers[number] = self.request if number in self.request.signals else other
 
-    def on_train_start(self, trainer: Any, module: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         set_handlers(self.handlers)  # replaces Lightning's, which exits without saving
         self.request.stepping.value = True
 
-    def on_train_batch_end(self, trainer: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
         received = torch.tensor(self.request.number.value, device=trainer.strategy.root_device)
         if number := int(trainer.strategy.reduce(received, reduce_op="max")):
             self.request.number.value = number
-            trainer.save_checkpoint(self.checkpoint)
+            save_checkpoint(trainer, self.checkpoint)
             trainer.should_stop = True

@@ -3,24 +3,21 @@
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfold.data.sources import Source
 from unfold.errors import InputError, require
-from unfold.methods import has_fixed_depth, trusted_model
-from unfold.nn.architecture import OWN_LAYERS, Architecture
-from unfold.nn.black_box import BlackBox
-from unfold.nn.eager import AnyNetwork, build_network, check_device, to_network
+from unfold.nn.architecture import Architecture
+from unfold.nn.kinds import OWN_LAYERS, kind_of
 from unfold.nn.model import GENERAL
-from unfold.training.checkpoints import LAST, SafeCheckpoints, saved_step
+from unfold.nn.network import Network, build_network, check_device, to_network
+from unfold.nn.solving import trusted_model
+from unfold.training.checkpoints import LAST, saved_step
 from unfold.training.data import TrainingData
-from unfold.training.losses import OwnLoss
-from unfold.training.module import Unfolding
+from unfold.training.module import OwnLoss, Unfolding
 from unfold.training.monitor import Monitor
 from unfold.training.ranks import RankControl, placement, quieten, spawning
 from unfold.training.seeding import seeded
@@ -40,21 +37,21 @@ class Run:
     def __init__(
         self,
         settings: TrainSettings,
-        network: AnyNetwork | None = None,
+        network: Network | None = None,
         source: Source | None = None,
         loss: OwnLoss | None = None,
     ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
-        seen_files = getattr(network, "trained_with", {}).get("files", [])
-        if network is None:
-            network, seen_files = _initial_network(settings)
-        require(
-            network.general == bool(settings.formulation),
-            "this model solves formulations; add formulation="
-            if network.general
-            else "a formulation needs its own layer; leave out model= and init=",
-        )
-        self.data = TrainingData(settings, source, not network.first_order, seen_files)
+        network = _initial_network(settings) if network is None else network
+        if kind_of(network).for_formulations:
+            require(settings.formulation, "this model solves formulations; add formulation=")
+        else:
+            require(
+                not settings.formulation,
+                "a formulation needs its own layer; leave out model= and init=",
+            )
+        seen_files = network.trained_with.get("files", [])
+        self.data = TrainingData(settings, source, network.takes_any_scene, seen_files)
         self.module = Unfolding(network, self.data, loss)
         values = asdict(replace(settings, model=network.architecture))
         recorded = {k: v for k, v in values.items() if k not in _NOT_RECORDED and v is not None}
@@ -62,21 +59,6 @@ class Run:
             "settings": recorded,
             "files": sorted({*seen_files, *getattr(self.data.source, "files", ())}),
         }
-
-    @property
-    def depth(self) -> str:
-        """How many layers the network runs, in words."""
-        network, spec = self.module.network, self.module.network.architecture
-        if isinstance(network, BlackBox):
-            return "no layers to unfold: it is a black box"
-        if network.first_order:
-            return f"{spec.layers} layers, and {spec.constrained_layers} for constrained instances"
-        if has_fixed_depth(network):
-            return f"a fixed depth of {spec.most_layers} layers"
-        return (
-            f"up to {spec.most_layers} layers, until an instance has converged; the first "
-            f"{spec.layers} have steps of their own. For a fixed depth, set depth={spec.layers}"
-        )
 
     def is_first_rank(self) -> bool:
         """Return whether this process writes the run's files. On several nodes, only one does.
@@ -94,25 +76,25 @@ class Run:
         with request.listening(), seeded(self.settings.seed):
             self.data.ask_teacher()  # before the ranks start, so that it happens once
             last = None if saved_step(folder) is None else folder / LAST
+            monitor = Monitor(folder, self.trained_with)
             trainer = self._trainer(
                 default_root_dir=folder,  # on Slurm, Lightning resumes from any hpc_ckpt there
-                logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+                logger=monitor.logger,
                 callbacks=[
-                    Monitor(folder, self.trained_with),
+                    monitor,
                     RankControl(self.settings.trainer.threads, request, folder / LAST),
                 ],
             )
             try:
                 with warnings.catch_warnings(), spawning(request):
                     quieten()
-                    trainer.fit(self.module, ckpt_path=last)
+                    trainer.fit(self.module, ckpt_path=last, weights_only=True)
             finally:
                 torch.set_num_threads(threads)
 
-    def _trainer(self, **outputs: Any) -> lightning.Trainer:
+    def _trainer(self, **outputs: object) -> lightning.Trainer:
         options = self.settings.trainer
         ranks = placement(self.device, options)
-        ranks["plugins"].append(SafeCheckpoints())
         try:
             with warnings.catch_warnings():
                 quieten()
@@ -128,30 +110,30 @@ class Run:
                 cluster.validate_settings(options.devices, options.nodes)
         except (MisconfigurationException, RuntimeError, ValueError) as error:
             slurm = f"; on Slurm use --nodes={options.nodes} --ntasks-per-node={options.devices}"
+            advice = slurm if options.nodes > 1 else ""
             raise InputError(
                 f"device={self.device} trainer.devices={options.devices} "
-                f"trainer.nodes={options.nodes} cannot run here{slurm * (options.nodes > 1)} "
+                f"trainer.nodes={options.nodes} cannot run here{advice} "
                 f"({' '.join(str(error).partition('HINT')[0].split())})"
             ) from None
         return trainer
 
 
-def _initial_network(settings: TrainSettings) -> tuple[AnyNetwork, list[str]]:
-    """Return the network to start from, and the hashes of the files that it has trained on."""
+def _initial_network(settings: TrainSettings) -> Network:
+    """Return the network to start from."""
     layer, resumed = settings.model.layer, Path(settings.resume or "", "model.npz")
     custom = None if layer in OWN_LAYERS else layer
     if settings.resume and resumed.is_file():  # `init` may have changed or gone since
         model = trusted_model(resumed, custom)
     elif settings.init is None:
         with seeded(settings.seed):
-            return build_network(settings.model), []
+            return build_network(settings.model, bool(settings.formulation))
     else:
         general = settings.formulation and settings.init == "unfolded"
         model = trusted_model(GENERAL if general else settings.init, custom)
+        is_unchanged = settings.model in (Architecture(layer=layer), model.architecture)
         require(
-            settings.resume
-            or settings.model in (Architecture(layer=layer), model.architecture)
-            and custom in (None, model.architecture.layer),
+            settings.resume or (is_unchanged and custom in (None, model.architecture.layer)),
             f"init={settings.init} fixes the architecture; leave out the model settings",
         )
-    return to_network(model), model.trained_with.get("files", [])
+    return to_network(model)

@@ -3,9 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+from omegaconf import DictConfig, OmegaConf
+
 from unfold.data.sources import SourceSettings
 from unfold.errors import require
-from unfold.nn.architecture import BUILT_IN_LAYER, FORMULATION_LAYER, Architecture
+from unfold.io.settings import checked
+from unfold.nn.architecture import BUILT_IN_LAYER, Architecture
+from unfold.nn.kinds import EXTRA_SETTINGS, KINDS
+from unfold.nn.minibatch import LossOptions
 from unfold.training.cache import Cache, Teacher
 
 _FOR_FORMULATIONS = Architecture(16, most_layers=16)  # unless the user sets the model
@@ -103,9 +108,8 @@ class TrainSettings(SourceSettings):
         super().__post_init__()
         if self.formulation is not None and self.model.layer == BUILT_IN_LAYER:
             unset = self.model == Architecture() and not self.init
-            self.model = replace(
-                _FOR_FORMULATIONS if unset else self.model, layer=FORMULATION_LAYER
-            )
+            model = _FOR_FORMULATIONS if unset else self.model
+            self.model = replace(model, layer=KINDS["formulation"].layers[0])
         if self.depth is not None:
             require(1 <= self.depth <= 1000, f"depth is {self.depth}; expected 1 to 1000")
             self.model = replace(self.model, layers=self.depth, most_layers=self.depth)
@@ -122,19 +126,27 @@ class TrainSettings(SourceSettings):
         """Return the peak learning rate. For a formulation, the weights must move further."""
         return self.optimizer.lr or (0.02 if self.formulation is None else 0.06)
 
-    def gradient(self, architecture: Architecture) -> str:
-        """Return how the gradient is found: by default evolution, where the kernel can run."""
-        if self.formulation is not None:
-            return self.optimizer.gradient or "evolution"
-        compiled = architecture.layer == BUILT_IN_LAYER and self.device == "cpu"
+    def loss_options(self, gradients: tuple[str, ...]) -> LossOptions:
+        """Return what the loss of a network with these kinds of gradient reads."""
+        gradient = self.optimizer.gradient or gradients[0]
         require(
-            compiled or self.optimizer.gradient != "evolution",
+            gradient in gradients,
             "optimizer.gradient=evolution runs the compiled kernel, so it needs the built-in "
             "layer and device=cpu; use optimizer.gradient=autograd",
         )
-        return self.optimizer.gradient or ("evolution" if compiled else "autograd")
+        values = vars(self.optimizer) | vars(self.loss) | vars(self.trainer)
+        values |= {"evolves": gradient == "evolution", "seed": self.seed}
+        return LossOptions(*(values[name] for name in LossOptions._fields))
 
     @property
     def imitation_steps(self) -> int:
         """How many steps imitate the teacher before the rate takes over."""
         return round(self.loss.imitation_share * self.trainer.steps)
+
+
+def train_settings(config: DictConfig) -> TrainSettings:
+    """Return the checked settings. Those of a single kind of network go to `model.extra`."""
+    config = config.copy()
+    OmegaConf.set_struct(config, False)
+    config.model.extra = {x: config.model.pop(x) for x in EXTRA_SETTINGS if x in config.model}
+    return checked(TrainSettings, config)

@@ -3,10 +3,11 @@
 import multiprocessing
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
+Handler = Callable[[int, FrameType | None], object] | int | None
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
 
@@ -19,7 +20,7 @@ class Interrupted(BaseException):
         self.status = 128 + number
 
 
-def set_handlers(handlers: Mapping[signal.Signals, Any]) -> None:
+def set_handlers(handlers: Mapping[signal.Signals, Handler]) -> None:
     """Install signal handlers, which only the main thread may do."""
     if threading.current_thread() is threading.main_thread():
         for number, handler in handlers.items():
@@ -39,7 +40,7 @@ class StopRequest:
         self.stepping = multiprocessing.RawValue("b", False)
         self._seen_ctrl_c = False
 
-    def __call__(self, number: int, frame: Any) -> None:
+    def __call__(self, number: int, frame: FrameType | None) -> None:
         """Record the signal. Stop at once if there is nothing to save, or on a second Ctrl-C."""
         self.number.value = number
         ctrl_c = number == signal.SIGINT

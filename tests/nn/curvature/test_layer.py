@@ -1,13 +1,13 @@
 import pytest
 import torch
 
-from unfold.evaluation.named_methods import untrained
 from unfold.nn.curvature.state import first_branches
 from unfold.nn.curvature.steps import STEPS
-from unfold.nn.eager import to_network
+from unfold.nn.eager import to_links
 from unfold.nn.model import load_model
-from unfold.nn.stack import to_links
+from unfold.nn.network import to_network
 from unfold.nn.starts import start_point
+from unfold.nn.variants import initial_model
 
 from helpers import SCENE, drawn
 from network_helpers import SCENES, SMALL_NETWORK
@@ -19,15 +19,25 @@ def test_gradients_are_finite_in_single_precision(scene):
     network.architecture.most_layers = 14
     links = to_links(drawn(3, **scene))
     inputs = [*network.layer.parameters(), *(field.requires_grad_() for field in links[:5])]
-    network.settle(links).merit.sum().backward()
-    assert links.direct.grad.any()
-    assert all(x.grad.isfinite().all() for x in inputs if x.grad is not None)
+    gradients = torch.autograd.grad(network.settle(links).merit.sum(), inputs)
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+def test_every_step_has_a_gradient_but_those_that_only_decide():
+    network = to_network(load_model("unfolded"))
+    network.architecture.most_layers = 40
+    for scene in ({"min_rate": 1.0, "si_dB": -90.0}, {"phase_bits": 2}):
+        network.settle(to_links(drawn(8, M=16, **scene))).merit.sum().backward()
+    controller = network.layer.controller
+    for weights in (controller.constant, controller.table, controller.feedback):
+        without = {name for name, weight in weights.items() if not weight.grad.any()}
+        assert without == {"slack", "extrapolation", "tolerance"}
 
 
 @pytest.mark.parametrize("scene", [SCENE, {"min_rate": 0.5, "phase_bits": 2}], ids=str)
 def test_layers_never_read_a_value_on_the_host(scene):
     """Tensors on the meta device have no data, so a host round trip or a CPU tensor raises."""
-    layer = to_network(untrained(SMALL_NETWORK)).layer.to("meta")
+    layer = to_network(initial_model(SMALL_NETWORK)).layer.to("meta")
     links = to_links(drawn(2, M=4, **scene)).to("meta")
     zeros = torch.zeros_like(links.floors[:, 0])
     start = start_point(links, links.weights > 0, zeros.long())

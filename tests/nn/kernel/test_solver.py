@@ -2,15 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import unfold
 from unfold.data.drawing import draw
-from unfold.nn.eager import eager_solver, to_network
 from unfold.nn.kernel import solver as kernel
 from unfold.nn.kernel.solver import KernelSolver
 from unfold.nn.model import COMPILED, model_path
+from unfold.nn.network import to_network
 
 from helpers import drawn
 from network_helpers import HARD, SCENES, SMALL_NETWORK, mixed_problem, perturbed_model, shipped
@@ -42,7 +43,7 @@ def test_the_kernel_pauses_within_a_large_instance_and_gives_the_same_design(mon
 @pytest.mark.parametrize("scene", SCENES, ids=str)
 def test_kernel_and_pytorch_agree(scene, changes):
     problem, model = drawn(11, **scene), perturbed_model(0.1, replace(SMALL_NETWORK, **changes))
-    solvers = KernelSolver(model), eager_solver(to_network(model))
+    solvers = KernelSolver(model), to_network(model).solver(torch.device("cpu"))
     kernel, eager = (solver(problem) for solver in solvers)
     np.testing.assert_allclose(kernel.rates, eager.rates, atol=2e-3)
     assert np.median(np.abs(kernel.phi - eager.phi).max(1, initial=0)) < 1e-4
@@ -54,7 +55,10 @@ def test_kernel_and_pytorch_agree(scene, changes):
 @pytest.mark.parametrize("scene", SCENES, ids=str)
 def test_every_phase_agrees_before_the_layers_have_amplified_the_rounding(scene):
     problem, model = drawn(11, **scene), perturbed_model(0.1, replace(SMALL_NETWORK, most_layers=4))
-    kernel, eager = KernelSolver(model)(problem), eager_solver(to_network(model))(problem)
+    kernel, eager = (
+        KernelSolver(model)(problem),
+        to_network(model).solver(torch.device("cpu"))(problem),
+    )
     np.testing.assert_allclose(kernel.phi, eager.phi, rtol=0, atol=1e-3)
 
 

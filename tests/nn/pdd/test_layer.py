@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import unfold
-from unfold.evaluation.named_methods import best_constants, untrained
 from unfold.nn import Channels, Network, PddLayer
-from unfold.nn.eager import eager_solver, to_model
 from unfold.nn.model import load_model
+from unfold.nn.network import to_model
+from unfold.nn.variants import best_constants, untrained
 from unfold.solvers.exact.algorithm2 import Exact
 from unfold.system.physics import floors
 from unfold.training.schedules import schedule_charts
@@ -103,7 +103,7 @@ def test_a_subclass_replaces_one_block():
             return state.iterate.point.x
 
     problem, net = drawn(4, M=12), Network(2, layer=FixedPowers())
-    start = eager_solver(net).by_layer(problem, 0)[0]
+    start = net.by_layer(problem, [0])[0]
     np.testing.assert_allclose(unfold.solver(model=net)(problem).q, start.q)
     drawn_steps = {c.label: c.x for chart in schedule_charts(net, problem) for c in chart.curves}
     assert "power_step" not in drawn_steps
@@ -117,7 +117,7 @@ def test_a_subclass_replaces_one_block():
 def test_the_shipped_model_leads_its_untrained_layers_and_the_algorithm(name, share):
     problem, plain = (
         unfold.named_scenario(name).draw(24),
-        untrained(load_model("wmmse_pdd").architecture),
+        untrained(load_model("wmmse_pdd")),
     )
     ours = unfold.solver("wmmse_pdd")(problem).sum_rate
     assert ours.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
@@ -127,5 +127,5 @@ def test_the_shipped_model_leads_its_untrained_layers_and_the_algorithm(name, sh
 
 def test_a_further_layer_never_lowers_the_repaired_rate():
     problem = unfold.named_scenario("fair_tight_radar").draw(16)
-    cuts = eager_solver(Network.load("wmmse_pdd")).by_layer(problem, 8)
+    cuts = Network.load("wmmse_pdd").by_layer(problem, range(9))
     assert np.diff([cut.sum_rate for cut in cuts], axis=0).min() > -0.01

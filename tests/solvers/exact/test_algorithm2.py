@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import unfold
-from unfold.nn.eager import eager_solver, to_network
 from unfold.nn.model import load_model
+from unfold.nn.network import to_network
 from unfold.studies.references import scipy_lbfgs
 
 from helpers import EXACT_SCENES, drawn
@@ -15,7 +15,7 @@ def test_exact_can_begin_where_the_network_does():
     solution = unfold.solver("exact", start="network", iterations=5)(problem)
     assert_feasible(problem, solution)
     model.architecture.branches = 1
-    first = eager_solver(to_network(model)).by_layer(problem, 0)[0]
+    first = to_network(model).by_layer(problem, [0])[0]
     np.testing.assert_allclose([h.sum_rates[0] for h in solution.history], first.sum_rate, 1e-4)
     with pytest.raises(unfold.InputError, match="start is best; expected random or network"):
         unfold.solver("exact", start="best")

@@ -1,12 +1,11 @@
 """One WMMSE/PDD iteration with learned steps. docs/network.md has the equations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, softsign
 
-from unfold.compat import with_former_keywords
 from unfold.nn.architecture import Architecture
 from unfold.nn.controller import Controller
 from unfold.nn.curvature import steps as spec
@@ -54,7 +53,7 @@ class Trial(NamedTuple):
     dual_gain: Tensor  # Σ (π − λ)² / ρ, what a full dual step would add to the cost
     accepted: Tensor  # whether this design becomes the base
     merit: Tensor  # the rate after that raise if the design is then feasible, and else negative
-    budget_costs: Any = 0.0  # (K+1) the shared budget's term in the cost's gradient in x
+    budget_costs: Tensor | float = 0.0  # (K+1) the shared budget's term in the cost's gradient in x
 
 
 class CurvatureLayer(nn.Module):
@@ -226,7 +225,6 @@ class CurvatureLayer(nn.Module):
         free = (senses & ((point.x < AT_BUDGET) | (in_x > 0))).double()
         return flatten(angles, in_x * free, -2 * in_v), free, (power(in_phi) + TINY).sqrt()
 
-    @with_former_keywords
     def metric(
         self,
         links: Links,

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from unfold.compat import with_former_fields
 from unfold.nn.curvature.steps import SPLIT
 from unfold.system.physics.limits import LOWEST_POWER
 from unfold.system.physics.links import Links, normalised
@@ -30,7 +29,6 @@ class Penalty(NamedTuple):
     stage: Tensor  # CONTINUOUS, SPLIT or FIXED
 
 
-@with_former_fields
 class Memory(NamedTuple):
     """L-BFGS's steps s and changes of gradient y (pairs, z), 1 / sᵀy, and the metric's factor."""
 
@@ -55,7 +53,6 @@ class Base(NamedTuple):
     budget_binds: Tensor
 
 
-@with_former_fields
 class Move(NamedTuple):
     """The step that the next layer tries from the base."""
 

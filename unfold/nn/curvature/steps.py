@@ -4,10 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfold.compat import with_former_fields
 
-
-@with_former_fields
 class Steps(NamedTuple):
     """The numbers that a layer learns, with their untrained values.
 

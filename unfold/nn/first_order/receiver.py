@@ -77,3 +77,13 @@ def observe(batch: Batch, state: State) -> View:
         - SHORTFALL_COST * shortfall.relu().sum(-1)
     )
     return View(H, X, E, p, shortfall, need, rates, merit)
+
+
+def best(state: State, view: View, kept: int = 1) -> tuple[State, View]:
+    """Return the `kept` branches of highest merit."""
+    if view.merit.shape[1] <= kept:
+        return state, view
+    merit = view.merit.detach().nan_to_num(nan=-torch.inf)
+    chosen = merit.argsort(dim=1, descending=True, stable=True)[:, :kept]
+    rows = torch.arange(len(chosen), device=chosen.device)[:, None]
+    return State(*(x[rows, chosen] for x in state)), View(*(x[rows, chosen] for x in view))

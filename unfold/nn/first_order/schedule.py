@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
+from unfold.nn.controller import LearnedSteps
 from unfold.nn.first_order.steps import HIDDEN, MAX_EXPONENT
 
 
-class Schedule(nn.Module):
+class Schedule(LearnedSteps):
     """step = table[layer] + W_out relu(W_in features + bias[layer]), or its exponential.
 
     W_out starts at zero, so the untrained layers are a plain iteration with constant steps.

@@ -1,24 +1,24 @@
 """The network for a formulation as a module from its data to its variables."""
 
-from os import PathLike
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfold.errors import require
-from unfold.nn.architecture import architecture_for
-from unfold.nn.eager import save_network
-from unfold.nn.formulation.layer import FormulationLayer
+from unfold.errors import InputError, require
+from unfold.nn.controller import lr_share
+from unfold.nn.formulation.loss import StatedBatch, formulation_loss
 from unfold.nn.formulation.scales import prepare
-from unfold.nn.formulation.solver import checked
+from unfold.nn.formulation.solver import FormulationSolver, checked
 from unfold.nn.formulation.stack import FormulationStack
+from unfold.nn.minibatch import LossOptions
 from unfold.runtime.threads import thread_count
-from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.batch import FormulationBatch, outside_inference
 from unfold.system.formulation.problem import FormulationProblem
-
-SETTINGS = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
+from unfold.system.formulation.solution import FormulationSolution
+from unfold.system.solution import Solver
 
 
 class FormulationDesign(NamedTuple):
@@ -32,35 +32,34 @@ class FormulationDesign(NamedTuple):
 class FormulationNetwork(FormulationStack):
     """What `Network(formulation=...)` gives. Its layer is a `FormulationLayer`."""
 
-    def __init__(
-        self, layers: int, formulation: Formulation, layer: Any, settings: dict[str, Any]
-    ) -> None:
-        require(
-            isinstance(formulation, Formulation),
-            f"formulation is {formulation!r}; expected an object of your Formulation, as in "
-            "MyProblem()",
-        )
-        layer = FormulationLayer() if layer is None else layer
-        require(
-            isinstance(layer, FormulationLayer),
-            f"layer is {type(layer).__name__}; expected a FormulationLayer or a subclass",
-        )
-        super().__init__(architecture_for(layer, layers, settings, SETTINGS), layer)
-        self.formulation = formulation
-        self.trained_with: dict[str, Any] = {}
+    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+        return FormulationSolver(self, device, threads)
 
-    def __repr__(self) -> str:
-        spec = self.architecture
-        settings = ", ".join(f"{name}={getattr(spec, name)}" for name in SETTINGS)
-        kind = type(self.formulation).__name__
-        return f"Network(layers={spec.layers}, formulation={kind}(), {settings})"
+    def by_layer(
+        self, problem: FormulationProblem, depths: Sequence[int]
+    ) -> list[FormulationSolution]:
+        return FormulationSolver(self, self.device).by_layer(problem, list(depths))
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a `.npz` model file. It holds the steps, and nothing of the formulation's code."""
-        save_network(self, path)
+    def objectives(self, problem: FormulationProblem) -> Iterator[Tensor]:
+        rows, spec = prepare(FormulationBatch(problem, self.device)), self.architecture
+        offsets = self.offsets(rows)
+        starts = self.starts(rows, offsets, range(1))
+        for run in self.unroll(rows, starts, offsets, spec.widths(), spec.memory):
+            yield rows.evaluate(run.kept).objective
+
+    def gradients(self, device: torch.device) -> tuple[str, ...]:
+        return "evolution", "autograd"
+
+    def lr_share(self, name: str) -> float:
+        return lr_share(name)
+
+    def loss(self, minibatch: StatedBatch, options: LossOptions) -> Tensor:
+        return formulation_loss(self, minibatch, options)
 
     @outside_inference()
-    def forward(self, problem: FormulationProblem | None = None, **data: Any) -> FormulationDesign:
+    def forward(
+        self, problem: FormulationProblem | None = None, **data: Tensor | ArrayLike
+    ) -> FormulationDesign:
         """Return the designs for a problem, or for data by name.
 
         Gradients reach the weights and the data's tensors. They are exact between discrete choices.
@@ -70,10 +69,14 @@ class FormulationNetwork(FormulationStack):
             f"the network got {type(problem).__name__}; expected formulation.problem(...), or data "
             "by name",
         )
-        problem = self.formulation.problem(**data) if problem is None else problem.replace(**data)
-        device = next(self.parameters()).device
-        compiles = self.compiles and device.type == "cpu" and not torch.is_grad_enabled()
-        rows = prepare(FormulationBatch(problem, device), 0, thread_count(None) * compiles)
+        if problem is not None:
+            problem = problem.replace(**data)
+        elif self.formulation is not None:
+            problem = self.formulation.problem(**data)
+        else:
+            raise InputError("this network has no formulation; pass formulation.problem(...)")
+        compiles = self.compiles and self.device.type == "cpu" and not torch.is_grad_enabled()
+        rows = prepare(FormulationBatch(problem, self.device), 0, thread_count(None) * compiles)
         outcome = self.run(rows)
         variables = rows.decode(outcome.point)
         objective = rows.batch.sign * rows.batch.evaluate(variables).objective

@@ -3,7 +3,7 @@
 import torch
 
 from unfold.errors import require_counts
-from unfold.nn.architecture import FORMULATION_LAYER, Architecture
+from unfold.nn.architecture import Architecture
 from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
@@ -82,7 +82,7 @@ class FormulationSolver:
         size, everything, parts = self._chunk_size(problem), range(len(problem)), []
         for first in everything[::size]:
             rows = self._rows(problem, everything[first : first + size], None)
-            parts.append([checked(rows, x) for x in self.network.by_layer(rows, depths)])
+            parts.append([checked(rows, x) for x in self.network.outcomes(rows, depths)])
         return [joined(chunks) for chunks in zip(*parts, strict=True)]
 
 
@@ -100,9 +100,7 @@ class FormulationSearch(FormulationSolver):
         require_counts(1, starts=starts, iterations=iterations)
         require_counts(0, rounds=rounds, seed=seed)
         # No pruning: under constraints, the highest predicted merit is often not the best.
-        spec = Architecture(
-            1, starts, layer=FORMULATION_LAYER, most_layers=iterations, memory=64, rounds=rounds
-        )
+        spec = Architecture(1, starts, most_layers=iterations, memory=64, rounds=rounds)
         super().__init__(FormulationStack(spec), None, threads, seed)
         # A branch that creeps along a valley may still be the best, so all run further.
         constant = self.network.layer.controller.constant

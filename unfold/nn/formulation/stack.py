@@ -1,15 +1,13 @@
 """The network for any formulation: starts, layers, rounds of variations, and the last run."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
-from unfold.compat import rename_weights
-from unfold.nn.architecture import Architecture
 from unfold.nn.branching import last, run_branches
 from unfold.nn.controller import stacked
 from unfold.nn.curvature.state import choose, take
@@ -22,7 +20,10 @@ from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.scales import refuse_separate_points
 from unfold.nn.formulation.starts import cold_starts, side_by_side, variations, warm_start
 from unfold.nn.formulation.state import Run, Starts, first_state
+from unfold.nn.network import Network
 from unfold.nn.outcome import Outcome
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.solution import FormulationSolution
 
 _BRANCHES = 4
 DEEP = 100  # from so many layers on, branches take stages, and the best design is polished
@@ -32,21 +33,19 @@ _HUGE = 2**14  # with so many, a round takes tens of seconds
 _FINAL_PAIRS, _MOST_NUMBERS = 100, 2**19  # in the memory of the last run, and in any one's steps
 
 
-class FormulationStack(nn.Module):
+class FormulationStack(Network[FormulationProblem, FormulationSolution]):
     """The unfolded optimizer for a `Formulation`: batched, differentiable, and of any size.
 
     An instance takes no more rounds once `witnesses` of its starts have found its best design.
     """
 
-    settles, first_order, general = True, False, True  # as for `Model`
+    kind, layer_type = "formulation", FormulationLayer
+    settings = ("most_layers", "branches", "prune", "memory", "dual", "rounds")
     witnesses = 4
 
-    def __init__(self, architecture: Architecture, layer: FormulationLayer | None = None) -> None:
-        super().__init__()
-        self.architecture = replace(architecture, branches=architecture.branches or _BRANCHES)
-        self.layer = layer or FormulationLayer()
-        self.layer.attach(self.architecture)
-        self.register_load_state_dict_pre_hook(rename_weights)
+    def assemble(self, layer: FormulationLayer) -> None:
+        self.architecture.branches = self.architecture.branches or _BRANCHES
+        super().assemble(layer)
 
     @property
     def is_deep(self) -> bool:
@@ -152,7 +151,7 @@ class FormulationStack(nn.Module):
         widths = [1] * self.architecture.most_layers
         return self.descend(rows, start, self.offsets(rows), widths, _FINAL_PAIRS)
 
-    def by_layer(self, rows: Rows, depths: list[int]) -> list[Outcome]:
+    def outcomes(self, rows: Rows, depths: Sequence[int]) -> list[Outcome]:
         """Return the repaired outcome of the starts, cut after each of these layers."""
         offsets, spec = self.offsets(rows), self.architecture
         starts = self.starts(rows, offsets, range(spec.widths()[0]))

@@ -1,31 +1,62 @@
 """The paper's Algorithm 2 as layers. docs/wmmse_pdd.md sets each step beside its subproblem."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softsign
 
 from unfold.nn.architecture import Architecture
-from unfold.nn.fixed_depth import FixedDepthLayer
-from unfold.nn.pdd.schedule import PddSchedule, PddSteps
+from unfold.nn.finishing import repaired_rate
 from unfold.nn.pdd.selection import UserSelection, alternatives
 from unfold.nn.pdd.turns import best_length, leakage, shortened
+from unfold.nn.schedule import Schedule
 from unfold.nn.starts import start_point
+from unfold.solvers.exact.algorithm2 import Exact
 from unfold.solvers.exact.pdd import PROGRESS
 from unfold.system.physics import floors
 from unfold.system.physics import streams as physics
 from unfold.system.physics.budget import budget_costs, within_budget
 from unfold.system.physics.floors import Iterate
 from unfold.system.physics.limits import TINY
-from unfold.system.physics.links import Links, apply, dot, inverse, normalised, power, unit
+from unfold.system.physics.links import (
+    Links,
+    apply,
+    dot,
+    inverse,
+    nearest_phase,
+    normalised,
+    power,
+    unit,
+)
 from unfold.system.physics.streams import Point
 
 _MARGIN = 0.02  # ln of the factor by which the powers that the floors need stay under the budgets
 _LONGEST_POWER_STEP = 4.0  # in ln q
 _LEAST_SNR = 1e-3  # of a user that is switched off, so that it can come back
 _NUDGE = 1e-12  # gives 0 an angle with a finite gradient
+
+
+class PddSteps(NamedTuple):
+    """A layer's steps. The untrained values are the algorithm's: whole steps and no momentum.
+
+    Those that start at 0 are learned as they are, and the others as logarithms.
+    """
+
+    price_step: Any = 0.5
+    beam_step: Any = 1.0
+    beam_damping: Any = 0.01
+    beam_momentum: Any = 0.0
+    power_step: Any = 1.0
+    power_momentum: Any = 0.0
+    phase_step: Any = 1.0
+    phase_momentum: Any = 0.0
+    rho: Any = Exact.pdd_rho
+    rho_shrink: Any = Exact.pdd_shrink
+    dual_step: Any = 1.0
+    power_backoff: Any = 0.5
+    user_curvature: Any = 1.0
+    si_curvature: Any = 1.0
 
 
 class Split(NamedTuple):
@@ -53,7 +84,7 @@ class PddState(NamedTuple):
     prices: Tensor
 
 
-class PddLayer(FixedDepthLayer):
+class PddLayer(nn.Module):
     """One iteration of the paper's Algorithm 2, with one step of its Algorithm 1 for the phases.
 
     An object holds all the layers of a network. To try an idea, subclass it and override the
@@ -61,19 +92,28 @@ class PddLayer(FixedDepthLayer):
     """
 
     def attach(self, architecture: Architecture) -> None:
-        """Make the learned steps and the learned start."""
-        super().attach(architecture)
-        self.schedule, self.selection = PddSchedule(architecture.layers), UserSelection()
-        self.register_load_state_dict_pre_hook(_take_stored_form)
+        """Make the learned steps and the learned start.
 
-    @property
-    def linearised(self) -> bool:
-        """Whether it has the form of earlier models: no curvature, back-off, ranking or repair."""
-        return not self.selection.ranked
+        A `linearised` layer has no curvature, back-off or ranked start, and ranks before repair.
+        """
+        self.architecture = architecture
+        self.linearised = architecture.extra.get("linearised", False)
+        steps = PddSteps()._asdict()
+        if self.linearised:
+            steps = dict(list(steps.items())[:-3]) | {"price_step": 0.05}
+        self.schedule = Schedule(steps, architecture.layers)
+        self.selection = UserSelection(ranked=not self.linearised)
 
     def merit(self, links: Links, iterate: Iterate) -> Tensor:
-        """Return what ranks the designs of the layers."""
-        return iterate.merit if self.linearised else super().merit(links, iterate)
+        """Return what ranks the designs: the repaired rate, or below 0 where the repair fails."""
+        if self.linearised:
+            return iterate.merit
+        bits, phi = links.phase_bits.view(-1, 1), iterate.point.phi
+        if bits.any():
+            rounded = torch.where(bits > 0, nearest_phase(phi, bits), phi)
+            iterate = floors.on_radar_floor(links, iterate.point._replace(phi=rounded))
+        rate, feasible = repaired_rate(links, iterate)
+        return torch.where(feasible, rate, -1 / (2 + iterate.merit))
 
     def start(self, links: Links, ranks: Tensor, warm: Point | None) -> PddState:
         """Serve the users that `selection` picks, and steer the surface to them."""
@@ -87,7 +127,8 @@ class PddLayer(FixedDepthLayer):
 
     def forward(self, index: int, links: Links, state: PddState) -> PddState:
         """Return the state after layer `index`. The blocks come in the paper's order."""
-        steps, point = self.schedule(index), state.iterate.point
+        steps, point = PddSteps(*self.schedule(index)), state.iterate.point
+        steps = steps._replace(rho_shrink=steps.rho_shrink.clamp_max(1))
         state = state._replace(prices=self.update_prices(links, state, steps))
         v, x = self.update_beam(links, state, steps), self.update_powers(links, state, steps)
         state = state._replace(iterate=floors.assess(links, Point(point.phi, x, v)))
@@ -176,11 +217,3 @@ class PddLayer(FixedDepthLayer):
 def _rho(split: Split, steps: PddSteps) -> Tensor:
     """Return each branch's ρ as a column, in the precision of the phases."""
     return (steps.rho * split.scale).clamp_min(1e-6)[:, None].to(split.phi.real)
-
-
-def _take_stored_form(layer: PddLayer, weights: Mapping[str, Tensor], at: str, *_: object) -> None:
-    """Make a layer `linearised` for the weights of such a one. This hooks `load_state_dict`."""
-    stored = [x for x in PddSteps._fields if f"{at}schedule.constant.{x}" in weights]
-    if stored == list(PddSteps._fields[: PddSteps._fields.index("power_backoff")]):
-        layer.schedule.keep(stored)
-        layer.selection.ranked = False

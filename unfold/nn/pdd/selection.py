@@ -67,14 +67,14 @@ class UserSelection(nn.Module):
     The last layer starts at 0, so untrained it serves the whole set.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, ranked: bool = True) -> None:
         super().__init__()
         self.user = perceptron(_USER_FEATURES, _HIDDEN, _HIDDEN)
         self.message = perceptron(2 * _HIDDEN + _PAIR_FEATURES, _HIDDEN, _HIDDEN)
         self.score = perceptron(3 * _HIDDEN, _HIDDEN, 1)
         for weight in self.score[-1].parameters():
             nn.init.zeros_(weight)
-        self.ranked = True
+        self.ranked = ranked
 
     def forward(self, links: Links) -> Tensor:
         """Return the logit of each user's first power, as a share of its budget, shape (K)."""

@@ -4,46 +4,33 @@ This trains the network as it is deployed, at its full depth. Autograd sees neit
 starts nor the decisions to stop, and through hundreds of quasi-Newton steps its gradient is noise.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.data.drawing import PERTURBATIONS, generator
 from unfold.nn.curvature.steps import START_SETTINGS, STEPS
-from unfold.nn.eager import to_model
+from unfold.nn.eager import to_links
 from unfold.nn.instance_features import instance_features
 from unfold.nn.kernel.pool import weight_shapes
 from unfold.nn.kernel.solver import KernelSolver
-from unfold.nn.stack import Stack, to_links
+from unfold.nn.losses import (
+    UplinkBatch,
+    damped,
+    teacher_distance,
+    teacher_target,
+    with_gradient,
+    work_charge,
+)
+from unfold.nn.minibatch import LossOptions
+from unfold.nn.network import Network, to_model
 from unfold.system.solution import Solution
-from unfold.training.data import Minibatch
-from unfold.training.losses import teacher_distance, teacher_target
-from unfold.training.settings import TrainSettings
 
 _GROUP = 4  # instances that share one perturbation, enough to fill the kernel's SIMD lanes
-_FIXED_WORK = 12  # scaling, choosing the starts and the check take as long as this many layers
-_DAMPING_SCALE = 0.06  # a difference in loss above this counts less than in proportion
 _START_NOISE = 3.0  # factor on σ for the start settings: a small change seldom alters the starts
 
 
-def work_charge(work: np.ndarray, cost: Any, layer_cost: float) -> np.ndarray:
-    """Return the loss cost · ln(1 + work / 12) + layer_cost · work, as a share of the rate."""
-    return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
-
-
-def damped(differences: np.ndarray) -> np.ndarray:
-    """Shrink large differences in loss, so that a few hard instances do not dominate a batch."""
-    return differences / np.sqrt(1 + np.abs(differences) / _DAMPING_SCALE)
-
-
-def with_gradient(value: Any, linear: Tensor) -> Tensor:
-    """Return a loss that equals `value` and has the gradient of `linear`."""
-    return linear - linear.detach() + value
-
-
-def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray:
+def _losses(minibatch: UplinkBatch, solutions: tuple[Solution, ...]) -> np.ndarray:
     """Return two solutions' distances to the teacher, or their gaps to the better rate: (2, n)."""
     target = teacher_target(minibatch, "cpu")
     if target is None:
@@ -53,7 +40,7 @@ def _losses(minibatch: Minibatch, solutions: tuple[Solution, ...]) -> np.ndarray
     return np.array([teacher_distance(x.rates, x.amplitudes, target).numpy() for x in ours])
 
 
-def _perturbed_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
+def _perturbed_weights(network: Network) -> tuple[list[Tensor], np.ndarray]:
     """Return the weights in the kernel's order, and which of their entries are perturbed.
 
     The adapter is not: its output is added to the constants, so perturbing those gives its gradient
@@ -63,36 +50,39 @@ def _perturbed_weights(network: Stack) -> tuple[list[Tensor], np.ndarray]:
 
     def perturbed(name: str) -> bool:
         group, _, step = name.rpartition(".")
-        offset = group.endswith("constant") and network.adapter.out[step].requires_grad
+        offset = (
+            group.endswith("constant")
+            and network.get_parameter(f"adapter.out.{step}").requires_grad
+        )
         return offset or (weights[name].requires_grad and not name.startswith("adapter"))
 
     flags = [np.full(weight.numel(), perturbed(name)) for name, weight in weights.items()]
     return list(weights.values()), np.concatenate(flags)
 
 
-def evolution_loss(network: Stack, minibatch: Minibatch, settings: TrainSettings) -> Tensor:
+def evolution_loss(network: Network, minibatch: UplinkBatch, options: LossOptions) -> Tensor:
     """Return the mean loss, with the mean of ε (loss(θ + σε) − loss(θ − σε)) / 2σ as gradient.
 
     Its value is the distance to the teacher or else −ln of the mean rate, plus `work_charge`.
     """
     weights, flags = _perturbed_weights(network)
-    solver, n = KernelSolver(to_model(network), settings.trainer.threads), len(minibatch.problem)
-    groups, noise = -(-n // _GROUP), np.full(len(flags), settings.optimizer.noise)
+    solver, n = KernelSolver(to_model(network), options.threads), len(minibatch.problem)
+    groups, noise = -(-n // _GROUP), np.full(len(flags), options.noise)
     noise[STEPS : STEPS + START_SETTINGS] *= _START_NOISE
     numbers = range(minibatch.number * groups, (minibatch.number + 1) * groups)
-    randoms = (generator(settings.seed, "train", number, PERTURBATIONS) for number in numbers)
+    randoms = (generator(options.seed, "train", number, PERTURBATIONS) for number in numbers)
     epsilons = np.array([random.standard_normal(len(flags)) for random in randoms]) * flags
 
     perturbed = (solver.packed + sign * noise * epsilons for sign in (1, -1))
     solutions = tuple(solver.varied(minibatch.problem, x, _GROUP) for x in perturbed)
     work = np.array([solution.designs.work for solution in solutions])
     losses = _losses(minibatch, solutions)
-    charges = work_charge(work, minibatch.work_cost, settings.loss.layer_cost)
+    charges = work_charge(work, minibatch.work_cost, options.layer_cost)
     differences = damped(np.subtract(*(losses + charges))) / (2 * n)
     gradients = torch.from_numpy(differences[:, None] * (epsilons / noise).repeat(_GROUP, 0)[:n])
 
     # An instance's gradient in a constant is also that in the adapter's offset to the constant.
-    offsets = network.adapter(instance_features(to_links(minibatch.problem)))
+    offsets = network.get_submodule("adapter")(instance_features(to_links(minibatch.problem)))
     linear = gradients.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
     linear = linear + (gradients[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])

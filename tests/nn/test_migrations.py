@@ -1,5 +1,5 @@
-import importlib
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ import torch
 import yaml
 
 import unfold
-from unfold import compat
 from unfold.formulations import DownlinkLeastPower, MaxMinRate
 from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.model import load_model
@@ -21,44 +20,10 @@ each_version = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: fol
 V3 = ROOT / "tests/samples/v3"
 
 
-def test_released_names_import_from_where_they_stood():
-    from unfold.channels.scenario import draw
-    from unfold.evaluation.studies import Bench
-    from unfold.network.kernel.steering import price
-    from unfold.network.layer import PddLayer
-    from unfold.network.weights import load_model
-    from unfold.storage.mat5 import dense
-    from unfold.system.designs import Desk
-
-    names = [x.__name__ for x in (draw, Bench, PddLayer, load_model, Desk)]
-    assert names == ["draw", "FigureContext", "FirstOrderLayer", "load_model", "RepairWorkspace"]
-    assert (price.__name__, dense([1]).shape) == ("set_multipliers", (1,))
-    assert unfold.system.problem.assemble == unfold.Problem.assembled
-    with pytest.raises(ImportError):
-        from unfold.network.weights import nothing  # noqa: F401
-
-
 def test_a_models_weights_can_be_written_for_matlab():
     model = load_model("unfolded_fast")
     model.save("weights.mat")
     assert set(model.weights) <= set(scipy.io.loadmat("weights.mat"))
-
-
-@pytest.mark.parametrize("former", [*compat._MODULES, *sorted(compat.FORMER_PACKAGES)])
-def test_every_former_module_forwards_to_modules_that_exist(former):
-    with pytest.raises(AttributeError, match="has no attribute 'nothing'"):
-        importlib.import_module(f"unfold.{former}").nothing  # noqa: B018
-
-
-def test_released_fields_keywords_and_weights_keep_their_names():
-    steps = unfold.nn.Steps(hope=3.0)._replace(least_bend=0.5)
-    assert (steps.extrapolation, steps.hope, steps.min_curvature) == (3.0, 3.0, 0.5)
-    net = unfold.nn.Network(2)
-    assert net.opener is net.start_selector
-    stored = {compat.former_weight_name(name): x + 1 for name, x in net.state_dict().items()}
-    assert {"opener.constant.window", "layer.controller.constant.hope"} < set(stored)
-    net.load_state_dict(stored)
-    assert net.start_selector.constant["window"] == stored["opener.constant.window"]
 
 
 @pytest.mark.parametrize(
@@ -164,3 +129,31 @@ def test_the_papers_network_of_an_earlier_release_trains_and_is_saved_in_its_for
     unfold.train(net, unfold.Scenario(M=4), 1, trainer={"batch_size": 2, "validation_instances": 2})
     net.save("net.npz")
     assert set(load_model("net.npz").weights) == set(load_model(V3 / "wmmse_pdd.npz").weights)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("v1/run", "first_order"),
+        ("v2/run", "curvature"),
+        ("v3/wmmse_pdd.npz", "pdd"),
+        ("v3/formulation_model.npz", "formulation"),
+    ],
+)
+def test_an_earlier_model_gets_its_kind_and_keeps_it(name, kind):
+    model = load_model(ROOT / "tests/samples" / name)
+    model.save("again.npz")
+    assert model.kind == load_model("again.npz").kind == kind
+    assert model.architecture == load_model("again.npz").architecture
+
+
+def test_a_run_that_chose_weights_by_their_earlier_names_resumes(cli):
+    shutil.copytree(V3 / "run", "run")
+    for name in ("last.ckpt", "model.npz"):
+        Path("run", name).unlink()
+    settings = yaml.safe_load(Path("run/config.yaml").read_text())
+    settings["optimizer"]["learn"] = ["*.constant.hope", "opener.*"]
+    Path("run/config.yaml").write_text(yaml.safe_dump(settings))
+    cli("train", "resume=run")
+    groups = torch.load("run/last.ckpt", weights_only=True)["optimizer_states"][0]["param_groups"]
+    assert len(groups) == 1 + 4

@@ -1,31 +1,31 @@
-"""The network for the paper's problem: the choice of starts, and the layers that run on them."""
+"""The default network: the choice of starts, and the layers that run on them."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfold.compat import former_attribute, rename_weights
-from unfold.errors import require
-from unfold.nn.architecture import Architecture
-from unfold.nn.branching import last, run_branches
-from unfold.nn.controller import Adapter, by_name, positive, stacked
+from unfold.nn.architecture import BUILT_IN_LAYER
+from unfold.nn.branching import run_branches
+from unfold.nn.controller import Adapter, by_name, lr_share, positive, stacked
 from unfold.nn.curvature import steps as spec
-from unfold.nn.curvature.layer import CurvatureLayer, Trial
+from unfold.nn.curvature.evolution import evolution_loss
+from unfold.nn.curvature.layer import CurvatureLayer
 from unfold.nn.curvature.state import choose, first_branches, take
-from unfold.nn.fixed_depth import FixedDepthLayer
+from unfold.nn.eager import BranchingNetwork, Layers, to_links
 from unfold.nn.host import dimensions_of, filled
 from unfold.nn.instance_features import instance_features
-from unfold.nn.outcome import Outcome, Warm
+from unfold.nn.kernel.solver import KernelSolver
+from unfold.nn.losses import UplinkBatch, teacher_target
+from unfold.nn.minibatch import LossOptions
+from unfold.nn.network import to_model
+from unfold.nn.outcome import Warm
 from unfold.nn.starts import start_point
 from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, grams
-from unfold.system.physics.channels import Channels
-from unfold.system.physics.floors import Iterate
 from unfold.system.physics.links import Links
-from unfold.system.problem import Problem
 from unfold.system.scaling import blank_instance
+from unfold.system.solution import Solver
 
 
 class Starts(NamedTuple):
@@ -35,13 +35,6 @@ class Starts(NamedTuple):
     ranks: Tensor
     served: Tensor
     rounds: Tensor
-
-
-def to_links(problem: Problem) -> Links:
-    """Return a problem in solver units, with the arrays over M in single precision."""
-    links = Channels.from_problem(problem).scaled()
-    names = "incident", "reflect", "inward", "outward"
-    return links._replace(**{name: getattr(links, name).to(torch.complex64) for name in names})
 
 
 class StartSelector(nn.Module):
@@ -71,33 +64,19 @@ class StartSelector(nn.Module):
         return Starts(*(torch.from_numpy(column).to(links.floors.device) for column in columns))
 
 
-class Stack(nn.Module):
-    """The unfolded optimizer in PyTorch: batched, differentiable, and of any problem size."""
+class CurvatureNetwork(BranchingNetwork):
+    """A `CurvatureLayer` on branches, each of which runs while it may become the best."""
 
-    first_order = general = False  # these and `settles` are as for `Model`
-    opener = former_attribute("opener")
+    kind, layer_type = "curvature", CurvatureLayer
+    settings = ("most_layers", "branches", "prune", "memory", "dual", "rounds", "break_symmetry")
 
-    def __init__(
-        self, architecture: Architecture, layer: CurvatureLayer | FixedDepthLayer | None = None
-    ) -> None:
-        super().__init__()
-        self.architecture, self.settles = architecture, not isinstance(layer, FixedDepthLayer)
-        require(self.settles or not architecture.rounds, "this layer has no model.rounds")
-        if self.settles:
-            self.adapter, self.start_selector = Adapter(), StartSelector()
-        self.layer: Any = CurvatureLayer() if layer is None else layer
-        self.layer.attach(architecture)
-        self.register_load_state_dict_pre_hook(rename_weights)
+    def assemble(self, layer: CurvatureLayer) -> None:
+        self.adapter, self.start_selector = Adapter(), StartSelector()
+        super().assemble(layer)
 
     def unroll(
         self, links: Links, most_branches: int | None = None, warm: Warm | None = None
-    ) -> Iterator[tuple[Outcome, Trial | Iterate, Tensor]]:
-        """Yield the outcome so far, the running branches' designs, and the instance of each.
-
-        The first item is that of the starts, and one more follows each layer.
-        """
-        if not self.settles:
-            return self.layer.unroll(links, most_branches, warm)
+    ) -> Layers:
         widths = self.architecture.widths()
         width = min(widths[0], most_branches or widths[0])
         adapted = self.adapter(instance_features(links))
@@ -119,6 +98,29 @@ class Stack(nn.Module):
         state = first_branches(running, start, duals, places, offsets, pairs)
         return run_branches(self.layer, running, state, owners, ranks, widths)
 
-    def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
-        """Return the outcome once every instance has converged or reached `most_layers`."""
-        return last(self.unroll(links, warm=warm))[0]
+    @property
+    def branches(self) -> int:
+        return self.architecture.widths()[0]
+
+    @property
+    def compiles(self) -> bool:
+        """Whether the kernel is the twin of its layer."""
+        return self.architecture.layer == BUILT_IN_LAYER
+
+    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+        if device is None and self.compiles:
+            return KernelSolver(to_model(self), threads)
+        return super().solver(device)
+
+    def gradients(self, device: torch.device) -> tuple[str, ...]:
+        on_kernel = self.compiles and device.type == "cpu"
+        return ("evolution", "autograd") if on_kernel else ("autograd",)
+
+    def lr_share(self, name: str) -> float:
+        return lr_share(name)
+
+    def loss(self, minibatch: UplinkBatch, options: LossOptions) -> Tensor:
+        if options.evolves:
+            return evolution_loss(self, minibatch, options)
+        links = to_links(minibatch.problem).to(self.device)
+        return self.through_layers(links, teacher_target(minibatch, self.device), options)
