@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from unfold.compat import FORMER_PACKAGES
 from unfold.data.deepmimo import from_deepmimo
 from unfold.data.mixture import Mixture
 from unfold.data.problem_files import load_problem
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
     from unfold.system.formulation.statement import at_least, at_most, maximize, minimize
     from unfold.training.api import train
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 _ON_FIRST_USE = {  # these import PyTorch, Hydra or Matplotlib, which are slow to load
     **dict.fromkeys(("Dataset", "Source", "site"), "data.sources"),
     **dict.fromkeys(("Ball", "Interval", "Phases", "Unitary"), "system.formulation.sets"),
@@ -78,7 +77,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("formulations", "nn", *FORMER_PACKAGES):
+    if name in ("formulations", "nn"):
         return importlib.import_module(f"unfold.{name}")
     if name in _ON_FIRST_USE:
         return getattr(importlib.import_module(f"unfold.{_ON_FIRST_USE[name]}"), name)
