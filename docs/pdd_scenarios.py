@@ -6,12 +6,12 @@ import numpy as np
 
 import unfold
 from unfold.evaluation import statistics, tables
-from unfold.evaluation.named_methods import untrained
 from unfold.nn.model import load_model
+from unfold.nn.variants import untrained
 
 DRAWS = 128
 METHODS = {
-    "untrained": unfold.solver(model=untrained(load_model("wmmse_pdd").architecture)),
+    "untrained": unfold.solver(model=untrained(load_model("wmmse_pdd"))),
     "Algorithm 2": unfold.solver("exact", iterations=8),
 }
 

@@ -62,15 +62,11 @@ def test_channels_and_solutions(folder, name):
 
 @each_version
 def test_a_model_gives_the_designs_that_it_gave(folder):
-    model, problem = load_model(folder / "run"), unfold.load_problem(folder / "taught.npz")
-    before = unfold.load_solution(folder / "design.npz")
-    assert unfold.solver(model=model)(problem).sum_rate.mean() > 0.99 * before.sum_rate.mean()
-    if folder.name == "v2":  # the first release that read it had other starts, and gave these
-        before = unfold.load_solution(folder / "design_v3.npz")
-    if folder.name in ("v2", "v3"):  # these designs were stored without the last layer's step
-        assert (unfold.solver(model=model)(problem).sum_rate > before.sum_rate - 1e-6).all()
-        model.architecture.most_layers -= 1
-    np.testing.assert_allclose(unfold.solver(model=model)(problem).rates, before.rates, atol=1e-3)
+    """Releases 3 and 4 improved the layers, and design_vN holds what those made of the model."""
+    now = unfold.solver(model=folder / "run")(unfold.load_problem(folder / "taught.npz"))
+    designs = [unfold.load_solution(path) for path in sorted(folder.glob("design*.npz"))]
+    assert all(now.sum_rate.mean() > 0.99 * before.sum_rate.mean() for before in designs)
+    np.testing.assert_allclose(now.rates, designs[-1].rates, atol=1e-3)
 
 
 @each_version

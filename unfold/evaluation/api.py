@@ -13,8 +13,8 @@ from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.report import Report
 from unfold.io.settings import compose
 from unfold.methods.table import methods_for
-from unfold.nn.eager import AnyNetwork, as_network
 from unfold.nn.model import Model
+from unfold.nn.network import Network, as_network
 from unfold.nn.solving import trusted_model
 from unfold.system.protocols import AnyProblem, check_instances
 
@@ -23,7 +23,7 @@ Given = str | PathLike[str] | Model | Callable  # a module is callable too
 
 def _gives_solutions(module: torch.nn.Module, problem: AnyProblem) -> bool:
     """Return whether a module is a function from a problem to its solution, by trying it."""
-    if isinstance(module, AnyNetwork):
+    if isinstance(module, Network):
         return False
     try:
         problem[:1].rescored(module(problem[:1]))
@@ -47,7 +47,7 @@ def _named(label: str, given: Given, number: int, problem: AnyProblem) -> NamedM
         given = trusted_model(row.model if row and row.model else given, None)
     if isinstance(given, torch.nn.Module) and not _gives_solutions(given, problem):
         given = as_network(given)
-    if isinstance(given, Model | AnyNetwork):
+    if isinstance(given, Model | Network):
         return NamedMethod(label, "unfolded", row.style if row else number, model=given, figure=0)
     if not callable(given):
         raise InputError(

@@ -18,7 +18,7 @@ from unfold.system.protocols import AnyProblem, BaseProblem, Solved
 from unfold.training.cache import Cache, Teacher
 
 if TYPE_CHECKING:
-    from unfold.nn.eager import AnyNetwork
+    from unfold.nn.network import Network
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class NamedMethod:
     solver: str  # this, `options` and `model` are the arguments of `unfold.solver`
     style: str | int  # this and `line` are as for `Curve`
     options: Mapping[str, Any] = field(default_factory=dict)
-    model: "Model | AnyNetwork | None" = None
+    model: "Model | Network | None" = None
     function: Callable | None = None  # a user's, in place of `solver`
     observation: Observation | None = None  # in place of the comparison's
     line: str = "-"

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from unfold.errors import require
 from unfold.nn.losses import UplinkBatch, teacher_target, trial_loss
-from unfold.nn.minibatch import LossOptions
-from unfold.nn.network import Network, P, S
+from unfold.nn.minibatch import LossOptions, P, S
+from unfold.nn.network import Network
 from unfold.solvers.finish import complete
 from unfold.system.check import allocate
 from unfold.system.physics import floors
@@ -18,7 +18,7 @@ from unfold.system.physics.limits import LOWEST_POWER, TINY
 from unfold.system.physics.links import Links, normalised, power, unit
 from unfold.system.physics.streams import Point
 from unfold.system.problem import Problem, chunk_rows
-from unfold.system.solution import Solution, Solver
+from unfold.system.solution import Solution, UplinkSolver
 
 
 def to_iterate(channels: Channels, links: Links, design: Design) -> floors.Iterate:
@@ -86,7 +86,9 @@ class BlackBox(OnePass[Problem, Solution]):
         links = channels.scaled()
         return links, to_iterate(channels, links, self(channels))
 
-    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+    def solver(
+        self, device: torch.device | None = None, threads: int | None = None
+    ) -> UplinkSolver:
         return self.to(device or "cpu").eval()._solve
 
     @torch.no_grad()

@@ -27,7 +27,7 @@ from unfold.system.physics.links import Links
 from unfold.system.physics.streams import Point
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.scaling import scale
-from unfold.system.solution import Solution, Solver
+from unfold.system.solution import Solution, UplinkSolver
 
 Layers = Iterator[tuple[Outcome, Trial | Iterate, Tensor]]
 _BRANCHES_PER_CHUNK = 8  # an instance counts so many times in a chunk's size, for its branches
@@ -110,7 +110,9 @@ class BranchingNetwork(Network[Problem, Solution]):
     def inputs(self, problem: Problem) -> Channels:
         return Channels.from_problem(problem).to(self.device)
 
-    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+    def solver(
+        self, device: torch.device | None = None, threads: int | None = None
+    ) -> UplinkSolver:
         return self.to(device or "cpu")._solve
 
     def _solve(self, problem: Problem, start: Solution | None = None) -> Solution:

@@ -2,7 +2,10 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
-P, S = TypeVar("P"), TypeVar("S")
+from unfold.system.protocols import AnyProblem, AnySolution
+
+P = TypeVar("P", bound=AnyProblem)  # the problems that a kind of network takes
+S = TypeVar("S", bound=AnySolution)  # their solutions
 
 
 class Minibatch(NamedTuple, Generic[P, S]):

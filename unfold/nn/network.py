@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,12 +14,10 @@ from unfold.errors import InputError, require
 from unfold.nn.architecture import Architecture
 from unfold.nn.kinds import KINDS, OWN_LAYERS, has_fixed_depth, kind_of, layer_name
 from unfold.nn.migrations import Stored
-from unfold.nn.minibatch import LossOptions, Minibatch
+from unfold.nn.minibatch import LossOptions, Minibatch, P, S
 from unfold.nn.model import GENERAL, Model, load_model
 from unfold.system.formulation.base import Formulation
-from unfold.system.solution import Solver
-
-P, S = TypeVar("P"), TypeVar("S")  # the problems that a kind of network takes, and its solutions
+from unfold.system.protocols import Solver
 
 
 class Network(nn.Module, Generic[P, S]):
@@ -55,7 +53,9 @@ class Network(nn.Module, Generic[P, S]):
             isinstance(layer, nn.Module),
             f"layer is {layer!r}; expected an object of a layer's class, as in MyLayer()",
         )
-        return super().__new__(network_class(type(layer), formulation is not None))
+        return super().__new__(
+            cast(type[Self], network_class(type(layer), formulation is not None))
+        )
 
     def __init__(
         self,
@@ -153,11 +153,13 @@ class Network(nn.Module, Generic[P, S]):
         self.layer = layer
         layer.attach(self.architecture)
 
-    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+    def solver(
+        self, device: torch.device | None = None, threads: int | None = None
+    ) -> Solver[P, S]:
         """Return the network as a solver, in PyTorch on `device`, or else at its fastest."""
         raise NotImplementedError
 
-    def validation_solver(self, device: torch.device | None) -> Solver:
+    def validation_solver(self, device: torch.device | None) -> Solver[P, S]:
         """Return the solver by which training judges the weights."""
         return self.solver(device, 1)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from unfold.errors import require
 from unfold.nn.kinds import OWN_LAYERS, kind_of
 from unfold.nn.model import Model, load_model
-from unfold.system.solution import Solver
+from unfold.system.protocols import Solver
 
 if TYPE_CHECKING:
     from torch.nn import Module

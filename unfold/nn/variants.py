@@ -7,8 +7,9 @@ import torch
 
 from unfold.nn.architecture import Architecture
 from unfold.nn.kinds import kind_of
+from unfold.nn.minibatch import P, S
 from unfold.nn.model import Model
-from unfold.nn.network import Network, P, S, build_network, check_device, to_model, to_network
+from unfold.nn.network import Network, build_network, check_device, to_model, to_network
 from unfold.nn.schedule import Schedule
 
 

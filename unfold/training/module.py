@@ -13,13 +13,14 @@ from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.migrations import Stored, migrate_checkpoint
 from unfold.nn.minibatch import Minibatch
 from unfold.nn.network import Network
+from unfold.system.protocols import AnyProblem
 from unfold.training.data import TrainingData
 from unfold.training.seeding import seed_globally, seed_minibatch
 
 OwnLoss = Callable[..., Tensor]  # of what the network takes, and of what it returns
 
 
-def own_loss(network: Network, problem: object, loss: OwnLoss) -> Tensor:
+def own_loss(network: Network, problem: AnyProblem, loss: OwnLoss) -> Tensor:
     """Return the mean of a user's loss(channels, design) on the module's own designs."""
     channels = network.inputs(problem)
     value = loss(channels, network(channels))

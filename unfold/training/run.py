@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
@@ -92,7 +93,7 @@ class Run:
             finally:
                 torch.set_num_threads(threads)
 
-    def _trainer(self, **outputs: object) -> lightning.Trainer:
+    def _trainer(self, **outputs: Any) -> lightning.Trainer:
         options = self.settings.trainer
         ranks = placement(self.device, options)
         try:

@@ -13,10 +13,8 @@ from unfold.io.charts import Chart, Curve
 from unfold.nn.controller import LearnedSteps
 from unfold.nn.model import Model
 from unfold.nn.network import Network, to_network
-from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.problem import Problem
+from unfold.system.protocols import AnyProblem
 
-Selectable = Problem | FormulationProblem
 SHOWN_LAYERS = 40
 _PROBED = 8  # instances used to find which steps affect the result
 _GROUPS = {  # a chart, and parts of its steps' names; all other steps share one more chart
@@ -43,7 +41,7 @@ def _recording(network: Network, note: Callable[[str, int, Tensor], None]) -> It
 
 
 @torch.enable_grad()
-def _effective(network: Network, problem: Selectable) -> set[tuple[str, int]]:
+def _effective(network: Network, problem: AnyProblem) -> set[tuple[str, int]]:
     """Return the name and layer of each step in which a later rate has a nonzero derivative."""
     steps: list[tuple[tuple[str, int], Tensor]] = []
     probe = to_network(network).requires_grad_()
@@ -56,7 +54,7 @@ def _effective(network: Network, problem: Selectable) -> set[tuple[str, int]]:
     return {key for (key, _), gradient in zip(steps, gradients, strict=True) if gradient.any()}
 
 
-def _measured(network: Network, problem: Selectable) -> dict[str, np.ndarray]:
+def _measured(network: Network, problem: AnyProblem) -> dict[str, np.ndarray]:
     """Return each effective step's rows (layer from 1, three quartiles over the branches)."""
     seen: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
     effective = _effective(network, problem[:_PROBED])
@@ -81,7 +79,7 @@ def _scale(curves: list[Curve]) -> dict[str, str]:
     return {"yscale": "log"} if 0 < low < high / 100 else {}
 
 
-def schedule_charts(model: Model | Network, problem: Selectable) -> list[Chart]:
+def schedule_charts(model: Model | Network, problem: AnyProblem) -> list[Chart]:
     """Return the PDD schedule and the other groups of steps, layer by layer."""
     network = to_network(model)
     if not network.depth:

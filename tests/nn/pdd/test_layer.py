@@ -27,7 +27,7 @@ def after_one_layer(problem):
 def test_the_phase_step_solves_the_linearised_p14():
     layer, links, state = after_one_layer(drawn(1, M=6, Gamma_r_dB=None))
     flat = torch.zeros((), dtype=torch.float64)
-    steps = layer.schedule(1)._replace(user_curvature=flat, si_curvature=flat)
+    steps = layer.steps_of(1)._replace(user_curvature=flat, si_curvature=flat)
     point = state.iterate.point
     free = point.phi.clone().requires_grad_()
     floors.assess(links, point._replace(phi=free)).rate.sum().backward()
@@ -44,7 +44,7 @@ def test_the_phase_step_solves_the_linearised_p14():
 
 def test_the_projection_solves_p15_on_a_grid():
     layer, links, state = after_one_layer(drawn(1, M=6))
-    phi, split, steps = 0.3 * state.split.phi, state.split, layer.schedule(1)
+    phi, split, steps = 0.3 * state.split.phi, state.split, layer.steps_of(1)
     circle = torch.exp(1j * torch.linspace(0, 2 * np.pi, 20_000))[:, None]
     gaps, rho = phi - circle, steps.rho * split.scale
     costs = gaps.abs() ** 2 / (2 * rho) + (split.dual.conj() * gaps).real
@@ -56,7 +56,7 @@ def test_the_projection_solves_p15_on_a_grid():
 def test_the_dual_moves_or_rho_shrinks():
     layer, _, state = after_one_layer(drawn(2, M=6))
     psi, split = state.iterate.point.phi, state.split._replace(gap=torch.tensor([1.0, 0.1]))
-    new = layer.update_duals(psi + 0.1, psi, split, layer.schedule(1))
+    new = layer.update_duals(psi + 0.1, psi, split, layer.steps_of(1))
     np.testing.assert_allclose(new.dual - split.dual, [[0.1 / Exact.pdd_rho] * 6, [0] * 6], 1e-5)
     np.testing.assert_allclose(new.scale, [1, Exact.pdd_shrink], 1e-6)
 

@@ -24,8 +24,8 @@ from unfold.nn.outcome import Warm
 from unfold.nn.starts import start_point
 from unfold.solvers.user_sets import ECHO_LEVEL, blank_ranking, choose_starts, grams
 from unfold.system.physics.links import Links
+from unfold.system.protocols import Solver
 from unfold.system.scaling import blank_instance
-from unfold.system.solution import Solver
 
 
 class Starts(NamedTuple):

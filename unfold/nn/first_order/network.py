@@ -23,7 +23,7 @@ from unfold.nn.network import Network
 from unfold.solvers.finish import complete
 from unfold.system.check import Designs, allocate
 from unfold.system.problem import Problem, chunk_rows
-from unfold.system.solution import Solution, Solver
+from unfold.system.solution import Solution, UplinkSolver
 
 _BRANCHES, _PRUNE = 4, [[3, 2], [5, 1]]
 _CONSTRAINED_LAYERS, _CONSTRAINED_PRUNE = 24, [[12, 2]]
@@ -125,10 +125,12 @@ class TwoStacks(Network[Problem, Solution]):
         for constrained, rows in routing.stack_rows(problem).items():
             yield from (x.rates for _, x in self.unroll(self.prepare(problem[rows], constrained)))
 
-    def solver(self, device: torch.device | None = None, threads: int | None = None) -> Solver:
+    def solver(
+        self, device: torch.device | None = None, threads: int | None = None
+    ) -> UplinkSolver:
         return self.to(device or "cpu")._solve
 
-    def validation_solver(self, device: torch.device | None) -> Solver:
+    def validation_solver(self, device: torch.device | None) -> UplinkSolver:
         """Return one pass, since the retries would hide weights that miss minimum rates."""
         return self._one_pass
 

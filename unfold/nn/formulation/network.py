@@ -18,7 +18,7 @@ from unfold.runtime.threads import thread_count
 from unfold.system.formulation.batch import FormulationBatch, outside_inference
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution
-from unfold.system.solution import Solver
+from unfold.system.protocols import Solver
 
 
 class FormulationDesign(NamedTuple):

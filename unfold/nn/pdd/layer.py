@@ -104,6 +104,11 @@ class PddLayer(nn.Module):
         self.schedule = Schedule(steps, architecture.layers)
         self.selection = UserSelection(ranked=not self.linearised)
 
+    def steps_of(self, index: int) -> PddSteps:
+        """Return a layer's steps."""
+        steps = PddSteps(*self.schedule(index))
+        return steps._replace(rho_shrink=steps.rho_shrink.clamp_max(1))
+
     def merit(self, links: Links, iterate: Iterate) -> Tensor:
         """Return what ranks the designs: the repaired rate, or below 0 where the repair fails."""
         if self.linearised:
@@ -127,8 +132,7 @@ class PddLayer(nn.Module):
 
     def forward(self, index: int, links: Links, state: PddState) -> PddState:
         """Return the state after layer `index`. The blocks come in the paper's order."""
-        steps, point = PddSteps(*self.schedule(index)), state.iterate.point
-        steps = steps._replace(rho_shrink=steps.rho_shrink.clamp_max(1))
+        steps, point = self.steps_of(index), state.iterate.point
         state = state._replace(prices=self.update_prices(links, state, steps))
         v, x = self.update_beam(links, state, steps), self.update_powers(links, state, steps)
         state = state._replace(iterate=floors.assess(links, Point(point.phi, x, v)))
