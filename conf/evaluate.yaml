@@ -24,7 +24,7 @@ timed_draws: 16
 baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris], with wmmse_pdd and
 # gnn in the paper's setting, [wmmse, zero_forcing, search, random_ris, no_ris] for a downlink, and
 # [unfolded, search] for a formulation
-budgets: true  # also run each method at other budgets, for rate against time
+budgets: true  # also run the variants that only the figures and results.json show
 false_alarm: 0.001  # rate at which the detection probability is given
 outage: 0.05  # probability that each floor is missed, with csi_nmse
 min_rate_outage: null  # another one for each min_rate; null is outage

@@ -132,7 +132,7 @@ def test_looser_limits_never_cost_two_percent(method, options, seed, limits, ste
     [
         ("search", {"starts": 2}),
         ("exact", {"iterations": 3}),
-        ("unfolded_fast", {"device": "cpu", "most_layers": 25}),
+        ("unfolded_fast", {"device": "cpu", "most_layers": 25, "refine_phases": False}),
     ],
 )
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):

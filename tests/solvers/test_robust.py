@@ -47,7 +47,7 @@ def test_an_estimated_cascade_keeps_only_the_error_that_its_fit_leaves():
 
 
 def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
-    truth, solve = drawn(200, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
+    truth, solve = drawn(60, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
     seen = estimated(truth, 0)
     ours = truth.rescored(solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())

@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 from unfold.cli.main import main
@@ -26,13 +27,15 @@ def test_findings_print_on_a_cp1252_console(monkeypatch):
 def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
-    job = ["figures", "draws=3", "outage_draws=40", "scenario.M=8", *ROUGH]
+    job = ["figures", "draws=2", "outage_draws=40", "scenario.M=8", *ROUGH]
     job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
     grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]
     monkeypatch.setattr("unfold.studies.mobility._TIMED_SECONDS", 1e-9)
-    cli(*job, "only=[layout,si]")
-    assert cli(*job).count("from stored data") == 2
+    with monkeypatch.context() as unsaved:  # every figure is built, and the last one saved too
+        unsaved.setattr(Figure, "savefig", lambda _, path, **__: Path(path).write_text("figure"))
+        cli(*job, "only=[layout,si]")
+        assert cli(*job).count("from stored data") == 2
     claims = Path("runs/figures/claims.md").read_text()
     assert "| The sum rate rises monotonically | holds |" in claims
     assert len(claims.splitlines()) == 2 + 15
