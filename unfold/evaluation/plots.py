@@ -90,17 +90,20 @@ def against_time(measure: Measure) -> list[Chart]:
     ]
 
 
-def against_layers(measure: Measure, truth: AnyProblem, figure: int, device: str) -> list[Chart]:
-    """Return a figure's networks by layer, beside the cut algorithms and the others' levels."""
+def against_layers(
+    measure: Measure, truth: AnyProblem, networks: list[Result], device: str
+) -> list[Chart]:
+    """Return one figure's networks by layer, beside the cut algorithms and the others' levels."""
     best, curves, cuts = measure.best(), [], defaultdict(list)
+    figure = networks[0].method.figure
 
     def paired(solution: AnySolution) -> Estimate:
         """Return the mean, with the interval of its difference from the best."""
         return mean(measure.samples(solution) - best + best.mean())
 
-    for result in measure.results:
+    for result in networks:
         method = result.method
-        if method.figure == figure and method.model and (most := depth_of(method.model)):
+        if method.model and (most := depth_of(method.model)):
             deepest = min(most, SHOWN_LAYERS, int(result.solution.iterations.max()))
             depths = [*(x for x in _DEPTHS if x < deepest), deepest]
             designs = designs_by_layer(method.model, measure.for_layers, depths, device)

@@ -1,5 +1,6 @@
 """The report of a comparison: the object that `evaluate` returns, and its files."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from os import PathLike
@@ -94,10 +95,12 @@ class Report:
         """Return the charts against layers and against time, and then those of single instances."""
         comparison, measure, truth = self._comparison, self.measure, self._comparison.truth
         # Layers that see only an estimate, or a cascade's fit, do not give the rates of the table.
-        exact = [x for x in comparison.methods if comparison.sees_truth(x)]
-        numbers, figures = {x.figure for x in exact if x.figure is not None}, []
-        for number in sorted(numbers) if truth.for_networks() is truth else ():
-            figures += plots.against_layers(measure, truth, number, extras.device)
+        groups, figures = defaultdict(list), []
+        for result in measure.results if truth.for_networks() is truth else ():
+            if result.method.figure is not None and comparison.sees_truth(result.method):
+                groups[result.method.figure].append(result)
+        for networks in groups.values():
+            figures += plots.against_layers(measure, truth, networks, extras.device)
         figures += plots.against_time(measure)
         return figures + measure.details([x for x in measure.shown if x.method.whole])
 
