@@ -12,7 +12,7 @@ bs_position: [-35.0, 0.0, 10.0]  # m
 bs_azimuth: 0.0  # degrees from the x axis that the array faces
 bs_rows: 1  # above 1, a planar array
 ris_position: [20.0, 7.0, 4.0]
-ris_azimuth: -90.0
+ris_azimuth: -90.0  # the surface reflects on this side only
 ris_shape: [10, 10]  # rows, columns
 target_position: [-22.0, 4.0, 16.0]
 target_area: 1.0  # radar cross section, m²

@@ -1,5 +1,6 @@
 """Channels from a Sionna RT scene. Sionna has no RIS, so each hop is traced on its own."""
 
+import logging
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers, from_decibels
 from unfold.runtime.progress import progress
 from unfold.system.problem import Problem
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(kw_only=True)
@@ -122,12 +125,17 @@ class _Tracer:
         self.scene.tx_array = self.scene.rx_array = antenna
         self.solver = rt.PathSolver()
 
-    def gains(self, elements: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def gains(
+        self, elements: np.ndarray, points: np.ndarray, normal: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return the narrowband gains from an array's elements (N, 3) to points (P, 3), as (P, N).
 
         Paths are found from the array's centre. Flat surfaces mirror a point to an image, which
         lies along the path's first leg at its full length. Each element's gain follows from its
         own distance to that image, so the wavefront is spherical.
+
+        Elements are isotropic, unless they tile a surface with a `normal`. Each is then an aperture
+        of A = (λ/2)², with the power gain 4π A cos θ / λ² = π cos θ in front, and none behind.
         """
         centre, wavelength = elements.mean(0), LIGHT_SPEED / self.site.frequency
         distinct, rows = np.unique(points, axis=0, return_inverse=True)
@@ -137,6 +145,8 @@ class _Tracer:
                 amplitudes, images = self._paths(centre, point)
                 lengths = np.linalg.norm(images - (elements - centre)[:, None], axis=-1)
                 spread = np.linalg.norm(images, axis=-1) / lengths
+                if normal is not None:
+                    spread *= np.sqrt(np.pi * (images @ normal).clip(0) / lengths)
                 gains[row] = (spread * np.exp(-2j * np.pi * lengths / wavelength)) @ amplitudes
                 bar.update()
         return gains[rows.ravel()]
@@ -165,13 +175,18 @@ class _Tracer:
         return real + 1j * imaginary, first_leg * (LIGHT_SPEED * delay)[:, None]
 
 
+def _horizontal(azimuth: float) -> np.ndarray:
+    """Return the unit vector at `azimuth` degrees from the x axis."""
+    return np.array([np.cos(np.radians(azimuth)), np.sin(np.radians(azimuth)), 0])
+
+
 def _elements(shape: list[int], centre: list[float], azimuth: float, spacing: float) -> np.ndarray:
     """Return the positions (rows · columns, 3) of an upright grid that faces `azimuth` degrees.
 
     As in Sionna, they go column by column, and each from the top.
     """
     rows, columns = (spacing * (np.arange(count) - (count - 1) / 2) for count in shape)
-    sideways = np.array([-np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth)), 0])
+    sideways = _horizontal(azimuth + 90)
     offsets = columns[:, None, None] * sideways - rows[:, None] * np.array([0, 0, 1])
     return np.add(centre, offsets).reshape(-1, 3)
 
@@ -179,8 +194,8 @@ def _elements(shape: list[int], centre: list[float], azimuth: float, spacing: fl
 def trace(site: Site, draws: range | None = None, split: str = "generate") -> Problem:
     """Return the traced problem. Uplinks follow by reciprocity; only the SI is drawn at random.
 
-    The BS is one array, with the columns of Nt transmit antennas first. Elements are
-    isotropic, vertically polarised and half a wavelength apart.
+    The BS is one array of isotropic antennas, with the columns of Nt transmit antennas first. All
+    elements are vertically polarised and half a wavelength apart.
     """
     draws = range(site.draws) if draws is None else draws
     scenario, users, Nt = site.scenario(), site.user_positions(draws, split), site.Nt
@@ -188,14 +203,21 @@ def trace(site: Site, draws: range | None = None, split: str = "generate") -> Pr
     bs_shape = [site.bs_rows, (Nt + site.Nr) // site.bs_rows]
     bs = _elements(bs_shape, site.bs_position, site.bs_azimuth, spacing)
     ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
-    bs_users, ris_users = (
-        tracer.gains(array, users.reshape(-1, 3)).reshape(n, K, -1) for array in (bs, ris)
-    )
+    front = _horizontal(site.ris_azimuth)
+    if np.subtract(site.bs_position, site.ris_position) @ front <= 0:
+        log.warning(
+            "the BS is behind the surface, which has no back; check ris_azimuth"
+        )
+    bs_users = tracer.gains(bs, users.reshape(-1, 3)).reshape(n, K, -1)
     bs_users *= np.sqrt(from_decibels(-site.direct_blockage_dB))
+    ris_users = tracer.gains(ris, users.reshape(-1, 3), front).reshape(n, K, -1)
     reflectors = np.array([site.target_position, *site.scatter_positions])
-    echoes = tracer.gains(bs, reflectors), tracer.gains(ris, reflectors) if site.ris_echo else None
-    bs_ris = tracer.gains(ris, bs).T
-    channels: dict[str, Any] = from_downlinks(Nt, bs_ris, bs_users, ris_users, *echoes)
+    bs_echoes = tracer.gains(bs, reflectors)
+    ris_echoes = tracer.gains(ris, reflectors, front) if site.ris_echo else None
+    bs_ris = tracer.gains(ris, bs, front).T
+    channels: dict[str, Any] = from_downlinks(
+        Nt, bs_ris, bs_users, ris_users, bs_echoes, ris_echoes
+    )
     scattered = [
         complex_normal(generator(site.seed, split, draws.start + i), (Nt, site.Nr))
         for i in range(n)
