@@ -125,6 +125,19 @@ def test_a_cascade_in_another_order_is_refused_until_its_axes_are_named(path, st
     np.testing.assert_allclose(read.cascade, cascade)
 
 
+@pytest.mark.parametrize("n", [1, 2, 4, 8])
+@pytest.mark.parametrize("nmse", [1, 10])
+def test_a_noisy_cascade_of_unequal_users_is_not_taken_for_another_order(n, nmse):
+    random, hops = np.random.default_rng(0), unfold.named_scenario("downlink", M=32).draw(8 * n)
+    cascade = hops.cascade * 10 ** random.uniform(-1, 1, (8 * n, 4, 1, 1))
+    power = (np.abs(cascade) ** 2).mean((2, 3), keepdims=True)
+    cascade = cascade + np.sqrt(nmse * power) * complex_normal(random, cascade.shape)
+    for part in np.split(cascade, 8):
+        np.testing.assert_allclose(
+            unfold.Downlink(cascade=part, P_BS=1, noise_power=1).cascade, part
+        )
+
+
 def test_hops_of_unknown_scale_are_refused():
     hops = drawn(2, M=6)
     problem = from_cascades(hops)

@@ -134,15 +134,17 @@ def as_hops(a: np.ndarray, b: np.ndarray, K: int, link: Link) -> dict[str, np.nd
 
 
 def _disorder(C: np.ndarray) -> float:
-    """Return the misfit of some slices of C (n, M, R, J) over that of noise.
+    """Return the misfit of the phases in some slices of C (n, M, R, J) over that of noise.
 
-    It is 1 where the slices are too few or too small to tell, unless they fit exactly.
+    The phases of a slice of rank one have rank one too. The moduli are left out, since one strong
+    user or draw would make any slice look like rank one. The result is 1 where the slices are too
+    few or too small to tell, unless they fit exactly.
     """
-    C = C[:16, :16, :16, :16]
-    (n, M, R, J), C = C.shape, C / np.sqrt(_powers(C).sum((1, 2), keepdims=True) + _TINY)
+    C = np.sign(C[:16, :16, :16, :16])
+    n, M, R, J = C.shape
     if min(R, J) < 2 or not C.any():
         return 1.0
-    noise = np.random.default_rng(0).normal(size=(64, R, J, 2)) @ [1, 1j]
+    noise = np.exp(2j * np.pi * np.random.default_rng(0).random((64, R, J)))
     own, usual = (np.linalg.svd(x, compute_uv=False) ** 2 for x in (C, noise))
     ratio = float(own[..., 1:].sum() / own.sum() * usual.sum() / usual[..., 1:].sum())
     return ratio if ratio < _EXACT or n * M * (R - 1) * (J - 1) >= _TELLING else 1.0
@@ -159,7 +161,7 @@ def refuse_other_orders(cascade: np.ndarray, shapes: Mapping[str, Shape], layout
 
     read = disorder(layout.orders)
     others = fitting_orders("cascade", shapes, layout) if read > 0.1 else ()
-    better = [x for x in others if disorder({**layout.orders, "cascade": x}) < read / 3]
+    better = [x for x in others if disorder({**layout.orders, "cascade": x}) < 0.6 * read]
     if better:
         raise InputError(
             f"cascade has shape {cascade.shape}. Read as {'×'.join(layout.axes('cascade'))}, it is "
