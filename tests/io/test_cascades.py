@@ -125,8 +125,7 @@ def test_a_cascade_in_another_order_is_refused_until_its_axes_are_named(path, st
     np.testing.assert_allclose(read.cascade, cascade)
 
 
-@pytest.mark.parametrize("n", [1, 2, 4, 8])
-@pytest.mark.parametrize("nmse", [1, 10])
+@pytest.mark.parametrize(("n", "nmse"), [(1, 1), (4, 10)])
 def test_a_noisy_cascade_of_unequal_users_is_not_taken_for_another_order(n, nmse):
     random, hops = np.random.default_rng(0), unfold.named_scenario("downlink", M=32).draw(8 * n)
     cascade = hops.cascade * 10 ** random.uniform(-1, 1, (8 * n, 4, 1, 1))

@@ -161,7 +161,9 @@ def refuse_other_orders(cascade: np.ndarray, shapes: Mapping[str, Shape], layout
 
     read = disorder(layout.orders)
     others = fitting_orders("cascade", shapes, layout) if read > 0.1 else ()
-    better = [x for x in others if disorder({**layout.orders, "cascade": x}) < 0.6 * read]
+    disorders = {x: disorder({**layout.orders, "cascade": x}) for x in others}
+    most = min(0.6 * read, min(disorders.values(), default=0) + 0.1)
+    better = [order for order, found in disorders.items() if found < most]
     if better:
         raise InputError(
             f"cascade has shape {cascade.shape}. Read as {'×'.join(layout.axes('cascade'))}, it is "

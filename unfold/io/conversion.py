@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
 from unfold.io.cascades import Fit, factored, refuse_other_orders
@@ -35,7 +36,7 @@ _WORTH_A_LOOK = 0.01  # a misfit that may come from a wrong order of the axes
 _SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
 
 
-def from_decibels(decibels: Any) -> Any:
+def from_decibels(decibels: ArrayLike) -> Any:
     """Return the power ratio 10^(dB/10)."""
     return 10.0 ** (np.asarray(decibels, float) / 10)
 
@@ -46,7 +47,7 @@ def in_linear_units(values: Any, spelling: Spelling) -> Any:
     return 10.0 ** ((values - offset) / per_decade) if per_decade else values
 
 
-def to_decibels(ratio: Any) -> Any:
+def to_decibels(ratio: ArrayLike) -> Any:
     """Return 10 log10(ratio), which is -inf at 0."""
     with np.errstate(divide="ignore"):
         return 10 * np.log10(ratio)
@@ -216,7 +217,7 @@ def _check_complete(given: Mapping[str, np.ndarray], link: Link, found: str) -> 
 
 
 def convert(
-    values: Mapping[str, Any], layout: Layout, found: str = ""
+    values: Mapping[str, object], layout: Layout, found: str = ""
 ) -> tuple[Sizes, dict[str, np.ndarray], Fit | None]:
     """Return the sizes, the checked variables that were given, and the fit of any cascades.
 
@@ -236,7 +237,7 @@ def convert(
     first_names: dict[str, str] = {}
     for name in filter(given.__contains__, link.names):
         order, placed = placements[name]
-        array = _checked(name, given[name].transpose(order).reshape(placed), link)
+        array = checked_values(name, given[name].transpose(order).reshape(placed), link)
         if name in layout.conventions[layout.convention].conjugated and name in link.channels:
             array = array.conj()
         linear = link.linear(name)
@@ -284,7 +285,7 @@ def _check_agreement(first: str, second: str, linear: np.ndarray, other: np.ndar
         )
 
 
-def _checked(name: str, array: np.ndarray, link: Link) -> np.ndarray:
+def checked_values(name: str, array: np.ndarray, link: Link) -> np.ndarray:
     """Return a variable in linear units: a channel as complex128, and a limit as float64."""
 
     def refuse(bad: np.ndarray, expectation: str) -> None:

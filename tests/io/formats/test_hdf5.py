@@ -32,8 +32,6 @@ def test_octave_hdf5(name, caplog):
         save_octave(name, values | LIMITS | rest)
         assert_same_problem(unfold.load_problem(name), problem.replace(weights=[1, 3, 5]))
     assert "warning" not in caplog.text
-    save_octave(name, {"data": links} | LIMITS)
-    assert_same_problem(unfold.load_problem(name, names={"G_t": "data.value.G_t.value"}), problem)
 
 
 def test_a_locked_file_is_not_called_damaged():

@@ -78,7 +78,7 @@ def test_the_options_on_a_command_line(cli, refused):
     as_npz({k: np.stack([v.real, v.imag], -1) for k, v in links.items()}, RADAR_OFF | {"bits": 8})
     solve = ("solve", "input=a.npz", "output=b.npz", "method=unfolded_fast")
     options = ("users=1", "complex_axis=last", "convention=downlink", "cells=draws")
-    assert "warning: a.npz: bits looks like phase_bits" in cli(*solve, *options)
+    assert "a.npz: bits looks like phase_bits" in refused(*solve, *options)
     text = cli(*solve, *options, "names.phase_bits=null")
     assert "n=5, M=6, K=1, Nt=1, Nr=4" in text and "warning" not in text
     assert "input=FILE is missing, and users" in refused("evaluate", "users=2")

@@ -56,7 +56,7 @@ def test_no_order_is_misread_without_a_warning(form, end, names, caplog):
         try:
             bare = unfold.load_problem(path)
         except unfold.InputError as error:
-            assert "would fit with" in str(error)
+            assert re.search("would fit with|state the right one", str(error))
         else:
             if not re.search("instance_axis=|users=|reversed_axes=", caplog.text):
                 assert_same_problem(bare, expected)
@@ -66,16 +66,27 @@ def test_no_order_is_misread_without_a_warning(form, end, names, caplog):
         assert "warning" not in caplog.text
 
 
-def test_the_warning_gives_the_sizes_of_each_order(caplog):
+def test_the_refusal_gives_the_sizes_of_each_order(said):
     links, expected = system(NO_DIRECT, 6, 32, 4, 4)
     path, _ = save("h5write", links, "last")
-    unfold.load_problem(path)
     for words in (
+        "refused",
         "as reversed_axes=false instance_axis=first (draws: 6, users: 32, antennas: 32",
         "reversed_axes=true instance_axis=last (draws: 6, users: 4, antennas: 4, elements: 32)",
     ):
-        assert words in caplog.text
+        assert words in said(path)
     assert_same_problem(unfold.load_problem(path, users=4), expected)
+
+
+@pytest.mark.parametrize(("form", "end"), [("npz", "first"), ("mat", "last")])
+@pytest.mark.parametrize(("names", "K", "Nr"), [(NO_SURFACE, 4, 8), (NO_DIRECT, 4, 4)])
+def test_only_the_less_likely_of_two_orders_is_refused(said, form, end, names, K, Nr):
+    for n in (1, 10, 100):
+        links, expected = system(names, n, 32, K, Nr)
+        assert_same_problem(unfold.load_problem(save(form, links, end)[0]), expected)
+    path, options = save(form, links, {"first": "last", "last": "first"}[end])
+    assert said(path).startswith("refused") and "instance_axis=" in said(path)
+    assert_same_problem(unfold.load_problem(path, **options), expected)
 
 
 @pytest.mark.parametrize(("K", "option"), [(1, "users=1"), (3, "users_as_rows=true")])

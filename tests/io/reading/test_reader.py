@@ -181,7 +181,7 @@ def test_users_as_columns(said):
 def test_an_unused_limit_is_not_passed_over(said, stored, words, name):
     path = npz({"H_d": drawn_link().H_d[0]} | OF_DOWNLINK | stored)
     assert words in said(path, link="downlink")
-    assert said(path, link="downlink").startswith("refused") == ("Rmin" not in stored)
+    assert said(path, link="downlink").startswith("refused")
     assert said(path, link="downlink", users=3, **{name: 0}) == ""
     assert said(path, link="downlink", users=3, names={name: None}) == ""
 

@@ -36,7 +36,17 @@ def test_near_miss_limits(needs_options, said, problem, stored, name, value):
     needs_options(
         path, f"names.{name}={stored}", problem.replace(**{name: value}), names={name: stored}
     )
+    assert said(path).startswith("refused")
     assert said(path, names={name: None}) == said(path, **{name: value}) == ""
+
+
+@pytest.mark.parametrize(
+    "rest", [{"n_bits": 1000}, {"bits": np.ones(64)}, {"omega": 2e10}, {"nmse": 2.5}], ids=str
+)
+def test_what_cannot_be_the_limit_only_brings_a_warning(said, problem, rest):
+    path = as_npz(channels(problem), LIMITS | rest)
+    assert "looks like" in said(path)
+    assert_reads(path, problem)
 
 
 @each_format
@@ -59,7 +69,7 @@ def test_links_under_other_names(needs_options, problem, save, names):
 def test_self_interference_under_another_name(needs_options, said, problem):
     path = as_npz({k.replace("H_s", "H_SI"): v for k, v in channels(problem).items()})
     needs_options(path, "names.H_s=H_SI", problem, names={"H_s": "H_SI"})
-    assert said(path, names={"H_s": None}) == ""
+    assert said(path).startswith("refused") and said(path, names={"H_s": None}) == ""
     without = {k: v for k, v in channels(problem).items() if k != "H_s"}
     assert "no self-interference, but the file has SI_dB" in said(as_npz(without | {"SI_dB": -110}))
 

@@ -1,10 +1,11 @@
-"""The orders in which a file's axes can be read, and a warning where several of them fit."""
+"""The orders in which a file's axes can be read, and what to do where several of them fit."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from unfold.errors import require
 from unfold.io.formats.lazy import LazyArrays
 from unfold.io.layout import Layout, Shape, Sizes, place
 from unfold.io.reading.axes import shapes_of
@@ -14,12 +15,14 @@ class Meaning(NamedTuple):
     """How a reading interprets a file's shapes. Equal meanings give the same channels.
 
     `channels` has each one's shape with the instances first, and the order in which the file
-    stores its axes that are longer than 1. `shown` has the sizes in words.
+    stores its axes that are longer than 1. `shown` has the sizes in words, and `users` is K
+    if the user has stated it.
     """
 
     sizes: Sizes
     channels: dict[str, tuple[Shape, Shape]]
     shown: str
+    users: int | None
 
 
 def meaning(
@@ -41,11 +44,14 @@ def meaning(
         wide = {name: shape[1:] for name, (shape, _) in channels.items() if shape[1:]}
         shown = ", ".join(f"{name}: {'×'.join(map(str, x))}" for name, x in wide.items())
         sizes = sizes._replace(M=0)  # the letter need not stand for elements
-    return Meaning(sizes, channels, f"draws: {sizes.n}, {shown}")
+    return Meaning(sizes, channels, f"draws: {sizes.n}, {shown}", layout.users)
 
 
 def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
-    """Warn where the shapes fit in another order too. `fitting` is keyed by the options."""
+    """Warn where the shapes fit in another order too. `fitting` is keyed by the options.
+
+    Refuse the file if that order is likelier than the one in use, unless `users` confirms it.
+    """
     others: dict[str, Meaning] = {}
     for options, other in fitting.items():
         unlikely = _is_implausible(other.sizes) and not _is_implausible(read.sizes)
@@ -54,10 +60,22 @@ def about_order(read: Meaning, fitting: Mapping[str, Meaning]) -> list[str]:
     if not others:
         return []
     own = next(options for options, other in fitting.items() if other == read)
-    return [
+    message = (
         f"the shapes do not show the order of the axes; they are read as {_shown(own, read)}, but "
         f"{' or '.join(_shown(*other) for other in others.items())} fits too; state the right one"
-    ]
+    )
+    beaten = any(_is_likelier(other.sizes, read.sizes) for other in others.values())
+    require(read.users or not beaten, message)
+    return [message]
+
+
+def _is_likelier(sizes: Sizes, read: Sizes) -> bool:
+    """Return whether `sizes` has more draws or fewer users, and loses on neither count.
+
+    An axis of length 1 where the draws are documented speaks for the order in use.
+    """
+    differs = (sizes.n, sizes.K) != (read.n, read.K)
+    return differs and sizes.n >= read.n > 1 and sizes.K <= read.K
 
 
 def _is_implausible(sizes: Sizes) -> bool:

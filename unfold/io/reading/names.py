@@ -157,10 +157,9 @@ def pick_cells(entries: LazyArrays, names: Names) -> LazyArrays:
 
 
 def _called(wanted: str | None, entries: LazyArrays) -> list[str]:
-    """Return the stored names that a user means. Octave's HDF5 shows a variable x as x.value."""
+    """Return the stored names that a user means."""
     exact = [x for x in entries if x == wanted]
-    found = exact or [x for x in entries if field(x) == wanted]
-    return found or [x for x in entries if x.replace(".", ".value.") + ".value" == wanted]
+    return exact or [x for x in entries if field(x) == wanted]
 
 
 def may_be_no_channel(name: str, stored: str, entry: LazyArray) -> bool:

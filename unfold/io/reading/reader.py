@@ -132,7 +132,7 @@ class Reading:
         found = f"; the file has {listed(self.entries)}{hint}"
         sizes, arrays, fit = convert(values, self.layout, found)
 
-        self.warnings += unused_warnings(chosen, unused, self.decided, arrays, link)
+        self.warnings += unused_warnings(chosen, unused, self.decided, arrays, self.layout)
         saved_by_us = self.layout.ours
         in_cells = any(x.cells for k, x in self.stored.items() if k in link.user_links)
         if request.users is None and not in_cells and not saved_by_us:

@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import FLOORS, is_in_use, not_in_downlink, senses
+from unfold.io.conversion import FLOORS, checked_values, is_in_use, not_in_downlink, senses
 from unfold.io.formats.lazy import LazyArray, LazyArrays
+from unfold.io.layout import Layout, place
+from unfold.io.reading.axes import shapes_of
 from unfold.io.reading.names import listed, match, of_radar, plain, resembles
 from unfold.io.schema import (
     DEFAULTS,
@@ -109,13 +111,14 @@ def unused_warnings(
     unused: LazyArrays,
     decided: Collection[str],
     arrays: Mapping[str, np.ndarray],
-    link: Link,
+    layout: Layout,
 ) -> list[str]:
     """Return a warning for each unused variable that may be meant as one of ours.
 
-    The variables in `decided` get none, since the user has named, replaced or zeroed them. A
-    constraint under a slight variation of our name is refused, since the rates would be too high.
+    The variables in `decided` get none, since the user has named, replaced or zeroed them. One
+    that could be an absent limit or channel is refused, since the rates would be wrong without it.
     """
+    link = layout.link
     needless = () if senses(arrays, link) else (*of_radar(link), "scatter_Gamma")
     open_names = [x for x in link.axes if x not in decided and x not in needless]
     warnings = []
@@ -133,7 +136,7 @@ def unused_warnings(
             found = [x for x in found if re.fullmatch(rf"{plain(name)}(s|\d+)?", plain(x))]
             found = [x for x in found if not is_channel or _is_array(unused[x])]
         if found:
-            lost = [x for x in found if name not in chosen and _is_lost(name, x, unused[x], link)]
+            lost = [x for x in found if _is_lost(name, x, unused[x], chosen, layout)]
             warnings.append(
                 f"{listed(lost or found)} looks like {name} but is unused; to read it, add "
                 f"{_option(name, (lost or found)[0], link)}, and to go without, "
@@ -143,12 +146,22 @@ def unused_warnings(
     return warnings + _missing_link_warnings(chosen, unused, open_names, link)
 
 
-def _is_lost(name: str, stored: str, entry: LazyArray, link: Link) -> bool:
-    """Return whether a variable is a constraint in use, with a name that contains ours."""
-    if name not in _CONSTRAINTS or plain(name).removesuffix("s") not in plain(stored):
+def _is_lost(name: str, stored: str, entry: LazyArray, chosen: LazyArrays, layout: Layout) -> bool:
+    """Return whether a variable would change the problem if it were read as the limit `name`.
+
+    Under another word than ours, it must also have a shape and values that the limit can have.
+    """
+    if name not in DEFAULTS or name in chosen or (name == "weights" and entry.total == 1):
         return False
-    in_decibels = re.search(r"dbm?$", plain(stored))
-    return is_in_use(link.decibel_names.get(name, name) if in_decibels else name, entry.read())
+    link, values = layout.link, np.atleast_1d(entry.read())
+    spelt = link.decibel_names.get(name, name) if re.search(r"db(m|sm)?$", plain(stored)) else name
+    if name not in _CONSTRAINTS or plain(name).removesuffix("s") not in plain(stored):
+        try:
+            place(shapes_of(chosen | {name: entry}), layout)
+            checked_values(spelt, values, link)
+        except InputError:
+            return False
+    return is_in_use(spelt, values)
 
 
 def _refuse_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> None:
@@ -165,7 +178,10 @@ def _refuse_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> None:
 def _missing_link_warnings(
     chosen: LazyArrays, unused: LazyArrays, open_names: list[str], link: Link
 ) -> list[str]:
-    """Warn where the problem lacks a channel, and the file has unused arrays that could be it."""
+    """Warn where the problem lacks a channel, and the file has unused arrays that could be it.
+
+    Complex arrays under a usual name of that channel are refused.
+    """
     all_real = all(entry.kind == "real" for name, entry in chosen.items() if name in link.channels)
     channels = [
         name
@@ -192,4 +208,6 @@ def _missing_link_warnings(
                     f"{' and '.join(links)}, add {options}, and to go without, "
                     f"names.{links[0]}=null"
                 )
+                lost = all(any(unused[x].kind == "complex" for x in alike[k]) for k in links)
+                require(not lost, warnings[-1])
     return warnings
