@@ -46,4 +46,4 @@ def test_other_formats_leave_pytorch_alone(problem):
     problem.save("a.mat")
     code = "import sys, unfold; [unfold.load_problem(x) for x in sys.argv[1:]]; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, "a.npz", "a.mat"], text=True)
-    assert "unfold.io.formats.mat5" in modules.split() and "torch" not in modules.split()
+    assert "unfold.io.formats.matlab" in modules.split() and "torch" not in modules.split()

@@ -3,7 +3,6 @@
 import functools
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -57,12 +56,12 @@ def _opened(path: Path) -> h5py.File:
         raise
 
 
-def _is_python_complex(name: str, item: Any) -> bool | None:
+def _is_python_complex(name: str, item: h5py.HLObject) -> bool | None:
     """Detect h5py's complex type, which MATLAB never writes. On None, `visititems` goes on."""
     return (isinstance(item, h5py.Dataset) and item.dtype.kind == "c") or None
 
 
-def _members(group: Any) -> dict[str, Any]:
+def _members(group: h5py.Group) -> dict[str, h5py.HLObject]:
     """Return a group's own members: links may lead to other files, and #refs# holds cells."""
     return {
         key: group[key]
@@ -71,7 +70,7 @@ def _members(group: Any) -> dict[str, Any]:
     }
 
 
-def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> LazyArrays:
+def _entries(name: str, item: h5py.HLObject, reverse: bool, depth: int = 0) -> LazyArrays:
     if "MATLAB_sparse" in item.attrs:
         return {name: _sparse(name)}
     if depth <= MAX_DEPTH and "MATLAB_object_decode" not in item.attrs:
@@ -91,7 +90,7 @@ def _entries(name: str, item: Any, reverse: bool, depth: int = 0) -> LazyArrays:
     return {name: not_numeric(name)}
 
 
-def _owner(name: str, links: Any) -> str:
+def _owner(name: str, links: h5py.Dataset) -> str:
     """Return the name of the cell array or struct array whose items `links` refer to.
 
     A field of a struct array is known by having no MATLAB_class of its own.
@@ -100,14 +99,14 @@ def _owner(name: str, links: Any) -> str:
     return name.rpartition(".")[0] if is_field else name
 
 
-def _octave_fields(prefix: str, group: Any, depth: int, owner: str = "") -> LazyArrays:
+def _octave_fields(prefix: str, group: h5py.Group, depth: int, owner: str = "") -> LazyArrays:
     found: LazyArrays = {}
     for key, member in _members(group).items():
         found |= _octave_entries(prefix + key, member, depth, owner or prefix + key)
     return found
 
 
-def _octave_entries(name: str, item: Any, depth: int, owner: str) -> LazyArrays:
+def _octave_entries(name: str, item: h5py.HLObject, depth: int, owner: str) -> LazyArrays:
     """Return what Octave's -hdf5 stores as a group of a `type` and a `value`.
 
     Each field of the struct array `owner` is stored as a cell array, with a cell per item.
@@ -143,19 +142,19 @@ def _sparse(name: str) -> LazyArray:
     return refusal(f"{name} is sparse; save full({name})")
 
 
-def _empty(sizes: Any) -> LazyArray:
+def _empty(sizes: h5py.Dataset) -> LazyArray:
     shape = tuple(int(size) for size in sizes[:8].ravel())
     return LazyArray(shape, functools.partial(np.zeros, shape), "real")
 
 
-def _attributes(prefix: str, group: Any) -> LazyArrays:
+def _attributes(prefix: str, group: h5py.Group) -> LazyArrays:
     """Return a group's numeric attributes, where users often keep the limits."""
     keys = [key for key in group.attrs if key != "format_version"]
     found = {prefix + key: in_memory(np.asarray(group.attrs[key])) for key in keys}
     return {name: entry for name, entry in found.items() if entry.kind != "other"}
 
 
-def _array(name: str, item: Any, reverse: bool) -> LazyArray:
+def _array(name: str, item: h5py.Dataset, reverse: bool) -> LazyArray:
     if item.external or item.is_virtual:
         return refusal(f"{name} is not a numeric array inside this file")
     if item.attrs.get("MATLAB_empty"):

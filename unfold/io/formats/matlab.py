@@ -1,45 +1,138 @@
 """MAT files: reading v4 to v7, and writing v5 to v7.3. No axis is ever squeezed."""
 
 import functools
+import io
+import struct
+import zlib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from unfold.errors import require
-from unfold.io.formats import mat5
-from unfold.io.formats.lazy import LazyArray, LazyArrays, kind_of
+from unfold.errors import InputError, require
+from unfold.io.formats.lazy import MAX_DEPTH, LazyArray, LazyArrays, gather, kind_of, not_numeric
+from unfold.io.layout import MAX_ENTRIES
 
+_HEADER_BYTES, _HEAD_BYTES = 128, 4096  # of a file, and enough for a variable's sizes and name
+_COMPRESSED, _COMPLEX_FLAG = 15, 0x800
+_CELL, _STRUCT, _CHAR, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 15, 17  # array classes
+_MOST_NESTED_BYTES = 8 * MAX_ENTRIES
 _V7_BYTES = 2**31  # the largest variable before v7.3
 _HDF5_HEADER = b"MATLAB 7.3 MAT-file, written by ris-unfold".ljust(124) + b"\x00\x02IM"
 _CLASSES = {"f": "double", "c": "double", "i": "int64", "b": "logical", "U": "char"}
 
 
+class _Variable:
+    """The header of the variable at byte `start`. SciPy cannot list a file that holds an object.
+
+    The variable takes the file up to `end`, and has `length` bytes when it is inflated.
+    """
+
+    def __init__(self, file: BinaryIO, header: bytes, start: int) -> None:
+        self.file, self.header, self.start = file, header, start
+        order = "<" if header.endswith(b"IM") else ">"
+        file.seek(start)
+        head, at, elements = file.read(_HEAD_BYTES), 8, []
+        stored_as, count = struct.unpack_from(f"{order}II", head)
+        self.compressed, self.end = stored_as == _COMPRESSED, start + 8 + count
+        if self.compressed:
+            head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
+        self.length = struct.unpack_from(f"{order}I", head, 4)[0]
+        for _ in range(3):
+            first, count = struct.unpack_from(f"{order}II", head, at)
+            at, count = (at + 4, first >> 16) if first >> 16 else (at + 8, count)
+            elements.append(head[at : at + count])
+            at += count + -(at + count) % 8
+        flags = struct.unpack_from(f"{order}I", elements[0])[0]
+        self.kind, self.is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
+        if self.kind == _OPAQUE:  # a string, table or date, which has no sizes
+            elements[1:] = b"", elements[1]
+        self.shape = tuple(np.frombuffer(elements[1], f"{order}u4").tolist())
+        self.name = elements[2].decode("latin1")
+
+    def load(self) -> np.ndarray:
+        """Return the value. zlib tests its checksum before SciPy parses anything."""
+        self.file.seek(self.start)
+        content = self.file.read(self.end - self.start)
+        if self.compressed:
+            inflater = zlib.decompressobj()
+            content = inflater.decompress(memoryview(content)[8:], self.length + _HEAD_BYTES)
+            require(inflater.eof, f"{self.name} is damaged: it does not end where its header says")
+        # With mat_dtype, SciPy restores each array's class, but drops imaginary parts.
+        typed = self.kind > _STRUCT and not self.is_complex
+        return _dense(
+            scipy.io.loadmat(io.BytesIO(self.header + content), mat_dtype=typed)[self.name]
+        )
+
+    def entries(self) -> LazyArrays:
+        """Return the entries. A cell array or struct is loaded now, and any other on demand."""
+        if self.kind in (_CELL, _STRUCT):
+            try:
+                return _loaded_entries(self.name, self.load())
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self.name} is damaged, or holds text or a sparse mask that SciPy cannot "
+                    f"read ({error}); save it without those, or as -v7.3 or Octave's -hdf5"
+                ) from None
+        if not _CHAR <= self.kind <= _LAST_NUMERIC:
+            return {self.name: not_numeric(self.name)}
+        kind = "other" if self.kind == _CHAR else "complex" if self.is_complex else "real"
+        return {self.name: LazyArray(self.shape, self.load, kind)}
+
+
 def entries(path: Path, stack: ExitStack) -> LazyArrays:
     """Return the variables of a MAT file before v7.3, which stays open until `stack` closes."""
     stream = stack.enter_context(open(path, "rb"))  # noqa: SIM115
-    header = stream.read(mat5.HEADER_BYTES)
+    header, size = stream.read(_HEADER_BYTES), path.stat().st_size
     if 0 in header[:4]:  # v4, which has no compression and no nesting
-        stream.seek(0)
-        return {
-            name: LazyArray(value.shape, functools.partial(dense, value), kind_of(value.dtype))
-            for name, value in scipy.io.loadmat(stream).items()
-        }
-    if header[-2:] not in (b"IM", b"MI"):
-        raise ValueError("no MAT header")
-    if header.startswith(b"MATLAB 7.3"):
-        raise ValueError("it ends before its data")
-    return mat5.entries(stream, path.stat().st_size)
+        return {name: _loaded_entry(value) for name, value in scipy.io.loadmat(stream).items()}
+    if header[-2:] not in (b"IM", b"MI") or header.startswith(b"MATLAB 7.3"):
+        raise ValueError("it ends before its data, or has no MAT header")
+    variables, start = {}, _HEADER_BYTES
+    while start < size:
+        variable = _Variable(stream, header, start)
+        variables[variable.name], start = variable, variable.end  # an appended copy counts
+    if start > size:
+        raise ValueError("it ends inside a variable")
+    variables.pop("", None)  # MATLAB keeps the content of its objects under no name
+    nested = sum(x.length for x in variables.values() if x.kind in (_CELL, _STRUCT))
+    require(
+        nested <= _MOST_NESTED_BYTES,
+        f"its structs and cells hold {nested:,} bytes, past the limit of {_MOST_NESTED_BYTES:,}; "
+        "save the channels without the rest",
+    )
+    return {name: entry for x in variables.values() for name, entry in x.entries().items()}
 
 
-def dense(array: Any) -> np.ndarray:
-    """Return what SciPy has read as a NumPy array."""
-    return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
+def _loaded_entries(name: str, value: np.ndarray, depth: int = 0) -> LazyArrays:
+    """Return the entries of what SciPy has read. Its objects are subclasses of arrays."""
+    if scipy.sparse.issparse(value) or (type(value) is np.ndarray and not value.dtype.hasobject):
+        return {name: _loaded_entry(value)}
+    if type(value) is not np.ndarray or depth == MAX_DEPTH:
+        return {name: not_numeric(name)}
+    if not value.dtype.names:
+        return gather(name, [_loaded_entries(name, x, depth + 1) for x in value.flat], value.shape)
+    items: list[LazyArrays] = [{} for _ in range(value.size)]
+    for field in value.dtype.names:
+        for item, content in zip(items, value[field].flat, strict=True):
+            item |= _loaded_entries(f"{name}.{field}", content, depth + 1)
+    return items[0] if len(items) == 1 else gather(name, items, value.shape)
+
+
+def _loaded_entry(value: np.ndarray) -> LazyArray:
+    # MATLAB packs doubles that are whole numbers into integers of up to 32 bits.
+    is_packed = value.dtype.kind in "iu" and value.dtype.itemsize < 8
+    read = functools.partial(_dense, value.astype(float) if is_packed else value)
+    return LazyArray(value.shape, read, kind_of(value.dtype))
+
+
+def _dense(array: np.ndarray | scipy.sparse.sparray) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.toarray()
 
 
 def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) -> None:
@@ -62,7 +155,7 @@ def _instances_last(array: np.ndarray) -> np.ndarray:
     return np.moveaxis(array, 0, -1) if array.ndim > 1 else array.reshape(1, -1)
 
 
-def _write_hdf5(stream: Any, variables: Mapping[str, np.ndarray]) -> None:
+def _write_hdf5(stream: BinaryIO, variables: Mapping[str, np.ndarray]) -> None:
     with h5py.File(stream, "w", userblock_size=512) as file:
         for name, array in variables.items():
             kind = array.dtype.kind

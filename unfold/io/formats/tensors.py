@@ -5,7 +5,6 @@ import pickle
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -30,7 +29,7 @@ def entries(path: Path) -> LazyArrays:
     return found
 
 
-def _entries(name: str, value: Any, depth: int) -> LazyArrays:
+def _entries(name: str, value: object, depth: int) -> LazyArrays:
     if isinstance(value, torch.Tensor):
         kind = "complex" if value.is_complex() else "real"
         return {name: LazyArray(tuple(value.shape), functools.partial(_array, value), kind)}
@@ -51,7 +50,7 @@ def _entries(name: str, value: Any, depth: int) -> LazyArrays:
     return {name: refusal(f"{name} is not a tensor or a number")}
 
 
-def _is_plain(value: Any, depth: int) -> bool:
+def _is_plain(value: object, depth: int) -> bool:
     """Return whether a value is a Python number or text, or nested lists of these."""
     if isinstance(value, list | tuple):
         return depth < MAX_DEPTH and all(_is_plain(item, depth + 1) for item in value)
