@@ -3,7 +3,6 @@ import gc
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -75,19 +74,12 @@ def test_a_cache_that_cannot_be_written_only_costs_time(compiles, capsys, monkey
     assert not stored_code()
 
 
-@pytest.mark.parametrize("read_only", [("named",), ("named", "home")], ids=str)
-def test_a_read_only_cache_is_read(compiles, monkeypatch, read_only):
-    """Permissions do not bind root, so the probe is refused instead."""
+def test_a_read_only_cache_is_read(compiles, monkeypatch):
+    """Permissions do not bind root, so the writer is refused instead."""
+
+    def refuse(_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
     compiles()
-    real = tempfile.TemporaryFile
-
-    def probe(dir):
-        if Path(dir).relative_to(Path.cwd()).parts[0] in read_only:
-            raise PermissionError(errno.EACCES, "Permission denied")
-        return real(dir=dir)
-
-    monkeypatch.setattr(tempfile, "TemporaryFile", probe)
-    assert not compiles()
-    if "home" not in read_only:
-        assert [compiles(0.25), compiles(0.25)] == [True, False]
-        assert len(stored_code()) == len(stored_code("home")) == 1
+    monkeypatch.setattr(cache, "atomic_path", refuse)
+    assert [compiles(), compiles(0.25), compiles(0.25)] == [False, True, True]

@@ -7,16 +7,18 @@ holds the L D L^H decomposition of a Hermitian matrix: see `start_factor`, `abso
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.core.types import Array, Type
+from numba.core.typing.templates import Signature
 
 from unfold.runtime.cache import target_cpu
 from unfold.runtime.jit import inlined, leaf
+from unfold.runtime.llvm import Builder, Context, Typed, TypingContext, Values, intrinsic
 
 DOUBLES = 8 if "+avx512f" in target_cpu()[-1] else 4  # in a vector register
 _CHUNK = 2 * DOUBLES  # complex products per step of `_products`
@@ -68,23 +70,23 @@ def add(into: np.ndarray, factor: complex, vector: np.ndarray) -> None:
         into[i] += factor * vector[i]
 
 
-def shuffle(builder: Any, a: Any, b: Any, order: Sequence[int]) -> Any:
+def shuffle(builder: Builder, a: Value, b: Value, order: Sequence[int]) -> Value:
     """Return the entries `order` of the LLVM vector a followed by b."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(a, b, mask)
 
 
-def _typed_products(_: Any, left: types.UniTuple, right: types.UniTuple) -> Any:
+def _typed_products(_: TypingContext, left: types.UniTuple, right: types.UniTuple) -> Typed:
     """Σ conj(a) b for each a and b, in SIMD registers, which LLVM would not use on such sums."""
     count = left.count * right.count
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         xs, ys = (
             [
                 context.make_array(kind.dtype)(context, builder, array)
                 for array in cgutils.unpack_tuple(builder, arrays)
             ]
-            for kind, arrays in zip(signature.args, values, strict=True)
+            for kind, arrays in zip(called.args, values, strict=True)
         )
         length, chunk, flags = xs[0].nitems, _CHUNK // count, ("contract",)
         whole, sums = builder.and_(length, length.type(-chunk)), [None] * 2 * count
@@ -110,20 +112,22 @@ def _typed_products(_: Any, left: types.UniTuple, right: types.UniTuple) -> Any:
             cgutils.make_anonymous_struct(builder, [builder.fadd(*real), builder.fsub(*imag)])
             for real, imag in zip(ends[::2], ends[1::2], strict=True)
         ]
-        return context.make_tuple(builder, signature.return_type, numbers)
+        return context.make_tuple(builder, called.return_type, numbers)
 
     fits = all(x.dtype.dtype == types.complex128 and x.dtype.layout == "C" for x in (left, right))
     return (types.UniTuple(types.complex128, count)(left, right), generate) if fits else None
 
 
-_products: Any = intrinsic(_typed_products)
+_products = intrinsic(_typed_products)
 
 
-def _typed_column(_: Any, source: Any, column: Any, real: Any, imag: Any, into: Any) -> Any:
+def _typed_column(
+    _: TypingContext, source: Array, column: Type, real: Type, imag: Type, into: Array
+) -> Typed:
     """One load, product and store per complex number, where LLVM would shuffle their parts."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        x, y = (context.make_array(signature.args[i])(context, builder, values[i]) for i in (0, 4))
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        x, y = (context.make_array(called.args[i])(context, builder, values[i]) for i in (0, 4))
         pair, columns = ir.VectorType(ir.DoubleType(), 2), builder.extract_value(x.shape, 1)
         factors = pair(None)
         for part in (0, 1):
@@ -141,16 +145,16 @@ def _typed_column(_: Any, source: Any, column: Any, real: Any, imag: Any, into: 
 
 
 # copy_column(source, column, real, imag, into): into = real Re z + j imag Im z, for that column z
-copy_column: Any = intrinsic(_typed_column)
+copy_column = intrinsic(_typed_column)
 
 
-def _typed_conjugate_product(_: Any, a: Any, b: Any, into: Any) -> Any:
+def _typed_conjugate_product(_: TypingContext, a: Array, b: Array, into: Array) -> Typed:
     """LLVM does not vectorise complex products that are stored as they are interleaved."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         arrays = [
             context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, values, strict=True)
+            for kind, value in zip(called.args, values, strict=True)
         ]
         length, chunk = arrays[2].nitems, DOUBLES // 2
         whole = builder.and_(length, length.type(-chunk))
@@ -171,11 +175,11 @@ def _typed_conjugate_product(_: Any, a: Any, b: Any, into: Any) -> Any:
 
 
 # conjugate_product(a, b, into): into = conj(a b), entry by entry, over contiguous complex arrays
-conjugate_product: Any = intrinsic(_typed_conjugate_product)
+conjugate_product = intrinsic(_typed_conjugate_product)
 
 
-def _typed_prefetch(_: Any, array: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _typed_prefetch(_: TypingContext, array: Array) -> Typed:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         x, number = context.make_array(array)(context, builder, values[0]), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -189,7 +193,7 @@ def _typed_prefetch(_: Any, array: Any) -> Any:
 
 
 # prefetch(array): start to load a small contiguous array into the cache
-prefetch: Any = intrinsic(_typed_prefetch)
+prefetch = intrinsic(_typed_prefetch)
 
 
 @leaf

@@ -1,7 +1,7 @@
 """Named tuples of arrays that compiled code reads in place.
 
-Numba copies a description of every array into each call, and counts references to it. For small
-arrays that takes longer than the arithmetic, and longer to compile. A borrowed tuple is one
+Numba copies a description of every array into each call, and counts references to it. With
+plain tuples, the default network takes over four times as long to compile. A borrowed tuple is one
 pointer instead. Its Python caller keeps it alive, so compiled code must not return or store it.
 """
 
@@ -9,13 +9,18 @@ import functools
 import operator
 import struct
 import zlib
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 from llvmlite import ir
+from llvmlite.ir import Value
 from numba import typeof, types
+from numba.core.datamodel import DataModelManager
+from numba.core.pythonapi import _UnboxContext
 from numba.core.typing.templates import (
     AbstractTemplate,
     AttributeTemplate,
+    Signature,
     infer_getattr,
     infer_global,
 )
@@ -29,6 +34,8 @@ from numba.extending import (
     unbox,
 )
 
+from unfold.runtime.llvm import Builder, Context, Values
+
 Tuple = TypeVar("Tuple", bound=type)
 WORD = ir.IntType(64)
 _BYTES = struct.calcsize("P")
@@ -37,7 +44,7 @@ _DATA = object.__basicsize__ // _BYTES  # NumPy's stable C layout: data, ndim, d
 _DIMENSIONS = _DATA + 2
 
 
-def word(builder: Any, address: Any, index: int) -> Any:
+def word(builder: Builder, address: Value, index: int) -> Value:
     """Load the 64-bit word number `index` after an address. Compiled code must not change it."""
     loaded = builder.load(builder.gep(builder.inttoptr(address, WORD.as_pointer()), [WORD(index)]))
     loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -47,11 +54,11 @@ def word(builder: Any, address: Any, index: int) -> Any:
 class Reference(types.Type):
     """The address of named fields of the given Numba types."""
 
-    def __init__(self, label: str, fields: dict[str, Any]) -> None:
+    def __init__(self, label: str, fields: dict[str, types.Type]) -> None:
         self.fields = fields
         super().__init__(f"{label}{zlib.crc32(str(fields).encode()):x}")
 
-    def load(self, context: Any, builder: Any, address: Any, name: str) -> Any:
+    def load(self, context: Context, builder: Builder, address: Value, name: str) -> Value:
         """Return the value of a field."""
         raise NotImplementedError
 
@@ -59,7 +66,7 @@ class Reference(types.Type):
 class ReferenceModel(models.PrimitiveModel):
     """Numba's data model of a Reference: one 64-bit word."""
 
-    def __init__(self, manager: Any, kind: Reference) -> None:
+    def __init__(self, manager: DataModelManager, kind: Reference) -> None:
         super().__init__(manager, kind, WORD)
 
 
@@ -67,21 +74,22 @@ class ReferenceModel(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = Reference
 
-    def generic_resolve(self, kind: Reference, name: str) -> Any:  # type: ignore[override]
+    def generic_resolve(self, kind: Reference, name: str) -> types.Type | None:  # type: ignore[override]
         return kind.fields.get(name)
 
 
 @lower_getattr_generic(Reference)
-def _field(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
+def _field(context: Context, builder: Builder, kind: Reference, address: Value, name: str) -> Value:
     return kind.load(context, builder, address, name)
 
 
 class _Borrowed(Reference):
-    def load(self, context: Any, builder: Any, address: Any, name: str) -> Any:
+    def load(self, context: Context, builder: Builder, address: Value, name: str) -> Value:
         kind = self.fields[name]
         item = word(builder, address, _FIRST_ITEM + list(self.fields).index(name))
         if isinstance(kind, Reference):
             return item
+        assert isinstance(kind, types.Array)
         dimensions, entry = word(builder, item, _DIMENSIONS), context.get_data_type(kind.dtype)
         shape = [word(builder, dimensions, axis) for axis in range(kind.ndim)]
         strides = [size := WORD(context.get_abi_sizeof(entry))]
@@ -108,25 +116,25 @@ register_model(_Several)(ReferenceModel)
 
 @infer_global(operator.getitem)
 class _Item(AbstractTemplate):
-    def generic(self, args: Any, keywords: Any) -> Any:
+    def generic(self, args: Sequence[types.Type], keywords: object) -> Signature | None:
         several = args[0]
         return several.fields["item"](several, types.int64) if type(several) is _Several else None
 
 
 @lower_builtin(operator.getitem, _Several, types.int64)
-def _item(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _item(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
     return word(builder, builder.add(values[0], builder.mul(values[1], WORD(_BYTES))), _FIRST_ITEM)
 
 
 @unbox(_Borrowed)
-def _address(kind: _Borrowed, value: Any, call: Any) -> Any:
+def _address(kind: _Borrowed, value: Value, call: _UnboxContext) -> NativeValue:
     return NativeValue(call.builder.ptrtoint(value, WORD))
 
 
 def borrowed(cls: Tuple) -> Tuple:
     """Mark a NamedTuple of C-contiguous arrays, other borrowed tuples, or plain tuples of those."""
 
-    def kind(value: Any, _: Any) -> _Borrowed:
+    def kind(value: NamedTuple, _: object) -> _Borrowed:
         fields = {name: typeof(item) for name, item in value._asdict().items()}
         for name, field in fields.items():
             if isinstance(field, types.UniTuple) and isinstance(field.dtype, _Borrowed):

@@ -1,13 +1,12 @@
 """Machine code on disk. A cache that is damaged, full or read-only costs time and nothing else."""
 
-import contextlib
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,16 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.cpu import CPUContext
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
+from numba.core.types import Type
 
 from unfold.runtime.atomic import atomic_path
-from unfold.runtime.hashes import source_digest
+from unfold.runtime.hashes import compiled_digest
 
 _CHECKSUM = hashlib.sha256().digest_size
+_SWITCHES = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE")
 
 
 @functools.cache
@@ -39,67 +41,58 @@ def target_cpu() -> tuple[str, str, str]:
 @functools.cache
 def _target() -> str:
     """Return a hash of the CPU and the compiler, since unlike machines may share a folder."""
-    config: Any = numba.config
     compiler = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    switches = config.OPT, config.BOUNDSCHECK, config.LOOP_VECTORIZE, config.SLP_VECTORIZE
+    switches = [getattr(numba.config, name) for name in _SWITCHES]
     return hashlib.sha256(repr((target_cpu(), compiler, switches)).encode()).hexdigest()[:16]
-
-
-def _roots() -> list[Path]:
-    """Return the folders to read, up to the first that can be written."""
-    home, roots = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), []
-    for folder in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), home)):
-        roots.append(root := Path(folder, "ris-unfold"))
-        with contextlib.suppress(OSError):
-            root.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root).close()
-            break
-    return roots
 
 
 class CodeCache(NullCache):
     """A function's machine code: a file for each signature, which starts with its checksum.
 
-    Numba's own cache watches only the function's file, loads damaged code, and passes over a
-    folder that it cannot write. Ours are named by a hash of all source that the function can call.
+    Numba's own cache watches only the function's file, so it would run the old code of a callee
+    that was edited. It also loads damaged code. Ours is named by a hash of all compiled source.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, source = function, source_digest(function.__module__)
-        self.folders = [root / _target() / source for root in _roots()]
+    def __init__(self, function: Callable[..., object]) -> None:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        self.root = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "ris-unfold")
+        self.function, source = function, compiled_digest(Path(inspect.getfile(function)))
+        self.folder = self.root / _target() / source
 
     @property
     def cache_path(self) -> str:
-        """The folder that new code goes to."""
-        return str(self.folders[-1])
+        """The folder of the code, for Numba's statistics."""
+        return str(self.folder)
 
-    def _name(self, signature: Any) -> str:
+    def _path(self, signature: Sequence[Type]) -> Path:
         key = self.function.__module__, self.function.__qualname__, *map(str, signature)
-        return f"{self.function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc"
+        mark = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self.folder / f"{self.function.__name__}-{mark}.nbc"
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Return the first whole copy of the code, or None to have it compiled."""
+    def load_overload(
+        self, sig: Sequence[Type], target_context: CPUContext
+    ) -> CompileResult | None:
+        """Return the code if it is there and whole, or None to have it compiled."""
         target_context.refresh()
-        for folder in self.folders:
-            try:
-                content = (folder / self._name(sig)).read_bytes()
-            except OSError:
-                continue
-            checksum, code = content[:_CHECKSUM], content[_CHECKSUM:]
-            if hashlib.sha256(code).digest() == checksum:
-                return CompileResult._rebuild(target_context, *pickle.loads(code))
-        return None
+        try:
+            content = self._path(sig).read_bytes()
+        except OSError:
+            return None
+        checksum, code = content[:_CHECKSUM], content[_CHECKSUM:]
+        if hashlib.sha256(code).digest() != checksum:
+            return None
+        return CompileResult._rebuild(target_context, *pickle.loads(code))
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
+    def save_overload(self, sig: Sequence[Type], cres: Any) -> None:
         """Store the code if that can be done."""
         if cres.library.has_dynamic_globals:  # addresses of this process
             return
-        code, folder = dumps(cres._reduce()), self.folders[-1]
+        code = dumps(cres._reduce())
         try:
-            with atomic_path(folder / self._name(sig)) as partial:
+            with atomic_path(self._path(sig)) as partial:
                 partial.write_bytes(hashlib.sha256(code).digest() + code)
         except OSError as error:
             tell_once(
-                f"cannot write the compile cache in {folder.parents[1]} ({error.strerror}), "
+                f"cannot write the compile cache in {self.root} ({error.strerror}), "
                 "so the next run compiles again; set NUMBA_CACHE_DIR to another folder"
             )

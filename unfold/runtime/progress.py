@@ -1,7 +1,6 @@
 """Progress: a bar on a terminal, and a line now and then in a log file."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
 
@@ -16,9 +15,9 @@ class _Lines:
             print(text.strip(), file=sys.stderr, flush=True)
 
 
-def progress(description: str, total: int, unit: str = "instance", done: int = 0) -> Any:
+def progress(description: str, total: int, unit: str = "instance", done: int = 0) -> tqdm:
     """Return a bar on stderr. It appears once the work has taken a while."""
-    style: dict[str, Any] = {"mininterval": 0.2, "delay": 1.0}
+    style: dict[str, object] = {"mininterval": 0.2, "delay": 1.0}
     if not sys.stderr.isatty():
         style = dict.fromkeys(("mininterval", "delay"), _LINE_INTERVAL)
         text = "{desc}: {n_fmt} of {total_fmt} in {elapsed}, {remaining} to go"

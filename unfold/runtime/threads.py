@@ -6,7 +6,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from unfold.errors import require_counts
 
@@ -69,9 +71,8 @@ def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int)
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (loads the BLAS that compiled code calls)
-    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 

@@ -2,11 +2,17 @@ import numpy as np
 import pytest
 
 from unfold.data.drawing import complex_normal
-from unfold.solvers.exact import surrogate
+from unfold.runtime.jit import compiled
+from unfold.solvers.exact import direct, surrogate
 from unfold.solvers.exact.cones import ConeSolver
 from unfold.solvers.exact.direct import DirectSolver
 
 from helpers import squared
+
+
+@compiled
+def direct_phases(factored, z, rho):
+    return direct._phases(factored, z, rho)
 
 
 def test_direct_and_cvxpy_optima_agree(state):
@@ -23,8 +29,9 @@ def test_direct_and_cvxpy_optima_agree(state):
     z = point.phi + complex_normal(np.random.default_rng(3), (10,))
     for rho in (0.01, 1.0):
         for room in (phases.c, 0.2 * squared(phases.A_0 @ z + phases.a_0)):
+            tight = phases._replace(c=room)
+            found = direct_phases(direct._factor(tight), z, rho), solvers[1].phases(tight, z, rho)
             ours, theirs = (
-                squared(phases.A @ phi + phases.a) + squared(phi - z) / (2 * rho)
-                for phi in (s.phases(phases._replace(c=room), z, rho) for s in solvers)
+                squared(phases.A @ phi + phases.a) + squared(phi - z) / (2 * rho) for phi in found
             )
             assert ours == pytest.approx(theirs, rel=1e-5)

@@ -5,16 +5,30 @@ In a real grid, a lane past the vector's end counts on into the next vectors.
 """
 
 import operator
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol, overload
 
 from llvmlite import ir
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.core.datamodel import DataModelManager
+from numba.core.typing.templates import AbstractTemplate, Signature, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-from unfold.nn.kernel.vectors import Vector, split
+from unfold.nn.kernel.vectors import Lanes, Vector, split
 from unfold.runtime.borrowed import WORD
+from unfold.runtime.llvm import Builder, Context, Values
+
+
+class Table(Protocol):
+    """A value of a `Grid` type, as compiled code sees it. Its numbers are real or complex."""
+
+    @overload
+    def __getitem__(self, index: int | tuple[int, int]) -> Lanes: ...
+    @overload
+    def __getitem__(self, index: tuple[int, int, int]) -> Any: ...
+    def __setitem__(self, index: int | tuple[int, ...], value: Lanes | complex) -> None: ...
 
 
 class Grid(types.Type):
@@ -24,7 +38,7 @@ class Grid(types.Type):
         self.vector = vector
         super().__init__(f"Grid({vector})")
 
-    def entry(self, index: Any) -> Any:
+    def entry(self, index: types.Type) -> types.Type:
         """Return the type that an index selects."""
         if len(getattr(index, "types", ())) < 3:
             return self.vector
@@ -34,23 +48,23 @@ class Grid(types.Type):
 
 @register_model(Grid)
 class _GridModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Grid) -> None:
+    def __init__(self, manager: DataModelManager, kind: Grid) -> None:
         super().__init__(manager, kind, ir.ArrayType(WORD, 2))
 
 
 @infer_global(operator.getitem)
 class _Read(AbstractTemplate):
-    def generic(self, args: Any, keywords: Any) -> Any:
+    def generic(self, args: Sequence[types.Type], keywords: object) -> Signature | None:
         return signature(args[0].entry(args[1]), *args) if isinstance(args[0], Grid) else None
 
 
 @infer_global(operator.setitem)
 class _Write(AbstractTemplate):
-    def generic(self, args: Any, keywords: Any) -> Any:
+    def generic(self, args: Sequence[types.Type], keywords: object) -> Signature | None:
         return signature(types.none, *args) if isinstance(args[0], Grid) else None
 
 
-def _pointers(context: Any, builder: Any, called: Any, values: Any) -> list[Any]:
+def _pointers(context: Context, builder: Builder, called: Signature, values: Values) -> list[Value]:
     """Return the address of each part of the selected vector or number."""
     vector, index = called.args[0].vector, values[1]
     indices = [index] if index.type == WORD else cgutils.unpack_tuple(builder, index)
@@ -68,7 +82,7 @@ def _pointers(context: Any, builder: Any, called: Any, values: Any) -> list[Any]
 
 
 @lower_builtin(operator.getitem, Grid, types.Any)
-def _read(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _read(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
     parts = [builder.load(pointer) for pointer in _pointers(context, builder, called, values)]
     if isinstance(called.return_type, Vector):
         return cgutils.pack_array(builder, parts)
@@ -76,7 +90,7 @@ def _read(context: Any, builder: Any, called: Any, values: Any) -> Any:
 
 
 @lower_builtin(operator.setitem, Grid, types.Any, types.Any)
-def _write(context: Any, builder: Any, called: Any, values: Any) -> Any:
+def _write(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
     grid, index, given = called.args
     entry = grid.entry(index)
     if isinstance(entry, Vector):

@@ -6,6 +6,7 @@ from unfold.nn.curvature import steps as spec
 from unfold.nn.kernel import workspace as at
 from unfold.nn.kernel.streams import apply, clamp, invert
 from unfold.nn.kernel.vectors import (
+    Lanes,
     at_least,
     at_most,
     conj,
@@ -20,7 +21,7 @@ from unfold.nn.kernel.vectors import (
     sqrt,
     where_positive,
 )
-from unfold.nn.kernel.workspace import Lanes, Workspace
+from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.jit import leaf
 from unfold.system.physics.limits import AT_BUDGET, LEAST_RESPONSE, LOWEST_POWER, SPENT, TINY
 

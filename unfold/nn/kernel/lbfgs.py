@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel.grids import Table
 from unfold.nn.kernel.streams import apply, clamp
-from unfold.nn.kernel.vectors import block, lanes, total, where_positive
+from unfold.nn.kernel.vectors import Lanes, block, lanes, total, where_positive
 from unfold.nn.kernel.workspace import (
     ACCEPTED,
     AGE,
@@ -20,7 +21,6 @@ from unfold.nn.kernel.workspace import (
     SCALE,
     SHARE,
     SQUARES,
-    Lanes,
     Workspace,
 )
 from unfold.runtime.jit import inlined, leaf
@@ -38,7 +38,7 @@ def gradient_row(w: Workspace, branch: int) -> int:
 
 
 @inlined
-def write_tail(w: Workspace, grid: Any, row: int, lane: int, x: Any, v: Any) -> None:
+def write_tail(w: Workspace, grid: Table, row: int, lane: int, x: Table, v: Table) -> None:
     """Set the powers and the beam of a vector z from a lane."""
     for k in range(w.K + 1):
         grid[row, w.blocks, k] = x[k, 0, lane]
@@ -49,7 +49,7 @@ def write_tail(w: Workspace, grid: Any, row: int, lane: int, x: Any, v: Any) -> 
 
 
 @inlined
-def _read_tail(w: Workspace, grid: Any, row: int, lane: int) -> None:
+def _read_tail(w: Workspace, grid: Table, row: int, lane: int) -> None:
     """Set a lane of `x_step` and `v_step` from a vector z."""
     for k in range(w.K + 1):
         w.x_step[k, 0, lane] = grid[row, w.blocks, k]
@@ -104,7 +104,9 @@ def _remember(w: Workspace, lane: int, branch: int, place: int) -> None:
 
 
 @leaf
-def _sweep(w: Workspace, branches: Any, places: Any, used: int, filled: int, second: int) -> None:
+def _sweep(
+    w: Workspace, branches: np.ndarray, places: np.ndarray, used: int, filled: int, second: int
+) -> None:
     """Run one of the two loops of L-BFGS. A pass applies a pair and probes the next one.
 
     The lanes take turns, so that none waits for its own sum. The last product, which goes to
@@ -135,7 +137,7 @@ def _sweep(w: Workspace, branches: Any, places: Any, used: int, filled: int, sec
 
 
 @leaf
-def newton_direction(w: Workspace, branches: Any, places: Any, used: int) -> None:
+def newton_direction(w: Workspace, branches: np.ndarray, places: np.ndarray, used: int) -> None:
     """Remember each lane's last step, then set DIRECTION to the inverse Hessian times the gradient.
 
     Its tail goes to `x_step` and `v_step`, its angles' squares to SQUARES, and its product with

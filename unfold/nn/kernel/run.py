@@ -11,7 +11,7 @@ from unfold.nn.kernel.pool import Pool, ThreadMemory, Weights
 from unfold.nn.kernel.vectors import BLOCK, LANES, block
 from unfold.nn.kernel.workspace import Workspace, copy_lane, lane_group
 from unfold.runtime.algebra import copy, prefetch
-from unfold.runtime.jit import leaf, vectorised
+from unfold.runtime.jit import compiled, leaf
 from unfold.solvers.finish import finish
 from unfold.solvers.user_sets import ECHO_LEVEL, choose_starts, grams
 from unfold.solvers.warm_start import take_snapshot, warm_candidate
@@ -199,7 +199,7 @@ def _close(p: Variables, slot: int, memory: ThreadMemory, out: Designs) -> None:
     pool.indices[slot] = -1
 
 
-@vectorised
+@compiled
 def solve(
     p: Variables,
     index: int,

@@ -1,16 +1,24 @@
 """Loading an instance, and the compiled twin of `nn.starts`."""
 
-from typing import Any
-
 import numpy as np
 
 from unfold.nn.curvature.steps import CONTINUOUS, SPLIT, STEPS
 from unfold.nn.kernel import surface, vectors
 from unfold.nn.kernel import workspace as at
+from unfold.nn.kernel.grids import Table
 from unfold.nn.kernel.lbfgs import gradient_row
 from unfold.nn.kernel.pool import ThreadMemory
 from unfold.nn.kernel.streams import invert
-from unfold.nn.kernel.vectors import BLOCK, LANES, block, conj, lanes, mul_add, narrowed, sqrt
+from unfold.nn.kernel.vectors import (
+    BLOCK,
+    LANES,
+    block,
+    conj,
+    lanes,
+    mul_add,
+    narrowed,
+    sqrt,
+)
 from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.algebra import copy, energy, inner, power, times
 from unfold.runtime.jit import inlined, leaf
@@ -21,7 +29,7 @@ from unfold.system.scaling import hardest, need, spent
 
 
 @inlined
-def _narrow(w: Workspace, source: np.ndarray, grid: Any, row: int) -> None:
+def _narrow(w: Workspace, source: np.ndarray, grid: Table, row: int) -> None:
     """Copy M entries into a row of a grid. What pads its last block stays as it is."""
     whole = w.M // BLOCK
     for b in range(whole):

@@ -1,8 +1,8 @@
 """The compiled twin of `physics.streams`, for a group of branches at once, in float64."""
 
-from typing import Any
-
+from unfold.nn.kernel.grids import Table
 from unfold.nn.kernel.vectors import (
+    Lanes,
     at_least,
     at_most,
     conj,
@@ -14,7 +14,7 @@ from unfold.nn.kernel.vectors import (
     real,
     where_positive,
 )
-from unfold.nn.kernel.workspace import Lanes, Workspace
+from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.jit import leaf
 from unfold.system.physics.limits import MOST_ERROR, TINY
 
@@ -26,7 +26,7 @@ def clamp(x: Lanes, low: float, high: float) -> Lanes:
 
 
 @leaf
-def dot(a: Any, b: Any, size: int) -> Lanes:
+def dot(a: Table, b: Table, size: int) -> Lanes:
     """Return a^H b."""
     total = lanes(0j)
     for t in range(size):
@@ -35,7 +35,7 @@ def dot(a: Any, b: Any, size: int) -> Lanes:
 
 
 @leaf
-def apply(matrix: Any, vector: Any, size: int, result: Any) -> Lanes:
+def apply(matrix: Table, vector: Table, size: int, result: Table) -> Lanes:
     """Set result = matrix · vector from a lower triangle; return vector^H result."""
     form = lanes(0.0)
     for s in range(size):
@@ -50,7 +50,7 @@ def apply(matrix: Any, vector: Any, size: int, result: Any) -> Lanes:
 
 
 @leaf
-def invert(matrix: Any, buffer: Any, size: int) -> None:
+def invert(matrix: Table, buffer: Table, size: int) -> None:
     """Replace the lower triangle of a Hermitian matrix by that of minus its inverse."""
     for k in range(size):
         pivot = 1.0 / real(matrix[k, k])

@@ -1,11 +1,10 @@
 """The part of a layer that grows with M: in float32, one branch and 16 elements at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from unfold.io.conversion import MAX_PHASE_BITS
 from unfold.nn.kernel.vectors import (
+    Lanes,
     block,
     conj,
     imag,
@@ -108,7 +107,7 @@ def slope(w: Workspace, lane: int, slot: int, branch: int) -> None:
 
 
 @leaf
-def _nearest(psi: Any, bits: int) -> Any:
+def _nearest(psi: Lanes, bits: int) -> Lanes:
     """Return the nearest multiples of 2π/2^bits, by bisection on the circle."""
     target, found = psi * _TURNS[bits + 1], block(1 + 0j)
     found = where_positive(-imag(target), -found, found)

@@ -7,19 +7,37 @@ they are wider than a register. Scalars mix freely with vectors.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 from llvmlite import ir
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.datamodel import DataModelManager
+from numba.core.typing.templates import Signature
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from unfold.runtime.algebra import DOUBLES, shuffle
+from unfold.runtime.llvm import Builder, Context, Generator, Typed, TypingContext, Values, intrinsic
 
 LANES, BLOCK = DOUBLES, 16  # doubles in a vector of branches, and singles in one of RIS elements
 FLAGS = ("contract", "nsz")
 INT = ir.IntType(32)
-_intrinsic: Callable[..., Any] = intrinsic  # its own annotations count the typing context
+Build = Callable[..., list[Value]]  # from a builder and each operand's parts to the result's
+
+
+class Lanes(Protocol):
+    """A value of a `Vector` type, as compiled code sees it."""
+
+    def __neg__(self) -> "Lanes": ...
+    def __add__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __radd__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __sub__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __rsub__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __mul__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __rmul__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __truediv__(self, other: "Lanes | complex") -> "Lanes": ...
+    def __rtruediv__(self, other: "Lanes | complex") -> "Lanes": ...
 
 
 class Vector(types.Type):
@@ -38,11 +56,11 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Vector) -> None:
+    def __init__(self, manager: DataModelManager, kind: Vector) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.part, kind.parts))
 
 
-def result_type(*operands: Any) -> Vector | None:
+def result_type(*operands: types.Type) -> Vector | None:
     """Return the type that operands combine to, or None if they are not for this module."""
     vectors = [x for x in operands if isinstance(x, Vector)]
     if not vectors or not all(isinstance(x, Vector | types.Number) for x in operands):
@@ -51,7 +69,9 @@ def result_type(*operands: Any) -> Vector | None:
     return Vector(vectors[0].bits, parts)
 
 
-def split(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> list[Any]:
+def split(
+    context: Context, builder: Builder, value: Value, kind: types.Type, like: Vector
+) -> list[Value]:
     """Return the LLVM vectors of a value's real part, and imaginary part if it has one."""
     if isinstance(kind, Vector):
         return [builder.extract_value(value, i) for i in range(kind.parts)]
@@ -66,7 +86,7 @@ def split(context: Any, builder: Any, value: Any, kind: Any, like: Vector) -> li
     return parts
 
 
-def call(builder: Any, name: str, *operands: Any) -> Any:
+def call(builder: Builder, name: str, *operands: Value) -> Value:
     """Call the LLVM intrinsic `name` on vectors."""
     kind = operands[0].type
     suffix = f"v{kind.count}f{32 if isinstance(kind.element, ir.FloatType) else 64}"
@@ -75,21 +95,22 @@ def call(builder: Any, name: str, *operands: Any) -> Any:
     return builder.call(function, operands)
 
 
-def _codegen(build: Callable[..., list[Any]]) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = zip(values, signature.args, strict=True)
-        parts = [split(context, builder, x, kind, signature.return_type) for x, kind in operands]
+def _codegen(build: Build) -> Generator:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        operands = zip(values, called.args, strict=True)
+        parts = [split(context, builder, x, kind, called.return_type) for x, kind in operands]
         return cgutils.pack_array(builder, build(builder, *parts))
 
     return generate
 
 
-def _function(build: Callable[..., list[Any]], real: bool = False) -> Any:
+def _function(build: Build, real: bool = False) -> Callable[..., Lanes]:
     """Return a compiled-only function of 1 to 3 vectors, from code on their LLVM parts."""
 
-    def typed(*operands: Any) -> Any:
-        kind = result_type(*operands)
-        return kind and ((Vector(kind.bits, 1) if real else kind)(*operands), _codegen(build))
+    def typed(*operands: types.Type) -> Typed:
+        if (kind := result_type(*operands)) is None:
+            return None
+        return (Vector(kind.bits, 1) if real else kind)(*operands), _codegen(build)
 
     arities = (
         lambda _, a: typed(a),
@@ -99,16 +120,16 @@ def _function(build: Callable[..., list[Any]], real: bool = False) -> Any:
     return intrinsic(arities[build.__code__.co_argcount - 2])
 
 
-def _add(builder: Any, a: list, b: list) -> list:
+def _add(builder: Builder, a: list, b: list) -> list:
     both = [builder.fadd(x, y, flags=FLAGS) for x, y in zip(a, b, strict=False)]
     return both + a[len(both) :] + b[len(both) :]
 
 
-def _negate(builder: Any, a: list) -> list:
+def _negate(builder: Builder, a: list) -> list:
     return [builder.fneg(x) for x in a]
 
 
-def _multiply_add(builder: Any, total: list, a: list, b: list) -> list:
+def _multiply_add(builder: Builder, total: list, a: list, b: list) -> list:
     total = list(total)
     for i, x in enumerate(a):
         for j, y in enumerate(b):
@@ -120,32 +141,32 @@ def _multiply_add(builder: Any, total: list, a: list, b: list) -> list:
     return total
 
 
-def _divide(builder: Any, a: list, b: list) -> list:
+def _divide(builder: Builder, a: list, b: list) -> list:
     (divisor,) = b
     return [builder.fdiv(x, divisor) for x in a]
 
 
-def _power(builder: Any, a: list) -> list:
+def _power(builder: Builder, a: list) -> list:
     return _multiply_add(builder, _multiply_add(builder, [], a[1:], a[1:]), a[:1], a[:1])
 
 
-def _where_positive(builder: Any, test: list, a: list, b: list) -> list:
+def _where_positive(builder: Builder, test: list, a: list, b: list) -> list:
     positive = builder.fcmp_ordered(">", test[0], ir.Constant(test[0].type, None))
     return [builder.select(positive, x, y) for x, y in zip(a, b, strict=True)]
 
 
-def _limit(comparison: str) -> Callable[..., list]:
+def _limit(comparison: str) -> Build:
     """A NaN in the first operand passes, as in PyTorch's clamp."""
     return lambda builder, a, b: [
         builder.select(builder.fcmp_ordered(comparison, a[0], b[0]), b[0], a[0])
     ]
 
 
-def _constant(value: float, like: Any) -> Any:
+def _constant(value: float, like: ir.VectorType) -> Value:
     return ir.Constant(like, [value] * like.count)
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: Builder, x: Value, coefficients: list[float]) -> Value:
     total = _constant(coefficients[-1], x.type)
     for coefficient in coefficients[-2::-1]:
         total = call(builder, "fmuladd", total, x, _constant(coefficient, x.type))
@@ -159,7 +180,7 @@ _ROOT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # the bits of √½ a
 _WHOLE, _WHOLE_BITS, _BIAS = 2.0**52, 0x4330000000000000, 1023
 
 
-def _log(builder: Any, a: list) -> list:
+def _log(builder: Builder, a: list) -> list:
     """ln x = k ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^k m, to 1e-10. x is normal float64."""
     (x,) = a
     word = builder.add(builder.bitcast(x, _WORDS), _constant(_ONE - _ROOT_HALF, _WORDS))
@@ -174,7 +195,7 @@ def _log(builder: Any, a: list) -> list:
     return [call(builder, "fmuladd", s, series, keeps_nan)]
 
 
-def _exp(builder: Any, a: list) -> list:
+def _exp(builder: Builder, a: list) -> list:
     """e^x = 2^k e^r with |r| ≤ ln 2 / 2, to 1e-9. x is float64, and at most 700."""
     kind = a[0].type
     (x,) = _limit("<")(builder, a, [_constant(-700.0, kind)])
@@ -204,8 +225,8 @@ where_positive = _function(_where_positive)
 log, exp = _function(_log), _function(_exp)
 
 
-def _constructor(bits: int) -> Any:
-    def typed(_: Any, scalar: Any) -> Any:
+def _constructor(bits: int) -> Callable[[complex], Lanes]:
+    def typed(_: TypingContext, scalar: types.Number) -> Typed:
         kind = Vector(bits, 1 + isinstance(scalar, types.Complex))
         return kind(scalar), _codegen(lambda builder, a: a)
 
@@ -215,11 +236,11 @@ def _constructor(bits: int) -> Any:
 lanes, block = _constructor(64), _constructor(32)  # a scalar in every entry
 
 
-@_intrinsic
-def total(_: Any, vector: Vector) -> Any:
+@intrinsic
+def total(_: TypingContext, vector: Vector) -> Typed:
     """Return the sum of a real vector's entries."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         x = builder.extract_value(values[0], 0)
         while (half := x.type.count // 2) > 0:
             halves = (shuffle(builder, x, x, range(s, s + half)) for s in (0, half))
@@ -229,12 +250,12 @@ def total(_: Any, vector: Vector) -> Any:
     return getattr(types, f"float{vector.bits}")(vector), generate
 
 
-@_intrinsic
-def totals(_: Any, a: Vector, b: Vector) -> Any:
+@intrinsic
+def totals(_: TypingContext, a: Vector, b: Vector) -> Typed:
     """Return the sums of two complex single-precision vectors, sharing the shuffles."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def folded(x: Any, y: Any, low: list[int], span: int) -> Any:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        def folded(x: Value, y: Value, low: list[int], span: int) -> Value:
             high = [i + span for i in low]
             return builder.fadd(shuffle(builder, x, y, low), shuffle(builder, x, y, high))
 
@@ -246,18 +267,18 @@ def totals(_: Any, a: Vector, b: Vector) -> Any:
         x = folded(x, x, list(range(4)), 4)
         sums = [builder.extract_element(x, INT(i)) for i in range(4)]
         numbers = [cgutils.make_anonymous_struct(builder, sums[i : i + 2]) for i in (0, 2)]
-        return context.make_tuple(builder, signature.return_type, numbers)
+        return context.make_tuple(builder, called.return_type, numbers)
 
     return types.UniTuple(types.complex64, 2)(a, b), generate
 
 
-@_intrinsic
-def narrowed(_: Any, array: Any, offset: Any) -> Any:
+@intrinsic
+def narrowed(_: TypingContext, array: types.Array, offset: types.Integer) -> Typed:
     """Return 16 entries of a contiguous complex128 array, from `offset` on, in single precision."""
     kind = Vector(32, 2)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        data = context.make_array(called.args[0])(context, builder, values[0]).data
         wide = ir.VectorType(ir.DoubleType(), 32)
         loaded = builder.load(
             builder.bitcast(builder.gep(data, values[1:]), wide.as_pointer()), align=8
@@ -269,32 +290,32 @@ def narrowed(_: Any, array: Any, offset: Any) -> Any:
     return kind(array, types.int64), generate
 
 
-@_intrinsic
-def loaded(_: Any, array: Any, offset: Any) -> Any:
+@intrinsic
+def loaded(_: TypingContext, array: types.Array, offset: types.Integer) -> Typed:
     """Return LANES entries of a contiguous float64 array, from `offset` on."""
     kind = Vector(64, 1)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        data = context.make_array(called.args[0])(context, builder, values[0]).data
         address = builder.bitcast(builder.gep(data, values[1:]), kind.part.as_pointer())
         return cgutils.pack_array(builder, [builder.load(address, align=8)])
 
     return kind(array, types.int64), generate
 
 
-@_intrinsic
-def store(_: Any, array: Any, offset: Any, vector: Vector) -> Any:
+@intrinsic
+def store(_: TypingContext, array: types.Array, offset: types.Integer, vector: Vector) -> Typed:
     """Write a real vector's entries to a contiguous float64 array, from `offset` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        data = context.make_array(called.args[0])(context, builder, values[0]).data
         address = builder.bitcast(builder.gep(data, values[1:2]), vector.part.as_pointer())
         builder.store(builder.extract_value(values[2], 0), address, align=8)
 
     return types.none(array, types.int64, vector), generate
 
 
-def _register(symbols: tuple[Any, ...], build: Callable[..., list]) -> None:
+def _register(symbols: tuple[Callable[..., object], ...], build: Build) -> None:
     for symbol in symbols:
         type_callable(symbol)(lambda context: lambda a, b: result_type(a, b))
         for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):

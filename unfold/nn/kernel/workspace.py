@@ -5,23 +5,23 @@ one vector form a group. A `Workspace` is a group's view of the memory: its own 
 working space that all groups share. An instance occupies a slot while its branches are running.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_model
+from numba.core.typing.templates import Signature
+from numba.extending import register_model
 
 from unfold.nn.curvature import steps as spec
-from unfold.nn.kernel.grids import Grid
+from unfold.nn.kernel.grids import Grid, Table
 from unfold.nn.kernel.vectors import BLOCK, LANES, Vector
 from unfold.runtime.algebra import CACHE_LINE, aligned
 from unfold.runtime.borrowed import WORD, Reference, ReferenceModel, word
 from unfold.runtime.jit import leaf
+from unfold.runtime.llvm import Builder, Context, Typed, TypingContext, Values, intrinsic
 from unfold.system.problem import Dimensions
-
-Lanes = Any  # a vector of doubles, real or complex
-Workspace = Any  # has the sizes and grids of `_contents` as attributes
 
 # The rows of `state`. First come a branch's scalars, as in `Branches`; AGE counts its layers.
 AGE, RANK, COST, VALUE, LENGTH, TRUST_RADIUS, DECREMENT, PREDICTED = range(8)
@@ -36,6 +36,26 @@ BASE, TRIAL, SPLIT_DUAL = range(3)  # a branch's rows in `phases`
 NEW, METRIC, DIRECTION = range(3)  # a lane's rows in `scratch`
 _REAL, _COMPLEX = Vector(64, 1), Vector(64, 2)
 _REAL_BLOCKS, _COMPLEX_BLOCKS = Vector(32, 1), Vector(32, 2)
+
+
+class Workspace(Protocol):
+    """The sizes and the grids of `_contents`, as compiled code sees them."""
+
+    M: int
+    K: int
+    S: int
+    V: int
+    Nt: int
+    Nr: int
+    blocks: int
+    z_blocks: int
+    ring: int
+    sinks: int
+    beam_row: int
+    slot_rows: int
+    own_rows: int
+
+    def __getattr__(self, grid: str) -> Table: ...
 
 
 class Capacity(NamedTuple):
@@ -135,24 +155,24 @@ class _Group(Reference):
     def __init__(self) -> None:
         sizes, own, shared = _contents(Dimensions(1, 1, 1, 1, 1, 1), Capacity(1, 1, 1))
         grids = {name: Grid(kind) for name, (kind, _, _) in (own | shared).items()}
-        super().__init__("Workspace", dict.fromkeys(sizes, types.int64) | grids)
+        super().__init__("Workspace", {**dict.fromkeys(sizes, types.int64), **grids})
 
-    def load(self, context: Any, builder: Any, address: Any, name: str) -> Any:
+    def load(self, context: Context, builder: Builder, address: Value, name: str) -> Value:
         place = 2 * list(self.fields).index(name)
         if not isinstance(self.fields[name], Grid):
             return word(builder, address, place + 1)
         return cgutils.pack_array(builder, [word(builder, address, place + i) for i in (0, 1)])
 
 
-def _typed_view(_: Any, row: types.Array) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _typed_view(_: TypingContext, row: types.Array) -> Typed:
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         return builder.ptrtoint(context.make_array(row)(context, builder, values[0]).data, WORD)
 
     return _Group()(row), generate
 
 
 register_model(_Group)(ReferenceModel)
-lane_group: Any = intrinsic(_typed_view)  # of a row of the table
+lane_group = intrinsic(_typed_view)  # of a row of the table
 
 
 @leaf

@@ -5,7 +5,7 @@ It maximises the WMMSE surrogate in one block at a time: the beams by majorisati
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from unfold.runtime.threads import run_instances, stop_if_abandoned, thread_coun
 from unfold.solvers.exact import surrogate
 from unfold.solvers.exact.direct import DirectSolver
 from unfold.solvers.exact.pdd import PddSettings
-from unfold.solvers.exact.surrogate import moved
+from unfold.solvers.exact.surrogate import Subproblems, moved
 from unfold.solvers.finish import RepairWorkspace, finish, workspace_with
 from unfold.solvers.repair import meet_floors, radar_beam
 from unfold.solvers.starts import instance_generator
@@ -131,7 +131,7 @@ class Exact:
         check_problem(problem)
         if reason := refusal(problem):
             raise InputError(f"{reason}; use unfolded or search")
-        solver: Any = DirectSolver()
+        solver: Subproblems = DirectSolver()
         threads = thread_count(self.threads)
         if self.subproblems == "cvxpy":
             from unfold.solvers.exact.cones import ConeSolver  # CVXPY is slow to import
@@ -163,7 +163,7 @@ class Exact:
         index: int,
         workspace: RepairWorkspace,
         warm: Designs | None,
-        solver: Any,
+        solver: Subproblems,
     ) -> Candidate | None:
         """Return a feasible point. For few-bit phases it is the continuous solution, rounded.
 
@@ -188,7 +188,7 @@ class Exact:
 
     @np.errstate(all="ignore")  # a step that is not finite fails its check
     def _alternate(
-        self, instance: Instance, point: Candidate, solver: Any
+        self, instance: Instance, point: Candidate, solver: Subproblems
     ) -> tuple[Candidate, History]:
         K = len(instance.weights)
         rates, radar, residuals = [weighted_rate(instance, point)], [point.sinr[K]], []
@@ -206,13 +206,13 @@ class Exact:
         return moved(instance, point, refit=True), history
 
     def _iterate(
-        self, instance: Instance, point: Candidate, solver: Any
+        self, instance: Instance, point: Candidate, solver: Subproblems
     ) -> tuple[Candidate, np.ndarray]:
         """Update every block once. A block that comes out infeasible or worse is not taken."""
         beta, omega = surrogate.auxiliaries(point)
 
-        def better(old: Candidate, **parts: Any) -> Candidate:
-            new = moved(instance, old, **parts)
+        def better(old: Candidate, **parts: np.ndarray) -> Candidate:
+            new = moved(instance, old, False, **parts)
             before, after = (surrogate.surrogate(instance, x, beta, omega) for x in (old, new))
             return new if after >= before and _feasible(instance, new) else old
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -10,23 +10,24 @@ import numpy as np
 from unfold.solvers.exact.pdd import PddSettings, make_pdd
 from unfold.solvers.exact.surrogate import BeamProblem, PhaseProblem, PowerProblem
 
-Program = tuple[Any, Any]  # a CVXPY problem and its variable
+Program = tuple[cp.Problem, cp.Variable]
+Given: TypeAlias = cp.Parameter
 
 
-def _beam_program(F: Any, g: Any, d: Any, c: Any) -> Program:
+def _beam_program(F: Given, g: Given, d: Given, c: Given) -> Program:
     W = cp.Variable(d.shape, complex=True)
     radar = cp.sum_squares(g @ W) - 2 * cp.real(cp.sum(cp.multiply(d, W))) + c <= 0
     return cp.Problem(cp.Minimize(cp.norm(F @ W, "fro")), [radar, cp.norm(W, "fro") <= 1]), W
 
 
-def _power_program(a: Any, b: Any, d: Any, c: Any, shares: Any) -> Program:
+def _power_program(a: Given, b: Given, d: Given, c: Given, shares: Given) -> Program:
     x = cp.Variable(a.shape)
     objective = cp.Minimize(cp.sum_squares(cp.multiply(a, x)) + b @ x)
     balls = [cp.norm(cp.multiply(d, x)) <= c, cp.norm(cp.multiply(shares, x)) <= 1]
     return cp.Problem(objective, [*balls, x >= 0, x <= 1]), x
 
 
-def _phase_program(A: Any, a: Any, A_0: Any, a_0: Any, c: Any, z: Any) -> Program:
+def _phase_program(A: Given, a: Given, A_0: Given, a_0: Given, c: Given, z: Given) -> Program:
     phi = cp.Variable(z.shape, complex=True)
     objective = cp.Minimize(cp.sum_squares(A @ phi + a) + cp.sum_squares(phi - z))
     return cp.Problem(objective, [cp.norm(A_0 @ phi + a_0) <= c]), phi
@@ -43,7 +44,7 @@ class ConeSolver:
     def __init__(self) -> None:
         self._programs: dict[tuple, tuple] = {}
 
-    def _solve(self, build: Callable[..., Program], *values: Any) -> np.ndarray:
+    def _solve(self, build: Callable[..., Program], *values: np.ndarray | float) -> np.ndarray:
         key = (build, *map(np.shape, values))
         if key not in self._programs:
             parameters = [cp.Parameter(np.shape(x), complex=np.iscomplexobj(x)) for x in values]

@@ -184,11 +184,6 @@ _pdd = jitable(make_pdd(_phases))
 
 
 @compiled
-def _compiled_phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
-    return _phases(data, z, rho)
-
-
-@compiled
 def _compiled_pdd(
     data: _Factored, start: np.ndarray, bits: int, settings: PddSettings
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -211,10 +206,6 @@ class DirectSolver:
     def amplitudes(self, problem: PowerProblem) -> np.ndarray:
         """Return the optimal √q of (P4)."""
         return _amplitudes(problem)
-
-    def phases(self, problem: PhaseProblem, z: np.ndarray, rho: float) -> np.ndarray:
-        """Return the optimal φ of (P14), for z = ψ − ρλ."""
-        return _compiled_phases(_factor(problem), np.array(z, complex), float(rho))
 
     def pdd(
         self, problem: PhaseProblem, start: np.ndarray, bits: int, settings: PddSettings

@@ -1,7 +1,7 @@
 """Algorithm 1: penalty dual decomposition for the phases."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from unfold.runtime.algebra import power
 from unfold.runtime.jit import compiled
 from unfold.system.scaling import project
 
+Data = TypeVar("Data")
+Result = tuple[np.ndarray, np.ndarray]
 PROGRESS = 0.7  # the dual moves if ‖φ − ψ‖∞ has fallen to this share; otherwise ρ shrinks
 
 
@@ -30,15 +32,13 @@ class PddSettings(NamedTuple):
     inner: int
 
 
-def make_pdd(solve: Callable[[Any, np.ndarray, float], np.ndarray]) -> Callable[..., Any]:
+def make_pdd(solve: Callable[[Data, np.ndarray, float], np.ndarray]) -> Callable[..., Result]:
     """Return Algorithm 1 around solve(data, ψ − ρλ, ρ), a solver of (P14).
 
     The result runs as Python, and compiles if `solve` does.
     """
 
-    def pdd(
-        data: Any, start: np.ndarray, bits: int, settings: PddSettings
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def pdd(data: Data, start: np.ndarray, bits: int, settings: PddSettings) -> Result:
         """Return ψ, and ‖φ − ψ‖ and the change in φ after each outer iteration (its, 2)."""
         phi, psi, dual = start, start, np.zeros_like(start)
         rho, threshold, residual = settings.rho, np.inf, np.inf

@@ -4,10 +4,11 @@ All are in the units of `system.scaling`. A point is a `Candidate` with Nt beams
 that ‖W‖² is its probing power. Clutter adds interference to each subproblem, and keeps its form.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from unfold.solvers.exact.pdd import PddSettings
 from unfold.system.scaling import Instance
 from unfold.system.sinr import (
     Candidate,
@@ -68,6 +69,16 @@ class PhaseProblem(NamedTuple):
     A_0: np.ndarray
     a_0: np.ndarray
     c: float
+
+
+class Subproblems(Protocol):
+    """A solver of (P3) and (P4), and of (P11) by Algorithm 1."""
+
+    def beam(self, problem: BeamProblem, s: np.ndarray) -> np.ndarray: ...
+    def amplitudes(self, problem: PowerProblem) -> np.ndarray: ...
+    def pdd(
+        self, problem: PhaseProblem, start: np.ndarray, bits: int, settings: PddSettings
+    ) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 def _outputs(point: Candidate) -> np.ndarray:

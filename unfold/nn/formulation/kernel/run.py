@@ -7,7 +7,7 @@ from unfold.nn.formulation.kernel import layer
 from unfold.nn.formulation.kernel.workspace import CHANGE, FREE, GRADIENT, NEW, STEP, Workspace, Z
 from unfold.nn.formulation.tape.machine import Program, load, run
 from unfold.nn.kernel.vectors import LANES
-from unfold.runtime.jit import inlined, vectorised
+from unfold.runtime.jit import compiled, inlined
 
 POINT, DUALS, KEPT = range(3)  # the rows of `Workspace.best`
 
@@ -83,7 +83,7 @@ def _survivors(w: Workspace, count: int, merit: float, width: int) -> int:
     return going
 
 
-@vectorised
+@compiled
 def descend(
     w: Workspace, program: Program, registers: np.ndarray, data: np.ndarray
 ) -> tuple[float, float, int, int, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from unfold.nn.kernel.vectors import (
     LANES,
+    Lanes,
     lanes,
     loaded,
     magnitude,
@@ -16,8 +17,7 @@ from unfold.nn.kernel.vectors import (
     store,
     where_positive,
 )
-from unfold.nn.kernel.workspace import Lanes
-from unfold.runtime.jit import inlined, leaf, vectorised
+from unfold.runtime.jit import compiled, inlined, leaf
 
 # SUM is Σ a b over its pairs (a, b). The others have one pair: GATE is b where a > 0, and else 0.
 SUM, GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(12)
@@ -117,7 +117,7 @@ def load(program: Program, registers: np.ndarray, data: np.ndarray) -> None:
     run(program, registers, 0, program.forward, 1)
 
 
-@vectorised
+@compiled
 def evaluate_all(
     program: Program,
     registers: np.ndarray,
