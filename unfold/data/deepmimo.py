@@ -1,22 +1,27 @@
 """Channels from DeepMIMO 4 data sets. DeepMIMO has no RIS, so a transmitter stands in for it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.data.reciprocity import from_downlinks, target_gain
 from unfold.errors import require
 from unfold.io.conversion import as_numbers
 from unfold.system.problem import Problem
 
+if TYPE_CHECKING:
+    from deepmimo import Dataset
+
+Antenna = dict[str, np.ndarray | list[int]]  # DeepMIMO's parameters of an array
 _SAME_PLACE = 0.01  # m
 
 
 def from_deepmimo(
-    bs_users: Any,
-    ris_users: Any,
-    bs_ris: Any,
-    users: Any,
+    bs_users: "Dataset",
+    ris_users: "Dataset",
+    bs_ris: "Dataset",
+    users: ArrayLike,
     *,
     Nt: int = 0,
     target: int | None = None,
@@ -67,7 +72,7 @@ def from_deepmimo(
     return Problem(**channels, **variables)
 
 
-def _surface_receiver(bs_users: Any, ris_users: Any, bs_ris: Any) -> int:
+def _surface_receiver(bs_users: "Dataset", ris_users: "Dataset", bs_ris: "Dataset") -> int:
     """Return the surface's row in `bs_ris`, after checking that the three share one scene."""
 
     def same(a: np.ndarray, b: np.ndarray) -> bool:
@@ -91,7 +96,7 @@ def _surface_receiver(bs_users: Any, ris_users: Any, bs_ris: Any) -> int:
     return int(distances.argmin())
 
 
-def _array(name: str, dataset: Any) -> dict[str, Any]:
+def _array(name: str, dataset: "Dataset") -> Antenna:
     """Return the parameters of a data set's transmitting array."""
     array = dict(dataset.ch_params.bs_antenna.items())
     require(
@@ -102,7 +107,7 @@ def _array(name: str, dataset: Any) -> dict[str, Any]:
     return array
 
 
-def _receivers(name: str, value: Any, count: int) -> np.ndarray:
+def _receivers(name: str, value: ArrayLike, count: int) -> np.ndarray:
     rows = as_numbers(name, value)
     require(
         rows.dtype.kind in "iu" and rows.size and rows.min() >= 0 and rows.max() < count,
@@ -112,7 +117,7 @@ def _receivers(name: str, value: Any, count: int) -> np.ndarray:
 
 
 def _gains(
-    dataset: Any, rows: np.ndarray, sender: dict[str, Any], receiver: dict[str, Any] | None = None
+    dataset: "Dataset", rows: np.ndarray, sender: Antenna, receiver: Antenna | None = None
 ) -> np.ndarray:
     """Return the sum over paths, shape (rows, receiving antennas, sending antennas).
 

@@ -1,7 +1,7 @@
 """Random channels of a scenario, drawn reproducibly."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -47,7 +47,7 @@ def _blend(share: float, common: np.ndarray, own: np.ndarray) -> np.ndarray:
     return math.sqrt(share) * common + math.sqrt(1 - share) * own if share else own
 
 
-def _amplitude(decibels: Any) -> Any:
+def _amplitude(decibels: float | np.ndarray) -> np.ndarray:
     return np.sqrt(from_decibels(decibels))
 
 
@@ -137,7 +137,12 @@ class Fading:
         from_bs, from_ris = self.users - s.bs_position, self.users - s.ris_position
         hop = np.subtract(s.ris_position, s.bs_position)
 
-        def user_link(offsets: np.ndarray, exponent: float, link: np.ndarray, sight: Any) -> Any:
+        def user_link(
+            offsets: np.ndarray,
+            exponent: float,
+            link: np.ndarray,
+            sight: Callable[[np.ndarray], np.ndarray],
+        ) -> np.ndarray:
             if s.rician_users_dB is not None:
                 link = _rician(s.rician_users_dB, sight(offsets), link)
             link = s.amplitude(offsets, exponent)[..., None] * link

@@ -86,7 +86,7 @@ def family(number: int, draws: int, seed: int = 0) -> Family:
     kind, on = list(KINDS)[number % len(KINDS)], PAIRS[number // len(KINDS) % len(PAIRS)]
     M, (K, Nt, Nr) = round(2 ** random.uniform(3, 8)), random.integers([1, 1, 2], 9).tolist()
 
-    def level(low: float, high: float, *shape: int) -> Any:
+    def level(low: float, high: float, *shape: int) -> np.ndarray:
         """Return amplitudes whose power is uniform in dB from `low` to `high`."""
         return from_decibels(random.uniform(low, high, shape) / 2)
 

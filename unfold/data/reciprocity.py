@@ -1,7 +1,6 @@
 """A problem's channels from downlink gains, which is what ray tracers give."""
 
 import logging
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ log = logging.getLogger(__name__)
 LIGHT_SPEED = 299_792_458.0
 
 
-def target_gain(area: Any, frequency: float) -> Any:
+def target_gain(area: float | np.ndarray, frequency: float) -> float | np.ndarray:
     """Return `rcs` = 4πσ/λ² for a cross section σ in m² between two traced links."""
     return 4 * np.pi * area * (frequency / LIGHT_SPEED) ** 2
 

@@ -103,7 +103,7 @@ class ScenarioSettings:
                 require(name == "Nr" and value == self.Nt, f"scenario.{name} is {value}, but {why}")
 
     @staticmethod
-    def _check_numbers(name: str, kind: Any, value: Any) -> None:
+    def _check_numbers(name: str, kind: object, value: Any) -> None:
         typed_optional = kind not in (int, float, bool, list[float], Any)
         if value is None and (typed_optional or name in _OPTIONAL):
             return
@@ -181,7 +181,9 @@ class ScenarioSettings:
         """Return exp(j 2π spacing · i · cosine) for elements i, shape (..., elements)."""
         return np.exp(2j * np.pi * self.element_spacing * cosine[..., None] * np.arange(elements))
 
-    def _response(self, elements: int, rows: int, axis: Any, offset: np.ndarray) -> np.ndarray:
+    def _response(
+        self, elements: int, rows: int, axis: list[float] | None, offset: np.ndarray
+    ) -> np.ndarray:
         along = self.steering(elements // rows, self.cosine(offset, axis))
         across = self.steering(rows, self.cosine(offset, self.row_axis))
         return (along[..., None] * across[..., None, :]).reshape(*offset.shape[:-1], elements)
@@ -219,7 +221,7 @@ class ScenarioSettings:
         return np.stack([x + radius * np.cos(angle), y + radius * np.sin(angle), height], -1)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Return NumPy's numbers and arrays, and tuples, as Python's numbers and lists."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()

@@ -205,9 +205,7 @@ def trace(site: Site, draws: range | None = None, split: str = "generate") -> Pr
     ris = _elements(site.ris_shape, site.ris_position, site.ris_azimuth, spacing)
     front = _horizontal(site.ris_azimuth)
     if np.subtract(site.bs_position, site.ris_position) @ front <= 0:
-        log.warning(
-            "the BS is behind the surface, which has no back; check ris_azimuth"
-        )
+        log.warning("the BS is behind the surface, which has no back; check ris_azimuth")
     bs_users = tracer.gains(bs, users.reshape(-1, 3)).reshape(n, K, -1)
     bs_users *= np.sqrt(from_decibels(-site.direct_blockage_dB))
     ris_users = tracer.gains(ris, users.reshape(-1, 3), front).reshape(n, K, -1)

@@ -10,8 +10,10 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from unfold.errors import InputError, require
@@ -149,7 +151,7 @@ def draw(chart: Chart, style: Style) -> Figure:
     return figure
 
 
-def _add_legend(figure: Figure, lines: list[Any], labels: list[str]) -> int:
+def _add_legend(figure: Figure, lines: list[Line2D], labels: list[str]) -> int:
     """Add a legend with as many columns as fit; return its number of rows."""
     renderer = FigureCanvasAgg(figure).get_renderer()
     for columns in (3, 2, 1):
@@ -168,7 +170,7 @@ def _add_legend(figure: Figure, lines: list[Any], labels: list[str]) -> int:
     return -(-len(labels) // columns)
 
 
-def _draw_curve(axes: Any, curve: Curve, number: int, banded: bool) -> None:
+def _draw_curve(axes: Axes, curve: Curve, number: int, banded: bool) -> None:
     colour, marker = (
         _METHODS[curve.style]
         if isinstance(curve.style, str)
@@ -193,7 +195,7 @@ def _draw_curve(axes: Any, curve: Curve, number: int, banded: bool) -> None:
         axes.vlines(*bars, color=colour, linewidth=0.7, alpha=0.7)
 
 
-def _power_of_ten(value: float, _: Any) -> str:
+def _power_of_ten(value: float, _: float) -> str:
     if 1e-2 <= value <= 1e3:
         return f"{value:g}"
     return "10" + f"{np.log10(value):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
@@ -203,7 +205,7 @@ def _shortened(label: str) -> str:
     return label if len(label) <= 44 else f"…{label[-43:]}"
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """Return rows as CSV. Text that a spreadsheet would run as a formula gets a leading quote."""
     stream = io.StringIO()
     csv.writer(stream).writerows(
@@ -220,7 +222,7 @@ def save(chart: Chart, folder: Path, style: Style) -> None:
         with style.applied(), atomic_path(folder / f"{chart.name}.{kind}") as partial:
             figure.savefig(partial, format=kind)
         figure.set_layout_engine("none")  # laid out once is enough, and it is slow
-    rows: list[Any] = [("curve", chart.xlabel, chart.ylabel, "low", "high")]
+    rows: list[tuple[object, ...]] = [("curve", chart.xlabel, chart.ylabel, "low", "high")]
     for curve in chart.curves:
         blank = [""] * len(curve.x)
         columns = (curve.x, curve.y, curve.low or blank, curve.high or blank)

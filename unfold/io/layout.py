@@ -140,7 +140,7 @@ def _refuse_idle_options(layout: Layout, convention: str | None) -> None:
         )
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str | None:
+def choice(name: str, value: object, allowed: Collection[str]) -> str | None:
     """Return the allowed word that an option spells, in any case. None stays None."""
     word = None if value is None else str(value).strip().lower().replace("-", "_")
     require(word in (None, *allowed), f"{name} is {value}; expected one of {', '.join(allowed)}")

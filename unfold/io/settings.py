@@ -4,7 +4,7 @@ import difflib
 import re
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -132,7 +132,7 @@ def located(verb: str, name: str | None) -> tuple[str, str, list[str]]:
         with _as_input_error(verb):
             content = OmegaConf.load(path)
         require(isinstance(content, DictConfig), f"{path} is a list; expected `key: value` lines")
-        listed = {verb, f"/{verb}"} & set(map(str, cast(Any, content).get("defaults", ())))
+        listed = {verb, f"/{verb}"} & set(map(str, cast(DictConfig, content).get("defaults", ())))
         defaults = list(dict.fromkeys([verb] * (not listed) + [name.removesuffix(".yaml")]))
     ConfigStore.instance().store(_OWN_PRIMARY, {"defaults": [*defaults, "_self_"]})
     return str(own), _OWN_PRIMARY, [f"hydra.searchpath=[{quoted(f'file://{FOLDER}')}]"]
@@ -156,7 +156,7 @@ def compose(
         GlobalHydra.instance().hydra = outer
 
 
-def changed(verb: str, choices: list[str], changes: dict[str, Any]) -> DictConfig:
+def changed(verb: str, choices: list[str], changes: Mapping[str, object]) -> DictConfig:
     """Return a verb's configuration with the overrides `choices` and the keywords `changes`.
 
     For a group, text picks an option, as `teacher="search"` does, and a dict changes its keys.
@@ -164,7 +164,7 @@ def changed(verb: str, choices: list[str], changes: dict[str, Any]) -> DictConfi
     groups = {k: v for k, v in changes.items() if isinstance(v, str) and (FOLDER / k).is_dir()}
     settings = compose(verb, [*choices, *(f"{group}={x}" for group, x in groups.items())])
 
-    def update(key: str, value: Any) -> None:
+    def update(key: str, value: object) -> None:
         if isinstance(value, dict) and not key.endswith("options"):
             for inner, entry in value.items():
                 update(f"{key}.{inner}", entry)

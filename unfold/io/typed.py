@@ -30,13 +30,13 @@ def plain_signs(text: str) -> str:
     return "".join(kept).translate(_SIGNS)
 
 
-def numbers_from_text(key: str, value: Any) -> Any:
+def numbers_from_text(key: str, value: object) -> Any:
     """Return text, or lists of text, as numbers in the unit of the setting `key`."""
     require(not isinstance(value, bool), f"{key} is {str(value).lower()}; expected a number")
     return _parsed(key, value)
 
 
-def _parsed(key: str, value: Any) -> Any:
+def _parsed(key: str, value: object) -> object:
     if isinstance(value, list | tuple):
         if len(value) == 1 and isinstance(value[0], str):  # what YAML and Hydra make of [1 2]
             return _parsed(key, f"[{value[0]}]")
@@ -84,7 +84,7 @@ def _units(name: str) -> tuple[str, Mapping[str, int]]:
     return "", {"": 0}
 
 
-def typed_variables(values: Mapping[str, Any]) -> dict[str, Any]:
+def typed_variables(values: Mapping[str, object]) -> dict[str, Any]:
     """Return the variables that a user has set, with text as numbers."""
     given = {k: numbers_from_text(k, v) for k, v in values.items() if v is not None}
     for linear, decibel in DECIBEL_NAMES.items():
@@ -95,18 +95,18 @@ def typed_variables(values: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def with_numbers(schema: Any, settings: Any, prefix: str = "") -> dict[str, Any]:
+def with_numbers(schema: object, settings: Any, prefix: str = "") -> dict[str, object]:
     """Return nested settings with numbers wherever the dataclass `schema` has numbers."""
     hints = get_type_hints(schema)
     return {k: _setting(f"{prefix}{k}", hints.get(k), v) for k, v in settings.items()}
 
 
-def _setting(key: str, hint: Any, value: Any) -> Any:
+def _setting(key: str, hint: object, value: object) -> object:
     name = key.rpartition(".")[2]
     if is_dataclass(hint) and isinstance(value, dict):
         return with_numbers(hint, value, f"{key}.")
     if key.startswith("sweep") and isinstance(value, dict):
-        return {k: _setting(f"{key}.{k}", Any, v) for k, v in value.items()}
+        return {k: _setting(f"{key}.{k}", None, v) for k, v in value.items()}
     if not (hint in (*_SINGLE, *_LISTS) or name in NAMES or key.startswith("sweep.")):
         return value
     number = numbers_from_text(key, value)

@@ -3,13 +3,12 @@
 import hashlib
 import json
 from dataclasses import asdict
-from typing import Any
 
 from unfold.nn.model import Model
 from unfold.runtime.hashes import library_versions, source_digest
 
 
-def result_key(module: str, settings: Any, model: Model) -> str:
+def result_key(module: str, settings: object, model: Model) -> str:
     """Return a hash of the settings, the model, and all the code of `module` and the layer."""
     code = source_digest(module, model.architecture.layer.rpartition(".")[0]), library_versions()
     described = [settings, asdict(model.architecture), list(model.weights), code]
