@@ -33,7 +33,7 @@ def test_shards_follow_the_methods_and_libraries_but_not_the_network(as_new_proc
         return len(list(Path("data").rglob("*.npz")))
 
     assert shards_after_editing() == shards_after_editing("nn/model") == 1
-    names = ("methods", "solvers/exact/cones", "solvers/exact/pdd", "solvers/repair")
+    names = ("methods/table", "solvers/exact/cones", "solvers/exact/pdd", "solvers/repair")
     assert [shards_after_editing(name) for name in names] == [2, 3, 4, 5]
     monkeypatch.setitem(hashes.library_versions(), "scipy", "0.1")
     assert shards_after_editing() == 6

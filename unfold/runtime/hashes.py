@@ -18,7 +18,7 @@ COMPILED_FROM = (
     "io/schema.py",
     "system/*.py",
     "system/formulation/dialect.py",
-    "system/formulation/sets.py",
+    "system/formulation/sets/blocks.py",
     "system/physics/limits.py",
     "solvers/**/*.py",
     "nn/curvature/steps.py",

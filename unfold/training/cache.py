@@ -6,7 +6,9 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+from tqdm import tqdm
 
 from unfold.data.solution_files import load_solution
 from unfold.data.sources import digest
@@ -17,8 +19,9 @@ from unfold.runtime.hashes import library_versions, source_digest
 from unfold.runtime.locks import locked
 from unfold.runtime.progress import progress
 from unfold.runtime.threads import thread_count
-from unfold.system.problem import SLOW_CHUNK, Problem, chunk_rows, chunk_size
-from unfold.system.solution import Solution, join
+from unfold.system.instances import Instances
+from unfold.system.problem import SLOW_CHUNK, chunk_rows, chunk_size
+from unfold.system.solution import Kind, join
 
 log = logging.getLogger(__name__)
 _LONGEST_WAIT = 600.0  # seconds, for another process that is solving the same shard
@@ -57,11 +60,11 @@ class Cache:
             f"cache.shard is {self.shard}; expected 0 to cache.shards - 1 = {self.shards - 1}",
         )
 
-    def solve(self, problems: Sequence[Problem], teacher: Teacher) -> list[Solution]:
+    def solve(self, problems: Sequence[Instances[Kind]], teacher: Teacher) -> list[Kind]:
         """Return each problem's solution, solving only the shards that are missing."""
         with progress(teacher.method, sum(map(len, problems))) as bar:
 
-            def parts(problem: Problem) -> Iterator[Solution]:
+            def parts(problem: Instances[Kind]) -> Iterator[Kind]:
                 for part in _shards(problem):
                     done = bar.n + len(part)
                     yield self._shard(part, teacher, bar)
@@ -69,15 +72,15 @@ class Cache:
 
             return [join(parts(problem), problem) for problem in problems]
 
-    def fill(self, problems: Sequence[Problem], teacher: Teacher) -> None:
+    def fill(self, problems: Sequence[Instances], teacher: Teacher) -> None:
         """Solve this process's share of the shards."""
         parts = [part for problem in problems for part in _shards(problem)]
         self.solve(parts[self.shard :: self.shards], teacher)
 
-    def _shard(self, problem: Problem, teacher: Teacher, bar: Any) -> Solution:
+    def _shard(self, problem: Instances[Kind], teacher: Teacher, bar: tqdm) -> Kind:
         solve = solver(teacher.method, threads=self.threads, **teacher.options)
 
-        def parts() -> Iterator[Solution]:
+        def parts() -> Iterator[Kind]:
             size = chunk_size(problem.uplink, thread_count(self.threads), slow=True)
             for rows in chunk_rows(len(problem), 0, size):
                 yield solve(problem[rows])
@@ -93,14 +96,14 @@ class Cache:
                 if not path.exists():
                     join(parts(), problem).save(path)
         try:
-            return load_solution(path)
+            return cast(Kind, load_solution(path))
         except InputError:
             log.warning("%s is damaged; solving it again", path)
             join(parts(), problem).save(path)
-            return load_solution(path)
+            return cast(Kind, load_solution(path))
 
 
-def _code(teacher: Teacher) -> list[Any]:
+def _code(teacher: Teacher) -> list[object]:
     """Return hashes of all that a teacher runs. The network counts only if it gives the start."""
     if teacher.options.get("start") != "network":
         return [source_digest(__name__, skipping=("unfold.nn",)), library_versions()]
@@ -108,5 +111,5 @@ def _code(teacher: Teacher) -> list[Any]:
     return [source_digest(__name__), library_versions(), weights]
 
 
-def _shards(problem: Problem) -> Iterator[Problem]:
+def _shards(problem: Instances[Kind]) -> Iterator[Instances[Kind]]:
     return (problem[rows] for rows in chunk_rows(len(problem), 0, SLOW_CHUNK))

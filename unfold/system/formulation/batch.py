@@ -145,10 +145,6 @@ class FormulationBatch:
         part.limits = {name: tuple(x[rows] for x in xs) for name, xs in self.limits.items()}
         return part
 
-    def splitting(self, splits: bool) -> "FormulationBatch":
-        """Return the batch, which is the same whether or not an `evaluate` has split."""
-        return self
-
     def exact_bounds(self) -> Tensor:
         """Return which constraints (C) have the number 0 as their bound, and so no tolerance."""
         shapes = self.constraints.items()

@@ -132,7 +132,6 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
 
     Without `converged`, the designs are tested for it here.
     """
-    batch = batch.splitting(False)
     n, found, layout = len(batch), batch.evaluate(variables), Coordinates(batch)
     excesses = found.excess()
     if ((found.bounds == 0) & (excesses > 0)).any():

@@ -15,7 +15,7 @@ from unfold.nn.outcome import Outcome
 from unfold.runtime.algebra import aligned
 from unfold.runtime.threads import run_each
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.sets import Kind
+from unfold.system.formulation.sets.blocks import MOVES
 
 
 def _groups(coordinates: Coordinates) -> np.ndarray:
@@ -62,7 +62,7 @@ def launch(
         vectors[:, layout.Z, :size], vectors[:, layout.FREE, :size] = z[i], free[i]
         workspace = layout.Workspace(
             size,
-            bool(groups["kind"].min() < Kind.LEVEL),
+            bool(groups["kind"].min() < MOVES.index("level")),
             rows.batch.has_extremes,
             has_duals,
             groups,

@@ -22,10 +22,10 @@ from unfold.nn.formulation.tape.machine import Program
 from unfold.nn.kernel.vectors import LANES, lanes, loaded, mul_add, store, total
 from unfold.runtime.jit import inlined, leaf
 from unfold.system.formulation.dialect import LEAKING
-from unfold.system.formulation.sets import Kind
+from unfold.system.formulation.sets.blocks import MOVES
 from unfold.system.physics.limits import TINY
 
-_LEVEL, _COLUMN = int(Kind.LEVEL), int(Kind.COLUMN)
+_LEVEL, _COLUMN = MOVES.index("level"), MOVES.index("column")
 _FIRST_METRIC = spec.FormulationSteps._fields.index("angle_metric")
 
 

@@ -1,0 +1,34 @@
+from . import formulations as formulations
+from . import nn as nn
+from .data.deepmimo import from_deepmimo as from_deepmimo
+from .data.mixture import Mixture as Mixture
+from .data.named_scenarios import named_scenario as named_scenario
+from .data.problem_files import load_problem as load_problem
+from .data.scenario import Scenario as Scenario
+from .data.solution_files import load_solution as load_solution
+from .data.sources import Dataset as Dataset
+from .data.sources import Source as Source
+from .data.sources import site as site
+from .errors import InputError as InputError
+from .evaluation.api import evaluate as evaluate
+from .evaluation.report import Report as Report
+from .io.charts import Style as Style
+from .methods import solver as solver
+from .system.downlink import Downlink as Downlink
+from .system.formulation.base import Formulation as Formulation
+from .system.formulation.sets import Ball as Ball
+from .system.formulation.sets import Interval as Interval
+from .system.formulation.sets import Phases as Phases
+from .system.formulation.sets import Set as Set
+from .system.formulation.sets import Unitary as Unitary
+from .system.formulation.statement import at_least as at_least
+from .system.formulation.statement import at_most as at_most
+from .system.formulation.statement import maximize as maximize
+from .system.formulation.statement import minimize as minimize
+from .system.problem import Problem as Problem
+from .system.scoring import score as score
+from .system.solution import Solution as Solution
+from .system.solution import Solver as Solver
+from .training.api import train as train
+
+__version__: str
