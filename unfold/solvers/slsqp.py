@@ -23,7 +23,7 @@ from unfold.system.formulation.solution import (
 MOST_VARIABLES = 2100  # real ones; an iteration takes their cube
 _SOFTNESS = (1.0, 0.02, 1e-3, 1e-4)  # of `Dialect`, in the passes from each start
 _MARGIN, _NEAR_ZERO = 1e-7, 1e-3
-_START_SHARES = (1.0, 1e-2, 1e-4, 1e-6)  # of a ball's power
+_START_SHARES = (0.9, 1e-2, 1e-4, 1e-6)  # of each budget
 
 
 class _Pass:
@@ -126,10 +126,11 @@ class _Pass:
 
 
 class Slsqp:
-    """The best of `starts` random starts. Each runs four times for up to `iterations`.
+    """The best of the formulation's starts and `starts` random ones.
 
-    Each run begins where the last ended, with new scales and sharper minima. Few-bit phases are
-    continuous in the first run, and then rounded and held.
+    A random one runs four times for up to `iterations`. Each run begins where the last ended, with
+    new scales and sharper minima. Few-bit phases are continuous in the first run, and then rounded
+    and held. A given start skips that run.
     """
 
     general = True
@@ -166,9 +167,10 @@ class Slsqp:
         random, layout = torch.Generator().manual_seed(self.seed), Coordinates(batch)
         used = logit(torch.tensor(_START_SHARES * self.starts, dtype=torch.double))[: self.starts]
         points = (layout.random(random) + x * layout.budgets for x in used)
-        starts = given + [layout.decode(batch, z[None]) for z in points]
+        drawn = [layout.decode(batch, z[None]) for z in points]
+        given = given + [drawn[0] | start for start in batch.starts()]
         best, work, untested = None, 0, torch.tensor([False])
-        for number, design in enumerate(starts):
+        for number, design in enumerate(given + drawn):
             seen = [design]
             for run, softness in list(enumerate(_SOFTNESS))[number < len(given) :]:
                 design, count = _Pass(batch, design, softness, run > 0).result(self.iterations)

@@ -1,13 +1,17 @@
+import logging
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
 
 import unfold
-from unfold import Ball, Interval, Phases, Unitary, at_most, maximize, minimize
-from unfold.system.formulation.sets import Set
+from unfold import Ball, Interval, Phases, Unitary, at_least, at_most, maximize, minimize
+from unfold.nn import bits, downlink_sinrs, power
+from unfold.studies.optima.known import water_filling
+from unfold.system.formulation.sets import Covariance, Set, Simplex, Unbounded
 
-from formulation_helpers import SEARCH, gaussian, stated
+from formulation_helpers import SEARCH, covariances, gaussian, stated
 
 
 class Discs(Set):
@@ -108,13 +112,33 @@ def test_a_mistake_in_a_set_gets_one_message(make, cause):
         SEARCH(with_set(make, lambda d, x: maximize(x.real.sum()), r=[1.0, 2.0]))
 
 
+def is_unitary(x):
+    return np.allclose(x.conj().T @ x, np.eye(x.shape[1]))
+
+
+def is_covariance(x):
+    is_hermitian, values = np.allclose(x, x.conj().mT), np.linalg.eigvalsh(x)
+    return is_hermitian and values.min() > -1e-12 and values.sum() < 5 + 1e-9
+
+
 # Each set, and the test of membership by its definition.
 SETS = {
     "phases": (Phases(3), lambda x: np.allclose(abs(x), 1)),
     "two bits": (Phases(3, 2), lambda x: np.allclose(x**4, 1)),
     "ball": (Ball((3, 2), 2.0), lambda x: np.linalg.norm(x) ** 2 < 2 + 1e-9),
     "interval": (Interval(3, [-1, 0, 1], 1), lambda x: (x >= [-1, 0, 1]).all() and max(x) <= 1),
-    "unitary": (Unitary(3), lambda x: np.allclose(x.conj().T @ x, np.eye(3))),
+    "unitary": (Unitary(3), is_unitary),
+    "tall": (Unitary((4, 2)), is_unitary),
+    "symmetric": (Unitary(3, symmetric=True), lambda x: is_unitary(x) and np.allclose(x, x.T)),
+    "groups": (Unitary((6, 4), groups=2), lambda x: is_unitary(x) and not x[:3, 2:].any()),
+    "rows": (
+        Ball((2, 3), [1, 99], True),
+        lambda x: (np.linalg.norm(x, axis=1) < [1.001, 10]).all(),
+    ),
+    "simplex": (Simplex((2, 4), [1, 5]), lambda x: x.min() >= 0 and np.allclose(x.sum(1), [1, 5])),
+    "at most": (Simplex(4, 2, at_most=True), lambda x: x.min() >= 0 and x.sum() < 2 + 1e-9),
+    "covariance": (Covariance((2, 3, 3), 5), is_covariance),
+    "unbounded": (Unbounded(3, real=True), np.isrealobj),
 }
 
 
@@ -146,6 +170,118 @@ def test_a_projection_has_its_exact_gradient_and_a_finite_one_everywhere(name):
     special = torch.stack([0 * x, 0 * x + 1, one.project(x), 1e-200 * x, 1e100 * x])
     slopes = torch.vmap(torch.func.grad(lambda y: (one.project(y) * weights).real.sum()))(special)
     assert slopes.isfinite().all() and slopes.any()
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_members_coordinates_lead_back_to_it_and_only_members_pass_the_check(name):
+    one, is_member = SETS[name]
+    x, limits = 2 * points(one, 4), tuple(y.expand(4, *y.shape) for y in one.limits)
+    members = one.projected(x, limits)
+    torch.testing.assert_close(one.decode(one.encode(members, limits), limits), members)
+    for y in (members, x, members + 1e-2 * x):
+        passes = one.excess(y, limits).reshape(4, -1).amax(1) <= 1e-6
+        assert passes.tolist() == list(map(is_member, y.numpy()))
+
+
+@pytest.fixture
+def optimum(caplog):
+    """Solve one instance in compiled code, and return its objective once it has converged."""
+
+    def solved(one, evaluate):
+        with caplog.at_level(logging.WARNING):
+            solution = unfold.solver()(stated(lambda a, x: evaluate(x), {"x": one}, (1, 2)))
+        assert solution.converged[0] and not caplog.text
+        return pytest.approx(solution.objective[0], rel=2e-4)
+
+    return solved
+
+
+H, NOISE = torch.tensor(gaussian(3, 4)), torch.tensor(1.0)
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e4])
+def test_unbounded_arrays_give_least_squares_far_from_their_scale(optimum, size):
+    A, b = H.real.T, H.imag[0]
+    least = np.linalg.lstsq(A, b)[1][0]
+    assert least == optimum(
+        Unbounded(3, real=True), lambda x: minimize(power(A @ x / size - b).sum())
+    )
+
+
+def test_unbounded_beams_give_the_least_power_of_the_semidefinite_program(optimum):
+    def statement(W):
+        return minimize(power(W).sum(), sinr=at_least(downlink_sinrs(H, W, 1e-3 * NOISE), 5))
+
+    R, constraints = covariances(H.numpy(), 5.0, 1e3)
+    least = cp.Problem(cp.Minimize(cp.real(cp.trace(R))), constraints).solve("CLARABEL")
+    assert 1e-3 * least == optimum(Unbounded((4, 3)), statement)
+
+
+def test_a_budget_per_row_gives_the_least_power_of_the_semidefinite_program(optimum):
+    def statement(W):
+        return minimize(power(W).sum(), sinr=at_least(downlink_sinrs(H, W, NOISE), 5))
+
+    R, constraints = covariances(H.numpy(), 5.0, 1e3)
+    total = cp.Minimize(cp.real(cp.trace(R)))
+    free = cp.Problem(total, constraints).solve()
+    budgets = R.value.diagonal().real * [0.6, 3, 3, 1]
+    least = cp.Problem(total, [*constraints, cp.real(cp.diag(R)) <= budgets]).solve()
+    assert least > 1.01 * free
+    assert least == optimum(Ball((4, 3), budgets, per_row=True), statement)
+
+
+def test_rows_may_all_be_full_or_have_no_budget(optimum):
+    budgets = np.array([1, 0, 1e-4, 50])
+    best = (H[0].abs().numpy() @ budgets**0.5) ** 2
+    assert best == optimum(Ball(4, budgets, per_row=True), lambda x: maximize(power(H[0] @ x)))
+
+
+def test_orthonormal_columns_give_the_strongest_eigenvalues(optimum):
+    best = (np.linalg.svdvals(H)[:2] ** 2).sum()
+    assert best == optimum(Unitary((4, 2)), lambda x: maximize(power(H @ x).sum()))
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_a_reciprocal_surface_aligns_each_group(optimum, groups):
+    best = H[:2].reshape(2, groups, -1).norm(dim=2).prod(0).sum().item() ** 2
+    assert best == optimum(Unitary(4, True, groups), lambda x: maximize(power(H[0] @ x @ H[1])))
+
+
+def test_a_simplex_and_a_covariance_are_water_filled(optimum):
+    def capacity(Q):
+        return maximize(torch.linalg.slogdet(torch.eye(3) + H @ Q @ H.mH)[1] / np.log(2))
+
+    gains = torch.linalg.svdvals(H) ** 2
+    best = water_filling(gains.numpy(), 0.3)
+    assert best == optimum(Simplex(3, 0.3), lambda p: maximize(bits(gains * p).sum()))
+    assert best == optimum(Covariance(4, 0.3), capacity)
+
+
+def test_a_simplex_need_not_spend_all_and_each_row_has_its_own(optimum):
+    gains = torch.tensor([[1.0, 3, 2], [-1, -2, -3]]).double()
+    assert optimum(Simplex((2, 3), [2, 1]), lambda x: maximize((gains * x).sum())) == 5
+    assert optimum(Simplex((2, 3), [2, 1], True), lambda x: maximize((gains * x).sum())) == 6
+
+
+def test_a_covariance_of_too_low_a_rank_fails_the_test():
+    problem = stated(lambda a, Q: maximize(bits(Q.diagonal().real).sum()), {"Q": Covariance(2, 2)})
+    assert unfold.score(problem, Q=np.eye(2)).converged.all()
+    assert not unfold.score(problem, Q=np.diag([2.0, 0])).converged.any()
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: Unitary((2, 3)), "more rows than columns"),
+        (lambda: Unitary((3, 2), symmetric=True), "unless it is symmetric"),
+        (lambda: Unitary(5, groups=2), "2 groups do not divide"),
+        (lambda: Covariance((2, 3), 1), "expected square matrices"),
+        (lambda: Ball((2, 3), [1, 1, 1], per_row=True), r"fit the shape \(2,\)"),
+    ],
+)
+def test_a_set_that_cannot_exist_is_refused(make, cause):
+    with pytest.raises(unfold.InputError, match=cause):
+        make()
 
 
 def test_a_design_outside_its_set_is_flagged():

@@ -31,7 +31,7 @@ class Rows:
     `leeway` if it is half of one of the `equalities`. `spacings` (z) are those of few-bit phases.
     `powers` (z) flags the coordinates that may be powers, and the noise dominates once they are
     `depth` below the budget, in ln. An instance `has_rates` if fairness changes its objective, and
-    it `leaks` if a clamp holds at a start.
+    it `leaks` if a clamp holds at a start. `offered` (starts, z) are the formulation's own starts.
     """
 
     batch: FormulationBatch
@@ -47,6 +47,7 @@ class Rows:
     depth: Tensor
     has_rates: Tensor
     leaks: Tensor
+    offered: Tensor
     compiled: Compiled | None = None
 
     def __getitem__(self, rows: Tensor) -> "Rows":

@@ -106,6 +106,16 @@ def _lowered(evaluate: Callable[..., Values], z: Tensor, powers: Tensor) -> dict
     return dict(zip(_LOWERED, map(Values, *parts), strict=True))
 
 
+def _offered(batch: FormulationBatch, layout: Coordinates, z: Tensor) -> Tensor:
+    """Return the formulation's starts (n, starts, z), which take what they leave out from z."""
+    starts = batch.starts()
+    points = z.repeat(len(batch), len(starts), 1)
+    for number, start in enumerate(starts):
+        for name, x in start.items():
+            points[:, number, layout.places[name]] = layout.sets[name].encode(x, batch.limits[name])
+    return points
+
+
 def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None) -> Rows:
     """Return the instances with their scales, once their code has passed the checks.
 
@@ -152,6 +162,7 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
         depth=_depth(lowered["ladder"]),
         has_rates=(lowered["fair"].objective != lowered["leaking"].objective)[:, 0],
         leaks=~torch.cat(same, 1).all(1),
+        offered=_offered(batch, layout, probes[0]),
         compiled=compiled,
     )
 

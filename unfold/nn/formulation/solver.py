@@ -9,7 +9,7 @@ from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.outcome import Outcome
 from unfold.runtime.threads import thread_count
-from unfold.system.formulation.batch import FormulationBatch, outside_inference
+from unfold.system.formulation.batch import FormulationBatch, Tensors, outside_inference
 from unfold.system.formulation.chunks import check_start, solved_in_chunks
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import (
@@ -29,6 +29,19 @@ def checked(rows: Rows, outcome: Outcome, is_tested: bool = False) -> Formulatio
     counts = {"iterations": outcome.layers, "work": outcome.work}
     counts |= {"converged": outcome.converged} if is_tested else {}
     return check(rows.batch, rows.decode(outcome.point.detach()), **counts)
+
+
+def _no_worse(
+    batch: FormulationBatch, ours: FormulationSolution, starts: list[Tensors]
+) -> FormulationSolution:
+    """Return our designs, or those of the whole starts where they are feasible and better."""
+    untested = torch.zeros(len(batch), dtype=torch.bool)
+    for start in (x for x in starts if x.keys() == batch.sets.keys()):
+        if (
+            best_of(ours, check(batch, start, converged=untested)).objective != ours.objective
+        ).any():
+            ours = best_of(ours, check(batch, start))
+    return ours
 
 
 class FormulationSolver:
@@ -64,13 +77,15 @@ class FormulationSolver:
         check_start(problem, start)
 
         def solved(places: range) -> FormulationSolution:
-            rows, warm, given = self._rows(problem, places, self.threads), None, None
+            rows, warm = self._rows(problem, places, self.threads), None
+            starts = rows.batch.starts()
             if start is not None:
                 given = as_tensors(rows.batch, start[places].variables, "the start")
+                starts.append(given)
                 warm = rows.encode({k: x.nan_to_num() for k, x in given.items()}).nan_to_num()
             outcome = self.network.run(rows, warm, self.seed)
             ours = at_ends(rows.batch, checked(rows, outcome, self.network.is_deep))
-            return ours if given is None else best_of(ours, check(rows.batch, given))
+            return _no_worse(rows.batch, ours, starts)
 
         return solved_in_chunks(solved, len(problem), self._chunk_size(problem))
 

@@ -18,7 +18,13 @@ from unfold.nn.formulation.polish import polished
 from unfold.nn.formulation.repair import repaired
 from unfold.nn.formulation.rows import Rows
 from unfold.nn.formulation.scales import refuse_separate_points
-from unfold.nn.formulation.starts import cold_starts, side_by_side, variations, warm_start
+from unfold.nn.formulation.starts import (
+    cold_starts,
+    offered_starts,
+    side_by_side,
+    variations,
+    warm_start,
+)
 from unfold.nn.formulation.state import Run, Starts, first_state
 from unfold.nn.network import Network
 from unfold.nn.outcome import Outcome
@@ -62,8 +68,9 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         return rows.unit.new_zeros(len(rows.unit), len(FormulationSteps._fields), 1)
 
     def starts(self, rows: Rows, offsets: Tensor, ranks: range, seed: int = 0) -> Starts:
-        """Return each instance's starts of these ranks."""
-        return cold_starts(rows, ranks, seed, self.layer.shifts(rows, offsets), self.is_deep)
+        """Return each instance's starts of these ranks. The formulation's own go with rank 0."""
+        cold = cold_starts(rows, ranks, seed, self.layer.shifts(rows, offsets), self.is_deep)
+        return side_by_side(cold, *offered_starts(rows, self.is_deep)) if 0 in ranks else cold
 
     def unroll(
         self, rows: Rows, starts: Starts, offsets: Tensor, widths: list[int], pairs: int
@@ -155,6 +162,7 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         """Return the repaired outcome of the starts, cut after each of these layers."""
         offsets, spec = self.offsets(rows), self.architecture
         starts = self.starts(rows, offsets, range(spec.widths()[0]))
-        layers = self.unroll(rows, starts, offsets, spec.widths(), spec.memory)
+        widths = replace(spec, branches=starts.z.shape[1]).widths()
+        layers = self.unroll(rows, starts, offsets, widths, spec.memory)
         seen = list(itertools.islice(layers, max(depths) + 1))
         return [repaired(rows, seen[min(depth, len(seen) - 1)]) for depth in depths]

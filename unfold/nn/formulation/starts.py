@@ -224,10 +224,24 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     z, found = rounded_angles(z, rows.spacings), rows.values(torch.arange(len(z)).to(z.device), z)
     slopes = torch.hypot(found.values - rows.origins, rows.units)
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
-    duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0)
+    duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0) if slopes.numel() else slopes
     start = one_start(rows, z, 0, deep, torch.cat([duals, torch.zeros_like(duals)], 1))
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
     return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)
+
+
+def offered_starts(rows: Rows, deep: bool) -> list[Starts]:
+    """Return branches at the formulation's own starts.
+
+    A share of exactly 0 or 1 has no slope, so it begins a little inside. Only a deep network has
+    the layers for the short first steps of a `warm_start`.
+    """
+    z, logits = rows.offered, rows.layout.logits
+    z = z.masked_fill(logits & (z > _DEAD), _FULL + 1).masked_fill(logits & (z < -2 * _DEAD), -_OFF)
+    if deep:
+        return [warm_start(rows, one, deep) for one in z.unbind(1)]
+    starts = (one_start(rows, one, 0, deep) for one in z.unbind(1))
+    return [start._replace(changes=start.changes + _NO_DELAYS.to(z)) for start in starts]
 
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from torch import Tensor
 
 from unfold.errors import require
 from unfold.io.formulation_link import refuse_other_axes
@@ -25,13 +26,14 @@ class Formulation:
     """A problem stated for one instance, in SI units. docs/formulations.md walks through one.
 
     `axes` names each array of the data and its axes, as in {"H": "K N", "P": ""}. `defaults` has
-    values for those that may be left out. Both methods get the data as attributes of `data`, in
+    values for those that may be left out. The methods get the data as attributes of `data`, in
     double precision. They must not draw random numbers.
     """
 
     axes: ClassVar[Mapping[str, str]] = {}
     defaults: ClassVar[Mapping[str, Any]] = {}
     amplitudes: ClassVar[tuple[str, ...]] = ()  # the data whose decibels are 20 log₁₀
+    surface: ClassVar[tuple[str, ...]] = ("phi",)  # its variables, and any channels with own names
     label = "Objective"  # in tables and figures, with its unit
 
     def variables(self, data: Data) -> dict[str, Set]:
@@ -41,6 +43,10 @@ class Formulation:
     def evaluate(self, data: Data, *arguments: Any, **variables: Any) -> Statement:
         """Return `maximize` or `minimize` of the objective, with the constraints by name."""
         raise NotImplementedError("a Formulation needs the method evaluate(self, data, ...)")
+
+    def start(self, data: Data) -> dict[str, Tensor] | list[dict[str, Tensor]]:
+        """Return some or all variables to begin from, or a list of such starts. By default none."""
+        return []
 
     def problem(self, channels: Instances | None = None, /, **arrays: object) -> FormulationProblem:
         """Return instances. An array with one more axis than `axes` says has an entry for each.

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 import logging
 import math
 import traceback
@@ -21,6 +22,7 @@ from unfold.errors import InputError, require
 from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets.base import Limits, Parametrised, Set, fits_shape
+from unfold.system.formulation.starts import starts_of
 from unfold.system.formulation.statement import Data, Statement
 
 log = logging.getLogger(__name__)
@@ -59,7 +61,7 @@ class Values(NamedTuple):
 
 def where(method: Callable[..., object]) -> str:
     """Return a method's name and the place of its source."""
-    code = getattr(method, "__code__", None)
+    code = getattr(inspect.unwrap(method), "__code__", None)
     place = f" ({Path(code.co_filename).name}, line {code.co_firstlineno})" if code else ""
     return f"{type(getattr(method, '__self__', method)).__name__}.{method.__name__}{place}"
 
@@ -125,6 +127,9 @@ class FormulationBatch:
             self.limits = self._mapped(self._limits, {})
             for name, one in self.sets.items():
                 one.refuse_mistakes(name, self.limits[name])
+                if one.constraints:
+                    self.constraints[f"{name}_in_set"] = -1, (one.constraints,)
+                    self.exact[f"{name}_in_set"] = False
 
     @property
     def sign(self) -> int:
@@ -165,7 +170,21 @@ class FormulationBatch:
         """
         statement = functools.partial(self._statement, ties=ties, splits=splits)
         with _errors_located(self.formulation.evaluate):
-            return Values(*self._mapped(statement, variables, *[softness] * (softness is not None)))
+            found = self._mapped(statement, variables, *[softness] * (softness is not None))
+        objective, values, bounds = found
+        for name, one in reversed(self.sets.items()):  # their constraints come first
+            if one.constraints:
+                used, most = one.constrained(variables[name], self.limits[name])
+                values, bounds = torch.cat([-used, values], 1), torch.cat([-most, bounds], 1)
+        return Values(objective, values, bounds)
+
+    def starts(self) -> list[Tensors]:
+        """Return the formulation's own starts for each row."""
+        with _errors_located(self.formulation.start):
+            starts = self._mapped(lambda data, _: starts_of(self.formulation, data), {})
+            for name, x in (pair for start in starts for pair in start.items()):
+                require(x.isfinite().all(), f"{name} has entries that are NaN or infinite")
+        return [{name: x.to(self.device) for name, x in start.items()} for start in starts]
 
     def _limits(self, data: Data, _: Tensors) -> dict[str, Limits]:
         with Dialect(()):

@@ -98,6 +98,7 @@ class Parametrised(Set):
 
     rule = ""  # what `admits` asks of the limits, in words
     surplus = 0  # how many more beams it has than a beam has entries
+    constraints = 0  # how many limits the coordinates leave to the solvers, as `constrained`
     has_edges = False  # whether the coordinates can leave the set, and lose their slope there
     is_probed = False  # whether only projected gradient steps show that a point is no optimum
 
@@ -139,6 +140,10 @@ class Parametrised(Set):
     def extended(self, z: Tensor, limits: Limits) -> Tensor:
         """Return `decode` as it would be without edges."""
         return self.decode(z, limits)
+
+    def constrained(self, x: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+        """Return values (n, constraints) of x, and the most that each may be."""
+        raise NotImplementedError
 
     def from_parts(self, parts: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         """Return the arrays with these `real_parts`, by default in the members' shape."""

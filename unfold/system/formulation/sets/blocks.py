@@ -17,6 +17,15 @@ def logit(share: Tensor) -> Tensor:
     return share.clamp(LEAST_SHARE, 1 - 1e-15).logit().clamp_max(MOST_LOGIT)
 
 
+def orthonormalised(X: Tensor) -> Tensor:
+    """Return Q of X = Q R, with a diagonal of R that is not negative.
+
+    With LAPACK's own signs Q is not continuous in X, nor uniform for a Gaussian X.
+    """
+    Q, R = torch.linalg.qr(X)
+    return Q * torch.where(R.diagonal(0, -2, -1).real < 0, -1, 1)[..., None, :]
+
+
 @dataclass(frozen=True)
 class Block:
     """`groups` × `size` real coordinates. `span` is the norm² of a large step in a group.
@@ -71,7 +80,7 @@ class Matrices(Block):
     def random(self, normal: Tensor) -> Tensor:
         columns = round(2 * self.span)
         matrices = torch.view_as_complex(normal.view(self.groups, -1, columns, 2))
-        return torch.view_as_real(torch.linalg.qr(matrices).Q)
+        return torch.view_as_real(orthonormalised(matrices))
 
 
 class Entries(Block):
@@ -81,6 +90,15 @@ class Entries(Block):
 
     def random(self, normal: Tensor) -> Tensor:
         return normal / 2
+
+
+class Gain(Block):
+    """The ln of a factor on the power of an array that has no budget."""
+
+    moves_like = "power"
+
+    def random(self, normal: Tensor) -> Tensor:
+        return 2 * normal
 
 
 class Levels(Block):

@@ -11,6 +11,8 @@ from unfold.system.formulation.sets.blocks import (
     MOST_LOGIT,
     Angles,
     Block,
+    Entries,
+    Gain,
     Levels,
     logit,
 )
@@ -53,6 +55,41 @@ class Phases(Parametrised):
     def spacings(self, limits: Limits) -> Tensor:
         bits = real_parts(limits[0].detach())
         return torch.where(bits > 0, 2 * math.pi / 2**bits, 0)
+
+
+class Unbounded(Parametrised):
+    """All complex arrays, or all `real` ones. `scale` is about the size of an entry.
+
+    The starts have that size. A common gain lets the array end orders of magnitude from it.
+    """
+
+    rule, is_probed = "scale is finite and above 0", True
+
+    def __init__(self, shape: Shape, real: bool = False, scale: Limit = 1.0) -> None:
+        super().__init__(shape)
+        self.is_complex, self.scale = not real, self._limit("scale", scale, self.shape)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x
+
+    def blocks(self) -> list[Block]:
+        count = self.size * (1 + self.is_complex)
+        return [Entries(1, count, count / 2), Gain(1)]
+
+    def admits(self, limits: Limits) -> Tensor:
+        return limits[0].isfinite() & (limits[0] > 0)
+
+    def decode(self, z: Tensor, limits: Limits) -> Tensor:
+        return limits[0] * self.from_parts(z[:, :-1] * (z[:, -1:] / 2).exp())
+
+    def encode(self, x: Tensor, limits: Limits) -> Tensor:
+        parts = real_parts(x / limits[0])
+        gain = parts.square().mean(1, keepdim=True).clamp_min(LEAST_SHARE**2)
+        return torch.cat([parts * gain.rsqrt(), gain.log()], 1)
+
+    def powers(self, limits: Limits) -> Tensor:
+        count = self.blocks()[0].size
+        return torch.arange(count + 1, device=limits[0].device) == count
 
 
 class Interval(Parametrised):
