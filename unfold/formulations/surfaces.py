@@ -70,7 +70,7 @@ class StarSurface(Formulation):
 class BeyondDiagonal(Formulation):
     """A fully connected, lossless and reciprocal surface, Θ = U Uᵀ. A layer costs M³."""
 
-    axes, label = LINKS, "Sum rate (bit/s/Hz)"
+    axes, surface, label = LINKS, ("U",), "Sum rate (bit/s/Hz)"
 
     def variables(self, data: Data) -> dict[str, Set]:
         K, N = data.H_d.shape
