@@ -14,9 +14,18 @@ from unfold.system.formulation.sets import Ball, Interval, Phases, Set
 from unfold.system.formulation.statement import Data, Statement, at_least, maximize, minimize
 from unfold.system.instances import Instances
 from unfold.system.physics.links import power
+from unfold.system.physics.precoders import mmse_precoder
 from unfold.system.physics.sinrs import bits, downlink_channel, downlink_sinrs
 
 LINKS = {"H_d": "K N", "H_r": "K M", "G": "M N", "P": "", "noise_power": ""}
+
+
+def _regularised(data: Data) -> dict[str, Tensor]:
+    """Return equal phases, and regularised zero forcing for them at equal powers."""
+    phi = torch.ones(data.G.shape[-2], device=data.G.device)
+    H = downlink_channel(data, phi)
+    each = data.P / H.shape[:-1].numel()
+    return {"phi": phi, "W": mmse_precoder(H, each, each, data.noise_power)}
 
 
 class DownlinkSumRate(Formulation):
@@ -33,6 +42,10 @@ class DownlinkSumRate(Formulation):
     def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize((data.weights * bits(sinrs)).sum())
+
+    def start(self, data: Data) -> list[dict[str, Tensor]]:
+        # A subclass states another problem, which this start may not fit.
+        return [_regularised(data)] if type(self) is DownlinkSumRate else []
 
 
 class DownlinkLeastPower(DownlinkSumRate):
@@ -98,6 +111,9 @@ class Subcarriers(Formulation):
     def evaluate(self, data: Data, phi: Tensor, W: Tensor) -> Statement:
         sinrs = downlink_sinrs(downlink_channel(data, phi), W, data.noise_power)
         return maximize(bits(sinrs).sum(1).mean())
+
+    def start(self, data: Data) -> list[dict[str, Tensor]]:
+        return [_regularised(data)] if type(self) is Subcarriers else []
 
     def draw(
         self, scenario: Any, count: int, seed: int = 0, split: str = "test", batch: int = 0
