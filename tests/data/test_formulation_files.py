@@ -188,10 +188,10 @@ def test_own_arrays_take_every_layout(layout, caplog):
     assert "warning" not in caplog.text
 
 
-def test_an_open_order_of_own_arrays_is_not_passed_over(caplog):
+def test_an_open_order_of_own_arrays_is_not_passed_over():
     save_v7("a.mat", {"H": H})
-    read(own(H="K N"), "a.mat")
-    assert "instance_axis=first (draws: 20, H: 3×8) fits too" in caplog.text
+    with pytest.raises(unfold.InputError, match=r"instance_axis=first \(draws: 20, H: 3×8\) fits"):
+        read(own(H="K N"), "a.mat")
     save_v7("a.mat", {"H": as_matlab(H), "angles": np.arange(20.0)[None]})
     with pytest.raises(unfold.InputError, match="20 values for all instances, or one for each"):
         read(own(H="K N", angles="T"), "a.mat")

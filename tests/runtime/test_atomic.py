@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import unfold
 from unfold.runtime.atomic import write_text
 
 from helpers import disk_full_after, drawn, finish, posix, start
@@ -22,7 +23,8 @@ def test_an_output_that_cannot_be_replaced_stays_and_is_named(monkeypatch):
 
 @posix
 def test_a_full_disk_leaves_the_old_output():
-    drawn(40).save("a.npz")
+    (problem := drawn(40)).save("a.npz")
+    unfold.solver()(problem)  # fills the compile cache, which the full disk would not take
     for name in ("b.npz", "b.mat"):
         Path(name).write_text("old")
         text = finish(start("solve", "input=a.npz", f"output={name}", **disk_full_after(9999)), 2)

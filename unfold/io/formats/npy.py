@@ -4,8 +4,9 @@ import functools
 import math
 import zipfile
 from collections.abc import Callable
+from io import FileIO
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -29,12 +30,12 @@ def folder_entries(folder: Path) -> LazyArrays:
     paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() == ".npy")
     require(paths, "it is a folder without .npy files; expected a file, or one .npy per variable")
     return {
-        path.stem: _entry(path.stem, functools.partial(path.open, "rb"), path.stat().st_size)
+        path.stem: _entry(path.stem, functools.partial(FileIO, path), path.stat().st_size)
         for path in paths
     }
 
 
-def _entry(name: str, opened: Callable[[], IO[Any]], stored_bytes: int) -> LazyArray:
+def _entry(name: str, opened: Callable[[], IO[bytes]], stored_bytes: int) -> LazyArray:
     with opened() as stream:
         if np.lib.format.read_magic(stream) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
