@@ -17,10 +17,15 @@ from .methods import solver as solver
 from .system.downlink import Downlink as Downlink
 from .system.formulation.base import Formulation as Formulation
 from .system.formulation.sets import Ball as Ball
+from .system.formulation.sets import Covariance as Covariance
 from .system.formulation.sets import Interval as Interval
 from .system.formulation.sets import Phases as Phases
 from .system.formulation.sets import Set as Set
+from .system.formulation.sets import Simplex as Simplex
+from .system.formulation.sets import Unbounded as Unbounded
 from .system.formulation.sets import Unitary as Unitary
+from .system.formulation.statement import Data as Data
+from .system.formulation.statement import Statement as Statement
 from .system.formulation.statement import at_least as at_least
 from .system.formulation.statement import at_most as at_most
 from .system.formulation.statement import maximize as maximize

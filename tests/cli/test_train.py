@@ -27,7 +27,7 @@ def test_the_hint_on_windows_has_double_quotes(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "win32")
         hint = train._how_to_resume(Path("my run"), 2, "mine.Layer")
-    assert hint.endswith('unfold train "resume=my run" "model.layer=mine.Layer"')
+    assert hint.endswith('unfold train "resume=my run" "layer=mine.Layer"')
 
 
 def test_fine_tuning_on_a_file_keeps_its_test_rows_apart(cli):
@@ -60,7 +60,7 @@ def test_a_custom_layer_trains_and_evaluates(cli, refused):
     layer = "layer=own_layer.TiltedLayer"
     cli(*TINY_TRAINING, f"model.{layer}", "output=run")
     assert last_weights("run")["network.layer.tilt"].any()
-    assert f"add model.{layer}" in refused("train", "resume=run")
+    assert f"add {layer}" in refused("train", "resume=run")
     quick = ("draws=4", "scenario.M=8", "baselines=[]", "budgets=false", "style.dpi=30")
     assert "run, untrained" in cli("evaluate", "model=run", layer, *quick)
     drawn(2, M=8).save("a.npz")

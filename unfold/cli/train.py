@@ -17,13 +17,21 @@ from unfold.nn.kinds import OWN_LAYERS
 from unfold.nn.migrations import Stored, migrate_settings
 from unfold.nn.model import load_model
 from unfold.runtime.atomic import write_text
-from unfold.runtime.locks import can_lock, locked
+from unfold.runtime.locks import locked
 from unfold.training.settings import train_settings
 from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
 _DEPTHS = ("model.layers", "model.most_layers")
-_MAY_CHANGE_ON_RESUME = ("resume", "device", "trainer.", "cache.", "model.layer", "formulation")
+_MAY_CHANGE_ON_RESUME = (
+    "resume",
+    "device",
+    "trainer.",
+    "cache.",
+    "model.layer",
+    "layer",
+    "formulation",
+)
 
 
 def run(config: DictConfig, overrides: list[str]) -> int:
@@ -95,8 +103,6 @@ def _claimed(folder: Path, first: bool) -> Iterator[None]:
         yield
         return
     folder.mkdir(parents=True, exist_ok=True)
-    if not can_lock(folder):
-        log.warning("%s has no file locks; see that no other process trains there", folder)
     with locked(folder / ".lock", seconds=0) as free:
         require(free, f"another process is training in {folder}")
         yield
@@ -121,7 +127,7 @@ def _how_to_resume(
     saved = "before the first step" if step is None else f"with step {step} saved"
     words = [f"resume={folder}"]
     if layer not in OWN_LAYERS:
-        words.append(f"model.layer={layer}")
+        words.append(f"layer={layer}")
     if "." in (formulation or ""):
         words.append(f"formulation={formulation}")
     # cmd.exe passes single quotes on to the program.
@@ -139,14 +145,14 @@ def _resumed(config: DictConfig, overrides: list[str]) -> DictConfig:
         migrate_settings(version, values)
         # Settings newer than the run keep their defaults. Options have no fixed keys.
         stored = DictConfig(OmegaConf.merge(_plain(config) | {"teacher": {}}, values))
-        layer = stored.model.layer
+        layer = stored.layer or stored.model.layer
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"{path} is damaged ({' '.join(str(error).split())})") from None
     require(
-        layer in (config.model.layer, *OWN_LAYERS),
-        f"{config.resume} uses the layer {layer}; to import and run it, add model.layer={layer}",
+        layer in (config.layer, config.model.layer, *OWN_LAYERS),
+        f"{config.resume} uses the layer {layer}; to import and run it, add layer={layer}",
     )
     named = stored.formulation
     is_own = "." in str(named)  # a user's class is imported only if the command names it
@@ -161,5 +167,6 @@ def _resumed(config: DictConfig, overrides: list[str]) -> DictConfig:
             key.startswith(_MAY_CHANGE_ON_RESUME) and key != "model.layers",
             f"{key} cannot change on resume; to go on under other settings, use init=",
         )
-        OmegaConf.update(stored, key, OmegaConf.select(config, key))
+        if key != "layer":  # it names the same class, and must not fix the depth anew
+            OmegaConf.update(stored, key, OmegaConf.select(config, key))
     return stored

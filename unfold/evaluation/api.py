@@ -46,7 +46,7 @@ def _named(label: str, given: Given, number: int, problem: AnyProblem) -> NamedM
         )
         given = trusted_model(row.model if row and row.model else given, None)
     if isinstance(given, torch.nn.Module) and not _gives_solutions(given, problem):
-        given = as_network(given)
+        given = as_network(given, problem.kind == "formulation")
     if isinstance(given, Model | Network):
         return NamedMethod(label, "unfolded", row.style if row else number, model=given, figure=0)
     if not callable(given):

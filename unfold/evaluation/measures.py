@@ -144,6 +144,7 @@ class Objectives(Measure[FormulationSolution]):
             "iterations": statistics.mean(solution.iterations),
             "label": method.label,
             "seconds": result.seconds,
+            "fixed_depth": method.fixed_depth,
         }
 
     def notes(self) -> list[str]:
@@ -159,7 +160,8 @@ class Objectives(Measure[FormulationSolution]):
                     f"{label}: {len(failed)} of {len(solution)} are infeasible, such as instance "
                     f"{failed[0]}: {solution.reason[failed[0]]}."
                 )
-            if count := np.count_nonzero(solution.feasible & ~solution.converged):
+            count = np.count_nonzero(solution.feasible & ~solution.converged)
+            if count and result.method.whole and not result.method.fixed_depth:
                 notes.append(
                     f"{label}: {count} of {len(solution)} are feasible, but fail the test for a "
                     "local optimum."

@@ -14,7 +14,7 @@ from unfold.methods.method import Method
 from unfold.methods.table import METHODS, methods_for
 from unfold.nn.kinds import has_fixed_depth
 from unfold.nn.model import Model, load_model
-from unfold.nn.variants import best_constants, depth_of, limited, untrained
+from unfold.nn.variants import baselines, depth_of, limited
 
 _CLASSICAL = {row.name for row in METHODS if row.model is None}
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
@@ -41,11 +41,16 @@ def _network_variants(
 ) -> Iterator[NamedMethod]:
     """Yield a user's model untrained, in its plainer forms, and untrained with less work."""
     style = trained.style if trained.figure else "untrained"
-    plain = trained.variant("untrained", model=untrained(model), style=style, line="--")
+    others = baselines(model)
+    plain = trained.variant("untrained", model=others.pop("untrained"), style=style, line="--")
     yield (plain := replace(plain, whole=False))
-    if constants := best_constants(model):
-        drawn = {"style": "constants", "line": "-.", "in_table": False}
-        yield trained.variant("best constants", model=constants, **drawn)
+    for name, other in others.items():
+        if name == "best constants":
+            yield trained.variant(name, model=other, style="constants", line="-.")
+        elif name == "algorithm":
+            yield trained.variant(name, model=other, style="exact", figure=None)
+        else:  # the algorithm, cut
+            yield trained.variant(name, model=other, style="exact", line=":", whole=False)
     if isinstance(noisy := comparison.observation, Noisy):
         yield trained.variant(
             "ignoring the error", line=":", observation=replace(noisy, told=False)
@@ -75,8 +80,8 @@ def compared(settings: EvaluateSettings, models: Mapping[str, Model]) -> Compari
     outages = {"outage": s.outage, "min_rate_outage": s.min_rate_outage}
     robust = outages if isinstance(comparison.observation, Noisy) else {}
     on_device = {**robust, "device": s.device}
-    baselines = s.baseline_rows(truth.kind)
-    taken = "unfolded" in (*labels, *(row.name for row in baselines))
+    rivals = s.baseline_rows(truth.kind)
+    taken = "unfolded" in (*labels, *(row.name for row in rivals))
     spare_styles: Iterator[str | int] = itertools.chain(
         () if taken else ["unfolded"], itertools.count()
     )
@@ -89,7 +94,7 @@ def compared(settings: EvaluateSettings, models: Mapping[str, Model]) -> Compari
     require(comparison.methods, "; ".join(comparison.left_out))
 
     depths = [depth_of(x) if has_fixed_depth(x) else x.architecture.layers for x in models.values()]
-    for row in baselines:
+    for row in rivals:
         if row.model is None:
             plain = classical(row.name, "", "-", **robust)
             comparison.add(plain, _budgets(plain, row, list(filter(None, depths))))

@@ -1,13 +1,14 @@
 """Every method by name."""
 
+import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from unfold.errors import InputError, require
 from unfold.methods.method import COMMON, Method, plural
 from unfold.methods.table import DOWNLINK, FORMULATION, METHODS, methods_for, rows_of
-from unfold.nn.kinds import kind_of
+from unfold.nn.kinds import Described, kind_of
 from unfold.nn.model import Model, load_model
 from unfold.system.estimates import Outages
 from unfold.system.protocols import AnyProblem, BaseProblem, Solved, Solver, check_instances
@@ -52,11 +53,15 @@ class MethodSolver:
         raise InputError(f"{subject} solves {plural(kinds)}, and not {kind}s; {hint}")
 
 
-def _rows_for_model(model: Any) -> list[Method]:
-    """Return the rows of `unfolded` that can run a model. A plain module works on the links."""
-    loaded = load_model(model) if isinstance(model, str | PathLike) else model
-    general = hasattr(loaded, "architecture") and kind_of(loaded).for_formulations
-    return [x for x in rows_of("unfolded") if (x.kinds == FORMULATION) == general]
+def _rows_for_model(model: object) -> list[Method]:
+    """Return the rows of `unfolded` that can run a model. Any may run a plain module."""
+    loaded, rows = (
+        load_model(model) if isinstance(model, str | PathLike) else model,
+        rows_of("unfolded"),
+    )
+    if not isinstance(loaded, Described):
+        return rows
+    return [x for x in rows if (x.kinds == FORMULATION) == kind_of(loaded).for_formulations]
 
 
 def solver(
@@ -86,14 +91,15 @@ def solver(
         search, random_ris, no_ris: starts, iterations, seed
         zero_forcing: iterations, tolerance, changes; wmmse: those, starts (1 or 2) and first
 
-    `unfolded` and `search` also take the instances of a `Formulation`; there `search` has `rounds`
-    too. `slsqp` takes only those, and has starts, iterations and seed.
+    `unfolded`, `search`, `random_ris` and `no_ris` also take the instances of a `Formulation`, and
+    `slsqp` only those. There `fixed` holds variables at given values, as in {"phi": phases}, and
+    the searches have `rounds` too. `slsqp` has starts, iterations and seed.
     """
     rows = rows_of(method)
     outages = vars(Outages(outage, min_rate_outage))  # checks them for every method
     if model is not None:
         require(rows[0].model, f"method {method} takes no model")
-        rows, options["model"] = _rows_for_model(model), model
+        rows, options["model"] = _rows_for_model(model), copy.deepcopy(model)
     common = {"threads": threads, "refine_phases": refine_phases, **outages}
     return MethodSolver(rows, common | options)
 

@@ -5,7 +5,14 @@ from functools import partial
 
 from unfold.io.layout import choice
 from unfold.methods.method import Budget, Method
-from unfold.methods.wrappers import ForEitherLink, refined, started
+from unfold.methods.wrappers import (
+    ForEitherLink,
+    holding,
+    on_random_surface,
+    refined,
+    started,
+    without_surface,
+)
 from unfold.nn.model import GENERAL
 from unfold.nn.solving import network_solver
 from unfold.solvers import downlink
@@ -44,7 +51,7 @@ def _exact_refusal(problem: Instances) -> str | None:
 _UNFOLDED = Method(
     "unfolded",
     LINKS,
-    network_solver,
+    partial(network_solver, for_formulations=False),
     (refined, Robust, ForEitherLink, _ON_CASCADES),
     model="unfolded",
     style="unfolded",
@@ -58,6 +65,16 @@ _EXACT = Method(
     style="exact",
 )
 _IN_PAPERS_SETTING = replace(_UNFOLDED, baseline_for=UPLINK, papers_setting=True)
+_SEARCH = Method(
+    "search",
+    FORMULATION,
+    "unfold.nn.formulation.solver:FormulationSearch",
+    (holding,),
+    style="search",
+)
+_RANDOM_RIS = replace(
+    _SEARCH, name="random_ris", wrappers=(on_random_surface,), style="random_ris", level=False
+)
 
 METHODS = (
     _UNFOLDED,
@@ -124,15 +141,18 @@ METHODS = (
     # These have no stopping rule, so their rates depend on what they were trained for.
     replace(_IN_PAPERS_SETTING, name="wmmse_pdd", model="wmmse_pdd", style="wmmse_pdd"),
     replace(_IN_PAPERS_SETTING, name="gnn", model="gnn", style="gnn"),
-    replace(_UNFOLDED, kinds=FORMULATION, wrappers=(), model=GENERAL, baseline_for=FORMULATION),
-    Method(
-        "search",
-        FORMULATION,
-        "unfold.nn.formulation.solver:FormulationSearch",
+    replace(
+        _UNFOLDED,
+        kinds=FORMULATION,
+        build=partial(network_solver, for_formulations=True),
+        wrappers=(holding,),
+        model=GENERAL,
         baseline_for=FORMULATION,
-        style="search",
     ),
-    Method("slsqp", FORMULATION, "unfold.solvers.slsqp:Slsqp", style="slsqp"),
+    replace(_SEARCH, baseline_for=FORMULATION),
+    replace(_SEARCH, name="slsqp", build="unfold.solvers.slsqp:Slsqp", style="slsqp"),
+    _RANDOM_RIS,
+    replace(_RANDOM_RIS, name="no_ris", channels=without_surface, style="no_ris"),
 )
 
 

@@ -1,6 +1,8 @@
 """Solvers that are made from other solvers. Their keywords are options of the methods."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 from unfold.errors import require
 from unfold.nn.model import load_model
@@ -10,6 +12,9 @@ from unfold.system.downlink import Downlink
 from unfold.system.precoders import through_uplink
 from unfold.system.problem import Problem
 from unfold.system.solution import BaseSolution, Solution, Solver, UplinkSolver
+
+if TYPE_CHECKING:
+    from unfold.system.formulation.problem import FormulationProblem
 
 
 @dataclass(frozen=True)
@@ -43,3 +48,27 @@ def started(solve: UplinkSolver, threads: int | None, start: str = "random") -> 
         return solve(problem, first(problem.replace(phase_bits=0)) if start is None else start)
 
     return from_first
+
+
+# The rest is for formulations, whose modules load PyTorch.
+
+
+def holding(solve: Solver, fixed: dict | None = None) -> Solver:
+    """Return the method with some variables held at the values of `fixed`."""
+    from unfold.system.formulation.fixed import WithFixed
+
+    return solve if fixed is None else WithFixed(solve, fixed)
+
+
+def on_random_surface(solve: Solver, seed: int = 0) -> Solver:
+    """Return the method with the surface's variables drawn, and held."""
+    from unfold.system.formulation import fixed, surface
+
+    return fixed.WithFixed(solve, partial(surface.random_surface, seed=seed))
+
+
+def without_surface(problem: "FormulationProblem") -> "FormulationProblem":
+    """Return the instances with the surface's channels at 0."""
+    from unfold.system.formulation import surface
+
+    return surface.without_surface(problem)

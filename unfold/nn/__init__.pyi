@@ -6,6 +6,10 @@ from .curvature.state import Penalty as Penalty
 from .curvature.steps import Steps as Steps
 from .formulation.layer import FormulationLayer as FormulationLayer
 from .gnn import Gnn as Gnn
+from .iteration.ascent import ProjectedAscent as ProjectedAscent
+from .iteration.base import Iteration as Iteration
+from .iteration.power_wmmse import PowerWmmse as PowerWmmse
+from .iteration.wmmse import GradientWmmse as GradientWmmse
 from .network import Network as Network
 from .pdd.layer import PddLayer as PddLayer
 from .pdd.layer import PddState as PddState
@@ -16,6 +20,8 @@ from .physics import Links as Links
 from .physics import bits as bits
 from .physics import downlink_channel as downlink_channel
 from .physics import downlink_sinrs as downlink_sinrs
+from .physics import matched_filter as matched_filter
+from .physics import mmse_precoder as mmse_precoder
 from .physics import mmse_sinrs as mmse_sinrs
 from .physics import power as power
 from .physics import radar_sinr as radar_sinr
@@ -24,3 +30,4 @@ from .physics import scatter_sinrs as scatter_sinrs
 from .physics import sum_rate as sum_rate
 from .physics import uplink_sinrs as uplink_sinrs
 from .physics import user_sinrs as user_sinrs
+from .physics import zero_forcing as zero_forcing

@@ -1,7 +1,7 @@
 """The table of the kinds of network. Nothing here needs PyTorch."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from unfold.nn.architecture import BUILT_IN_LAYER, Architecture
 
@@ -48,13 +48,22 @@ _ROWS = (
         ("unfold.nn.first_order.layer.FirstOrderLayer",),
         settings=("constrained_layers", "constrained_prune"),
     ),
+    Kind(
+        "iteration",
+        "unfold.nn.iteration.network.IterationNetwork",
+        ("unfold.nn.ProjectedAscent", "unfold.nn.GradientWmmse", "unfold.nn.PowerWmmse"),
+        for_formulations=True,
+        settles=True,
+    ),
     Kind("black_box", "unfold.nn.black_box.BlackBox", ("unfold.nn.Gnn",)),
+    Kind("formulation_black_box", "unfold.nn.iteration.direct.StatedBlackBox", (), True),
 )
 KINDS = {kind.name: kind for kind in _ROWS}
 OWN_LAYERS = tuple(layer for kind in _ROWS for layer in kind.layers)  # a model file may name these
 EXTRA_SETTINGS = tuple(name for kind in _ROWS for name in kind.settings)
 
 
+@runtime_checkable
 class Described(Protocol):
     """A `Model` or a `Network`."""
 

@@ -16,6 +16,7 @@ from unfold.nn.kinds import KINDS, OWN_LAYERS, has_fixed_depth, kind_of, layer_n
 from unfold.nn.migrations import Stored
 from unfold.nn.minibatch import LossOptions, Minibatch, P, S
 from unfold.nn.model import GENERAL, Model, load_model
+from unfold.nn.schedule import Schedule
 from unfold.system.formulation.base import Formulation
 from unfold.system.protocols import Solver
 
@@ -26,7 +27,8 @@ class Network(nn.Module, Generic[P, S]):
     It runs at most `layers` layers, each with steps of its own. A larger `most_layers` lets
     instances that have not converged go on. `layer` is a `CurvatureLayer`, a `PddLayer`, or an
     object of your subclass of either. The other settings are those of conf/model/default.yaml.
-    With a `formulation` the network solves that, and its layer is a `FormulationLayer`.
+    With a `formulation` the network solves that, and its layer is a `FormulationLayer` or an
+    `Iteration`.
 
     The layer decides the kind of network, and the object is of that kind's subclass.
     """
@@ -80,6 +82,7 @@ class Network(nn.Module, Generic[P, S]):
         self.formulation = formulation
         self.trained_with: Stored = {}
         self.assemble(layer)
+        self.initial = copy.deepcopy(self.state_dict())
 
     def __repr__(self) -> str:
         spec, weights = self.architecture, sum(x.numel() for x in self.parameters())
@@ -127,6 +130,19 @@ class Network(nn.Module, Generic[P, S]):
         """Write a `.npz` model file, which `load`, `unfold.solver` and the commands read."""
         require(str(path).lower().endswith(".npz"), f"{path}: expected a name that ends in .npz")
         to_model(self, self.trained_with).save(path)
+
+    def baselines(self) -> dict[str, "Network"]:
+        """Return the networks that show what training has gained, by name, for `unfold.evaluate`.
+
+        `untrained` has the initial weights. `best constants` takes the same steps in every layer.
+        """
+        found = {"untrained": copy.deepcopy(self)}
+        found["untrained"].load_state_dict(self.initial)
+        for name, module in self.named_modules():
+            if isinstance(module, Schedule) and module.has_best_constants:
+                found["best constants"] = constants = copy.deepcopy(self)
+                constants.get_submodule(name).load_state_dict(module.best_constants())
+        return dict(found)
 
     @property
     def device(self) -> torch.device:
@@ -225,7 +241,7 @@ def network_class(layer: type[nn.Module], for_formulations: bool) -> type[Networ
             if network.takes(layer):
                 return network
     if for_formulations:
-        expected = "a FormulationLayer; other layers are for the paper's problem"
+        expected = "an Iteration, a FormulationLayer or a module from data to variables"
     else:
         expected = (
             "a CurvatureLayer, a PddLayer or a module from Channels to a Design; the layers for "

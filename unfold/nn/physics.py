@@ -10,6 +10,7 @@ from unfold.system.physics.channels import (
     user_sinrs,
 )
 from unfold.system.physics.links import Links, power
+from unfold.system.physics.precoders import matched_filter, mmse_precoder, zero_forcing
 from unfold.system.physics.sinrs import (
     bits,
     downlink_channel,

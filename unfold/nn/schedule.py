@@ -38,11 +38,13 @@ class Schedule(LearnedSteps):
             [(k, nn.Parameter(torch.zeros(depth, *x.shape))) for k, x in self.first.items()]
         )
         self.tied = nn.ParameterDict([(k, _learned_form(x)) for k, x in self.first.items()])
-        signs = torch.cat([x.flatten().sign() for x in self.first.values()])
+        signs = torch.tensor([sign for x in self.first.values() for sign in x.sign().flatten()])
         self.register_buffer("signs", signs, persistent=False)
 
     def forward(self, layer: int) -> list[Tensor]:
         """Return a layer's steps in float64."""
+        if not self.first:
+            return []
         raw = _joined(self.tied if self.is_tied else self.constant)
         if layer < self.depth and not self.is_tied:
             raw = raw + _joined(self.table, self.depth)[layer]
@@ -78,9 +80,7 @@ class Schedule(LearnedSteps):
         pairs = zip(self.tied.values(), untrained, strict=True)
         return not all(torch.allclose(now.cpu(), first) for now, first in pairs)
 
-    @torch.no_grad()
-    def take_best_constants(self) -> None:
-        """Give every layer the steps of `tied` for good."""
-        for name, value in self.tied.items():
-            self.constant[name].copy_(value)
-            self.table[name].zero_()
+    def best_constants(self) -> dict[str, Tensor]:
+        """Return the weights under which every layer takes the steps of `tied`."""
+        constants = {f"constant.{name}": x for name, x in self.tied.items()}
+        return self.state_dict() | constants | {f"table.{k}": 0 * x for k, x in self.table.items()}

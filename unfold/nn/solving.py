@@ -34,6 +34,7 @@ def network_solver(
     device: str | None = None,
     layer: str | None = None,
     most_layers: int | None = None,
+    for_formulations: bool = False,
 ) -> Solver:
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     given = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
@@ -53,7 +54,11 @@ def network_solver(
         isinstance(given, Model | Module),
         f"model is {type(model).__name__}; expected a path or an unfold.nn.Network",
     )
-    network = to_network(given) if isinstance(given, Model) else as_network(copy.deepcopy(given))
+    network = (
+        to_network(given)
+        if isinstance(given, Model)
+        else as_network(copy.deepcopy(given), for_formulations)
+    )
     if most_layers is not None:
         replace(network.architecture, most_layers=most_layers)  # checks the value
         network.architecture.most_layers = most_layers

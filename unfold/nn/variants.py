@@ -10,7 +10,6 @@ from unfold.nn.kinds import kind_of
 from unfold.nn.minibatch import P, S
 from unfold.nn.model import Model
 from unfold.nn.network import Network, build_network, check_device, to_model, to_network
-from unfold.nn.schedule import Schedule
 
 
 def initial_model(architecture: Architecture, for_formulations: bool = False) -> Model:
@@ -25,13 +24,11 @@ def untrained(model: Model) -> Model:
     return initial_model(model.architecture, kind_of(model).for_formulations)
 
 
-def best_constants(model: Model) -> Model | None:
-    """Return the model that takes the same steps in every layer, if training has learned those."""
-    network = to_network(model)
-    schedules = [x for x in network.modules() if isinstance(x, Schedule) and x.has_best_constants]
-    for schedule in schedules:
-        schedule.take_best_constants()
-    return to_model(network, model.trained_with) if schedules else None
+def baselines(model: Model) -> dict[str, Model]:
+    """Return the models of `Network.baselines`."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return {name: to_model(x) for name, x in to_network(model).baselines().items()}
 
 
 def depth_of(model: Model | Network) -> int:

@@ -133,8 +133,6 @@ class Slsqp:
     and held. A given start skips that run.
     """
 
-    general = True
-
     def __init__(
         self, threads: int | None = None, starts: int = 4, iterations: int = 200, seed: int = 0
     ) -> None:

@@ -17,6 +17,7 @@ from unfold.errors import require
 from unfold.io.settings import changed
 from unfold.nn.kinds import kind_of, layer_name
 from unfold.nn.network import Network, as_network
+from unfold.system.formulation.base import FormulationSource
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.training.checkpoints import BEST, load_checkpoint
@@ -71,7 +72,8 @@ def train(
 
     Return the validation scores of those weights.
 
-    `net` is an `unfold.nn.Network`, or any module from Channels to a Design. `loss` may be a
+    `net` is an `unfold.nn.Network`, any module from Channels to a Design, or for a formulation
+    any from data to variables. `loss` may be a
     function loss(channels, design) of your own; its mean is minimised by backpropagation.
 
     `data` is a Scenario, a Mixture or any other `Source`. It may also be given instances: a
@@ -87,10 +89,9 @@ def train(
         isinstance(net, torch.nn.Module),
         f"net is {type(net).__name__}; expected an unfold.nn.Network or another torch.nn.Module",
     )
-    network = as_network(net)
     require(list(net.parameters()), f"{type(net).__name__} has no weights to train")
     loss = settings.pop("loss") if callable(settings.get("loss")) else None
-    formulation = network.formulation
+    formulation = net.formulation if isinstance(net, Network) else None
     if formulation is not None and isinstance(data, Instances | Scenario):
         data = formulation.source(data) if isinstance(data, Scenario) else formulation.problem(data)
     source = Dataset(data) if isinstance(data, Instances | FormulationProblem) else data
@@ -98,6 +99,7 @@ def train(
         isinstance(source, Source),
         f"data is {type(data).__name__}; expected a Scenario, a Problem or another Source",
     )
+    network = as_network(net, isinstance(data, FormulationProblem | FormulationSource))
     require(
         output is None or not any(Path(output).glob("*.ckpt")),
         f"{output} already holds a run; choose another output",

@@ -24,6 +24,7 @@ from unfold.system.problem import SLOW_CHUNK, chunk_rows, chunk_size
 from unfold.system.solution import Kind, join
 
 log = logging.getLogger(__name__)
+_NOT_RUN = ("unfold.cli", "unfold.evaluation", "unfold.studies")  # by any teacher
 _LONGEST_WAIT = 600.0  # seconds, for another process that is solving the same shard
 
 
@@ -106,9 +107,9 @@ class Cache:
 def _code(teacher: Teacher) -> list[object]:
     """Return hashes of all that a teacher runs. The network counts only if it gives the start."""
     if teacher.options.get("start") != "network":
-        return [source_digest(__name__, skipping=("unfold.nn",)), library_versions()]
+        return [source_digest(__name__, skipping=(*_NOT_RUN, "unfold.nn")), library_versions()]
     weights = hashlib.sha256(model_path("unfolded").read_bytes()).hexdigest()
-    return [source_digest(__name__), library_versions(), weights]
+    return [source_digest(__name__, skipping=_NOT_RUN), library_versions(), weights]
 
 
 def _shards(problem: Instances[Kind]) -> Iterator[Instances[Kind]]:

@@ -9,6 +9,7 @@ from unfold.data.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
 from unfold.methods import FOR_DOWNLINKS, solver
 from unfold.nn.minibatch import Minibatch
+from unfold.nn.network import Network
 from unfold.solvers.exact.algorithm2 import refusal
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
@@ -16,6 +17,7 @@ from unfold.system.solution import Solution
 from unfold.training.formulation_mixture import FormulationMixture
 from unfold.training.settings import TrainSettings
 
+ALGORITHM = "algorithm"  # as the teacher, it is that baseline of the network
 _MIXTURE = "mixture"  # as the value of `formulation`, it selects `FormulationMixture`
 
 
@@ -96,10 +98,10 @@ class TrainingData:
             teacher.method not in FOR_DOWNLINKS,
             f"teacher.method is {teacher.method}; expected exact, search or none",
         )
-        if teacher.method != "none":
+        if teacher.method not in ("none", ALGORITHM):
             solver(teacher.method, **teacher.options)  # checks the options
         require(
-            not settings.formulation or teacher.method in ("none", "search"),
+            not settings.formulation or teacher.method in ("none", "search", ALGORITHM),
             f"teacher={teacher.method} solves only the paper's problem; add teacher=search",
         )
         for problem in self.validation + self.taught:
@@ -129,13 +131,15 @@ class TrainingData:
                 problem, work_cost = _as_downlink(problem), loss.downlink_work_cost
         return Minibatch(number, _for_network(problem), None, work_cost)
 
-    def ask_teacher(self) -> None:
+    def ask_teacher(self, network: Network) -> None:
         """Fetch the teacher's designs from the cache, solving those that it lacks."""
         teacher, problems = self.settings.teacher, self.validation + self.taught
         if teacher.method == "none":
             return
         if self.settings.formulation:  # a user's code may change, so nothing is cached
-            solutions = list(map(solver(teacher.method, **teacher.options), problems))
+            model = network.baselines()[ALGORITHM] if teacher.method == ALGORITHM else None
+            name = teacher.method if model is None else "unfolded"
+            solutions = list(map(solver(name, model, **teacher.options), problems))
         else:
             solutions = self.settings.cache.solve(problems, teacher)
         self.references = solutions[: len(self.validation)]

@@ -17,7 +17,7 @@ from unfold.nn.model import GENERAL
 from unfold.nn.network import Network, build_network, check_device, to_network
 from unfold.nn.solving import trusted_model
 from unfold.training.checkpoints import LAST, saved_step
-from unfold.training.data import TrainingData
+from unfold.training.data import ALGORITHM, TrainingData
 from unfold.training.module import OwnLoss, Unfolding
 from unfold.training.monitor import Monitor
 from unfold.training.ranks import RankControl, placement, quieten, spawning
@@ -51,6 +51,10 @@ class Run:
                 not settings.formulation,
                 "a formulation needs its own layer; leave out model= and init=",
             )
+        require(
+            settings.teacher.method != ALGORITHM or ALGORITHM in network.baselines(),
+            "teacher=algorithm needs an Iteration as layer=; the paper's is teacher=exact",
+        )
         seen_files = network.trained_with.get("files", [])
         self.data = TrainingData(settings, source, network.takes_any_scene, seen_files)
         self.module = Unfolding(network, self.data, loss)
@@ -75,7 +79,9 @@ class Run:
         """
         request, threads = StopRequest(), torch.get_num_threads()
         with request.listening(), seeded(self.settings.seed):
-            self.data.ask_teacher()  # before the ranks start, so that it happens once
+            self.data.ask_teacher(
+                self.module.network
+            )  # before the ranks start, so that it happens once
             last = None if saved_step(folder) is None else folder / LAST
             monitor = Monitor(folder, self.trained_with)
             trainer = self._trainer(

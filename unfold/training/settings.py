@@ -103,9 +103,14 @@ class TrainSettings(SourceSettings):
     output: str | None
     resume: str | None
     depth: int | None = None
+    layer: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.layer is not None:
+            is_unset = self.model.most_layers == Architecture.most_layers
+            most = self.model.layers if is_unset else self.model.most_layers
+            self.model = replace(self.model, layer=self.layer, most_layers=most)
         if self.formulation is not None and self.model.layer == BUILT_IN_LAYER:
             unset = self.model == Architecture() and not self.init
             model = _FOR_FORMULATIONS if unset else self.model

@@ -7,7 +7,7 @@ from torch import Tensor
 from unfold.io.conversion import to_decibels
 from unfold.nn.formulation.loss import log_gains
 from unfold.nn.formulation.rows import merit_of
-from unfold.nn.kinds import kind_of
+from unfold.nn.kinds import has_fixed_depth, kind_of
 from unfold.nn.losses import work_charge
 from unfold.nn.network import Network, to_network
 from unfold.system.formulation.solution import FormulationSolution, shares
@@ -36,7 +36,8 @@ def validate(module: Unfolding) -> dict[str, float]:
     if kind.settles:
         work = np.concatenate([getattr(s, "designs", s).work for s in solutions])
         scores["val/work"] = work.mean()
-        scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
+        if not has_fixed_depth(network):
+            scores["val/converged"] = np.concatenate([s.converged for s in solutions]).mean()
         costs = np.repeat(module.data.work_costs, list(map(len, problems)))
         charges = work_charge(work, costs, module.options.layer_cost)
         scores["val/score"] *= np.exp(-charges.mean())

@@ -7,7 +7,7 @@ import unfold
 from unfold.nn import Channels, Network, PddLayer
 from unfold.nn.model import load_model
 from unfold.nn.network import to_model
-from unfold.nn.variants import best_constants, untrained
+from unfold.nn.variants import untrained
 from unfold.solvers.exact.algorithm2 import Exact
 from unfold.system.physics import floors
 from unfold.training.schedules import schedule_charts
@@ -85,11 +85,11 @@ def test_training_lifts_a_fresh_network_and_its_constants():
     scenario, net = unfold.Scenario(M=64, K=3), Network(3, layer=PddLayer())
     problem = scenario.draw(64)
     before = unfold.solver(model=net)(problem).sum_rate.mean()
-    assert best_constants(to_model(net)) is None
+    assert list(net.baselines()) == ["untrained"]
     unfold.train(net, scenario, 25, optimizer={"lr": 0.05}, trainer=SMALL_BATCHES)
     assert unfold.solver(model=net)(problem).sum_rate.mean() > 1.03 * before
 
-    constants = unfold.solver(model=best_constants(to_model(net)))(problem).sum_rate
+    constants = unfold.solver(model=net.baselines()["best constants"])(problem).sum_rate
     with net.layer.schedule.tying():
         np.testing.assert_array_equal(constants, unfold.solver(model=net)(problem).sum_rate)
     assert constants.mean() > 1.02 * before

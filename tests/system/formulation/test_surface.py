@@ -4,7 +4,7 @@ import pytest
 import unfold
 from unfold import Ball, Interval, maximize
 from unfold import formulations as shipped
-from unfold.system.formulation.surface import NoRis, random_ris, random_surface, without_surface
+from unfold.system.formulation.surface import random_surface, without_surface
 
 from formulation_helpers import SEARCH, SMALL_SCENARIO, gaussian
 
@@ -18,7 +18,7 @@ def capacity(H):
 
 def test_random_phases_get_their_best_beam():
     x = shipped.DownlinkSumRate().problem(**ONE_USER, phase_bits=2)
-    solution = random_ris(SEARCH)(x)
+    solution = unfold.solver("random_ris", **SEARCH)(x)
     phi = solution.variables["phi"]
     np.testing.assert_allclose(phi**4, 1)
     best = capacity(x.H_d + (x.H_r * phi[:, None]) @ x.G)
@@ -38,12 +38,14 @@ def test_the_draws_are_uniform_and_follow_the_instance_and_the_seed(name, variab
 @pytest.mark.parametrize("name", ["downlink_sum_rate", "active_surface", "beyond_diagonal"])
 def test_without_a_surface_the_direct_link_remains(name):
     problem = shipped.named(name).problem(**ONE_USER)
-    np.testing.assert_allclose(NoRis(SEARCH)(problem).objective, capacity(problem.H_d), rtol=1e-3)
+    np.testing.assert_allclose(
+        unfold.solver("no_ris", **SEARCH)(problem).objective, capacity(problem.H_d), rtol=1e-3
+    )
 
 
 def test_on_the_papers_system_it_is_what_the_papers_own_baseline_gives():
     channels = SMALL_SCENARIO.draw(2)
-    ours = NoRis(unfold.solver())(shipped.SumRate().problem(channels))
+    ours = unfold.solver("no_ris", **SEARCH)(shipped.SumRate().problem(channels))
     np.testing.assert_allclose(
         ours.objective, unfold.solver("no_ris")(channels).sum_rate, rtol=1e-3
     )
@@ -72,4 +74,6 @@ def test_a_surface_with_names_of_its_own_must_be_declared(names, cause):
         with pytest.raises(unfold.InputError, match=cause):
             without_surface(problem)
     else:
-        assert NoRis(SEARCH)(problem).objective[0] == pytest.approx(np.linalg.norm(problem.G), 1e-3)
+        assert unfold.solver("no_ris", **SEARCH)(problem).objective[0] == pytest.approx(
+            np.linalg.norm(problem.G), 1e-3
+        )

@@ -12,6 +12,7 @@ from unfold.nn.losses import damped, with_gradient, work_charge
 from unfold.nn.minibatch import LossOptions, Minibatch
 from unfold.nn.outcome import Outcome
 from unfold.system.formulation.batch import FormulationBatch, Values
+from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, as_tensors
 
@@ -24,13 +25,14 @@ def log_gains(ours: Tensor, theirs: Tensor) -> Tensor:
     return (ours - theirs).nan_to_num(0.0).clamp(-_MAX_LOG_GAIN, _MAX_LOG_GAIN)
 
 
-def _distance(rows: Rows, z: Tensor, teacher: FormulationSolution) -> Tensor:
+def distance(
+    batch: FormulationBatch, layout: Coordinates, z: Tensor, teacher: FormulationSolution
+) -> Tensor:
     """Return the mean absolute distance to the teacher's amplitudes, or 0 where it failed: (n).
 
     Phases and directions have many equally good values, so they are not compared.
     """
-    layout = rows.layout
-    theirs = rows.encode(as_tensors(rows.batch, teacher.variables, "the teacher"))
+    theirs = layout.encode(batch, as_tensors(batch, teacher.variables, "the teacher"))
     gaps = (layout.amplitudes(z) - layout.amplitudes(theirs)).abs()
     return gaps.sum(1) / max(gaps.shape[1], 1) * torch.tensor(teacher.feasible).to(z)
 
@@ -61,7 +63,7 @@ def formulation_loss(
         return _evolution_loss(network, rows, minibatch, options)
     z = _outcome(network, rows, network.offsets(rows), minibatch, options).point
     if teacher is not None:
-        return _distance(rows, z, teacher).mean()
+        return distance(rows.batch, rows.layout, z, teacher).mean()
     return _penalised_loss(rows, rows.evaluate(z))
 
 
@@ -92,7 +94,9 @@ def _evolution_loss(
         found = both.evaluate(outcome.point)
         value = _penalised_loss(both, found)
         if teacher is not None:
-            distances = _distance(both, outcome.point, teacher[twice.tolist()]).view(2, n)
+            distances = distance(
+                both.batch, both.layout, outcome.point, teacher[twice.tolist()]
+            ).view(2, n)
             differences, value = differences + distances[0] - distances[1], distances.mean()
     work = outcome.work.view(2, n).numpy(force=True)
     charges = work_charge(work, minibatch.work_cost, options.layer_cost)

@@ -1,13 +1,13 @@
 """The network for a formulation as a module from its data to its variables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from unfold.errors import InputError, require
+from unfold.errors import InputError
 from unfold.nn.controller import lr_share
 from unfold.nn.formulation.loss import StatedBatch, formulation_loss
 from unfold.nn.formulation.scales import prepare
@@ -15,6 +15,7 @@ from unfold.nn.formulation.solver import FormulationSolver, checked
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.minibatch import LossOptions
 from unfold.runtime.threads import thread_count
+from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.batch import FormulationBatch, outside_inference
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution
@@ -27,6 +28,22 @@ class FormulationDesign(NamedTuple):
     variables: dict[str, Tensor]
     objective: Tensor
     feasible: Tensor
+
+
+def posed(
+    formulation: Formulation | None,
+    problem: FormulationProblem | None,
+    data: Mapping[str, Tensor | ArrayLike],
+) -> FormulationProblem:
+    """Return the instances that a network is called with: a problem, data by name, or both."""
+    if isinstance(problem, FormulationProblem):
+        return problem.replace(**data)
+    if problem is None and formulation is not None:
+        return formulation.problem(**data)
+    raise InputError(
+        f"the network got {type(problem).__name__}; expected formulation.problem(...), or data by "
+        "name"
+    )
 
 
 class FormulationNetwork(FormulationStack):
@@ -64,17 +81,7 @@ class FormulationNetwork(FormulationStack):
 
         Gradients reach the weights and the data's tensors. They are exact between discrete choices.
         """
-        require(
-            isinstance(problem, FormulationProblem | None),
-            f"the network got {type(problem).__name__}; expected formulation.problem(...), or data "
-            "by name",
-        )
-        if problem is not None:
-            problem = problem.replace(**data)
-        elif self.formulation is not None:
-            problem = self.formulation.problem(**data)
-        else:
-            raise InputError("this network has no formulation; pass formulation.problem(...)")
+        problem = posed(self.formulation, problem, data)
         compiles = self.compiles and self.device.type == "cpu" and not torch.is_grad_enabled()
         rows = prepare(FormulationBatch(problem, self.device), 0, thread_count(None) * compiles)
         outcome = self.run(rows)

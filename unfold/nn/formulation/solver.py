@@ -47,8 +47,6 @@ def _no_worse(
 class FormulationSolver:
     """Runs a network, a chunk of instances at a time: compiled, or in PyTorch on a `device`."""
 
-    general = True
-
     def __init__(
         self,
         network: FormulationStack,

@@ -66,22 +66,26 @@ def where(method: Callable[..., object]) -> str:
     return f"{type(getattr(method, '__self__', method)).__name__}.{method.__name__}{place}"
 
 
+def own_line(frames: traceback.StackSummary) -> str:
+    """Return the innermost line of the user's code in words, if the frames have one."""
+    own = [
+        frame
+        for frame in frames
+        if not any(map(Path(frame.filename).is_relative_to, (*_LIBRARIES, _OURS)))
+        and not frame.filename.endswith("contextlib.py")
+    ]
+    return f", at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+
+
 @contextmanager
-def _errors_located(method: Callable[..., object]) -> Iterator[None]:
+def errors_located(method: Callable[..., object]) -> Iterator[None]:
     """Turn any error in the user's code into one message that names its line."""
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [
-            frame
-            for frame in frames
-            if not any(map(Path(frame.filename).is_relative_to, (*_LIBRARIES, _OURS)))
-            and not frame.filename.endswith("contextlib.py")
-        ]
-        line = f", at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+        line = own_line(traceback.extract_tb(error.__traceback__))
         raise InputError(f"{where(method)}{line}: {' '.join(str(error).split())}") from error
 
 
@@ -122,9 +126,10 @@ class FormulationBatch:
         self.sets: dict[str, Parametrised] = {}
         self.exact: dict[str, bool] = {}
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
-        self.device, self._found = torch.device(device), {"sign": 0, "loops": 0, "extremes": 0}
-        with _errors_located(self.formulation.variables):
-            self.limits = self._mapped(self._limits, {})
+        self.device, self._found = torch.device(device), {"sign": 0, "extremes": 0}
+        self.looping: set[str] = set()  # the methods that cannot run under vmap
+        self.limits = self.mapped(self.formulation.variables, self._limits, {})
+        with errors_located(self.formulation.variables):
             for name, one in self.sets.items():
                 one.refuse_mistakes(name, self.limits[name])
                 if one.constraints:
@@ -169,19 +174,26 @@ class FormulationBatch:
         `splits`, a − b ≥ 0 is stated as a ≥ b, which has a scale.
         """
         statement = functools.partial(self._statement, ties=ties, splits=splits)
-        with _errors_located(self.formulation.evaluate):
-            found = self._mapped(statement, variables, *[softness] * (softness is not None))
-        objective, values, bounds = found
+        soft = [] if softness is None else [softness]
+        objective, values, bounds = self.mapped(
+            self.formulation.evaluate, statement, variables, *soft
+        )
         for name, one in reversed(self.sets.items()):  # their constraints come first
             if one.constraints:
                 used, most = one.constrained(variables[name], self.limits[name])
                 values, bounds = torch.cat([-used, values], 1), torch.cat([-most, bounds], 1)
         return Values(objective, values, bounds)
 
+    def values(self, data: Data, variables: Tensors) -> Values:
+        """Return the statement of one instance inside `mapped`, with its differences split."""
+        arrays, variables = tree_map(Tensor.clone, (vars(data), variables))
+        return Values(*self._statement(Data(**arrays), variables, ties=False, splits=True))
+
     def starts(self) -> list[Tensors]:
         """Return the formulation's own starts for each row."""
-        with _errors_located(self.formulation.start):
-            starts = self._mapped(lambda data, _: starts_of(self.formulation, data), {})
+        method = self.formulation.start
+        starts = self.mapped(method, lambda data, _: starts_of(self.formulation, data), {})
+        with errors_located(method):
             for name, x in (pair for start in starts for pair in start.items()):
                 require(x.isfinite().all(), f"{name} has entries that are NaN or infinite")
         return [{name: x.to(self.device) for name, x in start.items()} for start in starts]
@@ -250,31 +262,40 @@ class FormulationBatch:
         bounds += map(torch.zeros_like, dialect.ties or [])
         return statement.sign * objective.reshape(()), torch.cat(values), torch.cat(bounds)
 
-    def _mapped(
-        self, function: Callable[..., Result], variables: Tensors, *more: Tensor | None
+    def mapped(
+        self,
+        method: Callable[..., object],
+        function: Callable[..., Result],
+        variables: object,
+        *more: object,
     ) -> Result:
-        """Return the function of each row, stacked: by vmap, if that can run and pays."""
+        """Return function(data, variables, *more) of each row: by vmap, if that can run and pays.
 
-        def one(own: Tensors, chosen: Tensors, _: Tensor, *rest: Tensor) -> Result:
+        The arguments hold tensors with a first axis of rows. Errors name the user's `method`.
+        """
+
+        def one(own: Tensors, chosen: object, _: Tensor, *rest: object) -> Result:
             # Copies, since the user's code may write to them.
             data, chosen = tree_map(Tensor.clone, (self.shared | own, chosen))
             return function(Data(**data), chosen, *rest)
 
         given: tuple = (self.own, variables, torch.arange(self.count, device=self.device), *more)
         failure = None
-        if not self._found["loops"] and self.count != 1:
-            try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("error", ".*batching rule")
-                    return torch.vmap(one)(*given)
-            except (RuntimeError, UserWarning) as error:
-                failure = error
-        results = [one(*tree_map(itemgetter(i), given)) for i in range(self.count)]
-        if failure and variables:
-            require("random" not in str(failure), "it draws random numbers; pass them in as data")
-            self._found["loops"] = True
-            _warn_once(where(self.formulation.evaluate), " ".join(str(failure).split())[:160])
-        return tree_map(lambda *parts: torch.stack(parts), *results)
+        with errors_located(method):
+            if method.__name__ not in self.looping and self.count != 1:
+                try:
+                    with warnings.catch_warnings():
+                        warnings.filterwarnings("error", ".*batching rule")
+                        return torch.vmap(one)(*given)
+                except (RuntimeError, UserWarning) as error:
+                    failure = error
+            results = [one(*tree_map(itemgetter(i), given)) for i in range(self.count)]
+            if failure and variables:
+                is_random = "random" in str(failure)
+                require(not is_random, "it draws random numbers; pass them in as data")
+                self.looping.add(method.__name__)
+                _warn_once(where(method), " ".join(str(failure).split())[:160])
+            return tree_map(lambda *parts: torch.stack(parts), *results)
 
 
 @functools.cache

@@ -80,7 +80,6 @@ class WithFixed:
 
     solve: Solve
     values: Fixed | Callable[[FormulationProblem], Fixed]
-    general = True
 
     @outside_inference()
     def __call__(

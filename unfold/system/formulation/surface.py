@@ -1,20 +1,15 @@
 """The baselines `random_ris` and `no_ris`, for any formulation that has a surface."""
 
-import functools
 import zlib
-from dataclasses import dataclass
 
 import torch
 
-from unfold.errors import require, require_counts
+from unfold.errors import require
 from unfold.io.schema import LINKS
 from unfold.system.formulation.batch import FormulationBatch, Tensors, outside_inference
-from unfold.system.formulation.chunks import check_start
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.fixed import Solve, WithFixed
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets.base import real_parts
-from unfold.system.formulation.solution import FormulationSolution
 
 _CHANNELS = {name for link in LINKS.values() for name, axes in link.channels.items() if "M" in axes}
 
@@ -50,12 +45,6 @@ def random_surface(problem: FormulationProblem, seed: int = 0) -> Tensors:
     return {k: batch.sets[k].projected(drawn[k], batch.limits[k]) for k in _variables(batch)}
 
 
-def random_ris(solve: Solve, seed: int = 0) -> WithFixed:
-    """Return a solver that draws the surface's variables, and optimises the others."""
-    require_counts(0, seed=seed)
-    return WithFixed(solve, functools.partial(random_surface, seed=seed))
-
-
 @outside_inference()
 @torch.no_grad()
 def without_surface(problem: FormulationProblem) -> FormulationProblem:
@@ -80,20 +69,3 @@ def without_surface(problem: FormulationProblem) -> FormulationProblem:
         "channels in its surface, or state the problem without a surface as a formulation",
     )
     return bare
-
-
-@dataclass(frozen=True)
-class NoRis:
-    """A solver whose designs are for the problem `without_surface`, and are checked on that.
-
-    The surface's variables mean nothing in them.
-    """
-
-    solve: Solve
-    general = True
-
-    def __call__(
-        self, problem: FormulationProblem, start: FormulationSolution | None = None
-    ) -> FormulationSolution:
-        check_start(problem, start)
-        return random_ris(self.solve)(without_surface(problem), start)

@@ -1,0 +1,2 @@
+method: algorithm  # the untrained iteration of layer=, run until it settles
+options: {}

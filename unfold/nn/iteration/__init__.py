@@ -1,0 +1,1 @@
+"""Any algorithm, unfolded from one iteration for one instance."""

@@ -1,0 +1,158 @@
+"""The network that unfolds an `Iteration`."""
+
+import copy
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError
+from unfold.nn.curvature.state import choose
+from unfold.nn.formulation.loss import StatedBatch
+from unfold.nn.iteration.base import Iteration, shortfalls
+from unfold.nn.iteration.designs import chunk_size, finished, losses, projected
+from unfold.nn.iteration.direct import DirectNetwork
+from unfold.nn.iteration.mistakes import first_nan, refuse_unused_steps
+from unfold.nn.iteration.run import States, advanced, are_finite, first_states
+from unfold.nn.kinds import has_fixed_depth
+from unfold.nn.minibatch import LossOptions
+from unfold.nn.network import Network
+from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, outside_inference
+from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.solution import FormulationSolution, joined
+
+_MOST_ITERATIONS = 2000  # of the algorithm
+_LOOK_EVERY, _SETTLED = 8, 1e-5  # it has settled if so many layers change its values by this share
+_TIED_SHARE = 4  # the best constants train on one more instance for every so many
+_MODULE_LR = 0.05  # the share of the learning rate for an iteration's own modules
+
+
+class IterationNetwork(DirectNetwork):
+    """`layers` iterations with learned steps. The design is the last iterate.
+
+    With a larger `most_layers`, an instance goes on with the constant steps until it settles, and
+    its design is the best of every eighth iterate.
+    """
+
+    kind, layer_type, settings = "iteration", Iteration, ("most_layers",)
+    layer: Iteration
+    is_checked = False
+
+    def unroll(self, batch: FormulationBatch, start: Tensors | None = None) -> Iterator[States]:
+        """Yield the states at the start and after each layer, for ever."""
+        if not self.is_checked:
+            refuse_unused_steps(self.layer, batch)
+            self.is_checked = True
+        states = first_states(self.layer, batch)
+        states = states._replace(variables=start or states.variables)
+        for layer in itertools.count():
+            yield states
+            states = advanced(self.layer, batch, states, self.layer.schedule(layer))
+
+    def _states(self, batch: FormulationBatch, depth: int, start: Tensors | None = None) -> States:
+        return next(itertools.islice(self.unroll(batch, start), depth, None))
+
+    def variables(self, batch: FormulationBatch) -> Tensors:
+        return self._states(batch, min(self.architecture.layers, self.depth)).variables
+
+    def solved(self, batch: FormulationBatch, start: Tensors | None) -> FormulationSolution:
+        states = self._states(batch, min(self.architecture.layers, self.depth), start)
+        if has_fixed_depth(self):
+            return self._finished(batch, states.variables, torch.full((len(batch),), self.depth))
+        return self._finished(batch, *self._settled(batch, states), tested=True)
+
+    def _settled(self, batch: FormulationBatch, states: States) -> tuple[Tensors, Tensor]:
+        """Return each row's best variables once it has settled, and the layers that it took."""
+        best, rows = dict(states.variables), torch.arange(len(batch), device=self.device)
+        layers, steps = torch.zeros_like(rows), self.layer.schedule(self.architecture.layers)
+        misses, objectives = torch.full((2, len(rows)), torch.inf, device=self.device).double()
+        layer, before = self.architecture.layers, torch.tensor(torch.inf, device=self.device)
+        while True:
+            found = batch.evaluate(projected(batch, states.variables), splits=True)
+            miss = (shortfalls(found) - TOLERANCE).relu().sum(1)
+            gains = (miss < misses[rows]) | (miss == misses[rows]) & (
+                found.objective > objectives[rows]
+            )
+            misses[rows[gains]], objectives[rows[gains]] = miss[gains], found.objective[gains]
+            for name, x in states.variables.items():
+                best[name] = best[name].index_put((rows,), choose(gains, x, best[name][rows]))
+            now, layers[rows] = torch.cat([found.objective[:, None], found.values], 1), layer
+            going = ((now - before).abs() > _SETTLED * now.abs()).any(1).nonzero()[:, 0]
+            if layer == self.depth or not len(going):
+                return best, layers
+            batch, states, rows, before = batch[going], states.rows(going), rows[going], now[going]
+            for _ in range(count := min(_LOOK_EVERY, self.depth - layer)):
+                states = advanced(self.layer, batch, states, steps)
+            layer += count
+
+    def _finished(
+        self, batch: FormulationBatch, variables: Tensors, layers: Tensor, tested: bool = False
+    ) -> FormulationSolution:
+        """Return the checked designs. A NaN in all is a mistake, and one in some flags those."""
+        broken = (~are_finite(list(variables.values()))).nonzero()[:, 0]
+        if not len(broken):
+            return finished(batch, variables, layers, tested)
+        reason = first_nan(self.layer, batch[broken[:1]], self.depth)
+        if len(broken) == len(batch):
+            raise InputError(reason)
+        return finished(
+            batch, variables, layers, tested, f"the design is not finite, as in {reason}"
+        )
+
+    @outside_inference()
+    @torch.no_grad()
+    def by_layer(
+        self, problem: FormulationProblem, depths: Sequence[int]
+    ) -> list[FormulationSolution]:
+        cuts, size, parts = [min(x, self.depth) for x in depths], chunk_size(problem), []
+        for first in range(0, len(problem), size):
+            batch = FormulationBatch(problem[first : first + size], self.device)
+            layers = enumerate(itertools.islice(self.unroll(batch), max(cuts) + 1))
+            found = {
+                layer: finished(batch, states.variables, torch.full((len(batch),), layer))
+                for layer, states in layers
+                if layer in cuts
+            }
+            parts.append([found[cut] for cut in cuts])
+        return [joined(chunks) for chunks in zip(*parts, strict=True)]
+
+    def objectives(self, problem: FormulationProblem) -> Iterator[Tensor]:
+        batch = FormulationBatch(problem, self.device)
+        for states in itertools.islice(self.unroll(batch), self.depth + 1):
+            yield batch.evaluate(states.variables).objective
+
+    def baselines(self) -> dict[str, Network]:
+        """Also return the `algorithm`, untrained and run until it settles, and a cut of it."""
+        found = super().baselines()
+        cut = 2 * self.architecture.layers
+        for name, most in ((f"algorithm, {cut} its", cut), ("algorithm", _MOST_ITERATIONS)):
+            found[name] = copy.deepcopy(found["untrained"])
+            found[name].architecture = replace(self.architecture, most_layers=most)
+        return found
+
+    def lr_share(self, name: str) -> float | None:
+        if name.startswith("layer.schedule."):
+            return 1.0
+        return _MODULE_LR if self.get_parameter(name).requires_grad else None
+
+    def loss(self, minibatch: StatedBatch, options: LossOptions) -> Tensor:
+        """Return the last layer's loss. More rows in the same run train the best constants."""
+        schedule, n, teacher = self.layer.schedule, len(minibatch.problem), minibatch.teacher
+        batch = FormulationBatch(minibatch.problem, self.device)
+        if not schedule.learned_ties:
+            return losses(batch, self.variables(batch), teacher).mean()
+        rows = torch.arange(n + -(-n // _TIED_SHARE), device=self.device)
+        batch, is_tied = batch[rows % n], (rows >= n).long()
+        with schedule.tying():
+            tied = schedule(0)
+        states = self._states(batch, 0)
+        for layer in range(min(self.architecture.layers, self.depth)):
+            steps = [torch.stack(pair)[is_tied] for pair in zip(schedule(layer), tied, strict=True)]
+            states = advanced(self.layer, batch, states, steps, by_row=True)
+        each = losses(batch, states.variables, teacher and teacher[(rows % n).tolist()])
+        own, constants = each[:n].mean(), each[n:].mean()
+        if len(list(self.parameters())) > len(list(schedule.parameters())):
+            return own + schedule.for_ties_alone(constants)
+        return own + constants - constants.detach()  # the same, in one backward pass
