@@ -62,6 +62,10 @@ class LearnedSteps(nn.Module):
 
     table: nn.ParameterDict
 
+    def curves(self, name: str, step: Tensor) -> dict[str, Tensor]:
+        """Return the values of a step for a chart, by the label of their curve."""
+        return {name: step}
+
 
 class Controller(LearnedSteps):
     """ln step = constant + offset + table[layer] + share · W_feedback · branch features.

@@ -27,36 +27,36 @@ class Kind:
 _ROWS = (
     Kind(
         "curvature",
-        "unfold.nn.curvature.network.CurvatureNetwork",
+        "unfold.nn.curvature.network:CurvatureNetwork",
         (BUILT_IN_LAYER,),
         settles=True,
-        kernel="unfold.nn.kernel.solver.KernelSolver",
+        kernel="unfold.nn.kernel.solver:KernelSolver",
     ),
     Kind(
-        "pdd", "unfold.nn.pdd.network.PddNetwork", ("unfold.nn.PddLayer",), settings=("linearised",)
+        "pdd", "unfold.nn.pdd.network:PddNetwork", ("unfold.nn.PddLayer",), settings=("linearised",)
     ),
     Kind(
         "formulation",
-        "unfold.nn.formulation.network.FormulationNetwork",
+        "unfold.nn.formulation.network:FormulationNetwork",
         ("unfold.nn.FormulationLayer",),
         for_formulations=True,
         settles=True,
     ),
     Kind(
         "first_order",
-        "unfold.nn.first_order.network.TwoStacks",
+        "unfold.nn.first_order.network:TwoStacks",
         ("unfold.nn.first_order.layer.FirstOrderLayer",),
         settings=("constrained_layers", "constrained_prune"),
     ),
     Kind(
         "iteration",
-        "unfold.nn.iteration.network.IterationNetwork",
+        "unfold.nn.iteration.network:IterationNetwork",
         ("unfold.nn.ProjectedAscent", "unfold.nn.GradientWmmse", "unfold.nn.PowerWmmse"),
         for_formulations=True,
         settles=True,
     ),
-    Kind("black_box", "unfold.nn.black_box.BlackBox", ("unfold.nn.Gnn",)),
-    Kind("formulation_black_box", "unfold.nn.iteration.direct.StatedBlackBox", (), True),
+    Kind("black_box", "unfold.nn.black_box:BlackBox", ("unfold.nn.Gnn",)),
+    Kind("formulation_black_box", "unfold.nn.iteration.direct:StatedBlackBox", (), True),
 )
 KINDS = {kind.name: kind for kind in _ROWS}
 OWN_LAYERS = tuple(layer for kind in _ROWS for layer in kind.layers)  # a model file may name these

@@ -52,6 +52,10 @@ class Schedule(LearnedSteps):
         parts = values.split([x.numel() for x in self.first.values()])
         return [part.view(x.shape) for part, x in zip(parts, self.first.values(), strict=True)]
 
+    def curves(self, name: str, step: Tensor) -> dict[str, Tensor]:
+        entries = {f"{name}[{place}]": x for place, x in enumerate(step.flatten())}
+        return entries if step.ndim else {name: step}
+
     @contextmanager
     def tying(self) -> Iterator[None]:
         """Inside the block, every layer takes the steps of `tied`."""

@@ -26,12 +26,14 @@ _GROUPS = {  # a chart, and parts of its steps' names; all other steps share one
 
 
 @contextmanager
-def _recording(network: Network, note: Callable[[str, int, Tensor], None]) -> Iterator[None]:
-    """Inside the block, `note` gets the name, the layer and the values of every step."""
+def _recording(
+    network: Network, note: Callable[[LearnedSteps, str, int, Tensor], None]
+) -> Iterator[None]:
+    """Inside the block, `note` gets the owner, the name, the layer and the values of every step."""
 
     def hook(schedule: LearnedSteps, arguments: tuple, steps: list[Tensor]) -> None:
         for name, step in zip(schedule.table, steps, strict=False):
-            note(name, arguments[0], step)
+            note(schedule, name, arguments[0], step)
 
     with ExitStack() as hooks:
         for module in network.modules():
@@ -45,7 +47,7 @@ def _effective(network: Network, problem: AnyProblem) -> set[tuple[str, int]]:
     """Return the name and layer of each step in which a later rate has a nonzero derivative."""
     steps: list[tuple[tuple[str, int], Tensor]] = []
     probe = to_network(network).requires_grad_()
-    with _recording(probe, lambda name, layer, step: steps.append(((name, layer), step))):
+    with _recording(probe, lambda _, name, layer, step: steps.append(((name, layer), step))):
         layers = itertools.islice(probe.objectives(problem), SHOWN_LAYERS + 2)
         total = sum((rates.sum() for rates in layers), torch.zeros(()))
     if not steps or not total.requires_grad:
@@ -59,9 +61,10 @@ def _measured(network: Network, problem: AnyProblem) -> dict[str, np.ndarray]:
     seen: dict[str, dict[int, list]] = defaultdict(lambda: defaultdict(list))
     effective = _effective(network, problem[:_PROBED])
 
-    def note(name: str, layer: int, step: Tensor) -> None:
+    def note(schedule: LearnedSteps, name: str, layer: int, step: Tensor) -> None:
         if (name, layer) in effective and layer < SHOWN_LAYERS:
-            seen[name][layer + 1].append(step.cpu().numpy().ravel())
+            for label, values in schedule.curves(name, step).items():
+                seen[label][layer + 1].append(values.numpy(force=True).ravel())
 
     with _recording(network, note):
         network.by_layer(problem, [SHOWN_LAYERS])

@@ -11,7 +11,9 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 def seed_globally(seed: int) -> None:
     """Seed the global generators of PyTorch, NumPy and Python."""
-    torch.manual_seed(seed)
+    torch.default_generator.manual_seed(seed)  # torch.manual_seed takes a millisecond
+    if torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(seed)
     np.random.seed(seed)
     random.seed(seed)
 

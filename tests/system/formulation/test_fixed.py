@@ -18,7 +18,7 @@ PROBLEM = stated(lambda a, x, y: minimize(1 + distance(a, x) + distance(x, y)), 
 def test_beamforming_alone_has_the_least_power_of_duality(shape):
     problem = DownlinkLeastPower().source(SMALL_SCENARIO).draw(2)
     phi = np.exp(1j * gaussian(*shape).real)
-    solution = WithFixed(unfold.solver(), {"phi": phi})(problem)
+    solution = unfold.solver(fixed={"phi": phi})(problem)
     H = problem.H_d + (problem.H_r * phi[..., None, :]) @ problem.G
     for h, least in zip(H / problem.noise_power[0] ** 0.5, solution.objective, strict=True):
         assert balanced_sinr(h, least) == pytest.approx(10, rel=1e-3)

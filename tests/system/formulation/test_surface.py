@@ -6,10 +6,12 @@ from unfold import Ball, Interval, maximize
 from unfold import formulations as shipped
 from unfold.system.formulation.surface import random_surface, without_surface
 
-from formulation_helpers import SEARCH, SMALL_SCENARIO, gaussian
+from formulation_helpers import SMALL_SCENARIO, gaussian
 
 ONE_USER = {"H_d": gaussian(2, 1, 3), "H_r": gaussian(2, 1, 4), "G": gaussian(4, 3, seed=1)}
 ONE_USER |= {"P": 2.0, "noise_power": 1.0}
+
+SEARCH = {"starts": 4, "iterations": 100, "rounds": 0}
 
 
 def capacity(H):

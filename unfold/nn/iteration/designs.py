@@ -14,7 +14,7 @@ from unfold.nn.formulation.scales import prepare, tightened
 from unfold.nn.iteration.base import shortfalls
 from unfold.nn.iteration.run import are_finite
 from unfold.nn.losses import with_gradient
-from unfold.system.formulation.batch import FormulationBatch, Tensors
+from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, check
@@ -71,20 +71,18 @@ def finished(
 
 
 def losses(
-    batch: FormulationBatch, variables: Tensors, teacher: FormulationSolution | None
+    batch: FormulationBatch, inside: Tensors, found: Values, teacher: FormulationSolution | None
 ) -> Tensor:
-    """Return each row's loss: its distance to the teacher, or else minus its objective.
+    """Return the loss of each design: its distance to the teacher, or else minus its objective.
 
     The latter has the gradient of 2 Σ shortfalls − ln objective, which has no unit.
     """
-    inside = projected(batch, variables)
     if teacher is not None:
         layout = Coordinates(batch)
         return distance(batch, layout, layout.encode(batch, inside), teacher)
-    found = batch.evaluate(inside, splits=True)
     unit = _SMALL * found.objective.detach().abs().nanmedian() + 1e-300
     unitless = -logarithm(found.objective, unit)
-    if batch.constraints:
+    if found.values.numel():
         at_zero = found.values.detach().abs().mean(0) + 1e-300
         unitless = unitless + _PENALTY * shortfalls(found, at_zero).sum(1)
     return with_gradient(-found.objective.detach(), unitless)

@@ -103,4 +103,5 @@ class StatedBlackBox(OnePass[FormulationProblem, FormulationSolution], DirectNet
 
     def loss(self, minibatch: StatedBatch, options: LossOptions) -> Tensor:
         batch = FormulationBatch(minibatch.problem, self.device)
-        return losses(batch, self.variables(batch), minibatch.teacher).mean()
+        inside = projected(batch, self.variables(batch))
+        return losses(batch, inside, batch.evaluate(inside, splits=True), minibatch.teacher).mean()

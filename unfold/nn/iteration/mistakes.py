@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 from unfold.errors import require
 from unfold.nn.iteration.base import Iteration
-from unfold.nn.iteration.run import States, advanced, are_finite, first_states
+from unfold.nn.iteration.run import States, advanced, are_finite
 from unfold.system.formulation.batch import FormulationBatch, own_line, where
 
 _PROBED_LAYERS = 4  # at the least, since a step may act on the design only a few layers later
@@ -50,33 +50,32 @@ def _is_finite(states: States) -> bool:
 def first_nan(iteration: Iteration, one: FormulationBatch, depth: int) -> str:
     """Return where the design of a single instance stops being finite, in words."""
     with _Watch() as watch:
-        states = first_states(iteration, one)
-    method, place = iteration.start, "at the start"
+        states = advanced(iteration, one)
+    method, place = where(iteration.start), "at the start"
     for layer in range(depth):
         if not _is_finite(states):
             break
         # A NaN in what is carried is the cause of the next layer's.
         is_known = _has(torch.isnan, states.carried)
         with watch if is_known else _Watch() as watch:
-            states = advanced(iteration, one, states, iteration.schedule(layer))
+            states = advanced(iteration, one, states, [iteration.schedule(layer)])
         if not is_known:
-            method, place = iteration.update, f"in layer {layer + 1}"
+            method, place = where(iteration.update), f"in layer {layer + 1}"
     word = "NaN" if "NaN" in watch.lines else "infinite"
-    return f"{where(method)}{watch.lines.get(word, '')}: a value becomes {word} {place}"
+    return f"{method}{watch.lines.get(word, '')}: a value becomes {word} {place}"
 
 
 @torch.enable_grad()
-def refuse_unused_steps(iteration: Iteration, batch: FormulationBatch) -> None:
-    """Raise an InputError if no gradient can reach one of the steps."""
-    if not iteration.steps:
-        return
+def refuse_mistakes(iteration: Iteration, batch: FormulationBatch) -> None:
+    """Try the iteration on one instance, and refuse it if no gradient can reach a step."""
     twice = batch[torch.zeros(2, dtype=torch.long, device=batch.device)]
     steps = [x.detach().requires_grad_() for x in iteration.schedule(0)]
-    states, total = first_states(iteration, twice), 0 * torch.ones((), requires_grad=True)
+    states, total = advanced(iteration, twice), 0 * torch.ones((), requires_grad=True)
     for _ in range(max(iteration.architecture.layers, _PROBED_LAYERS)):
-        states = advanced(iteration, twice, states, steps)
+        states = advanced(iteration, twice, states, [steps])
         total = total + sum(x.real.sum().cpu() for x in states.variables.values())
-    if "update" in twice.looping:  # it branches on values, so another instance may use a step
+    # If it branches on values, another instance may use a step.
+    if not steps or "update" in twice.looping:
         return
     gradients = torch.autograd.grad(total, steps, allow_unused=True)
     for name, gradient in zip(iteration.steps, gradients, strict=True):

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +15,8 @@ from unfold.nn.formulation.loss import StatedBatch
 from unfold.nn.iteration.base import Iteration, shortfalls
 from unfold.nn.iteration.designs import chunk_size, finished, losses, projected
 from unfold.nn.iteration.direct import DirectNetwork
-from unfold.nn.iteration.mistakes import first_nan, refuse_unused_steps
-from unfold.nn.iteration.run import States, advanced, are_finite, first_states
+from unfold.nn.iteration.mistakes import first_nan, refuse_mistakes
+from unfold.nn.iteration.run import States, advanced, are_finite, trained_on
 from unfold.nn.kinds import has_fixed_depth
 from unfold.nn.minibatch import LossOptions
 from unfold.nn.network import Network
@@ -40,25 +41,36 @@ class IterationNetwork(DirectNetwork):
     layer: Iteration
     is_checked = False
 
-    def unroll(self, batch: FormulationBatch, start: Tensors | None = None) -> Iterator[States]:
-        """Yield the states at the start and after each layer, for ever."""
+    def _check(self, batch: FormulationBatch) -> None:
         if not self.is_checked:
-            refuse_unused_steps(self.layer, batch)
+            refuse_mistakes(self.layer, batch)
             self.is_checked = True
-        states = first_states(self.layer, batch)
-        states = states._replace(variables=start or states.variables)
+
+    def unroll(self, batch: FormulationBatch) -> Iterator[States]:
+        """Yield the states at the start and after each layer, for ever."""
+        self._check(batch)
+        states = advanced(self.layer, batch)
         for layer in itertools.count():
             yield states
-            states = advanced(self.layer, batch, states, self.layer.schedule(layer))
+            states = advanced(self.layer, batch, states, [self.layer.schedule(layer)])
 
-    def _states(self, batch: FormulationBatch, depth: int, start: Tensors | None = None) -> States:
-        return next(itertools.islice(self.unroll(batch, start), depth, None))
+    @property
+    def learned_depth(self) -> int:
+        """How many layers it runs with steps of their own."""
+        return min(self.architecture.layers, self.depth)
+
+    def _states(self, batch: FormulationBatch, start: Tensors | None = None) -> States:
+        """Return the states after those layers. A `start` replaces the first variables."""
+        self._check(batch)
+        first = None if start is None else advanced(self.layer, batch)._replace(variables=start)
+        layers = [self.layer.schedule(layer) for layer in range(self.learned_depth)]
+        return advanced(self.layer, batch, first, layers)
 
     def variables(self, batch: FormulationBatch) -> Tensors:
-        return self._states(batch, min(self.architecture.layers, self.depth)).variables
+        return self._states(batch).variables
 
     def solved(self, batch: FormulationBatch, start: Tensors | None) -> FormulationSolution:
-        states = self._states(batch, min(self.architecture.layers, self.depth), start)
+        states = self._states(batch, start)
         if has_fixed_depth(self):
             return self._finished(batch, states.variables, torch.full((len(batch),), self.depth))
         return self._finished(batch, *self._settled(batch, states), tested=True)
@@ -83,9 +95,8 @@ class IterationNetwork(DirectNetwork):
             if layer == self.depth or not len(going):
                 return best, layers
             batch, states, rows, before = batch[going], states.rows(going), rows[going], now[going]
-            for _ in range(count := min(_LOOK_EVERY, self.depth - layer)):
-                states = advanced(self.layer, batch, states, steps)
-            layer += count
+            count = min(_LOOK_EVERY, self.depth - layer)
+            states, layer = advanced(self.layer, batch, states, [steps] * count), layer + count
 
     def _finished(
         self, batch: FormulationBatch, variables: Tensors, layers: Tensor, tested: bool = False
@@ -125,11 +136,14 @@ class IterationNetwork(DirectNetwork):
 
     def baselines(self) -> dict[str, Network]:
         """Also return the `algorithm`, untrained and run until it settles, and a cut of it."""
-        found = super().baselines()
-        cut = 2 * self.architecture.layers
-        for name, most in ((f"algorithm, {cut} its", cut), ("algorithm", _MOST_ITERATIONS)):
-            found[name] = copy.deepcopy(found["untrained"])
-            found[name].architecture = replace(self.architecture, most_layers=most)
+        found, layers = super().baselines(), self.architecture.layers
+        cuts = {f"algorithm, {2 * layers} its": (2 * layers, 2 * layers)}
+        for name, (depth, most) in (cuts | {"algorithm": (1, _MOST_ITERATIONS)}).items():
+            layer = copy.deepcopy(found["untrained"].layer)
+            del layer.architecture
+            spec = replace(self.architecture, layers=depth, most_layers=most)
+            found[name] = IterationNetwork(spec, layer=layer, formulation=self.formulation)
+            found[name].architecture.layer = spec.layer  # as the user named it
         return found
 
     def lr_share(self, name: str) -> float | None:
@@ -139,20 +153,17 @@ class IterationNetwork(DirectNetwork):
 
     def loss(self, minibatch: StatedBatch, options: LossOptions) -> Tensor:
         """Return the last layer's loss. More rows in the same run train the best constants."""
-        schedule, n, teacher = self.layer.schedule, len(minibatch.problem), minibatch.teacher
-        batch = FormulationBatch(minibatch.problem, self.device)
-        if not schedule.learned_ties:
-            return losses(batch, self.variables(batch), teacher).mean()
-        rows = torch.arange(n + -(-n // _TIED_SHARE), device=self.device)
-        batch, is_tied = batch[rows % n], (rows >= n).long()
-        with schedule.tying():
-            tied = schedule(0)
-        states = self._states(batch, 0)
-        for layer in range(min(self.architecture.layers, self.depth)):
-            steps = [torch.stack(pair)[is_tied] for pair in zip(schedule(layer), tied, strict=True)]
-            states = advanced(self.layer, batch, states, steps, by_row=True)
-        each = losses(batch, states.variables, teacher and teacher[(rows % n).tolist()])
+        schedule, n = self.layer.schedule, len(minibatch.problem)
+        ties = -(-n // _TIED_SHARE) if schedule.learned_ties else 0
+        rows = np.arange(n + ties) % n
+        batch = FormulationBatch(minibatch.problem[rows], self.device)
+        self._check(batch)
+        is_tied = torch.arange(n + ties, device=self.device) >= n
+        variables, found = trained_on(self.layer, batch, self.learned_depth, is_tied)
+        each = losses(batch, variables, found, minibatch.teacher and minibatch.teacher[rows])
         own, constants = each[:n].mean(), each[n:].mean()
+        if not ties:
+            return own
         if len(list(self.parameters())) > len(list(schedule.parameters())):
             return own + schedule.for_ties_alone(constants)
         return own + constants - constants.detach()  # the same, in one backward pass

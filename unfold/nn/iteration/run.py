@@ -1,6 +1,6 @@
 """Running an iteration, which is written for one instance, on many at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from unfold.errors import require
 from unfold.nn.iteration.base import Instance, Iteration, State, Steps
-from unfold.system.formulation.batch import FormulationBatch, Tensors
+from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.sets.base import Limits
 from unfold.system.formulation.statement import Data
@@ -36,7 +36,7 @@ class States(NamedTuple):
         )
 
 
-def _checked_variables(batch: FormulationBatch, state: State) -> Tensors:
+def _checked(batch: FormulationBatch, state: State) -> State:
     require(
         isinstance(state, dict),
         f"it returns {type(state).__name__}; expected a dict with {', '.join(batch.sets)}",
@@ -50,66 +50,82 @@ def _checked_variables(batch: FormulationBatch, state: State) -> Tensors:
             f"it gives {name} the shape {tuple(x.shape)}, and its set has {one.shape}",
         )
         require(one.is_complex or not x.is_complex(), f"it makes {name} complex; take its .real")
-    return {name: state[name].to(one.dtype) for name, one in batch.sets.items()}
+    return state | {name: state[name].to(one.dtype) for name, one in batch.sets.items()}
 
 
-def _run(
-    batch: FormulationBatch,
-    method: Callable[..., State],
-    call: Callable[..., State],
-    state: object,
-    *by_row: object,
-) -> States:
-    """Return the states that `call` gives for each instance's data and its parts of the rest."""
-    forms: list[tuple[TreeSpec, dict[int, _Plain]]] = []
-
-    def one(
-        data: Data, state: object, limits: dict[str, Limits], *own: object
-    ) -> tuple[Tensors, dict]:
-        with Dialect(()):
-            after = call(Instance(data, batch, limits), state, *own)
-        variables = _checked_variables(batch, after)
-        leaves, form = tree_flatten({k: x for k, x in after.items() if k not in variables})
-        plain = {i: x for i, x in enumerate(leaves) if not isinstance(x, Tensor)}
-        for value in plain.values():
-            require(
-                isinstance(value, _Plain),
-                f"its state holds a {type(value).__name__}; expected tensors and numbers, "
-                "also in lists or dicts",
-            )
-        forms.append((form, plain))
-        require(forms[-1] == forms[0], "keep what differs between instances in tensors")
-        return variables, {i: x for i, x in enumerate(leaves) if i not in plain}
-
-    return States(*batch.mapped(method, one, state, batch.limits, *by_row), *forms[0])
+def _updated(iteration: Iteration, data: Instance, steps: Sequence[Tensor], state: State) -> State:
+    after = iteration.update(data, Steps(**dict(zip(iteration.steps, steps, strict=True))), **state)
+    after = _checked(data._batch, after)
+    for name in state:
+        require(name in after, f"its result lacks {name}, which the next layer needs")
+    return after
 
 
-def first_states(iteration: Iteration, batch: FormulationBatch) -> States:
-    """Return the states before the first layer."""
-    return _run(batch, iteration.start, lambda data, _: iteration.start(data), {})
+def _parted(batch: FormulationBatch, state: State) -> States:
+    """Return one instance's state in parts."""
+    leaves, form = tree_flatten({name: x for name, x in state.items() if name not in batch.sets})
+    plain = {i: x for i, x in enumerate(leaves) if not isinstance(x, Tensor)}
+    for value in plain.values():
+        require(
+            isinstance(value, _Plain),
+            f"its state holds a {type(value).__name__}; expected tensors and numbers, also in "
+            "lists or dicts",
+        )
+    carried = {i: x for i, x in enumerate(leaves) if i not in plain}
+    return States({name: state[name] for name in batch.sets}, carried, form, plain)
 
 
 def advanced(
     iteration: Iteration,
     batch: FormulationBatch,
-    states: States,
-    steps: Sequence[Tensor],
-    by_row: bool = False,
+    states: States | None = None,
+    layers: Sequence[Sequence[Tensor]] = (),
 ) -> States:
-    """Return the states after a layer with these steps, which may have a value for each row."""
+    """Return the states after layers with these steps, from `states` or else from the start."""
+    forms = []
 
-    def update(data: Data, before: tuple[Tensors, dict], own: Sequence[Tensor]) -> State:
-        variables, carried = before
-        leaves = carried | states.plain
-        rest = tree_unflatten([leaves[i] for i in range(len(leaves))], states.form)
-        named = Steps(**dict(zip(iteration.steps, own if by_row else steps, strict=True)))
-        state = iteration.update(data, named, **variables, **rest)
-        for name in rest if isinstance(state, dict) else ():
-            require(name in state, f"its result lacks {name}, which the next layer needs")
-        return state
+    def one(data: Data, given: tuple[Tensors, dict], limits: dict[str, Limits]) -> tuple:
+        instance, (variables, carried) = Instance(data, batch, limits), given
+        with Dialect(()):
+            if states is None:
+                state = _checked(batch, iteration.start(instance))
+            else:
+                leaves = carried | states.plain
+                state = variables | tree_unflatten([leaves[i] for i in sorted(leaves)], states.form)
+            for steps in layers:
+                state = _updated(iteration, instance, steps, state)
+        parts = _parted(batch, state)
+        forms.append(parts[2:])
+        require(forms[-1] == forms[0], "keep what differs between instances in tensors")
+        return parts[:2]
 
-    own_steps = list(steps) if by_row else []
-    return _run(batch, iteration.update, update, (states.variables, states.carried), own_steps)
+    method = iteration.update if layers else iteration.start
+    variables, carried = batch.mapped(method, one, states[:2] if states else ({}, {}), batch.limits)
+    return States(variables, carried, *forms[0])
+
+
+def trained_on(
+    iteration: Iteration, batch: FormulationBatch, depth: int, is_tied: Tensor
+) -> tuple[Tensors, Values]:
+    """Return the last layer's designs in their sets, and their values, all from one vmap.
+
+    The rows that are flagged in `is_tied` take the steps of the best constants.
+    """
+    layers = [iteration.schedule(layer) for layer in range(depth)]
+    with iteration.schedule.tying():
+        tied = iteration.schedule(0)
+
+    def one(data: Data, flag: Tensor, limits: dict[str, Limits]) -> tuple[Tensors, Values]:
+        instance = Instance(data, batch, limits)
+        with Dialect(()):
+            state = _checked(batch, iteration.start(instance))
+            for own in layers:
+                steps = [torch.where(flag, *pair) for pair in zip(tied, own, strict=True)]
+                state = _updated(iteration, instance, steps, state)
+        variables = iteration.project(instance, **{name: state[name] for name in batch.sets})
+        return variables, batch.values(data, variables)
+
+    return batch.mapped(iteration.update, one, is_tied, batch.limits)
 
 
 def are_finite(tensors: Sequence[Tensor]) -> Tensor:

@@ -13,7 +13,8 @@ class GradientWmmse(Iteration):
     """Sets the receivers u and the weights ω, and then lowers Σ ω_k MSE_k by gradient steps.
 
     One step turns the phases, and four move the precoders. Each is a learned multiple of the step
-    of an exact line search. The noise counts as σ² ‖W‖² / P, so only the direction of W matters.
+    that is best by a quadratic model along the gradient. The noise counts as σ² ‖W‖² / P, so only
+    the direction of W matters.
     """
 
     steps = {"turn": 1.0, "turn_momentum": 0.0, "size": [1.0] * 4, "momentum": [0.0] * 4}
@@ -29,8 +30,9 @@ class GradientWmmse(Iteration):
         costs, wanted = (omega * power(u))[:, None], torch.diag(omega * u)
 
         reflected = 1j * phi[:, None] * (data.G @ W)  # ∂X/∂θ_m is column m of H_r times its row m
-        slope = (data.H_r.mH @ (wanted - costs * X) * reflected.conj()).sum(1).real
-        bend = (costs * power((data.H_r * slope) @ reflected)).sum() + 1e-200
+        pull = (data.H_r.mH @ (wanted - costs * X) * reflected.conj()).sum(1)
+        slope, circle = pull.real, ((power(pull) + 1e-200).sqrt() * pull.real.square()).sum()
+        bend = (costs * power((data.H_r * slope) @ reflected)).sum() + circle + 1e-200
         angles = steps.turn * slope * slope.square().sum() / bend + steps.turn_momentum * angles
         phi = phi * torch.exp(1j * angles)
 

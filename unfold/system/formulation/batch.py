@@ -186,7 +186,7 @@ class FormulationBatch:
 
     def values(self, data: Data, variables: Tensors) -> Values:
         """Return the statement of one instance inside `mapped`, with its differences split."""
-        arrays, variables = tree_map(Tensor.clone, (vars(data), variables))
+        arrays, variables = ({k: x.clone() for k, x in y.items()} for y in (vars(data), variables))
         return Values(*self._statement(Data(**arrays), variables, ties=False, splits=True))
 
     def starts(self) -> list[Tensors]:
@@ -276,8 +276,8 @@ class FormulationBatch:
 
         def one(own: Tensors, chosen: object, _: Tensor, *rest: object) -> Result:
             # Copies, since the user's code may write to them.
-            data, chosen = tree_map(Tensor.clone, (self.shared | own, chosen))
-            return function(Data(**data), chosen, *rest)
+            data = Data(**{name: x.clone() for name, x in (self.shared | own).items()})
+            return function(data, tree_map(Tensor.clone, chosen), *rest)
 
         given: tuple = (self.own, variables, torch.arange(self.count, device=self.device), *more)
         failure = None
@@ -290,7 +290,7 @@ class FormulationBatch:
                 except (RuntimeError, UserWarning) as error:
                     failure = error
             results = [one(*tree_map(itemgetter(i), given)) for i in range(self.count)]
-            if failure and variables:
+            if failure and (more or variables):
                 is_random = "random" in str(failure)
                 require(not is_random, "it draws random numbers; pass them in as data")
                 self.looping.add(method.__name__)

@@ -19,6 +19,7 @@ _CLAMPS = frozenset(("clamp", "clip", "clamp_min", "clamp_max", "relu"))
 # One singular matrix among all the designs that are tried must not end the search.
 _NEVER_RAISING = {"linalg_inv": torch.linalg.inv_ex, "inverse": torch.linalg.inv_ex}
 _NEVER_RAISING["linalg_solve"] = torch.linalg.solve_ex
+_FORGIVING = {*_PRODUCTS, *_INDEXING, *_NEVER_RAISING}
 _IMAGINARY_PART = (torch.imag, Tensor.imag.__get__)  # type: ignore[attr-defined]
 _SUMS = {"add": 1, "__add__": 1, "__radd__": 1, "sub": -1, "__sub__": -1}
 _LOGARITHMS = ("log", "log2", "log10")
@@ -33,6 +34,11 @@ def _tensors(items: Iterable[object]) -> Iterator[Tensor]:
             yield item
         elif isinstance(item, list | tuple):
             yield from _tensors(item)
+
+
+def _mixes_with_complex(tensors: list[Tensor]) -> bool:
+    types = {x.dtype for x in tensors}
+    return len(types) > 1 and any(kind.is_complex for kind in types)
 
 
 def _whole(x: Tensor) -> Tensor:
@@ -87,8 +93,10 @@ class Dialect(TorchFunctionMode):
         named: Mapping[str, object] | None = None,
     ) -> object:
         name, named = getattr(function, "__name__", ""), named or {}
+        if not self._varying and name not in _FORGIVING and function not in _IMAGINARY_PART:
+            return function(*arguments, **named)
         given = list(_tensors((*arguments, *named.values())))
-        if name in _PRODUCTS and any(x.is_complex() for x in given):
+        if name in _PRODUCTS and _mixes_with_complex(given):
             arguments = tree_map_only(Tensor, lambda x: x.to(torch.complex128), arguments)
         elif name in _INDEXING and len(arguments) > (place := _INDEXING[name]):
             index = tree_map_only(Tensor, _whole, arguments[place])

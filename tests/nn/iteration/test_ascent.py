@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+import unfold
+from unfold import formulations
+from unfold.nn import Network, ProjectedAscent
+
+
+@pytest.mark.parametrize("name", ["sum_rate", "downlink_least_power", "beyond_diagonal"])
+def test_it_improves_on_its_start(name):
+    formulation = formulations.named(name)
+    problem = formulation.source(unfold.Scenario(M=6, K=2, P_BS_dBm=40)).draw(2)
+    net = Network(8, formulation=formulation, layer=ProjectedAscent())
+    start, end = net.by_layer(problem, [0, 8])
+    assert end.feasible.all() and ((end.objective > start.objective) == end.maximizes).all()
+
+
+def test_the_units_change_nothing():
+    formulation = formulations.DownlinkSumRate()
+    problem = formulation.source(unfold.Scenario(M=4, K=2)).draw(2)
+    scaled = problem.replace(P=1e6 * problem.P, noise_power=1e6 * problem.noise_power)
+    solve = unfold.solver(model=Network(3, formulation=formulation, layer=ProjectedAscent()))
+    np.testing.assert_allclose(solve(scaled).objective, solve(problem).objective)
