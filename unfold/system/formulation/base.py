@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.errors import require
@@ -48,7 +49,9 @@ class Formulation:
         """Return some or all variables to begin from, or a list of such starts. By default none."""
         return []
 
-    def problem(self, channels: Instances | None = None, /, **arrays: object) -> FormulationProblem:
+    def problem(
+        self, channels: Instances | None = None, /, **arrays: ArrayLike
+    ) -> FormulationProblem:
         """Return instances. An array with one more axis than `axes` says has an entry for each.
 
         A `Problem` gives the arrays that have its names, and those of the reciprocal downlink:
@@ -69,7 +72,7 @@ class Formulation:
         """Return the arrays of a batch of a scenario. Override this to draw data of your own."""
         return arrays_of(scenario.draw(count, seed, split, batch), self)
 
-    def source(self, scenario: Scene, **arrays: object) -> "FormulationSource":
+    def source(self, scenario: Scene, **arrays: ArrayLike) -> "FormulationSource":
         """Return the scenario as a source of this formulation's instances, with some arrays set."""
         return FormulationSource(self, scenario, arrays)
 
@@ -78,7 +81,7 @@ class FormulationSource:
     """A formulation's instances from a scenario; see `Source`."""
 
     def __init__(
-        self, formulation: Formulation, scenario: Scene, arrays: dict[str, object]
+        self, formulation: Formulation, scenario: Scene, arrays: dict[str, ArrayLike]
     ) -> None:
         self.formulation, self.scenario, self.arrays = formulation, scenario, arrays
 
