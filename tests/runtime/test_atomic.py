@@ -10,15 +10,17 @@ from unfold.runtime.atomic import write_text
 from helpers import disk_full_after, drawn, finish, posix, start
 
 
-def test_an_output_that_cannot_be_replaced_stays_and_is_named(monkeypatch):
+def test_an_output_that_cannot_be_replaced_stays_beside_the_new_one(monkeypatch):
     def deny(source, _):
         raise PermissionError(errno.EACCES, "Access is denied", source)
 
     Path("a.txt").write_text("old")
     monkeypatch.setattr(os, "replace", deny)
-    with pytest.raises(PermissionError, match="Access is denied: 'a.txt'"):
+    with pytest.raises(PermissionError, match="Access is denied; .*: 'a.txt'") as caught:
         write_text("a.txt", "new")
-    assert os.listdir() == ["a.txt"] and Path("a.txt").read_text() == "old"
+    (kept,) = set(Path().iterdir()) - {Path("a.txt")}
+    assert f"the new file is {kept}" in str(caught.value) and kept.match("a.*.txt")
+    assert (Path("a.txt").read_text(), kept.read_text()) == ("old", "new")
 
 
 @posix

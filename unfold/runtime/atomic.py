@@ -9,15 +9,22 @@ from pathlib import Path
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path, and move it to `path` once the block has written it in full."""
-    target = Path(path)
+    """Yield a temporary path, and move it to `path` once the block has written it in full.
+
+    Windows cannot replace a file that is open. The new one then stays beside it, as the error says.
+    """
+    target, mark = Path(path), uuid.uuid4().hex
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = target.with_name(f".{mark}.partial")
     try:
         yield partial
         with open(partial, "rb+") as written:
             os.fsync(written.fileno())
-        os.replace(partial, target)
+        try:
+            os.replace(partial, target)
+        except OSError as error:
+            kept = partial.rename(target.with_stem(f"{target.stem}.{mark[:8]}"))
+            raise OSError(error.errno, f"{error.strerror}; the new file is {kept}") from error
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(target)) from error
     finally:
