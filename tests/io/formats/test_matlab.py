@@ -83,15 +83,17 @@ def test_the_last_copy_of_a_variable_counts(compress):
     assert_same_problem(unfold.load_problem("a.mat"), new.replace(P_U_dBm=7, phase_bits=2))
 
 
-def save_with_text(values, text, compress):
-    """Write `text` in place of question marks. Its length is in UTF-16 units, as in MATLAB."""
-    data = text.encode("utf-16-le")
+def save_with_text(values, text, compress, stored_as=17, rows=1):
+    """Write `text` in place of question marks, sized in code units as by MATLAB and Octave."""
+    unit = 1 if stored_as == 16 else 2
+    data = text.encode("utf-8" if unit == 1 else "utf-16-le")
     blank, layout = b"?" * len(data), "<iiII"  # the sizes, and the tag of the data
     scipy.io.savemat(stream := io.BytesIO(), values(blank.decode()))
     content = stream.getvalue().replace(
-        struct.pack("<II", 16, len(data)) + blank, struct.pack("<II", 17, len(data)) + data
+        struct.pack("<II", 16, len(data)) + blank, struct.pack("<II", stored_as, len(data)) + data
     )
-    content = content.replace(*(struct.pack(layout, 5, 8, 1, len(data) // x) for x in (1, 2)))
+    sizes = (1, len(data)), (rows, len(data) // unit // rows)
+    content = content.replace(*(struct.pack(layout, 5, 8, *x) for x in sizes))
     if compress:
         packed = zlib.compress(content[128:])
         content = content[:128] + struct.pack("<II", 15, len(packed)) + packed
@@ -106,8 +108,18 @@ def test_text_in_a_struct(compress, problem, said):
     save_with_text(values, "信道数据 für µs", compress)
     assert_reads("a.mat", problem)
     assert "rcs holds the text '信道数据 für µs'" in said("a.mat", names={"rcs": "note"})
-    save_with_text(values, "信道数据 😀", compress)
-    assert "refused: a.mat: data is damaged, or holds text" in said("a.mat")
+
+
+@each_compression
+@pytest.mark.parametrize(
+    ("text", "stored_as", "rows"),
+    [("信道数据 😀", 17, 1), ("信道数据 😀", 16, 1), ("für µs, Größe ", 16, 2), ("Ã© 😀", 4, 1)],
+)
+@pytest.mark.parametrize("pack", [str, lambda note: cells([note, "plain"])])
+def test_text_whose_sizes_are_not_its_letters(compress, problem, text, stored_as, rows, pack):
+    values = matlab_links(problem) | LIMITS
+    save_with_text(lambda x: {"data": {"note": pack(x)} | values}, text, compress, stored_as, rows)
+    assert_reads("a.mat", problem)
 
 
 def test_any_text_beside_the_channels(problem):
@@ -127,6 +139,8 @@ def test_every_type_of_array(compress):
     found = read_arrays("a.mat")
     for name, value in (values | sparse).items():
         assert found[name].tolist() == found[f"inner.{name}"].tolist() == value.tolist()
+    for name, value in values.items():
+        assert found[name].dtype == found[f"inner.{name}"].dtype == value.dtype
 
 
 def test_a_wrong_checksum_is_noticed():

@@ -3,8 +3,9 @@
 import functools
 import io
 import struct
+import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
@@ -19,12 +20,39 @@ from unfold.io.formats.lazy import MAX_DEPTH, LazyArray, LazyArrays, gather, kin
 from unfold.io.layout import MAX_ENTRIES
 
 _HEADER_BYTES, _HEAD_BYTES = 128, 4096  # of a file, and enough for a variable's sizes and name
-_COMPRESSED, _COMPLEX_FLAG = 15, 0x800
+_INT8, _INT32, _MATRIX, _COMPRESSED = 1, 5, 14, 15  # types of data elements
+_CODECS = {16: "utf-8", 17: "utf-16-le"}  # of the types that hold Unicode
+_COMPLEX_FLAG = 0x800
 _CELL, _STRUCT, _CHAR, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 15, 17  # array classes
 _MOST_NESTED_BYTES = 8 * MAX_ENTRIES
 _V7_BYTES = 2**31  # the largest variable before v7.3
 _HDF5_HEADER = b"MATLAB 7.3 MAT-file, written by ris-unfold".ljust(124) + b"\x00\x02IM"
 _CLASSES = {"f": "double", "c": "double", "i": "int64", "b": "logical", "U": "char"}
+
+
+def _elements(content: memoryview, order: str) -> Iterator[tuple[int, int, memoryview]]:
+    """Yield the place, the type and the data of each data element in an array, at any depth."""
+    at = 0
+    while at + 8 <= len(content):
+        first, count = struct.unpack_from(f"{order}II", content, at)
+        start, count = (at + 4, first >> 16) if first >> 16 else (at + 8, count)
+        if first == _MATRIX:  # its own elements follow
+            at = start
+        else:
+            yield at, first & 0xFFFF, content[start : start + count]
+            at = start + count + -(start + count) % 8
+
+
+def _mend_texts(content: memoryview, order: str) -> None:
+    """Relabel as bytes each text that has fewer letters than its sizes say, which SciPy refuses.
+
+    MATLAB counts an emoji as two letters, and Octave counts the bytes of a text with several rows.
+    """
+    for at, stored_as, data in _elements(content, order):
+        if stored_as == _INT32:
+            sizes = np.frombuffer(data, f"{order}i4")
+        elif stored_as in _CODECS and len(str(data, _CODECS[stored_as], "replace")) < sizes.prod():
+            content[at if order == "<" else at + 3] = _INT8
 
 
 class _Variable:
@@ -35,62 +63,66 @@ class _Variable:
 
     def __init__(self, file: BinaryIO, header: bytes, start: int) -> None:
         self.file, self.header, self.start = file, header, start
-        order = "<" if header.endswith(b"IM") else ">"
+        self.order = order = "<" if header.endswith(b"IM") else ">"
         file.seek(start)
-        head, at, elements = file.read(_HEAD_BYTES), 8, []
+        head = file.read(_HEAD_BYTES)
         stored_as, count = struct.unpack_from(f"{order}II", head)
         self.compressed, self.end = stored_as == _COMPRESSED, start + 8 + count
         if self.compressed:
             head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
         self.length = struct.unpack_from(f"{order}I", head, 4)[0]
-        for _ in range(3):
-            first, count = struct.unpack_from(f"{order}II", head, at)
-            at, count = (at + 4, first >> 16) if first >> 16 else (at + 8, count)
-            elements.append(head[at : at + count])
-            at += count + -(at + count) % 8
-        flags = struct.unpack_from(f"{order}I", elements[0])[0]
+        elements = (bytes(data) for _, _, data in _elements(memoryview(head), order))
+        flags = struct.unpack_from(f"{order}I", next(elements))[0]
         self.kind, self.is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
-        if self.kind == _OPAQUE:  # a string, table or date, which has no sizes
-            elements[1:] = b"", elements[1]
-        self.shape = tuple(np.frombuffer(elements[1], f"{order}u4").tolist())
-        self.name = elements[2].decode("latin1")
+        sizes = b"" if self.kind == _OPAQUE else next(elements)  # a string, table or date has none
+        self.shape = tuple(np.frombuffer(sizes, f"{order}u4").tolist())
+        self.name = next(elements).decode("latin1")
 
-    def load(self) -> np.ndarray:
-        """Return the value. zlib tests its checksum before SciPy parses anything."""
+    def _parsed(self, alone: io.BytesIO, typed: bool) -> np.ndarray:
+        """Return the value. If it is `typed`, arrays have their class, but no imaginary parts."""
+        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+            return scipy.io.loadmat(alone, mat_dtype=typed, uint16_codec="latin1")[self.name]
+
+    def _array(self) -> np.ndarray:
+        return _dense(self._parsed(self._inflated(), not self.is_complex))
+
+    def _inflated(self) -> io.BytesIO:
+        """Return a file of this variable alone. zlib tests its checksum before SciPy parses it."""
         self.file.seek(self.start)
         content = self.file.read(self.end - self.start)
         if self.compressed:
             inflater = zlib.decompressobj()
             content = inflater.decompress(memoryview(content)[8:], self.length + _HEAD_BYTES)
             require(inflater.eof, f"{self.name} is damaged: it does not end where its header says")
-        # With mat_dtype, SciPy restores each array's class, but drops imaginary parts.
-        typed = self.kind > _STRUCT and not self.is_complex
-        return _dense(
-            scipy.io.loadmat(io.BytesIO(self.header + content), mat_dtype=typed)[self.name]
-        )
+        alone = io.BytesIO(self.header + content)
+        _mend_texts(alone.getbuffer()[_HEADER_BYTES:], self.order)
+        return alone
 
     def entries(self) -> LazyArrays:
         """Return the entries. A cell array or struct is loaded now, and any other on demand."""
         if self.kind in (_CELL, _STRUCT):
+            alone = self._inflated()
             try:
-                return _loaded_entries(self.name, self.load())
+                value, typed = self._parsed(alone, False), self._parsed(alone, True)
+                return _loaded_entries(self.name, value, typed)
             except (TypeError, ValueError) as error:
                 raise InputError(
-                    f"{self.name} is damaged, or holds text or a sparse mask that SciPy cannot "
-                    f"read ({error}); save it without those, or as -v7.3 or Octave's -hdf5"
+                    f"{self.name} is damaged, or holds Octave's sparse mask, which SciPy cannot "
+                    f"read ({error}); save the mask in full, or the file with -hdf5"
                 ) from None
         if not _CHAR <= self.kind <= _LAST_NUMERIC:
             return {self.name: not_numeric(self.name)}
         kind = "other" if self.kind == _CHAR else "complex" if self.is_complex else "real"
-        return {self.name: LazyArray(self.shape, self.load, kind)}
+        return {self.name: LazyArray(self.shape, self._array, kind)}
 
 
 def entries(path: Path, stack: ExitStack) -> LazyArrays:
     """Return the variables of a MAT file before v7.3, which stays open until `stack` closes."""
     stream = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     header, size = stream.read(_HEADER_BYTES), path.stat().st_size
-    if 0 in header[:4]:  # v4, which has no compression and no nesting
-        return {name: _loaded_entry(value) for name, value in scipy.io.loadmat(stream).items()}
+    if 0 in header[:4]:  # v4 has no nesting, and only doubles, which it may pack into integers
+        found = scipy.io.loadmat(stream).items()
+        return {k: _loaded_entry(x * 1.0 if x.dtype.kind in "iu" else x) for k, x in found}
     if header[-2:] not in (b"IM", b"MI") or header.startswith(b"MATLAB 7.3"):
         raise ValueError("it ends before its data, or has no MAT header")
     variables, start = {}, _HEADER_BYTES
@@ -109,26 +141,24 @@ def entries(path: Path, stack: ExitStack) -> LazyArrays:
     return {name: entry for x in variables.values() for name, entry in x.entries().items()}
 
 
-def _loaded_entries(name: str, value: np.ndarray, depth: int = 0) -> LazyArrays:
-    """Return the entries of what SciPy has read. Its objects are subclasses of arrays."""
+def _loaded_entries(name: str, value: np.ndarray, typed: np.ndarray, depth: int = 0) -> LazyArrays:
+    """Return the entries of what SciPy has read both ways. Its objects are subclasses of arrays."""
     if scipy.sparse.issparse(value) or (type(value) is np.ndarray and not value.dtype.hasobject):
-        return {name: _loaded_entry(value)}
+        return {name: _loaded_entry(value if value.dtype.kind == "c" else typed)}
     if type(value) is not np.ndarray or depth == MAX_DEPTH:
         return {name: not_numeric(name)}
+    pairs = zip(value.flat, typed.flat, strict=True)
     if not value.dtype.names:
-        return gather(name, [_loaded_entries(name, x, depth + 1) for x in value.flat], value.shape)
+        return gather(name, [_loaded_entries(name, x, y, depth + 1) for x, y in pairs], value.shape)
     items: list[LazyArrays] = [{} for _ in range(value.size)]
-    for field in value.dtype.names:
-        for item, content in zip(items, value[field].flat, strict=True):
-            item |= _loaded_entries(f"{name}.{field}", content, depth + 1)
+    for item, (x, y) in zip(items, pairs, strict=True):
+        for field in value.dtype.names:
+            item |= _loaded_entries(f"{name}.{field}", x[field], y[field], depth + 1)
     return items[0] if len(items) == 1 else gather(name, items, value.shape)
 
 
 def _loaded_entry(value: np.ndarray) -> LazyArray:
-    # MATLAB packs doubles that are whole numbers into integers of up to 32 bits.
-    is_packed = value.dtype.kind in "iu" and value.dtype.itemsize < 8
-    read = functools.partial(_dense, value.astype(float) if is_packed else value)
-    return LazyArray(value.shape, read, kind_of(value.dtype))
+    return LazyArray(value.shape, functools.partial(_dense, value), kind_of(value.dtype))
 
 
 def _dense(array: np.ndarray | scipy.sparse.sparray) -> np.ndarray:
