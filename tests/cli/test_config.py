@@ -31,7 +31,7 @@ def test_a_user_keeps_their_own_yaml(cli, refused, head):
     Path("typo.yaml").write_text("drawz: 2\n")
     assert "drawz" in refused("generate", "--config-name", "typo", "output=a.npz")
     assert "no file" in refused(*own, "--config-name", "other")
-    assert "needs a value" in refused("generate", "--config-dir")
+    assert "--config-dir/-cd/--config-path/-cp: expected one" in refused("generate", "--config-dir")
 
 
 def test_a_sweep_prints_no_notes_of_libraries_and_restores_the_logging(cli, monkeypatch):

@@ -1,16 +1,16 @@
 """Translating the command line into Hydra's flags and overrides; running sweeps; `--help`."""
 
+import argparse
 import logging
 import re
 import sys
 from collections.abc import Callable
-from typing import NamedTuple
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.io.reading.names import INDEX
 from unfold.io.settings import FOLDER, compose, located, new_folder, quoted
 from unfold.io.typed import plain_signs
@@ -18,51 +18,33 @@ from unfold.io.typed import plain_signs
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 # These tables take any key, which Hydra allows only after "++".
 _OPEN_TABLES = ("axes.", "data.", "names.", "sweep.", "options.", "teacher.options.")
-_FLAGS = {
-    **dict.fromkeys(("-m", "--multirun"), "sweep"),
-    **dict.fromkeys(("-c", "--cfg"), "show"),
-    **dict.fromkeys(("-cd", "--config-dir", "-cp", "--config-path"), "folder"),
-    **dict.fromkeys(("-cn", "--config-name"), "name"),
-    **dict.fromkeys(("-p", "--package"), "package"),
-    "--resolve": "resolve",
-}
 
 
-class Flags(NamedTuple):
-    """Hydra's flags: -m, --cfg with --resolve and --package, --config-dir and --config-name."""
-
-    sweep: bool = False
-    resolve: bool = False
-    show: str | None = None
-    package: str | None = None
-    folder: str | None = None
-    name: str | None = None
-
-
-def split_flags(words: list[str]) -> tuple[Flags, list[str]]:
-    """Return the flags, and the other words. --config-name alone looks in the working folder."""
-    found: dict = {}
-    others, pending = [], iter(words)
-    for word in pending:
-        flag, _, value = word.partition("=")
-        if not word.startswith("-"):
-            others.append(word)
-            continue
-        long = ", ".join(x for x in _FLAGS if x.startswith("--"))
-        require(flag in _FLAGS, f"unknown flag {flag}; settings are key=value, and flags {long}")
-        is_switch = Flags._field_defaults[_FLAGS[flag]] is False
-        found[_FLAGS[flag]] = is_switch or value or next(pending, "")
-        require(found[_FLAGS[flag]], f"{flag} needs a value")
-    found.setdefault("folder", "." if "name" in found else None)
-    flags = Flags(**found)
-    require(flags.show in (None, "job", "hydra", "all"), "--cfg expects job, hydra or all")
+def split_flags(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Return Hydra's flags and the other words. --config-name alone looks in the working folder."""
+    parser = argparse.ArgumentParser("unfold VERB", allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--multirun", "-m", dest="sweep", action="store_true")
+    parser.add_argument("--cfg", "-c", dest="show", choices=("job", "hydra", "all"))
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("--package", "-p")
+    parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", dest="folder")
+    parser.add_argument("--config-name", "-cn", dest="name")
+    try:
+        flags, others = parser.parse_known_args(words)
+    except argparse.ArgumentError as error:
+        raise InputError(str(error)) from None
+    for word in (x for x in others if x.startswith("-")):
+        usage = " ".join(parser.format_usage().split())
+        raise InputError(f"unknown flag {word}; {usage} [key=value ...]")
     require(
         flags.show or not (flags.resolve or flags.package), "--resolve and --package need --cfg"
     )
+    if flags.name and not flags.folder:
+        flags.folder = "."
     return flags, others
 
 
-def shown(verb: str, overrides: list[str], flags: Flags) -> str:
+def shown(verb: str, overrides: list[str], flags: argparse.Namespace) -> str:
     """Return the YAML that `--cfg` asks for."""
     settings = compose(verb, overrides, flags.name, flags.show != "job")
     if flags.show == "hydra":

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from omegaconf import DictConfig
 
 from unfold import __version__
-from unfold.cli import config
+from unfold.cli import config, reports
 from unfold.errors import InputError, require
 from unfold.io.settings import compose, own_folder
 from unfold.nn.kinds import OWN_LAYERS
@@ -121,7 +121,10 @@ def _run(verb: str, settings: DictConfig, overrides: list[str]) -> int:
     own = layer not in (None, *OWN_LAYERS) or "." in str(settings.get("formulation"))
     if own and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # where a user's own code lives
-    return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
+    if verb in ("solve", "generate", "train", "trace"):
+        return importlib.import_module(f"unfold.cli.{verb}").run(settings, overrides)
+    getattr(reports, verb)(settings)
+    return 0
 
 
 def _sweep_job(verb: str, settings: DictConfig, overrides: list[str]) -> None:

@@ -1,6 +1,5 @@
 """Reading a problem from a file, in any of the supported formats and layouts."""
 
-import contextlib
 import logging
 from collections.abc import Callable, Mapping
 from os import PathLike
@@ -12,7 +11,7 @@ from unfold.errors import InputError, require
 from unfold.io.conversion import as_numbers, check_known, completed, known
 from unfold.io.formats.containers import Contents, open_arrays
 from unfold.io.layout import choice
-from unfold.io.reading import axis_order
+from unfold.io.reading.axis_order import about_order
 from unfold.io.reading.cells import ROLES
 from unfold.io.reading.names import join_parts
 from unfold.io.reading.reader import Reading, Request
@@ -142,28 +141,7 @@ def _first_that_reads(
         for name, stored in reading.sources.items():
             if stored != name:
                 log.info("reading %s from %s", name, stored)
-        for warning in reading.warnings + _about_order(reading, views):
+        for warning in reading.warnings + about_order(reading, views):
             log.warning("warning: %s: %s", path, warning)
         return problem
     raise InputError(errors[0])
-
-
-def _about_order(reading: Reading, views: list[Contents]) -> list[str]:
-    """Warn where the options leave open in which order the axes are stored."""
-    request, fitting = reading.request, {}
-    if reading.layout.ours:
-        return []
-    for view in views:
-        ends = ["last", "first"] if view.matlab else ["first", "last"]
-        for end in [request.instance_axis] if request.instance_axis else ends:
-            options = f"reversed_axes={str(view.matlab).lower()} " * (len(views) > 1)
-            with contextlib.suppress(InputError):
-                other = Reading(view, request._replace(instance_axis=end))
-                fitting[f"{options}instance_axis={end}"] = other.meaning()
-    warnings = axis_order.about_order(reading.meaning(), fitting)
-    if not warnings and len(views) > 1 and reading.layout.matlab and request.users is None:
-        warnings.append(
-            "it is HDF5 without MATLAB's marks, and is read with all axes reversed, as MATLAB "
-            "stores them; if this is right, state reversed_axes=true"
-        )
-    return warnings

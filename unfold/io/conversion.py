@@ -24,7 +24,6 @@ from unfold.io.schema import (
     Link,
     Spelling,
     Variables,
-    linear_name,
 )
 
 MAX_PHASE_BITS = 16
@@ -168,7 +167,7 @@ def _without_blanks(
     empty = {name for name, array in given.items() if not array.size}
     zero = {name for name, array in given.items() if array.size <= 1 and not array.any()}
     blank = zero & {"H_s", "cascade_SI", *ECHO_RIS_LINKS}
-    blank |= {name for name in empty if linear_name(name) in SCATTER}
+    blank |= {name for name in empty if UPLINK.linear(name) in SCATTER}
     if not senses:
         blank |= empty.intersection(SENSING_LINKS)
     for hop, direct in _DIRECT_ECHOES.items():

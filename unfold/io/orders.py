@@ -56,7 +56,7 @@ def place_in_order(name: str, stored: Shape, order: Order, axes: Order, last: bo
     if len(kept) > len(order):
         raise InputError(f"{name} has shape {stored}: more axes than {'×'.join(order)}")
     # MATLAB drops last axes of length 1, so `order` may be the longer.
-    places = [(letter, axis) for letter, axis in zip(order, kept, strict=False)]
+    places = list(zip(order, kept, strict=False))
     moved, shape = [axis for axis in range(len(stored)) if axis not in kept], []
     for letter in axes:
         found = next((place for place in places if place[0] == letter), None)

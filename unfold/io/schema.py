@@ -130,7 +130,9 @@ class Link:
 
     def linear(self, name: str) -> str:
         """Return the variable that a name stands for: P_BS for both P_BS_dBm and P_BS."""
-        return self.spellings[name].variable if name in self.spellings else linear_name(name)
+        if name in self.spellings:
+            return self.spellings[name].variable
+        return LINEAR_NAMES.get(name, name)
 
 
 def _has_users_at_an_end(axes: tuple[str, ...]) -> bool:
@@ -178,8 +180,3 @@ SOLUTION_FIELDS = (
     *OPTIONAL_SOLUTION_FIELDS,
     "status",
 )
-
-
-def linear_name(name: str) -> str:
-    """Return the name of an uplink's variable without its decibel unit."""
-    return LINEAR_NAMES.get(name, name)

@@ -1,7 +1,7 @@
 """Small complex linear algebra in float64, for compiled code that allocates no arrays.
 
-The `_typed_` functions write LLVM vector code where the compiler would not find it. A `factor`
-holds the L D L^H decomposition of a Hermitian matrix: see `start_factor`, `absorb` and `solve`.
+A `factor` holds the L D L^H decomposition of a Hermitian matrix: see `start_factor`, `absorb` and
+`solve`.
 """
 
 import math
@@ -13,7 +13,6 @@ from llvmlite import ir
 from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
-from numba.core.types import Array, Type
 from numba.core.typing.templates import Signature
 
 from unfold.runtime.cache import target_cpu
@@ -70,13 +69,30 @@ def add(into: np.ndarray, factor: complex, vector: np.ndarray) -> None:
         into[i] += factor * vector[i]
 
 
+@inlined
+def copy_column(
+    source: np.ndarray, column: int, real: float, imag: float, into: np.ndarray
+) -> None:
+    """Set into = real Re z + j imag Im z, for that column z of the source."""
+    for i in range(len(into)):
+        into[i] = complex(real * source[i, column].real, imag * source[i, column].imag)
+
+
+@inlined
+def conjugate_product(a: np.ndarray, b: np.ndarray, into: np.ndarray) -> None:
+    """Set into = conj(a b), entry by entry."""
+    for i in range(len(into)):
+        into[i] = (a[i] * b[i]).conjugate()
+
+
 def shuffle(builder: Builder, a: Value, b: Value, order: Sequence[int]) -> Value:
     """Return the entries `order` of the LLVM vector a followed by b."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
     return builder.shuffle_vector(a, b, mask)
 
 
-def _typed_products(_: TypingContext, left: types.UniTuple, right: types.UniTuple) -> Typed:
+@intrinsic
+def _products(_: TypingContext, left: types.UniTuple, right: types.UniTuple) -> Typed:
     """Σ conj(a) b for each a and b, in SIMD registers, which LLVM would not use on such sums."""
     count = left.count * right.count
 
@@ -116,84 +132,6 @@ def _typed_products(_: TypingContext, left: types.UniTuple, right: types.UniTupl
 
     fits = all(x.dtype.dtype == types.complex128 and x.dtype.layout == "C" for x in (left, right))
     return (types.UniTuple(types.complex128, count)(left, right), generate) if fits else None
-
-
-_products = intrinsic(_typed_products)
-
-
-def _typed_column(
-    _: TypingContext, source: Array, column: Type, real: Type, imag: Type, into: Array
-) -> Typed:
-    """One load, product and store per complex number, where LLVM would shuffle their parts."""
-
-    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
-        x, y = (context.make_array(called.args[i])(context, builder, values[i]) for i in (0, 4))
-        pair, columns = ir.VectorType(ir.DoubleType(), 2), builder.extract_value(x.shape, 1)
-        factors = pair(None)
-        for part in (0, 1):
-            factors = builder.insert_element(factors, values[2 + part], ir.IntType(32)(part))
-        with cgutils.for_range(builder, y.nitems) as loop:
-            place = builder.add(builder.mul(loop.index, columns), values[1])
-            old, new = (
-                builder.bitcast(builder.gep(array.data, [i]), pair.as_pointer())
-                for array, i in ((x, place), (y, loop.index))
-            )
-            builder.store(builder.fmul(builder.load(old, align=8), factors), new, align=8)
-        return context.get_dummy_value()
-
-    return types.none(source, types.int64, types.float64, types.float64, into), generate
-
-
-# copy_column(source, column, real, imag, into): into = real Re z + j imag Im z, for that column z
-copy_column = intrinsic(_typed_column)
-
-
-def _typed_conjugate_product(_: TypingContext, a: Array, b: Array, into: Array) -> Typed:
-    """LLVM does not vectorise complex products that are stored as they are interleaved."""
-
-    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
-        arrays = [
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(called.args, values, strict=True)
-        ]
-        length, chunk = arrays[2].nitems, DOUBLES // 2
-        whole = builder.and_(length, length.type(-chunk))
-        for size, start, stop in ((chunk, length.type(0), whole), (1, whole, length)):
-            kind, entries = ir.VectorType(ir.DoubleType(), 2 * size), range(2 * size)
-            with cgutils.for_range_slice(builder, start, stop, length.type(size)) as (i, _):
-                places = [
-                    builder.bitcast(builder.gep(x.data, [i]), kind.as_pointer()) for x in arrays
-                ]
-                p, q = (builder.load(place, align=8) for place in places[:2])
-                real, imag = (shuffle(builder, p, p, [e & -2 | k for e in entries]) for k in (0, 1))
-                straight = builder.fmul(builder.fmul(real, kind([1.0, -1.0] * size)), q)
-                crossed = builder.fmul(imag, shuffle(builder, q, q, [e ^ 1 for e in entries]))
-                builder.store(builder.fsub(straight, crossed), places[2], align=8)
-        return context.get_dummy_value()
-
-    return types.none(a, b, into), generate
-
-
-# conjugate_product(a, b, into): into = conj(a b), entry by entry, over contiguous complex arrays
-conjugate_product = intrinsic(_typed_conjugate_product)
-
-
-def _typed_prefetch(_: TypingContext, array: Array) -> Typed:
-    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
-        x, number = context.make_array(array)(context, builder, values[0]), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        size, start = builder.mul(x.nitems, x.itemsize), builder.bitcast(x.data, cgutils.voidptr_t)
-        size = builder.select(builder.icmp_signed("<", size, size.type(2**15)), size, size.type(0))
-        with cgutils.for_range_slice(builder, size.type(0), size, size.type(CACHE_LINE)) as (i, _):
-            builder.call(hint, [builder.gep(start, [i]), number(0), number(2), number(1)])
-        return context.get_dummy_value()
-
-    return types.none(array), generate
-
-
-# prefetch(array): start to load a small contiguous array into the cache
-prefetch = intrinsic(_typed_prefetch)
 
 
 @leaf

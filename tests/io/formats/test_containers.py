@@ -39,7 +39,8 @@ def test_pickles_are_never_run(refused):
     assert "pickled" in refused(*SOLVE_FILE, "model=model.npz")
     Path("run").mkdir()
     Path("run/config.yaml").write_text(
-        "format_version: 1\nteacher: {method: none}\nloss: {imitation_share: 0}"
+        "format_version: 1\nteacher: {method: none}\nloss: {imitation_share: 0}\n"
+        "model: {layer: unfold.nn.CurvatureLayer}\noptimizer: {}\nscenario: {}"
     )
     torch.save({"format_version": 1, "trap": Trap()}, "run/last.ckpt")
     assert "not loaded" in refused("train", "resume=run")

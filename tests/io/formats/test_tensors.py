@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import unfold
+
 from helpers import assert_same_problem
 from writers import LIMITS, assert_reads, channels, draws
 
@@ -47,3 +49,11 @@ def test_other_formats_leave_pytorch_alone(problem):
     code = "import sys, unfold; [unfold.load_problem(x) for x in sys.argv[1:]]; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code, "a.npz", "a.mat"], text=True)
     assert "unfold.io.formats.matlab" in modules.split() and "torch" not in modules.split()
+
+
+def test_indices_and_masks_keep_their_types():
+    formulation = type("Own", (unfold.Formulation,), {"axes": {"cell": "K", "active": "K"}})()
+    torch.save({"cell": torch.tensor([0, 2, 1]), "active": torch.tensor([1, 0, 1]) > 0}, "a.pt")
+    problem = unfold.load_problem("a.pt", formulation=formulation)
+    assert (problem.cell.dtype.kind, problem.active.dtype.kind) == ("i", "b")
+    assert (problem.cell.tolist(), problem.active.tolist()) == ([[0, 2, 1]], [[True, False, True]])

@@ -1,6 +1,5 @@
 """Reading what `torch.save` wrote: tensors and numbers, in dictionaries and lists."""
 
-import functools
 import pickle
 import zipfile
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require
+from unfold.io.conversion import as_numbers
 from unfold.io.formats.lazy import MAX_DEPTH, LazyArray, LazyArrays, gather, in_memory, refusal
 
 
@@ -32,7 +32,7 @@ def entries(path: Path) -> LazyArrays:
 def _entries(name: str, value: object, depth: int) -> LazyArrays:
     if isinstance(value, torch.Tensor):
         kind = "complex" if value.is_complex() else "real"
-        return {name: LazyArray(tuple(value.shape), functools.partial(_array, value), kind)}
+        return {name: LazyArray(tuple(value.shape), lambda: as_numbers(name, value), kind)}
     if _is_plain(value, depth):
         try:
             return {name: in_memory(np.asarray(value))}
@@ -55,9 +55,3 @@ def _is_plain(value: object, depth: int) -> bool:
     if isinstance(value, list | tuple):
         return depth < MAX_DEPTH and all(_is_plain(item, depth + 1) for item in value)
     return isinstance(value, int | float | complex | str)
-
-
-def _array(tensor: torch.Tensor) -> np.ndarray:
-    """Return double precision, since NumPy has no bfloat16."""
-    precision = torch.complex128 if tensor.is_complex() else torch.float64
-    return tensor.detach().to_dense().to(precision).numpy(force=True)

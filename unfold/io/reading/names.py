@@ -6,14 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from unfold.errors import InputError, require
 from unfold.io.formats.lazy import LazyArray, LazyArrays, refusal
-from unfold.io.schema import (
-    ANY_CHANNEL,
-    NAMES,
-    OF_REFLECTORS,
-    SENSING_LINKS,
-    UPLINK,
-    Link,
-)
+from unfold.io.schema import ANY_CHANNEL, NAMES, OF_REFLECTORS, SENSING_LINKS, UPLINK, Link
 
 Names = Mapping[str, str | None]
 

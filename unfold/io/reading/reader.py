@@ -11,7 +11,7 @@ from unfold.io.conversion import FLOORS, as_numbers, convert, senses
 from unfold.io.formats.containers import Contents
 from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.layout import MAX_ENTRIES, Layout, Sizes, fitted, place, stated_layout
-from unfold.io.reading import ambiguity, axes, axis_order
+from unfold.io.reading import ambiguity, axes
 from unfold.io.reading.cells import Unpacking
 from unfold.io.reading.names import (
     Names,
@@ -103,10 +103,6 @@ class Reading:
 
         self.sources = {name: source for name, source in self.sources.items() if name in chosen}
         self.stored, self.sure, self.chosen = stored, sure, chosen
-
-    def meaning(self) -> axis_order.Meaning:
-        """Return how this reading interprets the shapes."""
-        return axis_order.meaning(self.stored, self.chosen, self.request.overrides, self.layout)
 
     def unused(self) -> LazyArrays:
         """Return the variables that are not read. A formulation passes over the uplink's."""

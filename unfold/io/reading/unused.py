@@ -19,7 +19,6 @@ from unfold.io.schema import (
     SOLUTION_FIELDS,
     UPLINK,
     Link,
-    linear_name,
 )
 
 _CONSTRAINTS = ("min_rate", "phase_bits", "csi_nmse", "P_total")  # without them, rates only rise
@@ -167,7 +166,7 @@ def _is_lost(name: str, stored: str, entry: LazyArray, chosen: LazyArrays, layou
 def _refuse_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> None:
     """Refuse a radar floor or an estimation error in a file that is read as a downlink."""
     for name, (stored, *_) in match(unused, {}, decided, UPLINK).items():
-        linear, entry = linear_name(name), unused[stored]
+        linear, entry = UPLINK.linear(name), unused[stored]
         matters = linear in (*FLOORS, "csi_nmse") and entry.kind == "real"
         require(
             not matters or not is_in_use(name, entry.read()),

@@ -5,24 +5,11 @@ from typing import Any
 import numpy as np
 
 from unfold.nn.curvature import steps as spec
+from unfold.nn.kernel import workspace as at
 from unfold.nn.kernel.grids import Table
 from unfold.nn.kernel.streams import apply, clamp
 from unfold.nn.kernel.vectors import Lanes, block, lanes, total, where_positive
-from unfold.nn.kernel.workspace import (
-    ACCEPTED,
-    AGE,
-    CURVATURE,
-    DECREMENT,
-    DIRECTION,
-    FRESH,
-    METRIC,
-    NEW,
-    RHO_SPLIT,
-    SCALE,
-    SHARE,
-    SQUARES,
-    Workspace,
-)
+from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.jit import inlined, leaf
 from unfold.system.physics.limits import TINY
 
@@ -54,8 +41,8 @@ def _read_tail(w: Workspace, grid: Table, row: int, lane: int) -> None:
     for k in range(w.K + 1):
         w.x_step[k, 0, lane] = grid[row, w.blocks, k]
     for t in range(w.Nt):
-        at = w.K + 1 + 2 * t
-        w.v_step[t, 0, lane] = complex(grid[row, w.blocks, at], grid[row, w.blocks, at + 1])
+        i = w.K + 1 + 2 * t
+        w.v_step[t, 0, lane] = complex(grid[row, w.blocks, i], grid[row, w.blocks, i + 1])
 
 
 @leaf
@@ -73,7 +60,7 @@ def _apply_metric(w: Workspace, scale: Lanes) -> Lanes:
 @inlined
 def _remember(w: Workspace, lane: int, branch: int, place: int) -> None:
     """Store the damped change of gradient y, and the phases' metric. CURVATURE gets sᵀy or 0."""
-    gradient, new, metric = gradient_row(w, branch), 3 * lane + NEW, 3 * lane + METRIC
+    gradient, new, metric = gradient_row(w, branch), 3 * lane + at.NEW, 3 * lane + at.METRIC
     move, min_curvature = gradient + 1 + 2 * place, w.steps[_MIN_CURVATURE, 0, lane]
     slopes = curvatures = block(0.0)
     for m in range(w.z_blocks):
@@ -83,23 +70,24 @@ def _remember(w: Workspace, lane: int, branch: int, place: int) -> None:
     valid = least > spec.NOISE_CURVATURE
     kept = min(max(curvature / least, 0.0), 1.0) if valid else 0.0
     blended = (1 - kept * kept) * min_curvature if valid else 0.0
-    w.state[CURVATURE, 0, lane] = curvature = max(curvature, least) if valid else 0.0
-    for i in range(w.ring if w.state[FRESH, 0, lane] else 0):
+    w.state[at.CURVATURE, 0, lane] = curvature = max(curvature, least) if valid else 0.0
+    for i in range(w.ring if w.state[at.FRESH, 0, lane] else 0):
         w.inverse_curvatures[branch, 0, i] = 0.0
     w.inverse_curvatures[branch, 0, place] = 1 / curvature if valid else 0.0
 
-    floor, accepted = w.steps[_PHASE_FLOOR, 0, lane], w.state[ACCEPTED, 0, lane] > 0
-    rms = floor * (w.state[SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
-    offset = block(rms + (1 + floor) * w.state[RHO_SPLIT, 0, lane] / 2)
+    floor, accepted = w.steps[_PHASE_FLOOR, 0, lane], w.state[at.ACCEPTED, 0, lane] > 0
+    rms = floor * (w.state[at.SQUARES, 0, lane] / max(w.M, 1) + TINY) ** 0.5
+    offset = block(rms + (1 + floor) * w.state[at.RHO_SPLIT, 0, lane] / 2)
     gain, form = block(w.steps[_PHASE_METRIC, 0, lane] * (1 + floor) / 2), block(0.0)
     for m in range(w.z_blocks):
         before, after = w.vectors[gradient, m], w.scratch[new, m]
         w.vectors[move + 1, m] = y = kept * (after - before) - blended * before
-        w.vectors[gradient, m] = w.scratch[3 * lane + DIRECTION, m] = after if accepted else before
+        at_base = after if accepted else before
+        w.vectors[gradient, m] = w.scratch[3 * lane + at.DIRECTION, m] = at_base
         if m < w.blocks:
             w.scratch[metric, m] = weight = gain / (w.scratch[metric, m] + offset)
             form += y * weight * y
-    w.state[SQUARES, 0, lane] = total(form)
+    w.state[at.SQUARES, 0, lane] = total(form)
     _read_tail(w, w.vectors, move + 1, lane)
 
 
@@ -114,10 +102,10 @@ def _sweep(
     """
     for step in range(filled + 1):
         for lane in range(used):
-            pairs, branch = min(int(w.state[AGE, 0, lane]), w.ring - 1), branches[lane]
+            pairs, branch = min(int(w.state[at.AGE, 0, lane]), w.ring - 1), branches[lane]
             if step > pairs:
                 continue
-            gradient, row = gradient_row(w, branch), 3 * lane + DIRECTION
+            gradient, row = gradient_row(w, branch), 3 * lane + at.DIRECTION
             back = pairs - 1 - step if second else step
             place = places[lane] - back + (w.ring if places[lane] < back else 0)
             before = places[lane] - back + 1 - 2 * second
@@ -129,7 +117,7 @@ def _sweep(
                 w.scratch[row, m] = entry = w.scratch[row, m] - factor * w.vectors[applied, m]
                 products += w.vectors[probed, m] * entry
             if step == pairs:
-                w.state[DECREMENT, 0, lane] = total(products)
+                w.state[at.DECREMENT, 0, lane] = total(products)
                 continue
             share = total(products) * w.inverse_curvatures[branch, 0, place]
             share = share - w.shares[lane, 0, back] if second else share
@@ -146,36 +134,36 @@ def newton_direction(w: Workspace, branches: np.ndarray, places: np.ndarray, use
     filled: Any = np.int64(0)  # a literal 0 compiles `_sweep` twice
     for lane in range(used):
         _remember(w, lane, branches[lane], places[lane])
-        filled = max(filled, min(int(w.state[AGE, 0, lane]), w.ring - 1))
-    form, curvature = w.state[SQUARES] + _apply_metric(w, lanes(1.0)), w.state[CURVATURE]
+        filled = max(filled, min(int(w.state[at.AGE, 0, lane]), w.ring - 1))
+    form, curvature = w.state[at.SQUARES] + _apply_metric(w, lanes(1.0)), w.state[at.CURVATURE]
     fitted = clamp(curvature / (form + TINY), spec.SCALES[0], spec.SCALES[1])
-    w.state[SCALE] = where_positive(curvature, fitted, w.state[SCALE])
+    w.state[at.SCALE] = where_positive(curvature, fitted, w.state[at.SCALE])
 
     _sweep(w, branches, places, used, filled, np.int64(0))
     for lane in range(used):
-        _read_tail(w, w.scratch, 3 * lane + DIRECTION, lane)
-    _apply_metric(w, w.state[SCALE])
+        _read_tail(w, w.scratch, 3 * lane + at.DIRECTION, lane)
+    _apply_metric(w, w.state[at.SCALE])
     for lane in range(used):
-        row, scale = 3 * lane + DIRECTION, block(w.state[SCALE, 0, lane])
+        row, scale = 3 * lane + at.DIRECTION, block(w.state[at.SCALE, 0, lane])
         write_tail(w, w.scratch, row, lane, w.x_step, w.beam_slope)
         for m in range(w.blocks):
-            w.scratch[row, m] *= w.scratch[3 * lane + METRIC, m] * scale
+            w.scratch[row, m] *= w.scratch[3 * lane + at.METRIC, m] * scale
     _sweep(w, branches, places, used, filled, np.int64(1))
 
     for lane in range(used):
-        row, squares = 3 * lane + DIRECTION, block(0.0)
+        row, squares = 3 * lane + at.DIRECTION, block(0.0)
         for m in range(w.blocks):
             squares += w.scratch[row, m] * w.scratch[row, m]
-        w.state[SQUARES, 0, lane] = total(squares)
+        w.state[at.SQUARES, 0, lane] = total(squares)
         _read_tail(w, w.scratch, row, lane)
 
 
 @inlined
 def store_step(w: Workspace, lane: int, branch: int, place: int) -> int:
     """Store the lane's next step in a place of its ring, and return that row."""
-    row, share = gradient_row(w, branch) + 1 + 2 * place, block(-w.state[SHARE, 0, lane])
+    row, share = gradient_row(w, branch) + 1 + 2 * place, block(-w.state[at.SHARE, 0, lane])
     for m in range(w.z_blocks):
-        w.vectors[row, m] = share * w.scratch[3 * lane + DIRECTION, m]
+        w.vectors[row, m] = share * w.scratch[3 * lane + at.DIRECTION, m]
     for k in range(w.K + 1):
         w.vectors[row, w.blocks, k] = w.x_step[k, 0, lane]
     return row

@@ -133,17 +133,12 @@ def thread_memory(dimensions: Dimensions, architecture: Architecture) -> ThreadM
         zeros((slots, Nt), complex),
         zeros((slots, K + dimensions.reflectors)),
     )
-    buffers = (
-        zeros(spec.INSTANCE_FEATURES + spec.HIDDEN),
-        zeros(len(spec.NAMES)),
-        zeros((2, K)),
-    )
+    buffers = zeros(spec.INSTANCE_FEATURES + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((2, K))
     rest = [zeros((3, LANES), np.int64), *buffers, zeros(Nt, complex)]
     rest.append(np.array([architecture.break_symmetry], bool))
     pool = Pool._make([table, memory, widths, *per_branch, *per_slot, *best, *rest])
     workspace = blank_workspace(dimensions)
-    workspaces = (
-        workspace,
-        *(workspace._replace(instance=blank_instance(dimensions)) for _ in range(slots - 1)),
+    workspaces = tuple(
+        workspace._replace(instance=blank_instance(dimensions)) for _ in range(slots)
     )
     return ThreadMemory(workspaces, blank_ranking(dimensions, widths[0]), pool)

@@ -10,7 +10,7 @@ from unfold.nn.kernel.instance_features import adapt, instance_features
 from unfold.nn.kernel.pool import Pool, ThreadMemory, Weights
 from unfold.nn.kernel.vectors import BLOCK, LANES, block
 from unfold.nn.kernel.workspace import Workspace, copy_lane, lane_group
-from unfold.runtime.algebra import copy, prefetch
+from unfold.runtime.algebra import copy
 from unfold.runtime.jit import compiled, leaf
 from unfold.solvers.finish import finish
 from unfold.solvers.user_sets import ECHO_LEVEL, choose_starts, grams
@@ -158,10 +158,6 @@ def _open(
     pool, ranking, s = memory.pool, memory.ranking, memory.workspaces[slot].instance
     w, offsets = lane_group(pool.table[-1]), pool.offsets
     scale(p, index, s)
-    following = min(index + 1, len(out.faults) - 1)
-    prefetch(p.G_r[min(following, len(p.G_r) - 1)])
-    prefetch(p.G_t[min(following, len(p.G_t) - 1)])
-    prefetch(p.h_RU[min(following, len(p.h_RU) - 1)])
     grams(s, ranking, ECHO_LEVEL)
     instance_features(s, ranking, pool.instance_features)
     adapt(weights, pool.instance_features, offsets)

@@ -9,16 +9,7 @@ from unfold.nn.kernel.grids import Table
 from unfold.nn.kernel.lbfgs import gradient_row
 from unfold.nn.kernel.pool import ThreadMemory
 from unfold.nn.kernel.streams import invert
-from unfold.nn.kernel.vectors import (
-    BLOCK,
-    LANES,
-    block,
-    conj,
-    lanes,
-    mul_add,
-    narrowed,
-    sqrt,
-)
+from unfold.nn.kernel.vectors import BLOCK, LANES, block, conj, lanes, mul_add, narrowed, sqrt
 from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.algebra import copy, energy, inner, power, times
 from unfold.runtime.jit import inlined, leaf

@@ -26,15 +26,6 @@ def clamp(x: Lanes, low: float, high: float) -> Lanes:
 
 
 @leaf
-def dot(a: Table, b: Table, size: int) -> Lanes:
-    """Return a^H b."""
-    total = lanes(0j)
-    for t in range(size):
-        total = mul_add(total, conj(a[t]), b[t])
-    return total
-
-
-@leaf
 def apply(matrix: Table, vector: Table, size: int, result: Table) -> Lanes:
     """Set result = matrix · vector from a lower triangle; return vector^H result."""
     form = lanes(0.0)
@@ -158,9 +149,11 @@ def slopes(w: Workspace) -> None:
         w.in_sent[echo] = in_sent
         for t in range(Nt):
             w.beam_slope[t] = mul_add(w.beam_slope[t], in_sent, w.h_T[echo, t])
-    outward = -dot(w.v_trial, w.beam_slope, Nt)
+    along = lanes(0j)
     for t in range(Nt):
-        w.beam_slope[t] = mul_add(w.beam_slope[t], outward, w.v_trial[t])
+        along = mul_add(along, conj(w.v_trial[t]), w.beam_slope[t])
+    for t in range(Nt):
+        w.beam_slope[t] = mul_add(w.beam_slope[t], -along, w.v_trial[t])
 
     for j in range(S):
         weight = w.weighted[j] * w.amplitudes[K] * w.amplitudes[K]

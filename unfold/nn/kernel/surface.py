@@ -3,6 +3,7 @@
 import numpy as np
 
 from unfold.io.conversion import MAX_PHASE_BITS
+from unfold.nn.kernel import workspace as at
 from unfold.nn.kernel.vectors import (
     Lanes,
     block,
@@ -15,20 +16,7 @@ from unfold.nn.kernel.vectors import (
     totals,
     where_positive,
 )
-from unfold.nn.kernel.workspace import (
-    BASE,
-    GAP,
-    METRIC,
-    NEW,
-    RESIDUAL,
-    RHO_SPLIT,
-    SPLIT_DUAL,
-    SPLIT_GROWTH,
-    SPLIT_STEP,
-    SQUARES,
-    TRIAL,
-    Workspace,
-)
+from unfold.nn.kernel.workspace import Workspace
 from unfold.runtime.jit import inlined, leaf
 from unfold.system.physics.limits import TINY
 
@@ -47,7 +35,7 @@ def reflect(w: Workspace, lane: int, slot: int, branch: int) -> None:
     for r in range(w.Nr + w.V):
         row, first = (r, 0) if r < w.Nr else (r - w.Nr + w.sinks, w.K + w.V)
         for m in range(w.blocks):
-            w.temporary[m] = w.links[links + row, m] * w.phases[3 * branch + TRIAL, m]
+            w.temporary[m] = w.links[links + row, m] * w.phases[3 * branch + at.TRIAL, m]
         for pair in range((sources - first + 1) >> 1):
             j, a, b = first + 2 * pair, block(0j), block(0j)
             for m in range(w.blocks):
@@ -100,10 +88,10 @@ def slope(w: Workspace, lane: int, slot: int, branch: int) -> None:
     squares = block(0.0)
     for m in range(w.blocks):
         back = w.temporary[m]
-        w.scratch[3 * lane + NEW, m] = 2.0 * imag(back * w.phases[3 * branch + TRIAL, m])
-        w.scratch[3 * lane + METRIC, m] = sqrt(power(back) + TINY)
+        w.scratch[3 * lane + at.NEW, m] = 2.0 * imag(back * w.phases[3 * branch + at.TRIAL, m])
+        w.scratch[3 * lane + at.METRIC, m] = sqrt(power(back) + TINY)
         squares += power(back)
-    w.state[SQUARES, 0, lane] = total(squares)
+    w.state[at.SQUARES, 0, lane] = total(squares)
 
 
 @leaf
@@ -122,7 +110,7 @@ def split_residual(w: Workspace, branch: int, bits: int) -> float:
     """Return ‖φ − ψ + dual‖² at the branch's trial."""
     squares = block(0.0)
     for m in range(w.blocks):
-        shifted = w.phases[3 * branch + TRIAL, m] + w.phases[3 * branch + SPLIT_DUAL, m]
+        shifted = w.phases[3 * branch + at.TRIAL, m] + w.phases[3 * branch + at.SPLIT_DUAL, m]
         squares += power(shifted - _nearest(shifted, bits))
     return total(squares)
 
@@ -130,36 +118,37 @@ def split_residual(w: Workspace, branch: int, bits: int) -> float:
 @leaf
 def add_split_penalty(w: Workspace, lane: int, branch: int, bits: int, accepted: bool) -> None:
     """Update the dual variable of φ = ψ, RESIDUAL and GAP, and add the penalty's gradient."""
-    dual_step, shrink = w.state[SPLIT_STEP, 0, lane], 1 / w.state[SPLIT_GROWTH, 0, lane]
-    rho, squares, gaps = w.state[RHO_SPLIT, 0, lane], block(0.0), block(0.0)
+    dual_step, shrink = w.state[at.SPLIT_STEP, 0, lane], 1 / w.state[at.SPLIT_GROWTH, 0, lane]
+    rho, squares, gaps = w.state[at.RHO_SPLIT, 0, lane], block(0.0), block(0.0)
     for m in range(w.blocks):
-        phi, dual = w.phases[3 * branch + TRIAL, m], w.phases[3 * branch + SPLIT_DUAL, m]
+        phi, dual = w.phases[3 * branch + at.TRIAL, m], w.phases[3 * branch + at.SPLIT_DUAL, m]
         if accepted:
             dual = (dual + dual_step * (phi - _nearest(phi + dual, bits))) * shrink
-            w.phases[3 * branch + SPLIT_DUAL, m] = dual
+            w.phases[3 * branch + at.SPLIT_DUAL, m] = dual
         gap = phi - _nearest(phi + dual, bits)
-        w.scratch[3 * lane + NEW, m] += rho * imag((gap + dual) * conj(phi))
+        w.scratch[3 * lane + at.NEW, m] += rho * imag((gap + dual) * conj(phi))
         squares += power(gap + dual)
         gaps += power(gap)
-    w.state[RESIDUAL, 0, lane] = total(squares)
+    w.state[at.RESIDUAL, 0, lane] = total(squares)
     if accepted:
-        w.state[GAP, 0, lane] = total(gaps)
+        w.state[at.GAP, 0, lane] = total(gaps)
 
 
 @leaf
 def fix_phases(w: Workspace, branch: int, bits: int) -> None:
     """Round the branch's base and trial to the allowed phases."""
     for m in range(w.blocks):
-        psi = _nearest(w.phases[3 * branch + BASE, m] + w.phases[3 * branch + SPLIT_DUAL, m], bits)
-        w.phases[3 * branch + BASE, m] = w.phases[3 * branch + TRIAL, m] = psi
+        shifted = w.phases[3 * branch + at.BASE, m] + w.phases[3 * branch + at.SPLIT_DUAL, m]
+        psi = _nearest(shifted, bits)
+        w.phases[3 * branch + at.BASE, m] = w.phases[3 * branch + at.TRIAL, m] = psi
 
 
 @inlined
 def turn_phases(w: Workspace, branch: int, step: int, accepted: bool) -> None:
     """Make an accepted trial the base; rotate the base by row `step` to get the next trial."""
-    source = 3 * branch + (TRIAL if accepted else BASE)
+    source = 3 * branch + (at.TRIAL if accepted else at.BASE)
     for m in range(w.blocks):
         phi, angle = w.phases[source, m], w.vectors[step, m]
         shrink = 1.0 / (4.0 + angle * angle)
         turned = phi * (4.0 - angle * angle) + (phi * 4j) * angle
-        w.phases[3 * branch + BASE, m], w.phases[3 * branch + TRIAL, m] = phi, turned * shrink
+        w.phases[3 * branch + at.BASE, m], w.phases[3 * branch + at.TRIAL, m] = phi, turned * shrink

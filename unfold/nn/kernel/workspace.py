@@ -164,15 +164,17 @@ class _Group(Reference):
         return cgutils.pack_array(builder, [word(builder, address, place + i) for i in (0, 1)])
 
 
-def _typed_view(_: TypingContext, row: types.Array) -> Typed:
+register_model(_Group)(ReferenceModel)
+
+
+@intrinsic
+def lane_group(_: TypingContext, row: types.Array) -> Typed:
+    """Return the `Workspace` of a row of the table."""
+
     def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
         return builder.ptrtoint(context.make_array(row)(context, builder, values[0]).data, WORD)
 
     return _Group()(row), generate
-
-
-register_model(_Group)(ReferenceModel)
-lane_group = intrinsic(_typed_view)  # of a row of the table
 
 
 @leaf
