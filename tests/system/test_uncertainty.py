@@ -18,7 +18,7 @@ def test_no_other_radar_filter_needs_less_probing_power():
 
         def shortfall(parts, reception=reception, floor=floor):
             u = parts.view(complex)[None] / np.linalg.norm(parts)
-            return reception.link(seen.sizes.K, u, floor, 0.05).shortfall(floor)[0]
+            return reception.link(seen.sizes.K, u, floor, 0.05).shortfall[0]
 
         start = design.u_0[index].view(float)
         assert minimize(shortfall, start).fun > 0.999 * shortfall(start)

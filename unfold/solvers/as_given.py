@@ -7,7 +7,7 @@ import numpy as np
 from unfold.solvers.cascade_phases import Ascent
 from unfold.system.cascades import at_phases, in_columns, with_columns
 from unfold.system.instances import Instances
-from unfold.system.problem import user_budgets
+from unfold.system.problem import chunk_rows, user_budgets
 from unfold.system.solution import BaseSolution, Solver, join
 
 _RANDOM_STARTS, _ROUNDS, _LEAST_GAIN = 2, 5, 1e-3
@@ -30,8 +30,7 @@ class AsGiven:
         if (rest := problem.cascade_rest) is None or not len(problem):
             return self.solve(problem, start)
         first = self.solve(problem.on_hops(), start)
-        size = _CHUNK_ENTRIES // rest[0].size + 1
-        chunks = (slice(at, at + size) for at in range(0, len(problem), size))
+        chunks = chunk_rows(len(problem), problem.sizes.M, _CHUNK_ENTRIES // rest[0].size + 1)
         return join((self._designed(problem[rows], first[rows]) for rows in chunks), problem)
 
     def _at(self, problem: Instances, phi: np.ndarray) -> BaseSolution:

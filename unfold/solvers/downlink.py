@@ -22,7 +22,6 @@ from unfold.system.precoders import DownlinkSolution, check_precoders, checked, 
 
 _ROUGH = 1e-3  # the relative gain at which the trial of a set of users stops
 _FIRSTS = ("zero_forcing", "regularised")  # the starts of `wmmse`
-_UPDATES, _STEPS = 3, 2  # of the precoders and of the phases, in each iteration of `wmmse`
 _UNSERVED = 0.03  # the first amplitude of a user without power, since WMMSE never leaves 0
 _WORK_PER_CALL = 2**22  # cascade entries × iterations in one call, which Ctrl-C cannot interrupt
 
@@ -44,16 +43,16 @@ def refusal(problem: Downlink, method: str) -> str | None:
 
 
 def _improved(w: Precoding, kind: int, bits: int, iterations: int, tolerance: float) -> Found:
-    """Run `improve` from the design in `w`, until it converges or has had its iterations."""
-    updates = _UPDATES * (kind == FIXED_PRECODERS)
+    """Run `improve` from the design in `w`, which with `bits` has its phases rounded first."""
+    if bits:
+        spacing = 2 * np.pi / 2**bits
+        w.theta[:] = spacing * np.rint(w.theta / spacing)
     sweep = len(w.theta) if bits else 1
     most, done = _WORK_PER_CALL // (sweep * w.users.size * len(w.hop) + w.H.size) + 1, 0
     while True:
         stop_if_abandoned()
-        count = min(most, iterations - done)
-        steps, rounds = (_STEPS, count) if updates or bits else (count, 1)
-        settings = kind, bits, updates, int(steps), int(rounds), float(tolerance)
-        value, taken, converged = improve.unchecked(w, *settings)
+        count = int(min(most, iterations - done))
+        value, taken, converged = improve.unchecked(w, kind, bits, count, float(tolerance))
         done += taken
         if converged or done >= iterations:
             return Found(value, done, converged, w.theta.copy(), w.W.copy(), w.served.copy())
@@ -75,11 +74,6 @@ def _strongest(w: Precoding) -> np.ndarray:
     _improved(w, CHANNEL_GAIN, 0, 0, 0.0)  # fills H
     rates = w.weights * np.log1p((np.abs(w.H) ** 2).sum(1))
     return (-rates).argsort().argsort() < Nt
-
-
-def _round_phases(w: Precoding, bits: int) -> None:
-    spacing = 2 * np.pi / 2**bits
-    w.theta[:] = spacing * np.rint(w.theta / spacing)
 
 
 @dataclass(frozen=True)
@@ -153,7 +147,6 @@ class ZeroForcing(_Method):
             served, theta = best.served, best.theta
         best = _zero_forced(w, served, theta, self.iterations, self.tolerance)
         if bits:
-            _round_phases(w, bits)
             best = _improved(w, ZERO_FORCING, bits, self.iterations, self.tolerance)
         yield best
 
@@ -221,6 +214,5 @@ class Wmmse(_Method):
         if continuous:
             found = _improved(w, FIXED_PRECODERS, 0, self.iterations, self.tolerance)
         if bits:
-            _round_phases(w, bits)
             found = _improved(w, FIXED_PRECODERS, bits, self.iterations, self.tolerance)
         return found

@@ -25,6 +25,7 @@ from unfold.runtime.jit import compiled, leaf
 
 ZERO_FORCING, FIXED_PRECODERS, CHANNEL_GAIN = range(3)  # what the phases maximise
 _HALVINGS, _FIRST_STEP = 20, 0.5  # of the line search; the largest change of a phase, in rad
+_UPDATES, _STEPS = 3, 2  # of the precoders and of the phases, in each iteration of `wmmse`
 _RIDGE, _TINY = 1e-13, 1e-200
 
 
@@ -251,21 +252,22 @@ def _wmmse(w: Precoding) -> float:
 
 @compiled
 def improve(
-    w: Precoding, kind: int, bits: int, updates: int, steps: int, rounds: int, tolerance: float
+    w: Precoding, kind: int, bits: int, iterations: int, tolerance: float
 ) -> tuple[float, int, bool]:
-    """Alternate WMMSE `updates` of W with `steps` in θ, or with `bits` a sweep, for some `rounds`.
+    """Return f, the iterations taken, and whether the relative gain fell below `tolerance`.
 
-    Return f, the number of rounds, and whether the relative gain fell below `tolerance`. Without
-    `updates` and `bits` there is one round, and the number is that of its steps.
+    An iteration is a step in θ, or with `bits` a sweep. For FIXED_PRECODERS, WMMSE updates of W
+    alternate with a few such steps, or with the sweep.
     """
+    if kind != FIXED_PRECODERS and not bits:
+        value, taken = _ascend(w, kind, iterations, tolerance)
+        return value, taken, taken < iterations
     value = _objective(w, kind)
-    for done in range(rounds):
+    for done in range(iterations):
         before = value
-        for _ in range(updates):
+        for _ in range(_UPDATES if kind == FIXED_PRECODERS else 0):
             _wmmse(w)
-        value, taken = (_sweep(w, kind, bits), 0) if bits else _ascend(w, kind, steps, tolerance)
-        if not (updates or bits):
-            return value, taken, taken < steps
+        value = _sweep(w, kind, bits) if bits else _ascend(w, kind, np.int64(_STEPS), tolerance)[0]
         if not value - before > tolerance * value:
             return value, done + 1, True
-    return value, rounds, False
+    return value, iterations, False

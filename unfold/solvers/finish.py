@@ -23,15 +23,15 @@ class RepairWorkspace(NamedTuple):
     buffers: RepairBuffers
 
 
-def blank_workspace(dimensions: Dimensions, beams: int = 1) -> RepairWorkspace:
+def blank_workspace(dimensions: Dimensions) -> RepairWorkspace:
     """Return a workspace for any problem of these dimensions."""
-    candidate = blank_candidate(dimensions, beams)
+    candidate = blank_candidate(dimensions)
     return RepairWorkspace(blank_instance(dimensions), candidate, blank_buffers(dimensions))
 
 
-def workspace_with(problem: Problem, index: int, beams: int = 1) -> RepairWorkspace:
+def workspace_with(problem: Problem, index: int) -> RepairWorkspace:
     """Return a workspace that holds one instance of a problem."""
-    workspace = blank_workspace(problem.dimensions, beams)
+    workspace = blank_workspace(problem.dimensions)
     scale(problem.variables, index, workspace.instance)
     return workspace
 

@@ -1,6 +1,5 @@
 """Designs from estimated channels, for chosen probabilities of missing the floors."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -232,19 +231,14 @@ class Robust:
         sent = _powers(design)
         most = np.where(sent > 0, _budgets(problem) / sent, _NO_LIMIT)
 
-        def needs(power: np.ndarray, streams: Iterable[int]) -> np.ndarray:
+        def needs(power: np.ndarray, chances: dict[int, float]) -> np.ndarray:
             """Return the factor on its sender's power that each stream needs at `power`, (n, S)."""
-            scaled, needed = reception.scaled(power), np.zeros(floors.shape)
-            for j in streams:
-                link = scaled.link(j, filters[:, j], floors[:, j], outages[j])
-                shortfall = np.where(floors[:, j] > 0, link.shortfall(floors[:, j]), 0)
-                needed[:, j] = power[:, senders[j]] * shortfall
-            return needed
+            return power[:, senders] * reception.scaled(power).shortfalls(filters, floors, chances)
 
         power, scale = np.ones(sent.shape), np.ones(len(sent))
         shares = np.nan_to_num(sent[:, :K] / problem.P_total[:, None])
         spent = shares.sum(1)
-        targets, users = [j for j in outages if j >= K], np.arange(K + 1) < K
+        targets, users = {j: x for j, x in outages.items() if j >= K}, np.arange(K + 1) < K
         for step in range(_FILTER_STEPS + _POWER_STEPS):
             if step < _FILTER_STEPS:
                 adapt_filters(problem, reception.scaled(power), filters, self.outages)

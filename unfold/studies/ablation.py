@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -76,20 +76,12 @@ def _trained(settings: TrainSettings, folder: Path) -> Model:
     return load_model(done)
 
 
-class _Measured(NamedTuple):
-    """A variant's rates and work, the layers of all branches, as (tests, seeds, draws)."""
-
-    rates: np.ndarray
-    work: np.ndarray
-
-
-def _measure(models: list[Model], tests: list[Problem], threads: int | None) -> _Measured:
-    def counted(model: Model, test: Problem) -> tuple[np.ndarray, np.ndarray]:
-        solution = solver(model=model, threads=threads)(test)
-        return solution.sum_rate, solution.designs.work
-
-    results = np.array([[counted(model, test) for model in models] for test in tests])
-    return _Measured(results[:, :, 0], results[:, :, 1])
+def _measure(models: list[Model], tests: list[Problem], threads: int | None) -> np.ndarray:
+    """Return a variant's rates and work, the layers of all branches: (2, tests, seeds, draws)."""
+    solvers = [solver(model=model, threads=threads) for model in models]
+    designs = [[solve(test).designs for solve in solvers] for test in tests]
+    pairs = np.array([[(x.sum_rate, x.work) for x in seeds] for seeds in designs])
+    return np.moveaxis(pairs, 2, 0)
 
 
 def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
@@ -118,18 +110,18 @@ def ablate(
     log.info("solving %d tests with %d variants", len(tests), len(models))
     measured = {name: _measure(group, tests, cache.threads) for name, group in models.items()}
     searched = [classical("search").solve(test, cache).sum_rate for test in tests]
-    best = np.max([searched, *(x.rates.max(1) for x in measured.values())], 0)
+    best = np.max([searched, *(rates.max(1) for rates, _ in measured.values())], 0)
     with one_thread():
         solvers = [solver(model=group[0], threads=1) for group in models.values()]
         times = per_instance(solvers, tests[0])
 
     summary = ["named scenarios", "their layers", "the weakest"] * bool(named)
-    first = next(iter(runs))
-    reference = share_terms(measured[first].rates[0], best[0])
+    first_rates, _ = measured[first := next(iter(runs))]
+    reference = share_terms(first_rates[0], best[0])
     change = f"change from {first} in {next(iter(scenarios))}"
     rows = [["variant", *settings.tests, change, "time per instance", *summary]]
-    numbers: list[Any] = [["variant", "run", *scenarios, *(f"layers, {x}" for x in scenarios)]]
-    points = {}
+    head = ["variant", "run", *scenarios, *(f"layers, {x}" for x in scenarios)]
+    numbers, points = [], {}
     for (name, (rates, work)), seconds in zip(measured.items(), times, strict=True):
         shares = share_terms(rates, best[:, None])
         each = [crossed_mean(test) for test in shares]
@@ -144,7 +136,7 @@ def ablate(
         by_run = np.concatenate([shares.mean(-1), work.mean(-1)]).T
         numbers += [[name, run, *values] for run, values in enumerate(by_run.tolist())]
     write_text(folder / "ablation.md", tables.markdown(rows))
-    write_text(folder / "ablation.csv", csv_text(numbers))
+    write_text(folder / "ablation.csv", csv_text([head, *numbers]))
     if points:
         charts.save(_chart(points), folder, Style(height=3.2))
     print(tables.console(rows))

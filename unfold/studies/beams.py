@@ -1,7 +1,6 @@
 """The gain from several probing beams over one, by a semidefinite program for W W^H."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
     Q = cp.Variable((Nt, Nt), hermitian=True)
     cost, constraints = 0.0, [Q >> 0, cp.real(cp.trace(Q)) * unit <= 1 - _MARGIN]
 
-    def power(form: np.ndarray) -> Any:
+    def power(form: np.ndarray) -> cp.Expression:
         """Return the power tr(form · W W^H) at a filter's output."""
         return unit * cp.real(cp.trace(form @ Q))
 
@@ -54,12 +53,11 @@ def _best_covariance(problem: Problem, design: Solution) -> np.ndarray | None:
         if floor > 0:
             allowed = wanted / (floor * (1 + _MARGIN) * level)
             constraints.append((rest + power(leak)) / level <= allowed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an inaccurate solution is checked like any other
-        try:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # an inaccurate solution is checked too
             cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
-        except cp.SolverError:
-            return None
+    except cp.SolverError:
+        return None
     return None if Q.value is None else sent * Q.value
 
 

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,19 +31,20 @@ from unfold.evaluation.timing import (
     per_instance,
     ratio_text,
 )
+from unfold.formulations import SHIPPED
 from unfold.methods import solver, tracked
 from unfold.nn.model import COMPILED
 from unfold.runtime.atomic import write_text
 from unfold.studies import references
-from unfold.studies.downlink_speed import downlink_rows
-from unfold.studies.formulation_speed import formulation_rows, pymanopt_rows
-from unfold.studies.rivals import hard_rows, rival_rows
+from unfold.studies.rivals import hard_rows, pymanopt_rows, rival_rows
+from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
 _SLOTS, _SLOT_CORRELATION = 40, 0.99
+_LARGE_DRAWS = 16  # of a downlink with ten times one size
 
 
 @dataclass
@@ -74,7 +75,7 @@ def _peak_bytes(job: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
-def _work(problem: Problem) -> float:
+def _work(problem: Problem | Downlink) -> float:
     """Return the layers that `unfolded` runs per instance, on all its branches."""
     return solver(threads=1)(problem).designs.work.mean()
 
@@ -201,6 +202,42 @@ class Benchmark:
             seconds = self.each(solver(threads=1), Scenario(K=K, Nr=Nr).draw(32))
             yield [f"`unfolded`, K = {K}, Nr = {Nr}", duration_text(seconds), ""]
 
+    def downlink(self) -> Iterator[Row]:
+        """The paper's scene as a downlink: beside its dual and the paper's uplink, and larger."""
+        scenario, solve, n = Scenario(link="downlink"), solver(threads=1), self.settings.draws
+        problems = (problem := scenario.draw(n)), problem.uplink, self.problem
+        for manner, size in (("in a batch", n), ("one per call", 1)):
+            ours, dual, paper = self.compare(*((solve, x, size) for x in problems))
+            ratios = f"{ratio_text(ours / paper)} the paper's uplink"
+            ratios += f", {ratio_text(ours / dual)} its dual"
+            yield [f"`unfolded`, a downlink, {manner}", duration_text(ours), ratios]
+        n, sizes = min(n, _LARGE_DRAWS), {x: 10 * getattr(scenario, x) for x in ("M", "K", "Nt")}
+        usual = scenario.draw(n)
+        larger = [replace(scenario, **{name: size}).draw(n) for name, size in sizes.items()]
+        first, *times = self.compare(*((solve, x, n) for x in (usual, *larger)))
+        for (name, size), problem, taken in zip(sizes.items(), larger, times, strict=True):
+            per_layer = taken / first * _work(usual) / _work(problem)
+            ratios = f"{ratio_text(taken / first)} the time, {ratio_text(per_layer)} per layer"
+            yield [f"`unfolded`, a downlink with {name} = {size}", duration_text(taken), ratios]
+
+    def formulations(self) -> Iterator[Row]:
+        """`unfolded` on formulations in the paper's scene, against a batch on one thread."""
+        one, two, eager = solver(threads=1), solver(threads=2), solver(device="cpu")
+        draws = self.settings.downlinks
+        for name in ("downlink_sum_rate", "sum_rate"):
+            many = SHIPPED[name]().source(Scenario()).draw(10 * draws)
+            cases = {
+                f"a batch of {draws}": (one, many[:draws], draws),
+                "one alone": (one, many[:1], 1),
+                f"a batch of {len(many)}": (one, many, len(many)),
+                "two threads": (two, many[:draws], draws),
+                "in PyTorch": (eager, many[:draws], draws),
+            }
+            each = self.compare(*cases.values())
+            for words, taken in zip(cases, each, strict=True):
+                ratio = f"{ratio_text(taken / each[0])} the time"
+                yield [f"`{name}`, {words}", duration_text(taken), ratio]
+
     def files(self) -> Iterator[Row]:
         """`generate` and `solve` on ten times the instances."""
         channels, designs = self.scratch / "channels.npz", self.scratch / "designs.npz"
@@ -256,9 +293,9 @@ PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "kernel": Benchmark.kernel,
     "cvxpy": Benchmark.cvxpy,
     "sizes": Benchmark.sizes,
-    "downlink": lambda x: downlink_rows(x.settings.draws, x.settings.seconds),
+    "downlink": Benchmark.downlink,
     "pymanopt": lambda x: pymanopt_rows(x.settings.downlinks, x.settings.seconds),
-    "formulations": lambda x: formulation_rows(x.settings.downlinks, x.settings.seconds),
+    "formulations": Benchmark.formulations,
     "files": Benchmark.files,
     "processes": Benchmark.processes,
 }

@@ -57,19 +57,20 @@ class _Results:
         self.converged = np.array([ours[i].converged for i in kept])
         self.shares = self.rates.sum(1) / self.reference.sum(1)
 
-    def summary(self) -> list[str]:
-        """Return a row under `_SUMMARY`. An infeasible design is poor if `search` succeeds."""
+    def summary(self) -> dict[str, str]:
+        """Return a row's cells by column. An infeasible design is poor if `search` succeeds."""
         poor, draws = self.rates < POOR * self.reference, np.count_nonzero(self.reference)
-        return [
-            mean(self.shares).text(2, 100),
-            f"{100 * np.median(self.shares):.2f}",
-            f"{100 * self.shares.min():.1f}",
-            f"{np.count_nonzero(self.shares < CLOSE)} of {len(self.shares)}",
-            f"{poor.sum()} of {draws} ({poor.sum() / draws:.2%})",
-            str(np.count_nonzero(poor & (self.rates == 0))),
-            str(np.count_nonzero(poor & (self.rates > 0) & self.converged)),
-            str(np.count_nonzero(self.reference < POOR * self.rates)),
-        ]
+        weak, beaten = self.shares < CLOSE, self.reference < POOR * self.rates
+        return {
+            "mean family (% of search)": mean(self.shares).text(2, 100),
+            "median": f"{100 * np.median(self.shares):.2f}",
+            "worst": f"{100 * self.shares.min():.1f}",
+            f"families under {CLOSE:.0%}": f"{weak.sum()} of {len(weak)}",
+            f"draws under {POOR:.0%}": f"{poor.sum()} of {draws} ({poor.sum() / draws:.2%})",
+            "of those, flagged": str(np.count_nonzero(poor & (self.rates == 0))),
+            "called converged": str(np.count_nonzero(poor & (self.rates > 0) & self.converged)),
+            f"draws where search is under {POOR:.0%}": str(beaten.sum()),
+        }
 
     def worst(self, count: int) -> list[list[str]]:
         """Return the weakest families, each with its share and the rate of `search`."""
@@ -78,18 +79,6 @@ class _Results:
             kept, rate = share(self.rates[i], self.reference[i]), self.reference[i].mean()
             rows.append([str(self.families[i]), kept.text(1, 100) if kept else "", f"{rate:.3g}"])
         return rows
-
-
-_SUMMARY = [
-    "mean family (% of search)",
-    "median",
-    "worst",
-    f"families under {CLOSE:.0%}",
-    f"draws under {POOR:.0%}",
-    "of those, flagged",
-    "called converged",
-    f"draws where search is under {POOR:.0%}",
-]
 
 
 def _chart(results: dict[str, _Results]) -> Chart:
@@ -117,7 +106,8 @@ def sweep(settings: FamilySettings) -> None:
                 bar.update(s.draws)
         results[name] = _Results(families, solutions, reference)
 
-    summary = [["model", *_SUMMARY], *([name, *x.summary()] for name, x in results.items())]
+    rows = [{"model": name, **x.summary()} for name, x in results.items()]
+    summary = [list(rows[0]), *(list(row.values()) for row in rows)]
     worst = [["model", "family", "% of search", "rate of search (bit/s/Hz)"]]
     worst += [[name, *row] for name, x in results.items() for row in x.worst(s.listed)]
     notes = [

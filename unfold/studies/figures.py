@@ -14,7 +14,7 @@ from unfold.evaluation.timing import machine
 from unfold.io.charts import Chart, Curve
 from unfold.nn.model import COMPILED, load_model
 from unfold.runtime.atomic import write_text
-from unfold.studies import beams, mobility, paper_figures, scenarios, scenes, tradeoffs
+from unfold.studies import beams, mobility, paper_figures, scenarios, tradeoffs
 from unfold.studies.context import FigureContext, FigureSettings, Study
 from unfold.studies.result_keys import result_key
 
@@ -29,8 +29,8 @@ STUDIES: dict[str, Callable[[FigureContext], Study]] = {
     "phase_bits": tradeoffs.few_bits,
     "csi_nmse": tradeoffs.channel_errors,
     "scenarios": scenarios.named_scenarios,
-    "sensing": scenes.sensing,
-    "hidden_target": scenes.hidden_target,
+    "sensing": scenarios.sensing,
+    "hidden_target": scenarios.hidden_target,
     "beams": beams.several_beams,
     "speed": mobility.moving_users,
 }

@@ -6,12 +6,11 @@ from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.statistics import curve, mean
 from unfold.evaluation.timing import duration_text, median_instance_times, one_thread
 from unfold.io.charts import Chart
-from unfold.solvers.finish import blank_workspace, finish
+from unfold.solvers.finish import finish, workspace_with
 from unfold.solvers.warm_start import warm_candidate
 from unfold.studies.context import FigureContext, Study
 from unfold.system.check import allocate
 from unfold.system.problem import Problem
-from unfold.system.scaling import scale
 from unfold.system.solution import Solution
 
 _TIMED_DRAWS, _TIMED_SECONDS = 8, 0.5
@@ -22,10 +21,9 @@ def delivered(problem: Problem, design: Solution) -> Solution:
 
     A design meets its floors with equality, so without the repair any delay would violate one.
     """
-    out, workspace = allocate(len(problem), problem.dimensions), blank_workspace(problem.dimensions)
-    instance, candidate, _ = workspace
+    out = allocate(len(problem), problem.dimensions)
     for index in range(len(problem)):
-        scale(problem.variables, index, instance)
+        instance, candidate, _ = workspace = workspace_with(problem, index)
         warm_candidate(problem.variables, index, instance, design.designs, index, candidate)
         finish(problem.variables, index, workspace, out)
     return Solution(out)

@@ -12,6 +12,7 @@ from unfold.runtime.progress import progress
 from unfold.solvers.exact.algorithm2 import History
 from unfold.studies.context import FigureContext, Study, rate_curves, smallest, verdict
 from unfold.system.problem import SLOW_CHUNK, chunk_rows
+from unfold.system.solution import Solution
 
 _METHODS = ("unfolded", "exact", "random_ris", "no_ris")
 _CLAIMED_RESIDUAL, _CLAIMED_PDD_STEPS, _CLAIMED_ITERATIONS = 1e-6, 20, 10
@@ -59,7 +60,8 @@ def convergence(context: FigureContext) -> Study:
                 bar.update(len(rows))
         rates = [h.sum_rates if len(h.sum_rates) else np.zeros(1) for h in runs[M]]
         steps = _padded(rates, _SHOWN_ITERATIONS + 1).T
-        cuts = designs_by_layer(context.model, problem, range(_SHOWN_ITERATIONS + 1))
+        depths = range(_SHOWN_ITERATIONS + 1)
+        cuts: list[Solution] = designs_by_layer(context.model, problem, depths)
         layers = [mean(cut.sum_rate) for cut in cuts]
         curves += [
             curve(f"exact, M = {M}", range(len(steps)), map(mean, steps), style),

@@ -16,6 +16,7 @@ from unfold.evaluation.named_methods import classical
 from unfold.evaluation.timing import duration_text, durations, per_instance, ratio_text
 from unfold.methods import solver
 from unfold.nn.model import Model
+from unfold.nn.variants import untrained
 from unfold.system.protocols import AnyProblem, AnySolution
 
 GOALS = (0.98, 0.995)  # shares of the mean rate of `search`
@@ -68,7 +69,7 @@ def ladder(method: str, option: str, values: Iterable[float], **fixed: float | s
         yield Setting(words, classical(method, "", "-", **options).build(1))
 
 
-def network_ladders(models: Mapping[str, Model]) -> list[Ladder]:
+def _network_ladders(models: Mapping[str, Model]) -> list[Ladder]:
     """Return the models cut to few starts, layers and restart rounds, and then whole."""
 
     def cuts(name: str, model: Model, branches: int, rounds: int) -> Ladder:
@@ -80,6 +81,12 @@ def network_ladders(models: Mapping[str, Model]) -> list[Ladder]:
     shapes = itertools.product(_ROUNDS, STARTS, models.items())
     whole = [[Setting(f"{name}, whole", solver(model=x, threads=1))] for name, x in models.items()]
     return [*(cuts(*named, branches, rounds) for rounds, branches, named in shapes), *whole]
+
+
+def network_sides(models: Mapping[str, Model]) -> dict[str, list[Ladder]]:
+    """Return the first sides of a race: the models, and the untrained layers of `unfolded`."""
+    plain = {"unfolded": untrained(models["unfolded"])}
+    return {"trained": _network_ladders(models), "untrained": _network_ladders(plain)}
 
 
 def tried(ladders: Iterable[Ladder], on: Course, goal: float, seconds: float) -> list[Trial]:

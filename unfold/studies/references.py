@@ -31,7 +31,7 @@ def scipy_lbfgs(problem: Problem) -> Solution:
     for index in range(len(problem)):
         instance, candidate, _ = workspace = workspace_with(problem, index)
         start_beam(workspace)
-        penalty = first_penalty(instance, True)
+        penalty = first_penalty(instance)
         powers = start_powers(instance, problem.dimensions, 1)
         start = pack(instance, np.zeros(M), powers[0], candidate.W[0], penalty.basis)
         result = minimize(scaled, start, (instance, candidate, penalty), "L-BFGS-B", jac=True)

@@ -54,21 +54,15 @@ def adapt_filters(
             continue
         steep = reception.next_filter(j, u, reception.link(j, u, floor, chances[j]).steepness)
         choices = np.array([plain, u, steep])
-        needs = np.array(
-            [reception.link(j, x, floor, chances[j]).shortfall(floor) for x in choices]
-        )
+        needs = np.array([reception.link(j, x, floor, chances[j]).shortfall for x in choices])
         needs[0, (needs[0] <= 1) & (j < reception.users)] = 0
         u[:] = choices[np.nan_to_num(needs, nan=np.inf).argmin(0), range(len(u))]
 
 
 def shortfalls(problem: Problem, designs: Designs, outages: Outages) -> np.ndarray:
     """Return the factor (n, S) by which each stream's power must grow to meet its outage."""
-    reception, floors = receive(problem, designs), stream_floors(problem)
-    factors = np.zeros(floors.shape)
-    for j, chance in outages.by_stream(problem).items():
-        link = reception.link(j, designs.filters[:, j], floors[:, j], chance)
-        factors[:, j] = np.where(floors[:, j] > 0, link.shortfall(floors[:, j]), 0)
-    return factors
+    floors, chances = stream_floors(problem), outages.by_stream(problem)
+    return receive(problem, designs).shortfalls(designs.filters, floors, chances)
 
 
 def flag_outages(problem: Problem, designs: Designs, outages: Outages) -> None:
@@ -82,12 +76,8 @@ def flag_outages(problem: Problem, designs: Designs, outages: Outages) -> None:
 def expect(problem: Problem, designs: Designs) -> None:
     """Replace the rates and the echoes' SINRs by their means over the true channels."""
     reception, K = receive(problem, designs), problem.sizes.K
-    means = np.array(
-        [
-            reception.leak(u).means(j, problem.noise_power)
-            for j, u in enumerate(designs.filters.swapaxes(0, 1))
-        ]
-    )
+    leaks = map(reception.leak, designs.filters.swapaxes(0, 1))
+    means = np.array([leak.means(j, problem.noise_power) for j, leak in enumerate(leaks)])
     broken = ~np.isfinite(means).all((0, 1))
     designs.faults[broken] |= NOT_FINITE
     nats, sinrs = np.where(broken, 0, means).transpose(1, 2, 0)

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from unfold.io.cascades import Fit, multiplied
 from unfold.io.conversion import as_numbers, completed, convert, frozen, refuse_hops, to_decibels
@@ -32,7 +33,7 @@ class Instances(BaseProblem[Solved_co]):
     __slots__ = ("fit", "set_limits", "sizes", "variables")
     link: ClassVar[Link]
     sizes: Sizes
-    variables: Any  # as the attributes, but with one row where all instances share
+    variables: Variables | DownlinkVariables  # as the attributes, with one row where all share
     fit: Fit | None  # what the hops leave out, if they come from a cascade
     set_limits: frozenset[str]  # the optional limits that were given, even if at their defaults
 
@@ -51,7 +52,7 @@ class Instances(BaseProblem[Solved_co]):
         users: int | None = None,
         axes: Mapping[str, str] | None = None,
         rank_one: bool = False,
-        **variables: Any,
+        **variables: ArrayLike | None,
     ) -> None:
         layout = stated_layout(
             instance_axis, users_as_rows, convention, users, False, self.link, axes
@@ -111,27 +112,20 @@ class Instances(BaseProblem[Solved_co]):
 
     def __getitem__(self, index: Index) -> Self:
         """Return the instances that an integer, slice, index array or mask selects."""
+        everyone = range(len(self))
         if isinstance(index, int | np.integer):
-            index = range(len(self))[index]
-            index = range(index, index + 1)
-        if (
-            isinstance(index, range)
-            and index.step == 1
-            and 0 <= index.start <= index.stop <= len(self)
-        ):
+            index = range(everyone[index], everyone[index] + 1)
+        if isinstance(index, range) and index == everyone[index.start : index.stop]:
             index = slice(index.start, index.stop)
         if isinstance(index, slice) and index.step is None:
-            n = len(range(len(self))[index])
-            arrays = [array if len(array) == 1 else array[index] for array in self.variables]
+            n = len(everyone[index])
+            arrays = [x if len(x) == 1 else x[index] for x in self.variables]
         else:
             index = np.arange(len(self))[index]
             n = len(index)
-            arrays = [
-                array if len(array) == 1 else frozen(array.take(index, 0))
-                for array in self.variables
-            ]
+            arrays = [x if len(x) == 1 else frozen(x.take(index, 0)) for x in self.variables]
         part = object.__new__(type(self))
-        part.sizes, part.variables = Sizes(n, *self.sizes[1:]), self.variables._make(arrays)
+        part.sizes, part.variables = Sizes(n, *self.sizes[1:]), type(self.variables)(*arrays)
         part.fit, part.set_limits = self.fit and self.fit.take(index), self.set_limits
         self._pass_on(part, index)
         return part

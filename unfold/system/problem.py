@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unfold.errors import InputError
 from unfold.io.schema import ECHO_RIS_LINKS, EXTENSIONS, UPLINK, Variables
 from unfold.system.instances import Batch, Instances, in_use
 from unfold.system.instances import describe as describe
@@ -126,15 +125,6 @@ def concatenate(parts: Iterable[Batch], n: int) -> Batch:
         start += len(part)
     variables = type(part.variables)(**arrays)
     return part.assembled(part.sizes._replace(n=n), variables, None, part.set_limits)
-
-
-def check_problem(problem: object) -> None:
-    """Refuse anything but a Problem."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem is {type(problem).__name__}; expected a Problem, such as a scenario's "
-            "draw(16) or a Downlink's dual, `uplink`"
-        )
 
 
 def _largest_chunk(M: int) -> int:

@@ -135,10 +135,9 @@ def scale(p: Variables, index: int, s: Instance) -> None:
             s.h_T[echo, t] = times(s.h_T[echo, t], probing * gain)
         for r in range(Nr):
             s.h_R[echo, r] = times(s.h_R[echo, r], shrink)
+        outward_gain = gain / outward_unit if outward_unit > 0 else 0.0
         for m in range(M if len(s.inward) else 0):
-            s.outward[echo, m] = times(
-                s.inward[echo, m], gain / outward_unit if outward_unit > 0 else 0.0
-            )
+            s.outward[echo, m] = times(s.inward[echo, m], outward_gain)
             s.inward[echo, m] = times(s.inward[echo, m], ris * shrink)
 
 

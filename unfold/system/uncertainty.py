@@ -44,10 +44,8 @@ class Leak(NamedTuple):
 
         over s > 0. E_s weights by exp(−s I) / L(s), under which z_stream is still Gaussian.
         """
-        mean, covariance = (
-            self.mean / np.sqrt(noise)[:, None],
-            self.covariance / noise[:, None, None],
-        )
+        mean = self.mean / np.sqrt(noise)[:, None]
+        covariance = self.covariance / noise[:, None, None]
         total = 1 + _squared_norm(mean) + self.errors.sum(-1) / noise
         others = np.delete(np.arange(mean.shape[1]), stream)
         spreads, axes = np.linalg.eigh(np.nan_to_num(covariance[:, others][..., others]))
@@ -88,20 +86,17 @@ class Leak(NamedTuple):
 
 
 class StreamPowers(NamedTuple):
-    """One stream's powers at its filter, each (n). `wanted` and `disturbance` are as estimated.
+    """One stream's powers at its filter, each (n). `disturbance` is as estimated.
 
-    The true SINR is below the floor with the outage probability when
-    wanted = floor · (disturbance + allowance). `steepness` is (quantile − mean) / variance.
+    The true SINR is below the floor with the outage probability when the wanted power is
+    floor · (disturbance + allowance), and `shortfall` is the factor by which it must grow for that.
+    `steepness` is (quantile − mean) / variance.
     """
 
-    wanted: np.ndarray
     disturbance: np.ndarray
     allowance: np.ndarray
+    shortfall: np.ndarray
     steepness: np.ndarray
-
-    def shortfall(self, floor: np.ndarray) -> np.ndarray:
-        """Return the factor by which the wanted power must grow."""
-        return floor * (self.disturbance + self.allowance) / (self.wanted + _TINY)
 
 
 class Reception(NamedTuple):
@@ -140,9 +135,8 @@ class Reception(NamedTuple):
         """Return each source's error power at one antenna, on average over them, shape (n, S)."""
         ris_gain = np.einsum("nii->n", self.ris).real[:, None] / self.ris.shape[1]
         swing = _squared_norm(self.swing, 1) / self.ris.shape[1]
-        return (
-            self.white + self.reflected * ris_gain + np.einsum("nii->ni", self.shared).real + swing
-        )
+        shared = np.einsum("nii->ni", self.shared).real
+        return self.white + self.reflected * ris_gain + shared + swing
 
     def leak(self, u: np.ndarray) -> Leak:
         """Return what passes the unit-norm filter u (n, Nr)."""
@@ -162,7 +156,18 @@ class Reception(NamedTuple):
         excess, variance = leak.tail(signs, outage)
         allowance = np.maximum((signs * leak.errors).sum(-1) + excess, 0)
         steepness = np.maximum(excess, 0) / (variance + _TINY)
-        return StreamPowers(wanted, self.noise + powers.sum(-1), allowance, steepness)
+        disturbance = self.noise + powers.sum(-1)
+        shortfall = floor * (disturbance + allowance) / (wanted + _TINY)
+        return StreamPowers(disturbance, allowance, shortfall, steepness)
+
+    def shortfalls(
+        self, filters: np.ndarray, floors: np.ndarray, outages: dict[int, float]
+    ) -> np.ndarray:
+        """Return the `shortfall` (n, S) of the streams that have an outage and a floor, or 0."""
+        factors = np.zeros(floors.shape)
+        for j, outage in outages.items():
+            factors[:, j] = self.link(j, filters[:, j], floors[:, j], outage).shortfall
+        return np.where(floors > 0, factors, 0)
 
     def next_filter(self, stream: int, u: np.ndarray, steepness: np.ndarray) -> np.ndarray:
         """Return the filter (n, Nr) after u, on the way to the least quantile of interference.

@@ -22,7 +22,7 @@ def test_the_reduced_gradient_matches_finite_differences(scene):
         "multipliers": np.append(0.3 * (instance.floors > 0), 2.0),
         "rho": 2.0,
     }
-    given = instance, candidate, first_penalty(instance, True)._replace(**terms), slopes
+    given = instance, candidate, first_penalty(instance)._replace(**terms), slopes
     z = np.random.default_rng(0).uniform(0.3, 1.2, len(slopes.gradient))
     numeric = approx_fprime(z, objective, 1e-7, *given)
     objective(z, *given)

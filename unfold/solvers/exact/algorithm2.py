@@ -18,12 +18,12 @@ from unfold.solvers.exact.surrogate import Subproblems, moved
 from unfold.solvers.finish import RepairWorkspace, finish, workspace_with
 from unfold.solvers.repair import meet_floors, radar_beam
 from unfold.solvers.starts import instance_generator
-from unfold.solvers.warm_start import check_fit, warm_candidate
+from unfold.solvers.warm_start import warm_candidate
 from unfold.system.check import TOLERANCE, Designs, allocate, record
-from unfold.system.problem import Problem, check_problem, unsupported
+from unfold.system.problem import Problem, unsupported
 from unfold.system.scaling import Instance, projected, spent
 from unfold.system.sinr import Candidate, effective_channels, weighted_rate
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, check_fit
 
 _SUPPORTED = ("rcs", "weights", "phase_bits", "scatter_T", "scatter_R", "scatter_rcs", "P_total")
 _MM_STEPS, _MM_TOLERANCE = 20, 1e-4
@@ -117,18 +117,15 @@ class Exact:
     threads: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("iterations", "pdd_rho", "pdd_iterations", "pdd_inner_iterations"):
-            require(getattr(self, name) > 0, f"{name} is {getattr(self, name)}; expected above 0")
-        for name in ("tolerance", "pdd_tolerance", "seed"):
-            require(
-                getattr(self, name) >= 0, f"{name} is {getattr(self, name)}; expected 0 or more"
-            )
+        for name, value in vars(self).items():
+            if name in ("iterations", "pdd_rho", "pdd_iterations", "pdd_inner_iterations"):
+                require(value > 0, f"{name} is {value}; expected above 0")
+            if name in ("tolerance", "pdd_tolerance", "seed"):
+                require(value >= 0, f"{name} is {value}; expected 0 or more")
         require(0 < self.pdd_shrink < 1, f"pdd_shrink is {self.pdd_shrink}; expected 0 to 1")
-        require(self.subproblems in ("direct", "cvxpy"), "subproblems must be direct or cvxpy")
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         """Solve from random phases, as the paper does, or from the designs of `start`."""
-        check_problem(problem)
         if reason := refusal(problem):
             raise InputError(f"{reason}; use unfolded or search")
         solver: Subproblems = DirectSolver()

@@ -14,28 +14,28 @@ Program = tuple[cp.Problem, cp.Variable]
 Given: TypeAlias = cp.Parameter
 
 
-def _beam_program(F: Given, g: Given, d: Given, c: Given) -> Program:
+def _beam_program(F: Given, g: Given, d: Given) -> Program:
     W = cp.Variable(d.shape, complex=True)
-    radar = cp.sum_squares(g @ W) - 2 * cp.real(cp.sum(cp.multiply(d, W))) + c <= 0
+    radar = cp.sum_squares(g @ W) - 2 * cp.real(cp.sum(cp.multiply(d, W))) + 1 <= 0
     return cp.Problem(cp.Minimize(cp.norm(F @ W, "fro")), [radar, cp.norm(W, "fro") <= 1]), W
 
 
-def _power_program(a: Given, b: Given, d: Given, c: Given, shares: Given) -> Program:
+def _power_program(a: Given, b: Given, d: Given, shares: Given) -> Program:
     x = cp.Variable(a.shape)
     objective = cp.Minimize(cp.sum_squares(cp.multiply(a, x)) + b @ x)
-    balls = [cp.norm(cp.multiply(d, x)) <= c, cp.norm(cp.multiply(shares, x)) <= 1]
+    balls = [cp.norm(cp.multiply(d, x)) <= 1, cp.norm(cp.multiply(shares, x)) <= 1]
     return cp.Problem(objective, [*balls, x >= 0, x <= 1]), x
 
 
-def _phase_program(A: Given, a: Given, A_0: Given, a_0: Given, c: Given, z: Given) -> Program:
+def _phase_program(A: Given, a: Given, A_0: Given, a_0: Given, z: Given) -> Program:
     phi = cp.Variable(z.shape, complex=True)
     objective = cp.Minimize(cp.sum_squares(A @ phi + a) + cp.sum_squares(phi - z))
-    return cp.Problem(objective, [cp.norm(A_0 @ phi + a_0) <= c]), phi
+    return cp.Problem(objective, [cp.norm(A_0 @ phi + a_0) <= 1]), phi
 
 
-def _ball(rows: np.ndarray, c: float) -> tuple[np.ndarray, float]:
-    """Return ‖rows‖² ≤ c as a ball of radius 1; without a radar, c is infinite."""
-    return rows / np.sqrt(max(c, 1e-30)), 1.0
+def _radius(c: float) -> float:
+    """Return the divisor that makes ‖rows‖² ≤ c a ball of radius 1. Without a radar it is inf."""
+    return np.sqrt(max(c, 1e-30))
 
 
 class ConeSolver:
@@ -44,7 +44,7 @@ class ConeSolver:
     def __init__(self) -> None:
         self._programs: dict[tuple, tuple] = {}
 
-    def _solve(self, build: Callable[..., Program], *values: np.ndarray | float) -> np.ndarray:
+    def _solve(self, build: Callable[..., Program], *values: np.ndarray) -> np.ndarray:
         key = (build, *map(np.shape, values))
         if key not in self._programs:
             parameters = [cp.Parameter(np.shape(x), complex=np.iscomplexobj(x)) for x in values]
@@ -66,20 +66,20 @@ class ConeSolver:
         size = c + np.vdot(s, s).real
         F = F / (np.linalg.norm(F) * np.linalg.norm(s) / np.linalg.norm(t) + 1e-30)
         d = np.outer(t.conj(), s) / size
-        return self._solve(_beam_program, F, g / np.sqrt(size), d, 1.0).astype(complex, "C")
+        return self._solve(_beam_program, F, g / np.sqrt(size), d).astype(complex, "C")
 
     def amplitudes(self, problem: PowerProblem) -> np.ndarray:
         """Return the optimal √q of (P4)."""
         a, b, d, c, shares = problem
-        radar = _ball(np.sqrt(d), c)
-        return self._solve(_power_program, np.sqrt(a), b, *radar, np.sqrt(shares)).clip(0, 1)
+        radar = np.sqrt(d) / _radius(c)
+        return self._solve(_power_program, np.sqrt(a), b, radar, np.sqrt(shares)).clip(0, 1)
 
     def phases(self, problem: PhaseProblem, z: np.ndarray, rho: float) -> np.ndarray:
         """Return the optimal φ of (P14), for z = ψ − ρλ."""
         A, a, A_0, a_0, c = problem
         if not np.isfinite(z).all():
             return z
-        root, radar = np.sqrt(2 * rho), (_ball(A_0, c)[0], *_ball(a_0, c))
+        root, radar = np.sqrt(2 * rho), (A_0 / _radius(c), a_0 / _radius(c))
         return self._solve(_phase_program, root * A, root * a, *radar, z).astype(complex)
 
     def pdd(

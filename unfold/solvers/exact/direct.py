@@ -54,39 +54,38 @@ def _beam(gains: np.ndarray, g: np.ndarray, t: np.ndarray, c: float) -> np.ndarr
 
 
 @leaf
-def _within(a: np.ndarray, b: np.ndarray, d: np.ndarray, c: float, x: np.ndarray) -> None:
-    """Set x = clip(−b / 2(a + μ d), 0, 1) at the least μ with Σ d x² ≤ c."""
-    low, high, mu = 1e-30, 1e30, 0.0
-    for step in range(_HALVINGS + 2):
-        load = 0.0
-        for k in range(len(a)):
-            x[k] = min(-b[k] / (2 * (a[k] + mu * d[k])), 1.0) if b[k] < 0 else 0.0
-            load += d[k] * x[k] ** 2
-        if step == 0 and load <= c:
-            break
-        if step > 0:
-            low, high = (mu, high) if load > c else (low, mu)
-        mu = high if step == _HALVINGS else np.sqrt(low * high)
+def _clipped(problem: PowerProblem, mu: float, nu: float, x: np.ndarray) -> tuple[float, float]:
+    """Set x = clip(−b / 2(a + ν shares + μ d), 0, 1); return Σ d x² and Σ shares x²."""
+    (a, b, d, _, shares), radar, spent = problem, 0.0, 0.0
+    for k in range(len(a)):
+        x[k] = min(-b[k] / (2 * (a[k] + nu * shares[k] + mu * d[k])), 1.0) if b[k] < 0 else 0.0
+        radar, spent = radar + d[k] * x[k] ** 2, spent + shares[k] * x[k] ** 2
+    return radar, spent
+
+
+@leaf
+def _within(problem: PowerProblem, nu: float, x: np.ndarray) -> float:
+    """Set the `_clipped` x at the least μ with Σ d x² ≤ c, and return Σ shares x²."""
+    radar, spent = _clipped(problem, 0.0, nu, x)
+    if radar <= problem.c:
+        return spent
+    low, high = 1e-30, 1e30
+    for _ in range(_HALVINGS):
+        mu = np.sqrt(low * high)
+        low, high = (mu, high) if _clipped(problem, mu, nu, x)[0] > problem.c else (low, mu)
+    return _clipped(problem, high, nu, x)[1]
 
 
 @compiled
 def _amplitudes(problem: PowerProblem) -> np.ndarray:
     """Return the x of (P4): that of `_within`, with the least multiplier ν on the shared budget."""
-    a, b, d, c, shares = problem
-    x, penalised = np.empty(len(a)), np.empty(len(a))
-    low, high, nu = 1e-30, 1e30, 0.0
-    for step in range(_HALVINGS + 2):
-        for k in range(len(a)):
-            penalised[k] = a[k] + nu * shares[k]
-        _within(penalised, b, d, c, x)
-        load = 0.0
-        for k in range(len(a)):
-            load += shares[k] * x[k] ** 2
-        if step == 0 and load <= 1:
-            break
-        if step > 0:
-            low, high = (nu, high) if load > 1 else (low, nu)
-        nu = high if step == _HALVINGS else np.sqrt(low * high)
+    low, high, x = 1e-30, 1e30, np.empty(len(problem.a))
+    if _within(problem, 0.0, x) <= 1:
+        return x
+    for _ in range(_HALVINGS):
+        nu = np.sqrt(low * high)
+        low, high = (nu, high) if _within(problem, nu, x) > 1 else (low, nu)
+    _within(problem, high, x)
     return x
 
 
@@ -180,14 +179,7 @@ def _phases(data: _Factored, z: np.ndarray, rho: float) -> np.ndarray:
     return phi
 
 
-_pdd = jitable(make_pdd(_phases))
-
-
-@compiled
-def _compiled_pdd(
-    data: _Factored, start: np.ndarray, bits: int, settings: PddSettings
-) -> tuple[np.ndarray, np.ndarray]:
-    return _pdd(data, start, bits, settings)
+_pdd = compiled(make_pdd(_phases))
 
 
 class DirectSolver:
@@ -211,4 +203,4 @@ class DirectSolver:
         self, problem: PhaseProblem, start: np.ndarray, bits: int, settings: PddSettings
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run Algorithm 1, compiled."""
-        return _compiled_pdd(_factor(problem), start, bits, settings)
+        return _pdd(_factor(problem), start, bits, settings)

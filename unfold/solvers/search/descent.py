@@ -15,8 +15,8 @@ from unfold.system.check import Designs, allocate
 from unfold.system.problem import Problem
 from unfold.system.scaling import Instance, projected, spent
 
-ROUGH, FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
-ROUGH_ROUNDS, FINE_ROUNDS = 3, 10  # of the method of multipliers
+_ROUGH, _FINE = 1e-5, 1e-8  # relative progress at which a start, and a finalist, stops
+_ROUGH_ROUNDS, _FINE_ROUNDS = 3, 10  # of the method of multipliers
 _FIRST_RHO, _RHO_GROWTH, _MOST_RHO = 10.0, 3.0, 1e5  # of the penalty parameter ρ
 _FIRST_SLACK = 0.5  # the variable t of a start with several targets
 _MARGIN = 2e-4  # nats inside each floor: repairing a small violation can cost half the rate
@@ -25,7 +25,7 @@ _FIXED_SHARE, _STAGE_ITERATIONS = 0.35, 40  # in each stage of `round_in_stages`
 _SAME_RATE = 1e-3  # relative
 
 
-def first_penalty(instance: Instance, free_phases: bool) -> Lagrangian:
+def first_penalty(instance: Instance) -> Lagrangian:
     """Return a start's Lagrangian: zero multipliers, and the basis (I + p H_s H_s^H)^(-1/2).
 
     p is the least probing power. The basis preconditions the beam against the SI.
@@ -33,7 +33,7 @@ def first_penalty(instance: Instance, free_phases: bool) -> Lagrangian:
     si, floors = instance.direct[:, len(instance.weights) :], instance.floors
     least = min((floors[len(instance.weights) :] / (instance.bounds + 1e-30)).max(), 1.0)
     basis = beam_whitener(si.conj().T @ si, least)
-    return Lagrangian(basis, np.zeros(len(floors) + 1), _FIRST_RHO, free_phases)
+    return Lagrangian(basis, np.zeros(len(floors) + 1), _FIRST_RHO, free_phases=True)
 
 
 def pack(
@@ -72,7 +72,7 @@ class Descent:
         """Return a run with free phases on the workspace's instance, from a row of the designs."""
         instance, candidate, _ = workspace
         warm_candidate(problem.variables, 0, instance, start, row, candidate)
-        penalty = first_penalty(instance, True)
+        penalty = first_penalty(instance)
         powers = np.maximum(candidate.x[:-1], unserved_powers(instance))
         z = pack(instance, np.angle(candidate.phi), powers, candidate.W[0], penalty.basis)
         return cls(problem, workspace, z, penalty)
@@ -106,13 +106,22 @@ class Descent:
             self.design, self.score = design, score
         self.design.iterations[0] = self.steps
 
-    def descend(self, iterations: int, tolerance: float, rounds: int) -> None:
+    def descend(
+        self, iterations: int, tolerance: float = _ROUGH, rounds: int = _ROUGH_ROUNDS
+    ) -> None:
         """Run the method of multipliers, and keep the design if it is the best so far."""
         stationary = any(self._iterate(iterations, tolerance) for _ in range(rounds))
         self._keep_if_best()
         # Multipliers that still move do not matter once the design has the predicted rate.
         expected = self.predicted * self.problem.weights.mean() / np.log(2)
         self.converged &= stationary or self.score >= (1 - _SAME_RATE) * expected
+
+    def converge(self, iterations: int) -> None:
+        """Run a finalist to its end, which for free few-bit phases is on their alphabet."""
+        self.descend(iterations, _FINE, _FINE_ROUNDS)
+        if self.workspace.instance.phase_bits[0] and self.penalty.free_phases:
+            self.round_in_stages(iterations)
+            self.descend_on_alphabet(iterations)
 
     def round_in_stages(self, iterations: int) -> None:
         """Fix the phases nearest to their alphabet, refit all else, and so on until none is free.
@@ -126,14 +135,14 @@ class Descent:
             fixed = order[: math.ceil(_FIXED_SHARE * len(free))]
             self.z[free[fixed]], self.metric[free[fixed]] = nearest[fixed], 0.0
             free = np.delete(free, fixed)
-            self._iterate(min(iterations, _STAGE_ITERATIONS), ROUGH, raise_rho=False)
+            self._iterate(min(iterations, _STAGE_ITERATIONS), _ROUGH, raise_rho=False)
         self.round_phases(iterations)
 
     def round_phases(self, iterations: int) -> None:
         """Fix the phases on their alphabet, and refit the rest."""
         bits = self.workspace.instance.phase_bits[0]
         self.fix_phases(np.angle(projected(np.exp(1j * self.z[: self.M]), bits)))
-        self.descend(iterations, ROUGH, 1)
+        self.descend(iterations, rounds=1)
 
     def descend_on_alphabet(self, iterations: int) -> None:
         """Change single elements and refit the rest in turns, until neither gains."""
@@ -145,10 +154,10 @@ class Descent:
             return sweep_elements(self.z, *given, thorough)
 
         for _ in range(_MOST_SWEEPS):
-            last = stationary or idle >= FINE_ROUNDS
+            last = stationary or idle >= _FINE_ROUNDS
             if not (sweep(False) or (last and sweep(True))):
                 if last:
                     break
                 idle += 1
-            stationary = self._iterate(iterations, ROUGH)
-        self.descend(iterations, FINE, 1)
+            stationary = self._iterate(iterations, _ROUGH)
+        self.descend(iterations, _FINE, rounds=1)

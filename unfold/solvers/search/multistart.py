@@ -9,23 +9,15 @@ import numpy as np
 from unfold.errors import require_counts
 from unfold.runtime.threads import run_instances, thread_count
 from unfold.solvers.finish import RepairWorkspace, workspace_with
-from unfold.solvers.search.descent import (
-    FINE,
-    FINE_ROUNDS,
-    ROUGH,
-    ROUGH_ROUNDS,
-    Descent,
-    first_penalty,
-    pack,
-)
+from unfold.solvers.search.descent import Descent, first_penalty, pack
 from unfold.solvers.starts import instance_generator, start_beam, start_powers
 from unfold.solvers.user_sets import FIRST_BEAM_NOISE
 from unfold.solvers.variations import SAME_RATE, VARIATIONS, further_rounds
-from unfold.solvers.warm_start import COLD, check_fit
+from unfold.solvers.warm_start import COLD
 from unfold.system.check import Designs, allocate
 from unfold.system.problem import Problem
 from unfold.system.scaling import projected
-from unfold.system.solution import Solution
+from unfold.system.solution import Solution, check_fit
 
 _FINALISTS = 4  # runs that go on to convergence
 _STARTS_PER_SWAP = 6  # one in so many starts swaps users at the best phases so far
@@ -67,7 +59,7 @@ class Search:
         """
         (_, _, K, _, Nr), threads = problem.sizes, thread_count(self.threads)
         usual = min(30 + 12 * max(K - Nr, 0) + 30 * (problem.dimensions.ris_echoes > 0), 96)
-        starts, free = self.starts or usual, phases is None
+        starts = self.starts or usual
 
         def run(part: Problem, given: Designs, own: int = 0) -> Designs:
             """Return each instance's best design from its given starts and `own` others."""
@@ -77,20 +69,18 @@ class Search:
                 workspace, runs = workspace_with(one := part[index], 0), []
                 for row in range(index * each, (index + 1) * each):
                     runs.append(Descent.from_design(one, workspace, given, row))
-                theta = None if phases is None else np.angle(phases[index])
                 for descent in itertools.chain(runs[:], self._starts(one, workspace, own, runs)):
-                    if theta is not None:
-                        descent.fix_phases(theta)
-                    descent.descend(self.iterations, ROUGH, ROUGH_ROUNDS)
-                finalists = _FINALISTS if own else 1
-                out.put(np.array([index]), self._finished(runs, finalists, free))
+                    if phases is not None:
+                        descent.fix_phases(np.angle(phases[index]))
+                    descent.descend(self.iterations)
+                out.put(np.array([index]), self._finished(runs, _FINALISTS if own else 1))
 
             run_instances(solve, len(part), threads)
             return out
 
         warm = COLD if start is None else check_fit(problem, start, "start")
         out = run(problem, warm, starts - (start is not None))
-        rounds = starts // VARIATIONS * free
+        rounds = starts // VARIATIONS if phases is None else 0
         further_rounds(run, problem, out, np.arange(len(problem)), rounds, VARIATIONS)
         return Solution(out)
 
@@ -104,7 +94,7 @@ class Search:
         instance, candidate, _ = workspace
         start_beam(workspace)
         sets, beam = start_powers(instance, problem.dimensions, count), candidate.W[0].copy()
-        basis, *_ = penalty = first_penalty(instance, True)
+        basis, *_ = penalty = first_penalty(instance)
         fresh = count - count // _STARTS_PER_SWAP
         for start in range(count):
             theta, powers = random.uniform(0, 2 * np.pi, M), sets[start % len(sets)]
@@ -121,16 +111,13 @@ class Search:
             runs.append(Descent(problem, workspace, z, first))
             yield runs[-1]
 
-    def _finished(self, runs: list[Descent], count: int, free_phases: bool) -> Designs:
+    def _finished(self, runs: list[Descent], count: int) -> Designs:
         """Return the best design, once the `count` runs of highest predicted rate have ended."""
         # The best design so far goes on too, in case those never meet their floors.
         leading = sorted(runs, key=lambda run: -run.predicted)[:count]
         finalists = dict.fromkeys([*leading, max(runs, key=lambda run: run.score)])
         for run in finalists:
-            run.descend(self.iterations, FINE, FINE_ROUNDS)
-            if run.workspace.instance.phase_bits[0] and free_phases:
-                run.round_in_stages(self.iterations)
-                run.descend_on_alphabet(self.iterations)
+            run.converge(self.iterations)
         best = max(finalists, key=lambda run: run.score)
         # A run that is stuck below a floor may be repaired to an optimum that another has reached.
         near = best.score - SAME_RATE * abs(best.score)

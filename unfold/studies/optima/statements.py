@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.methods import solver
@@ -49,17 +50,11 @@ class Setting(NamedTuple):
         return H * math.sqrt(self.snr * self.noise)
 
 
-class Instances(NamedTuple):
-    """A problem, with each instance's optimum."""
-
-    problem: FormulationProblem
-    optimum: np.ndarray | list[float]
+Known = tuple[FormulationProblem, ArrayLike]  # a problem, with each instance's optimum
 
 
 def _stated(
-    sets: Mapping[str, Set],
-    statement: Callable[..., Statement],
-    **arrays: np.ndarray,
+    sets: Mapping[str, Set], statement: Callable[..., Statement], **arrays: np.ndarray
 ) -> FormulationProblem:
     class Stated(Formulation):
         axes = {k: " ".join(f"{k}{i}" for i in range(1, x.ndim)) for k, x in arrays.items()}
@@ -77,7 +72,7 @@ def _decibels(x: Tensor) -> Tensor:
     return 10 * x.log10()
 
 
-def least_power(s: Setting, way: str) -> Instances:
+def least_power(s: Setting, way: str) -> Known:
     """SINR floors that need from a millionth to half of the budget."""
     H, needed = s.downlink(), 10 ** s.random.uniform(-6, -0.3)
     gamma = np.array([known.balanced_sinr(x, needed * s.snr) for x in H])
@@ -102,10 +97,10 @@ def least_power(s: Setting, way: str) -> Instances:
         return minimize(power(W).sum(), **chosen)
 
     sets = {"W": Ball(H.shape[:0:-1], 1.0)}
-    return Instances(_stated(sets, statement, H=s.in_si_units(H), gamma=gamma), [needed] * s.draws)
+    return _stated(sets, statement, H=s.in_si_units(H), gamma=gamma), [needed] * s.draws
 
 
-def weakest_user(s: Setting, way: str) -> Instances:
+def weakest_user(s: Setting, way: str) -> Known:
     """The least rate or SINR, or the largest mean squared error."""
     H = s.downlink()
     best = np.array([known.balanced_sinr(x, s.snr) for x in H])
@@ -122,10 +117,10 @@ def weakest_user(s: Setting, way: str) -> Instances:
         return maximize(sinrs.min() if way == "SINR" else bits(sinrs).min())
 
     optimum = {"SINR": best, "error": 1 / (1 + best)}.get(way, np.log2(1 + best))
-    return Instances(_stated(sets, statement, H=s.in_si_units(H)), optimum)
+    return _stated(sets, statement, H=s.in_si_units(H)), optimum
 
 
-def capacity(s: Setting, way: str) -> Instances:
+def capacity(s: Setting, way: str) -> Known:
     """Water-filling over parallel channels, or over a matrix's singular values."""
     K = s.users
     H = s.channels(K, K) if way == "matrix" else s.channels(K) * 10 ** s.random.uniform(-1, 1, K)
@@ -142,10 +137,10 @@ def capacity(s: Setting, way: str) -> Instances:
     shapes = {"matrix": (K, K), "amplitudes": (K,)}
     one = Ball(shapes[way], 1.0) if way in shapes else Interval(K, 0, 1)
     optimum = [known.water_filling(x, s.snr) for x in gains]
-    return Instances(_stated({"x": one}, statement, H=s.in_si_units(H)), optimum)
+    return _stated({"x": one}, statement, H=s.in_si_units(H)), optimum
 
 
-def uplink_powers(s: Setting, way: str) -> Instances:
+def uplink_powers(s: Setting, way: str) -> Known:
     """The least total power of interfering pairs, at which all their floors bind."""
     gains = np.abs(s.channels(s.users, s.users)) ** 2 + 10 * np.eye(s.users)
     best = 10 ** s.random.uniform(-4, -0.3, (s.draws, s.users))
@@ -164,10 +159,10 @@ def uplink_powers(s: Setting, way: str) -> Instances:
 
     G = gains * s.snr * s.noise
     problem = _stated({"p": Interval(s.users, 0, 1)}, statement, G=G, gamma=gamma)
-    return Instances(problem, best.sum(1))
+    return problem, best.sum(1)
 
 
-def secrecy(s: Setting, way: str) -> Instances:
+def secrecy(s: Setting, way: str) -> Known:
     """One user's rate less that of a listener with one antenna fewer than the BS, or 0."""
     h, E = s.channels(s.users + 1), s.channels(s.users, s.users + 1)
 
@@ -178,10 +173,10 @@ def secrecy(s: Setting, way: str) -> Instances:
     problem = _stated(
         {"w": Ball(s.users + 1, 1.0)}, statement, h=s.in_si_units(h), E=s.in_si_units(E)
     )
-    return Instances(problem, [known.secrecy_capacity(*x, s.snr) for x in zip(h, E, strict=True)])
+    return problem, [known.secrecy_capacity(*x, s.snr) for x in zip(h, E, strict=True)]
 
 
-def distortionless(s: Setting, way: str) -> Instances:
+def distortionless(s: Setting, way: str) -> Known:
     """The MVDR filter against K interferers, with its equality as two bounds."""
     A, a = s.channels(s.users, s.users + 2), s.channels(s.users + 2)
     R = np.eye(a.shape[1]) + s.snr * A.conj().swapaxes(1, 2) @ A
@@ -194,10 +189,10 @@ def distortionless(s: Setting, way: str) -> Instances:
         output = power(w).sum() + s.snr * power(d.A @ w).sum()
         return minimize(output, above=at_least(value, bound), below=at_most(value, bound))
 
-    return Instances(_stated({"w": Ball(a.shape[1], 1e4)}, statement, A=A, a=a), optimum)
+    return _stated({"w": Ball(a.shape[1], 1e4)}, statement, A=A, a=a), optimum
 
 
-def nulling(s: Setting, way: str) -> Instances:
+def nulling(s: Setting, way: str) -> Known:
     """One user's rate, with equalities that keep the beam away from K others."""
     h, A = s.channels(s.users + 2), s.channels(s.users, s.users + 2)
     free = h[:, None] - h[:, None] @ np.linalg.pinv(A) @ A
@@ -210,10 +205,10 @@ def nulling(s: Setting, way: str) -> Instances:
     problem = _stated(
         {"w": Ball(h.shape[1], 1.0)}, statement, h=s.in_si_units(h), A=s.in_si_units(A)
     )
-    return Instances(problem, np.log2(1 + s.snr * np.linalg.norm(free, axis=(1, 2)) ** 2))
+    return problem, np.log2(1 + s.snr * np.linalg.norm(free, axis=(1, 2)) ** 2)
 
 
-def surface_gain(s: Setting, way: str) -> Instances:
+def surface_gain(s: Setting, way: str) -> Known:
     """One user's gain through 4 K elements, or through K + 1 that are all connected."""
     M = s.users + 1 if way == "unitary" else 4 * s.users
     direct, h, g = s.channels(), s.channels(M), s.channels(M)
@@ -228,10 +223,10 @@ def surface_gain(s: Setting, way: str) -> Instances:
     def statement(d: Data, x: Tensor) -> Statement:
         return maximize(s.snr * power(d.direct + (d.h @ x if x.ndim == 2 else d.h * x) @ d.g))
 
-    return Instances(_stated({"x": one}, statement, direct=direct, h=h, g=g), s.snr * best)
+    return _stated({"x": one}, statement, direct=direct, h=h, g=g), s.snr * best
 
 
-def position(s: Setting, way: str) -> Instances:
+def position(s: Setting, way: str) -> Known:
     """An antenna on a rail of four wavelengths, among K + 1 paths."""
     gains = s.channels(s.users + 1)
     cosines, low = s.random.uniform(-1, 1, gains.shape), 0 if way == "from 0" else -2
@@ -242,10 +237,10 @@ def position(s: Setting, way: str) -> Instances:
 
     problem = _stated({"x": Interval(1, low, low + 4)}, statement, gains=gains, cosines=cosines)
     best = [s.snr * known.best_place(*x, 2) for x in zip(gains, cosines, strict=True)]
-    return Instances(problem, best)
+    return problem, best
 
 
-def sum_rate(s: Setting, way: str) -> Instances:
+def sum_rate(s: Setting, way: str) -> Known:
     """The downlink's sum rate through 16 elements. The compiled `search` stands for the optimum."""
     K, M = s.users, 16
     N = max(K // 2, 1) if way == "more users than antennas" else K
@@ -258,38 +253,29 @@ def sum_rate(s: Setting, way: str) -> Instances:
 
     problem = _stated({"phi": Phases(M), "W": Ball((N, K), 1.0)}, statement, H_d=H_d, H_r=H_r, G=G)
     own = Downlink(H_d=H_d, H_r=H_r, G=G, P_BS=1.0, noise_power=s.noise)
-    return Instances(problem, solver("search", starts=8)(own).sum_rate)
-
-
-class Kind(NamedTuple):
-    """A problem, its ways of writing, and whether each of its local optima is global."""
-
-    make: Callable[[Setting, str], Instances]
-    ways: tuple[str, ...]
-    convex: bool
+    return problem, solver("search", starts=8)(own).sum_rate
 
 
 _FLOORS = "ratio", "difference", "two sides", "rate", "dB", "inverse", "minimum", "cone"
-KINDS = (
-    Kind(least_power, (*_FLOORS, "cone with equality"), True),
-    Kind(weakest_user, ("rate", "SINR", "error", "epigraph"), True),
-    Kind(capacity, ("powers", "amplitudes", "matrix"), True),
-    Kind(uplink_powers, ("ratio", "difference"), True),
-    Kind(secrecy, ("relu", "maximum"), True),
-    Kind(distortionless, ("at 1", "at 0"), True),
-    Kind(nulling, ("equalities at 0",), True),
-    Kind(surface_gain, ("phases", "unitary", "1 bit", "2 bits"), False),
-    Kind(position, ("from 0", "around 0"), False),
-    Kind(sum_rate, ("as many antennas as users", "more users than antennas"), False),
-)
-WAYS = [(kind, way) for kind in KINDS for way in kind.ways]
+_KINDS = {  # each with its ways of writing
+    least_power: (*_FLOORS, "cone with equality"),
+    weakest_user: ("rate", "SINR", "error", "epigraph"),
+    capacity: ("powers", "amplitudes", "matrix"),
+    uplink_powers: ("ratio", "difference"),
+    secrecy: ("relu", "maximum"),
+    distortionless: ("at 1", "at 0"),
+    nulling: ("equalities at 0",),
+    surface_gain: ("phases", "unitary", "1 bit", "2 bits"),
+    position: ("from 0", "around 0"),
+    sum_rate: ("as many antennas as users", "more users than antennas"),
+}
+WAYS = [(kind, way) for kind, ways in _KINDS.items() for way in ways]
 
 
 class Family(NamedTuple):
     """Instances of one statement, size and SNR."""
 
     name: str
-    convex: bool
     problem: FormulationProblem
     optimum: np.ndarray
 
@@ -299,6 +285,6 @@ def family(number: int, draws: int, seed: int = 0, most_users: int = 32) -> Fami
     (kind, way), random = WAYS[number % len(WAYS)], np.random.default_rng([seed, number])
     users, snr = round(most_users ** random.uniform()), round(random.uniform(-20, 80))
     setting = Setting(random, draws, users, 10 ** (snr / 10), 10 ** random.uniform(-14, 0))
-    problem, optimum = kind.make(setting, way)
-    name = f"{kind.make.__name__.replace('_', ' ')}, {way}, K = {users}, {snr} dB"
-    return Family(name, kind.convex, problem, np.asarray(optimum))
+    problem, optimum = kind(setting, way)
+    name = f"{kind.__name__.replace('_', ' ')}, {way}, K = {users}, {snr} dB"
+    return Family(name, problem, np.asarray(optimum))

@@ -68,7 +68,7 @@ def sweep(s: OptimaSettings) -> None:
     with progress(s.method, s.families, "family") as bar:
         for number in range(s.families):
             one = family(number, s.draws, s.seed, s.most_users)
-            scores.append(scored(one, solve(one.problem)))  # type: ignore[arg-type]
+            scores.append(scored(one, solve(one.problem)))
             bar.update()
     kinds: dict[str, list[Score]] = {}
     for score in scores:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from unfold.io.schema import AXES
 from unfold.system.physics.links import Links, effective_channels, power, reflectors
 from unfold.system.physics.sinrs import bits
 from unfold.system.physics.streams import mmse, signatures
-from unfold.system.problem import Problem, check_problem
+from unfold.system.problem import Problem
 
 
 def _root(x: Tensor) -> Tensor:
@@ -61,11 +61,7 @@ class Channels:
     scatter_RIS: Tensor
     scatter_rcs: Tensor
     scatter_Gamma: Tensor
-    P_total: Any = None
-
-    def __post_init__(self) -> None:
-        if self.P_total is None:
-            self.P_total = torch.full_like(self.P_BS, math.inf)
+    P_total: Tensor
 
     @property
     def user_budgets(self) -> Tensor:
@@ -75,7 +71,11 @@ class Channels:
     @classmethod
     def from_problem(cls, problem: Problem) -> "Channels":
         """Return copies of a problem's variables in double precision."""
-        check_problem(problem)
+        require(
+            isinstance(problem, Problem),
+            f"problem is {type(problem).__name__}; expected a Problem, such as a scenario's "
+            "draw(16) or a Downlink's dual, `uplink`",
+        )
         return cls(**{name: torch.tensor(getattr(problem, name)) for name in AXES})
 
     def to_problem(self) -> Problem:
@@ -153,7 +153,7 @@ class Design(NamedTuple):
     converged: Tensor | None = None
 
 
-def check_design(channels: Channels, design: Any) -> tuple[Tensor, Tensor, Tensor]:
+def check_design(channels: Channels, design: Design) -> tuple[Tensor, Tensor, Tensor]:
     """Return phi, W and q of a Design or a Solution as tensors, if they fit the channels.
 
     A real phi may be angles, so it passes only as 1-bit phases ±1, or as 0 for no surface.
@@ -179,7 +179,7 @@ def check_design(channels: Channels, design: Any) -> tuple[Tensor, Tensor, Tenso
     return phi, W, q
 
 
-def _sinrs(channels: Channels, design: Any) -> Tensor:
+def _sinrs(channels: Channels, design: Design) -> Tensor:
     """Return 1 / E_jj − 1 of the users, then the echoes, for a Design or a Solution."""
     links, (phi, W, q) = channels.scaled(), check_design(channels, design)
     beams = _over(W, _root(channels.P_BS)[:, None, None]).to(links.direct)

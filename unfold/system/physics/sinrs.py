@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.system.formulation.statement import Data
 from unfold.system.physics.links import effective_channels, power, reflectors
 from unfold.system.physics.streams import mmse, signatures
 
@@ -16,7 +17,7 @@ def bits(sinrs: Tensor) -> Tensor:
     return sinrs.log1p() / math.log(2)
 
 
-def downlink_channel(data: Any, phi: Tensor) -> Tensor:
+def downlink_channel(data: Data, phi: Tensor) -> Tensor:
     """Return H = H_d + H_r diag(φ) G (…, K, Nt), whose row k is the channel of user k."""
     return data.H_d + (data.H_r * phi) @ data.G
 
@@ -37,7 +38,7 @@ def mmse_sinrs(X: Tensor, noise: Tensor) -> Tensor:
     return 1 / mmse(X / noise.sqrt(), X.shape[-1])[1] - 1
 
 
-def uplink_sinrs(data: Any, phi: Tensor, W: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+def uplink_sinrs(data: Data, phi: Tensor, W: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     """Return the SINRs of the K users and the 1 + L echoes in the paper's system.
 
     `data` has the channels, `rcs`, `scatter_rcs` and `noise_power` of a `Problem`. phi (M) are the
