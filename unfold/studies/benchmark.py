@@ -36,6 +36,7 @@ from unfold.methods import solver, tracked
 from unfold.nn.model import COMPILED
 from unfold.runtime.atomic import write_text
 from unfold.studies import references
+from unfold.studies.iteration_speed import iteration_rows
 from unfold.studies.rivals import hard_rows, pymanopt_rows, rival_rows
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
@@ -296,6 +297,7 @@ PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "downlink": Benchmark.downlink,
     "pymanopt": lambda x: pymanopt_rows(x.settings.downlinks, x.settings.seconds),
     "formulations": Benchmark.formulations,
+    "iterations": lambda x: iteration_rows(x.settings.seconds),
     "files": Benchmark.files,
     "processes": Benchmark.processes,
 }
