@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.errors import require
@@ -105,7 +106,9 @@ class FullDuplex(PaperSystem):
         down = bits(downlink_sinrs(H, W, data.noise_power + data.crosstalk @ q))
         return maximize((data.weights * up).sum() + down.sum(), **floors)
 
-    def problem(self, channels: Instances | None = None, /, **arrays: object) -> FormulationProblem:
+    def problem(
+        self, channels: Instances | None = None, /, **arrays: ArrayLike
+    ) -> FormulationProblem:
         # The reciprocal of h_BU belongs to the receive array, whose angles may be mirrored.
         require(
             channels is None or {"H_d", "H_r"} <= set(arrays),

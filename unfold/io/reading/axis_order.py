@@ -49,7 +49,7 @@ def about_order(reading: Reading, views: list[Contents]) -> list[str]:
     """
     if reading.layout.ours:
         return []
-    request, read, fitting = reading.request, _meaning(reading), {}
+    request, read, fitting = reading.request, _meaning(reading), dict[str, _Meaning]()
     for view in views:
         ends = ["last", "first"] if view.matlab else ["first", "last"]
         for end in [request.instance_axis] if request.instance_axis else ends:
