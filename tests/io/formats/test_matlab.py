@@ -173,3 +173,18 @@ def test_whole_doubles_that_matlab_has_packed_are_floats():
     kinds = {name: array.dtype.kind for name, array in found.items()}
     assert kinds == {"index": "i", "s.index": "i", "x": "f", "c": "f"}
     assert found["x"].ravel().tolist() == found["c"].ravel().tolist() == [1, 255]
+
+
+def test_damage_to_an_uncompressed_file_is_refused_and_never_crashes():
+    values = {"x": 1.0, "note": "a", "z": 1j, "mask": scipy.sparse.csc_array(np.eye(2))}
+    scipy.io.savemat(stream := io.BytesIO(), {"x": 1.0, "inner": values})
+    whole, refused = stream.getvalue(), set()
+    places = range(128, len(whole), 4)
+    changes = [(at, 0) for at in places] + [(at + 1, 8) for at in places]
+    for at, byte in changes + [(at + 3, 127) for at in places]:
+        Path("a.mat").write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+        try:
+            read_arrays("a.mat")
+        except unfold.InputError:
+            refused.add(at)
+    assert {145, 163, 176} <= refused  # of x: its complex flag, its rows and the type of its data

@@ -2,6 +2,8 @@
 
 import functools
 import io
+import itertools
+import math
 import struct
 import warnings
 import zlib
@@ -21,9 +23,11 @@ from unfold.io.layout import MAX_ENTRIES
 
 _HEADER_BYTES, _HEAD_BYTES = 128, 4096  # of a file, and enough for a variable's sizes and name
 _INT8, _INT32, _MATRIX, _COMPRESSED = 1, 5, 14, 15  # types of data elements
+_PLAIN = {*range(1, 8), 9, 12, 13, 16, 17, 18}  # the types that hold numbers or text
 _CODECS = {16: "utf-8", 17: "utf-16-le"}  # of the types that hold Unicode
 _COMPLEX_FLAG = 0x800
-_CELL, _STRUCT, _CHAR, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 15, 17  # array classes
+_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17  # array classes
+_MOST_BLANKS = 2**20  # entries that take no bytes, as in a struct array without fields
 _MOST_NESTED_BYTES = 8 * MAX_ENTRIES
 _V7_BYTES = 2**31  # the largest variable before v7.3
 _HDF5_HEADER = b"MATLAB 7.3 MAT-file, written by ris-unfold".ljust(124) + b"\x00\x02IM"
@@ -36,11 +40,32 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, int, memor
     while at + 8 <= len(content):
         first, count = struct.unpack_from(f"{order}II", content, at)
         start, count = (at + 4, first >> 16) if first >> 16 else (at + 8, count)
-        if first == _MATRIX:  # its own elements follow
-            at = start
-        else:
-            yield at, first & 0xFFFF, content[start : start + count]
-            at = start + count + -(start + count) % 8
+        if first != _MATRIX and start + count > len(content):
+            raise ValueError("an array's data end outside it")
+        yield at, first & 0xFFFF, content[start : start + count]
+        at = start if first == _MATRIX else start + count + -(start + count) % 8
+
+
+def _head(array: memoryview, order: str) -> tuple[int, bool, tuple[int, ...], str]:
+    """Return the class of an array, whether it is complex, its shape and its name."""
+    parts = (data for _, _, data in _elements(array, order))
+    flags = struct.unpack_from(f"{order}I", next(parts))[0]
+    sizes = b"" if flags & 0xFF == _OPAQUE else next(parts)  # a string, table or date has none
+    shape = tuple(np.frombuffer(sizes, f"{order}u4").tolist())
+    return flags & 0xFF, bool(flags & _COMPLEX_FLAG), shape, str(next(parts), "latin1")
+
+
+def _refuse_damage(content: memoryview, order: str) -> None:
+    """Refuse an array that lacks the data that its head promises, on which SciPy would crash."""
+    for at, stored_as, data in _elements(content, order):
+        if stored_as != _MATRIX or not data:
+            continue
+        kind, is_complex, shape, _ = _head(rest := content[at + 8 :], order)
+        count = 4 + 2 * (kind == _SPARSE) + is_complex if _CHAR <= kind <= _LAST_NUMERIC else 3
+        parts = [x in _PLAIN for _, x, _ in itertools.islice(_elements(rest, order), count)]
+        fits = kind == _SPARSE or math.prod(shape) <= max(len(rest), _MOST_BLANKS)
+        if sum(parts) < count or not (kind == _OPAQUE or (shape and fits)):
+            raise ValueError("an array's data do not fit its header")
 
 
 def _mend_texts(content: memoryview, order: str) -> None:
@@ -71,12 +96,7 @@ class _Variable:
         if self.compressed:
             head = zlib.decompressobj().decompress(head[8:], _HEAD_BYTES)
         self.length = struct.unpack_from(f"{order}I", head, 4)[0]
-        elements = (bytes(data) for _, _, data in _elements(memoryview(head), order))
-        flags = struct.unpack_from(f"{order}I", next(elements))[0]
-        self.kind, self.is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
-        sizes = b"" if self.kind == _OPAQUE else next(elements)  # a string, table or date has none
-        self.shape = tuple(np.frombuffer(sizes, f"{order}u4").tolist())
-        self.name = next(elements).decode("latin1")
+        self.kind, self.is_complex, self.shape, self.name = _head(memoryview(head)[8:], order)
 
     def _parsed(self, alone: io.BytesIO, typed: bool) -> np.ndarray:
         """Return the value. If it is `typed`, arrays have their class, but no imaginary parts."""
@@ -94,6 +114,7 @@ class _Variable:
             inflater = zlib.decompressobj()
             content = inflater.decompress(memoryview(content)[8:], self.length + _HEAD_BYTES)
             require(inflater.eof, f"{self.name} is damaged: it does not end where its header says")
+        _refuse_damage(memoryview(content), self.order)
         alone = io.BytesIO(self.header + content)
         _mend_texts(alone.getbuffer()[_HEADER_BYTES:], self.order)
         return alone
@@ -162,7 +183,13 @@ def _loaded_entry(value: np.ndarray) -> LazyArray:
 
 
 def _dense(array: np.ndarray | scipy.sparse.sparray) -> np.ndarray:
-    return array if isinstance(array, np.ndarray) else array.toarray()
+    if isinstance(array, np.ndarray):
+        return array
+    columns = array.tocsc()
+    columns.check_format()  # `toarray` would write wherever a damaged index points
+    if (np.diff(columns.indptr) < 0).any():
+        raise ValueError("the columns of a sparse array are out of order")
+    return columns.toarray()
 
 
 def write(path: Path, variables: Mapping[str, np.ndarray], version: str | None) -> None:
