@@ -4,7 +4,6 @@ import logging
 import os
 from collections.abc import Generator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -55,7 +54,7 @@ def summarise(solution: Solution, advice: str | None) -> int:
     return report_failures(summary, solution.feasible, solution.status, "status")
 
 
-def report_failures(summary: str, feasible: np.ndarray, reasons: Any, stored_as: str) -> int:
+def report_failures(summary: str, feasible: np.ndarray, reasons: np.ndarray, stored_as: str) -> int:
     """Print a summary and the first reasons of infeasible designs; return the exit status."""
     failed = np.flatnonzero(~feasible)
     print(summary)

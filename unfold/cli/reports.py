@@ -7,7 +7,6 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from unfold.data.named_scenarios import named_scenarios
 from unfold.io.settings import checked, compose, new_folder
 
 
@@ -25,8 +24,7 @@ def figures(config: DictConfig) -> None:
     from unfold.studies.context import FigureSettings
     from unfold.studies.figures import make_figures
 
-    settings = checked(FigureSettings, config)
-    make_figures(settings, named_scenarios(settings.scenario_names()))
+    make_figures(checked(FigureSettings, config))
 
 
 def benchmark(config: DictConfig) -> None:
@@ -34,9 +32,7 @@ def benchmark(config: DictConfig) -> None:
     from unfold.cli.main import main
     from unfold.studies.benchmark import BenchmarkSettings, benchmark
 
-    settings = checked(BenchmarkSettings, config)
-    wanted = not settings.only or "scenarios" in settings.only
-    benchmark(settings, named_scenarios(settings.scenarios if wanted else []), main)
+    benchmark(checked(BenchmarkSettings, config), main)
 
 
 def ablate(config: DictConfig) -> None:
@@ -55,7 +51,7 @@ def ablate(config: DictConfig) -> None:
         name: [training(settings.variants[name], seed) for seed in settings.seeds]
         for name in settings.only or settings.variants
     }
-    ablate(settings, runs, named_scenarios(settings.scenarios))
+    ablate(settings, runs)
 
 
 def families(config: DictConfig) -> None:

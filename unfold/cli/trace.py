@@ -7,7 +7,6 @@ from omegaconf import DictConfig
 from unfold.cli.outputs import check_output
 from unfold.data.tracing import Site, trace
 from unfold.io.settings import checked
-from unfold.system.problem import describe
 
 
 @dataclass(kw_only=True)
@@ -24,5 +23,5 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     output = check_output(settings.output, settings.mat_version)
     problem = trace(settings)
     problem.save(output, settings.mat_version)
-    print(f"{describe(problem)}\nsaved {output}")
+    print(f"{problem}\nsaved {output}")
     return 0

@@ -63,12 +63,3 @@ def network_solver(
         replace(network.architecture, most_layers=most_layers)  # checks the value
         network.architecture.most_layers = most_layers
     return network.solver(None if device is None else check_device(device), threads)
-
-
-def as_model(network: "Model | Module") -> Model:
-    """Return the weights of a model or a network as plain arrays."""
-    if isinstance(network, Model):
-        return network
-    from unfold.nn.network import as_network, to_model
-
-    return to_model(as_network(network))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from unfold.data.named_scenarios import named_scenarios
 from unfold.data.scenario import Scenario
 from unfold.errors import require, require_counts
 from unfold.evaluation import tables
@@ -96,11 +97,13 @@ def _chart(points: dict[str, tuple[float, Estimate]]) -> Chart:
     return Chart("gap_against_work", caption, xlabel, GAP, curves, axes)
 
 
-def ablate(
-    settings: AblateSettings, runs: dict[str, list[TrainSettings]], named: dict[str, Scenario]
-) -> None:
+def ablate(settings: AblateSettings, runs: dict[str, list[TrainSettings]]) -> None:
     """Train each variant's runs, and write their shares of the best rate and their layers."""
-    folder, cache = Path(settings.output), settings.cache
+    folder, cache, named = (
+        Path(settings.output),
+        settings.cache,
+        named_scenarios(settings.scenarios),
+    )
     listed = len(settings.tests)  # these get a column each; the named scenarios share one
     scenarios = {name: Scenario(**test) for name, test in settings.tests.items()} | named
     tests = [scenario.draw(settings.draws) for scenario in scenarios.values()]

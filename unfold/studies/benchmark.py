@@ -9,12 +9,13 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from unfold.data.named_scenarios import named_scenarios
 from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
@@ -44,6 +45,7 @@ from unfold.system.solution import Solution, Solver
 
 log = logging.getLogger(__name__)
 Row = list[str]  # measure, result, ratio
+Command = Callable[[Sequence[str]], int]  # runs an `unfold` command line in this process
 _SLOTS, _SLOT_CORRELATION = 40, 0.99
 _LARGE_DRAWS = 16  # of a downlink with ten times one size
 
@@ -93,16 +95,12 @@ def _with_clutter(L: int) -> Scenario:
 
 
 class Benchmark:
-    """Measures the `PARTS`. `command` runs an `unfold` command line in this process."""
+    """Measures the `PARTS`."""
 
-    def __init__(
-        self,
-        settings: BenchmarkSettings,
-        named: dict[str, Scenario],
-        command: Callable[..., int],
-        scratch: Path,
-    ) -> None:
-        self.settings, self.named, self.command, self.scratch = settings, named, command, scratch
+    def __init__(self, settings: BenchmarkSettings, command: Command, scratch: Path) -> None:
+        self.settings, self.command, self.scratch = settings, command, scratch
+        wanted = "scenarios" in (settings.only or PARTS)
+        self.named = named_scenarios(settings.scenarios if wanted else [])
         self.problem = Scenario().draw(settings.draws)
 
     def each(self, solve: Solver, problem: Problem) -> float:
@@ -303,13 +301,11 @@ PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
 }
 
 
-def benchmark(
-    settings: BenchmarkSettings, named: dict[str, Scenario], command: Callable[..., int]
-) -> None:
+def benchmark(settings: BenchmarkSettings, command: Command) -> None:
     """Run the parts on one thread, and print and save the table."""
     rows = [["measure", "result", "ratio"]]
     with tempfile.TemporaryDirectory() as scratch, one_thread():
-        bench = Benchmark(settings, named, command, Path(scratch))
+        bench = Benchmark(settings, command, Path(scratch))
         for part in settings.only or PARTS:
             for row in PARTS[part](bench):
                 log.info("%s", "; ".join(filter(None, row)))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from unfold.data.named_scenarios import named_scenarios
 from unfold.data.scenario import Scenario
 from unfold.errors import require, require_counts
 from unfold.evaluation.named_methods import NamedMethod, classical
@@ -86,8 +87,9 @@ class FigureContext:
     named scenarios that the studies use.
     """
 
-    def __init__(self, settings: FigureSettings, named: dict[str, Scenario]) -> None:
-        self.settings, self.named, name = settings, named, settings.model_file
+    def __init__(self, settings: FigureSettings) -> None:
+        self.settings, name = settings, settings.model_file
+        self.named = named_scenarios(settings.scenario_names())
         self.model = trusted_model(name, settings.layer)
         style = name if name in SHIPPED else "unfolded"
         self.network = NamedMethod(

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from unfold.data.scenario import Scenario
 from unfold.errors import require
 from unfold.evaluation import tables
 from unfold.evaluation.page import write_json, write_report
@@ -59,13 +58,13 @@ def _stored(path: Path, identity: str) -> Study | None:
         return None
 
 
-def make_figures(settings: FigureSettings, named: dict[str, Scenario]) -> None:
+def make_figures(settings: FigureSettings) -> None:
     """Write the figures, the table of claims and a page with both."""
     names = settings.only or list(STUDIES)
     for name in names:
         require(name in STUDIES, f"only has {name}; expected some of {', '.join(STUDIES)}")
     require(settings.cache.shard is None, "cache.shard works with train, generate and evaluate")
-    context, folder = FigureContext(settings, named), Path(settings.output)
+    context, folder = FigureContext(settings), Path(settings.output)
     charts, rows = [], [["claim", "verdict", "measured"]]
     for number, name in enumerate(names, 1):
         path, identity = folder / "data" / f"{name}.json", _identity(context, name)

@@ -2,13 +2,15 @@ from pathlib import Path
 
 import pytest
 
+import unfold
 from unfold.nn.architecture import Architecture
 from unfold.nn.kinds import KINDS
 from unfold.nn.model import load_model
 from unfold.nn.network import to_network
 from unfold.nn.variants import initial_model
 
-from helpers import TINY_TRAINING, V1, last_weights
+from helpers import TINY_TRAINING, V1, drawn, last_weights
+from plain import assert_honest
 
 
 @pytest.mark.parametrize(("K", "widths"), [(4, [4, 4, 4, 2, 2, 1]), (5, [8, 8, 8, 4, 4, 1])])
@@ -42,3 +44,11 @@ def test_a_subclass_trains_with_its_own_weights(cli):
     cli(*TINY_TRAINING, "model=first_order", "model.layer=mine.Pulled", "output=run")
     assert last_weights("run")["network.plain.pull"].any()
     assert load_model("run").kind == "first_order"
+
+
+def test_it_meets_high_floors_by_aiming_above_them(monkeypatch):
+    problem, solve = drawn(24, min_rate=2.0), unfold.solver(model=V1 / "unfolded_fast.npz")
+    retried = solve(problem)
+    monkeypatch.setattr("unfold.nn.first_order.network._OVERSHOOTS", ())
+    assert_honest(problem, retried)
+    assert retried.feasible.sum() > solve(problem).feasible.sum() + 4

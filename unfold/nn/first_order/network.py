@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,18 +14,19 @@ from unfold.nn.first_order import routing
 from unfold.nn.first_order.layer import FirstOrderLayer
 from unfold.nn.first_order.loss import stack_loss
 from unfold.nn.first_order.receiver import View, best, observe
-from unfold.nn.first_order.retries import retry_missed
 from unfold.nn.first_order.state import Batch, State, first_state, make_batch
 from unfold.nn.losses import Target, UplinkBatch, teacher_target
 from unfold.nn.minibatch import LossOptions
 from unfold.nn.network import Network
 from unfold.solvers.finish import complete
-from unfold.system.check import Designs, allocate
+from unfold.system.check import MIN_RATE, UNREACHABLE, Designs, allocate
 from unfold.system.problem import Problem, chunk_rows
 from unfold.system.solution import Solution, UplinkSolver
 
 _BRANCHES, _PRUNE = 4, [[3, 2], [5, 1]]
 _CONSTRAINED_LAYERS, _CONSTRAINED_PRUNE = 24, [[12, 2]]
+# The layers tend to end just below a high floor, so further passes raise it by these factors.
+_OVERSHOOTS = (1.2, 1.6)
 
 
 def _finish(problem: Problem, rows: np.ndarray, state: State, view: View, out: Designs) -> None:
@@ -138,9 +138,20 @@ class TwoStacks(Network[Problem, Solution]):
         require(start is None, "a first-order model takes no start; use unfolded or search")
         return self.by_layer(problem, [max(self.depth, self.constrained.depth)])[0]
 
+    @torch.no_grad()
     def _solve(self, problem: Problem, start: Solution | None = None) -> Solution:
+        """Replace the designs that miss a min_rate, where a pass that aims higher meets it."""
         out = self._one_pass(problem, start).designs
-        retry_missed(partial(self._aim_higher, problem), out)
+        again = allocate(len(problem), problem.dimensions)
+        again.iterations[:] = self.constrained.depth
+        for overshoot in _OVERSHOOTS:
+            missed = np.flatnonzero(out.faults & (MIN_RATE | UNREACHABLE) == MIN_RATE)
+            for rows, batch in self._batches(problem, missed, True):
+                batch.floors[..., :-1] *= overshoot
+                state, view = self(batch)
+                _finish(problem, rows, state, view, again)
+            met = missed[again.faults[missed] == 0]
+            out.put(met, again.take(met))
         return Solution(out)
 
     def _batches(
@@ -161,17 +172,6 @@ class TwoStacks(Network[Problem, Solution]):
                             _finish(problem, rows, *best(*branches), out)
                             out.iterations[rows] = out.work[rows] = layer
         return [Solution(out) for out in outs]
-
-    @torch.no_grad()
-    def _aim_higher(
-        self, problem: Problem, indices: np.ndarray, overshoot: float, out: Designs
-    ) -> None:
-        for rows, batch in self._batches(problem, indices, True):
-            batch.floors[..., :-1] *= overshoot
-            state, view = self(batch)
-            _finish(problem, rows, state, view, out)
-            out.iterations[rows] = self.constrained.depth
-            out.converged[rows] = False
 
     def loss(self, minibatch: UplinkBatch, options: LossOptions) -> Tensor:
         """Return the mean loss. Imitation runs the branch that starts nearest to the teacher."""

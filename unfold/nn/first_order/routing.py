@@ -3,9 +3,8 @@
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.solvers.finish import blank_workspace
+from unfold.solvers.finish import workspace_with
 from unfold.system.problem import Problem, unsupported
-from unfold.system.scaling import scale
 
 # Nulling the users costs the radar several dB, so the budget binds well below the bound.
 TIGHT_SHARE = 0.1
@@ -24,13 +23,9 @@ def stack_rows(problem: Problem) -> dict[bool, np.ndarray]:
     """
     if reason := refusal(problem):
         raise InputError(f"{reason}; use unfolded or search")
-    s, flags, K = (
-        blank_workspace(problem.dimensions).instance,
-        np.empty(len(problem), bool),
-        problem.sizes.K,
-    )
+    flags, K = np.empty(len(problem), bool), problem.sizes.K
     for index in range(len(problem)):
-        scale(problem.variables, index, s)
+        s = workspace_with(problem, index).instance
         tight = s.floors[K] > TIGHT_SHARE * s.bounds[0]
         flags[index] = tight or s.phase_bits[0] or s.floors[:K].any()
     stacks = {False: (~flags).nonzero()[0], True: flags.nonzero()[0]}

@@ -1,6 +1,7 @@
 """What the layers work on: scaled instances as tensors, and the state of each branch."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,8 +35,7 @@ class Batch(NamedTuple):
 
     def to(self, device: torch.device | str) -> "Batch":
         """Return the batch on another device."""
-        moved: list[Any] = [x.to(device) if isinstance(x, Tensor) else x for x in self]
-        return Batch(*moved)
+        return Batch._make(x.to(device) if isinstance(x, Tensor) else x for x in self)
 
     @property
     def links(self) -> Links:
@@ -75,7 +75,7 @@ def make_batch(
     for workspace in workspaces:
         start_beam(workspace)
 
-    def stacked(arrays: Any) -> Tensor:
+    def stacked(arrays: Iterable[np.ndarray]) -> Tensor:
         return torch.from_numpy(np.stack(list(arrays)))
 
     fields = {

@@ -1,6 +1,6 @@
 """The paper's Algorithm 2 as layers. docs/wmmse_pdd.md sets each step beside its subproblem."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -35,6 +35,7 @@ _MARGIN = 0.02  # ln of the factor by which the powers that the floors need stay
 _LONGEST_POWER_STEP = 4.0  # in ln q
 _LEAST_SNR = 1e-3  # of a user that is switched off, so that it can come back
 _NUDGE = 1e-12  # gives 0 an angle with a finite gradient
+Step = Tensor | float
 
 
 class PddSteps(NamedTuple):
@@ -43,20 +44,20 @@ class PddSteps(NamedTuple):
     Those that start at 0 are learned as they are, and the others as logarithms.
     """
 
-    price_step: Any = 0.5
-    beam_step: Any = 1.0
-    beam_damping: Any = 0.01
-    beam_momentum: Any = 0.0
-    power_step: Any = 1.0
-    power_momentum: Any = 0.0
-    phase_step: Any = 1.0
-    phase_momentum: Any = 0.0
-    rho: Any = Exact.pdd_rho
-    rho_shrink: Any = Exact.pdd_shrink
-    dual_step: Any = 1.0
-    power_backoff: Any = 0.5
-    user_curvature: Any = 1.0
-    si_curvature: Any = 1.0
+    price_step: Step = 0.5
+    beam_step: Step = 1.0
+    beam_damping: Step = 0.01
+    beam_momentum: Step = 0.0
+    power_step: Step = 1.0
+    power_momentum: Step = 0.0
+    phase_step: Step = 1.0
+    phase_momentum: Step = 0.0
+    rho: Step = Exact.pdd_rho
+    rho_shrink: Step = Exact.pdd_shrink
+    dual_step: Step = 1.0
+    power_backoff: Step = 0.5
+    user_curvature: Step = 1.0
+    si_curvature: Step = 1.0
 
 
 class Split(NamedTuple):
@@ -107,7 +108,7 @@ class PddLayer(nn.Module):
     def steps_of(self, index: int) -> PddSteps:
         """Return a layer's steps."""
         steps = PddSteps(*self.schedule(index))
-        return steps._replace(rho_shrink=steps.rho_shrink.clamp_max(1))
+        return steps._replace(rho_shrink=torch.as_tensor(steps.rho_shrink).clamp_max(1))
 
     def merit(self, links: Links, iterate: Iterate) -> Tensor:
         """Return what ranks the designs: the repaired rate, or below 0 where the repair fails."""

@@ -70,9 +70,8 @@ def mmse_precoder(H: Tensor, p: Value, q: Value, noise: Value) -> Tensor:
     """
     loads = _like(H, q) / noise * torch.ones_like(H[..., 0].real)
     K, Nt = H.shape[-2:]
-    if (
-        Nt < K
-    ):  # the smaller of the two systems has full rank, and so keeps its digits at a high SNR
+    # The smaller of the two systems has full rank, and so keeps its digits at a high SNR.
+    if Nt < K:
         U = inverse(torch.eye(Nt).to(loads) + H.mH @ (H * loads[..., None])) @ H.mH
     else:
         U = H.mH @ inverse(torch.eye(K).to(loads) + (H * loads[..., None]) @ H.mH)

@@ -186,9 +186,10 @@ class Parametrised(Set):
         """Return the distance between each coordinate's allowed values, or 0 if all are allowed."""
         return 0.0
 
-    def powers(self, limits: Limits) -> Tensor | bool:
+    def powers(self, limits: Limits) -> Tensor:
         """Return which coordinates scale a signal, down to nothing."""
-        return False
+        flags = [torch.full([x.groups * x.size], x.moves_like == "power") for x in self.blocks()]
+        return torch.cat(flags)
 
     def turned(
         self, z: Tensor, off: Tensor, x: Tensor, slopes: Callable[[Tensor], Tensor]

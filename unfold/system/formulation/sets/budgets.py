@@ -103,10 +103,6 @@ class Ball(Parametrised):
         used = logit(total / real_parts(limits[0]).sum(1, keepdim=True).clamp_min(_LEAST))
         return torch.cat([real_parts(directions), *columns, used], 1)
 
-    def powers(self, limits: Limits) -> Tensor:
-        count = sum(block.groups * block.size for block in self.blocks())
-        return torch.arange(count, device=limits[0].device) == count - 1
-
     def constrained(self, x: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
         return self._spent(x), real_parts(limits[0])
 
@@ -179,10 +175,6 @@ class Simplex(Parametrised):
         over = (x.sum(-1) - limits[0]) / (limits[0] + 1e-300)
         return (over.relu() if self.at_most else over.abs()).where((x >= 0).all(-1), torch.inf)
 
-    def powers(self, limits: Limits) -> Tensor:
-        count = self.size + self.rows * self.at_most
-        return torch.arange(count, device=limits[0].device) >= self.size
-
 
 class Covariance(Parametrised):
     """Hermitian positive semidefinite matrices with a trace of at most `power`.
@@ -227,6 +219,3 @@ class Covariance(Parametrised):
     def encode(self, x: Tensor, limits: Limits) -> Tensor:
         values, U = torch.linalg.eigh(x.detach())
         return self.factor.encode(U * values.clamp_min(_LEAST).sqrt()[..., None, :], limits)
-
-    def powers(self, limits: Limits) -> Tensor:
-        return self.factor.powers(limits)

@@ -87,10 +87,6 @@ class Unbounded(Parametrised):
         gain = parts.square().mean(1, keepdim=True).clamp_min(LEAST_SHARE**2)
         return torch.cat([parts * gain.rsqrt(), gain.log()], 1)
 
-    def powers(self, limits: Limits) -> Tensor:
-        count = self.blocks()[0].size
-        return torch.arange(count + 1, device=limits[0].device) == count
-
 
 class Interval(Parametrised):
     """Real numbers from `low` to `high`."""
