@@ -13,6 +13,7 @@ from llvmlite import ir
 from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
+from numba.core.types import Array, Type
 from numba.core.typing.templates import Signature
 
 from unfold.runtime.cache import target_cpu
@@ -69,22 +70,6 @@ def add(into: np.ndarray, factor: complex, vector: np.ndarray) -> None:
         into[i] += factor * vector[i]
 
 
-@inlined
-def copy_column(
-    source: np.ndarray, column: int, real: float, imag: float, into: np.ndarray
-) -> None:
-    """Set into = real Re z + j imag Im z, for that column z of the source."""
-    for i in range(len(into)):
-        into[i] = complex(real * source[i, column].real, imag * source[i, column].imag)
-
-
-@inlined
-def conjugate_product(a: np.ndarray, b: np.ndarray, into: np.ndarray) -> None:
-    """Set into = conj(a b), entry by entry."""
-    for i in range(len(into)):
-        into[i] = (a[i] * b[i]).conjugate()
-
-
 def shuffle(builder: Builder, a: Value, b: Value, order: Sequence[int]) -> Value:
     """Return the entries `order` of the LLVM vector a followed by b."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
@@ -132,6 +117,60 @@ def _products(_: TypingContext, left: types.UniTuple, right: types.UniTuple) -> 
 
     fits = all(x.dtype.dtype == types.complex128 and x.dtype.layout == "C" for x in (left, right))
     return (types.UniTuple(types.complex128, count)(left, right), generate) if fits else None
+
+
+@intrinsic
+def copy_column(
+    _: TypingContext, source: Array, column: Type, real: Type, imag: Type, into: Array
+) -> Typed:
+    """Set into = real Re z + j imag Im z, for that column z of the source.
+
+    It takes one load, product and store per complex number, where LLVM would shuffle their parts.
+    """
+
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        x, y = (context.make_array(called.args[i])(context, builder, values[i]) for i in (0, 4))
+        pair, columns = ir.VectorType(ir.DoubleType(), 2), builder.extract_value(x.shape, 1)
+        factors = pair(None)
+        for part in (0, 1):
+            factors = builder.insert_element(factors, values[2 + part], ir.IntType(32)(part))
+        with cgutils.for_range(builder, y.nitems) as loop:
+            place = builder.add(builder.mul(loop.index, columns), values[1])
+            old, new = (
+                builder.bitcast(builder.gep(array.data, [i]), pair.as_pointer())
+                for array, i in ((x, place), (y, loop.index))
+            )
+            builder.store(builder.fmul(builder.load(old, align=8), factors), new, align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, types.int64, types.float64, types.float64, into), generate
+
+
+@intrinsic
+def conjugate_product(_: TypingContext, a: Array, b: Array, into: Array) -> Typed:
+    """Set into = conj(a b) over contiguous complex arrays, which LLVM would not vectorise."""
+
+    def generate(context: Context, builder: Builder, called: Signature, values: Values) -> Value:
+        arrays = [
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(called.args, values, strict=True)
+        ]
+        length, chunk = arrays[2].nitems, DOUBLES // 2
+        whole = builder.and_(length, length.type(-chunk))
+        for size, start, stop in ((chunk, length.type(0), whole), (1, whole, length)):
+            kind, entries = ir.VectorType(ir.DoubleType(), 2 * size), range(2 * size)
+            with cgutils.for_range_slice(builder, start, stop, length.type(size)) as (i, _):
+                places = [
+                    builder.bitcast(builder.gep(x.data, [i]), kind.as_pointer()) for x in arrays
+                ]
+                p, q = (builder.load(place, align=8) for place in places[:2])
+                real, imag = (shuffle(builder, p, p, [e & -2 | k for e in entries]) for k in (0, 1))
+                straight = builder.fmul(builder.fmul(real, kind([1.0, -1.0] * size)), q)
+                crossed = builder.fmul(imag, shuffle(builder, q, q, [e ^ 1 for e in entries]))
+                builder.store(builder.fsub(straight, crossed), places[2], align=8)
+        return context.get_dummy_value()
+
+    return types.none(a, b, into), generate
 
 
 @leaf
