@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from unfold.data.reciprocity import from_downlinks, target_gain
 from unfold.errors import require
-from unfold.io.conversion import as_numbers
+from unfold.io.values import as_numbers
 from unfold.system.problem import Problem
 
 if TYPE_CHECKING:

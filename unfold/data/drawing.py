@@ -9,7 +9,7 @@ import numpy as np
 
 from unfold.data.scenario_settings import ScenarioSettings
 from unfold.errors import require, require_counts
-from unfold.io.conversion import from_decibels
+from unfold.io.values import from_decibels
 from unfold.system.downlink import Downlink, reciprocal
 from unfold.system.problem import Problem
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfold.data.drawing import FAMILIES, complex_normal, generator
-from unfold.io.conversion import from_decibels
+from unfold.io.values import from_decibels
 from unfold.system.problem import Problem
 
 OPTIONS = (

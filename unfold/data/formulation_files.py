@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unfold.errors import require
-from unfold.io.conversion import FLOORS, as_numbers, is_in_use
+from unfold.io.conversion import FLOORS, is_in_use
 from unfold.io.formats.lazy import LazyArrays
 from unfold.io.formulation_link import (
     link_of,
@@ -21,6 +21,7 @@ from unfold.io.reading.reader import Reading, Request
 from unfold.io.reading.unused import unused_variables
 from unfold.io.schema import ANY_CHANNEL, DEFAULTS, DOWNLINK, LINKS, NAMES, RECIPROCAL, UPLINK, Link
 from unfold.io.typed import typed_variables
+from unfold.io.values import as_numbers
 from unfold.system.downlink import reciprocal
 from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.problem import FormulationProblem, in_own_terms, one_for_all_users

@@ -10,7 +10,7 @@ import numpy as np
 
 from unfold.data.drawing import MIXTURE, draw, generator, numbers
 from unfold.data.scenario import Scenario
-from unfold.io.conversion import from_decibels, to_decibels
+from unfold.io.values import from_decibels, to_decibels
 from unfold.system.problem import Problem, concatenate
 
 _DRAWS_PER_SCENE = 4

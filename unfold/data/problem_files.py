@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import as_numbers, check_known, completed, known
+from unfold.io.conversion import check_known, completed, known
 from unfold.io.formats.containers import Contents, open_arrays
 from unfold.io.layout import choice
 from unfold.io.reading.axis_order import about_order
@@ -18,6 +18,7 @@ from unfold.io.reading.reader import Reading, Request
 from unfold.io.reading.unused import downlink_hint
 from unfold.io.schema import DOWNLINK, LINKS, NAMES, UPLINK
 from unfold.io.typed import typed_variables
+from unfold.io.values import as_numbers
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.protocols import AnyProblem

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from unfold.errors import require, require_counts
-from unfold.io.conversion import from_decibels, not_in_downlink
+from unfold.io.conversion import not_in_downlink
 from unfold.io.layout import MAX_SIZES, choice
 from unfold.io.schema import DEFAULTS, LINKS
+from unfold.io.values import from_decibels
 
 _POINTS = ("scatter_positions", "user_places", "user_box")
 _UPLINK_ONLY = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"

@@ -11,7 +11,7 @@ from unfold.data.drawing import EXTRA_FADING, complex_normal, generator, numbers
 from unfold.data.reciprocity import LIGHT_SPEED, from_downlinks, target_gain
 from unfold.data.scenario import Scenario
 from unfold.errors import InputError, require
-from unfold.io.conversion import as_numbers, from_decibels
+from unfold.io.values import as_numbers, from_decibels
 from unfold.runtime.progress import progress
 from unfold.system.problem import Problem
 

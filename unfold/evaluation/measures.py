@@ -7,7 +7,7 @@ from unfold.evaluation.plots import SUM_RATE, cdf
 from unfold.evaluation.results import Measure, Record, Result
 from unfold.evaluation.statistics import Estimate
 from unfold.io.charts import Chart
-from unfold.io.conversion import to_decibels
+from unfold.io.values import to_decibels
 from unfold.methods import convergence_advice
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, shares

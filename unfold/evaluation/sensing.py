@@ -11,7 +11,7 @@ from unfold.errors import require
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.statistics import mean
 from unfold.io.charts import Chart, Curve
-from unfold.io.conversion import to_decibels
+from unfold.io.values import to_decibels
 from unfold.system.check import TOLERANCE
 from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import BaseSolution

@@ -14,13 +14,12 @@ import numpy as np
 from unfold.errors import InputError, require
 from unfold.io.layout import Layout, fitting_orders, order_option, place
 from unfold.io.orders import Shape
+from unfold.io.rank_one import EXACT, fit_slices
 from unfold.io.schema import Link
 
 log = logging.getLogger(__name__)
-_ITERATIONS, _CHUNK_ENTRIES = 16, 2**16
-_EXACT = 1e-12  # of a column's power: above what single precision leaves, and below any noise
+_CHUNK_ENTRIES = 2**16
 _TELLING = 100  # complex numbers outside rank one, whose power then varies by a tenth
-_TINY = 1e-300
 
 
 class Fit(NamedTuple):
@@ -40,48 +39,6 @@ def _order(link: Link) -> tuple[int, ...]:
     return (0, 2, 3, 1) if "G" in link.hops else (0, 2, 1, 3)
 
 
-def _powers(z: np.ndarray) -> np.ndarray:
-    return z.real**2 + z.imag**2
-
-
-def _rank_one(C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return unit a (n, M, R, 1) and b (n, M, 1, J).
-
-    C (n, M, R, J) has columns of unit power. This is the power method, with each column weighted by
-    the inverse of its noise power, as estimated from the last residual. So a_m is the leading
-    singular vector of the whitened C_m, and a noisy user does not spoil the others' channels.
-    """
-    powers = _powers(C).sum(2, keepdims=True)
-    a = np.take_along_axis(C, powers.argmax(3)[..., None], 3)
-    total, noise = powers.sum(1, keepdims=True), np.ones((len(C), 1, 1, C.shape[3]))
-    for number in range(_ITERATIONS):
-        a = a / np.sqrt(_powers(a).sum(2, keepdims=True) + _TINY)
-        b = a.conj().swapaxes(2, 3) @ C
-        fitted = _powers(b)
-        residual = (total - fitted.sum(1, keepdims=True)).clip(0)
-        if number == _ITERATIONS - 1 or residual.max() < _EXACT:
-            break
-        if number > 1:
-            # The fit absorbs a part of each column's noise: the column's share of the fit.
-            shares = fitted / noise / ((fitted / noise).sum(3, keepdims=True) + _TINY)
-            noise = residual / ((1 - shares).mean(1, keepdims=True) + _EXACT) + _EXACT
-        a = C @ (b.conj() / noise).swapaxes(2, 3)
-    return a, b
-
-
-def _factor(C: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return a (n, M, R), b (n, M, J), and the share (n, J) of each column's power that is left.
-
-    Every a_m gets unit power per entry, since the networks take ‖b_m‖ for an element's whole gain.
-    Its first entry is real, so that similar cascades give similar hops, as a warm start needs.
-    """
-    R, size = C.shape[2], np.sqrt(_powers(C).sum((1, 2), keepdims=True))
-    C = C / np.where(size > 0, size, 1)
-    a, b = _rank_one(C)
-    scale = np.sqrt(R) * np.exp(-1j * np.angle(a[:, :, :1]))
-    return (a * scale)[..., 0], (b * size / scale)[:, :, 0], _powers(C - a * b).sum((1, 2))
-
-
 def _is_noise(misfit: np.ndarray, M: int, R: int, J: np.ndarray, nmse: np.ndarray) -> bool:
     """Return whether errors of `nmse` (n) explain the misfit (n) of M slices of R×J.
 
@@ -89,7 +46,7 @@ def _is_noise(misfit: np.ndarray, M: int, R: int, J: np.ndarray, nmse: np.ndarra
     and q = J − 1. Each instance may exceed that by chance, and their mean by less.
     """
     free = max(R - 1, 1) * (J - 1).clip(1)
-    excess = misfit * R * J / free / (nmse + _EXACT) - 1.5
+    excess = misfit * R * J / free / (nmse + EXACT) - 1.5
     spread = 6 / np.sqrt(M * free)
     return bool((excess < spread).all() and excess.mean() < spread.mean() / np.sqrt(len(excess)))
 
@@ -100,15 +57,18 @@ def factored(
     """Return the hops by name, and what they leave out of the cascades of `count` instances."""
     link = layout.link
     names = [name for name in link.cascades if name in arrays]
-    n = max(len(arrays[name]) for name in names)
-    parts = [np.broadcast_to(arrays[x], (n, *arrays[x].shape[1:])) for x in names]
-    parts = [part.transpose(_order(link)) for part in parts]
-    (_, M, R, K), step = parts[0].shape, _CHUNK_ENTRIES // sum(x[0].size for x in parts) + 1
-    chunks = (np.concatenate([x[i : i + step] for x in parts], 3) for i in range(0, n, step))
-    a, b, misfits = map(np.concatenate, zip(*map(_factor, chunks), strict=True))
-    columns = (b.any(1) | (misfits > 0)).sum(1).clip(1)
-    misfit, hops = np.broadcast_to(misfits.sum(1) / columns, count), as_hops(a, b, K, link)
-    if misfits.max() < _EXACT:
+    parts = [arrays[name].transpose(_order(link)) for name in names]
+    n, (_, M, R, K), J = max(map(len, parts)), parts[0].shape, sum(x.shape[3] for x in parts)
+    parts = [x if len(x) == n else np.broadcast_to(x, (n, *x.shape[1:])) for x in parts]
+    a, b, shares = np.empty((n, M, R), complex), np.empty((n, M, J), complex), np.empty((n, 3))
+    step = _CHUNK_ENTRIES // (M * R * J) + 1
+    for rows in (slice(first, first + step) for first in range(0, n, step)):
+        slices = np.empty((len(a[rows]), M, R, J), complex)
+        np.concatenate([x[rows] for x in parts], 3, out=slices)
+        fit_slices(slices, a[rows], b[rows], shares[rows], np.empty((4, J)))
+    misfit, worst, columns = shares.repeat(count // n, 0).T
+    hops = as_hops(a, b, K, link)
+    if not np.count_nonzero(worst >= EXACT):
         return hops, Fit(misfit, None)
 
     nmse = np.broadcast_to(arrays.get("csi_nmse", 0.0), count)
@@ -147,7 +107,7 @@ def _disorder(C: np.ndarray) -> float:
     noise = np.exp(2j * np.pi * np.random.default_rng(0).random((64, R, J)))
     own, usual = (np.linalg.svd(x, compute_uv=False) ** 2 for x in (C, noise))
     ratio = float(own[..., 1:].sum() / own.sum() * usual.sum() / usual[..., 1:].sum())
-    return ratio if ratio < _EXACT or n * M * (R - 1) * (J - 1) >= _TELLING else 1.0
+    return ratio if ratio < EXACT or n * M * (R - 1) * (J - 1) >= _TELLING else 1.0
 
 
 def refuse_other_orders(cascade: np.ndarray, shapes: Mapping[str, Shape], layout: Layout) -> None:

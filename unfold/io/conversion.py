@@ -1,14 +1,16 @@
-"""Checking and converting the values that define a problem."""
+"""From arrays by name to the variables of a problem."""
 
+import functools
+import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
 from unfold.io.cascades import Fit, factored, refuse_other_orders
 from unfold.io.layout import Layout, Sizes, place
+from unfold.io.orders import Order, Placement, Shape
 from unfold.io.schema import (
     ANY_CHANNEL,
     AXES,
@@ -22,34 +24,16 @@ from unfold.io.schema import (
     USER_BUDGETS,
     DownlinkVariables,
     Link,
-    Spelling,
     Variables,
 )
+from unfold.io.values import as_numbers, checked_values, differs, frozen, in_linear_units
 
-MAX_PHASE_BITS = 16
-MAX_MIN_RATE = 100
 FLOORS = ("Gamma_r", "scatter_Gamma")
 # A reflector needs its channel to the surface, or else these two direct channels.
 _DIRECT_ECHOES = {"h_RT": ("h_T", "h_R"), "scatter_RIS": ("scatter_T", "scatter_R")}
+_NO_FLOOR = {DECIBEL_NAMES[name]: -np.inf for name in FLOORS}
 _WORTH_A_LOOK = 0.01  # a misfit that may come from a wrong order of the axes
 _SAME_LIMIT = 1e-5  # relative: what single precision leaves of a value in decibels
-
-
-def from_decibels(decibels: ArrayLike) -> Any:
-    """Return the power ratio 10^(dB/10)."""
-    return 10.0 ** (np.asarray(decibels, float) / 10)
-
-
-def in_linear_units(values: Any, spelling: Spelling) -> Any:
-    """Return an array or a tensor that was given under some name in its variable's own unit."""
-    _, per_decade, offset = spelling
-    return 10.0 ** ((values - offset) / per_decade) if per_decade else values
-
-
-def to_decibels(ratio: ArrayLike) -> Any:
-    """Return 10 log10(ratio), which is -inf at 0."""
-    with np.errstate(divide="ignore"):
-        return 10 * np.log10(ratio)
 
 
 def error_variances(arrays: Variables, n: int) -> dict[str, np.ndarray]:
@@ -65,34 +49,6 @@ def error_variances(arrays: Variables, n: int) -> dict[str, np.ndarray]:
             mean = mean.mean(2, keepdims=True)
         variances[name] = mean * np.broadcast_to(arrays.csi_nmse, n)[:, None, None]
     return variances
-
-
-def frozen(array: np.ndarray) -> np.ndarray:
-    """Return a read-only, contiguous view: the one array type that compiled code is built for."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
-
-
-def as_numbers(name: str, value: Any) -> np.ndarray:
-    """Return a NumPy array, torch tensor, list or number as a numeric array."""
-    if hasattr(value, "detach"):
-        value = value.detach().cpu().to_dense().resolve_conj().resolve_neg()
-        if value.is_complex() and value.itemsize < 8:
-            value = value.cfloat()
-        elif value.is_floating_point() and value.itemsize < 4:
-            value = value.float()  # NumPy has no bfloat16
-        value = value.numpy()
-    elif isinstance(value, list | tuple) and any(hasattr(item, "detach") for item in value):
-        value = [as_numbers(name, item) for item in value]
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} has rows of unequal length; expected a numeric array") from None
-    if array.dtype.kind in "SU" and array.size:
-        raise InputError(f"{name} holds the text {str(array.flat[0])[:40]!r}; expected numbers")
-    require(array.dtype.kind in "biufc", f"{name} holds something other than numbers")
-    return array
 
 
 def not_in_downlink(name: str) -> str:
@@ -215,61 +171,97 @@ def _check_complete(given: Mapping[str, np.ndarray], link: Link, found: str) -> 
         raise InputError(f"{shown} is missing{hints.get(name, '')}{found}")
 
 
-def convert(
-    values: Mapping[str, object], layout: Layout, found: str = ""
-) -> tuple[Sizes, dict[str, np.ndarray], Fit | None]:
-    """Return the sizes, the checked variables that were given, and the fit of any cascades.
+class _Plan(NamedTuple):
+    """How to read some arrays. `steps` has each one's name, variable, placement and conjugation."""
 
-    The variables have the instances first and linear units, and may share memory with `values`.
-    Cascades are replaced by hops. `found` is appended to the message about a missing variable.
+    sizes: Sizes
+    steps: list[tuple[str, str, Placement, bool]]
+
+
+@functools.lru_cache(64)
+def _plan(
+    forms: tuple[tuple[str, Shape, bool], ...],
+    options: tuple,
+    orders: tuple[tuple[str, Order], ...],
+    found: str,
+) -> _Plan:
+    """Return the plan for arrays of these names and shapes, and whether each differs from 0.
+
+    Nothing else of their values matters, so the slots of a running system share one plan.
     """
-    link, fit = layout.link, None
-    stated = known({k: as_numbers(k, x) for k, x in values.items() if x is not None}, link)
+    layout = Layout(*options, dict(orders))
+    link = layout.link
+    like = {k: np.broadcast_to(used or _NO_FLOOR.get(k, 0), shape) for k, shape, used in forms}
+    stated = known(like, link)
     given = _without_blanks(stated, senses(stated, link), link)
     # A blank cascade_SI states that the surface reflects no SI, and so counts as given.
     no_si = {x: stated[x] for x in ("cascade_SI",) if x in stated and "cascade" in given}
     _check_complete(given | no_si, link, found)
-    shapes = {name: array.shape for name, array in given.items()}
-    sizes, placements = place(shapes, layout)
+    sizes, placements = place({name: array.shape for name, array in given.items()}, layout)
+    conjugated = link.channels.keys() & layout.conventions[layout.convention].conjugated
+    names = filter(given.__contains__, link.names)
+    return _Plan(sizes, [(x, link.linear(x), placements[x], x in conjugated) for x in names])
+
+
+def convert(
+    values: Mapping[str, object], layout: Layout, found: str = "", copy: bool | None = None
+) -> tuple[Sizes, dict[str, np.ndarray], Fit | None]:
+    """Return the sizes, the checked variables that were given, and the fit of any cascades.
+
+    The variables have the instances first and linear units, and without `copy` may share memory
+    with `values`. Cascades are replaced by hops. `found` ends the message about a missing variable.
+    """
+    link, fit = layout.link, None
+    given = {name: as_numbers(name, x) for name, x in values.items() if x is not None}
+    forms = [(name, x.shape, differs(x, _NO_FLOOR.get(name, 0))) for name, x in given.items()]
+    sizes, steps = _plan(tuple(forms), layout[:-1], tuple(layout.orders.items()), found)
 
     arrays: dict[str, np.ndarray] = {}
-    first_names: dict[str, str] = {}
-    for name in filter(given.__contains__, link.names):
-        order, placed = placements[name]
-        array = checked_values(name, given[name].transpose(order).reshape(placed), link)
-        if name in layout.conventions[layout.convention].conjugated and name in link.channels:
-            array = array.conj()
-        linear = link.linear(name)
+    for name, linear, (order, placed), is_conjugated in steps:
+        array = checked_values(name, given[name].transpose(order).reshape(placed), link, copy)
         if linear in arrays:
-            _check_agreement(first_names[linear], name, arrays[linear], array)
-        arrays.setdefault(linear, array)
-        first_names.setdefault(linear, name)
+            first = next(step[0] for step in steps if step[1] == linear)
+            _check_agreement(first, name, arrays[linear], array)
+        else:
+            arrays[linear] = array.conj() if is_conjugated else array
     if "P_U" in link.limits and "P_U" not in link.optional:
-        own = arrays.setdefault("P_U", np.full((1,) * (1 + len(link.axes["P_U"])), np.inf))
+        if "P_U" not in arrays:
+            arrays["P_U"] = np.full((1,) * (1 + len(link.axes["P_U"])), np.inf)
+        own, total = arrays["P_U"].T, arrays.get("P_total", np.inf)
         require(
-            np.isfinite(np.minimum(own.T, arrays.get("P_total", np.inf))).all(),
+            math.isfinite(np.vdot(own, own)) or np.isfinite(np.minimum(own, total)).all(),
             "P_U holds inf, and no P_total limits that user; expected finite numbers in one of "
             "them",
         )
     if "cascade" in link.cascades and "cascade" in arrays:
         hops, fit = factored(arrays, layout, sizes.n)
-        if fit.misfit.mean() > _WORTH_A_LOOK:
+        if fit.misfit.sum() > _WORTH_A_LOOK * sizes.n:
+            shapes = {name: given[name].shape for name, *_ in steps}
             refuse_other_orders(given["cascade"], shapes, layout)
         arrays = {name: x for name, x in arrays.items() if name not in link.cascades} | hops
     return sizes, arrays, fit
 
 
+@functools.lru_cache(16)
+def _defaults(link: Link, sizes: Shape, L: int) -> dict[str, np.ndarray]:
+    """Return one row of each variable at its default. Untouched zeros take no memory."""
+    lengths, arrays = dict(zip(Sizes._fields[1:], sizes, strict=True), L=L), {}
+    for name in (Variables if link is UPLINK else DownlinkVariables)._fields:
+        shape = 1, *(lengths[axis] for axis in link.axes[name])
+        is_channel, default = name in link.channels, DEFAULTS.get(name, 0.0)
+        arrays[name] = frozen(np.zeros(shape, complex) if is_channel else np.full(shape, default))
+    return arrays
+
+
 def completed(given: Mapping[str, np.ndarray], sizes: Sizes, link: Link) -> Any:
     """Return a link's variables from checked arrays, with the absent ones at their defaults."""
-    L = max((given[name].shape[-1] for name in SCATTER if name in given), default=0)
-    lengths, arrays = sizes._asdict() | {"L": L}, []
-    variables = Variables if link is UPLINK else DownlinkVariables
-    for name in variables._fields:
-        shape = tuple(lengths[axis] for axis in link.axes[name])
-        absent = 0j if name in link.channels else DEFAULTS.get(name, 0.0)
-        array = given[name] if name in given else np.full((1, *shape), absent)
-        arrays.append(frozen(np.broadcast_to(array, (len(array), *shape))))
-    return variables._make(arrays)
+    L = max([given[name].shape[-1] for name in given.keys() & SCATTER], default=0)
+    arrays = _defaults(link, sizes[1:], L).copy()
+    for name, array in given.items():
+        if array.ndim == 2 and array.shape[1] != (length := arrays[name].shape[1]):
+            array = array.repeat(length, 1)  # one value stands for all of a list
+        arrays[name] = frozen(array)
+    return (Variables if link is UPLINK else DownlinkVariables)._make(arrays.values())
 
 
 def _check_agreement(first: str, second: str, linear: np.ndarray, other: np.ndarray) -> None:
@@ -282,37 +274,3 @@ def _check_agreement(first: str, second: str, linear: np.ndarray, other: np.ndar
             f"both {first} and {second} are given, and they disagree: {linear[differ][0]:g}{unit} "
             f"against {other[differ][0]:g}{unit}; keep one, or set {second}= to replace both"
         )
-
-
-def checked_values(name: str, array: np.ndarray, link: Link) -> np.ndarray:
-    """Return a variable in linear units: a channel as complex128, and a limit as float64."""
-
-    def refuse(bad: np.ndarray, expectation: str) -> None:
-        if bad.any():
-            index = tuple(np.argwhere(bad)[0])
-            where = f" in instance {index[0]} (counting from 0)" if len(array) > 1 else ""
-            raise InputError(f"{name} holds {array[index]:g}{where}; expected {expectation}")
-
-    spelling = link.spellings[name]
-    if name in link.channels or (spelling.variable in link.data and not spelling.per_decade):
-        refuse(~np.isfinite(array), "finite numbers")
-        return np.asarray(array, complex, order="C") if name in link.channels else array
-    refuse(array.imag != 0, "real numbers")
-    array = array.real.astype(float)
-    with np.errstate(over="ignore"):
-        values = in_linear_units(array, spelling)
-    unlimited = (array == np.inf) & name.startswith(USER_BUDGETS)
-    refuse(~np.isfinite(values) & ~unlimited, "finite numbers")
-    hint = f"; for decibels use {link.decibel_names[name]}" if name in link.decibel_names else ""
-    refuse(values < 0, f"0 or more{hint}")
-    if name.startswith("noise_power"):
-        refuse(values == 0, f"a power above 0{hint}")
-    elif name == "phase_bits":
-        refuse((values % 1 != 0) | (values > MAX_PHASE_BITS), f"0, 1, … or {MAX_PHASE_BITS}")
-    elif name == "csi_nmse":
-        refuse(values >= 1, "a linear ratio below 1, such as 0.01 for -20 dB")
-    elif name == "csi_nmse_dB":
-        refuse(values >= 1, "a level below 0 dB, such as -20")
-    elif name == "min_rate":
-        refuse(values > MAX_MIN_RATE, f"at most {MAX_MIN_RATE} bit/s/Hz")
-    return values

@@ -68,9 +68,9 @@ class Layout(NamedTuple):
     convention: str = "paper"
     users: int | None = None
     link: Link = UPLINK
-    orders: Mapping[str, Order] = MappingProxyType({})
     ours: bool = False
     rank_one: bool = False
+    orders: Mapping[str, Order] = MappingProxyType({})
 
     @property
     def conventions(self) -> dict[str, Convention]:
@@ -114,12 +114,13 @@ def stated_layout(
     require(users_as_rows in (None, 0, 1), f"users_as_rows is {users_as_rows!r}; expected a bool")
     axis = choice("instance_axis", instance_axis, ("first", "last"))
     last, orders = axis == "last" if axis else matlab, stated_orders(axes or {}, link)
-    layout = Layout(last, bool(users_as_rows), matlab, "paper", users and int(users), link, orders)
+    users = users and int(users)
+    layout = Layout(last, bool(users_as_rows), matlab, "paper", users, link, orders=orders)
     if link.owner:
         _refuse_idle_options(layout, convention)
-    return layout._replace(
-        convention=choice("convention", convention, layout.conventions) or "paper"
-    )
+    if convention is None:
+        return layout
+    return layout._replace(convention=choice("convention", convention, layout.conventions) or "")
 
 
 def _refuse_idle_options(layout: Layout, convention: str | None) -> None:

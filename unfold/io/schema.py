@@ -7,6 +7,9 @@ from numpy import inf, ndarray
 
 from unfold.runtime.borrowed import borrowed
 
+MAX_PHASE_BITS = 16
+MAX_MIN_RATE = 100  # bit/s/Hz
+
 
 class Channel(NamedTuple):
     """A complex channel, which is 0 if absent. `axes` are those of one instance."""

@@ -8,8 +8,8 @@ from dataclasses import is_dataclass
 from typing import Any, get_type_hints
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import from_decibels, to_decibels
 from unfold.io.schema import DECIBEL_NAMES, NAMES
+from unfold.io.values import from_decibels, to_decibels
 
 _SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{HYPHEN}\N{GREEK SMALL LETTER MU}", "---u")
 # Each unit's level in dB over 1 W, or over a ratio of 1. Those that start with dB are logarithmic.

@@ -14,7 +14,7 @@ PACKAGE = Path(__file__).parents[1]
 # All that compiled code is made of: its functions, its constants and the types of its arguments.
 COMPILED_FROM = (
     "runtime/*.py",
-    "io/conversion.py",
+    "io/rank_one.py",
     "io/schema.py",
     "system/*.py",
     "system/formulation/dialect.py",

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.conversion import MAX_MIN_RATE
-from unfold.io.schema import OF_REFLECTORS
+from unfold.io.schema import MAX_MIN_RATE, OF_REFLECTORS
 from unfold.system.check import GAVE_UP, OUTAGE, Designs, allocate
 from unfold.system.estimates import (
     Outages,

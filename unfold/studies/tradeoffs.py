@@ -10,7 +10,8 @@ from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.sensing import in_outage
 from unfold.evaluation.statistics import curve, mean, proportion, share
 from unfold.io.charts import Chart, Curve
-from unfold.io.conversion import FLOORS, from_decibels
+from unfold.io.conversion import FLOORS
+from unfold.io.values import from_decibels
 from unfold.solvers.search.multistart import Search
 from unfold.studies.context import FigureContext, Study, at_most, rate_curves, smallest, verdict
 from unfold.system.problem import Problem

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unfold.io.cascades import Fit, multiplied
-from unfold.io.conversion import as_numbers, completed, convert, frozen, refuse_hops, to_decibels
+from unfold.io.conversion import completed, convert, refuse_hops
 from unfold.io.formats.containers import write_arrays
-from unfold.io.layout import Sizes, stated_layout
+from unfold.io.layout import Layout, Sizes, stated_layout
 from unfold.io.schema import (
     DEFAULTS,
     ECHO_RIS_LINKS,
@@ -21,6 +21,7 @@ from unfold.io.schema import (
     Link,
     Variables,
 )
+from unfold.io.values import as_numbers, checked_values, differs, frozen, to_decibels
 from unfold.system.protocols import BaseProblem, Index, Solved_co
 
 if TYPE_CHECKING:
@@ -54,15 +55,11 @@ class Instances(BaseProblem[Solved_co]):
         rank_one: bool = False,
         **variables: ArrayLike | None,
     ) -> None:
-        layout = stated_layout(
-            instance_axis, users_as_rows, convention, users, False, self.link, axes
-        )
-        copies = {
-            name: as_numbers(name, value).copy()
-            for name, value in variables.items()
-            if value is not None
-        }
-        sizes, arrays, self.fit = convert(copies, layout._replace(rank_one=rank_one))
+        layout = Layout(link=self.link, rank_one=rank_one)
+        if instance_axis != "first" or users_as_rows or convention or users is not None or axes:
+            options = instance_axis, users_as_rows, convention, users, False, self.link, axes
+            layout = stated_layout(*options)._replace(rank_one=rank_one)
+        sizes, arrays, self.fit = convert(variables, layout, copy=True)
         self.set_limits = frozenset(DEFAULTS.keys() & arrays.keys())
         self.sizes, self.variables = sizes, completed(arrays, sizes, self.link)
         self._derive()
@@ -105,10 +102,11 @@ class Instances(BaseProblem[Solved_co]):
         if name not in self.link.axes:
             raise AttributeError(name)
         if name in self.link.cascades:
-            array = multiplied(self.variables, self.fit, self.link)[name]
+            array = frozen(multiplied(self.variables, self.fit, self.link)[name])
         else:
             array = getattr(self.variables, name)
-        return np.broadcast_to(array, (len(self), *array.shape[1:]))
+        n = self.sizes.n
+        return array if len(array) == n else np.broadcast_to(array, (n, *array.shape[1:]))
 
     def __getitem__(self, index: Index) -> Self:
         """Return the instances that an integer, slice, index array or mask selects."""
@@ -147,12 +145,27 @@ class Instances(BaseProblem[Solved_co]):
     def __str__(self) -> str:
         return describe(self) if len(self) else repr(self)
 
+    def _in_place_of_own(self, variables: Mapping[str, object]) -> dict[str, np.ndarray]:
+        """Return the checked channels that have the shapes of our own, and so change no size."""
+        link, found = self.link, {}
+        for name, x in variables.items():
+            if name in link.channels and name not in link.cascades and type(x) is np.ndarray:
+                shape = self.sizes.n, *getattr(self.variables, name).shape[1:]
+                if x.size > 1 and shape in (x.shape, (1, *x.shape)):
+                    found[name] = checked_values(
+                        name, as_numbers(name, x).reshape(shape), link, True
+                    )
+        return found
+
     def replace(self, **variables: Any) -> Self:
         """Return the instances with some variables replaced, such as `P_BS_dBm=20`.
 
         A cascade replaces its hops. Hops that come from one can only be replaced all at once.
         """
-        link, replaced = self.link, set(map(self.link.linear, variables))
+        link = self.link
+        if self.fit is None and len(new := self._in_place_of_own(variables)) == len(variables):
+            return self.assembled(self.sizes, self.variables._replace(**new), None, self.set_limits)
+        replaced = set(map(link.linear, variables))
         by_cascade = any(variables.get(name) is not None for name in link.cascades)
         keeps_hops = any(getattr(self.variables, x).any() for x in link.hops if x not in replaced)
         fit = self.fit if keeps_hops and not by_cascade else None
@@ -209,7 +222,7 @@ def _with_cascades(problem: Instances) -> dict[str, np.ndarray]:
 def in_use(problem: Instances) -> list[str]:
     """Return the optional variables that are not at their default in every instance."""
     optional = [x for x in dict.fromkeys((*DEFAULTS, *EXTENSIONS)) if x in problem.link.axes]
-    return [x for x in optional if np.any(getattr(problem.variables, x) != DEFAULTS.get(x, 0))]
+    return [x for x in optional if differs(getattr(problem.variables, x), DEFAULTS.get(x, 0))]
 
 
 def describe(problem: Instances) -> str:

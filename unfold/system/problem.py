@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from unfold.io.schema import ECHO_RIS_LINKS, EXTENSIONS, UPLINK, Variables
+from unfold.io.schema import EXTENSIONS, UPLINK, Variables
+from unfold.io.values import differs
 from unfold.system.instances import Batch, Instances, in_use
 from unfold.system.instances import describe as describe
 from unfold.system.instances import stored as stored
@@ -70,7 +71,7 @@ class Problem(Instances["Solution"]):
     def _derive(self) -> None:
         sizes, variables = self.sizes, self.variables
         reflectors = 1 + variables.scatter_rcs.shape[1]
-        through = any(getattr(variables, name).any() for name in ECHO_RIS_LINKS)
+        through = differs(variables.h_RT, 0) or differs(variables.scatter_RIS, 0)
         self.dimensions = Dimensions._make([*sizes[1:], reflectors, reflectors * through])
 
     def _pass_on(self, part: "Problem", index: Index) -> None:

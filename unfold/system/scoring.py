@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import as_numbers
+from unfold.io.values import as_numbers
 from unfold.runtime.algebra import adjoint
 from unfold.system.cascades import at_phases
 from unfold.system.check import NOT_FINITE, OUTAGE, Designs, allocate, record

@@ -8,10 +8,10 @@ from typing import ClassVar, Self, TypeVar
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.conversion import to_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.layout import Sizes
 from unfold.io.schema import SOLUTION_FIELDS
+from unfold.io.values import to_decibels
 from unfold.system import check as faults
 from unfold.system.check import Designs, allocate
 from unfold.system.problem import Dimensions, Problem

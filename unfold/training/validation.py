@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.io.conversion import to_decibels
+from unfold.io.values import to_decibels
 from unfold.nn.formulation.loss import log_gains
 from unfold.nn.formulation.rows import merit_of
 from unfold.nn.kinds import has_fixed_depth, kind_of

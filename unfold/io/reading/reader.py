@@ -7,7 +7,7 @@ import numpy as np
 
 from unfold.errors import InputError, require
 from unfold.io.cascades import Fit
-from unfold.io.conversion import FLOORS, as_numbers, convert, senses
+from unfold.io.conversion import FLOORS, convert, senses
 from unfold.io.formats.containers import Contents
 from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.layout import MAX_ENTRIES, Layout, Sizes, fitted, place, stated_layout
@@ -32,6 +32,7 @@ from unfold.io.reading.unused import (
     unused_warnings,
 )
 from unfold.io.schema import DEFAULTS, EXTENSIONS, NAMES, SET_LIMITS, Link
+from unfold.io.values import as_numbers
 
 
 class Request(NamedTuple):

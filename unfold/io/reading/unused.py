@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import FLOORS, checked_values, is_in_use, not_in_downlink, senses
+from unfold.io.conversion import FLOORS, is_in_use, not_in_downlink, senses
 from unfold.io.formats.lazy import LazyArray, LazyArrays
 from unfold.io.layout import Layout, place
 from unfold.io.reading.axes import shapes_of
@@ -20,6 +20,7 @@ from unfold.io.schema import (
     UPLINK,
     Link,
 )
+from unfold.io.values import checked_values
 
 _CONSTRAINTS = ("min_rate", "phase_bits", "csi_nmse", "P_total")  # without them, rates only rise
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.io.conversion import MAX_PHASE_BITS
+from unfold.io.schema import MAX_PHASE_BITS
 from unfold.nn.kernel import workspace as at
 from unfold.nn.kernel.vectors import (
     Lanes,

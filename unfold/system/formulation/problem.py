@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import in_linear_units, missing
+from unfold.io.conversion import missing
 from unfold.io.formats.containers import write_arrays
 from unfold.io.formulation_link import link_of, refuse_rest, spellings, unmodelled
 from unfold.io.schema import DEFAULTS, NAMES, RECIPROCAL, Link
+from unfold.io.values import in_linear_units
 from unfold.system.downlink import reciprocal
 from unfold.system.instances import Instances, in_use
 from unfold.system.problem import Problem, user_budgets
