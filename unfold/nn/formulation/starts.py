@@ -1,13 +1,14 @@
 """Where branches begin, and which stages they take. The random numbers are the same for all
 instances, so that a design does not depend on its batch."""
 
+import functools
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from unfold.nn.curvature.state import choose
 from unfold.nn.curvature.steps import FIRST_TRUST_RADIUS
 from unfold.nn.formulation.constants import CLIMB, ROUNDING_STAGES, SOFTNESS, FormulationSteps
 from unfold.nn.formulation.rows import Rows, logarithm
@@ -55,12 +56,29 @@ def _generator(seed: int, number: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed * 1_000_003 + number)
 
 
-def _some(among: Tensor, count: Tensor | float, random: torch.Generator) -> Tensor:
-    """Return flags on `count` (…, 1) of the flagged coordinates (…, z), chosen at random."""
-    order = torch.randperm(among.shape[-1], generator=random).to(among.device)
-    return among & (among[..., order].cumsum(-1) <= count)[..., order.argsort()]
+def _some(among: Tensor, count: Tensor, orders: Tensor) -> Tensor:
+    """Return flags on the first `count` (n, branches) flagged coordinates in each one's order."""
+    orders = orders.to(among.device).expand_as(among)
+    taken = among.gather(2, orders).cumsum(2) <= count[..., None]
+    return among & taken.scatter(2, orders, taken)
 
 
+def _mixed(flags: Tensor, chosen: Starts, other: Starts) -> Starts:
+    """Return the `chosen` branches where they are flagged (n, branches), and else the others."""
+    mixed: Starts = tree_map(
+        lambda a, b: torch.where(flags[..., None] if a.ndim == 3 else flags, a, b), chosen, other
+    )
+    return mixed
+
+
+def _of_branches(rows: Rows, z: Tensor) -> Values:
+    """Return the values at z (n, branches, z), with the branches first so that scales broadcast."""
+    owners = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
+    found = rows.values(owners, z.flatten(0, 1)).by_instance(len(z))
+    return Values(*(x.transpose(0, 1) for x in found))
+
+
+@functools.lru_cache(512)
 def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
     """Return a start (z) with random angles and directions, and its levels near an end.
 
@@ -82,10 +100,15 @@ def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
     return z - (_OFF + _FURTHER_OFF * halvings) * off
 
 
-def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None = None) -> Starts:
-    """Return a branch for each instance, at z (n, z) and with all of it free."""
-    zero, few_bits = z.new_zeros(len(z), 1), rows.spacings.any(1, keepdim=True)
-    beams = sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam)
+def branches_at(
+    rows: Rows, z: Tensor, ranks: Sequence[int], deep: bool, duals: Tensor | None = None
+) -> Starts:
+    """Return branches of these ranks at z (n, branches, z), with all of it free."""
+    zero, few_bits = z.new_zeros(z.shape[:2]), rows.spacings.any(1, keepdim=True)
+    beams, rank = (
+        sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam),
+        z.new_tensor(ranks),
+    )
     course = Course(
         zero - 1,
         zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
@@ -93,63 +116,68 @@ def one_start(rows: Rows, z: Tensor, rank: int, deep: bool, duals: Tensor | None
         zero + FIRST_TRUST_RADIUS,
         zero + SOFTNESS * (deep and rows.batch.has_extremes),
         zero + _SHARPEST,
-        zero + (rank * 0.618 + 0.5) % 1 - 0.5,  # spread evenly by the golden ratio
+        (zero + rank * 0.618 + 0.5) % 1 - 0.5,  # spread evenly by the golden ratio
         zero + ROUNDING_STAGES * ~few_bits,
         zero + torch.inf,
-        torch.ones_like(z)[:, None],
+        torch.ones_like(z),
     )
     duals, stiffness = (0 * rows.units.detach(),) * 2 if duals is None else duals.tensor_split(2, 1)
     # A shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual.
     duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 1)
-    changes = _SHORT_DELAYS.to(z) * (rank % 4 == 3)
+    changes = _SHORT_DELAYS.to(z) * (rank % 4 == 3)[:, None]
     changes = changes + _SLOW_RHO.to(z) * rows.equalities.any(1)[:, None, None]
-    return Starts(z[:, None], duals[:, None], changes, course)
+    return Starts(z, duals[:, None].repeat(1, len(ranks), 1), changes, course)
 
 
 def _climbing(
-    rows: Rows, start: Starts, held: Tensor, off: Tensor, rank: int, fair: bool
+    rows: Rows, start: Starts, held: Tensor, off: Tensor, ranks: Sequence[int], fair: Tensor
 ) -> Starts:
-    """Return a branch that holds these powers equal, and raises them from the noise's level."""
-    can = (held.any(1) & ~held.all(1))[:, None]
-    depth = (rows.depth[:, None] - _ABOVE_KNEE[rank % len(_ABOVE_KNEE)]).relu()
-    lowered = _FULL - depth * ~rows.layout.columns
-    z = torch.where(held & can, lowered, start.z[:, 0])
-    sparse, owners = z - _DEAD * (off & can), torch.arange(len(z), device=z.device)
+    """Return branches that hold these powers equal, and raise them from the noise's level."""
+    can = held.any(2) & ~held.all(2)
+    knees = start.z.new_tensor([_ABOVE_KNEE[rank % len(_ABOVE_KNEE)] for rank in ranks])
+    depth, held = (rows.depth[:, None] - knees).relu(), held & can[..., None]
+    z = torch.where(held, _FULL - depth[..., None] * ~rows.layout.columns, start.z)
+    sparse = z - _DEAD * (off & can[..., None])
     if off.any() and rows.units.shape[1]:
-        misses = [rows.shortfalls(rows.values(owners, x)).relu().sum(1) for x in (z, sparse)]
-        sparse = choose(misses[1] > misses[0] + _HOPELESS, z, sparse)
+        full, few = (rows.shortfalls(_of_branches(rows, x)).relu().sum(2).T for x in (z, sparse))
+        sparse = torch.where((few > full + _HOPELESS)[..., None], z, sparse)
     leaks, softest = rows.leaks[:, None], torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
     course = start.course._replace(
         climb=depth.where(can, leaks.to(depth) - 1),
         leaks=(leaks & can).to(depth),
         softness=softest.to(depth).where(can, start.course.softness.masked_fill(leaks, LEAKING)),
-        free=(~(held & can)).to(depth)[:, None],
+        free=(~held).to(depth),
     )
     changes = start.changes + _NO_DELAYS.to(z) * can[..., None]
-    return Starts(sparse[:, None], start.duals, changes, course)
+    return Starts(sparse, start.duals, changes, course)
 
 
 def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
-    """Return z with the levels that are `inside` at the best of a few random places."""
-    n, count = len(z), 1 + _TRIES // int(rows.layout.levels.sum() + 1)
-    owners = torch.arange(n, device=z.device).repeat_interleave(count)
+    """Return z (n, z) with the levels that are `inside` at the best of a few random places."""
+    count = 1 + _TRIES // int(rows.layout.levels.sum() + 1)
     places = torch.rand(count, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
-    tries = torch.where(inside[:, None], places, z[:, None])
-    found = rows.values(owners, tries.flatten(0, 1)).by_instance(n)
-    found = Values(*(x.transpose(0, 1) for x in found))  # the scales then broadcast
+    found = _of_branches(rows, tries := torch.where(inside[:, None], places, z[:, None]))
     scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)
-    return tries[torch.arange(n), scores.nan_to_num(-torch.inf).argmax(0)]
+    return tries[torch.arange(len(z)), scores.nan_to_num(-torch.inf).argmax(0)]
 
 
 def _streams_off(
-    layout: Coordinates, among: Tensor, streams: Streams, random: torch.Generator
+    layout: Coordinates, among: Tensor, kinds: list[Streams | None], randoms: list[torch.Generator]
 ) -> Tensor:
-    count = among.sum(1, keepdim=True)
+    """Return which of these switches (n, branches, z) each kind of climb leaves off."""
+    count, pairs = among.sum(2), zip(kinds, randoms, strict=True)
+    shares = torch.tensor(
+        [torch.rand((), generator=x) if kind == "any" else 0.0 for kind, x in pairs]
+    )
     fit = count - max(sum(one.surplus for one in layout.sets.values()), 1)
-    on = {"fit": fit, "one fewer": fit - (fit < count - 1).long()}.get(streams, count)
-    if streams == "any":
-        on = 1 + (torch.rand((), generator=random) * (count - 1)).long()
-    return among & ~_some(among, on.clamp_min(1), random)
+    options = {
+        "fit": fit,
+        "one fewer": fit - (fit < count - 1).long(),
+        "any": 1 + (shares.to(count.device) * (count - 1)).long(),
+    }
+    on = torch.stack([options.get(kind or "", count)[:, i] for i, kind in enumerate(kinds)], 1)
+    orders = torch.stack([torch.randperm(layout.size, generator=x) for x in randoms])
+    return among & ~_some(among, on.clamp_min(1), orders)
 
 
 def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool) -> Starts:
@@ -157,20 +185,39 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
 
     An interval from 0 may be a power or a place, so the starts take it for each in turn.
     """
-    layout, levels, starts = rows.layout, rows.layout.levels, []
-    for rank in ranks:
-        z, random = plain_start(layout, rank, seed) + shifts, _generator(seed + 1, rank)
-        as_places = (rank + rank // len(_CLIMBS)) % 2 == 1
-        inside = levels & (~rows.powers | as_places) & (rank >= _PLAIN)
-        if inside.any():
-            z = _screened(rows, z, inside, random)
-        start, streams = one_start(rows, z, rank, deep), _CLIMBS[rank % len(_CLIMBS)]
-        if deep and streams and rank >= _PLAIN:
-            held = rows.powers & ~inside
-            off = _streams_off(layout, held & layout.switches, streams, random)
-            start = _climbing(rows, start, held, off, rank, streams != "all, unfair")
-        starts.append(start)
-    return side_by_side(*starts)
+    layout, rank = rows.layout, torch.tensor(ranks, device=shifts.device)
+    randoms = [_generator(seed + 1, x) for x in ranks]
+    z = torch.stack([plain_start(layout, x, seed) for x in ranks]) + shifts[:, None]
+    as_places, powers = (rank + rank // len(_CLIMBS)) % 2 == 1, rows.powers[:, None]
+    inside = layout.levels & (~powers | as_places[:, None]) & (rank >= _PLAIN)[:, None]
+    for i in inside.any(2).any(0).nonzero()[:, 0].tolist():
+        z = z.select_scatter(_screened(rows, z[:, i], inside[:, i], randoms[i]), 1, i)
+    starts = branches_at(rows, z, ranks, deep)
+    kinds = [_CLIMBS[x % len(_CLIMBS)] if deep and x >= _PLAIN else None for x in ranks]
+    if not any(kinds):
+        return starts
+    climbs, fair = rank.new_tensor([(bool(x), x != "all, unfair") for x in kinds]).bool().T
+    off = _streams_off(layout, (held := powers & ~inside) & layout.switches, kinds, randoms)
+    return _mixed(climbs, _climbing(rows, starts, held, off, ranks, fair), starts)
+
+
+def _swapped(
+    on: Tensor, switches: Tensor, swaps: Tensor, randoms: list[torch.Generator]
+) -> list[Tensor]:
+    """Return the streams (n, branches, z) to add to those that are `on` (n, 1, z), and to drop.
+
+    `swaps` (branches, 2) has the numbers or the shares of both.
+    """
+    counts = (swaps * on.sum(2, keepdim=True)).clamp_min(2).where((swaps > 0) & (swaps < 1), swaps)
+    added, dropped = (
+        _some(
+            among.expand(-1, len(swaps), -1),
+            count,
+            torch.stack([torch.randperm(on.shape[2], generator=x) for x in randoms]),
+        )
+        for among, count in zip((switches & ~on, on), counts.unbind(2), strict=True)
+    )
+    return [added, dropped & ((on & ~dropped) | added).any(2, keepdim=True)]
 
 
 def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep: bool) -> Starts:
@@ -179,41 +226,35 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
     Two in three switch streams on or off, and the first of those climb. The others draw a share of
     the phases, directions and places anew, or add noise.
     """
-    layout, switches = rows.layout, rows.powers & rows.layout.switches
+    layout, logits, numbers = rows.layout, rows.layout.logits, range(count)
     # The design itself runs too, so that variations that cannot beat it stop early.
-    starts, logits = [one_start(rows, z, 0, deep, duals)], layout.logits
+    itself = branches_at(rows, z[:, None], [0], deep, duals)
     duals = torch.cat([duals.tensor_split(2, 1)[0], torch.zeros_like(rows.units)], 1)
-    z = torch.where(layout.columns, z - layout.tops(z) + _FULL, z)
+    z = torch.where(layout.columns, z - layout.tops(z) + _FULL, z)[:, None]
+    switches = (rows.powers & layout.switches)[:, None]
     on = switches & (z > _FULL - _OFF)
     z = torch.where(logits, z.clamp_max(_FULL + 1), z)  # the gradient vanishes at extreme logits
     z = torch.where(layout.switches, z.clamp_min(_FULL - 2 * _OFF), z)
-    swaps = (switches.sum(1, keepdim=True) > 1) & (torch.arange(count).to(z.device) % 3 < 2)
-    for number in range(count):
-        random, kind = _generator(seed, number), number % 8
-        fresh, smooth = layout.random(random), ~logits | layout.levels
-        chance = torch.rand(layout.size, generator=random).to(z.device)
-        chance = torch.where(layout.independent, chance, chance[layout.group])
-        redrawn = torch.where(
-            smooth & (chance < 0.1 + 0.1 * kind), fresh, z + 0.05 * fresh * smooth
-        )
-        varied = redrawn if number % 2 else z + (0.2 + 0.1 * kind) * fresh * smooth
-        start, swapped = one_start(rows, varied, number + 1, deep, duals), swaps[:, number]
-        if swapped.any():
-            served, (cycle, swap) = (
-                on.sum(1, keepdim=True),
-                divmod(number - number // 3, len(_SWAPS)),
-            )
-            more, fewer = ((x * served).clamp_min(2) if 0 < x < 1 else x for x in _SWAPS[swap])
-            added, dropped = _some(switches & ~on, more, random), _some(on, fewer, random)
-            dropped &= ((on & ~dropped) | added).any(1, keepdim=True)
-            toggled = torch.where(added, _FULL - 1, z.where(~dropped, _FULL - 1.5 * _OFF))
-            other = one_start(rows, toggled + 0.05 * fresh * ~logits, number + 1, deep, duals)
-            if deep and cycle % 4 == 0:  # a climb makes all powers equal, which loses their detail
-                off = switches & ~added & (~on | dropped)
-                other = _climbing(rows, other, rows.powers, off, number, True)
-            start = choose(swapped, other, start)
-        starts.append(start)
-    return side_by_side(*starts)
+
+    randoms, number = [_generator(seed, x) for x in numbers], torch.arange(count).to(z.device)
+    fresh, smooth = torch.stack([layout.random(x) for x in randoms]), ~logits | layout.levels
+    chance = torch.stack([torch.rand(layout.size, generator=x) for x in randoms]).to(z)
+    chance = torch.where(layout.independent, chance, chance[:, layout.group])
+    level = 0.1 + 0.1 * (number % 8).to(z)[:, None]
+    redrawn = torch.where(smooth & (chance < level), fresh, z + 0.05 * fresh * smooth)
+    varied = torch.where(number[:, None] % 2 == 1, redrawn, z + (0.1 + level) * fresh * smooth)
+
+    turns, ranks = number - number // 3, range(1, count + 1)
+    swaps = (switches.sum(2) > 1) & (number % 3 < 2)
+    added, dropped = _swapped(on, switches, z.new_tensor(_SWAPS)[turns % len(_SWAPS)], randoms)
+    toggled = torch.where(added, _FULL - 1, z.where(~dropped, _FULL - 1.5 * _OFF))
+    varied = torch.where(swaps[..., None], toggled + 0.05 * fresh * ~logits, varied)
+    starts = branches_at(rows, varied, ranks, deep, duals)
+    # A climb makes all powers equal, which loses their detail.
+    if deep and (climbs := swaps & (turns // len(_SWAPS) % 4 == 0)).any():
+        held, off = rows.powers[:, None].expand_as(added), switches & ~added & (~on | dropped)
+        starts = _mixed(climbs, _climbing(rows, starts, held, off, numbers, climbs), starts)
+    return side_by_side(itself, starts)
 
 
 def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
@@ -225,7 +266,7 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     slopes = torch.hypot(found.values - rows.origins, rows.units)
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
     duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0) if slopes.numel() else slopes
-    start = one_start(rows, z, 0, deep, torch.cat([duals, torch.zeros_like(duals)], 1))
+    start = branches_at(rows, z[:, None], [0], deep, torch.cat([duals, torch.zeros_like(duals)], 1))
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
     return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)
 
@@ -240,13 +281,13 @@ def offered_starts(rows: Rows, deep: bool) -> list[Starts]:
     z = z.masked_fill(logits & (z > _DEAD), _FULL + 1).masked_fill(logits & (z < -2 * _DEAD), -_OFF)
     if deep:
         return [warm_start(rows, one, deep) for one in z.unbind(1)]
-    starts = (one_start(rows, one, 0, deep) for one in z.unbind(1))
+    starts = (branches_at(rows, one[:, None], [0], deep) for one in z.unbind(1))
     return [start._replace(changes=start.changes + _NO_DELAYS.to(z)) for start in starts]
 
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
     """Return the branch that takes a good design z to its optimum, with its few-bit phases held."""
-    start = one_start(rows, z, 0, True, duals)
+    start = branches_at(rows, z[:, None], [0], True, duals)
     zero = torch.zeros_like(start.course.climb)
     course = start.course._replace(
         softness=start.course.softness.clamp_max(2 * _SHARPEST),

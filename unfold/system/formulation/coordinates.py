@@ -20,6 +20,7 @@ class Coordinates:
         self.sets, device = batch.sets, batch.device
         by_set = [one.blocks() for one in self.sets.values()]
         self.blocks = blocks = [block for own in by_set for block in own]
+        self._key = *blocks, device  # all but `sets` and `places` follows from these
         lengths = [sum(block.groups * block.size for block in own) for own in by_set]
         self.places = {
             name: slice(sum(lengths[:i]), sum(lengths[: i + 1])) for i, name in enumerate(self.sets)
@@ -47,6 +48,12 @@ class Coordinates:
         self.waits = not self.logits.all()  # switches wait for the rest to fit, if there is any
         # A step of length 1 moves the groups of one block by their spans, in the mean.
         self.metric = (1 / (self.spans * members.sum(0)[self.block_of_group]))[self.group]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coordinates) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     def group_sums(self, x: Tensor) -> Tensor:
         """Return the sums along the last axis over each group."""

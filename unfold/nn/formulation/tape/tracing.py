@@ -1,86 +1,94 @@
-"""Running a PyTorch function once, and recording on a tape what it does to its inputs."""
+"""Running a PyTorch function once, and noting what it does to its inputs.
+
+The notes hold none of its real constants. So a formulation gives the same notes for all instances
+of one size, and their program is made only once.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import zip_longest
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from unfold.nn.formulation.tape.machine import Program
-from unfold.nn.formulation.tape.operations import MOVES, OPERATIONS, SHAPE_ONLY
-from unfold.nn.formulation.tape.recording import Registers, Tape, Untraceable
-from unfold.nn.formulation.tape.symbols import Symbol, joined
+from unfold.nn.formulation.tape.operations import SHAPE_ONLY
+from unfold.nn.formulation.tape.replay import (
+    FIRST_CONSTANT,
+    Constant,
+    Place,
+    Step,
+    Storage,
+    Trace,
+    Whole,
+    program_of,
+)
 
-_UNKNOWN = -1  # marks results that the tape does not compute, such as the place of a maximum
+
+def _reals(x: Tensor) -> np.ndarray:
+    """Return a copy of a tensor's real numbers in a row, with imaginary parts after real ones."""
+    array = x.numpy(force=True)
+    return (
+        array.astype(complex, "C").ravel().view(float)
+        if x.is_complex()
+        else array.astype(float).ravel()
+    )
 
 
 class _Tracer(TorchDispatchMode):
-    """Keeps the register of each real number in each storage that the inputs have reached.
+    """Numbers the storages that the inputs have reached. All other tensors are constants.
 
-    A view shares its storage, so views and writes in place need no code. All other tensors are
-    constants.
+    A view shares its storage, so views and writes in place need no code.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.blank, self.failure = Symbol(Tape(), np.array(0)), ""
+        self.steps: list[Step] = []
+        self.storages: list[Storage] = []
+        self.constants, self._count = [np.empty(0)], 0
         # Holding the tensor keeps its address from being used again.
-        self._storages: dict[int, tuple[Registers, Tensor]] = {}
+        self._numbers: dict[int, tuple[int, Tensor]] = {}
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or the first call would import TorchDynamo, which takes seconds
 
-    def follows(self, x: object) -> bool:
-        """Return whether x is a tensor that depends on the inputs."""
-        return isinstance(x, Tensor) and x.untyped_storage().data_ptr() in self._storages
+    def _follows(self, x: object) -> bool:
+        """Return whether x is or holds a tensor that depends on the inputs."""
+        if isinstance(x, Tensor):
+            return x.untyped_storage().data_ptr() in self._numbers
+        return isinstance(x, list | tuple) and any(map(self._follows, x))
 
-    def _view(self, x: Tensor) -> Symbol:
-        registers, parts = self._storages[x.untyped_storage().data_ptr()][0], 1 + x.is_complex()
-        strides = [parts * registers.itemsize * stride for stride in x.stride()]
-        firsts = (registers[parts * x.storage_offset() + part :] for part in range(parts))
-        views = (np.lib.stride_tricks.as_strided(first, x.shape, strides) for first in firsts)
-        return Symbol(self.blank.tape, *views)
+    def _constant(self, x: Tensor) -> Constant:
+        self.constants.append(values := _reals(x))
+        self._count += len(values)
+        return Constant(self._count - len(values), x.shape, x.is_complex())
 
-    def read(self, x: Tensor | complex) -> Symbol:
-        """Return the symbol of a tensor or a number."""
+    def noted(self, x: object) -> object:
+        """Return an argument in a form that can be hashed."""
         if not isinstance(x, Tensor):
-            return self.blank.like(x)
-        if not self.follows(x):
-            return self.blank.like(x.numpy(force=True))
-        symbol = self._view(x).moved(np.copy)
-        if (symbol.re == _UNKNOWN).any():
-            raise Untraceable("an index or a factor that PyTorch returns beside a result")
-        symbol = symbol.conj() if x.is_conj() else symbol
-        return -symbol if x.is_neg() else symbol
+            return tuple(map(self.noted, x)) if isinstance(x, list | tuple) else x
+        if known := self._numbers.get(x.untyped_storage().data_ptr()):
+            layout = x.shape, x.stride(), int(x.storage_offset())
+            return Place(known[0], *layout, x.dtype, x.is_conj(), x.is_neg())
+        if x.is_floating_point() or x.is_complex():
+            return self._constant(x)
+        return Whole((array := x.numpy()).tobytes(), array.dtype, array.shape)
 
-    def write(self, x: Tensor, symbol: Symbol | None) -> None:
-        """Let a tensor stand for a symbol."""
-        if not x.numel():
-            return
-        if not self.follows(x):
-            real = x.real.dtype
-            whole = torch.empty(0, dtype=real).set_(x.untyped_storage())
-            # A write to a part of a constant leaves the rest as it was.
-            rest = whole.numel() > x.numel() * (1 + x.is_complex())
-            registers = self.read(whole).re if rest else np.empty(whole.numel(), int)
-            self._storages[x.untyped_storage().data_ptr()] = registers, x
-        if symbol is None:
-            symbol = Symbol(self.blank.tape, np.array(_UNKNOWN))
-        elif symbol.re.size == x.numel():
-            symbol = symbol.moved(lambda y: y.reshape(x.shape))
-        symbol = symbol.conj() if x.is_conj() else symbol
-        self._view(x)[...] = -symbol if x.is_neg() else symbol
-
-    def given(self, x: Tensor) -> Registers:
-        """Let a tensor stand for new registers, which follow the order of `as_reals`."""
-        registers = self.blank.tape.fresh(x.numel() * (1 + x.is_complex()))
-        self.write(x, Symbol(self.blank.tape, *registers.reshape(-1, 1 + x.is_complex()).T))
-        return registers
+    def written(self, x: object) -> Place | None:
+        """Follow a result from here on, and return its place."""
+        if not isinstance(x, Tensor) or not x.numel():
+            return None
+        if (address := (storage := x.untyped_storage()).data_ptr()) not in self._numbers:
+            size, rest = storage.nbytes() * (1 + x.is_complex()) // x.element_size(), None
+            if storage.nbytes() > x.nbytes:  # a write to a part of a constant leaves the rest
+                rest = self._constant(torch.empty(0, dtype=x.real.dtype).set_(storage))
+            self._numbers[address] = len(self.storages), x
+            self.storages.append(Storage(size, rest))
+        place = self.noted(x)
+        assert isinstance(place, Place)
+        return place
 
     def __torch_dispatch__(
         self,
@@ -90,63 +98,26 @@ class _Tracer(TorchDispatchMode):
         named: Mapping[str, object] | None = None,
     ) -> object:
         named, name = named or {}, function.overloadpacket.__name__
-        is_view = function.is_view or torch.Tag.inplace_view in function.tags
         if (
-            self.failure
-            or is_view
+            function.is_view
+            or torch.Tag.inplace_view in function.tags
             or name in ("_unsafe_view", *SHAPE_ONLY)
-            or not any(map(self.follows, tree_leaves((arguments, named))))
+            or not self._follows((*arguments, *named.values()))
         ):
             return function(*arguments, **named)
-        try:
-            symbols = self._recorded(name.removesuffix("_"), arguments, named)
-        except (Untraceable, TypeError, KeyError) as error:
-            # The user's function runs on, so that none of its own code sees this error.
-            self.failure = str(error) if isinstance(error, Untraceable) else f"aten.{name}"
-            return function(*arguments, **named)
+        given = (
+            tuple(map(self.noted, arguments)),
+            tuple((k, self.noted(x)) for k, x in named.items()),
+        )
         result = function(*arguments, **named)
-        results = list(result) if isinstance(result, tuple) else [result]
-        for x, symbol in zip_longest(results, symbols if isinstance(symbols, tuple) else [symbols]):
-            self.write(x, symbol)
+        results = result if isinstance(result, tuple) else (result,)
+        self.steps.append(Step(name, *given, tuple(map(self.written, results))))
         return result
-
-    def _recorded(
-        self, name: str, arguments: Sequence[object], named: Mapping[str, object]
-    ) -> Symbol | tuple[Symbol, ...]:
-        if name in MOVES:
-            return self._moved(name, arguments, named)
-        operation, (first, *rest) = OPERATIONS[name], arguments
-        if name == "_to_copy" and named.get("dtype") in (torch.int64, torch.int32, torch.bool):
-            raise Untraceable("a conversion to whole numbers")
-        rest, named = tree_map_only(Tensor, self.read, (rest, named))
-        assert isinstance(first, Tensor | int | float | complex)
-        result = operation(self.read(first), *rest, **named)
-        return result if isinstance(result, Symbol | tuple) else self.blank.like(result)
-
-    def _moved(self, name: str, arguments: Sequence[object], named: Mapping[str, object]) -> Symbol:
-        leaves = tree_leaves((arguments, named))
-        if any(isinstance(x, float) and x or x is True for x in leaves):
-            raise Untraceable(f"aten.{name} with a value or a sum")
-
-        def numbered(x: Tensor) -> Tensor:
-            if not (x.is_floating_point() or x.is_complex()):
-                if self.follows(x):
-                    raise Untraceable("an index that depends on the variables or the data")
-                return x
-            symbol = self.read(x)
-            return torch.from_numpy(np.array(symbol.re + 1j * symbol.imag.re))
-
-        arguments, named = tree_map_only(Tensor, numbered, (arguments, named))
-        moved = getattr(torch.ops.aten, name)(*arguments, **named).numpy()
-        parts = (Symbol(self.blank.tape, x.astype(int)) for x in (moved.real, moved.imag))
-        return joined(*parts)
 
 
 def as_reals(tensors: Sequence[Tensor], rows: int) -> np.ndarray:
     """Return the real numbers in each row of these tensors, as a program takes its data."""
-    arrays = (np.ascontiguousarray(x.numpy(force=True)).reshape(rows, -1) for x in tensors)
-    reals = (x.view(float) if np.iscomplexobj(x) else x for x in arrays)
-    return np.concatenate([np.empty((rows, 0)), *reals], 1)
+    return np.concatenate([np.empty((rows, 0)), *(_reals(x).reshape(rows, -1) for x in tensors)], 1)
 
 
 def record(
@@ -156,10 +127,13 @@ def record(
 
     Each tensor has a storage of its own.
     """
-    tracer, none = _Tracer(), np.empty(0, int)
-    known, varied = (np.concatenate([none, *map(tracer.given, x)]) for x in (data, inputs))
+    tracer = _Tracer()
+    known, varied = (tuple(filter(None, map(tracer.written, x))) for x in (data, inputs))
     with tracer:
         result = function()
-    if tracer.failure:
-        raise Untraceable(tracer.failure)
-    return tracer.blank.tape.linked(known, varied, tracer.read(result).re)
+    place, constants = tracer.noted(result), np.concatenate(tracer.constants)
+    notes = tuple(tracer.storages), known, varied, tuple(tracer.steps), place
+    program = program_of(Trace(*notes, (constants == 0).tobytes()))
+    literals = program.literals.copy()
+    literals[FIRST_CONSTANT : FIRST_CONSTANT + len(constants)] = constants
+    return program._replace(literals=literals)
