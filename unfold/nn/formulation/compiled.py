@@ -12,7 +12,6 @@ from torch import Tensor
 from unfold.nn.formulation.tape.machine import Program, evaluate_all
 from unfold.nn.formulation.tape.recording import Untraceable
 from unfold.nn.formulation.tape.tracing import as_reals, record
-from unfold.nn.kernel.vectors import LANES
 from unfold.runtime.algebra import aligned
 from unfold.system.formulation.batch import FormulationBatch, Values, where
 from unfold.system.formulation.coordinates import Coordinates
@@ -37,7 +36,7 @@ class Compiled:
 
     def registers(self) -> np.ndarray:
         """Return the memory for one thread's runs."""
-        return aligned(((self.program.first + len(self.program.kinds)) * LANES,), float)
+        return aligned((self.program.numbers,), float)
 
     def __call__(self, owners: Tensor, z: Tensor, softness: Tensor | None = None) -> Values:
         """Return the values of designs z of the instances `owners`, best in runs of one owner."""

@@ -66,7 +66,7 @@ def slopes(program, registers, data, inputs, seeds):
         registers[(program.inputs + i) * LANES] = x
     for i, x in enumerate(seeds):
         registers[(program.seeds + i) * LANES] = x
-    run(program, registers, program.forward, len(program.kinds), 1)
+    run(program, registers, program.forward, len(program.runs) - 1, 1)
 
 
 def assert_like_autograd(names, seed):

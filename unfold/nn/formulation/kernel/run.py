@@ -40,7 +40,7 @@ def _gradients(w: Workspace, program: Program, registers: np.ndarray, rows: np.n
     """Run the tape backward, and fill these branches' vectors NEW and CHANGE."""
     for lane, row in enumerate(rows):
         layer.seed(w, program, registers, lane, row)
-    run(program, registers, program.backward, len(program.kinds), len(rows))
+    run(program, registers, program.backward, len(program.runs) - 1, len(rows))
     for lane, row in enumerate(rows):
         vectors, held = w.vectors[row], 0.0
         for i in range(w.size):

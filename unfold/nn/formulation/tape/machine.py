@@ -19,34 +19,40 @@ from unfold.nn.kernel.vectors import (
 )
 from unfold.runtime.jit import compiled, inlined, leaf
 
-# SUM is Σ a b over its pairs (a, b). The others have one pair: GATE is b where a > 0, and else 0.
-SUM, GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(12)
+# SUM is Σ a b over its pairs (a, b), and so is WEIGHTED, whose a are single numbers. The others
+# have one pair: GATE is b where a > 0, and else 0.
+SUM, WEIGHTED, GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(13)
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _REST_OF_PI = math.sin(math.pi)  # π less its float
+# Instructions of one kind and `length`, with the place of their first `pair` and their first `out`.
+RUN = np.dtype([(name, np.int64) for name in ("kind", "length", "pair", "out")], align=True)
 
 
 class Program(NamedTuple):
-    """Instructions that each fill the next register, from `first` on.
+    """`runs` of instructions that each fill the next register. The last run is empty.
 
-    Instruction i has the kind `kinds[i]`, and its operands are `pairs[ends[i]:ends[i + 1]]`, as
-    offsets into the registers. Those before `forward` need only the data, and those from `backward`
-    on give the gradient. The registers begin with `literals`, followed by the data, the inputs and
-    the seeds, which are the cost's slopes in the outputs. `outputs` and `slopes` hold the offsets
-    of the outputs and of the cost's slopes in the inputs.
+    The operands are `pairs` of offsets into the registers. The runs before `forward` need only the
+    data, and those from `backward` on give the gradient. The registers begin with `literals`,
+    followed by the data, the inputs and the seeds, which are the cost's slopes in the outputs.
+    `outputs` and `slopes` hold the offsets of the outputs and of the cost's slopes in the inputs.
+    After the last register, those that need only the data stand once more as single numbers.
     """
 
-    kinds: np.ndarray
-    ends: np.ndarray
+    runs: np.ndarray
     pairs: np.ndarray
     literals: np.ndarray
     outputs: np.ndarray
     slopes: np.ndarray
     inputs: int
     seeds: int
-    first: int
     forward: int
     backward: int
+
+    @property
+    def numbers(self) -> int:
+        """How many floats it works in."""
+        return int(LANES * self.runs["out"][-1] + self.runs["out"][self.forward])
 
 
 @inlined
@@ -54,9 +60,10 @@ def _sine(x: Lanes, shift: float) -> Lanes:
     """Return sin(x + π shift), by Taylor's series within π / 2 of a zero."""
     turns = nearest(x * (1 / math.pi) + shift)
     r = mul_add(mul_add(x, turns - shift, -math.pi), turns - shift, -_REST_OF_PI)
-    square, series = r * r, lanes(0.0)
-    for coefficient in _SINE:
-        series = mul_add(lanes(coefficient), series, square)
+    s, (c0, c1, c2, c3, c4, c5, c6, c7, c8, c9, c10) = r * r, _SINE
+    q = s * s  # the even and the odd terms form two chains, which overlap
+    even = c0 + q * (c2 + q * (c4 + q * (c6 + q * (c8 + q * c10))))
+    series = even + s * (c1 + q * (c3 + q * (c5 + q * (c7 + q * c9))))
     return r * series * (1.0 - 2.0 * magnitude(turns - 2.0 * nearest(turns * 0.5)))
 
 
@@ -73,38 +80,79 @@ def _function(kind: int, a: float, b: float) -> float:
     return math.atan2(a, b) if kind == ATAN2 else a**b
 
 
+@inlined
+def _plus(
+    total: Lanes, registers: np.ndarray, pairs: np.ndarray, pair: int, is_weighted: bool
+) -> Lanes:
+    """Return a total plus the product of a pair. Unsigned indices need no test of their sign."""
+    a, b = pairs[np.uint64(2 * pair)], loaded(registers, pairs[np.uint64(2 * pair + 1)])
+    return mul_add(total, lanes(registers[a]) if is_weighted else loaded(registers, a), b)
+
+
+@inlined
+def _sums(
+    registers: np.ndarray, pairs: np.ndarray, outs: range, length: int, is_weighted: bool
+) -> None:
+    """Fill the registers `outs` with sums of `length` products. Two chains of them overlap."""
+    for i, out in enumerate(outs):
+        first, odd = i * length, lanes(0.0)
+        even = _plus(lanes(0.0), registers, pairs, first, is_weighted)
+        if length % 2 == 0:
+            odd = _plus(odd, registers, pairs, first + 1, is_weighted)
+        for k in range((length - 1) // 2):
+            pair = first + 2 * k + 2 - length % 2
+            even = _plus(even, registers, pairs, pair, is_weighted)
+            odd = _plus(odd, registers, pairs, pair + 1, is_weighted)
+        store(registers, out * LANES, even + odd)
+
+
+@inlined
+def _any_sums(
+    registers: np.ndarray, pairs: np.ndarray, outs: range, length: int, is_weighted: bool
+) -> None:
+    """Most sums are short, and those compile to code without a loop."""
+    if length == 1:
+        _sums(registers, pairs, outs, 1, is_weighted)
+    elif length == 2:
+        _sums(registers, pairs, outs, 2, is_weighted)
+    else:
+        _sums(registers, pairs, outs, length, is_weighted)
+
+
 @leaf
-def run(program: Program, registers: np.ndarray, begin: int, end: int, used: int) -> None:
-    """Run the instructions from `begin` to before `end`. Only the first `used` lanes matter."""
-    kinds, ends, pairs = program.kinds, program.ends, program.pairs
-    one, two, three, four = np.uint32(1), np.uint32(2), np.uint32(3), np.uint32(4)
-    for i in range(begin, end):
-        at, stop = np.uint64(ends[np.uint64(i)]), np.uint64(ends[np.uint64(i + 1)])
-        kind, out = kinds[np.uint64(i)], (program.first + i) * LANES
-        a, b = loaded(registers, pairs[at]), loaded(registers, pairs[at + one])
-        if kind == SUM:
-            even, odd, at = a * b, lanes(0.0), at + two
-            while at + two < stop:
-                a, b = loaded(registers, pairs[at]), loaded(registers, pairs[at + one])
-                c, d = loaded(registers, pairs[at + two]), loaded(registers, pairs[at + three])
-                odd, even, at = mul_add(odd, a, b), mul_add(even, c, d), at + four
-            if at < stop:
-                odd = mul_add(odd, loaded(registers, pairs[at]), loaded(registers, pairs[at + one]))
-            store(registers, out, even + odd)
-        elif kind == GATE:
-            store(registers, out, where_positive(a, b, 0.0))
+def _functions(registers: np.ndarray, pairs: np.ndarray, outs: range, kind: int, used: int) -> None:
+    for i, out in enumerate(outs):
+        first, second = pairs[np.uint64(2 * i)], pairs[np.uint64(2 * i + 1)]
+        a, b, own = loaded(registers, first), loaded(registers, second), out * LANES
+        if kind == GATE:
+            store(registers, own, where_positive(a, b, 0.0))
         elif kind == DIVIDE:
-            store(registers, out, a / b)
+            store(registers, own, a / b)
         elif SIN <= kind <= COS:
-            store(registers, out, _sine(a, 0.5 * (kind == COS)))
+            store(registers, own, _sine(a, 0.5 * (kind == COS)))
         elif kind == SQRT:
-            store(registers, out, sqrt(a))
+            store(registers, own, sqrt(a))
         else:
             for lane in range(used):
-                x, y = registers[pairs[at] + lane], registers[pairs[at + one] + lane]
-                registers[out + lane] = _function(kind, x, y)
+                x, y = registers[first + lane], registers[second + lane]
+                registers[own + lane] = _function(kind, x, y)
             for lane in range(used, LANES):
-                registers[out + lane] = registers[out]
+                registers[own + lane] = registers[own]
+
+
+@leaf
+def run(program: Program, registers: np.ndarray, begin: int, end: int, used: int) -> None:
+    """Take the runs from `begin` to before `end`. Only the first `used` lanes matter."""
+    for number in range(begin, end):
+        this, after = program.runs[number], program.runs[number + 1]
+        kind, length, pairs = this.kind, this.length, program.pairs[this.pair :]
+        outs = range(this.out, after.out)
+        if kind == WEIGHTED:
+            _any_sums(registers, pairs, outs, length, True)
+        elif kind == SUM:
+            _any_sums(registers, pairs, outs, length, False)
+        else:
+            _functions(registers, pairs, outs, kind, used)
 
 
 @leaf
@@ -115,6 +163,9 @@ def load(program: Program, registers: np.ndarray, data: np.ndarray) -> None:
     for i in range(len(data)):
         store(registers, (len(program.literals) + i) * LANES, lanes(data[i]))
     run(program, registers, 0, program.forward, 1)
+    singles = registers[program.runs[-1].out * LANES :]
+    for i in range(len(singles)):
+        singles[i] = registers[i * LANES]
 
 
 @compiled

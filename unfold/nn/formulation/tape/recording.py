@@ -36,6 +36,35 @@ class _Edges(NamedTuple):
     partial: Registers
 
 
+class _Code(NamedTuple):
+    """Instructions with the registers that they have `made`, and all their pairs by `owner`."""
+
+    kinds: np.ndarray
+    made: Registers
+    owner: Registers
+    a: Registers
+    b: Registers
+
+
+def _shortened(code: _Code, varies: np.ndarray) -> tuple[_Code, Registers]:
+    """Return the code without its mere copies, and the register that stands for each one.
+
+    A sum becomes WEIGHTED if each of its pairs has a factor that is the same in all lanes.
+    """
+    kinds, made, owner, a, b = code
+    is_sum = np.zeros_like(varies)
+    is_sum[made] = (kinds == op.SUM) & varies[made]
+    a, b = np.where(is_sum[owner] & varies[a], (b, a), (a, b))
+    copies = is_sum[owner] & (np.bincount(owner)[owner] == 1) & (a == ONE)
+    same = np.arange(len(varies))
+    same[owner[copies]] = b[copies]
+    while (same[same] != same).any():
+        same = same[same]
+    is_sum[owner[varies[a]]] = False
+    kinds, kept = np.where(is_sum[made], np.uint8(op.WEIGHTED), kinds), same[made] == made
+    return _Code(kinds[kept], made[kept], owner[~copies], same[a[~copies]], same[b[~copies]]), same
+
+
 class Tape:
     """Instructions in the order of their making. Each fills a register of its own."""
 
@@ -45,6 +74,8 @@ class Tape:
         self._scalars = {0.0: ZERO, 1.0: ONE, -1.0: MINUS_ONE}
         self._blocks: list[_Block] = []
         self._edges: list[_Edges] = []
+        self._known: dict[tuple[int, int, bytes, bytes], Registers] = {}
+        self._derived: set[int] = set()
 
     def fresh(self, count: int) -> Registers:
         """Return new registers, which the caller of the program fills."""
@@ -62,16 +93,23 @@ class Tape:
         return np.where(values == 0, ZERO, out.reshape(values.shape))
 
     def _emit(self, kind: int, a: Registers, b: Registers) -> Registers:
-        """Append instructions whose pairs of operands lie along the last axis."""
+        """Append instructions whose pairs of operands lie along the last axis, unless they exist."""
         a, b = np.broadcast_arrays(a, b)
-        self.products += a.size
-        if self.products > MOST_PRODUCTS:
+        if self.products + a.size > MOST_PRODUCTS:
             raise Untraceable(f"more than {MOST_PRODUCTS:,} products")
         if not a.size:
             return np.zeros(a.shape[:-1], int)
         shape, (a, b) = a.shape[:-1], (x.copy().reshape(-1, x.shape[-1]) for x in (a, b))
-        self._blocks.append(_Block(kind, out := self.fresh(len(a)), a, b))
-        return out.reshape(shape)
+        if (key := (kind, len(a), a.tobytes(), b.tobytes())) not in self._known:
+            self._known[key], self.products = self.fresh(len(a)), self.products + a.size
+            self._blocks.append(_Block(kind, self._known[key], a, b))
+        return self._known[key].reshape(shape).copy()
+
+    def _lacks_edges(self, out: Registers) -> bool:
+        """Return whether these outputs are asked for their derivatives for the first time."""
+        count = len(self._derived)
+        self._derived.update(out.flat[:1])
+        return len(self._derived) > count
 
     def _edge(self, out: Registers, source: Registers, partial: Registers) -> None:
         columns = np.broadcast_arrays(out, source, partial)
@@ -79,9 +117,9 @@ class Tape:
 
     def dot(self, a: Registers, b: Registers) -> Registers:
         """Return Σ a b over the last axis."""
-        out = self._emit(op.SUM, a, b)
-        self._edge(out[..., None], a, b)
-        self._edge(out[..., None], b, a)
+        if self._lacks_edges(out := self._emit(op.SUM, a, b)):
+            self._edge(out[..., None], a, b)
+            self._edge(out[..., None], b, a)
         return out
 
     def sum(self, *pairs: tuple[Registers, Registers]) -> Registers:
@@ -91,7 +129,8 @@ class Tape:
 
     def call(self, kind: int, a: Registers, b: Registers = ZERO) -> Registers:
         """Return one of the machine's functions, entry by entry."""
-        y = self._plain(kind, a, b)
+        if not self._lacks_edges(y := self._plain(kind, a, b)):
+            return y
         for source, partial in zip((a, b), _PARTIALS[kind](self, a, b, y), strict=False):
             if partial is not None:
                 self._edge(y, source, partial)
@@ -108,6 +147,7 @@ class Tape:
 
         It leaves out what no output needs. Instructions that the inputs do not reach come first.
         """
+        self._known.clear()  # each output needs a register that nothing else reads
         outputs, seeds = self.sum((outputs, ONE)), self.fresh(len(outputs))
         varies = np.zeros(self.count, bool)
         varies[inputs] = True
@@ -133,24 +173,36 @@ class Tape:
             np.concatenate([x[parts[0]], x[parts[1]], tail])
             for x, tail in zip((owner, a, b), backward, strict=True)
         )
+        plain = np.full(len(adjoints), op.SUM, np.uint8)
+        kinds = np.concatenate([*(kinds[x] for x in groups), plain])
+        made = np.concatenate([*(made[x] for x in groups), adjoints])
+        varies = np.append(varies, np.ones(len(adjoints), bool))
+        varies[seeds] = True
+        code, same = _shortened(_Code(kinds, made, owner, a, b), varies)
+
         constant, values = map(np.concatenate, zip(*self.literals, strict=True))
         given = [constant, data, inputs, seeds]
-        order = np.concatenate([*given, *(made[x] for x in groups), adjoints])
-        offset = np.zeros(self.count, np.uint32)
+        order, offset = np.concatenate([*given, code.made]), np.zeros(self.count, np.uint32)
         offset[order] = LANES * np.arange(len(order))
         _, first_input, first_seed, first = np.cumsum([len(x) for x in given]).tolist()
+        lengths, late = np.bincount(code.owner)[code.made], varies[code.made]
+        is_weight = (code.kinds == op.WEIGHTED).repeat(lengths)
+        a = np.where(is_weight, LANES * len(order) + offset[code.a] // LANES, offset[code.a])
+        stages = late.astype(int) + np.isin(code.made, adjoints)
+        alike = np.stack([stages, code.kinds, lengths])
+        starts = np.flatnonzero(np.diff(alike, prepend=-1, append=-1).any(0))
+        runs = np.zeros(len(starts), op.RUN)
+        _, runs["kind"][:-1], runs["length"][:-1] = alike[:, starts[:-1]]
+        runs["pair"], runs["out"] = 2 * np.append(0, lengths.cumsum())[starts], first + starts
         return Program(
-            np.concatenate([*(kinds[x] for x in groups), np.full(len(adjoints), op.SUM, np.uint8)]),
-            2 * np.flatnonzero(np.diff(owner, prepend=-1, append=-1)).astype(np.uint32),
-            np.stack([offset[a], offset[b]], 1).ravel(),
+            runs,
+            np.stack([a, offset[code.b]], 1).ravel(),
             values,
-            offset[outputs],
-            offset[slopes[inputs]],
+            offset[same[outputs]],
+            offset[same[slopes[inputs]]],
             first_input,
             first_seed,
-            first,
-            int(groups[0].sum()),
-            int(groups[0].sum() + groups[1].sum()),
+            *np.searchsorted(stages[starts[:-1]], [1, 2]).tolist(),
         )
 
     def _backward(
