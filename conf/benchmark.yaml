@@ -4,8 +4,8 @@ defaults:
   - hard
 
 output: runs/benchmark
-only: null  # some of [methods,rivals,scenarios,tracking,kernel,cvxpy,sizes,downlink,pymanopt,
-# formulations,iterations,files,processes]
+only: null  # some of [methods,rivals,scenarios,slot,tracking,kernel,cvxpy,sizes,downlink,
+# pymanopt,formulations,iterations,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
 downlinks: 32  # draws for the formulations

@@ -74,3 +74,38 @@ def test_users_without_any_budget_are_refused():
         unfold.Problem(**links)
     with pytest.raises(unfold.InputError, match="no P_total limits that user"):
         unfold.Problem(**links, P_U=[1, np.inf])
+
+
+def test_a_slot_keeps_nothing_of_the_one_before_it(problem):
+    links = {name: x[0].copy() for name, x in channels(problem).items()}
+    weights, sensing = np.ones(3), {name: links.pop(name) for name in SENSING_LINKS}
+    first = unfold.Problem(**links, **NO_RADAR, weights=weights)
+    weights[0], links["G_r"][0, 0] = 2, 7
+    second = unfold.Problem(**links, **NO_RADAR, weights=weights)
+    assert (first.weights[0, 0], second.weights[0, 0], second.G_r[0, 0, 0]) == (1, 2, 7)
+    assert first.G_r[0, 0, 0] == problem.G_r[0, 0, 0]
+    # The same names and shapes, with values that now ask for more or are wrong.
+    with pytest.raises(unfold.InputError, match="is missing"):
+        unfold.Problem(**links, **NO_RADAR | {"Gamma_r": 3}, weights=weights)
+    with pytest.raises(unfold.InputError, match="weights holds -2"):
+        unfold.Problem(**links, **NO_RADAR, weights=-weights)
+    sensing["h_T"][-1] = np.nan
+    with pytest.raises(unfold.InputError, match="h_T holds nan"):
+        problem[0].replace(**sensing)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_replacing_all_channels_gives_what_building_does(link, count):
+    old, new = (unfold.Scenario(M=5, link=link).draw(count, seed) for seed in (0, 1))
+    names = [name for name in type(old.variables)._fields if name in old.link.channels]
+    links = {name: getattr(new, name).copy() for name in names if getattr(new, name).any()}
+    replaced = old.replace(**links)
+    for array in links.values():
+        array *= 0
+    for ours, theirs in zip(replaced.uplink.variables, new.uplink.variables, strict=True):
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_huge_finite_channel_is_not_taken_for_an_infinite_one(problem):
+    assert problem.replace(h_T=1e200 * np.ones(problem.h_T.shape)).h_T[0, 0] == 1e200

@@ -7,14 +7,19 @@ def test_the_benchmark_writes_its_table(cli, monkeypatch):
     monkeypatch.setattr(race, "STEPS", (64,))
     monkeypatch.setattr(race, "STARTS", (1,))
     small = ("seconds=0.001", "draws=1", "instances=2")
-    cli("benchmark", "only=[methods,scenarios,tracking,files]", "scenarios=[three_targets]", *small)
+    cli(
+        "benchmark",
+        "only=[methods,scenarios,slot,tracking,files]",
+        "scenarios=[three_targets]",
+        *small,
+    )
     table = Path("runs/benchmark/benchmark.md").read_text()
     assert (
         "`search`, one start" in table
         and "three_targets, to 99%" in table
         and "`solve`, 20 instances" in table
     )
-    assert "of the cold rate" in table
+    assert "of the cold rate" in table and "a slot, from a cascade" in table
 
 
 def test_the_benchmark_has_the_uplink_and_the_growth(cli):

@@ -39,6 +39,7 @@ from unfold.runtime.atomic import write_text
 from unfold.studies import references
 from unfold.studies.iteration_speed import iteration_rows
 from unfold.studies.rivals import hard_rows, pymanopt_rows, rival_rows
+from unfold.studies.slot_speed import slot_rows
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
@@ -288,6 +289,7 @@ PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "methods": Benchmark.methods,
     "rivals": lambda x: rival_rows(x.settings.draws, x.settings.seconds),
     "scenarios": lambda x: hard_rows(x.named, x.settings.draws, x.settings.seconds / 4),
+    "slot": lambda x: slot_rows(32 * x.settings.draws, x.settings.seconds),
     "tracking": Benchmark.tracking,
     "kernel": Benchmark.kernel,
     "cvxpy": Benchmark.cvxpy,

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from unfold.errors import InputError, require
-from unfold.io.conversion import as_numbers
 from unfold.io.formats.lazy import MAX_DEPTH, LazyArray, LazyArrays, gather, in_memory, refusal
+from unfold.io.values import as_numbers
 
 
 def entries(path: Path) -> LazyArrays:

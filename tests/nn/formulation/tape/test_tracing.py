@@ -112,3 +112,22 @@ def test_what_a_tape_cannot_hold_is_named(function, cause):
     x = torch.ones(2).double()
     with pytest.raises(Untraceable, match=cause):
         record(lambda: function(x), [], [x])
+
+
+def test_a_program_serves_again_only_for_what_does_the_same():
+    x = torch.tensor([0.3, 2.0, -1.0]).double()
+
+    def program(factors, places, low):
+        found = record(lambda: (x * torch.tensor(factors))[places].clamp_min(low), [], [x])
+        registers = Compiled(found, np.empty(0), 1).registers()
+        slopes(found, registers, np.empty(0), x.numpy(), np.ones(2))
+        expected = (x.numpy() * factors)[places].clip(low)
+        np.testing.assert_allclose(registers[found.outputs], expected)
+        return found
+
+    first = program([1.0, 0.0, 3.0], [0, 1], -9.0)
+    assert program([4.0, 0.0, 0.5], [0, 1], -9.0).pairs is first.pairs
+    program([1.0, 2.0, 3.0], [0, 1], -9.0)
+    program([1.0, 0.0, 3.0], [2, 0], -9.0)
+    program([1.0, 0.0, 3.0], [2, 0], -1.0)
+    program([1.0, 0.0, 3.0], [2, 0], -2.0)  # Python hashes −1 and −2 alike

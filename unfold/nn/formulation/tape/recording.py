@@ -93,7 +93,7 @@ class Tape:
         return np.where(values == 0, ZERO, out.reshape(values.shape))
 
     def _emit(self, kind: int, a: Registers, b: Registers) -> Registers:
-        """Append instructions whose pairs of operands lie along the last axis, unless they exist."""
+        """Append instructions with their pairs of operands along the last axis, if they are new."""
         a, b = np.broadcast_arrays(a, b)
         if self.products + a.size > MOST_PRODUCTS:
             raise Untraceable(f"more than {MOST_PRODUCTS:,} products")
