@@ -39,7 +39,8 @@ def test_the_whole_report(cli):
     cli(*SMALL, "model=[wmmse_pdd,unfolded]", f"baselines={ALL_BASELINES}", "style.dpi=60")
     rows, problem = table(), drawn(4, M=6)
     assert list(rows) == [
-        *("wmmse_pdd", "wmmse_pdd, untrained", "unfolded", "unfolded, untrained"),
+        *("wmmse_pdd", "wmmse_pdd, untrained", "wmmse_pdd, best constants"),
+        *("unfolded", "unfolded, untrained"),
         *("exact", "exact, 8 its", "search", "search, one start", "random_ris", "no_ris", "gnn"),
     ]
     results = json.loads(Path("out/results.json").read_text())

@@ -45,7 +45,7 @@ def test_a_second_ctrl_c_stops_at_once(cli, in_second_step):
 
 
 def test_a_signal_during_the_teacher_stops_at_once(cli, monkeypatch):
-    monkeypatch.setattr(TrainingData, "ask_teacher", lambda _: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(TrainingData, "ask_teacher", lambda *_: signal.raise_signal(signal.SIGTERM))
     text = cli(*FOUR_STEPS, "output=run", status=143)
     assert "before the first step; go on with: unfold train resume=run" in text
 
