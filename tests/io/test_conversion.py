@@ -104,7 +104,7 @@ def test_replacing_all_channels_gives_what_building_does(link, count):
     for array in links.values():
         array *= 0
     for ours, theirs in zip(replaced.uplink.variables, new.uplink.variables, strict=True):
-        np.testing.assert_array_equal(ours, theirs)
+        np.testing.assert_array_equal(*np.broadcast_arrays(ours, theirs))
 
 
 def test_a_huge_finite_channel_is_not_taken_for_an_infinite_one(problem):
