@@ -17,6 +17,12 @@ def _learned_form(value: Tensor) -> nn.Parameter:
     return nn.Parameter(torch.where(value == 0, 0, value.abs().log()).float())
 
 
+def _clipped(gradients: Tensor) -> Tensor:
+    norms = gradients.flatten(1).norm(dim=1)
+    most = norms.where(norms > 0, torch.nan).nanmedian()
+    return gradients * torch.where(norms > most, most / norms, 1)[:, None, None]
+
+
 class Schedule(LearnedSteps):
     """A step is `constant` + `table`[layer], and the constant alone from layer `depth` on.
 
@@ -41,16 +47,35 @@ class Schedule(LearnedSteps):
         signs = torch.tensor([sign for x in self.first.values() for sign in x.sign().flatten()])
         self.register_buffer("signs", signs, persistent=False)
 
-    def forward(self, layer: int) -> list[Tensor]:
-        """Return a layer's steps in float64."""
-        if not self.first:
-            return []
+    def _raw(self, layer: int) -> Tensor:
         raw = _joined(self.tied if self.is_tied else self.constant)
         if layer < self.depth and not self.is_tied:
             raw = raw + _joined(self.table, self.depth)[layer]
+        return raw
+
+    def _steps(self, raw: Tensor) -> list[Tensor]:
         values = torch.where(self.signs == 0, raw, self.signs * positive(raw))
-        parts = values.split([x.numel() for x in self.first.values()])
-        return [part.view(x.shape) for part, x in zip(parts, self.first.values(), strict=True)]
+        parts = values.split([x.numel() for x in self.first.values()], -1)
+        pairs = zip(parts, self.first.values(), strict=True)
+        return [part.reshape((*raw.shape[:-1], *x.shape)) for part, x in pairs]
+
+    def forward(self, layer: int) -> list[Tensor]:
+        """Return a layer's steps in float64."""
+        return self._steps(self._raw(layer)) if self.first else []
+
+    def by_instance(self, depth: int, is_tied: Tensor) -> list[Tensor]:
+        """Return each step (instances, layers, …), which is that of `tied` where flagged.
+
+        Through many layers, the gradients of a few instances are far larger than the rest, and
+        would be all that training sees. So each instance's is clipped at their median norm.
+        """
+        if not self.first:
+            return []
+        own = torch.stack([self._raw(layer) for layer in range(depth)])
+        raw = torch.where(is_tied[:, None, None], _joined(self.tied), own)
+        if raw.requires_grad:
+            raw.register_hook(_clipped)
+        return self._steps(raw)
 
     def curves(self, name: str, step: Tensor) -> dict[str, Tensor]:
         entries = {f"{name}[{place}]": x for place, x in enumerate(step.flatten())}

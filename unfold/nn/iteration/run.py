@@ -111,21 +111,18 @@ def trained_on(
 
     The rows that are flagged in `is_tied` take the steps of the best constants.
     """
-    layers = [iteration.schedule(layer) for layer in range(depth)]
-    with iteration.schedule.tying():
-        tied = iteration.schedule(0)
 
-    def one(data: Data, flag: Tensor, limits: dict[str, Limits]) -> tuple[Tensors, Values]:
-        instance = Instance(data, batch, limits)
+    def one(data: Data, steps: list[Tensor], limits: dict[str, Limits]) -> tuple[Tensors, Values]:
+        instance, by_layer = Instance(data, batch, limits), [x.unbind() for x in steps]
         with Dialect(()):
             state = _checked(batch, iteration.start(instance))
-            for own in layers:
-                steps = [torch.where(flag, *pair) for pair in zip(tied, own, strict=True)]
-                state = _updated(iteration, instance, steps, state)
+            for layer in range(depth):
+                state = _updated(iteration, instance, [x[layer] for x in by_layer], state)
         variables = iteration.project(instance, **{name: state[name] for name in batch.sets})
         return variables, batch.values(data, variables)
 
-    return batch.mapped(iteration.update, one, is_tied, batch.limits)
+    steps = iteration.schedule.by_instance(depth, is_tied)
+    return batch.mapped(iteration.update, one, steps, batch.limits)
 
 
 def are_finite(tensors: Sequence[Tensor]) -> Tensor:
