@@ -24,11 +24,3 @@ def test_a_step_keeps_its_sign_and_one_that_begins_at_zero_is_free():
     assert first == later and first[0] == pytest.approx(-2) and first[1] == pytest.approx([0.5, 0])
     assert second[0] == pytest.approx(-2 * 0.049787, 1e-4)
     assert second[1] == pytest.approx([0.5 * 0.049787, -3], 1e-4)
-
-
-def test_one_instance_with_a_huge_gradient_cannot_outvote_the_rest():
-    schedule = Schedule({"shift": 0.0}, 1)
-    (shifts,) = schedule.by_instance(1, torch.tensor([False, False, False, False, True]))
-    (shifts[:, 0] * torch.tensor([1.0, 2.0, 2.0, -1e6, 0.5])).sum().backward()
-    assert schedule.constant["shift"].grad == pytest.approx(1 + 2 + 2 - 2)
-    assert schedule.tied["shift"].grad == pytest.approx(0.5)

@@ -17,12 +17,6 @@ def _learned_form(value: Tensor) -> nn.Parameter:
     return nn.Parameter(torch.where(value == 0, 0, value.abs().log()).float())
 
 
-def _clipped(gradients: Tensor) -> Tensor:
-    norms = gradients.flatten(1).norm(dim=1)
-    most = norms.where(norms > 0, torch.nan).nanmedian()
-    return gradients * torch.where(norms > most, most / norms, 1)[:, None, None]
-
-
 class Schedule(LearnedSteps):
     """A step is `constant` + `table`[layer], and the constant alone from layer `depth` on.
 
@@ -64,18 +58,11 @@ class Schedule(LearnedSteps):
         return self._steps(self._raw(layer)) if self.first else []
 
     def by_instance(self, depth: int, is_tied: Tensor) -> list[Tensor]:
-        """Return each step (instances, layers, …), which is that of `tied` where flagged.
-
-        Through many layers, the gradients of a few instances are far larger than the rest, and
-        would be all that training sees. So each instance's is clipped at their median norm.
-        """
+        """Return each step (instances, layers, …), which is that of `tied` where flagged."""
         if not self.first:
             return []
         own = torch.stack([self._raw(layer) for layer in range(depth)])
-        raw = torch.where(is_tied[:, None, None], _joined(self.tied), own)
-        if raw.requires_grad:
-            raw.register_hook(_clipped)
-        return self._steps(raw)
+        return self._steps(torch.where(is_tied[:, None, None], _joined(self.tied), own))
 
     def curves(self, name: str, step: Tensor) -> dict[str, Tensor]:
         entries = {f"{name}[{place}]": x for place, x in enumerate(step.flatten())}
