@@ -21,3 +21,19 @@ def test_the_units_change_nothing():
     scaled = problem.replace(P=1e6 * problem.P, noise_power=1e6 * problem.noise_power)
     solve = unfold.solver(model=Network(3, formulation=formulation, layer=ProjectedAscent()))
     np.testing.assert_allclose(solve(scaled).objective, solve(problem).objective)
+
+
+def test_a_power_at_zero_has_a_finite_gradient_through_its_root():
+    class Amplitudes(unfold.Formulation):
+        axes = {"gains": "K"}
+
+        def variables(self, data):
+            return {"q": unfold.Interval(2, 0, 1)}
+
+        def evaluate(self, data, q):
+            return unfold.maximize(3 + (data.gains * q.sqrt()).sum() + (1 - q[0]).sqrt() ** 3 / 9)
+
+    problem = Amplitudes().problem(gains=np.outer(np.linspace(1, 2, 30), [1, -1]))
+    net = Network(24, formulation=Amplitudes(), layer=ProjectedAscent())
+    unfold.train(net, problem, 2, trainer={"batch_size": 2, "most_skipped": 1})
+    np.testing.assert_allclose(unfold.solver(model=net)(problem).variables["q"][:, 1], 0)

@@ -18,6 +18,7 @@ from unfold.system.formulation.statement import Data
 
 State = dict[str, Any]  # the variables, and other tensors or numbers, also in lists and dicts
 _NEAR_BOUND = 1e-3  # a scale this far below a bound makes a shortfall a logarithm near it
+_INWARD = 1e-15  # of the way to a set's middle
 
 
 class Steps:
@@ -38,6 +39,18 @@ class Instance(Data):
     def __init__(self, data: Data, batch: FormulationBatch, limits: dict[str, Limits]) -> None:
         super().__init__(**vars(data))
         self._batch, self._limits = batch, limits
+
+    def _values(self, variables: Tensors) -> Values:
+        """Return the statement a rounding error inside the real sets.
+
+        A projection ends on their edges, where the root of a power or of a share has no slope.
+        """
+        inside = dict(variables)
+        for name, one in ((k, x) for k, x in self._batch.sets.items() if not x.is_complex):
+            zeros = torch.zeros(1, one.size, dtype=torch.float64, device=self._batch.device)
+            middle = one.decode(zeros, tuple(x[None] for x in self._limits[name]))[0]
+            inside[name] = inside[name] + _INWARD * (middle - inside[name]).detach()
+        return self._batch.values(self, inside)
 
 
 def shortfalls(found: Values, at_zero: Tensor | float = 1.0) -> Tensor:
@@ -88,12 +101,12 @@ class Iteration(nn.Module):
 
         For a complex x that is ∂f/∂Re x + j ∂f/∂Im x, with f the objective to maximise.
         """
-        batch = _known(data, variables, True)._batch
-        return torch.func.grad(lambda x: batch.values(data, x).objective)(variables)
+        known = _known(data, variables, True)
+        return torch.func.grad(lambda x: known._values(x).objective)(variables)
 
     def shortfalls(self, data: Data, **variables: Tensor) -> Tensor:
         """Return by how much each constraint is missed, as |ln(bound / value)|, or else 0."""
-        return shortfalls(_known(data, variables, True)._batch.values(data, variables))
+        return shortfalls(_known(data, variables, True)._values(variables))
 
     def project(self, data: Data, **variables: Tensor) -> Tensors:
         """Return the nearest point of each of these variables' sets."""

@@ -119,7 +119,7 @@ def trained_on(
             for layer in range(depth):
                 state = _updated(iteration, instance, [x[layer] for x in by_layer], state)
         variables = iteration.project(instance, **{name: state[name] for name in batch.sets})
-        return variables, batch.values(data, variables)
+        return variables, instance._values(variables)
 
     steps = iteration.schedule.by_instance(depth, is_tied)
     return batch.mapped(iteration.update, one, steps, batch.limits)
