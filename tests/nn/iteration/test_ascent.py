@@ -37,3 +37,12 @@ def test_a_power_at_zero_has_a_finite_gradient_through_its_root():
     net = Network(24, formulation=Amplitudes(), layer=ProjectedAscent())
     unfold.train(net, problem, 2, trainer={"batch_size": 2, "most_skipped": 1})
     np.testing.assert_allclose(unfold.solver(model=net)(problem).variables["q"][:, 1], 0)
+
+
+def test_the_algorithm_gains_from_iterates_that_hover_outside_a_constraint():
+    formulation = formulations.SumRate()
+    problem = formulation.source(unfold.Scenario(M=32)).draw(2)
+    cut = Network(16, formulation=formulation, layer=ProjectedAscent())
+    longer = Network(1, formulation=formulation, layer=ProjectedAscent(), most_layers=33)
+    short, long = (unfold.solver(model=x)(problem).objective for x in (cut, longer))
+    assert (long > short).all()

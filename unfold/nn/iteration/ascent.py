@@ -33,7 +33,7 @@ class ProjectedAscent(Iteration):
             return self.shortfalls(data, **y).square().sum() / 2
 
         g, (h, V) = self.gradient(data, **x), torch.func.grad_and_value(violation)(x)
-        size, radii = steps.size / (1 + steps.decay * age), {k: norm(x[k]) for k in x}
+        size, radii = steps.size / (1 + steps.decay) ** age, {k: norm(x[k]) for k in x}
         speeds = {k: steps.momentum * speeds[k] + size * radii[k] * g[k] / norm(g[k]) for k in x}
         bend = torch.stack([power(radii[k] * h[k]).sum() for k in x]).sum() + 1e-100
         outward = torch.stack([(h[k].conj() * speeds[k]).real.sum() for k in x]).sum().relu() / bend

@@ -1,6 +1,7 @@
 """The network that unfolds an `Iteration`."""
 
 import copy
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,10 +11,10 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
-from unfold.nn.curvature.state import choose
 from unfold.nn.formulation.loss import StatedBatch
+from unfold.nn.formulation.rows import merit_of
 from unfold.nn.iteration.base import Iteration, shortfalls
-from unfold.nn.iteration.designs import chunk_size, finished, losses, projected
+from unfold.nn.iteration.designs import PENALTY, chunk_size, finished, losses, projected
 from unfold.nn.iteration.direct import DirectNetwork
 from unfold.nn.iteration.mistakes import first_nan, refuse_mistakes
 from unfold.nn.iteration.run import States, advanced, are_finite, trained_on
@@ -22,7 +23,7 @@ from unfold.nn.minibatch import LossOptions
 from unfold.nn.network import Network
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, outside_inference
 from unfold.system.formulation.problem import FormulationProblem
-from unfold.system.formulation.solution import FormulationSolution, joined
+from unfold.system.formulation.solution import FormulationSolution, best_of, joined
 
 _MOST_ITERATIONS = 2000  # of the algorithm
 _LOOK_EVERY, _SETTLED = 8, 1e-5  # it has settled if so many layers change its values by this share
@@ -73,23 +74,31 @@ class IterationNetwork(DirectNetwork):
         states = self._states(batch, start)
         if has_fixed_depth(self):
             return self._finished(batch, states.variables, torch.full((len(batch),), self.depth))
-        return self._finished(batch, *self._settled(batch, states), tested=True)
+        candidates, layers = self._settled(batch, states)
+        return functools.reduce(
+            best_of, (self._finished(batch, x, layers, tested=True) for x in candidates)
+        )
 
-    def _settled(self, batch: FormulationBatch, states: States) -> tuple[Tensors, Tensor]:
-        """Return each row's best variables once it has settled, and the layers that it took."""
-        best, rows = dict(states.variables), torch.arange(len(batch), device=self.device)
+    def _settled(self, batch: FormulationBatch, states: States) -> tuple[list[Tensors], Tensor]:
+        """Return each row's best variables once it has settled, and the layers that it took.
+
+        Under constraints there are two: the best feasible ones, and those with the least loss. An
+        iteration may hover just outside a constraint, from where the repair takes little.
+        """
+        best = [dict(states.variables) for _ in range(1 + bool(batch.constraints))]
+        rows = torch.arange(len(batch), device=self.device)
         layers, steps = torch.zeros_like(rows), self.layer.schedule(self.architecture.layers)
-        misses, objectives = torch.full((2, len(rows)), torch.inf, device=self.device).double()
+        tops = torch.full((len(rows), 2), -torch.inf, device=self.device).double()
         layer, before = self.architecture.layers, torch.tensor(torch.inf, device=self.device)
         while True:
             found = batch.evaluate(projected(batch, states.variables), splits=True)
-            miss = (shortfalls(found) - TOLERANCE).relu().sum(1)
-            gains = (miss < misses[rows]) | (miss == misses[rows]) & (
-                found.objective > objectives[rows]
-            )
-            misses[rows[gains]], objectives[rows[gains]] = miss[gains], found.objective[gains]
-            for name, x in states.variables.items():
-                best[name] = best[name].index_put((rows,), choose(gains, x, best[name][rows]))
+            miss, merit = (shortfalls(found) - TOLERANCE).relu().sum(1), merit_of(found.objective)
+            scores = torch.stack([merit.where(miss == 0, -miss), merit - PENALTY * miss], 1)
+            gains = scores > tops[rows]
+            tops[rows] = scores.where(gains, tops[rows])
+            for kept, wins in zip(best, gains.T, strict=False):
+                for name, x in states.variables.items():
+                    kept[name] = kept[name].index_put((rows[wins],), x[wins])
             now, layers[rows] = torch.cat([found.objective[:, None], found.values], 1), layer
             going = ((now - before).abs() > _SETTLED * now.abs()).any(1).nonzero()[:, 0]
             if layer == self.depth or not len(going):
