@@ -189,7 +189,7 @@ def _plan(
 
     Nothing else of their values matters, so the slots of a running system share one plan.
     """
-    layout = Layout(*options, dict(orders))
+    layout = Layout._make([*options, dict(orders)])
     link = layout.link
     like = {k: np.broadcast_to(used or _NO_FLOOR.get(k, 0), shape) for k, shape, used in forms}
     stated = known(like, link)
