@@ -13,13 +13,11 @@ run: .venv/installed
 	'$(BIN)/python train.py model=$$0 output=$(RUN)/$$0 cache.threads=1'
 	$(BIN)/python evaluate.py "model=[$(RUN)/wmmse_pdd,$(RUN)/default]" output=$(RUN)/report
 
-# `make test ONLY=` also runs the few long tests, for which CI has no time.
-ONLY ?= not long
 # One test process per core, so a thread pool in each would only spin.
 test: export OMP_NUM_THREADS = 1
 test: export OPENBLAS_NUM_THREADS = 1
 test: compile
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(ONLY)"
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # Fills the compile cache once, on two cores, or each test process would do the same work.
 compile: .venv/installed

@@ -1,5 +1,6 @@
 """PyTorch and Lightning load in the fixtures, so that xdist's first process goes without them."""
 
+import copy
 import gc
 import importlib
 import os
@@ -7,11 +8,15 @@ import signal
 import sys
 from pathlib import Path
 
+import hydra
 import pytest
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import HealthCheck, settings
 
 from unfold.cli import outputs
-from unfold.cli.main import main
+from unfold.cli.main import VERBS, main
+from unfold.io.settings import FOLDER
 from unfold.runtime import hashes
 from unfold.runtime.progress import progress
 from unfold.training import cache
@@ -29,15 +34,37 @@ gc.set_threshold(100_000)  # as the commands do
 pytest.register_assert_rewrite("plain", "helpers")
 
 
+def composing_once(compose):
+    """Hydra takes 0.15 s to read and merge the files, so each choice of groups does that once."""
+    known = {}
+
+    def quick(name, words, with_hydra):
+        if with_hydra or name not in VERBS or any("hydra" in word for word in words):
+            return compose(name, words, with_hydra)
+        overrides = OverridesParser.create().parse_overrides(words)
+        groups = [x for x in overrides if (FOLDER / x.key_or_group).is_dir()]
+        if (key := (name, *(x.input_line for x in groups))) not in known:
+            known[key] = compose(name, list(key[1:]))
+        config = copy.deepcopy(known[key])
+        values = [x for x in overrides if x not in groups]
+        ConfigLoaderImpl._apply_overrides_to_config(values, config)
+        return config
+
+    return quick
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _frugal():
     import torch
 
     from unfold.evaluation import timing
+    from unfold.training import gains
 
     torch.set_num_threads(1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(timing, "DEFAULT_SECONDS", 1e-9)  # a report then times each method once
+        patch.setattr(gains, "_DEPTHS", [2])  # of the untrained network that a run is set against
+        patch.setattr(hydra, "compose", composing_once(hydra.compose))
         yield
 
 
@@ -61,13 +88,19 @@ def _blank_figures(request, monkeypatch):
 
     from unfold.evaluation import plots
     from unfold.io import charts
+    from unfold.nn import CurvatureLayer
     from unfold.training import monitor, schedules
+
+    def unless_built_in(self, trainer, module, log_layers=monitor.Monitor._log_layers):
+        if type(module.network.layer) is not CurvatureLayer:
+            log_layers(self, trainer, module)
 
     if not request.node.get_closest_marker("rendered"):
         for module in (charts, monitor):
             monkeypatch.setattr(module, "draw", lambda *_: Figure((1, 1), dpi=8))
         for module in (plots, schedules):
             monkeypatch.setattr(module, "SHOWN_LAYERS", 4)
+        monkeypatch.setattr(monitor.Monitor, "_log_layers", unless_built_in)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -113,11 +114,18 @@ def kill_when(process, condition):
     process.communicate()
 
 
+@contextmanager
 def disk_full_after(size):
-    """Make every write past `size` bytes fail, as on a full disk."""
-    import resource
-
-    return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))}
+    """Inside the block, every write past `size` bytes fails, as on a full disk."""
+    resource = pytest.importorskip("resource")
+    limits, bytecode = resource.getrlimit(resource.RLIMIT_FSIZE), sys.dont_write_bytecode
+    sys.dont_write_bytecode = True  # Python would keep it truncated
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        sys.dont_write_bytecode = bytecode
 
 
 def simulate(problem, solution, count=300_000):

@@ -10,7 +10,7 @@ import pytest
 
 import unfold
 
-from helpers import ROOT
+from helpers import ROOT, SMALL_BATCHES
 
 EXAMPLES = sorted((ROOT / "docs/examples").glob("*.py"))
 
@@ -49,7 +49,12 @@ def test_the_links_in_the_docs_lead_somewhere():
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_the_examples_are_short_public_and_right(path):
+def test_the_examples_are_short_public_and_right(path, monkeypatch):
+    def briefly(net, source, steps, train=unfold.train, **options):
+        return train(net, source, 6, trainer=SMALL_BATCHES, **options)
+
+    if path.stem == "own_layer":
+        monkeypatch.setattr(unfold, "train", briefly)
     source = path.read_text()
     assert len(source.splitlines()) < 60
     assert set(re.findall(r"(?:from|import) (unfold\S*)", source)) <= {"unfold", "unfold.nn"}

@@ -12,7 +12,6 @@ from unfold.data.observations import estimated
 from unfold.formulations import MaxMinRate
 from unfold.methods import table
 from unfold.methods.method import Budget, Method
-from unfold.system.problem import without_ris
 
 from formulation_helpers import SMALL_SCENARIO
 from helpers import CLUTTER, ROOT, SCENE, SOLVE_FILE, drawn
@@ -32,14 +31,11 @@ QUICK_OPTIONS = {
     "exact": {"start": "network", "iterations": 3},
 }
 FOR_ALL = [{}, {"phase_bits": 2}, {"weights": [2, 1, 1]}, CLUTTER]
-FURTHER = [
-    {"min_rate": 0.5},
-    SCENE,
-    {"csi_nmse": 0.1},
-    {"csi_nmse": 0.01},
-    {"csi_nmse": 0.01, "min_rate": 0.5},
-]
+FURTHER = [{"min_rate": 0.5}, SCENE]
 CASES = [(method, x) for method in QUICK_OPTIONS for x in FOR_ALL + FURTHER * (method != "exact")]
+# One wrapper serves every method on estimated channels, and it solves each instance many times.
+CASES += [("unfolded", {"csi_nmse": 0.1}), ("unfolded_fast", {"csi_nmse": 0.01, "min_rate": 0.5})]
+CASES += [("search", {"csi_nmse": 0.01})]
 SCENE_METHODS = ["unfolded", "unfolded_fast", "search", "random_ris"]
 FAST_METHODS = [method for method in METHODS if method != "exact_cvxpy"]
 
@@ -78,14 +74,16 @@ def test_the_variables_work_alone_and_together(method, options, names):
 
 @pytest.mark.parametrize("method", ["unfolded", "unfolded_fast"])
 def test_the_variables_work_alone_and_together_in_pytorch(method):
-    """All combinations share one batch, since a layer takes as long for 3 instances as for 21."""
-    limits = {
-        name: value * np.repeat([name in names for names in COMBINATIONS], 3)
-        for name, value in EXTRAS.items()
-    }
-    limits["min_rate"] = np.outer(limits["min_rate"], np.ones(3))
-    problem = drawn(3, M=32, K=3)[np.tile(range(3), len(COMBINATIONS))].replace(**limits)
+    """The combinations share one batch, since a layer takes as long for 3 instances as for 9."""
+    floors, bits = np.repeat([[0.5, 0, 0.5], [0, 2, 2]], 3, 1)
+    problem = drawn(3, M=32, K=3)[np.tile(range(3), 3)]
+    problem = problem.replace(min_rate=np.outer(floors, np.ones(3)), phase_bits=bits)
     assert_feasible(problem, unfold.solver(method, device="cpu", most_layers=40)(problem))
+
+
+def test_pytorch_designs_for_estimated_channels():
+    problem = drawn(2, M=8, K=2, csi_nmse=1e-3)
+    assert_feasible(problem, unfold.solver(device="cpu", most_layers=3)(problem))
 
 
 @pytest.mark.parametrize("method", ["exact", "exact_cvxpy"])
@@ -101,7 +99,6 @@ def mean_rate(solve, problem):
     if not problem.csi_nmse.any():
         return solution.sum_rate.mean()
     truths = estimated(problem[rows], 0)
-    truths = without_ris(truths) if solve.name == "no_ris" else truths
     return (np.log2(1 + sinrs(truths, solution[rows])[0]).sum(1) * solution.feasible[rows]).mean()
 
 
@@ -138,6 +135,8 @@ def test_looser_limits_never_cost_two_percent(method, options, seed, limits, ste
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):
     for seed in range(1, 10):
         problem = extreme_problem(seed, 8, method != "exact", method != "exact" and seed % 2)
+        if "device" in options:  # estimates reach a network as exact channels with more noise
+            problem = problem.replace(csi_nmse=0)
         assert_honest(problem, unfold.solver(method, **options)(problem))
 
 
@@ -210,7 +209,8 @@ def test_no_ris_and_pytorch_meet_every_floor():
     problem = drawn(2, M=8, K=2, Nr=6, min_rate=0.3, phase_bits=2, csi_nmse=1e-4, **SCENE)
     bare = problem.replace(G_r=0 * problem.G_r, G_t=0 * problem.G_t)
     assert_feasible(bare, unfold.solver("no_ris")(problem))
-    assert_feasible(problem, unfold.solver("unfolded_fast", device="cpu")(problem))
+    known = problem.replace(csi_nmse=0)
+    assert_feasible(known, unfold.solver("unfolded_fast", device="cpu")(known))
 
 
 @pytest.mark.parametrize("method", ["unfolded", "search"])

@@ -47,7 +47,6 @@ def test_a_sweep_prints_no_notes_of_libraries_and_restores_the_logging(cli, monk
     assert (logging.root.handlers, logging.root.level) == before
 
 
-@pytest.mark.long
 def test_a_hyperparameter_sweep_equals_single_runs(cli):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     job = ("train", *TINY_RUN, *NO_TEACHER)

@@ -7,7 +7,7 @@ import pytest
 import unfold
 from unfold.runtime.atomic import write_text
 
-from helpers import disk_full_after, drawn, finish, posix, start
+from helpers import disk_full_after, drawn
 
 
 def test_an_output_that_cannot_be_replaced_stays_beside_the_new_one(monkeypatch):
@@ -23,13 +23,12 @@ def test_an_output_that_cannot_be_replaced_stays_beside_the_new_one(monkeypatch)
     assert (Path("a.txt").read_text(), kept.read_text()) == ("old", "new")
 
 
-@posix
-def test_a_full_disk_leaves_the_old_output():
+def test_a_full_disk_leaves_the_old_output(refused):
     (problem := drawn(40)).save("a.npz")
     unfold.solver()(problem)  # fills the compile cache, which the full disk would not take
     for name in ("b.npz", "b.mat"):
         Path(name).write_text("old")
-        text = finish(start("solve", "input=a.npz", f"output={name}", **disk_full_after(9999)), 2)
-        assert f"{name}: File too large" in text and "Traceback" not in text
+        with disk_full_after(9999):
+            assert f"{name}: File too large" in refused("solve", "input=a.npz", f"output={name}")
         assert Path(name).read_text() == "old"
     assert not list(Path().glob(".*partial"))

@@ -11,6 +11,8 @@ from unfold.runtime import cache
 from unfold.runtime.jit import compiled
 from unfold.solvers.finish import finish
 
+from helpers import disk_full_after
+
 
 def test_unlike_cpus_compile_into_different_folders():
     script = "from unfold.solvers.finish import finish; print(finish.entry.stats.cache_path)"
@@ -60,15 +62,9 @@ def test_damaged_code_is_compiled_again_and_replaced(compiles, damage):
     assert [compiles(), compiles()] == [True, False]
 
 
-def test_a_cache_that_cannot_be_written_only_costs_time(compiles, capsys, monkeypatch):
-    resource = pytest.importorskip("resource")
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # Python would keep it truncated
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (999, limits[1]))
-    try:
+def test_a_cache_that_cannot_be_written_only_costs_time(compiles, capsys):
+    with disk_full_after(999):
         assert compiles() and compiles()
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     text = capsys.readouterr().err
     assert text.count("cannot write the compile cache") == 1 and "File too large" in text
     assert not stored_code()

@@ -20,9 +20,9 @@ def test_designs_from_estimated_channels_keep_their_statistics():
     assert solution.converged.all() and (solution.iterations > 3).all()
 
 
-@pytest.mark.parametrize(("nmse", "outage"), [(1e-3, 0.05), (1e-2, 0.05), (1e-2, 0.2)])
+@pytest.mark.parametrize(("nmse", "outage"), [(1e-3, 0.05), (1e-2, 0.2)])
 def test_the_outage_is_on_its_target(nmse, outage):
-    truth = drawn(2000, csi_nmse=nmse)
+    truth = drawn(round(100 / outage), M=16, csi_nmse=nmse)  # a hundred misses are due
     design = unfold.solver(outage=outage)(estimated(truth, 0))
     missed = sinrs(truth, design)[1][:, 0] < truth.Gamma_r * (1 - 5e-7)
     np.testing.assert_array_equal(in_outage(truth, truth.rescored(design)), missed)

@@ -94,11 +94,11 @@ def assert_teacher_file(path):
     np.testing.assert_array_equal(unfold.load_solution(path).phi, expected.phi)
 
 
-def test_the_teacher_resumes_from_its_shards():
+def test_the_teacher_resumes_from_its_shards(cli):
     kill_when(start(*TEACH, "draws=80", "output=a.npz"), shards)
     finished = shards()
     assert 0 < len(finished) < 5 and not Path("a.npz").exists()
-    finish(start(*TEACH, "draws=80", "output=a.npz"))
+    cli(*TEACH, "draws=80", "output=a.npz")
     assert finished.items() < shards().items()
     assert_teacher_file("a.npz")
 
@@ -133,12 +133,10 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
     assert_teacher_file("a.npz")
 
 
-@pytest.mark.long
 def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
-    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     job = ("evaluate", "model=unfolded_fast", "draws=20", "scenario.M=4", "sweep.K=[1,2]")
     job += ("baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
-    finish(start(*job, "-m", "hydra/launcher=joblib", "cache.shards=2", "cache.shard=0,1"))
+    cli(*job, "-m", "cache.shards=2", "cache.shard=0,1")
     filled = shards()
     cli(*job, "output=merged")
     cli(*job, "output=single", "cache.folder=other")

@@ -70,7 +70,6 @@ def test_ranks_take_the_gpus_from_the_named_one_on(monkeypatch, first, count, us
 
 @posix
 @pytest.mark.usefixtures("default_handlers")
-@pytest.mark.long
 def test_two_ranks_under_joblib_train_and_stop_together():
     """SIGTERM goes to the launcher's worker alone, which holds the folder and spawns the ranks."""
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
