@@ -53,6 +53,9 @@ def composing_once(compose):
     return quick
 
 
+hydra.compose = composing_once(hydra.compose)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _frugal():
     import torch
@@ -64,7 +67,6 @@ def _frugal():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(timing, "DEFAULT_SECONDS", 1e-9)  # a report then times each method once
         patch.setattr(gains, "_DEPTHS", [2])  # of the untrained network that a run is set against
-        patch.setattr(hydra, "compose", composing_once(hydra.compose))
         yield
 
 

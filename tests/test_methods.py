@@ -14,7 +14,8 @@ from unfold.methods import table
 from unfold.methods.method import Budget, Method
 
 from formulation_helpers import SMALL_SCENARIO
-from helpers import CLUTTER, ROOT, SCENE, SOLVE_FILE, drawn
+from helpers import CLUTTER, ROOT, SCENE, SOLVE_FILE, drawn, variables
+from network_helpers import shipped
 from plain import assert_feasible, assert_honest, reflectors, sinrs
 from stress import extreme_problem
 
@@ -37,6 +38,7 @@ CASES = [(method, x) for method in QUICK_OPTIONS for x in FOR_ALL + FURTHER * (m
 CASES += [("unfolded", {"csi_nmse": 0.1}), ("unfolded_fast", {"csi_nmse": 0.01, "min_rate": 0.5})]
 CASES += [("search", {"csi_nmse": 0.01})]
 SCENE_METHODS = ["unfolded", "unfolded_fast", "search", "random_ris"]
+WITHOUT_ROUNDS = shipped("unfolded_fast", most_layers=25, rounds=0)
 FAST_METHODS = [method for method in METHODS if method != "exact_cvxpy"]
 
 
@@ -93,9 +95,9 @@ def test_the_exact_optimizer_refuses_what_it_cannot_honour(method, name):
         unfold.solver(method)(drawn(1, M=4, **{name: EXTRAS[name]}))
 
 
-def mean_rate(solve, problem):
+def mean_rate(problem, solution):
     """Return the mean rate on simulated true channels, which without csi_nmse are the given."""
-    solution, rows = solve(problem), np.arange(len(problem)).repeat(100)
+    rows = np.arange(len(problem)).repeat(100)
     if not problem.csi_nmse.any():
         return solution.sum_rate.mean()
     truths = estimated(problem[rows], 0)
@@ -118,10 +120,13 @@ def mean_rate(solve, problem):
 def test_looser_limits_never_cost_two_percent(method, options, seed, limits, step):
     solve = unfold.solver(method, threads=1, **QUICK_OPTIONS[method])
     problem = drawn(2 if method == "exact" else 6, seed, M=16, K=3, **options | limits)
-    rate = mean_rate(solve, problem)
-    for name, value in limits.items():
-        looser = problem.replace(**{name: value + step * (-1 if name == "Gamma_r_dB" else 1)})
-        assert mean_rate(solve, looser) >= 0.98 * rate, name
+    looser = {k: x + step * (-1 if k == "Gamma_r_dB" else 1) for k, x in limits.items()}
+    problems, n = [problem, *(problem.replace(**{k: x}) for k, x in looser.items())], len(problem)
+    parts = list(map(variables, problems))
+    found = solve(unfold.Problem(**{k: np.concatenate([x[k] for x in parts]) for k in parts[0]}))
+    rate, *others = (mean_rate(x, found[i * n : (i + 1) * n]) for i, x in enumerate(problems))
+    for name, other in zip(looser, others, strict=True):
+        assert other >= 0.98 * rate, name
 
 
 @pytest.mark.parametrize(
@@ -129,14 +134,14 @@ def test_looser_limits_never_cost_two_percent(method, options, seed, limits, ste
     [
         ("search", {"starts": 2}),
         ("exact", {"iterations": 3}),
-        ("unfolded_fast", {"device": "cpu", "most_layers": 25, "refine_phases": False}),
+        ("unfolded", {"model": WITHOUT_ROUNDS, "device": "cpu", "refine_phases": False}),
     ],
 )
 def test_the_other_methods_stay_honest_on_extreme_instances(method, options):
+    """The kernel's test has the estimates and the restart rounds, whose code is shared."""
     for seed in range(1, 10):
         problem = extreme_problem(seed, 8, method != "exact", method != "exact" and seed % 2)
-        if "device" in options:  # estimates reach a network as exact channels with more noise
-            problem = problem.replace(csi_nmse=0)
+        problem = problem.replace(csi_nmse=0)
         assert_honest(problem, unfold.solver(method, **options)(problem))
 
 

@@ -47,9 +47,9 @@ def test_a_sweep_prints_no_notes_of_libraries_and_restores_the_logging(cli, monk
     assert (logging.root.handlers, logging.root.level) == before
 
 
-def test_a_hyperparameter_sweep_equals_single_runs(cli):
+def test_a_sweeps_second_run_equals_one_that_submitit_starts_alone(cli):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     job = ("train", *TINY_RUN, *NO_TEACHER)
-    cli(*job, "-m", "hydra/launcher=submitit_local", "optimizer.lr=0.01,0.03")
-    cli(*job, "optimizer.lr=0.03", "output=single")
+    cli(*job, "-m", "optimizer.lr=0.01,0.03")
+    cli(*job, "-m", "optimizer.lr=0.03", "hydra/launcher=submitit_local", "output=single")
     assert_same_run(next(Path("runs").glob("train-sweep-*/1")), "single")

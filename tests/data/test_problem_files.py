@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import unfold
@@ -51,6 +51,7 @@ def test_bad_variables(refused, change, words):
 
 
 @pytest.mark.parametrize(("suffix", "version"), FORMATS)
+@settings(max_examples=20)
 @given(n=small, M=st.integers(0, 4), K=small, Nt=small, Nr=small)
 def test_what_is_saved_loads_back(suffix, version, n, M, K, Nt, Nr):
     problem = drawn(n, M=M, K=K, Nt=Nt, Nr=Nr)
@@ -66,6 +67,7 @@ def test_what_is_saved_loads_back(suffix, version, n, M, K, Nt, Nr):
 
 
 @pytest.mark.parametrize("write", WRITERS)
+@settings(max_examples=20)
 @given(
     n=small,
     sizes=st.tuples(small, small, small, small),

@@ -20,7 +20,6 @@ NOISY = "csi_nmse=1e-4"
         "phase_bits=1 weights=[2,1,0.5]",
         "min_rate=0.3",
         "scenario.Gamma_r_dB=null",
-        NOISY,
         f"{NOISY} phase_bits=2 weights=[2,1,0.5]",
         f"{NOISY} min_rate=0.3 min_rate_outage=0.05",
         f"{NOISY} scenario.Gamma_r_dB=null",

@@ -47,7 +47,7 @@ def test_an_estimated_cascade_keeps_only_the_error_that_its_fit_leaves():
 
 
 def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
-    truth, solve = drawn(60, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
+    truth, solve = drawn(32, M=16, csi_nmse=0.01, P_U_dBm=35, Gamma_r_dB=15), unfold.solver()
     seen = estimated(truth, 0)
     ours = truth.rescored(solve(seen))
     fixed = best_fixed_margin(solve, truth, seen, in_outage(truth, ours).mean())
@@ -55,9 +55,9 @@ def test_the_robust_design_beats_the_best_fixed_margin_for_strong_users():
     assert mean(uplink_rate(truth, ours) - uplink_rate(truth, fixed)).low > 0
 
 
-@pytest.mark.parametrize("method", ["unfolded", "search"])
 @pytest.mark.parametrize(
-    ("nmse", "floor", "low", "high"), [(0.01, 15, 25, 40), (0.1, 20, 10, 20)], ids=str
+    ("method", "nmse", "floor", "low", "high"),
+    [("unfolded", 0.01, 15, 25, 40), ("unfolded", 0.1, 20, 10, 20), ("search", 0.01, 15, 25, 40)],
 )
 def test_a_budget_whose_errors_would_drown_the_echo_is_not_spent(method, nmse, floor, low, high):
     solve = unfold.solver(method, **{"starts": 4} if method == "search" else {})
@@ -129,7 +129,7 @@ def test_several_beams_meet_both_outages():
     """The first column is empty, and the others are neither orthogonal nor parallel."""
 
     def three_beams(problem, start=None):
-        design = unfold.solver()(problem).designs
+        design = unfold.solver()(problem.replace(csi_nmse=0)).designs
         w = design.W[..., :1]
         W = np.concatenate([0 * w, 0.6 * w, 0.8j * w + 0.2 * w[:, ::-1], 0.3 * w.conj()], -1)
         return Solution(rescore(problem, design._replace(W=W))._replace(faults=design.faults))

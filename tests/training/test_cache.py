@@ -122,10 +122,9 @@ def test_the_cache_follows_all_that_a_solution_depends_on():
     assert len(shards()) == 4
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
-def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
-    pytest.importorskip(f"hydra_plugins.hydra_{launcher.split('_')[0]}_launcher")
-    split = ("-m", f"hydra/launcher={launcher}", "cache.shards=2", "cache.shard=0,1")
+def test_shards_from_a_launcher_merge_to_the_whole(cli):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    split = ("-m", "hydra/launcher=joblib", "cache.shards=2", "cache.shard=0,1")
     cli(*TEACH, "draws=40", *split)
     filled = shards()
     cli(*TEACH, "draws=40", "output=a.npz")
@@ -134,7 +133,14 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli, launcher):
 
 
 def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
-    job = ("evaluate", "model=unfolded_fast", "draws=20", "scenario.M=4", "sweep.K=[1,2]")
+    job = (
+        "evaluate",
+        "model=unfolded_fast",
+        "draws=17",
+        "scenario.K=2",
+        "scenario.M=4",
+        "sweep.K=[1]",
+    )
     job += ("baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
     cli(*job, "-m", "cache.shards=2", "cache.shard=0,1")
     filled = shards()

@@ -1,5 +1,5 @@
 import numpy as np
-import pytest
+import torch
 
 from unfold.nn.curvature.network import CurvatureNetwork
 from unfold.nn.model import load_model
@@ -23,16 +23,11 @@ def test_only_the_chosen_weights_learn(cli):
     assert all(".rho_" in name and ".table." not in name for name in moved)
 
 
-@pytest.mark.parametrize(
-    "spoil", [lambda x: x * np.nan, lambda x: x + np.inf, lambda x: (x - x).sqrt()]
-)
-def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch, spoil):
-    real, bad = CurvatureNetwork.loss, [False, True, False, True, True, False] + [True] * 9
-
-    def loss(*arguments):
-        return spoil(real(*arguments)) if bad.pop(0) else real(*arguments)
-
-    monkeypatch.setattr(CurvatureNetwork, "loss", loss)
+def test_steps_that_are_not_finite_are_skipped(cli, refused, monkeypatch):
+    real, spoilt = CurvatureNetwork.loss, [lambda x: x * np.nan, lambda x: x + np.inf]
+    spoilt.append(lambda x: (x - x).sqrt())  # only its gradient is not finite
+    changes = iter([torch.clone, spoilt[0], torch.clone, *spoilt[1:], torch.clone, *spoilt])
+    monkeypatch.setattr(CurvatureNetwork, "loss", lambda *x: next(changes)(real(*x)))
     cli(*TINY_TRAINING, "trainer.most_skipped=3", "output=run")
     assert series("run", "train/skipped_steps") == [0, 1, 1, 2, 3, 3]
     assert all(weight.isfinite().all() for weight in last_weights("run").values())

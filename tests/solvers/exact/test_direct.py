@@ -1,18 +1,18 @@
+from types import FunctionType
+
 import numpy as np
 import pytest
 
 from unfold.data.drawing import complex_normal
-from unfold.runtime.jit import compiled
 from unfold.solvers.exact import direct, surrogate
 from unfold.solvers.exact.cones import ConeSolver
 from unfold.solvers.exact.direct import DirectSolver
 
 from helpers import squared
 
-
-@compiled
-def direct_phases(factored, z, rho):
-    return direct._phases(factored, z, rho)
+# The same code with NumPy's helpers, since compiling it a second time takes five seconds.
+HELPERS = {"inner": np.vdot, "energy": squared, "add": direct.add.function}
+direct_phases = FunctionType(direct._phases.__code__, vars(direct) | HELPERS)
 
 
 def test_direct_and_cvxpy_optima_agree(state):
