@@ -94,7 +94,7 @@ def _blank_figures(request, monkeypatch):
     from unfold.training import monitor, schedules
 
     def unless_built_in(self, trainer, module, log_layers=monitor.Monitor._log_layers):
-        if type(module.network.layer) is not CurvatureLayer:
+        if type(getattr(module.network, "layer", None)) is not CurvatureLayer:
             log_layers(self, trainer, module)
 
     if not request.node.get_closest_marker("rendered"):

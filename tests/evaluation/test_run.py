@@ -10,6 +10,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfold
+from unfold.io import charts
+from unfold.io.charts import Chart, Curve, draw
 from unfold.nn.model import load_model
 
 from helpers import ROUGH, drawn
@@ -109,8 +111,7 @@ def test_models_take_labels(cli, refused):
         assert "expected 2 different names" in refused(*job, f"labels={labels}")
 
 
-@pytest.mark.rendered
-def test_users_text_is_escaped(cli):
+def test_users_text_is_escaped(cli, monkeypatch):
     name = "=<b>_50%&$x^$.npz"
     load_model("unfolded_fast").save(name)
     cli(*QUICK, f"model=[{name},unfolded]", "baselines=[]")
@@ -120,6 +121,9 @@ def test_users_text_is_escaped(cli):
     assert r"=\textless{}b\textgreater{}\_50\%\&\$x" in Path("out/results.tex").read_text()
     for path in ("out/results.csv", "out/figures/rate_against_layers.csv"):
         assert list(csv.reader(Path(path).read_text().splitlines()))[1][0] == f"'{name}"
+    lines = [Curve(name, [0, 1], [0, 1]), Curve("$x^$", [0, 1], [1, 0])]  # broken as math
+    monkeypatch.setattr(charts, "draw", draw)
+    charts.save(Chart("a", "", name, name, lines), Path(), unfold.Style(dpi=30))
 
 
 def test_infeasible_designs_count_as_zero(cli):

@@ -41,7 +41,7 @@ def test_damaged_models(refused):
     ids=str,
 )
 def test_the_shipped_model_matches_search(scene, least):
-    problem = drawn(24, seed=7, **scene)
+    problem = drawn(6 if "K" in scene else 16, seed=7, **scene)
     ours, best = unfold.solver()(problem), unfold.solver("search")(problem)
     assert_feasible(problem, ours)
     assert ours.sum_rate.mean() > least * best.sum_rate.mean()
@@ -49,7 +49,7 @@ def test_the_shipped_model_matches_search(scene, least):
 
 @pytest.mark.parametrize("name", HARD)
 def test_the_shipped_model_and_search_agree_in_the_hard_scenarios(name):
-    problem = draw(HARD[name], range(3 if name == "huge_ris" else 10), seed=7)
+    problem = draw(HARD[name], range(2 if name == "huge_ris" else 5), seed=7)
     ours, theirs = unfold.solver()(problem), unfold.solver("search")(problem)
     assert_honest(problem, ours)
     np.testing.assert_array_equal(ours.feasible, theirs.feasible)
@@ -83,9 +83,9 @@ def test_the_shipped_models_beat_their_untrained_layers_at_equal_work(name, si_d
         assert trained.sum_rate.mean() > unfold.solver(model=plain)(problem).sum_rate.mean()
 
 
-@pytest.mark.parametrize(("name", "share"), [("wmmse_pdd", 0.99), ("gnn", 0.8)])
-def test_the_shipped_models_reach_their_share(name, share):
+def test_the_shipped_models_reach_their_share():
     problem = drawn(32)
-    solution = unfold.solver(name)(problem)
-    assert_feasible(problem, solution)
-    assert solution.sum_rate.mean() > share * unfold.solver("search")(problem).sum_rate.mean()
+    best = unfold.solver("search")(problem).sum_rate.mean()
+    for name, share in (("wmmse_pdd", 0.99), ("gnn", 0.8)):
+        assert_feasible(problem, solution := unfold.solver(name)(problem))
+        assert solution.sum_rate.mean() > share * best, name

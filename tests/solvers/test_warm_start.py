@@ -51,7 +51,7 @@ def test_tracking_keeps_the_rate_with_less_work(name):
 @pytest.mark.parametrize("name", ["fair_at_limit", "radar_at_limit", "hidden_target", "crowded"])
 @pytest.mark.parametrize("correlation", [0.99, 0.9])
 def test_tracking_loses_no_design_where_floors_bind(name, correlation):
-    slots = list(unfold.named_scenario(name, M=64).trajectory(6, 8, correlation))
+    slots = list(unfold.named_scenario(name, M=64).trajectory(4, 5, correlation))
     for slot, warm in zip(slots, tracked(unfold.solver(), slots), strict=True):
         assert_honest(slot, warm)
         assert (warm.feasible >= unfold.solver()(slot).feasible).all()

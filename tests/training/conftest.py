@@ -3,7 +3,7 @@ import signal
 import pytest
 
 from unfold.cli.main import main
-from unfold.nn.curvature.network import CurvatureNetwork
+from unfold.training.module import Unfolding
 
 from helpers import FOUR_STEPS
 
@@ -20,13 +20,13 @@ def in_second_step(monkeypatch):
     """Return a function that has signals arrive in the middle of the second step."""
 
     def arrange(*numbers):
-        real, due = CurvatureNetwork.loss, [(), numbers]
+        real, due = Unfolding.training_step, [(), numbers]
 
-        def loss(*arguments):
+        def step(*arguments):
             for number in due.pop(0) if due else ():
                 signal.raise_signal(number)
             return real(*arguments)
 
-        monkeypatch.setattr(CurvatureNetwork, "loss", loss)
+        monkeypatch.setattr(Unfolding, "training_step", step)
 
     return arrange

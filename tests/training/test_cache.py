@@ -133,15 +133,8 @@ def test_shards_from_a_launcher_merge_to_the_whole(cli):
 
 
 def test_an_evaluation_sweep_in_shards_equals_one_process(cli):
-    job = (
-        "evaluate",
-        "model=unfolded_fast",
-        "draws=17",
-        "scenario.K=2",
-        "scenario.M=4",
-        "sweep.K=[1]",
-    )
-    job += ("baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
+    job = ("evaluate", "model=unfolded_fast", "draws=17", "scenario.K=2", "scenario.M=4")
+    job += ("sweep.K=[1]", "baselines=[no_ris]", "budgets=false", "timed_draws=1", "style.dpi=30")
     cli(*job, "-m", "cache.shards=2", "cache.shard=0,1")
     filled = shards()
     cli(*job, "output=merged")

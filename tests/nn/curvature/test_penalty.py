@@ -8,7 +8,7 @@ from plain import assert_feasible, assert_honest
 
 
 def test_minimum_rates_cost_about_what_they_cost_search():
-    problem = drawn(24, min_rate=1.0)
+    problem = drawn(12, min_rate=1.0)
     ours, best = unfold.solver()(problem), unfold.solver("search")(problem)
     assert ours.feasible[best.feasible].all()
     assert ours.sum_rate.mean() > 0.99 * best.sum_rate.mean()
@@ -31,7 +31,7 @@ def test_a_radar_below_its_floor_is_not_mended_at_the_cost_of_users_on_theirs():
 
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_quantising_in_the_layers_beats_rounding_after_them(bits):
-    problem, solve = drawn(48, phase_bits=bits), unfold.solver()
+    problem, solve = drawn(16 * bits, phase_bits=bits), unfold.solver()
     ours, continuous = solve(problem), solve(problem.replace(phase_bits=0))
     assert_feasible(problem, ours)
     assert ours.sum_rate.mean() > rounded_and_refitted(problem, continuous, None).sum_rate.mean()

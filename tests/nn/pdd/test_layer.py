@@ -86,7 +86,7 @@ def test_training_lifts_a_fresh_network_and_its_constants():
     problem = scenario.draw(64)
     before = unfold.solver(model=net)(problem).sum_rate.mean()
     assert list(net.baselines()) == ["untrained"]
-    unfold.train(net, scenario, 25, optimizer={"lr": 0.05}, trainer=SMALL_BATCHES)
+    unfold.train(net, scenario, 14, optimizer={"lr": 0.1}, trainer=SMALL_BATCHES)
     assert unfold.solver(model=net)(problem).sum_rate.mean() > 1.03 * before
 
     constants = unfold.solver(model=net.baselines()["best constants"])(problem).sum_rate

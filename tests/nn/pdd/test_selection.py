@@ -11,12 +11,13 @@ def test_the_teacher_labels_the_start():
     scenario = unfold.Scenario(M=16, P_U_dBm=35, Gamma_r_dB=10)  # some ranked sets are too large
     net = Network(1, layer=PddLayer())
     problem = scenario.draw(64)
-    served = unfold.solver("search")(problem).rates > 0.1
+    teacher = {"method": "search", "options": {"starts": 6}}
+    served = unfold.solver("search", starts=6)(problem).rates > 0.1
     settings = {
         "optimizer": {"learn": ["*.selection.*"]},
         "trainer": SMALL_BATCHES | {"batch_size": 48},
     }
-    unfold.train(net, scenario, 40, loss="teacher", teacher="search", **settings)
+    unfold.train(net, scenario, 40, loss="teacher", teacher=teacher, **settings)
     said = net.layer.selection(Channels.from_problem(problem).scaled()).detach().numpy() > 0
     assert served.mean() < 0.8 and (said == served).mean() > 0.85
 

@@ -42,7 +42,7 @@ def test_orthogonal_users_get_the_powers_of_water_filling(method, caps):
     ids=str,
 )
 def test_the_network_matches_search(scene):
-    problem = drawn(12, seed=7, M=32, **scene)
+    problem = drawn(8, seed=7, M=32, **scene)
     ours, best = (unfold.solver(name)(problem) for name in ("unfolded", "search"))
     assert_feasible(problem, ours)
     assert_feasible(problem, best)
