@@ -18,6 +18,7 @@ from unfold.io.typed import plain_signs
 _PATHS = ("input", "output", "model_file", "init", "resume", "cache.folder", "scene", "style.sheet")
 # These tables take any key, which Hydra allows only after "++".
 _OPEN_TABLES = ("axes.", "data.", "names.", "sweep.", "options.", "teacher.options.")
+_SWEPT = re.compile(r"^([^=]*=(?:'(?:[^'\\]|\\.)*'|[^,\[({'\"]*)),.*")  # up to the first value
 
 
 def split_flags(words: list[str]) -> tuple[argparse.Namespace, list[str]]:
@@ -103,7 +104,7 @@ def multirun(
         job(settings, list(runtime.overrides.task))
 
     # Compose with the first value of each sweep, so that a misspelt key fails before any job.
-    first = [re.sub(r"^([^=]*=)([^,\[({'\"]*),.*", r"\1\2", word) for word in overrides]
+    first = [_SWEPT.sub(r"\1", word) for word in overrides]
     compose(verb, [word for word in first if "(" not in word], name)
     folder = f"hydra.sweep.dir={quoted(str(new_folder(f'{verb}-sweep')))}"
     path, primary, search = located(verb, name)
