@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, settings
 
 from unfold.cli import outputs
 from unfold.cli.main import VERBS, main
-from unfold.io.settings import FOLDER
+from unfold.io import settings as settings_files
 from unfold.runtime import hashes
 from unfold.runtime.progress import progress
 from unfold.training import cache
@@ -38,16 +38,17 @@ def composing_once(compose):
     """Hydra takes 0.15 s to read and merge the files, so each choice of groups does that once."""
     known = {}
 
-    def quick(name, words, with_hydra):
-        if with_hydra or name not in VERBS or any("hydra" in word for word in words):
-            return compose(name, words, with_hydra)
-        overrides = OverridesParser.create().parse_overrides(words)
-        groups = [x for x in overrides if (FOLDER / x.key_or_group).is_dir()]
-        if (key := (name, *(x.input_line for x in groups))) not in known:
-            known[key] = compose(name, list(key[1:]))
+    def quick(name=None, overrides=(), with_hydra=False):
+        parsed, folder = OverridesParser.create().parse_overrides(overrides), settings_files.FOLDER
+        unusual = any(x.is_sweep_override() or x.is_hydra_override() for x in parsed)
+        if unusual or with_hydra or name not in VERBS:
+            return compose(name, overrides, with_hydra)
+        groups = [x for x in parsed if (folder / x.key_or_group).is_dir()]
+        choices = [x.input_line for x in groups]
+        if (key := (folder, name, *choices)) not in known:
+            known[key] = compose(name, choices)
         config = copy.deepcopy(known[key])
-        values = [x for x in overrides if x not in groups]
-        ConfigLoaderImpl._apply_overrides_to_config(values, config)
+        ConfigLoaderImpl._apply_overrides_to_config([x for x in parsed if x not in groups], config)
         return config
 
     return quick

@@ -38,7 +38,7 @@ def table():
 
 @pytest.mark.rendered
 def test_the_whole_report(cli):
-    cli(*SMALL, "model=[wmmse_pdd,unfolded]", f"baselines={ALL_BASELINES}", "style.dpi=60")
+    cli(*SMALL, "model=[wmmse_pdd,unfolded]", f"baselines={ALL_BASELINES}", *ROUGH)
     rows, problem = table(), drawn(4, M=6)
     assert list(rows) == [
         *("wmmse_pdd", "wmmse_pdd, untrained", "wmmse_pdd, best constants"),
@@ -64,7 +64,7 @@ def test_the_whole_report(cli):
     assert "radar_margin_cdf" not in shown and "radar_margin_cdf" in results["notes"][-1]
     assert not re.search(r'(src|href)="(?!data:)', page)
     for picture in pictures:
-        assert Image.open(picture).width == 3.5 * 60
+        assert Image.open(picture).width == 3.5 * 30
         assert picture.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
         assert len(picture.with_suffix(".csv").read_text().splitlines()) > 1
     assert "test_sum_rate/exact" in EventAccumulator("out/tensorboard").Reload().Tags()["scalars"]

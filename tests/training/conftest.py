@@ -16,17 +16,24 @@ def whole(tmp_path_factory):
 
 
 @pytest.fixture
-def in_second_step(monkeypatch):
-    """Return a function that has signals arrive in the middle of the second step."""
+def in_step(monkeypatch):
+    """Return a function that has a job done in the middle of a step, counted from 1."""
+    real = Unfolding.training_step
 
-    def arrange(*numbers):
-        real, due = Unfolding.training_step, [(), numbers]
+    def arrange(number, job):
+        due = [job]
 
-        def step(*arguments):
-            for number in due.pop(0) if due else ():
-                signal.raise_signal(number)
-            return real(*arguments)
+        def step(module, *arguments):
+            if due and module.global_step + 1 == number:
+                due.pop()()
+            return real(module, *arguments)
 
         monkeypatch.setattr(Unfolding, "training_step", step)
 
     return arrange
+
+
+@pytest.fixture
+def in_second_step(in_step):
+    """Return a function that has signals arrive in the middle of the second step."""
+    return lambda *numbers: in_step(2, lambda: list(map(signal.raise_signal, numbers)))

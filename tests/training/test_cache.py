@@ -14,7 +14,7 @@ from unfold.runtime import hashes
 from unfold.training import cache
 from unfold.training.cache import Cache, Teacher
 
-from helpers import NO_TEACHER, ROOT, TINY_RUN, drawn, finish, kill_when, start, write_file
+from helpers import NO_TEACHER, ROOT, TINY_RUN, drawn, kill_when, start, write_file
 
 TEACHER = Teacher("exact", {"iterations": 1})
 TEACH = ("generate", "scenario.M=8", "teacher=exact", "teacher.options.iterations=10")
@@ -103,14 +103,6 @@ def test_the_teacher_resumes_from_its_shards(cli):
     assert_teacher_file("a.npz")
 
 
-def test_two_runs_share_a_cache():
-    for process in [start(*TEACH, "draws=48", f"output={name}.npz") for name in "ab"]:
-        finish(process)
-    assert len(shards()) == 3
-    assert_teacher_file("a.npz")
-    assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
-
-
 def test_the_cache_follows_all_that_a_solution_depends_on():
     problem, teacher = drawn(2, M=4), Teacher("exact", {"iterations": 2})
     first = Cache().solve([problem, problem], teacher)[0]
@@ -122,14 +114,18 @@ def test_the_cache_follows_all_that_a_solution_depends_on():
     assert len(shards()) == 4
 
 
-def test_shards_from_a_launcher_merge_to_the_whole(cli):
+def test_a_launchers_jobs_split_the_shards_or_share_them(cli):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    split = ("-m", "hydra/launcher=joblib", "cache.shards=2", "cache.shard=0,1")
-    cli(*TEACH, "draws=40", *split)
+    sweep = (*TEACH, "draws=40", "-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
+    cli(*sweep, "cache.shards=2", "cache.shard=0,1")
     filled = shards()
-    cli(*TEACH, "draws=40", "output=a.npz")
+    cli(*TEACH, "draws=40", "output=merged.npz")
     assert len(filled) == 3 and shards() == filled
-    assert_teacher_file("a.npz")
+    assert_teacher_file("merged.npz")
+    shutil.rmtree("data")
+    cli(*sweep, "output=a.npz,b.npz")  # at the same time, with the same shards
+    assert len(shards()) == 3
+    assert len({Path(f"{name}.npz").read_bytes() for name in ("a", "b", "merged")}) == 1
 
 
 def test_an_evaluation_sweep_in_shards_equals_one_process(cli):

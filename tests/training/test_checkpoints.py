@@ -2,22 +2,18 @@ import shutil
 from pathlib import Path
 
 import pytest
-import torch
 
-from helpers import FOUR_STEPS, assert_same_run, disk_full_after, kill_when, start
+from unfold.training.checkpoints import saved_step
 
-TWENTY_STEPS = (*FOUR_STEPS, "trainer.steps=20")
+from helpers import FOUR_STEPS, TINY_TRAINING, assert_same_run, disk_full_after
 
 
-def test_a_killed_run_resumes_to_the_same_weights(cli):
-    def step():
-        path = Path("killed/last.ckpt")
-        return torch.load(path, weights_only=True)["global_step"] if path.exists() else 0
-
-    kill_when(start(*TWENTY_STEPS, "output=killed"), step)
-    assert 0 < step() < 20
+def test_a_killed_run_resumes_to_the_same_weights(cli, in_step):
+    """A kill leaves what is on the disk at that moment, as a copy of the folder does."""
+    in_step(5, lambda: shutil.copytree("whole", "killed"))
+    cli(*TINY_TRAINING, "output=whole")
+    assert saved_step(Path("killed")) == 3
     shutil.copytree("killed", "early", ignore=shutil.ignore_patterns("*.ckpt", "*.npz"))
-    cli(*TWENTY_STEPS, "output=whole")
     for run in ("killed", "early"):
         cli("train", f"resume={run}")
         assert_same_run(run, "whole")

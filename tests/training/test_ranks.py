@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -70,21 +71,22 @@ def test_ranks_take_the_gpus_from_the_named_one_on(monkeypatch, first, count, us
 
 @posix
 @pytest.mark.usefixtures("default_handlers")
-def test_two_ranks_under_joblib_train_and_stop_together():
-    """SIGTERM goes to the launcher's worker alone, which holds the folder and spawns the ranks."""
+def test_two_ranks_equal_one_with_twice_the_batch_and_stop_together(cli, in_step):
+    """The weights agree only if the ranks see different draws and average their gradients.
+
+    SIGTERM goes to joblib's worker alone, which holds the folder and spawns the ranks.
+    """
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
-    job = (
-        *FOUR_STEPS,
-        "trainer.devices=2",
-        "trainer.steps=100000",
-        "trainer.validate_every=100000",
-    )
+    job = ("train", *TINY_RUN, "loss=rate", "optimizer.lr=0.002", "optimizer.warmup_share=0")
+    job += ("trainer.steps=100000", "trainer.validate_every=6")
     launcher = ("-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2")
-    process = start(*job, "output=run", *launcher, start_new_session=True)
+    process = start(*job, "trainer.devices=2", "output=run", *launcher, start_new_session=True)
     try:
-        while not Path("run/last.ckpt").exists():
+        while not saved_step(Path("run")):
             assert process.poll() is None, process.communicate()[0]
-            time.sleep(0.02)
+            time.sleep(0.1)
+        Path("two").mkdir()
+        shutil.copy("run/last.ckpt", "two")
         (events,) = Path("run/tensorboard").glob("events.*")  # named after the first rank's id
         rank = events.name.split(".")[-2]
         worker = int(subprocess.check_output(["ps", "-o", "ppid=", "-p", rank]))
@@ -94,17 +96,12 @@ def test_two_ranks_under_joblib_train_and_stop_together():
     finally:
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
-    step = saved_step(Path("run"))
-    assert step > 0 and f"with step {step} saved" in text and "Traceback" not in text
-
-
-def test_two_ranks_equal_one_with_twice_the_batch(cli):
-    """That holds only if the ranks see different draws and average their gradients."""
-    common = ("train", *TINY_RUN, "loss=rate", "optimizer.lr=0.002")
-    cli(*common, "trainer.devices=2", "output=two")
+    compared, last = saved_step(Path("two")), saved_step(Path("run"))
+    assert last >= compared and f"with step {last} saved" in text and "Traceback" not in text
     assert len(list(Path("data/teacher/exact").glob("*.npz"))) == 1
-    cli(*common, "trainer.batch_size=8", "output=one")
-    cli(*common, "output=half")
+    for run, size in (("one", 8), ("half", 4)):
+        in_step(compared, lambda: signal.raise_signal(signal.SIGINT))
+        cli(*job, f"trainer.batch_size={size}", f"output={run}", status=130)
     one, two, half = (
         torch.cat([w.ravel() for w in last_weights(run).values()]) for run in ("one", "two", "half")
     )
