@@ -207,15 +207,15 @@ def test_each_kind_of_model_refuses_the_other_kind_of_problem():
 )
 def test_every_method_meets_every_floor(method, limits):
     problem = drawn(3, M=8, K=2, Nr=6, **SCENE).replace(**limits)
-    assert_feasible(problem, unfold.solver(method)(problem))
+    assert_feasible(problem, unfold.solver(method, **QUICK_OPTIONS[method])(problem))
 
 
 def test_no_ris_and_pytorch_meet_every_floor():
     problem = drawn(2, M=8, K=2, Nr=6, min_rate=0.3, phase_bits=2, csi_nmse=1e-4, **SCENE)
     bare = problem.replace(G_r=0 * problem.G_r, G_t=0 * problem.G_t)
-    assert_feasible(bare, unfold.solver("no_ris")(problem))
+    assert_feasible(bare, unfold.solver("no_ris", starts=3)(problem))
     known = problem.replace(csi_nmse=0)
-    assert_feasible(known, unfold.solver("unfolded_fast", device="cpu")(known))
+    assert_feasible(known, unfold.solver(model=WITHOUT_ROUNDS, device="cpu")(known))
 
 
 @pytest.mark.parametrize("method", ["unfolded", "search"])

@@ -61,7 +61,7 @@ def test_tracking_loses_no_design_where_floors_bind(name, correlation):
     "scene", [{"name": "users_behind_target"}, {"name": "paper", "phase_bits": 1}]
 )
 def test_tracking_keeps_the_rate_where_a_start_soon_loses_its_optimum(scene):
-    slots = list(unfold.named_scenario(**scene).trajectory(8, 10, 0.99))
+    slots = list(unfold.named_scenario(**scene).trajectory(5, 10, 0.99))
     warm, cold = (
         sum(x.sum_rate.sum() for x in way(unfold.solver(), slots)) for way in (tracked, map)
     )

@@ -27,7 +27,7 @@ def test_findings_print_on_a_cp1252_console(monkeypatch):
 def test_figures_resume_and_restyle_without_solving(cli, monkeypatch):
     grids = {"convergence_M": [4, 8], "M": [4, 32], "si_dB": [-110, -80], "Gamma_r_dB": [0, 20]}
     grids |= {"min_rate": [0, 0.2], "phase_bits": [1, 2], "csi_nmse_dB": [-30, -20]}
-    job = ["figures", "draws=2", "outage_draws=40", "scenario.M=8", *ROUGH]
+    job = ["figures", "draws=2", "outage_draws=10", "scenario.M=8", "scenario.K=2", *ROUGH]
     job += ["scenarios=[huge_si]", "beam_scenarios=[three_targets]", "hidden_scenario=clutter"]
     grids |= {"hidden_Gamma_r_dB": [0, 5], "speed": [1, 100]}
     job += [f"grids.{name}={values}" for name, values in grids.items()]

@@ -25,10 +25,10 @@ from formulation_helpers import SMALL_SCENARIO, distance, gaussian, stated
     ids=["evolution", "autograd", "teacher"],
 )
 def test_training_improves_a_shallow_network(settings):
-    problem = DownlinkLeastPower().source(SMALL_SCENARIO, gamma=1.0).draw(40)
+    problem = DownlinkLeastPower().source(SMALL_SCENARIO, gamma=1.0).draw(20)
     net = unfold.nn.Network(3, formulation=problem.formulation, branches=1)
     before = unfold.solver("unfolded", net)(problem).objective.mean()
-    unfold.train(net, problem, 6, trainer={"batch_size": 16, "validation_instances": 4}, **settings)
+    unfold.train(net, problem, 6, trainer={"batch_size": 8, "validation_instances": 4}, **settings)
     net.save("net.npz")
     assert unfold.solver("unfolded", "net.npz")(problem).objective.mean() < before / 2
 

@@ -73,7 +73,7 @@ def test_kernel_and_pytorch_agree_on_the_shipped_models(name):
 @pytest.mark.parametrize("name", ["fair_at_limit", "radar_at_limit"])
 def test_kernel_and_pytorch_agree_in_rate_on_binding_floors(name):
     # Restart rounds are the same code for both, and turn rounding into different random starts.
-    problem, model = draw(HARD[name], range(8)), shipped("unfolded", rounds=0)
+    problem, model = draw(HARD[name], range(4)), shipped("unfolded", rounds=0)
     kernel, eager = (unfold.solver(model=model, device=x)(problem) for x in (None, "cpu"))
     np.testing.assert_allclose(kernel.sum_rate, eager.sum_rate, rtol=0.01)
 

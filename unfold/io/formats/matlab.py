@@ -139,7 +139,7 @@ class _Variable:
 
 def entries(path: Path, stack: ExitStack) -> LazyArrays:
     """Return the variables of a MAT file before v7.3, which stays open until `stack` closes."""
-    stream = stack.enter_context(open(path, "rb"))
+    stream = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     header, size = stream.read(_HEADER_BYTES), path.stat().st_size
     if 0 in header[:4]:  # v4 has no nesting, and only doubles, which it may pack into integers
         found = scipy.io.loadmat(stream).items()
