@@ -23,11 +23,13 @@ VERBS = [
     ["solve", "input=a.mat", "output=b.mat"],
     ["solve", "input=a.mat", "output=b.npz", "method=unfolded_fast"],
     ["train", *SHORT_RUN],
+    ["ablate", "--help"],
+    ["trace", "--help"],
+]
+REPORTS = [  # without --isolated they share one process, since each would import PyTorch again
     ["evaluate", *SMALL, "baselines=[]", "budgets=false", "style.dpi=30"],
     ["figures", "only=[layout]"],
     ["benchmark", "only=[files]", "instances=1"],
-    ["ablate", "--help"],
-    ["trace", "--help"],
 ]
 SLOW_VERBS = [
     ["ablate", "only=[full]", "seeds=[0]", "draws=1", "scenarios=[]", f"base={SHORT_RUN}"]
@@ -69,9 +71,10 @@ def check(source: str, place: Path, verbs: list[list[str]]) -> None:
         blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
         run(python, "-c", "".join(blocks), folder=place)
     elif verbs is VERBS:
-        run(python, "-c", "from unfold import *", folder=place)
+        code = f"from unfold.cli.main import main; assert not any(map(main, {REPORTS}))"
+        run(python, "-c", f"{code}; from unfold import *", folder=place)
     assert contents(site / "unfold") == files, "something wrote into the package"
-    print(f"{len(verbs)} commands work when installed from {source}")
+    print(f"the commands work when installed from {source}")
 
 
 if __name__ == "__main__":
@@ -80,6 +83,6 @@ if __name__ == "__main__":
         if "--isolated" in sys.argv:
             os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
         run(sys.executable, "-m", "build", "--outdir", scratch)
-        everything = VERBS + SLOW_VERBS if "--isolated" in sys.argv else None
+        everything = VERBS + REPORTS + SLOW_VERBS if "--isolated" in sys.argv else None
         check(str(next(scratch.glob("*.whl"))), scratch / "wheel", everything or VERBS)
         check(f"git+{ROOT.as_uri()}", scratch / "git", everything or VERBS[:2])

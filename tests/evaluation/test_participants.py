@@ -36,8 +36,9 @@ def test_every_baseline_gets_the_rate_of_its_design_on_its_true_channels(options
     ]
     settings = checked(EvaluateSettings, compose("evaluate", words))
     comparison = compared(settings, {"unfolded": load_model("unfolded")})
+    brief = {"iterations": 15}
     comparison.methods = baselines = [
-        replace(c, options=c.options | {"iterations": 15})
+        replace(c, options=({} if c.solver == "exact" else {"starts": 3}) | c.options | brief)
         for c in comparison.methods
         if not c.model
     ]
