@@ -83,14 +83,14 @@ class Iteration(nn.Module):
 
     def start(self, data: Data) -> State:
         """Return the formulation's first start, and a fixed random point for what that lacks."""
-        known, random, state = _known(data, {}, False), np.random.default_rng(0), {}
-        batch = known._batch
-        for name, one in batch.sets.items():
+        known, random = _known(data, {}, False), np.random.default_rng(0)
+        batch, state = known._batch, next(iter(starts_of(known._batch.formulation, data)), {})
+        for name, one in ((k, x) for k, x in batch.sets.items() if k not in state):
             blocks = one.blocks()
             z = [x.random(torch.tensor(random.normal(size=(x.groups, x.size)))) for x in blocks]
             row = torch.cat([x.flatten() for x in z]).to(batch.device)[None]
             state[name] = one.decode(row, tuple(x[None] for x in known._limits[name]))[0]
-        return state | next(iter(starts_of(batch.formulation, data)), {})
+        return dict(state)
 
     def update(self, data: Data, steps: Steps, *arguments: Any, **state: Any) -> State:
         """Return the state after one iteration."""

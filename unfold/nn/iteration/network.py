@@ -165,7 +165,7 @@ class IterationNetwork(DirectNetwork):
         schedule, n = self.layer.schedule, len(minibatch.problem)
         ties = -(-n // _TIED_SHARE) if schedule.learned_ties else 0
         rows = np.arange(n + ties) % n
-        batch = FormulationBatch(minibatch.problem[rows], self.device)
+        batch = FormulationBatch(minibatch.problem, self.device)[torch.from_numpy(rows)]
         self._check(batch)
         is_tied = torch.arange(n + ties, device=self.device) >= n
         variables, found = trained_on(self.layer, batch, self.learned_depth, is_tied)
