@@ -5,10 +5,12 @@
 #   unfold evaluate "sweep.M=[16,64,256]"
 #   unfold evaluate scenario=downlink
 #   unfold evaluate csi_nmse=0.01
+#   unfold evaluate scenario=pilots pilots.patterns=5
 defaults:
   - _self_
   - inputs
   - formulation
+  - pilots
   - cache
   - style
   - scenario: paper
@@ -26,6 +28,6 @@ baselines: null  # a list of methods; null is [exact, search, random_ris, no_ris
 # [unfolded, search] for a formulation
 budgets: true  # also run the variants that only the figures and results.json show
 false_alarm: 0.001  # rate at which the detection probability is given
-outage: 0.05  # probability that each floor is missed, with csi_nmse
+outage: 0.05  # probability that each floor is missed, with csi_nmse or pilots
 min_rate_outage: null  # another one for each min_rate; null is outage
 sweep: {}  # lists of values for scenario settings or limits, each swept on its own

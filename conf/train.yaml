@@ -3,6 +3,7 @@
 #   unfold train experiment=smoke
 #   unfold train model=wmmse_pdd depth=4 scenario.M=64
 #   unfold train formulation=downlink_sum_rate layer=unfold.nn.GradientWmmse depth=4
+#   unfold train scenario=pilots pilots.patterns=5
 #   unfold train experiment=finetune input=channels.mat
 #   unfold train resume=runs/my-run
 #   unfold train -m optimizer.lr=0.01,0.02 hydra/launcher=joblib
@@ -10,6 +11,7 @@ defaults:
   - _self_
   - inputs
   - formulation
+  - pilots
   - cache
   - scenario: paper
   - loss: both

@@ -60,7 +60,8 @@ def test_the_examples_are_short_public_and_right(path, monkeypatch):
     assert set(re.findall(r"(?:from|import) (unfold\S*)", source)) <= {"unfold", "unfold.nn"}
     names = runpy.run_path(str(path), run_name="__main__")
     if path.stem == "denoiser":
-        gains = names["rates"]["denoised"] - names["rates"]["noisy"]
+        found = names["report"].solutions
+        gains = found["denoised"].sum_rate - found["least squares"].sum_rate
         assert gains.mean() > 3 * gains.std() / len(gains) ** 0.5
         return
     rates = [row["sum_rate"] for row in names["report"].table.values()]

@@ -30,6 +30,8 @@ from .system.formulation.statement import at_least as at_least
 from .system.formulation.statement import at_most as at_most
 from .system.formulation.statement import maximize as maximize
 from .system.formulation.statement import minimize as minimize
+from .system.pilots import Pilots as Pilots
+from .system.pilots import Received as Received
 from .system.problem import Problem as Problem
 from .system.scoring import score as score
 from .system.solution import Solution as Solution

@@ -1,49 +1,31 @@
-"""Train a channel denoiser through the frozen network, with the rate as its loss."""
+"""Train a channel estimator of your own, with its pilot patterns, on the true rate."""
 
 import torch
+from torch import Tensor
 
 import unfold
-from unfold.nn import Channels, Network, sum_rate
+from unfold.nn import LeastSquares, PilotNetwork
 
-torch.manual_seed(0)
-scenario = unfold.Scenario(M=32, direct_blockage_dB=20.0, Gamma_r_dB=None)
-net = Network.load("unfolded_fast", most_layers=5, branches=1).requires_grad_(False)
-
-
-def observe(truth: Channels) -> Channels:
-    """Return the channels with noise on G_r that is four times as strong as G_r itself."""
-    rms = truth.G_r.abs().square().mean().sqrt()
-    return truth.replace(G_r=truth.G_r + 2 * rms * torch.randn_like(truth.G_r))
+scenario = unfold.named_scenario("pilots", M=16, ris_rows=4, Nt=4, ris_user_gain_dB=15.0)
+pilots = unfold.Pilots(patterns=3, P_dBm=15, noise_power_dBm=-100)
 
 
 class Denoiser(torch.nn.Module):
-    """Shrinks the noisy G_r toward a learned mean. It never sees a true channel as a target."""
+    """Corrects the least-squares estimate by a learned linear map over the surface's elements."""
 
-    def __init__(self) -> None:
+    def __init__(self, M: int) -> None:
         super().__init__()
-        self.keep = torch.nn.Parameter(torch.ones(()))
-        self.mean = torch.nn.Parameter(torch.zeros(scenario.M, scenario.Nr, dtype=torch.cdouble))
+        self.first, self.mixing = LeastSquares(), torch.nn.Parameter(torch.eye(1 + M).cfloat())
 
-    def forward(self, noisy: Channels) -> Channels:
-        rms = noisy.G_r.abs().square().mean((1, 2), keepdim=True).sqrt()
-        return noisy.replace(G_r=self.keep * noisy.G_r + rms * self.mean)
+    def forward(self, Y: Tensor, patterns: Tensor, hop: Tensor | None) -> Tensor:
+        """Return the cascades (n, K, 1 + M, N) for the pilots Y (n, K, T, N)."""
+        return self.mixing @ self.first(Y, patterns, hop)
 
 
-denoiser = Denoiser()
-optimizer = torch.optim.Adam(denoiser.parameters(), lr=0.02)
-for step in range(60):
-    truth = Channels.from_problem(scenario.draw(32, split="train", batch=step))
-    loss = -sum_rate(truth, net(denoiser(observe(truth)))).mean()
-    optimizer.zero_grad()
-    loss.backward()
-    torch.nn.utils.clip_grad_norm_(denoiser.parameters(), 1.0)
-    optimizer.step()
+mine, plain = PilotNetwork(pilots, Denoiser(scenario.M)), PilotNetwork(pilots, LeastSquares())
+unfold.train(mine, scenario, steps=60, pilots={"draws": 500})
+unfold.train(plain, scenario, steps=0, pilots={"draws": 500})  # it only measures its error
 
-problem = scenario.draw(256)
-truth, rates = Channels.from_problem(problem), {}
-noisy = observe(truth)
-with torch.no_grad():
-    for name, seen in (("noisy", noisy), ("denoised", denoiser(noisy)), ("true", truth)):
-        design = net(seen)
-        rates[name] = unfold.score(problem, phi=design.phi, W=design.W, q=design.q).sum_rate
-        print(f"designed on the {name} channels: {rates[name].mean():.2f} bit/s/Hz")
+methods = {"denoised": mine, "least squares": plain, "perfect knowledge": "unfolded"}
+report = unfold.evaluate(methods, scenario.draw(128))
+print(report)

@@ -85,7 +85,6 @@ def test_a_downlink_is_a_list_of_instances():
     [
         ({"Gamma_r_dB": 5}, "with a radar is a formulation"),
         ({"h_T": np.ones(4)}, "with a radar is a formulation"),
-        ({"csi_nmse": 0.01}, "takes its channels as exact"),
         ({"P_U": 1}, "belongs to the uplink"),
         ({"Hd": 1}, "unknown variable Hd; the variables are H_d, G, H_r"),
         ({"P_BS": None}, "P_BS or P_BS_dBm is missing"),

@@ -18,6 +18,7 @@ from unfold.nn.kinds import has_fixed_depth
 from unfold.nn.model import load_model, model_path
 from unfold.runtime.threads import thread_count
 from unfold.system.instances import Instances
+from unfold.system.pilots import Received
 from unfold.system.problem import chunk_size
 from unfold.system.protocols import AnyProblem
 from unfold.system.solution import join
@@ -77,6 +78,10 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     solve = solver(s.method, s.model_file, **common | named | s.options)
     problem = s.read()
     log.info("%s", problem)
+    if isinstance(problem, Received):
+        require(not s.sequence and s.chunk is None, "pilots take no sequence or chunk")
+        (designs := solve(problem)).save(output, s.mat_version)
+        return summarise(designs, None)
     if not isinstance(problem, Instances):
         return _solve_formulation(s, solve, problem, Path(output))
     shipped = solve.row(problem).model

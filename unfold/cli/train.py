@@ -13,12 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 from unfold.errors import InputError, require
 from unfold.io.formats.containers import FORMAT_VERSION, check_version
 from unfold.io.settings import new_folder
+from unfold.nn.architecture import BUILT_IN_LAYER
 from unfold.nn.kinds import OWN_LAYERS
 from unfold.nn.migrations import Stored, migrate_settings
 from unfold.nn.model import load_model
 from unfold.runtime.atomic import write_text
 from unfold.runtime.locks import locked
-from unfold.training.settings import train_settings
+from unfold.training.settings import TrainSettings, train_settings
 from unfold.training.signals import Interrupted
 
 log = logging.getLogger(__name__)
@@ -38,12 +39,14 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     """Train a new run, or resume one."""
     if config.resume is not None:
         config = _resumed(config, overrides)
-    elif config.formulation is not None and config.teacher.method == "exact":
+    elif config.teacher.method == "exact" and _needs_no_teacher(config):
         _without_default_teacher(config, overrides)
     settings = train_settings(config)
     for key in (x.partition("=")[0].lstrip("+") for x in overrides if settings.depth):
         require(key not in _DEPTHS, f"depth sets {key} too; give one of them")
     folder = Path(settings.resume or settings.output or new_folder("train"))
+    if settings.pilots.patterns is not None:
+        return _train_for_pilots(settings, folder, _plain(config))
     require(
         settings.trainer.nodes == 1 or settings.resume or settings.output,
         "trainer.nodes above 1 needs output=FOLDER on a shared disk",
@@ -89,8 +92,31 @@ def run(config: DictConfig, overrides: list[str]) -> int:
     return 0
 
 
+def _train_for_pilots(settings: TrainSettings, folder: Path, values: Stored) -> int:
+    from unfold.training.pilots import Recipe, trained_for  # it loads PyTorch
+
+    recipe, layer = Recipe.of(settings), settings.model.layer
+    with _claimed(folder, True):
+        require(not (folder / "model.npz").exists(), f"{folder} already holds a run")
+        log.info("training into %s; watch with: tensorboard --logdir %s", folder, folder.parent)
+        estimator = None if layer == BUILT_IN_LAYER else layer
+        facts = trained_for(settings, settings.pilots, recipe, estimator, folder).trained_with
+        write_text(
+            folder / "config.yaml", OmegaConf.to_yaml({"format_version": FORMAT_VERSION, **values})
+        )
+    print(f"saved {folder / 'model.npz'} (step {facts['step']}, the best on validation)")
+    print(f"its true rate on validation is {facts['validation']['val/sum_rate']:.2f} bit/s/Hz")
+    return 0
+
+
+def _needs_no_teacher(config: DictConfig) -> bool:
+    """Return whether the run has a formulation, or channels that the network may not see."""
+    is_estimated = config.csi_nmse or config.scenario.csi_nmse or config.csi_nmse_dB is not None
+    return config.formulation is not None or bool(is_estimated)
+
+
 def _without_default_teacher(config: DictConfig, overrides: list[str]) -> None:
-    """Let a formulation train on its objective alone, unless the user asks for a teacher."""
+    """Let a run train on its objective alone, unless the user asks for a teacher."""
     asking = ("teacher", "loss=both", "loss=teacher", "loss.imit")
     if not any(x.lstrip("+").startswith(asking) for x in overrides):
         config.teacher.method, config.loss.imitation_share = "none", 0.0

@@ -6,7 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from unfold.data.drawing import ERRORS, complex_normal, generator
-from unfold.io.conversion import error_variances
+from unfold.io.schema import ESTIMATED
+from unfold.system.instances import Batch, Instances
+from unfold.system.pilots import Pilots, Received
 from unfold.system.problem import Problem
 from unfold.system.protocols import AnyProblem
 
@@ -37,7 +39,7 @@ class Perfect:
 
 @dataclass(frozen=True)
 class Noisy:
-    """An uplink's `estimated` channels. Unless the error is `told`, they pass for exact."""
+    """The `estimated` channels. Unless the error is `told`, they pass for exact."""
 
     seed: int
     told: bool = True
@@ -46,31 +48,47 @@ class Noisy:
         "channels. One that misses a floor there is infeasible."
     )
 
-    def __call__(self, truth: AnyProblem) -> Problem:
-        assert isinstance(truth, Problem)
+    def __call__(self, truth: AnyProblem) -> Instances:
+        assert isinstance(truth, Instances)
         seen = estimated(truth, self.seed)
         return seen if self.told else seen.replace(csi_nmse=0)
 
 
-def observation_of(truth: AnyProblem, seed: int) -> Observation:
+@dataclass(frozen=True)
+class Sounded:
+    """The pilots that the BS receives, and of the true instances only what the BS knows."""
+
+    pilots: Pilots
+    seed: int
+    note = (
+        "Designs from pilots are scored, filters included, on the true channels. One that misses a "
+        "floor there is infeasible. Methods that take no pilots know the true channels."
+    )
+
+    def __call__(self, truth: AnyProblem) -> Received:
+        return self.pilots.observe(truth, self.seed)
+
+
+def observation_of(truth: AnyProblem, seed: int, told: bool = True) -> Observation:
     """Return the observation that the instances themselves ask for, by their `csi_nmse`."""
-    return Noisy(seed) if isinstance(truth, Problem) and truth.csi_nmse.any() else Perfect()
+    is_estimated = isinstance(truth, Instances) and truth.csi_nmse.any()
+    return Noisy(seed, told) if is_estimated else Perfect()
 
 
-def estimated(truth: Problem, seed: int) -> Problem:
-    """Return the channels plus Gaussian errors of relative variance `csi_nmse`.
+def estimated(truth: Batch, seed: int) -> Batch:
+    """Return the channels plus Gaussian errors of relative variance `csi_nmse`, user by user.
 
     If the hops come from a cascade, the errors are on its entries, and the estimate is its fit.
     """
-    variances = error_variances(truth.variables, len(truth))
-    if by_cascade := truth.fit is not None:
-        truth, nmse = truth.on_hops(), truth.csi_nmse[:, None, None, None]
-        variances = {name: x for name, x in variances.items() if name not in truth.link.hops}
-        for name, axes in (("cascade", (1, 2)), ("cascade_SI", (1, 2, 3))):  # each user on its own
-            variances[name] = nmse * (np.abs(getattr(truth, name)) ** 2).mean(axes, keepdims=True)
-    links = {name: getattr(truth, name).copy() for name in variances}
-    for index in range(len(truth)):
+    link, by_cascade = truth.link, truth.fit is not None
+    names = [*ESTIMATED] if isinstance(truth, Problem) else [link.direct, *link.hops]
+    if by_cascade:
+        truth, names = truth.on_hops(), [*(x for x in names if x not in link.hops), *link.cascades]
+    links = {name: getattr(truth, name).copy() for name in names if getattr(truth, name).size}
+    for index, nmse in enumerate(truth.csi_nmse):
         random = generator(seed, "test", index, ERRORS)
-        for name, link in links.items():
-            link[index] += np.sqrt(variances[name][index]) * complex_normal(random, link.shape[1:])
+        for name, x in links.items():
+            axes = tuple(i for i, axis in enumerate(link.axes[name]) if axis != "K")
+            variance = nmse * (abs(x[index]) ** 2).mean(axes, keepdims=True)
+            x[index] += np.sqrt(variance) * complex_normal(random, x.shape[1:])
     return truth.replace(**links, rank_one=by_cascade)

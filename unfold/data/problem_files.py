@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from numpy.typing import ArrayLike
 
+from unfold.data import pilot_files
 from unfold.errors import InputError, require
 from unfold.io.conversion import check_known, completed, known
 from unfold.io.formats.containers import Contents, open_arrays
@@ -65,7 +66,8 @@ def load_problem(
     """Read a `.npz`, `.mat`, HDF5 or PyTorch problem file, or a folder of `.npy` files.
 
     The result is a Problem. With `link="downlink"`, or for a file that `Downlink.save` wrote, it
-    is a Downlink. An ambiguous file logs a warning that names the option to state:
+    is a Downlink. A file with pilots `Y` in place of the users' channels gives a Received. An
+    ambiguous file logs a warning that names the option to state:
 
         names: the file's name for each of ours, as in {"G_t": "data.F", "G_r": "H{1}"}, or None
         axes: the order of an array's axes, with n for the draws, as in {"cascade": "M Nt K n"}
@@ -100,6 +102,12 @@ def load_problem(
         else:
             if not link and {"format_version", "H_d"} <= entries.keys():
                 link, request = DOWNLINK.name, request._replace(link=DOWNLINK)
+            if pilots := pilot_files.pilots_link(entries, request.names, link):
+                link, request, build = (
+                    pilots.name,
+                    request._replace(link=pilots),
+                    pilot_files.received,
+                )
             given = {k: as_numbers(k, v).copy() for k, v in typed_variables(overrides).items()}
             kept = known(given, request.link)  # a downlink's Gamma_r=0 still replaces the file's
             request = request._replace(overrides=kept, replaced=frozenset(given.keys() - kept))

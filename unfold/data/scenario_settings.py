@@ -14,7 +14,7 @@ from unfold.io.schema import DEFAULTS, LINKS
 from unfold.io.values import from_decibels
 
 _POINTS = ("scatter_positions", "user_places", "user_box")
-_UPLINK_ONLY = r"Nr|P_U.*|P_total.*|csi.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
+_UPLINK_ONLY = r"Nr|P_U.*|P_total.*|Gamma.*|rcs|ris_echo|(.*_)?(si|target|scatter)(_.*)?"
 _OPTIONAL = ("user_places", "user_box", "scatter_Gamma_dB", "P_U_dBm", "min_rate")  # of type Any
 _PER_SCATTERER = ("scatter_rcs", "scatter_Gamma_dB", "scatter_blockage_dB")
 

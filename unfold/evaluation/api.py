@@ -76,6 +76,8 @@ def evaluate(
     has trained on some of these users' channels, only the other instances are used. The detection
     probability is given at the false-alarm rate `false_alarm`.
 
+    A `PilotNetwork` gets only the pilots that its own patterns give, with noise drawn from `seed`.
+
     `problem` may be a Downlink, or the instances of a formulation, whose methods are unfolded,
     search, networks and functions that return what `unfold.score` does.
     """

@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 
-from unfold.data.observations import Observation, Perfect, observation_of
+from unfold.data.observations import Observation, Perfect, Sounded, observation_of
 from unfold.evaluation import timing
 from unfold.evaluation.measures import measure_of
 from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.results import Measure, Result
 from unfold.evaluation.sensing import check_false_alarm
+from unfold.nn.kinds import PILOTS
+from unfold.nn.pilots.network import as_pilot_network
 from unfold.runtime.threads import in_this_thread
 from unfold.system.instances import Instances
 from unfold.system.protocols import AnyProblem
@@ -43,6 +46,14 @@ class Comparison:
     def _observation(self, method: NamedMethod) -> Observation:
         return method.observation or self.observation
 
+    def _with_pilots(self, method: NamedMethod) -> NamedMethod:
+        """Return a model for pilots with its own sounding as its observation."""
+        if method.model is None or method.model.kind != PILOTS:
+            return method
+        return replace(
+            method, observation=Sounded(as_pilot_network(method.model).pilots, self.seed)
+        )
+
     def seen_by(self, method: NamedMethod) -> AnyProblem:
         """Return the instances as a method gets them."""
         return self._observation(method)(self.truth)
@@ -53,6 +64,7 @@ class Comparison:
 
     def add(self, method: NamedMethod, variants: Iterable[NamedMethod] = ()) -> None:
         """Add a method and its variants, or else a note on why it cannot take the instances."""
+        method, *variants = map(self._with_pilots, [method, *variants])
         if reason := method.refusal(self.seen_by(method)):
             self.left_out.append(f"{method.label} is left out: {reason}")
         else:

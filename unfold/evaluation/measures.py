@@ -51,7 +51,8 @@ class Rates(Measure[BaseSolution]):
             short = solution.sum_rate < CLOSE * firsts["search"]
             record["below_97_percent_of_search"] = statistics.proportion(short)
         record["feasible"] = statistics.proportion(solution.feasible)
-        if uplink.csi_nmse.any():
+        is_estimated = uplink.csi_nmse.any() or any(x.method.observation for x in self.results)
+        if is_estimated and self.floors.any():
             record["outage"] = statistics.proportion(sensing.in_outage(uplink, solution))
         record["iterations"] = statistics.mean(solution.iterations)
         record["converged"] = statistics.proportion(solution.converged)

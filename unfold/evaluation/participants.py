@@ -7,14 +7,17 @@ from pathlib import Path
 
 from unfold.data.observations import Noisy
 from unfold.errors import require
+from unfold.evaluation import pilots
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.named_methods import NamedMethod, classical
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.methods.method import Method
 from unfold.methods.table import METHODS, methods_for
-from unfold.nn.kinds import has_fixed_depth
+from unfold.nn.kinds import PILOTS, has_fixed_depth
 from unfold.nn.model import Model, load_model
+from unfold.nn.pilots.network import as_pilot_network
 from unfold.nn.variants import baselines, depth_of, limited
+from unfold.training.pilots import Recipe, Samples
 
 _CLASSICAL = {row.name for row in METHODS if row.model is None}
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers
@@ -74,6 +77,8 @@ def _budgets(plain: NamedMethod, row: Method, depths: list[int]) -> Iterator[Nam
 
 def compared(settings: EvaluateSettings, models: Mapping[str, Model]) -> Comparison:
     """Return the comparison that the settings describe: the models first, then the baselines."""
+    if any(model.kind == PILOTS for model in models.values()):
+        return _compared_for_pilots(settings, models)
     s, (truth, origin) = settings, settings.instances(models.values())
     comparison = Comparison(truth, origin, s.seed, s.timed_draws, s.false_alarm, s.cache)
     rows, labels = methods_for(truth.kind), model_labels(list(models), s.labels)
@@ -103,6 +108,32 @@ def compared(settings: EvaluateSettings, models: Mapping[str, Model]) -> Compari
             comparison.add(NamedMethod(row.name, "unfolded", row.style, on_device, model))
     if not s.budgets:
         comparison.methods = [method for method in comparison.methods if method.in_table]
+    return comparison
+
+
+def _compared_for_pilots(s: EvaluateSettings, models: Mapping[str, Model]) -> Comparison:
+    """Return the models, the first one's baselines, and perfect knowledge of the channels."""
+    require(
+        all(model.kind == PILOTS for model in models.values()),
+        "some of these models design from pilots, and some from channels; name one kind",
+    )
+    options = {"outage": s.outage, "min_rate_outage": s.min_rate_outage, "device": s.device}
+    styles = itertools.chain(["unfolded"], itertools.count())
+    labelled = zip(model_labels(list(models), s.labels), styles, models.values(), strict=False)
+    methods = [NamedMethod(x, "unfolded", style, options, model) for x, style, model in labelled]
+    as_pilot_network(methods[0].model).pilots.observe(s.instances(models.values())[0][:1])  # fits?
+    if s.baselines is None:
+        samples, lengths = Samples.of(s, s.pilots.draws), s.pilots.compared * s.budgets
+        methods += pilots.rivals(methods[0], samples, lengths, Recipe.default(s.seed))
+        methods.append(
+            NamedMethod(pilots.PERFECT, "unfolded", "search", model=load_model("unfolded"))
+        )
+    truth, origin = s.instances(x.model for x in methods)  # which none of them has trained on
+    if s.baselines is not None:
+        methods += [classical(row.name) for row in s.baseline_rows(truth.kind)]
+    comparison = Comparison(truth, origin, s.seed, s.timed_draws, s.false_alarm, s.cache)
+    for method in methods:
+        comparison.add(method)
     return comparison
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
-from unfold.evaluation import plots, tables
+from unfold.evaluation import pilots, plots, tables
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.page import write_json, write_report
 from unfold.evaluation.results import Record
@@ -19,7 +19,9 @@ from unfold.evaluation.timing import duration_text, machine
 from unfold.io import charts
 from unfold.io.charts import Chart, Style
 from unfold.runtime.atomic import write_text
+from unfold.system.instances import Instances
 from unfold.system.protocols import AnySolution
+from unfold.training.pilot_settings import PilotSettings
 
 
 def _percent(estimate: Estimate | None) -> str:
@@ -101,6 +103,8 @@ class Report:
                 groups[result.method.figure].append(result)
         for networks in groups.values():
             figures += plots.against_layers(measure, truth, networks, extras.device)
+        if isinstance(truth, Instances):
+            figures += pilots.against_symbols(measure.results, truth.sizes.K, extras.coherence)
         figures += plots.against_time(measure)
         return figures + measure.details([x for x in measure.shown if x.method.whole])
 
@@ -118,6 +122,7 @@ class Extras:
     sweeps: dict[str, list] = field(default_factory=dict)
     provenance: dict[str, object] = field(default_factory=dict)
     device: str = "cpu"
+    coherence: int = PilotSettings.coherence
 
 
 def write_results(report: Report, folder: Path, style: Style, extras: Extras) -> Path:

@@ -5,29 +5,35 @@ import logging
 from dataclasses import asdict
 from pathlib import Path
 
+from unfold.data.observations import Sounded
 from unfold.errors import require
-from unfold.evaluation import plots, sensing
+from unfold.evaluation import pilots, plots, sensing
 from unfold.evaluation.comparison import Comparison
 from unfold.evaluation.measures import REFERENCES
 from unfold.evaluation.participants import compared
 from unfold.evaluation.report import Extras, Report, flat, write_results
 from unfold.evaluation.settings import EvaluateSettings
 from unfold.io.charts import Chart
-from unfold.nn.kinds import kind_of
+from unfold.io.settings import new_folder
+from unfold.nn.kinds import PILOTS, kind_of
 from unfold.nn.model import GENERAL, Model, load_model
 from unfold.nn.solving import trusted_model
+from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem, target_floors
+from unfold.training.pilots import Recipe, origin, trained_for
 from unfold.training.schedules import schedule_charts
 
 log = logging.getLogger(__name__)
 _SCHEDULE_DRAWS = 64  # instances in the charts of the learned steps
 
 
-def _trained_for(path: Path) -> str | None:
-    """Return the formulation that a model was trained on, and None for the paper's problem."""
+def _suits(path: Path, settings: EvaluateSettings) -> bool:
+    """Return whether a model is for this kind of problem; for pilots, also for this very site."""
     model = load_model(path)
+    if model.kind == PILOTS or settings.pilots.patterns is not None:
+        return model.trained_with.get("origin") == origin(settings, settings.pilots)
     named = model.trained_with.get("settings", {}).get("formulation", "")
-    return named if kind_of(model).for_formulations else None
+    return settings.formulation == (named if kind_of(model).for_formulations else None)
 
 
 def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
@@ -35,13 +41,21 @@ def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
     names, why = settings.model_file, ""
     if names is None:
         files = sorted(Path("runs").rglob("model.npz"), key=lambda p: -p.stat().st_mtime)
-        found = next((x for x in files if _trained_for(x) == settings.formulation), None)
+        found = next((x for x in files if _suits(x, settings)), None)
+        if found is None and settings.pilots.patterns is not None:  # we ship no such model
+            log.info("runs/ has no model for these pilots on this site, so one is trained first")
+            recipe, found = Recipe.default(settings.seed), new_folder("train") / "model.npz"
+            trained_for(settings, settings.pilots, recipe, settings.layer, found.parent)
         names = found.parent if found else "unfolded"
         why = " (the newest trained model)" if found else " (shipped; runs/ has no trained model)"
     names = [str(name) for name in (names if isinstance(names, list) else [names])]
     require(names, "model is an empty list; expected one model or more")
     renamed = {"unfolded": GENERAL} if settings.formulation else {}
     models = {name: trusted_model(renamed.get(name, name), settings.layer) for name in names}
+    for name, model in models.items():
+        asked, has = settings.pilots.patterns, model.architecture.extra.get("patterns")
+        fits = asked in (None, has) or (has and isinstance(asked, str))
+        require(fits, f"pilots.patterns is {asked}, but {name} is for {has or 'no'} patterns")
     print(f"model: {', '.join(models)}{why}")
     return models
 
@@ -61,11 +75,18 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
             comparison.fill_cache(settings.cache)
         return
 
-    report, extras = Report(main), Extras(device=settings.device or "cpu")
+    report, extras = (
+        Report(main),
+        Extras(device=settings.device or "cpu", coherence=settings.pilots.coherence),
+    )
     print(report)
     measure, truth = report.measure, main.truth
     if network := main.methods[0].model:
         extras.charts = schedule_charts(network, measure.for_layers[:_SCHEDULE_DRAWS])
+    if isinstance(seen := main.methods[0].observation, Sounded):
+        assert isinstance(truth, Problem | Downlink)
+        scenario = None if settings.input else settings.scenario
+        extras.charts.append(pilots.beams(seen.pilots, truth, scenario))
     if settings.input is None and isinstance(truth, Problem) and target_floors(truth).any():
         first, *others = ((result.method, result.solution) for result in measure.shown)
         shown = [first, *(x for x in others if x[0].label in REFERENCES)]

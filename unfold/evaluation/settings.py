@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from unfold.data.scenario import Scenario
@@ -15,6 +15,7 @@ from unfold.methods.table import methods_for
 from unfold.nn.model import Model
 from unfold.system.protocols import AnyProblem
 from unfold.training.cache import Cache
+from unfold.training.pilot_settings import PilotSettings
 
 
 @dataclass(kw_only=True)
@@ -36,6 +37,7 @@ class EvaluateSettings(SourceSettings):
     style: Style
     cache: Cache
     labels: list[str] | None = None
+    pilots: PilotSettings = field(default_factory=PilotSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()

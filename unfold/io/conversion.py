@@ -53,8 +53,6 @@ def error_variances(arrays: Variables, n: int) -> dict[str, np.ndarray]:
 
 def not_in_downlink(name: str) -> str:
     """Return why a Downlink has no variable of this name, which a Problem has."""
-    if name.startswith("csi_nmse"):
-        return f"a Downlink takes its channels as exact, and has no {name}"
     if name.startswith((*USER_BUDGETS, *ESTIMATED[:3])):
         return f"{name} belongs to the uplink; a Downlink has H_d, H_r, G and the budget P_BS"
     return (
@@ -75,7 +73,7 @@ def check_known(names: Iterable[str], link: Link = UPLINK) -> None:
 
 
 def known(given: Mapping[str, np.ndarray], link: Link) -> dict[str, np.ndarray]:
-    """Return the variables, if their names are known. A downlink drops Gamma_r=0 and csi_nmse=0."""
+    """Return the variables, if their names are known. A downlink drops Gamma_r=0."""
     true_anyway = {"Gamma_r", "csi_nmse"}.difference(link.names)
     kept = {name: x for name, x in given.items() if name not in true_anyway or x.any()}
     check_known(kept, link)

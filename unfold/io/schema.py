@@ -84,6 +84,7 @@ class DownlinkVariables(NamedTuple):
     weights: Annotated[ndarray, Limit("K", 1.0)]
     min_rate: Annotated[ndarray, Limit("K", 0.0, "bit/s/Hz")]
     phase_bits: Annotated[ndarray, Limit(default=0.0)]
+    csi_nmse: Annotated[ndarray, Limit(default=0.0, unit="dB")]
 
 
 class Link:

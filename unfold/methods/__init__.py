@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from unfold.errors import InputError, require
 from unfold.methods.method import COMMON, Method, plural
-from unfold.methods.table import DOWNLINK, FORMULATION, METHODS, methods_for, rows_of
-from unfold.nn.kinds import Described, kind_of
+from unfold.methods.table import DOWNLINK, FORMULATION, FROM_PILOTS, METHODS, methods_for, rows_of
+from unfold.nn.kinds import PILOTS, Described, kind_of
 from unfold.nn.model import Model, load_model
 from unfold.system.estimates import Outages
 from unfold.system.protocols import AnyProblem, BaseProblem, Solved, Solver, check_instances
@@ -46,6 +46,10 @@ class MethodSolver:
         subject, kinds = "this model" if "model" in self._options else self.name, (*self._rows,)
         if kinds == FORMULATION:
             hint = "pass formulation.problem(...), or on the command line formulation=NAME"
+        elif kinds == FROM_PILOTS.kinds:
+            hint = "pass a Received, such as net.pilots.observe(problem), or a file with names.Y=Y"
+        elif kind in FROM_PILOTS.kinds:
+            hint = "train a PilotNetwork, and pass it as model="
         elif "model" in self._options:
             hint = "train one with formulation="
         else:
@@ -61,6 +65,8 @@ def _rows_for_model(model: object) -> list[Method]:
     )
     if not isinstance(loaded, Described):
         return rows
+    if loaded.kind == PILOTS:
+        return [FROM_PILOTS]
     return [x for x in rows if (x.kinds == FORMULATION) == kind_of(loaded).for_formulations]
 
 
@@ -91,6 +97,7 @@ def solver(
         search, random_ris, no_ris: starts, iterations, seed
         zero_forcing: iterations, tolerance, changes; wmmse: those, starts (1 or 2) and first
 
+    With a `PilotNetwork` as its model, the solver takes a `Received`, and obeys `outage` too.
     `unfolded`, `search`, `random_ris` and `no_ris` also take the instances of a `Formulation`, and
     `slsqp` only those. There `fixed` holds variables at given values, as in {"phi": phases}, and
     the searches have `rounds` too. `slsqp` has starts, iterations and seed.

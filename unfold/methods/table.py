@@ -7,6 +7,7 @@ from unfold.io.layout import choice
 from unfold.methods.method import Budget, Method
 from unfold.methods.wrappers import (
     ForEitherLink,
+    from_pilots,
     holding,
     on_random_surface,
     refined,
@@ -19,14 +20,18 @@ from unfold.solvers import downlink
 from unfold.solvers.as_given import AsGiven
 from unfold.solvers.exact import algorithm2
 from unfold.solvers.robust import Robust
+from unfold.solvers.robust_downlink import RobustDownlink
 from unfold.solvers.search.multistart import NoRis, RandomRis, Search
 from unfold.system.instances import Instances
+from unfold.system.pilots import Received
 from unfold.system.problem import without_ris
 
 UPLINK, DOWNLINK, FORMULATION = ("uplink",), ("downlink",), ("formulation",)
 LINKS = UPLINK + DOWNLINK
 
 _ON_CASCADES = partial(AsGiven, refines=True)
+_ROBUST = Robust, ForEitherLink, RobustDownlink
+_UNADAPTED = partial(RobustDownlink, adapts=False)  # else zero forcing would be that no longer
 _SEARCH_BUDGETS = (
     Budget("1 start, 3 its", {"starts": 1, "iterations": 3}),
     Budget("1 start, 10 its", {"starts": 1, "iterations": 10}),
@@ -52,7 +57,7 @@ _UNFOLDED = Method(
     "unfolded",
     LINKS,
     partial(network_solver, for_formulations=False),
-    (refined, Robust, ForEitherLink, _ON_CASCADES),
+    (refined, *_ROBUST, _ON_CASCADES),
     model="unfolded",
     style="unfolded",
 )
@@ -90,7 +95,7 @@ METHODS = (
         "wmmse",
         DOWNLINK,
         downlink.Wmmse,
-        (_ON_CASCADES,),
+        (_UNADAPTED, _ON_CASCADES),
         refusal=partial(downlink.refusal, method="wmmse"),
         baseline_for=DOWNLINK,
         budgets=_hurried("from zero forcing", "--", starts=1, changes=0)
@@ -101,7 +106,7 @@ METHODS = (
         "zero_forcing",
         DOWNLINK,
         downlink.ZeroForcing,
-        (_ON_CASCADES,),
+        (_UNADAPTED, _ON_CASCADES),
         refusal=partial(downlink.refusal, method="zero_forcing"),
         baseline_for=DOWNLINK,
         budgets=_hurried("no user search", "--", changes=0),
@@ -111,7 +116,7 @@ METHODS = (
         "search",
         LINKS,
         Search,
-        (refined, Robust, ForEitherLink, _ON_CASCADES),
+        (refined, *_ROBUST, _ON_CASCADES),
         baseline_for=LINKS,
         # One start is the baseline nearest to a network in speed.
         budgets=(_ONE_START._replace(line="--", in_table=True), *_SEARCH_BUDGETS),
@@ -121,7 +126,7 @@ METHODS = (
         "random_ris",
         LINKS,
         RandomRis,
-        (Robust, ForEitherLink, partial(AsGiven, refines=False)),
+        (*_ROBUST, partial(AsGiven, refines=False)),
         baseline_for=LINKS,
         budgets=(_ONE_START, *_SEARCH_BUDGETS),
         style="random_ris",
@@ -131,7 +136,7 @@ METHODS = (
         "no_ris",
         LINKS,
         NoRis,
-        (Robust, ForEitherLink),
+        _ROBUST,
         channels=without_ris,
         baseline_for=LINKS,
         budgets=(_ONE_START, *_SEARCH_BUDGETS),
@@ -153,6 +158,13 @@ METHODS = (
     replace(_SEARCH, name="slsqp", build="unfold.solvers.slsqp:Slsqp", style="slsqp"),
     _RANDOM_RIS,
     replace(_RANDOM_RIS, name="no_ris", channels=without_surface, style="no_ris"),
+)
+# Only a model selects this row, since we ship none for pilots. It runs `unfolded` on its estimate.
+FROM_PILOTS = replace(
+    _UNFOLDED,
+    kinds=(Received.kind,),
+    build=partial(network_solver, model="unfolded", layer=None, for_formulations=False),
+    wrappers=(refined, ForEitherLink, from_pilots),
 )
 
 

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
 from typing import TYPE_CHECKING
 
 from unfold.errors import require
-from unfold.nn.model import load_model
-from unfold.nn.solving import network_solver
+from unfold.nn.model import Model, load_model
+from unfold.nn.solving import network_solver, trusted_model
 from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
+from unfold.system.estimates import Outages
 from unfold.system.precoders import through_uplink
 from unfold.system.problem import Problem
 from unfold.system.solution import BaseSolution, Solution, Solver, UplinkSolver
 
 if TYPE_CHECKING:
+    from unfold.nn.network import Network
     from unfold.system.formulation.problem import FormulationProblem
 
 
@@ -50,7 +53,22 @@ def started(solve: UplinkSolver, threads: int | None, start: str = "random") -> 
     return from_first
 
 
-# The rest is for formulations, whose modules load PyTorch.
+# The rest is for pilots and for formulations, whose modules load PyTorch.
+
+
+def from_pilots(
+    solve: Solver,
+    model: "str | PathLike[str] | Model | Network",
+    outage: float,
+    min_rate_outage: float | None,
+    layer: str | None = None,
+) -> Solver:
+    """Return the method behind a model that estimates the channels from pilots."""
+    from unfold.nn.pilots.network import as_pilot_network
+    from unfold.nn.pilots.solver import PilotSolver
+
+    given = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
+    return PilotSolver(as_pilot_network(given), solve, Outages(outage, min_rate_outage))
 
 
 def holding(solve: Solver, fixed: dict | None = None) -> Solver:

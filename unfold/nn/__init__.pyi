@@ -31,3 +31,7 @@ from .physics import sum_rate as sum_rate
 from .physics import uplink_sinrs as uplink_sinrs
 from .physics import user_sinrs as user_sinrs
 from .physics import zero_forcing as zero_forcing
+from .pilots.estimators import LearnedPrior as LearnedPrior
+from .pilots.estimators import LeastSquares as LeastSquares
+from .pilots.estimators import Lmmse as Lmmse
+from .pilots.network import PilotNetwork as PilotNetwork

@@ -5,6 +5,8 @@ from typing import Protocol, runtime_checkable
 
 from unfold.nn.architecture import BUILT_IN_LAYER, Architecture
 
+PILOTS = "pilots"  # the kind that designs from received pilots, and not from channels
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -54,6 +56,11 @@ _ROWS = (
         ("unfold.nn.ProjectedAscent", "unfold.nn.GradientWmmse", "unfold.nn.PowerWmmse"),
         for_formulations=True,
         settles=True,
+    ),
+    Kind(
+        PILOTS,
+        "unfold.nn.pilots.network:PilotNetwork",
+        ("unfold.nn.LearnedPrior", "unfold.nn.Lmmse", "unfold.nn.LeastSquares"),
     ),
     Kind("black_box", "unfold.nn.black_box:BlackBox", ("unfold.nn.Gnn",)),
     Kind("formulation_black_box", "unfold.nn.iteration.direct:StatedBlackBox", (), True),

@@ -2,7 +2,7 @@
 
 import copy
 import pkgutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, ClassVar, Generic, Self, cast
@@ -120,7 +120,7 @@ class Network(nn.Module, Generic[P, S]):
         )
         kind: type[Network] = pkgutil.resolve_name(kind_of(model).network)
         if layer is None:
-            layer = kind.new_layer(_imported(stored), model.architecture)
+            layer = kind.new_layer(imported_layer(stored), model.architecture)
         network: Network = Network(
             model.architecture, layer=layer, formulation=formulation, **settings
         )
@@ -168,6 +168,10 @@ class Network(nn.Module, Generic[P, S]):
         )
         self.layer = layer
         layer.attach(self.architecture)
+
+    def restore(self, weights: Mapping[str, Tensor]) -> None:
+        """Take stored weights."""
+        self.load_state_dict(weights)
 
     def solver(
         self, device: torch.device | None = None, threads: int | None = None
@@ -250,7 +254,8 @@ def network_class(layer: type[nn.Module], for_formulations: bool) -> type[Networ
     raise InputError(f"layer is {layer.__name__}; expected {expected}")
 
 
-def _imported(name: str) -> type[nn.Module]:
+def imported_layer(name: str) -> type[nn.Module]:
+    """Return the class of module with this name."""
     try:
         layer = pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
     except (ImportError, AttributeError, ValueError) as error:
@@ -262,7 +267,7 @@ def _imported(name: str) -> type[nn.Module]:
 
 def build_network(architecture: Architecture, for_formulations: bool = False) -> Network:
     """Return the untrained network around the layer that an architecture names."""
-    layer = _imported(architecture.layer)
+    layer = imported_layer(architecture.layer)
     kind = network_class(layer, for_formulations)
     network = kind(architecture, layer=kind.new_layer(layer, architecture))
     network.architecture.layer = architecture.layer  # as the user named it
@@ -285,7 +290,7 @@ def to_network(model: Model | Network) -> Network:
 
 def _with_weights(network: Network, model: Model) -> Network:
     try:
-        network.load_state_dict({k: torch.tensor(v) for k, v in model.weights.items()})
+        network.restore({k: torch.tensor(v) for k, v in model.weights.items()})
     except RuntimeError as error:
         detail = " ".join(str(error).split())[:300]
         raise InputError(f"the model's weights do not fit its architecture: {detail}") from None

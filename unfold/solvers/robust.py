@@ -10,6 +10,7 @@ from unfold.system.check import GAVE_UP, OUTAGE, Designs, allocate
 from unfold.system.estimates import (
     Outages,
     adapt_filters,
+    as_exact,
     expect,
     flag_outages,
     shortfalls,
@@ -127,7 +128,8 @@ class Robust:
 
         The levels are fixed multiples of the noise, so a larger budget only adds to the choice.
         """
-        K, full, out = problem.sizes.K, _budgets(problem), self.solve(problem, start).designs
+        K, full = problem.sizes.K, _budgets(problem)
+        out = self.solve(as_exact(problem), start).designs
         first, best = out.take(np.arange(len(problem))), np.full(len(problem), -1.0)
         robust = (problem.csi_nmse > 0) & (out.faults == 0)
         out.faults[robust], out.sum_rate[robust] = OUTAGE | GAVE_UP, 0.0
@@ -184,7 +186,7 @@ class Robust:
         for attempt in range(_PASSES):
             part = problem[rows]
             tightened = self._tightened(part, design, budgets[rows], margin ** (1 + attempt))
-            design = self.solve(tightened).designs
+            design = self.solve(as_exact(tightened)).designs
             out.put(rows, checked := self._refit(part, design))
             solved[rows] |= design.faults == 0
             again = (checked.faults != 0) & (design.faults == 0)

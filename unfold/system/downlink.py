@@ -31,7 +31,7 @@ class Downlink(Instances["DownlinkSolution"]):
         H_d (K, Nt), H_r (K, M), G (M, Nt); H_d, or both of the others, may be absent
         cascade (K, M, Nt), with the entries H_r[k, m] G[m, t], in place of H_r and G
         P_BS and noise_power (scalar or K) in watts, or the same names with _dBm
-        optional: weights (K), min_rate (scalar or K), phase_bits
+        optional: weights (K), min_rate (scalar or K), phase_bits, csi_nmse
 
     A design maximises the weighted sum rate with ‖W‖² ≤ P_BS. The options are those of `Problem`,
     and every variable reads back likewise. `uplink` is the dual Problem, which reaches the same
@@ -54,7 +54,7 @@ class Downlink(Instances["DownlinkSolution"]):
             "P_U": np.full((1, 1), np.inf),
             "noise_power": np.ones(1),
         }
-        dual |= {name: getattr(x, name) for name in ("weights", "min_rate", "phase_bits")}
+        dual |= {k: getattr(x, k) for k in ("weights", "min_rate", "phase_bits", "csi_nmse")}
         sizes = self.sizes._replace(Nt=1, Nr=self.sizes.Nt)
         self.uplink = Problem.assembled(sizes, completed(dual, sizes, UPLINK))
 
@@ -66,7 +66,7 @@ class Downlink(Instances["DownlinkSolution"]):
     ) -> "DownlinkSolution":
         from unfold.system.scoring import score_downlink  # which imports this module
 
-        return score_downlink(self, variables, claims)
+        return score_downlink(self, variables, claims, outages)
 
     def rescored(self, solution: object, role: str = "the solution") -> "DownlinkSolution":
         from unfold.system.scoring import rescore_downlink

@@ -7,8 +7,14 @@ import numpy as np
 
 from unfold.errors import require
 from unfold.system.check import NOT_FINITE, OUTAGE, Designs
+from unfold.system.instances import Batch
 from unfold.system.problem import Problem, target_floors
 from unfold.system.uncertainty import Reception, receive
+
+
+def as_exact(problem: Batch) -> Batch:
+    """Return the instances with their estimates taken for the true channels."""
+    return problem.assembled(problem.sizes, problem.variables._replace(csi_nmse=np.zeros(1)))
 
 
 def stream_floors(problem: Problem) -> np.ndarray:

@@ -15,6 +15,7 @@ from unfold.system.estimates import Outages, adapt_filters, expect, flag_outages
 from unfold.system.precoders import DownlinkSolution, check_precoders, checked, with_precoders
 from unfold.system.problem import Problem, chunk_rows, user_budgets
 from unfold.system.protocols import BaseProblem, Claims, Solved, check_instances
+from unfold.system.samples import expect_precoders
 from unfold.system.scaling import blank_instance, scale
 from unfold.system.sinr import blank_candidate, effective_channels, mmse_filters, signatures
 from unfold.system.solution import Kind, Solution, check_fit
@@ -167,7 +168,7 @@ def score_uplink(
 
 @np.errstate(all="ignore")
 def score_downlink(
-    problem: Downlink, variables: Mapping[str, ArrayLike], claims: Claims
+    problem: Downlink, variables: Mapping[str, ArrayLike], claims: Claims, outages: Outages
 ) -> DownlinkSolution:
     """Return the designs phi and W with their verdicts. Without a surface, phi may be absent."""
     n, M, K, Nt, _ = problem.sizes
@@ -180,7 +181,8 @@ def score_downlink(
         "column per user",
     )
     out = with_precoders(phi, np.broadcast_to(W, (n, Nt, K)))
-    return _with_claims(DownlinkSolution(checked(problem, out)), claims)
+    out = expect_precoders(problem, checked(problem, out), outages)
+    return _with_claims(DownlinkSolution(out), claims)
 
 
 def score(

@@ -200,7 +200,7 @@ def _explain(found: int, misses: np.ndarray, echo_sinrs: np.ndarray) -> str:
     if found & faults.NOT_FINITE:
         return "the method gave numbers that are not finite"
     users = ", ".join(map(str, np.flatnonzero(misses[:K] & (faults.MIN_RATE | faults.OUTAGE))))
-    outage = "outage target not reached with this csi_nmse"
+    outage = "outage target not reached with these channel errors"
     found |= faults.MIN_RATE * bool(users)
     if found & faults.RADAR_FLOOR:  # missed on the estimates already
         found &= ~faults.OUTAGE

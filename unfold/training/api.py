@@ -17,11 +17,13 @@ from unfold.errors import require
 from unfold.io.settings import changed
 from unfold.nn.kinds import kind_of, layer_name
 from unfold.nn.network import Network, as_network
+from unfold.nn.pilots.network import PilotNetwork
 from unfold.system.formulation.base import FormulationSource
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.training.checkpoints import BEST, load_checkpoint
 from unfold.training.module import OwnLoss
+from unfold.training.pilots import PilotRun, Recipe, Samples
 from unfold.training.run import Run
 from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings, train_settings
@@ -29,7 +31,8 @@ from unfold.training.signals import Interrupted
 from unfold.training.validation import validate
 
 log = logging.getLogger(__name__)
-_SETTINGS = ("loss", "optimizer", "trainer", "teacher", "cache", "seed", "device")
+File = str | PathLike[str]
+_SETTINGS = ("loss", "optimizer", "trainer", "teacher", "cache", "seed", "device", "pilots")
 
 
 def _settings(
@@ -44,7 +47,7 @@ def _settings(
         changes["formulation"] = layer_name(net.formulation or net)
     if isinstance(data, Mixture):
         changes["mixture"] = "all" if data.hard else "plain"
-    recipe = [] if net.depth else ["optimizer=black_box"]
+    recipe = [] if net.depth or isinstance(net, PilotNetwork) else ["optimizer=black_box"]
     composed = changed("train", ["loss=rate", "teacher=none", *recipe], changes)
     if steps is not None:
         require(isinstance(steps, Integral), f"steps is {steps!r}; expected a whole number")
@@ -60,12 +63,25 @@ def _settings(
     return settings
 
 
+def _train_for_pilots(
+    net: PilotNetwork, data: Source, steps: int | None, changes: dict, output: File | None
+) -> dict[str, float]:
+    require(
+        set(changes.get("pilots", {})) <= {"draws"},
+        "pilots= takes only draws; the network has the other settings from its Pilots",
+    )
+    settings, folder = _settings(net, data, steps or None, changes, None), output and Path(output)
+    require(not (folder and (folder / "model.npz").exists()), f"{output} already holds a run")
+    recipe, samples = Recipe.of(settings), Samples(data, settings.pilots.draws, settings.seed)
+    return PilotRun(net, samples, recipe).fit(0 if steps == 0 else recipe.steps, folder or None)
+
+
 def train(
     net: torch.nn.Module,
     data: Any,
     steps: int | None = None,
     *,
-    output: str | PathLike[str] | None = None,
+    output: File | None = None,
     **settings: Any,
 ) -> dict[str, float]:
     """Train a network in place on the rate. It keeps the weights that were best on validation.
@@ -79,6 +95,9 @@ def train(
     `data` is a Scenario, a Mixture or any other `Source`. It may also be given instances: a
     Problem, a Downlink (the network trains on its dual uplink), or those of the network's
     formulation. A tenth of them is held out for validation, and another tenth for testing.
+
+    A `PilotNetwork` learns from the true channels of a Downlink or a Problem. With `steps=0` it
+    only fits its prior, and takes the better of DFT and random patterns.
 
     `settings` are groups of conf/train.yaml, as in `optimizer={"lr": 0.05}`,
     `loss="both", teacher="search"` or `seed=1`. A new folder `output` keeps the TensorBoard logs,
@@ -99,6 +118,10 @@ def train(
         isinstance(source, Source),
         f"data is {type(data).__name__}; expected a Scenario, a Problem or another Source",
     )
+    if isinstance(net, PilotNetwork):
+        require(loss is None, "a PilotNetwork takes no loss of your own")
+        return _train_for_pilots(net, source, steps, settings, output)
+    require("pilots" not in settings, "pilots= is for a PilotNetwork")
     network = as_network(net, isinstance(data, FormulationProblem | FormulationSource))
     require(
         output is None or not any(Path(output).glob("*.ckpt")),

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from unfold.data.mixture import Mixture
+from unfold.data.observations import Perfect, observation_of
 from unfold.data.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
 from unfold.methods import FOR_DOWNLINKS, solver
@@ -89,6 +90,7 @@ class TrainingData:
         self.validation, self.work_costs = [x.problem for x in kept], [x.work_cost for x in kept]
         self.references: list[Solution] = []
         self.targets: list[Solution] = []
+        self.is_estimated = any(observation_of(x, 0) != Perfect() for x in self.validation)
         self._check()
 
     def _check(self) -> None:
@@ -113,8 +115,8 @@ class TrainingData:
             if settings.formulation:
                 continue
             require(
-                not problem.csi_nmse.any(),
-                "training does not use csi_nmse: set csi_nmse=0, and pass it to solve or evaluate",
+                teacher.method == "none" or not problem.csi_nmse.any(),
+                "a teacher would see the true channels; with csi_nmse, add teacher=none loss=rate",
             )
             if teacher.method.startswith("exact") and (reason := refusal(problem)):
                 raise InputError(f"{reason}; add teacher=search")

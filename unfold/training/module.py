@@ -8,22 +8,32 @@ import lightning
 import torch
 from torch import Tensor
 
+from unfold.data.observations import Perfect, observation_of
 from unfold.errors import require
 from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.migrations import Stored, migrate_checkpoint
 from unfold.nn.minibatch import Minibatch
 from unfold.nn.network import Network
+from unfold.system.physics.channels import Channels
 from unfold.system.protocols import AnyProblem
 from unfold.training.data import TrainingData
+from unfold.training.estimates import true_rate
 from unfold.training.seeding import seed_globally, seed_minibatch
 
 OwnLoss = Callable[..., Tensor]  # of what the network takes, and of what it returns
 
 
-def own_loss(network: Network, problem: AnyProblem, loss: OwnLoss) -> Tensor:
-    """Return the mean of a user's loss(channels, design) on the module's own designs."""
-    channels = network.inputs(problem)
-    value = loss(channels, network(channels))
+def own_loss(network: Network, truth: AnyProblem, loss: OwnLoss | None, seed: int) -> Tensor:
+    """Return the mean of loss(true channels, design), for the designs from what the module sees.
+
+    Without a `loss`, it is minus the true rate of designs from estimates.
+    """
+    channels, observe = network.inputs(truth), observation_of(truth, seed, told=False)
+    seen = channels if observe == Perfect() else network.inputs(observe(truth))
+    if loss is None:
+        assert isinstance(seen, Channels) and isinstance(channels, Channels)
+        return -true_rate(seen, channels, network(seen)).mean()
+    value = loss(channels, network(seen))
     require(
         isinstance(value, Tensor) and value.is_floating_point(),
         f"the loss is {getattr(value, 'dtype', type(value).__name__)}; expected a real tensor",
@@ -62,6 +72,12 @@ class Unfolding(lightning.LightningModule):
         self.skipped = self.skipped_in_a_row = 0
         self.finite_loss = True
         gradients = network.gradients(torch.device(self.settings.device))
+        if data.is_estimated:
+            require(
+                isinstance(network.inputs(data.validation[0]), Channels),
+                "this kind of network cannot train with csi_nmse",
+            )
+            gradients = ("autograd",)
         self.options = self.settings.loss_options(gradients)
         options, names = self.settings.optimizer, dict(network.named_parameters())
         require(options.learn, "optimizer.learn is empty; expected patterns such as ['*']")
@@ -100,10 +116,10 @@ class Unfolding(lightning.LightningModule):
 
     def training_step(self, minibatch: Minibatch, _: int) -> Tensor:
         seed_minibatch(self.settings.seed, minibatch.number)
-        if self.own_loss is None:
+        if self.own_loss is None and not self.data.is_estimated:
             loss = self.network.loss(minibatch, self.options)
         else:
-            loss = own_loss(self.network, minibatch.problem, self.own_loss)
+            loss = own_loss(self.network, minibatch.problem, self.own_loss, 1 + minibatch.number)
         require(
             loss.requires_grad,
             "the loss has no gradient: optimizer.learn selects no weight that these instances use",

@@ -110,7 +110,7 @@ class Monitor(lightning.Callback):
             self.logger.log_hyperparams(self.trained_with["settings"], scores)
         else:
             self.logger.log_metrics(scores, step)
-        if module.network.depth:
+        if module.network.depth and not module.data.is_estimated:
             self._log_layers(trainer, module)
         self.logger.experiment.flush()
         text = ", ".join(f"{key[4:]} {_shown(key, value)}" for key, value in scores.items())

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from unfold.data.sources import Source
 from unfold.errors import InputError, require
 from unfold.nn.architecture import Architecture
-from unfold.nn.kinds import OWN_LAYERS, kind_of
+from unfold.nn.kinds import OWN_LAYERS, PILOTS, kind_of
 from unfold.nn.model import GENERAL
 from unfold.nn.network import Network, build_network, check_device, to_network
 from unfold.nn.solving import trusted_model
@@ -26,7 +26,7 @@ from unfold.training.settings import TrainSettings
 from unfold.training.signals import StopRequest
 
 # These settings may hold paths, which stay out of a model file.
-_NOT_RECORDED = ("output", "resume", "cache", "input", "init", "data")
+_NOT_RECORDED = ("output", "resume", "cache", "input", "init", "data", "pilots")
 
 
 class Run:
@@ -44,6 +44,7 @@ class Run:
     ) -> None:
         self.settings, self.device = settings, check_device(settings.device)
         network = _initial_network(settings) if network is None else network
+        require(network.kind != PILOTS, "this model designs from pilots; add pilots.patterns=")
         if kind_of(network).for_formulations:
             require(settings.formulation, "this model solves formulations; add formulation=")
         else:

@@ -1,7 +1,7 @@
 """The settings of a training run. conf/train.yaml and its groups hold the values."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from omegaconf import DictConfig, OmegaConf
 
@@ -12,6 +12,7 @@ from unfold.nn.architecture import BUILT_IN_LAYER, Architecture
 from unfold.nn.kinds import EXTRA_SETTINGS, KINDS
 from unfold.nn.minibatch import LossOptions
 from unfold.training.cache import Cache, Teacher
+from unfold.training.pilot_settings import PilotSettings
 
 _FOR_FORMULATIONS = Architecture(16, most_layers=16)  # unless the user sets the model
 
@@ -104,6 +105,7 @@ class TrainSettings(SourceSettings):
     resume: str | None
     depth: int | None = None
     layer: str | None = None
+    pilots: PilotSettings = field(default_factory=PilotSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 from unfold.io.values import to_decibels
+from unfold.data.observations import observation_of
+from unfold.methods import solver
 from unfold.nn.formulation.loss import log_gains
 from unfold.nn.formulation.rows import merit_of
 from unfold.nn.kinds import has_fixed_depth, kind_of
@@ -18,6 +20,9 @@ from unfold.training.module import Unfolding, own_loss
 
 def solved(module: Unfolding, network: Network) -> list:
     """Return a network's designs for the validation instances, found as training finds them."""
+    if module.data.is_estimated:  # as in `evaluate`, the designs allow for the errors
+        robust, problems = solver(model=network, threads=1), module.data.validation
+        return [x.rescored(robust(observation_of(x, 0)(x))) for x in problems]
     solve = to_network(network).validation_solver(
         None if module.options.evolves else network.device
     )
@@ -44,7 +49,7 @@ def validate(module: Unfolding) -> dict[str, float]:
     if module.own_loss is not None:
         with torch.no_grad():
             in_eval_mode = to_network(network).eval()
-            losses = [own_loss(in_eval_mode, x, module.own_loss).item() for x in problems]
+            losses = [own_loss(in_eval_mode, x, module.own_loss, 0).item() for x in problems]
         scores["val/loss"] = float(np.mean(losses))
         scores["val/score"] = -scores["val/loss"]
     return {name: float(score) for name, score in scores.items()}

@@ -172,7 +172,7 @@ def test_users_as_columns(said):
     ("stored", "words", "name"),
     [
         ({"Gamma_r_dB": 5}, "with a radar is a formulation", "Gamma_r"),
-        ({"csi_nmse": 0.1}, "takes its channels as exact", "csi_nmse"),
+        ({"nmse": 0.1}, "names.csi_nmse=nmse", "csi_nmse"),
         ({"min_rates": 1}, "names.min_rate=min_rates", "min_rate"),
         ({"n_phase_bits": 2}, "names.phase_bits=n_phase_bits", "phase_bits"),
         ({"Rmin": 1}, "names.min_rate=Rmin", "min_rate"),

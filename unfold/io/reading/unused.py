@@ -165,10 +165,10 @@ def _is_lost(name: str, stored: str, entry: LazyArray, chosen: LazyArrays, layou
 
 
 def _refuse_uplink_limits(unused: LazyArrays, decided: Collection[str]) -> None:
-    """Refuse a radar floor or an estimation error in a file that is read as a downlink."""
+    """Refuse a radar floor in a file that is read as a downlink."""
     for name, (stored, *_) in match(unused, {}, decided, UPLINK).items():
         linear, entry = UPLINK.linear(name), unused[stored]
-        matters = linear in (*FLOORS, "csi_nmse") and entry.kind == "real"
+        matters = linear in FLOORS and entry.kind == "real"
         require(
             not matters or not is_in_use(name, entry.read()),
             f"it has {stored}, but {not_in_downlink(name)}; to go without, add names.{linear}=null",

@@ -1,0 +1,1 @@
+"""Designs from pilots: a learned prior, its posterior, and learned patterns."""

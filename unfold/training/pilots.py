@@ -1,0 +1,304 @@
+"""Training a network for pilots: its prior first, and then its patterns and its own weights.
+
+The weights get their sizes from the samples, and all of it takes about a minute. So it has a loop
+of its own, with no teacher, ranks or checkpoints.
+"""
+
+import copy
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from unfold.data.sources import Dataset, Source, SourceSettings
+from unfold.errors import require
+from unfold.io.conversion import to_decibels
+from unfold.io.formats.containers import write_arrays
+from unfold.io.settings import compose
+from unfold.methods import solver
+from unfold.nn.migrations import Stored
+from unfold.nn.network import imported_layer
+from unfold.nn.pilots import cascades
+from unfold.nn.pilots.estimators import Bayesian
+from unfold.nn.pilots.network import PilotNetwork
+from unfold.nn.pilots.solver import PilotSolver
+from unfold.runtime.progress import progress
+from unfold.system.downlink import Downlink
+from unfold.system.estimates import Outages
+from unfold.system.pilots import known_part
+from unfold.system.problem import Problem
+from unfold.training.pilot_settings import PilotSettings
+from unfold.training.seeding import seeded
+from unfold.training.settings import TrainSettings, train_settings
+
+log = logging.getLogger(__name__)
+_USERS, _MOST_ENTRIES = 24000, 2**26  # the samples by default, unless they have more entries
+_FEWEST_DRAWS, _USERS_IN_BATCH = 40, 144
+_VALIDATED, _VALIDATED_WITH_FLOORS = 512, 256  # instances; a design with floors takes longer
+_ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each learning rate later
+_LAYERS = 2  # through which the rate's gradient reaches the estimate
+_OUTAGES = Outages(0.05)
+
+
+def dft_angles(T: int, M: int) -> Tensor:
+    """Return the angles (T, M) of DFT patterns. Neighbours share a column if T is M or less."""
+    columns = 1 + torch.arange(M) * min(T - 1, M) // M
+    return -2 * torch.pi * (torch.arange(T)[:, None] * columns % T) / T
+
+
+class Recipe(NamedTuple):
+    """The settings of conf/train.yaml that this training reads. `lr` is for an own estimator."""
+
+    steps: int
+    batch_size: int
+    validate_every: int
+    lr: float
+    seed: int
+
+    @classmethod
+    def of(cls, s: TrainSettings) -> "Recipe":
+        """Return those of a run, which must not ask for what only other networks have."""
+        require(
+            not (s.mixture or s.formulation or s.init or s.resume or s.depth),
+            "pilots take no mixture, formulation, init, resume or depth",
+        )
+        require(
+            s.device == "cpu" and s.trainer.devices == s.trainer.nodes == 1,
+            "pilots train in one process on the CPU; leave out device, trainer.devices and nodes",
+        )
+        options = s.trainer
+        return cls(options.steps, options.batch_size, options.validate_every, s.peak_lr(), s.seed)
+
+    @classmethod
+    def default(cls, seed: int) -> "Recipe":
+        return cls.of(train_settings(compose("train", [f"seed={seed}"])))
+
+
+def origin(settings: SourceSettings, pilots: PilotSettings) -> Stored:
+    """Return what a model records of its site and its pilots, by which `evaluate` finds it."""
+    sounding = (
+        pilots.patterns if isinstance(pilots.patterns, int) else Path(str(pilots.patterns)).name
+    )
+    return {
+        "scenario": None if settings.input else asdict(settings.scenario),
+        "input": settings.input and Path(settings.input).name,
+        "pilots": [sounding, pilots.P_dBm, pilots.noise_power_dBm],
+    }
+
+
+def trained_for(
+    settings: SourceSettings, pilots: PilotSettings, recipe: Recipe, layer: str | None, folder: Path
+) -> PilotNetwork:
+    """Return a network that is trained as a command's settings say, and saved in `folder`."""
+    samples = Samples.of(settings, pilots.draws)
+    with seeded(recipe.seed):
+        estimator = imported_layer(layer)() if layer else None
+    net = PilotNetwork(pilots.sounding(samples.train), estimator)
+    net.trained_with = {"origin": origin(settings, pilots)}
+    PilotRun(net, samples, recipe).fit(recipe.steps, folder)
+    return net
+
+
+class Samples:
+    """The true instances that networks for pilots learn from, and those that they validate on."""
+
+    def __init__(self, source: Source, draws: int | None, seed: int) -> None:
+        one = source.draw(1, seed, "train")
+        require(
+            isinstance(one, Problem | Downlink) and one.sizes.M,
+            "pilots train on a Problem or a Downlink with a surface",
+        )
+        require(not one.uplink.csi_nmse.any(), "pilots and csi_nmse both set errors; keep one")
+        self.M, self.K, self.N = one.sizes.M, one.sizes.K, one.uplink.sizes.Nr
+        draws = draws or min(_USERS // self.K, _MOST_ENTRIES // cascades.vectors(one).numel())
+        self.train = source.draw(draws, seed, "train")
+        self.held_out = source.draw(
+            max(draws // 8, min(draws // 2, _VALIDATED)), seed, "validation"
+        )
+        require(
+            len(self.train) >= _FEWEST_DRAWS and len(self.held_out),
+            f"{len(self.train)} instances are left to train on, and {len(self.held_out)} to "
+            f"validate on; pilots need {_FEWEST_DRAWS} or more, and thousands to do well",
+        )
+        require(
+            self.train.sizes[1:] == self.held_out.sizes[1:] == one.sizes[1:],
+            "the source's sizes vary; pilots learn one site, with one surface and one array",
+        )
+        self.x, self.files = cascades.vectors(self.train), getattr(source, "files", [])
+        require(self.x[..., self.N :].any(), "the samples have no path through the surface")
+
+    @classmethod
+    def of(cls, settings: SourceSettings, draws: int | None) -> "Samples":
+        """Return those of a command's file or scenario."""
+        return cls(Dataset(settings.read()) if settings.input else settings, draws, settings.seed)
+
+    def cascades_of(self, truth: Problem | Downlink) -> Tensor:
+        """Return the true cascades of some instances."""
+        return cascades.as_cascades(cascades.vectors(truth), cascades.known_hop(truth), self.N)
+
+
+class PilotRun:
+    """Trains a network in place. It keeps the weights whose true rate is best on validation.
+
+    If it `keeps_prior`, only a prior that has not been fitted yet is.
+    """
+
+    def __init__(
+        self, net: PilotNetwork, samples: Samples, recipe: Recipe, keeps_prior: bool = False
+    ) -> None:
+        self.net, self.samples, self.recipe, self.solve = net, samples, recipe, solver(threads=1)
+        self.keeps_prior = keeps_prior
+        has_floors = _OUTAGES.by_stream(samples.held_out.uplink)
+        self.held_out = samples.held_out[: _VALIDATED_WITH_FLOORS if has_floors else _VALIDATED]
+        self.step, self.best_rates = 0, np.zeros(0)
+        self.writer: SummaryWriter | None = None
+
+    def fit(self, steps: int, folder: Path | None = None) -> dict[str, float]:
+        """Return the validation scores. `folder` gets the model and TensorBoard's logs.
+
+        The first half of the steps lowers the estimation error, from random patterns. The second
+        raises the true rate, from the best weights so far. With no steps the network takes the
+        better of DFT and random patterns.
+        """
+        net, M, T = self.net, self.samples.M, self.net.pilots.T
+        self.writer = SummaryWriter(str(folder / "tensorboard")) if folder else None
+        with seeded(self.recipe.seed), progress("training", steps, "step") as self.bar:
+            self._prepare()
+            starts = [] if len(net.given) else [dft_angles(T, M), 2 * torch.pi * torch.rand(T, M)]
+            for angles in starts or [net.angles.data]:
+                net.angles.data = angles
+                self._validate()
+            self._descend(steps // 2, on_rate=False)
+            net.restore(self.best)
+            self._descend(steps - steps // 2, on_rate=True)
+        net.restore(self.best)
+        net.eval().zero_grad()
+        recorded = self.recipe._replace(steps=steps)._asdict() | {"draws": len(self.samples.train)}
+        files = sorted({*net.trained_with.get("files", []), *self.samples.files})
+        net.trained_with |= {"settings": recorded, "files": files, **self.facts}
+        if folder and self.writer:
+            self.writer.close()
+            write_arrays(folder / "patterns.mat", {"patterns": net.patterns[None]})
+            net.save(folder / "model.npz")
+        return {name.removeprefix("val/"): x for name, x in self.facts["validation"].items()}
+
+    @torch.no_grad()
+    def _prepare(self) -> None:
+        """Fit the prior, and give the network the samples' sizes and scale."""
+        net, s, extra = self.net, self.samples, self.net.architecture.extra
+        require(
+            not len(net.given) or net.given.shape[1] == s.M,
+            f"the patterns are for {net.given.shape[-1]} elements, and not for M = {s.M}",
+        )
+        if isinstance(net.layer, Bayesian) and not (
+            self.keeps_prior and len(net.layer.prior.weights)
+        ):
+            hop = cascades.known_hop(s.held_out)
+            net.layer.fit(s.x, cascades.vectors(s.held_out), hop, s.N, s.M)
+        bits = s.train.phase_bits[s.train.phase_bits > 0]
+        extra["link"], extra["phase_bits"] = s.train.kind, int(bits.min()) if len(bits) else 0
+        heard = s.cascades_of(self.held_out).norm(dim=2).square().mean()
+        net.unit = (heard + net.pilots.variance(s.K)).sqrt()
+        net.trust, net.spread = torch.ones(2), torch.zeros(s.N, s.N, dtype=torch.cfloat)
+
+    def _calibrate(self, Y: Tensor, C: Tensor) -> None:
+        """Regress the true channels on a point estimate's, at the phases that it leads to."""
+        net, known = self.net, known_part(self.held_out)
+        net.trust = torch.ones(2)
+        for _ in range(2):
+            estimate = net(Y, cascades.known_hop(known))[0]
+            phi = torch.tensor(self.solve(self._eased(known, estimate)).phi)[:, None]
+            direct, true = estimate[:, :, :1], cascades.under(C, phi).flatten().cdouble()
+            parts = torch.stack([direct, cascades.under(estimate, phi) - direct], -1)
+            parts = parts.flatten(0, 3).cdouble()
+            trust = (torch.linalg.pinv(parts) @ true).real.clamp(min=0.01)
+            net.trust = net.trust * trust.float()
+        errors = (true - parts @ trust.cdouble()).reshape(-1, self.samples.N)
+        variances, axes = torch.linalg.eigh(errors.T @ errors.conj() / len(errors))
+        net.spread = (axes * variances.clamp(min=0).sqrt()).cfloat()
+
+    @staticmethod
+    def _eased(known: Problem | Downlink, estimate: Tensor) -> Problem | Downlink:
+        """Return the estimated instances without the users' floors and with any phases allowed."""
+        require(estimate.isfinite().all(), "the estimator gives numbers that are not finite")
+        problem, _ = cascades.on_hops(known, estimate.detach())
+        eased = {name: 0 * getattr(problem.variables, name) for name in ("min_rate", "phase_bits")}
+        return problem.assembled(problem.sizes, problem.variables._replace(**eased))
+
+    @torch.no_grad()
+    def _validate(self) -> None:
+        """Score the designs on the true channels, and keep weights that gain beyond chance."""
+        net, truth = self.net.eval(), self.held_out
+        received, C = net.pilots.observe(truth, self.recipe.seed), self.samples.cascades_of(truth)
+        Y, hop = torch.tensor(received.Y), cascades.known_hop(truth)
+        if not isinstance(net.layer, Bayesian):
+            self._calibrate(Y, C)
+        designs = PilotSolver(net, self.solve, _OUTAGES)(received)
+        scored = truth.rescored(designs)
+        rates = (scored.rates * truth.weights).sum(1) * designs.feasible
+        parts = torch.arange(len(Y)).split(len(Y) if hop is None else 16)
+        estimate = torch.cat([net(Y[x], None if hop is None else hop[x])[0] for x in parts])
+        scores = {
+            "val/sum_rate": float(rates.mean()),
+            "val/expected_rate": float(designs.sum_rate.mean()),
+            "val/error_dB": float(to_decibels(float(cascades.estimation_error(estimate, C)))),
+            "val/feasible": float(scored.feasible.mean()),
+        }
+        self._log(scores)
+        log.info("step %d: %s", self.step, ", ".join(f"{k[4:]} {x:.3f}" for k, x in scores.items()))
+        gains = rates - self.best_rates if len(self.best_rates) else None
+        if gains is None or gains.mean() > gains.std() / np.sqrt(len(gains)):
+            self.best_rates, self.best = rates, copy.deepcopy(net.state_dict())
+            self.facts = {"step": self.step, "validation": scores}
+
+    def _log(self, scalars: dict[str, float]) -> None:
+        if self.writer is not None:
+            for name, value in scalars.items():
+                self.writer.add_scalar(name, value, self.step)
+
+    def _loss(self, on_rate: bool) -> Tensor:
+        """Return the estimation error of a minibatch, or minus its true rate.
+
+        The compiled network finds each design. Its gradient comes from more steps on the phases.
+        """
+        net, s = self.net.train(), self.samples
+        size = max(self.recipe.batch_size, _USERS_IN_BATCH // s.K)
+        truth = s.train[np.random.randint(len(s.train), size=size)]
+        C = s.cascades_of(truth)
+        Y = cascades.under(C, net.sounded()[None])
+        Y = Y + net.pilots.variance(s.K) ** 0.5 * torch.randn_like(Y)
+        estimate, _ = net(Y, cascades.known_hop(truth))
+        if not on_rate:
+            return cascades.estimation_error(estimate, C)
+        first = self.solve(self._eased(known_part(truth), estimate)).designs
+        weights = torch.tensor(truth.weights)
+        estimate, C = (cascades.in_uplink(x, truth, first.q) for x in (estimate, C))
+        phi = cascades.ascent(estimate, torch.tensor(first.phi).cfloat(), weights, _LAYERS)
+        return -cascades.true_rate(estimate, C, phi, weights).mean()
+
+    @torch.enable_grad()
+    def _descend(self, steps: int, on_rate: bool) -> None:
+        net, share = self.net, _ON_RATE_SHARE if on_rate else 1.0
+        own = [weight for weight in net.layer.parameters() if weight.requires_grad]
+        if not steps or (len(net.given) and not own):
+            return
+        optimizer = torch.optim.Adam([net.angles], share * _ON_ERROR_LR, betas=(0.9, 0.99))
+        optimizer.add_param_group({"params": own, "lr": share * self.recipe.lr})
+        schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
+        for done in range(1, steps + 1):
+            optimizer.zero_grad()
+            (loss := self._loss(on_rate)).backward()
+            if not torch.nn.utils.clip_grad_norm_([net.angles, *own], torch.inf).isfinite():
+                optimizer.zero_grad()  # Adam then leaves weights and moments alone
+            optimizer.step()
+            schedule.step()
+            self.step += 1
+            self.bar.update()
+            self._log({"loss/rate" if on_rate else "loss/error": loss.item()})
+            if done % self.recipe.validate_every == 0 or done == steps:
+                self._validate()
