@@ -18,7 +18,7 @@ from unfold.system.pilots import effective
 )
 def test_on_exact_channels_it_finds_the_optimum_again_from_other_powers(name, changes):
     problem = unfold.named_scenario(name, M=16, **changes).draw(12)
-    best = unfold.solver()(problem)
+    best = unfold.solver()(problem.replace(min_rate=1.02 * problem.min_rate))
     first = best.designs._replace(q=0.3 * best.designs.q)
     channels = effective(problem, best.phi)[:, :, None].repeat(20, 2)
     sampled = Sampled(problem, first, channels, Outages(0.05))

@@ -28,11 +28,12 @@ def pilots_link(entries: LazyArrays, names: Names, link: str | None) -> Link | N
 
     `names.Y` settles it either way. It is an uplink's if `link` says so, or if it has G_r.
     """
-    found = {k for x in LINKS.values() for k in match(entries, {}, (), x)} | names.keys()
-    has_pilots = "Y" in match(entries, {}, (), _for_pilots(DOWNLINK))
-    if not names.get("Y", has_pilots and not found & {"h_BU", "h_RU", "H_d", "H_r", "cascade"}):
-        return None
-    return _for_pilots(LINKS[link] if link else UPLINK if "G_r" in found else DOWNLINK)
+    is_uplink = "G_r" in (*match(entries, {}, (), UPLINK), *names)
+    base = LINKS[link] if link else UPLINK if is_uplink else DOWNLINK
+    pilots = _for_pilots(base)
+    found = {*match(entries, {}, (), base), *match(entries, {}, (), pilots), *names}
+    by_default = "Y" in found and not found & {base.direct, base.user_hop, "cascade"}
+    return pilots if names.get("Y", by_default) else None
 
 
 def received(reading: Reading) -> Received:

@@ -18,7 +18,7 @@ _FOR_REPORT = 16  # samples of each user's channel
 _FIRST, _TIGHTENED, _SUREST = range(3)  # the rounds
 _ON_FLOOR = 0.9  # the shortfall from which a user's floor binds
 _NOTABLE = 10.0  # errors of this power over the noise are worth more rounds
-_MOST_RAISED = 100.0  # the factor on a floor
+_ROOM, _MOST_RAISED = 1.03, 100.0  # factors on a floor; without room, the fit has no way to meet it
 
 
 class Belief(Protocol):
@@ -92,7 +92,7 @@ def _tightened(
 ) -> Problem | Downlink:
     """Return the problem with the errors as noise, these SINR floors, and without some users."""
     K, given = problem.sizes.K, stream_floors(problem.uplink)[:, : floors.shape[1]]
-    floors = floors.clip(given, _MOST_RAISED * given)
+    floors = (_ROOM * floors).clip(given, _MOST_RAISED * given)
     limits = {
         "noise_power": problem.noise_power * (1 + errors).reshape(problem.noise_power.shape),
         "min_rate": np.log2(1 + floors[:, :K]).clip(max=MAX_MIN_RATE),

@@ -144,7 +144,7 @@ class Sampled:
         faint = _FAINT / (self.strengths[rows] @ by_sender + _TINY)
         powers = self._allowed(rows, np.maximum(powers, faint))
         vectors, levels = self.sources[rows, :S].mean(3), powers[:, self.senders]
-        prices, before = np.zeros((len(rows), S + self.K + 2)), np.full(len(rows), -1.0)
+        prices, before = np.zeros((len(rows), S + self.K + 2)), np.full(len(rows), np.inf)
         for _ in range(_STEPS):
             vectors, weights = self._vectors(rows, vectors, levels), self.weights[rows]
             sinrs, disturbance, leaks = self._heard(self.sources[rows], Point(vectors, powers))
@@ -174,7 +174,7 @@ class Sampled:
                 levels = np.sqrt(levels * dual) if self.chances else dual
             else:
                 levels = powers[:, self.senders]
-            going = abs(value - before) > _LEAST_GAIN * abs(value)
+            going = abs(value - before) > _LEAST_GAIN * np.where(value < 0, 0.1, value)
             if not going.any():
                 break
             state = (rows, powers, vectors, levels, prices, value)

@@ -32,6 +32,9 @@ from unfold.system.downlink import Downlink
 from unfold.system.estimates import Outages
 from unfold.system.pilots import known_part
 from unfold.system.problem import Problem
+from unfold.system.samples import FEW
+from unfold.system.solution import UNSERVED_RATE
+from unfold.training.calibration import regression, sample_factors
 from unfold.training.pilot_settings import PilotSettings
 from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings, train_settings
@@ -142,6 +145,16 @@ class Samples:
         return cascades.as_cascades(cascades.vectors(truth), cascades.known_hop(truth), self.N)
 
 
+class _Trial(NamedTuple):
+    """Some `weights`, their true `rates` on validation, and the `calibration` that they need."""
+
+    step: int
+    rates: np.ndarray
+    scores: dict[str, float]
+    weights: dict[str, Tensor]
+    calibration: Tensor
+
+
 class PilotRun:
     """Trains a network in place. It keeps the weights whose true rate is best on validation.
 
@@ -155,7 +168,8 @@ class PilotRun:
         self.keeps_prior = keeps_prior
         has_floors = _OUTAGES.by_stream(samples.held_out.uplink)
         self.held_out = samples.held_out[: _VALIDATED_WITH_FLOORS if has_floors else _VALIDATED]
-        self.step, self.best_rates = 0, np.zeros(0)
+        self.step = 0
+        self.best: _Trial | None = None
         self.writer: SummaryWriter | None = None
 
     def fit(self, steps: int, folder: Path | None = None) -> dict[str, float]:
@@ -163,7 +177,7 @@ class PilotRun:
 
         The first half of the steps lowers the estimation error, from random patterns. The second
         raises the true rate, from the best weights so far. With no steps the network takes the
-        better of DFT and random patterns.
+        better of DFT and random patterns. At last its samples are calibrated.
         """
         net, M, T = self.net, self.samples.M, self.net.pilots.T
         self.writer = SummaryWriter(str(folder / "tensorboard")) if folder else None
@@ -174,18 +188,26 @@ class PilotRun:
                 net.angles.data = angles
                 self._validate()
             self._descend(steps // 2, on_rate=False)
-            net.restore(self.best)
+            self._restore_best()
             self._descend(steps - steps // 2, on_rate=True)
-        net.restore(self.best)
-        net.eval().zero_grad()
+            best = self._restore_best()
+            net.calibration = best.calibration
+            scores = self._tried().scores
+        net.zero_grad()
         recorded = self.recipe._replace(steps=steps)._asdict() | {"draws": len(self.samples.train)}
         files = sorted({*net.trained_with.get("files", []), *self.samples.files})
-        net.trained_with |= {"settings": recorded, "files": files, **self.facts}
+        net.trained_with |= {"settings": recorded, "files": files, "step": best.step}
+        net.trained_with["validation"] = scores
         if folder and self.writer:
             self.writer.close()
             write_arrays(folder / "patterns.mat", {"patterns": net.patterns[None]})
             net.save(folder / "model.npz")
-        return {name.removeprefix("val/"): x for name, x in self.facts["validation"].items()}
+        return {name.removeprefix("val/"): x for name, x in scores.items()}
+
+    def _restore_best(self) -> _Trial:
+        assert self.best is not None
+        self.net.restore(self.best.weights)
+        return self.best
 
     @torch.no_grad()
     def _prepare(self) -> None:
@@ -205,22 +227,19 @@ class PilotRun:
         heard = s.cascades_of(self.held_out).norm(dim=2).square().mean()
         net.unit = (heard + net.pilots.variance(s.K)).sqrt()
         net.trust, net.spread = torch.ones(2), torch.zeros(s.N, s.N, dtype=torch.cfloat)
+        net.calibration = torch.ones(2)
 
-    def _calibrate(self, Y: Tensor, C: Tensor) -> None:
+    def _regress(self, Y: Tensor, C: Tensor) -> None:
         """Regress the true channels on a point estimate's, at the phases that it leads to."""
         net, known = self.net, known_part(self.held_out)
         net.trust = torch.ones(2)
         for _ in range(2):
             estimate = net(Y, cascades.known_hop(known))[0]
             phi = torch.tensor(self.solve(self._eased(known, estimate)).phi)[:, None]
-            direct, true = estimate[:, :, :1], cascades.under(C, phi).flatten().cdouble()
+            direct = estimate[:, :, :1]
             parts = torch.stack([direct, cascades.under(estimate, phi) - direct], -1)
-            parts = parts.flatten(0, 3).cdouble()
-            trust = (torch.linalg.pinv(parts) @ true).real.clamp(min=0.01)
-            net.trust = net.trust * trust.float()
-        errors = (true - parts @ trust.cdouble()).reshape(-1, self.samples.N)
-        variances, axes = torch.linalg.eigh(errors.T @ errors.conj() / len(errors))
-        net.spread = (axes * variances.clamp(min=0).sqrt()).cfloat()
+            trust, net.spread = regression(parts, cascades.under(C, phi))
+            net.trust = net.trust * trust
 
     @staticmethod
     def _eased(known: Problem | Downlink, estimate: Tensor) -> Problem | Downlink:
@@ -231,30 +250,41 @@ class PilotRun:
         return problem.assembled(problem.sizes, problem.variables._replace(**eased))
 
     @torch.no_grad()
-    def _validate(self) -> None:
-        """Score the designs on the true channels, and keep weights that gain beyond chance."""
+    def _tried(self) -> _Trial:
+        """Return how the present weights do on the held-out channels, and log that."""
         net, truth = self.net.eval(), self.held_out
         received, C = net.pilots.observe(truth, self.recipe.seed), self.samples.cascades_of(truth)
         Y, hop = torch.tensor(received.Y), cascades.known_hop(truth)
         if not isinstance(net.layer, Bayesian):
-            self._calibrate(Y, C)
+            self._regress(Y, C)
         designs = PilotSolver(net, self.solve, _OUTAGES)(received)
-        scored = truth.rescored(designs)
+        scored, phi = truth.rescored(designs), torch.tensor(designs.phi)
+        estimates, samples = [], []
+        for rows in torch.arange(len(Y)).split(len(Y) if hop is None else 16):
+            estimate, draw = net(Y[rows], None if hop is None else hop[rows])
+            estimates.append(estimate)
+            samples.append(draw(phi[rows], FEW))
+        served = torch.tensor(designs.rates > UNSERVED_RATE)
+        true = cascades.under(C, phi[:, None])[:, :, 0]
         rates = (scored.rates * truth.weights).sum(1) * designs.feasible
-        parts = torch.arange(len(Y)).split(len(Y) if hop is None else 16)
-        estimate = torch.cat([net(Y[x], None if hop is None else hop[x])[0] for x in parts])
+        error = float(cascades.estimation_error(torch.cat(estimates), C))
         scores = {
             "val/sum_rate": float(rates.mean()),
             "val/expected_rate": float(designs.sum_rate.mean()),
-            "val/error_dB": float(to_decibels(float(cascades.estimation_error(estimate, C)))),
+            "val/error_dB": float(to_decibels(error)),
             "val/feasible": float(scored.feasible.mean()),
         }
         self._log(scores)
         log.info("step %d: %s", self.step, ", ".join(f"{k[4:]} {x:.3f}" for k, x in scores.items()))
-        gains = rates - self.best_rates if len(self.best_rates) else None
+        factors = sample_factors(torch.cat(samples)[served], true[served])
+        return _Trial(self.step, rates, scores, copy.deepcopy(net.state_dict()), factors)
+
+    def _validate(self) -> None:
+        """Keep the present weights if they gain beyond chance."""
+        trial = self._tried()
+        gains = None if self.best is None else trial.rates - self.best.rates
         if gains is None or gains.mean() > gains.std() / np.sqrt(len(gains)):
-            self.best_rates, self.best = rates, copy.deepcopy(net.state_dict())
-            self.facts = {"step": self.step, "validation": scores}
+            self.best = trial
 
     def _log(self, scalars: dict[str, float]) -> None:
         if self.writer is not None:

@@ -47,6 +47,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
     unit: Tensor  # the typical amplitude of Y
     trust: Tensor  # the factors on a point estimate's direct link and on its cascade
     spread: Tensor  # a root of the covariance (N, N) of that estimate's error at its design
+    calibration: Tensor  # the factors on the samples' mean and on their deviations from it
 
     def __new__(cls, *given: object, **keywords: object) -> Self:
         return object.__new__(cls)  # its arguments are not those of `Network`
@@ -88,7 +89,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
 
     def assemble(self, layer: nn.Module) -> None:
         self.layer, self.angles = layer, nn.Parameter(torch.zeros(0))
-        for name in ("given", "unit", "trust", "spread"):
+        for name in ("given", "unit", "trust", "spread", "calibration"):
             self.register_buffer(name, torch.zeros(0))
 
     def restore(self, weights: Mapping[str, Tensor]) -> None:
@@ -164,6 +165,17 @@ class PilotNetwork(Network[Received, BaseSolution]):
         self, Y: Tensor, hop: Tensor | None = None, model: Likelihood | None = None
     ) -> tuple[Tensor, Draw]:
         """Return the mean cascades (n, K, 1 + M, N) in SI units, and a sampler of the channels."""
+        C, draw = self._estimate(Y, hop, model)
+
+        def calibrated(phi: Tensor, count: int) -> Tensor:
+            samples, (on_mean, on_deviations) = draw(phi, count), self.calibration
+            return on_deviations * samples + (on_mean - on_deviations) * samples.mean(2, True)
+
+        return C, calibrated
+
+    def _estimate(
+        self, Y: Tensor, hop: Tensor | None, model: Likelihood | None
+    ) -> tuple[Tensor, Draw]:
         (n, K, _, N), patterns = Y.shape, self.sounded()
         if model := model or self.likelihood(K, hop):
             posterior = Posterior(model, Y)

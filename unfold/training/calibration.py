@@ -1,0 +1,43 @@
+"""Fitting what a network for pilots believes to what held-out channels show."""
+
+import torch
+from torch import Tensor
+
+from unfold.system.physics.links import power
+
+_TINY = 1e-60
+_LEAST_TRUST = 0.01
+
+
+def _shrunk_ratio(above: Tensor, below: Tensor) -> Tensor:
+    """Return Σ above / Σ below, drawn toward 1 as far as chance explains its distance from that."""
+    ratio = (above.sum() + _TINY) / (below.sum() + _TINY)
+    chance = (above - ratio * below).square().sum() / (below.sum() + _TINY) ** 2
+    return 1 + (ratio - 1) * (1 - chance / ((ratio - 1) ** 2 + _TINY)).clamp(min=0)
+
+
+def sample_factors(samples: Tensor, true: Tensor) -> Tensor:
+    """Return factors on the mean of samples (n, count, N), and on their spread, to fit true (n, N).
+
+    A design aims where its prior is most hopeful, so that even a good prior overrates it a little.
+    The spread is never narrowed, since the outages rest on it.
+    """
+    mean, true = samples.cdouble().mean(1), true.cdouble()
+    variance = power(samples - mean[:, None]).mean(1).sum(1) + _TINY
+    size = power(mean).sum(1) + variance
+    gain = _shrunk_ratio((true * mean.conj()).real.sum(1) / size, power(mean).sum(1) / size)
+    errors = power(true - gain * mean).sum(1) / variance
+    spread = _shrunk_ratio(errors, torch.ones_like(errors)).clamp(min=1).sqrt()
+    return torch.stack([gain.clamp(min=_LEAST_TRUST), spread]).float()
+
+
+def regression(parts: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the real factors (P) on parts (..., N, P) that fit true (..., N) best.
+
+    The second result is a root of the covariance (N, N) of the error that is left.
+    """
+    parts, true = parts.cdouble(), true.cdouble()
+    trust = (torch.linalg.pinv(parts.flatten(0, -2)) @ true.flatten()).real.clamp(min=_LEAST_TRUST)
+    errors = (true - parts @ trust.cdouble()).flatten(0, -2)
+    variances, axes = torch.linalg.eigh(errors.T @ errors.conj() / len(errors))
+    return trust.float(), (axes * variances.clamp(min=0).sqrt()).cfloat()
