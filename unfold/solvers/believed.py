@@ -14,7 +14,7 @@ from unfold.system.problem import Problem, user_budgets
 from unfold.system.samples import MANY, sample_count
 from unfold.system.solution import UNSERVED_RATE, BaseSolution, Solver
 
-_FOR_REPORT = 16  # samples of each user's channel
+_FOR_REPORT = 128  # the most samples, and else half as many as for the fit
 _FIRST, _TIGHTENED, _SUREST = range(3)  # the rounds
 _ON_FLOOR = 0.9  # the shortfall from which a user's floor binds
 _NOTABLE = 10.0  # errors of this power over the noise are worth more rounds
@@ -56,7 +56,8 @@ def design(
     for turn in (_FIRST, _TIGHTENED, _SUREST):
         problem, first, K = belief.estimate, solve(posed, start).designs, posed.sizes.K
         first.phi[:] = belief.surest(first) if turn == _SUREST else belief.refined(posed, first)
-        channels, others = np.split(belief.draw(first.phi, count + _FOR_REPORT), [count], 2)
+        drawn = belief.draw(first.phi, count + min(count // 2, _FOR_REPORT))
+        channels, others = np.split(drawn, [count], 2)
         sampled = Sampled(problem, first, channels, outages)
         point, values = sampled.best()
         shortfalls, floors = sampled.margins(point)

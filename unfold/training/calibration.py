@@ -6,7 +6,8 @@ from torch import Tensor
 from unfold.system.physics.links import power
 
 _TINY = 1e-60
-_LEAST_TRUST = 0.01
+_LEAST_TRUST, _WIDEST = 0.01, 100.0
+_TAIL, _FEWEST = 0.95, 100  # the quantile of the errors to match, and the samples that this needs
 
 
 def _shrunk_ratio(above: Tensor, below: Tensor) -> Tensor:
@@ -20,15 +21,18 @@ def sample_factors(samples: Tensor, true: Tensor) -> Tensor:
     """Return factors on the mean of samples (n, count, N), and on their spread, to fit true (n, N).
 
     A design aims where its prior is most hopeful, so that even a good prior overrates it a little.
-    The spread is never narrowed, since the outages rest on it.
+    The outages rest on the largest errors, so the spread is widened until it has those.
     """
+    if len(true) < _FEWEST:
+        return torch.ones(2)
     mean, true = samples.cdouble().mean(1), true.cdouble()
-    variance = power(samples - mean[:, None]).mean(1).sum(1) + _TINY
-    size = power(mean).sum(1) + variance
-    gain = _shrunk_ratio((true * mean.conj()).real.sum(1) / size, power(mean).sum(1) / size)
+    deviations = power(samples - mean[:, None]).sum(2)
+    variance, size = deviations.mean(1) + _TINY, power(mean).sum(1)
+    matches = (true * mean.conj()).real.sum(1)
+    gain = _shrunk_ratio(matches / (size + variance), size / (size + variance))
     errors = power(true - gain * mean).sum(1) / variance
-    spread = _shrunk_ratio(errors, torch.ones_like(errors)).clamp(min=1).sqrt()
-    return torch.stack([gain.clamp(min=_LEAST_TRUST), spread]).float()
+    widening = errors.quantile(_TAIL) / ((deviations / variance[:, None]).quantile(_TAIL) + _TINY)
+    return torch.stack([gain.clamp(min=_LEAST_TRUST), widening.clamp(1, _WIDEST).sqrt()]).float()
 
 
 def regression(parts: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
