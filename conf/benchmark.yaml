@@ -5,7 +5,7 @@ defaults:
 
 output: runs/benchmark
 only: null  # some of [methods,rivals,scenarios,slot,tracking,kernel,cvxpy,sizes,downlink,
-# pymanopt,formulations,iterations,files,processes]
+# pymanopt,formulations,iterations,pilots,files,processes]
 seconds: 2.0  # spent on each measurement, at the least
 draws: 64  # of the paper's setting
 downlinks: 32  # draws for the formulations

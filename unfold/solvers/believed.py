@@ -25,6 +25,7 @@ class Belief(Protocol):
     """What is known of the channels of n instances. `estimate` has their limits and mean hops."""
 
     estimate: Problem | Downlink
+    caution: float  # the factor on the samples' spread at which their tails are wide enough
 
     def refined(self, posed: Problem | Downlink, first: Designs) -> np.ndarray:
         """Return phases (n, M) that are no worse for the mean channel than those for its hops."""
@@ -58,6 +59,8 @@ def design(
         first.phi[:] = belief.surest(first) if turn == _SUREST else belief.refined(posed, first)
         drawn = belief.draw(first.phi, count + min(count // 2, _FOR_REPORT))
         channels, others = np.split(drawn, [count], 2)
+        if outages.by_stream(problem.uplink):
+            channels = channels + (belief.caution - 1) * (channels - channels.mean(2)[:, :, None])
         sampled = Sampled(problem, first, channels, outages)
         point, values = sampled.best()
         shortfalls, floors = sampled.margins(point)

@@ -19,6 +19,8 @@ from unfold.system.solution import BaseSolution, Solver, join
 class _Errors:
     """Gaussian errors around some rows of the estimates, alike at all phases; see `Belief`."""
 
+    caution = 1.0
+
     def __init__(self, problem: Downlink, rows: np.ndarray) -> None:
         self.problem = problem[rows]
         self.estimate: Problem | Downlink = as_exact(self.problem)

@@ -38,6 +38,7 @@ from unfold.nn.model import COMPILED
 from unfold.runtime.atomic import write_text
 from unfold.studies import references
 from unfold.studies.iteration_speed import iteration_rows
+from unfold.studies.pilot_speed import pilot_rows
 from unfold.studies.rivals import hard_rows, pymanopt_rows, rival_rows
 from unfold.studies.slot_speed import slot_rows
 from unfold.system.downlink import Downlink
@@ -298,6 +299,7 @@ PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "pymanopt": lambda x: pymanopt_rows(x.settings.downlinks, x.settings.seconds),
     "formulations": Benchmark.formulations,
     "iterations": lambda x: iteration_rows(x.settings.seconds),
+    "pilots": lambda x: pilot_rows(x.settings.draws, x.settings.instances, x.settings.seconds),
     "files": Benchmark.files,
     "processes": Benchmark.processes,
 }

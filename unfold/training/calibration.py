@@ -7,7 +7,7 @@ from unfold.system.physics.links import power
 
 _TINY = 1e-60
 _LEAST_TRUST, _WIDEST = 0.01, 100.0
-_TAIL, _FEWEST = 0.95, 100  # the quantile of the errors to match, and the samples that this needs
+_TAIL, _FEWEST = 0.93, 100  # the quantile of the errors to match, and the samples that this needs
 
 
 def _shrunk_ratio(above: Tensor, below: Tensor) -> Tensor:
@@ -18,21 +18,23 @@ def _shrunk_ratio(above: Tensor, below: Tensor) -> Tensor:
 
 
 def sample_factors(samples: Tensor, true: Tensor) -> Tensor:
-    """Return factors on the mean of samples (n, count, N), and on their spread, to fit true (n, N).
+    """Return the `calibration` with which samples (n, count, N) fit the true channels (n, N).
 
     A design aims where its prior is most hopeful, so that even a good prior overrates it a little.
-    The outages rest on the largest errors, so the spread is widened until it has those.
+    An outage rests on the largest errors, which are larger than one Gaussian has them.
     """
     if len(true) < _FEWEST:
-        return torch.ones(2)
+        return torch.ones(3)
     mean, true = samples.cdouble().mean(1), true.cdouble()
     deviations = power(samples - mean[:, None]).sum(2)
     variance, size = deviations.mean(1) + _TINY, power(mean).sum(1)
     matches = (true * mean.conj()).real.sum(1)
     gain = _shrunk_ratio(matches / (size + variance), size / (size + variance))
-    errors = power(true - gain * mean).sum(1) / variance
-    widening = errors.quantile(_TAIL) / ((deviations / variance[:, None]).quantile(_TAIL) + _TINY)
-    return torch.stack([gain.clamp(min=_LEAST_TRUST), widening.clamp(1, _WIDEST).sqrt()]).float()
+    errors = (power(true - gain * mean).sum(1) / variance).clamp(max=_WIDEST)
+    spread = _shrunk_ratio(errors, torch.ones_like(errors)).clamp(min=1)
+    tail = errors.quantile(_TAIL) / (deviations / variance[:, None]).quantile(_TAIL).clamp(min=1)
+    caution = (tail / spread).clamp(min=1)
+    return torch.stack([gain.clamp(min=_LEAST_TRUST), spread.sqrt(), caution.sqrt()]).float()
 
 
 def regression(parts: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:

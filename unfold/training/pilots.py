@@ -227,7 +227,7 @@ class PilotRun:
         heard = s.cascades_of(self.held_out).norm(dim=2).square().mean()
         net.unit = (heard + net.pilots.variance(s.K)).sqrt()
         net.trust, net.spread = torch.ones(2), torch.zeros(s.N, s.N, dtype=torch.cfloat)
-        net.calibration = torch.ones(2)
+        net.calibration = torch.ones(3)
 
     def _regress(self, Y: Tensor, C: Tensor) -> None:
         """Regress the true channels on a point estimate's, at the phases that it leads to."""

@@ -47,7 +47,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
     unit: Tensor  # the typical amplitude of Y
     trust: Tensor  # the factors on a point estimate's direct link and on its cascade
     spread: Tensor  # a root of the covariance (N, N) of that estimate's error at its design
-    calibration: Tensor  # the factors on the samples' mean and on their deviations from it
+    calibration: Tensor  # factors on the samples' mean and on their spread, and the `caution`
 
     def __new__(cls, *given: object, **keywords: object) -> Self:
         return object.__new__(cls)  # its arguments are not those of `Network`
@@ -168,7 +168,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
         C, draw = self._estimate(Y, hop, model)
 
         def calibrated(phi: Tensor, count: int) -> Tensor:
-            samples, (on_mean, on_deviations) = draw(phi, count), self.calibration
+            samples, (on_mean, on_deviations, _) = draw(phi, count), self.calibration
             return on_deviations * samples + (on_mean - on_deviations) * samples.mean(2, True)
 
         return C, calibrated

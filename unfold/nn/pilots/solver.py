@@ -37,6 +37,7 @@ class _Belief:
         self.C, self._draw = net(torch.tensor(received.Y[rows]), cascades.known_hop(known), shared)
         require(self.C.isfinite().all(), "the estimator gives numbers that are not finite")
         self.estimate, self.misfit = cascades.on_hops(known, self.C)
+        self.caution = float(net.calibration[2])
 
     def refined(self, posed: Problem | Downlink, first: Designs) -> np.ndarray:
         """The ascent knows no floors and no few-bit phases, and only a downlink's fit can miss."""
