@@ -50,7 +50,7 @@ def rivals(
             ("least squares", "no_ris", chosen, LeastSquares()),
         ]
         if not is_given:
-            entries.insert(0, ("ours with random patterns", "untrained", drawn, ours.layer))
+            entries.insert(0, (f"{trained.label}, random patterns", "untrained", drawn, ours.layer))
         if T != own.T:
             entries.insert(0, (trained.label, "", chosen, ours.layer))
         for family, style, pilots, estimator in entries:
