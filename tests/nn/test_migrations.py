@@ -120,6 +120,16 @@ def test_a_downlink_and_its_precoders_open_whole(suffix):
     )
 
 
+@pytest.mark.parametrize("name", ["received.npz", "received.mat"])
+def test_a_model_for_pilots_estimates_and_designs_as_it_did(name):
+    folder = ROOT / "tests/samples/v5/pilots"
+    net, received = unfold.nn.Network.load(folder), unfold.load_problem(folder / name)
+    estimate, before = net.eval()(torch.tensor(received.Y))[0], np.load(folder / "cascades.npy")
+    np.testing.assert_allclose(estimate.detach(), before, atol=1e-3 * abs(before).max())
+    now, stored = unfold.solver(model=folder)(received), unfold.load_solution(folder / "design.npz")
+    assert now.sum_rate.mean() == pytest.approx(stored.sum_rate.mean(), rel=0.03)
+
+
 def test_the_papers_network_of_an_earlier_release_trains_and_is_saved_in_its_form():
     net = unfold.nn.Network.load(V3 / "wmmse_pdd.npz")
     unfold.train(net, unfold.Scenario(M=4), 1, trainer={"batch_size": 2, "validation_instances": 2})

@@ -56,7 +56,7 @@ def test_an_uplink_is_given_by_its_own_links():
     [
         (lambda: Pilots(0, 15, -100), "pilots.patterns is 0"),
         (lambda: Pilots(2.5, 15, -100), "whole number"),
-        (lambda: Pilots(2 * np.ones((2, 4)), 15, -100), "modulus 1"),
+        (lambda: Pilots(2 * np.ones((2, 4)), 15, -100), "holds 2.*modulus 1"),
         (lambda: Pilots(2, np.nan, -100), "P_dBm is nan"),
         (lambda: Pilots(2, 15, -100).observe(SITE.draw(1)), "yet to be learned"),
         (lambda: given(5).observe(SITE.draw(1)), "for 5 elements"),

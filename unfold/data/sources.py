@@ -130,7 +130,7 @@ class Dataset:
     """
 
     def __init__(self, problem: AnyProblem) -> None:
-        self.problem = problem.for_networks()
+        self.given, self.problem = problem, problem.for_networks()
         self.marks = splits.marks_of(self.problem)
 
     @functools.cached_property
@@ -142,6 +142,12 @@ class Dataset:
     def files(self) -> list[str]:
         """The records by which evaluation recognises what a model has seen."""
         return [splits.record(self.marks, [*self.rows["train"], *self.rows["validation"]])]
+
+    def whole(self) -> "Dataset":
+        """Return the source of the instances as they were given, with the rest of any cascade."""
+        source = copy.copy(self)
+        source.problem = self.given
+        return source
 
     def as_split_for(self, records: Collection[str]) -> "Dataset":
         """Return the source for a model with these records, which keeps its split by rows."""

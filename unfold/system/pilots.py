@@ -49,12 +49,17 @@ def effective(problem: Problem | Downlink, phi: np.ndarray) -> np.ndarray:
 
 def known_part(truth: Problem | Downlink) -> Problem | Downlink:
     """Return the instances with zeros for the channels that the BS does not know."""
-    x, sizes = truth.variables, truth.sizes
+    require(not truth.csi_nmse.any(), "pilots and csi_nmse both set errors; keep one")
+    sizes = truth.sizes
     if isinstance(truth, Downlink):
         none = np.zeros((1, sizes.K, sizes.Nt), complex)
         x = truth.variables._replace(H_d=none, H_r=none[..., :0], G=none[:, :0])
         return truth.assembled(sizes._replace(M=0), x)
-    unknown = {name: np.zeros_like(getattr(x, name)[:1]) for name in ("h_BU", "h_RU")}
+    require(
+        truth.cascade_rest is None,
+        "an uplink's BS must know G_r, and a cascade above rank one has none; set rank_one=true",
+    )
+    unknown = {name: np.zeros_like(getattr(truth, name)[:1]) for name in ("h_BU", "h_RU")}
     return truth.assembled(sizes, truth.variables._replace(**unknown))
 
 
@@ -191,7 +196,6 @@ class Pilots:
             raise InputError("these patterns are yet to be learned; use a trained net.pilots")
         (_, M, K, _, _), elements = truth.sizes, self.patterns.shape[1]
         require(elements == M, f"the patterns are for {elements} elements, and not for M = {M}")
-        require(not truth.uplink.csi_nmse.any(), "pilots and csi_nmse both set errors; keep one")
         Y = np.stack([effective(truth, pattern) for pattern in self.patterns], 2)
         noise = np.random.default_rng([seed, self.T]).standard_normal((*Y.shape, 2)) @ [1, 1j]
         Y += np.sqrt(self.variance(K) / 2) * noise

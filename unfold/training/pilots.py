@@ -111,12 +111,13 @@ class Samples:
     """The true instances that networks for pilots learn from, and those that they validate on."""
 
     def __init__(self, source: Source, draws: int | None, seed: int) -> None:
+        source = source.whole() if isinstance(source, Dataset) else source
         one = source.draw(1, seed, "train")
         require(
             isinstance(one, Problem | Downlink) and one.sizes.M,
             "pilots train on a Problem or a Downlink with a surface",
         )
-        require(not one.uplink.csi_nmse.any(), "pilots and csi_nmse both set errors; keep one")
+        known_part(one)  # refuses what cannot be sounded
         self.M, self.K, self.N = one.sizes.M, one.sizes.K, one.uplink.sizes.Nr
         draws = draws or min(_USERS // self.K, _MOST_ENTRIES // cascades.vectors(one).numel())
         self.train = source.draw(draws, seed, "train")

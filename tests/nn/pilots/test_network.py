@@ -95,6 +95,15 @@ def test_least_squares_is_exact_with_a_pattern_for_each_unknown(site):
     assert scored.rates.sum() > 0.98 * unfold.solver()(truth).rates.sum()
 
 
+def test_it_learns_a_cascade_of_a_higher_rank_as_it_is():
+    fine = SITE.draw(400)
+    grouped = fine.replace(cascade=fine.cascade.reshape(400, 2, 4, 4, 2).sum(3))
+    net = train(PilotNetwork(unfold.Pilots(5, 15, -150), Lmmse()), grouped[:360])
+    designs, scored = on_truth(net, grouped[360:])
+    assert np.allclose(designs.rates, scored.rates, atol=0.03)
+    assert scored.sum_rate.mean() > 0.95 * unfold.solver()(grouped[360:]).sum_rate.mean()
+
+
 class Wrong(torch.nn.Module):
     def forward(self, Y, patterns, hop):
         return Y

@@ -21,7 +21,10 @@ def vectors(problem: Problem | Downlink) -> Tensor:
     H_d, H_r, G = (
         torch.tensor(x, dtype=torch.cfloat) for x in (problem.H_d, problem.H_r, problem.G)
     )
-    return torch.cat([H_d, (H_r[..., None] * G[:, None]).flatten(2)], 2)
+    cascade = H_r[..., None] * G[:, None]
+    if (rest := problem.cascade_rest) is not None:
+        cascade += torch.tensor(rest, dtype=torch.cfloat).movedim(3, 1)
+    return torch.cat([H_d, cascade.flatten(2)], 2)
 
 
 def as_cascades(x: Tensor, hop: Tensor | None, N: int) -> Tensor:
