@@ -5,12 +5,12 @@ from os import PathLike
 import numpy as np
 
 from unfold.errors import require
-from unfold.io.conversion import as_numbers
 from unfold.io.formats.containers import open_arrays
 from unfold.io.formats.lazy import LazyArrays
 from unfold.io.reading.names import Names, join_parts, listed, match
 from unfold.io.reading.reader import Reading
 from unfold.io.schema import DOWNLINK, LINKS, UPLINK, Channel, Data, Limit, Link
+from unfold.io.values import as_numbers
 from unfold.system.pilots import OF_USERS, Received
 
 

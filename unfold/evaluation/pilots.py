@@ -15,7 +15,7 @@ from unfold.evaluation.named_methods import NamedMethod
 from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.results import Result
 from unfold.io.charts import Chart, Curve
-from unfold.io.conversion import to_decibels
+from unfold.io.values import to_decibels
 from unfold.nn.model import Model
 from unfold.nn.network import to_model
 from unfold.nn.pilots.estimators import LeastSquares, Lmmse

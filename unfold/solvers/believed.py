@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from unfold.io.conversion import MAX_MIN_RATE
+from unfold.io.schema import MAX_MIN_RATE
 from unfold.solvers.sampled import Sampled
 from unfold.system.check import Designs
 from unfold.system.downlink import Downlink

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from unfold.errors import InputError, require, require_counts
-from unfold.io.conversion import as_numbers, from_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.schema import USER_BUDGETS
+from unfold.io.values import as_numbers, from_decibels
 from unfold.system.cascades import at_phases, in_columns, with_columns
 from unfold.system.downlink import Downlink
 from unfold.system.estimates import Outages

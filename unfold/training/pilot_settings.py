@@ -6,7 +6,7 @@ import numpy as np
 
 from unfold.data.pilot_files import load_patterns
 from unfold.errors import require_counts
-from unfold.io.conversion import to_decibels
+from unfold.io.values import to_decibels
 from unfold.system.downlink import Downlink
 from unfold.system.pilots import Pilots
 from unfold.system.problem import Problem

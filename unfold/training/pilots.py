@@ -17,9 +17,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfold.data.sources import Dataset, Source, SourceSettings
 from unfold.errors import require
-from unfold.io.conversion import to_decibels
 from unfold.io.formats.containers import write_arrays
 from unfold.io.settings import compose
+from unfold.io.values import to_decibels
 from unfold.methods import solver
 from unfold.nn.migrations import Stored
 from unfold.nn.network import imported_layer

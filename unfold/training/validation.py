@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.io.values import to_decibels
 from unfold.data.observations import observation_of
+from unfold.io.values import to_decibels
 from unfold.methods import solver
 from unfold.nn.formulation.loss import log_gains
 from unfold.nn.formulation.rows import merit_of
