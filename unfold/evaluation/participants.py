@@ -117,7 +117,7 @@ def _compared_for_pilots(s: EvaluateSettings, models: Mapping[str, Model]) -> Co
         all(model.kind == PILOTS for model in models.values()),
         "some of these models design from pilots, and some from channels; name one kind",
     )
-    options = {"outage": s.outage, "min_rate_outage": s.min_rate_outage, "device": s.device}
+    options = {"outage": s.outage, "min_rate_outage": s.min_rate_outage}
     styles = itertools.chain(["unfolded"], itertools.count())
     labelled = zip(model_labels(list(models), s.labels), styles, models.values(), strict=False)
     methods = [NamedMethod(x, "unfolded", style, options, model) for x, style, model in labelled]
@@ -125,9 +125,7 @@ def _compared_for_pilots(s: EvaluateSettings, models: Mapping[str, Model]) -> Co
     if s.baselines is None:
         samples, lengths = Samples.of(s, s.pilots.draws), s.pilots.compared * s.budgets
         methods += pilots.rivals(methods[0], samples, lengths, Recipe.default(s.seed))
-        methods.append(
-            NamedMethod(pilots.PERFECT, "unfolded", "search", model=load_model("unfolded"))
-        )
+        methods.append(pilots.perfect())
     truth, origin = s.instances(x.model for x in methods)  # which none of them has trained on
     if s.baselines is not None:
         methods += [classical(row.name) for row in s.baseline_rows(truth.kind)]

@@ -16,6 +16,7 @@ from unfold.evaluation.plots import SUM_RATE
 from unfold.evaluation.results import Result
 from unfold.io.charts import Chart, Curve
 from unfold.io.values import to_decibels
+from unfold.methods.table import THOROUGH
 from unfold.nn.model import Model
 from unfold.nn.network import to_model
 from unfold.nn.pilots.estimators import LeastSquares, Lmmse
@@ -27,8 +28,13 @@ from unfold.system.problem import Problem
 from unfold.training.pilots import PilotRun, Recipe, Samples
 
 log = logging.getLogger(__name__)
-PERFECT = "perfect knowledge"
 _SYMBOLS, _COSINES, _MOST_BEAMS = "Pilot symbols", np.linspace(-1, 1, 201), 6
+
+
+def perfect() -> NamedMethod:
+    """Return the solver behind a model for pilots, for the true channels."""
+    options = {"threads": 1, "refine_phases": True, "outage": 0.05}
+    return NamedMethod("perfect knowledge", "", "search", function=THOROUGH.solver(options))
 
 
 def rivals(

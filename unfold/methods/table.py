@@ -12,6 +12,7 @@ from unfold.methods.wrappers import (
     on_random_surface,
     refined,
     started,
+    thorough,
     without_surface,
 )
 from unfold.nn.model import GENERAL
@@ -159,12 +160,11 @@ METHODS = (
     _RANDOM_RIS,
     replace(_RANDOM_RIS, name="no_ris", channels=without_surface, style="no_ris"),
 )
-# Only a model selects this row, since we ship none for pilots. It runs `unfolded` on its estimate.
+# Only a model selects the second row, since we ship none for pilots. The first is what it would do
+# if it knew the channels.
+THOROUGH = replace(_UNFOLDED, build=thorough)
 FROM_PILOTS = replace(
-    _UNFOLDED,
-    kinds=(Received.kind,),
-    build=partial(network_solver, model="unfolded", layer=None, for_formulations=False),
-    wrappers=(refined, ForEitherLink, from_pilots),
+    THOROUGH, kinds=(Received.kind,), wrappers=(refined, ForEitherLink, from_pilots)
 )
 
 

@@ -5,7 +5,10 @@ from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from unfold.errors import require
+from unfold.nn.architecture import Architecture
 from unfold.nn.model import Model, load_model
 from unfold.nn.solving import network_solver, trusted_model
 from unfold.solvers.search.few_bits import FewBits
@@ -54,6 +57,27 @@ def started(solve: UplinkSolver, threads: int | None, start: str = "random") -> 
 
 
 # The rest is for pilots and for formulations, whose modules load PyTorch.
+
+
+def thorough(threads: int | None) -> UplinkSolver:
+    """Return the better design of `unfolded` and of its untrained layers, for each instance.
+
+    Training taught `unfolded` to try few starts. That costs up to 1% under a strong line of sight,
+    and saves little beside the time of an estimate.
+    """
+    from unfold.nn.variants import initial_model
+
+    trained, plain = (
+        network_solver(x, threads) for x in ("unfolded", initial_model(Architecture()))
+    )
+
+    def better(problem: Problem, start: Solution | None = None) -> Solution:
+        best, other = trained(problem, start).designs, plain(problem).designs
+        wins = np.flatnonzero(other.sum_rate > best.sum_rate)
+        best.put(wins, other.take(wins))
+        return Solution(best)
+
+    return better
 
 
 def from_pilots(

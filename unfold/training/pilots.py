@@ -45,7 +45,7 @@ _FEWEST_DRAWS, _USERS_IN_BATCH = 40, 144
 _VALIDATED, _VALIDATED_WITH_FLOORS = 512, 256  # instances; a design with floors takes longer
 _ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each learning rate later
 _LAYERS = 2  # through which the rate's gradient reaches the estimate
-_OUTAGES = Outages(0.05)
+_OUTAGES, _RATE = Outages(0.05), "val/sum_rate"
 
 
 def dft_angles(T: int, M: int) -> Tensor:
@@ -147,10 +147,9 @@ class Samples:
 
 
 class _Trial(NamedTuple):
-    """Some `weights`, their true `rates` on validation, and the `calibration` that they need."""
+    """Some `weights`, their `scores` on validation, and the `calibration` that they need."""
 
     step: int
-    rates: np.ndarray
     scores: dict[str, float]
     weights: dict[str, Tensor]
     calibration: Tensor
@@ -270,7 +269,7 @@ class PilotRun:
         rates = (scored.rates * truth.weights).sum(1) * designs.feasible
         error = float(cascades.estimation_error(torch.cat(estimates), C))
         scores = {
-            "val/sum_rate": float(rates.mean()),
+            _RATE: float(rates.mean()),
             "val/expected_rate": float(designs.sum_rate.mean()),
             "val/error_dB": float(to_decibels(error)),
             "val/feasible": float(scored.feasible.mean()),
@@ -278,13 +277,12 @@ class PilotRun:
         self._log(scores)
         log.info("step %d: %s", self.step, ", ".join(f"{k[4:]} {x:.3f}" for k, x in scores.items()))
         factors = sample_factors(torch.cat(samples)[served], true[served])
-        return _Trial(self.step, rates, scores, copy.deepcopy(net.state_dict()), factors)
+        return _Trial(self.step, scores, copy.deepcopy(net.state_dict()), factors)
 
     def _validate(self) -> None:
-        """Keep the present weights if they gain beyond chance."""
+        """Keep the present weights if their true rate is the best so far."""
         trial = self._tried()
-        gains = None if self.best is None else trial.rates - self.best.rates
-        if gains is None or gains.mean() > gains.std() / np.sqrt(len(gains)):
+        if self.best is None or trial.scores[_RATE] > self.best.scores[_RATE]:
             self.best = trial
 
     def _log(self, scalars: dict[str, float]) -> None:
