@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -49,10 +50,12 @@ def test_without_structure_it_is_as_good_as_lmmse_and_honest_with_one_pattern():
 
 
 def test_the_radar_misses_its_floor_about_as_often_as_it_may():
-    truth = UPLINK.draw(400)
-    designs, scored = on_truth(uplink_network(), truth, outage=0.2)
-    assert designs.feasible.all() and 0.13 < (scored.radar_sinr < truth.Gamma_r).mean() < 0.25
+    truth = UPLINK.draw(300)
+    designs, scored = on_truth(net := copy.deepcopy(uplink_network()), truth, outage=0.2)
+    assert designs.feasible.all() and (scored.radar_sinr < truth.Gamma_r).mean() < 0.2
     assert_honest(designs.sum_rate, scored.rates.sum(1))
+    net.calibration = torch.ones(3)  # without its caution
+    assert 0.13 < (on_truth(net, truth, outage=0.2)[1].radar_sinr < truth.Gamma_r).mean() < 0.25
 
 
 def test_a_user_without_weight_misses_its_floor_about_as_often_as_it_may():
