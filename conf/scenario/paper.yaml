@@ -38,6 +38,7 @@ rayleigh_target: false  # true makes h_T and h_R i.i.d. Rayleigh, in place of li
 rician_bs_ris_dB: 4.0  # null is Rayleigh, here and below
 rician_si_dB: 5.0
 rician_users_dB: null
+rayleigh_direct: false  # true keeps the users' direct links Rayleigh, whatever their factor
 si_dB: -110.0  # gain of the self-interference
 si_los_phase_step: 0.0  # radians per antenna in its line-of-sight part
 P_BS_dBm: 30.0

@@ -19,5 +19,6 @@ exponent_bs_user: 3.67
 direct_blockage_dB: 2.6  # the direct link loses 32.6 dB at 1 m
 rician_bs_ris_dB: 10.0
 rician_users_dB: 10.0
+rayleigh_direct: true
 P_BS_dBm: 20.0
 noise_power_dBm: -85.0

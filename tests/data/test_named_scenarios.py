@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from unfold.data.drawing import draw
-from unfold.data.named_scenarios import named_scenarios
+from unfold.data.named_scenarios import named_scenario, named_scenarios
 
 from helpers import ROOT
 
@@ -12,6 +12,16 @@ def test_every_named_scenario_draws():
     scenarios = named_scenarios(names).values()
     assert len({str(scenario) for scenario in scenarios}) == len(names)
     assert all(len(draw(scenario, range(2))) == 2 for scenario in scenarios)
+
+
+def test_the_scenario_for_pilots_has_a_line_of_sight_only_through_the_surface():
+    site = named_scenario("pilots", K=1, user_box=None, user_places=[[20, 0, -20]])
+    problem = site.draw(500)
+    shares = [
+        (abs(x.mean(0)) ** 2).sum() / (abs(x) ** 2).mean(0).sum()
+        for x in (problem.H_d, problem.H_r, problem.G)
+    ]
+    assert shares == pytest.approx([0, 10 / 11, 10 / 11], abs=0.01)
 
 
 def test_the_rayleigh_scenario_has_unit_links():

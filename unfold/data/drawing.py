@@ -141,9 +141,9 @@ class Fading:
             offsets: np.ndarray,
             exponent: float,
             link: np.ndarray,
-            sight: Callable[[np.ndarray], np.ndarray],
+            sight: Callable[[np.ndarray], np.ndarray] | None,
         ) -> np.ndarray:
-            if s.rician_users_dB is not None:
+            if sight and s.rician_users_dB is not None:
                 link = _rician(s.rician_users_dB, sight(offsets), link)
             link = s.amplitude(offsets, exponent)[..., None] * link
             link[:, 1:] = _blend(s.user_correlation, link[:, :1], link[:, 1:])
@@ -154,7 +154,8 @@ class Fading:
             gain = s.amplitude(hop, s.exponent_bs_ris) * _amplitude(s.bs_ris_gain_dB)
             return gain * _rician(s.rician_bs_ris_dB, direct, scattered)
 
-        h_BU = user_link(from_bs, s.exponent_bs_user, to_bs, lambda x: s.bs_response(s.Nr, x))
+        at_bs = None if s.rayleigh_direct else lambda x: s.bs_response(s.Nr, x)
+        h_BU = user_link(from_bs, s.exponent_bs_user, to_bs, at_bs)
         to_ris = self.at_ris[..., :K].swapaxes(1, 2)
         h_RU = user_link(from_ris, s.exponent_ris_user, to_ris, s.ris_response)
         h_BU, h_RU = _amplitude(-s.direct_blockage_dB) * h_BU, _amplitude(s.ris_user_gain_dB) * h_RU

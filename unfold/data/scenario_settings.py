@@ -78,6 +78,7 @@ class ScenarioSettings:
     row_axis: list[float] = field(default_factory=lambda: [0.0, 0.0, 1.0])
     P_total_dBm: float | None = None
     link: str = "uplink"
+    rayleigh_direct: bool = False
 
     def __post_init__(self) -> None:
         self.link = choice("scenario.link", str(self.link), LINKS) or ""
