@@ -15,7 +15,7 @@ model_file: null  # a run's folder or a model file; null is the shipped model
 layer: null  # the class of a model's custom layer
 device: null  # a PyTorch device, such as cuda; null is the compiled kernel
 threads: null  # null is all cores
-outage: 0.05  # probability that each floor is missed, with csi_nmse
+outage: 0.05  # probability that each floor is missed, with csi_nmse or pilots
 min_rate_outage: null  # another one for each min_rate; null is outage
 options: {}  # of the method, as in options.iterations=50
 sequence: false  # true takes the instances as slots in time, each started from the last one's design

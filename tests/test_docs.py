@@ -24,6 +24,7 @@ def test_the_python_in_the_docs_runs(monkeypatch):
         "docs/downlink.md",
         "docs/formulations.md",
         "docs/iterations.md",
+        "docs/pilots.md",
         "docs/sensing.md",
         "docs/tracking.md",
         "docs/tutorial.md",

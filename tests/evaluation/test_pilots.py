@@ -34,7 +34,11 @@ def test_the_commands_train_for_a_file_and_compare_on_its_other_instances(
     assert rates["perfect knowledge"] > rates["mine"] > rates["least squares"] and len(rates) == 5
     gross, net = (points(f"{x}rate_against_symbols", "LMMSE") for x in ("", "net_"))
     assert gross[4] == rates["LMMSE"] and net[8] == pytest.approx(0.8 * gross[8])
-    assert "is for 2 patterns" in refused("evaluate", "pilots.patterns=3", "model=runs/mine")
+    assert "has 2" in refused("evaluate", "pilots.patterns=3", "model=runs/mine")
+    assert "has 15" in refused("evaluate", *WORDS, "pilots.P_dBm=0", "model=runs/mine")
+    assert "needs pilots.patterns" in refused("train", "pilots.P_dBm=0")
+    cli("train", WORDS[0], "pilots.patterns=runs/mine/patterns.mat", "output=fixed")
+    assert np.array_equal(*(unfold.nn.Network.load(x).patterns for x in ("runs/mine", "fixed")))
     assert "one process" in refused("train", *WORDS, "trainer.devices=2")
 
 

@@ -2,10 +2,11 @@
 
 import itertools
 import logging
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from unfold.data.observations import Sounded
+from unfold.data.pilot_files import load_patterns
 from unfold.errors import require
 from unfold.evaluation import pilots, plots, sensing
 from unfold.evaluation.comparison import Comparison
@@ -17,9 +18,11 @@ from unfold.io.charts import Chart
 from unfold.io.settings import new_folder
 from unfold.nn.kinds import PILOTS, kind_of
 from unfold.nn.model import GENERAL, Model, load_model
+from unfold.nn.pilots.network import as_pilot_network
 from unfold.nn.solving import trusted_model
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem, target_floors
+from unfold.training.pilot_settings import PilotSettings
 from unfold.training.pilots import Recipe, origin, trained_for
 from unfold.training.schedules import schedule_charts
 
@@ -34,6 +37,21 @@ def _suits(path: Path, settings: EvaluateSettings) -> bool:
         return model.trained_with.get("origin") == origin(settings, settings.pilots)
     named = model.trained_with.get("settings", {}).get("formulation", "")
     return settings.formulation == (named if kind_of(model).for_formulations else None)
+
+
+def _check_pilots(name: str, model: Model, asked: PilotSettings) -> None:
+    """Refuse a model whose own sounding, which a comparison uses, is not the one that was set."""
+    if (patterns := asked.patterns) is None:
+        return
+    require(model.kind == PILOTS, f"pilots.patterns is set, but {name} takes no pilots")
+    own = as_pilot_network(model).pilots
+    if isinstance(patterns, str):
+        given = replace(own, patterns=load_patterns(patterns))
+        require(own.has(given.patterns), f"{name} has other patterns than {patterns}")
+    else:
+        require(patterns == own.T, f"pilots.patterns is {patterns}, but {name} has {own.T}")
+    for key, x in asked.powers().items():
+        require(x == getattr(own, key), f"pilots.{key} is {x}, but {name} has {getattr(own, key)}")
 
 
 def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
@@ -53,9 +71,7 @@ def choose_models(settings: EvaluateSettings) -> dict[str, Model]:
     renamed = {"unfolded": GENERAL} if settings.formulation else {}
     models = {name: trusted_model(renamed.get(name, name), settings.layer) for name in names}
     for name, model in models.items():
-        asked, has = settings.pilots.patterns, model.architecture.extra.get("patterns")
-        fits = asked in (None, has) or (has and isinstance(asked, str))
-        require(fits, f"pilots.patterns is {asked}, but {name} is for {has or 'no'} patterns")
+        _check_pilots(name, model, settings.pilots)
     print(f"model: {', '.join(models)}{why}")
     return models
 
@@ -75,10 +91,8 @@ def evaluate(settings: EvaluateSettings, folder: Path) -> None:
             comparison.fill_cache(settings.cache)
         return
 
-    report, extras = (
-        Report(main),
-        Extras(device=settings.device or "cpu", coherence=settings.pilots.coherence),
-    )
+    report = Report(main)
+    extras = Extras(device=settings.device or "cpu", coherence=settings.pilots.coherence)
     print(report)
     measure, truth = report.measure, main.truth
     if network := main.methods[0].model:

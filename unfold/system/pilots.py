@@ -23,7 +23,7 @@ from unfold.system.solution import BaseSolution
 
 OF_USERS = ("h_BU", "h_RU", "cascade_SI", *Downlink.link.channels)  # the BS does not know these
 _UNKNOWN = (*OF_USERS, "csi_nmse", "csi_nmse_dB")
-ROUNDING = 1e-3  # of an entry of given patterns
+_ROUNDING = 1e-3  # of an entry of given patterns
 
 
 def _checked_patterns(patterns: ArrayLike) -> np.ndarray:
@@ -35,7 +35,7 @@ def _checked_patterns(patterns: ArrayLike) -> np.ndarray:
         given.ndim == 2 and given.size,
         f"patterns has shape {given.shape}; expected T×M, the same for all instances",
     )
-    for entry in given[~(abs(abs(given) - 1) < ROUNDING)][:1]:
+    for entry in given[~(abs(abs(given) - 1) < _ROUNDING)][:1]:
         raise InputError(f"patterns holds {entry:.3g}; expected modulus 1, as exp(j·phase) has")
     return given
 
@@ -183,6 +183,11 @@ class Pilots:
     def T(self) -> int:
         """The number of patterns."""
         return len(self.patterns) if isinstance(self.patterns, np.ndarray) else int(self.patterns)
+
+    def has(self, patterns: int | np.ndarray) -> bool:
+        """Return whether these are its patterns, but for rounding."""
+        is_alike = np.shape(patterns) == np.shape(self.patterns)
+        return is_alike and np.allclose(patterns, self.patterns, 0, 2 * _ROUNDING)
 
     def variance(self, K: int) -> float:
         """Return the noise variance of an entry of Y, with K users."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from unfold.data.pilot_files import load_patterns
-from unfold.errors import require_counts
+from unfold.errors import require, require_counts
 from unfold.io.values import to_decibels
 from unfold.system.downlink import Downlink
 from unfold.system.pilots import Pilots
@@ -31,6 +31,13 @@ class PilotSettings:
             x: getattr(self, x) for x in ("patterns", "draws") if isinstance(getattr(self, x), int)
         }
         require_counts(1, **{f"pilots.{name}": count for name, count in counts.items()})
+        for name in self.powers():
+            require(self.patterns is not None, f"pilots.{name} needs pilots.patterns")
+
+    def powers(self) -> dict[str, float]:
+        """Return the powers that the user has changed."""
+        given = {name: getattr(self, name) for name in ("P_dBm", "noise_power_dBm")}
+        return {name: x for name, x in given.items() if x != getattr(PilotSettings, name)}
 
     def sounding(self, problem: Problem | Downlink) -> Pilots:
         """Return the pilots for instances like these."""

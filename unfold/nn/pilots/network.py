@@ -19,7 +19,7 @@ from unfold.nn.pilots.estimators import Bayesian, LearnedPrior
 from unfold.nn.pilots.posterior import Likelihood, Posterior, points
 from unfold.nn.pilots.prior import Sounding
 from unfold.system.physics.links import power
-from unfold.system.pilots import ROUNDING, Pilots, Received
+from unfold.system.pilots import Pilots, Received
 from unfold.system.solution import BaseSolution
 
 Draw = Callable[[Tensor, int], Tensor]  # samples of the channels, as `Posterior.draw`
@@ -142,8 +142,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
             return f"Y has shape {problem.Y.shape}; this model takes (instances, users, {T}, {N})"
         if problem.known.sizes.M not in (0, M):
             return f"this model is for {M} elements, and G_r has {problem.known.sizes.M}"
-        given = self.patterns if problem.patterns is None else problem.patterns
-        if given.shape != (T, M) or abs(given - self.patterns).max() > 2 * ROUNDING:
+        if problem.patterns is not None and not self.pilots.has(problem.patterns):
             return "these pilots have other patterns than this model; train one with theirs"
         ratio = np.mean(abs(problem.Y) ** 2) / float(self.unit) ** 2
         if not _PLAUSIBLE[0] < ratio < _PLAUSIBLE[1]:
