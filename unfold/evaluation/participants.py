@@ -17,7 +17,8 @@ from unfold.nn.kinds import PILOTS, has_fixed_depth
 from unfold.nn.model import Model, load_model
 from unfold.nn.pilots.network import as_pilot_network
 from unfold.nn.variants import baselines, depth_of, limited
-from unfold.training.pilots import Recipe, Samples
+from unfold.training.pilot_samples import Samples
+from unfold.training.pilots import Recipe
 
 _CLASSICAL = {row.name for row in METHODS if row.model is None}
 _LAYER_BUDGETS = ((1, 5), (1, 10), (2, 15), (4, 25), (8, 50))  # branches, layers

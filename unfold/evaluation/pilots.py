@@ -25,7 +25,8 @@ from unfold.system.cascades import in_columns
 from unfold.system.downlink import Downlink
 from unfold.system.pilots import Pilots
 from unfold.system.problem import Problem
-from unfold.training.pilots import PilotRun, Recipe, Samples
+from unfold.training.pilot_samples import Samples
+from unfold.training.pilots import PilotRun, Recipe
 
 log = logging.getLogger(__name__)
 _SYMBOLS, _COSINES, _MOST_BEAMS = "Pilot symbols", np.linspace(-1, 1, 201), 6

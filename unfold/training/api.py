@@ -23,7 +23,8 @@ from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.instances import Instances
 from unfold.training.checkpoints import BEST, load_checkpoint
 from unfold.training.module import OwnLoss
-from unfold.training.pilots import PilotRun, Recipe, Samples
+from unfold.training.pilot_samples import Samples
+from unfold.training.pilots import PilotRun, Recipe
 from unfold.training.run import Run
 from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings, train_settings

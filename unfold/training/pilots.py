@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from unfold.data.sources import Dataset, Source, SourceSettings
+from unfold.data.sources import SourceSettings
 from unfold.errors import require
 from unfold.io.formats.containers import write_arrays
 from unfold.io.settings import compose
@@ -35,15 +35,16 @@ from unfold.system.problem import Problem
 from unfold.system.samples import FEW
 from unfold.system.solution import UNSERVED_RATE
 from unfold.training.calibration import regression, sample_factors
+from unfold.training.pilot_samples import VALIDATED, Samples
 from unfold.training.pilot_settings import PilotSettings
 from unfold.training.seeding import seeded
 from unfold.training.settings import TrainSettings, train_settings
 
 log = logging.getLogger(__name__)
-_USERS, _MOST_ENTRIES = 24000, 2**26  # the samples by default, unless they have more entries
-_FEWEST_DRAWS, _USERS_IN_BATCH = 40, 144
-_VALIDATED, _VALIDATED_WITH_FLOORS = 512, 256  # instances; a design with floors takes longer
+_USERS_IN_BATCH = 144
+_VALIDATED_WITH_FLOORS = 256  # instances; a design with floors takes longer
 _ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each learning rate later
+_STARTED_PATTERNS, _MOST_STARTS = 8, 4  # few patterns have poor local optima, and cheap steps
 _LAYERS = 2  # through which the rate's gradient reaches the estimate
 _OUTAGES, _RATE = Outages(0.05), "val/sum_rate"
 
@@ -107,45 +108,6 @@ def trained_for(
     return net
 
 
-class Samples:
-    """The true instances that networks for pilots learn from, and those that they validate on."""
-
-    def __init__(self, source: Source, draws: int | None, seed: int) -> None:
-        source = source.whole() if isinstance(source, Dataset) else source
-        one = source.draw(1, seed, "train")
-        require(
-            isinstance(one, Problem | Downlink) and one.sizes.M,
-            "pilots train on a Problem or a Downlink with a surface",
-        )
-        known_part(one)  # refuses what cannot be sounded
-        self.M, self.K, self.N = one.sizes.M, one.sizes.K, one.uplink.sizes.Nr
-        draws = draws or min(_USERS // self.K, _MOST_ENTRIES // cascades.vectors(one).numel())
-        self.train = source.draw(draws, seed, "train")
-        self.held_out = source.draw(
-            max(draws // 8, min(draws // 2, _VALIDATED)), seed, "validation"
-        )
-        require(
-            len(self.train) >= _FEWEST_DRAWS and len(self.held_out),
-            f"{len(self.train)} instances are left to train on, and {len(self.held_out)} to "
-            f"validate on; pilots need {_FEWEST_DRAWS} or more, and thousands to do well",
-        )
-        require(
-            self.train.sizes[1:] == self.held_out.sizes[1:] == one.sizes[1:],
-            "the source's sizes vary; pilots learn one site, with one surface and one array",
-        )
-        self.x, self.files = cascades.vectors(self.train), getattr(source, "files", [])
-        require(self.x[..., self.N :].any(), "the samples have no path through the surface")
-
-    @classmethod
-    def of(cls, settings: SourceSettings, draws: int | None) -> "Samples":
-        """Return those of a command's file or scenario."""
-        return cls(Dataset(settings.read()) if settings.input else settings, draws, settings.seed)
-
-    def cascades_of(self, truth: Problem | Downlink) -> Tensor:
-        """Return the true cascades of some instances."""
-        return cascades.as_cascades(cascades.vectors(truth), cascades.known_hop(truth), self.N)
-
-
 class _Trial(NamedTuple):
     """Some `weights`, their `scores` on validation, and the `calibration` that they need."""
 
@@ -167,7 +129,7 @@ class PilotRun:
         self.net, self.samples, self.recipe, self.solve = net, samples, recipe, solver(threads=1)
         self.keeps_prior = keeps_prior
         has_floors = _OUTAGES.by_stream(samples.held_out.uplink)
-        self.held_out = samples.held_out[: _VALIDATED_WITH_FLOORS if has_floors else _VALIDATED]
+        self.held_out = samples.held_out[: _VALIDATED_WITH_FLOORS if has_floors else VALIDATED]
         self.step = 0
         self.best: _Trial | None = None
         self.writer: SummaryWriter | None = None
@@ -181,13 +143,19 @@ class PilotRun:
         """
         net, M, T = self.net, self.samples.M, self.net.pilots.T
         self.writer = SummaryWriter(str(folder / "tensorboard")) if folder else None
-        with seeded(self.recipe.seed), progress("training", steps, "step") as self.bar:
+        is_free = isinstance(net.layer, Bayesian) and not len(net.given) and steps
+        starts = min(max(_STARTED_PATTERNS // T, 1), _MOST_STARTS) if is_free else 1
+        total = steps + (starts - 1) * (steps // 2)
+        with seeded(self.recipe.seed), progress("training", total, "step") as self.bar:
             self._prepare()
-            starts = [] if len(net.given) else [dft_angles(T, M), 2 * torch.pi * torch.rand(T, M)]
-            for angles in starts or [net.angles.data]:
-                net.angles.data = angles
+            if not len(net.given):
+                net.angles.data = dft_angles(T, M)
                 self._validate()
-            self._descend(steps // 2, on_rate=False)
+            for _ in range(starts):
+                if not len(net.given):
+                    net.angles.data = 2 * torch.pi * torch.rand(T, M)
+                self._validate()
+                self._descend(steps // 2, on_rate=False)
             self._restore_best()
             self._descend(steps - steps // 2, on_rate=True)
             best = self._restore_best()

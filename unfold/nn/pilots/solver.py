@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -69,6 +69,7 @@ class PilotSolver:
     net: PilotNetwork
     solve: Solver
     outages: Outages
+    _shared: dict[int, Likelihood | None] = field(default_factory=dict)  # a downlink's, by K
 
     @torch.no_grad()
     def __call__(self, problem: Received, start: object = None) -> BaseSolution:
@@ -80,7 +81,9 @@ class PilotSolver:
 
     def _parts(self, received: Received) -> Iterator[BaseSolution]:
         (n, K, T, N), is_downlink = received.Y.shape, isinstance(received.known, Downlink)
-        shared = self.net.likelihood(K, None) if is_downlink else None
+        if is_downlink and K not in self._shared:
+            self._shared[K] = self.net.likelihood(K, None)
+        shared = self._shared.get(K)
         samples = sample_count(received.known, self.outages)
         entries = K * N * (self.net.sounded().shape[1] + 4 * samples)
         entries += 16 * T * N * (N if is_downlink else T * N)  # the levels' covariances
