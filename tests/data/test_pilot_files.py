@@ -58,6 +58,7 @@ def test_the_command_solves_pilots_of_the_models_patterns(cli, refused):
     assert "3 of 3 feasible" in cli("solve", "input=a.mat", "model=model.npz", "output=b.mat")
     assert np.allclose(unfold.load_solution("b.mat").W, unfold.solver(model=net)(seen).W)
     assert "train a PilotNetwork" in refused("solve", "input=a.mat", "output=c.mat")
+    assert "expected true channels" in refused("evaluate", "input=a.mat", "model=model.npz")
     given(16).observe(SITE.draw(3)).save("a.mat")
     assert "other patterns" in refused("solve", "input=a.mat", "model=model.npz", "output=c.mat")
 

@@ -19,6 +19,7 @@ from unfold.errors import require
 from unfold.io.schema import DECIBEL_NAMES, DEFAULTS, EXTENSIONS
 from unfold.io.settings import changed, checked
 from unfold.system.instances import Instances
+from unfold.system.pilots import Received
 from unfold.system.problem import Problem, stored
 from unfold.system.protocols import AnyProblem
 
@@ -54,6 +55,14 @@ class SourceSettings(InputSettings):
             + "; the scenario's users are scenario.K" * (self.users is not None)
             + "; for drawn downlinks use scenario=downlink" * (self.link is not None),
         )
+
+    def read(self) -> AnyProblem:
+        """Return the instances of `input`, which must be true ones."""
+        require(
+            not isinstance(problem := super().read(), Received),
+            f"{self.input} has only pilots, which `unfold solve` takes; expected true channels",
+        )
+        return problem
 
     def is_default_scenario(self) -> bool:
         """Return whether no limit and no setting of the scenario has been changed."""

@@ -85,9 +85,7 @@ class Recipe(NamedTuple):
 
 def origin(settings: SourceSettings, pilots: PilotSettings) -> Stored:
     """Return what a model records of its site and its pilots, by which `evaluate` finds it."""
-    sounding = (
-        pilots.patterns if isinstance(pilots.patterns, int) else Path(str(pilots.patterns)).name
-    )
+    sounding = Path(str(pilots.patterns)).name  # a count, or a file
     return {
         "scenario": None if settings.input else asdict(settings.scenario),
         "input": settings.input and Path(settings.input).name,
