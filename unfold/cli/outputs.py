@@ -11,7 +11,7 @@ from unfold.errors import require
 from unfold.io.formats.containers import check_writable
 from unfold.runtime.progress import progress
 from unfold.system.problem import chunk_rows
-from unfold.system.solution import Solution
+from unfold.system.solution import BaseSolution
 
 log = logging.getLogger(__name__)
 _MOST_LISTED = 10
@@ -40,7 +40,7 @@ def chunks(description: str, n: int, M: int, size: int | None) -> Generator[rang
             bar.update(len(rows))
 
 
-def summarise(solution: Solution, advice: str | None) -> int:
+def summarise(solution: BaseSolution, advice: str | None) -> int:
     """Print the mean rate, what failed and what did not converge; return the exit status.
 
     There is no `advice` for a method that is not meant to converge.

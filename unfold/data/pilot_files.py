@@ -38,9 +38,9 @@ def pilots_link(entries: LazyArrays, names: Names, link: str | None) -> Link | N
 
 def received(reading: Reading) -> Received:
     """Return the pilots that have been read."""
-    (n, *_), arrays, _ = reading.variables()
+    sizes, arrays, _ = reading.variables()
     Y = arrays.pop("Y")
-    return Received(Y=np.broadcast_to(Y, (n, *Y.shape[1:])), **arrays)
+    return Received(Y=np.broadcast_to(Y, (sizes.n, *Y.shape[1:])), **arrays)
 
 
 def load_patterns(path: str | PathLike[str]) -> np.ndarray:

@@ -119,15 +119,16 @@ def _compared_for_pilots(s: EvaluateSettings, models: Mapping[str, Model]) -> Co
         "some of these models design from pilots, and some from channels; name one kind",
     )
     options = {"outage": s.outage, "min_rate_outage": s.min_rate_outage}
-    styles = itertools.chain(["unfolded"], itertools.count())
+    styles: list[str | int] = ["unfolded", *range(len(models))]
     labelled = zip(model_labels(list(models), s.labels), styles, models.values(), strict=False)
     methods = [NamedMethod(x, "unfolded", style, options, model) for x, style, model in labelled]
-    as_pilot_network(methods[0].model).pilots.observe(s.instances(models.values())[0][:1])  # fits?
+    sounding = as_pilot_network(next(iter(models.values()))).pilots
+    sounding.observe(s.instances(models.values())[0][:1])  # another site fails before the long work
     if s.baselines is None:
         samples, lengths = Samples.of(s, s.pilots.draws), s.pilots.compared * s.budgets
         methods += pilots.rivals(methods[0], samples, lengths, Recipe.default(s.seed))
         methods.append(pilots.perfect())
-    truth, origin = s.instances(x.model for x in methods)  # which none of them has trained on
+    truth, origin = s.instances(x.model for x in methods if isinstance(x.model, Model))
     if s.baselines is not None:
         methods += [classical(row.name) for row in s.baseline_rows(truth.kind)]
     comparison = Comparison(truth, origin, s.seed, s.timed_draws, s.false_alarm, s.cache)

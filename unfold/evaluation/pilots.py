@@ -66,9 +66,9 @@ def rivals(
             learns = estimator is ours.layer
             PilotRun(net, samples, recipe, keeps_prior=True).fit(recipe.steps * learns)
             label = family if T == own.T else f"{family}, {T} patterns"
-            shown = {"family": family, "style": style or trained.style, "in_table": T == own.T}
             model = to_model(net, net.trained_with)
-            yield replace(trained, label=label, name="", model=model, **shown)
+            named = NamedMethod(label, "unfolded", style or trained.style, trained.options, model)
+            yield replace(named, family=family, in_table=T == own.T)
 
 
 def against_symbols(results: list[Result], K: int, coherence: int) -> list[Chart]:

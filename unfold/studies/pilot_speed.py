@@ -1,6 +1,5 @@
 """From pilots to designs: the time of a design, and how training grows."""
 
-import functools
 import multiprocessing
 import re
 import time
@@ -44,25 +43,24 @@ def _costs(site: Scenario, draws: int, batch: int) -> tuple[float, float, float]
 
 def growth_rows(draws: int, batch: int) -> Iterator[list[str]]:
     """Yield the costs on a small surface, at ten times its elements, and at ten times the draws."""
-    first = None
+    first: tuple[float, ...] = ()
     for M, count in ((30, draws), (300, draws), (30, 10 * draws)):
         # PyTorch's memory shows only in the peak of a whole process.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             costs = pool.submit(_costs, named_scenario("pilots", M=M), count, batch).result()
-        ratios = [ratio_text(x / y) for x, y in zip(costs, first or (), strict=False)]
+        ratios = [ratio_text(x / y) for x, y in zip(costs, first, strict=False)]
         first, (seconds, memory, each) = first or costs, costs
         result = f"{duration_text(seconds)}, {memory / 1e6:.0f} MB; {duration_text(each)} a design"
         yield [f"training for pilots, M = {M}, {count} draws", result, ", ".join(ratios)]
 
 
 def design_rows(
-    site: Scenario, batch: int, seconds: float, **training: object
+    site: Scenario, batch: int, seconds: float, steps: int | None = None, draws: int | None = None
 ) -> Iterator[list[str]]:
     """Yield the time and the true rate of designs from pilots, and from the true channels."""
     ours, linear, truth = PilotNetwork(_PILOTS), PilotNetwork(_PILOTS, Lmmse()), site.draw(batch)
-    fit = functools.partial(train, data=site, **training)
-    fit(ours)
-    fit(linear, steps=0)
+    train(ours, site, steps, pilots={"draws": draws})
+    train(linear, site, 0, pilots={"draws": draws})
     entries = {
         "5 patterns, in a batch": (ours, ours.pilots.observe(truth), batch),
         "5 patterns, one per call": (ours, ours.pilots.observe(truth[:_BATCHES]), 1),

@@ -71,10 +71,11 @@ def _train_for_pilots(
         set(changes.get("pilots", {})) <= {"draws"},
         "pilots= takes only draws; the network has the other settings from its Pilots",
     )
-    settings, folder = _settings(net, data, steps or None, changes, None), output and Path(output)
+    settings = _settings(net, data, steps or None, changes, None)
+    folder = Path(output) if output else None
     require(not (folder and (folder / "model.npz").exists()), f"{output} already holds a run")
     recipe, samples = Recipe.of(settings), Samples(data, settings.pilots.draws, settings.seed)
-    return PilotRun(net, samples, recipe).fit(0 if steps == 0 else recipe.steps, folder or None)
+    return PilotRun(net, samples, recipe).fit(0 if steps == 0 else recipe.steps, folder)
 
 
 def train(

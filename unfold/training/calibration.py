@@ -25,7 +25,7 @@ def sample_factors(samples: Tensor, true: Tensor) -> Tensor:
     """
     if len(true) < _FEWEST:
         return torch.ones(3)
-    mean, true = samples.cdouble().mean(1), true.cdouble()
+    mean, true = samples.to(torch.cdouble).mean(1), true.to(torch.cdouble)
     deviations = power(samples - mean[:, None]).sum(2)
     variance, size = deviations.mean(1) + _TINY, power(mean).sum(1)
     matches = (true * mean.conj()).real.sum(1)
@@ -42,8 +42,8 @@ def regression(parts: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:
 
     The second result is a root of the covariance (N, N) of the error that is left.
     """
-    parts, true = parts.cdouble(), true.cdouble()
+    parts, true = parts.to(torch.cdouble), true.to(torch.cdouble)
     trust = (torch.linalg.pinv(parts.flatten(0, -2)) @ true.flatten()).real.clamp(min=_LEAST_TRUST)
-    errors = (true - parts @ trust.cdouble()).flatten(0, -2)
+    errors = (true - parts @ trust.to(torch.cdouble)).flatten(0, -2)
     variances, axes = torch.linalg.eigh(errors.T @ errors.conj() / len(errors))
-    return trust.float(), (axes * variances.clamp(min=0).sqrt()).cfloat()
+    return trust.float(), (axes * variances.clamp(min=0).sqrt()).to(torch.cfloat)

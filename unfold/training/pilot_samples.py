@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from unfold.data.sources import Dataset, Source, SourceSettings
-from unfold.errors import require
+from unfold.errors import InputError, require
 from unfold.nn.pilots import cascades
 from unfold.system.downlink import Downlink
 from unfold.system.pilots import known_part
@@ -18,16 +18,19 @@ class Samples:
 
     def __init__(self, source: Source, draws: int | None, seed: int) -> None:
         source = source.whole() if isinstance(source, Dataset) else source
-        one = source.draw(1, seed, "train")
-        require(
-            isinstance(one, Problem | Downlink) and one.sizes.M,
-            "pilots train on a Problem or a Downlink with a surface",
-        )
+
+        def drawn(count: int, split: str) -> Problem | Downlink:
+            found = source.draw(count, seed, split)
+            if not (isinstance(found, Problem | Downlink) and found.sizes.M):
+                raise InputError("pilots train on a Problem or a Downlink with a surface")
+            return found
+
+        one = drawn(1, "train")
         known_part(one)  # refuses what cannot be sounded
         self.M, self.K, self.N = one.sizes.M, one.sizes.K, one.uplink.sizes.Nr
         draws = draws or min(_USERS // self.K, _MOST_ENTRIES // cascades.vectors(one).numel())
-        self.train = source.draw(draws, seed, "train")
-        self.held_out = source.draw(max(draws // 8, min(draws // 2, VALIDATED)), seed, "validation")
+        self.train = drawn(draws, "train")
+        self.held_out = drawn(max(draws // 8, min(draws // 2, VALIDATED)), "validation")
         require(
             len(self.train) >= _FEWEST_DRAWS and len(self.held_out),
             f"{len(self.train)} instances are left to train on, and {len(self.held_out)} to "

@@ -273,7 +273,7 @@ class PilotRun:
         first = self.solve(self._eased(known_part(truth), estimate)).designs
         weights = torch.tensor(truth.weights)
         estimate, C = (cascades.in_uplink(x, truth, first.q) for x in (estimate, C))
-        phi = cascades.ascent(estimate, torch.tensor(first.phi).cfloat(), weights, _LAYERS)
+        phi = cascades.ascent(estimate, torch.tensor(first.phi).to(torch.cfloat), weights, _LAYERS)
         return -cascades.true_rate(estimate, C, phi, weights).mean()
 
     @torch.enable_grad()

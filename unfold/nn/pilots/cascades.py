@@ -31,12 +31,12 @@ def as_cascades(x: Tensor, hop: Tensor | None, N: int) -> Tensor:
     """Return the cascades of the channels x."""
     if hop is None:
         return x.unflatten(2, (-1, N))
-    return torch.cat([x[:, :, None, :N], x[..., N:, None] * hop[:, None].cfloat()], 2)
+    return torch.cat([x[:, :, None, :N], x[..., N:, None] * hop[:, None].to(torch.cfloat)], 2)
 
 
 def under(C: Tensor, patterns: Tensor) -> Tensor:
     """Return the channels (n, K, T, N) under patterns (n or 1, T, M)."""
-    with_direct = torch.nn.functional.pad(patterns, (1, 0), value=1).cfloat()
+    with_direct = torch.nn.functional.pad(patterns, (1, 0), value=1).to(torch.cfloat)
     return torch.einsum("ntm,nkmr->nktr", with_direct, C)
 
 
@@ -70,7 +70,9 @@ def on_hops(known: Problem | Downlink, C: Tensor) -> tuple[Problem | Downlink, T
         a = hop[:, None]
         b = (a.conj() * reflected).sum(3, True) / (power(a).sum(3, True) + _TINY**2)
     misfit = 1 - (power(b) * power(a).sum(3, True)).mean((1, 2, 3)) / C.shape[3]
-    parts = (x.cdouble().numpy(force=True) for x in (C[:, :, 0], a[:, 0], (b * scale)[..., 0]))
+    parts = (
+        x.to(torch.cdouble).numpy(force=True) for x in (C[:, :, 0], a[:, 0], (b * scale)[..., 0])
+    )
     return with_users(known, *parts), misfit
 
 
@@ -82,7 +84,7 @@ def in_uplink(C: Tensor, problem: Problem | Downlink, q: np.ndarray) -> Tensor:
 
 def filters(H: Tensor) -> tuple[Tensor, Tensor]:
     """Return the MMSE filters U = E H as rows, and E = (I + H H^H)⁻¹, for H (n, K, N)."""
-    H = H.cdouble()
+    H = H.to(torch.cdouble)
     E = torch.linalg.inv(H @ H.mH + torch.eye(H.shape[1]))
     return E @ H, E
 
@@ -98,7 +100,7 @@ def ascent(C: Tensor, phi: Tensor, weights: Tensor, layers: int) -> Tensor:
         H = direct + (reflected @ phi[..., None])[..., 0]
         U, E = filters(H.unflatten(1, (C.shape[1], -1)))
         errors = E.diagonal(0, 1, 2).real
-        in_H = (E * (weights / errors)[:, None] @ U).cfloat().flatten(1)
+        in_H = (E * (weights / errors)[:, None] @ U).to(torch.cfloat).flatten(1)
         in_phi = (in_H[:, None].conj() @ reflected)[:, 0].conj()
         return -(weights * errors.log()).sum(1, True), in_phi
 
@@ -116,6 +118,6 @@ def ascent(C: Tensor, phi: Tensor, weights: Tensor, layers: int) -> Tensor:
 def true_rate(estimate: Tensor, C: Tensor, phi: Tensor, weights: Tensor) -> Tensor:
     """Return the weighted rate (n) of C `in_uplink`, under the filters for the estimate."""
     U, _ = filters(under(estimate, phi[:, None])[:, :, 0])
-    heard = power(U @ under(C, phi[:, None])[:, :, 0].cdouble().mH)
+    heard = power(U @ under(C, phi[:, None])[:, :, 0].to(torch.cdouble).mH)
     disturbance = (heard * (1 - torch.eye(C.shape[1]))).sum(2) + power(U).sum(2) + _TINY
     return (weights * torch.log2(1 + heard.diagonal(0, 1, 2) / disturbance)).sum(1)

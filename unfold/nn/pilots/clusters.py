@@ -56,8 +56,10 @@ class Clusters:
     def assign(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return each sample's likeliest component (n), and the mean of its z there (n, r)."""
         (C, _, r), scaled = self.F.shape, self.F / self.noise[:, self.part, None]
-        root = torch.linalg.cholesky(self.F.mH.cdouble() @ scaled.cdouble() + torch.eye(r))
-        inverse = torch.linalg.inv(root).cfloat()
+        root = torch.linalg.cholesky(
+            self.F.mH.to(torch.cdouble) @ scaled.to(torch.cdouble) + torch.eye(r)
+        )
+        inverse = torch.linalg.inv(root).to(torch.cfloat)
         self.z_covariance = inverse.mH @ inverse
         probes = (inverse @ scaled.mH).transpose(0, 1).flatten(0, 1).T
         log_det = self.noise.log() @ self.sizes + 2 * root.diagonal(0, 1, 2).real.log().sum(1)
@@ -77,9 +79,9 @@ class Clusters:
         divisor = counts.clamp(min=1)[..., None]
         second = sums(self.owner, _outer(self.z), C) / divisor + self.z_covariance
         root = torch.linalg.cholesky(
-            second.cdouble() + 1e-6 * second.diagonal(0, 1, 2).diag_embed()
+            second.to(torch.cdouble) + 1e-6 * second.diagonal(0, 1, 2).diag_embed()
         )
-        self.F = cross / divisor @ torch.linalg.inv(root).mH.cfloat()
+        self.F = cross / divisor @ torch.linalg.inv(root).mH.to(torch.cfloat)
         explained = counts * self._by_part(power(self.F).sum(2))
         left = (sums(self.owner, self.energies, C) - explained).clamp(min=0) / self.sizes
         # One more sample, of the usual noise, keeps a small component from collapsing.
@@ -95,6 +97,6 @@ class Clusters:
         spread = sums(self.owner, _outer(self.z - mean[self.owner]), C)
         spread = spread / (counts[..., None] - 1).clamp(min=1) + self.z_covariance
         root = torch.linalg.cholesky(
-            spread.cdouble() + 1e-6 * spread.diagonal(0, 1, 2).diag_embed()
+            spread.to(torch.cdouble) + 1e-6 * spread.diagonal(0, 1, 2).diag_embed()
         )
-        return self.F @ torch.cat([mean[..., None], root.cfloat()], 2)
+        return self.F @ torch.cat([mean[..., None], root.to(torch.cfloat)], 2)

@@ -75,7 +75,7 @@ class Fitter:
         return (
             _second_moments(rest[:, None, :N])[0] + FLOOR * torch.eye(N),
             axes * variances.clamp(min=FLOOR)[:, None] @ axes.mH,
-            torch.nn.functional.pad(common, (0, 0, N, 0)).cdouble(),
+            torch.nn.functional.pad(common, (0, 0, N, 0)).to(torch.cdouble),
         )
 
     def __call__(self, form: Form) -> Prior:
@@ -92,10 +92,10 @@ class Fitter:
         levels *= powers.mean(0) / levels[level[owner]].mean(0) * self.powers
 
         factors, counts = clusters.with_means(), torch.bincount(clusters.owner, minlength=C) + 0.1
-        reflected = factors[:, N:].transpose(0, 1).flatten(1).cdouble()
+        reflected = factors[:, N:].transpose(0, 1).flatten(1).to(torch.cdouble)
         energies, axes = torch.linalg.eigh(reflected @ reflected.mH)
         used = axes[:, energies.cumsum(0) > _NEGLIGIBLE * energies.sum()]
-        used = torch.block_diag(torch.eye(N), used.cfloat())
+        used = torch.block_diag(torch.eye(N), used.to(torch.cfloat))
         factors = (used.mH @ factors)[order].permute(2, 0, 1, 3).contiguous()
         basis = self.basis @ used * self.units[:, None]
         return Prior((counts / counts.sum())[order], basis, factors, levels.double(), *shapes)
@@ -104,7 +104,7 @@ class Fitter:
 def gaussian(x: Tensor, N: int, M: int) -> Prior:
     """Return the one Gaussian with the mean and the full covariance of the samples."""
     mean, E = x.mean(0), (x.shape[1] - N) // M
-    centred = (x - mean).cdouble()
+    centred = (x - mean).to(torch.cdouble)
     variances, axes = torch.linalg.eigh(centred.T @ centred.conj() / len(x))
     return Prior(
         weights=torch.ones(1, 1),

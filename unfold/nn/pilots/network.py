@@ -180,14 +180,14 @@ class PilotNetwork(Network[Received, BaseSolution]):
             posterior = Posterior(model, Y)
             return cascades.as_cascades(posterior.mean(), hop, N), posterior.draw
         if hop is not None:
-            hop = (hop * (power(hop).mean((1, 2), True) + 1e-60).rsqrt()).cfloat()
-        C = self.layer((Y / self.unit).cfloat(), patterns.cfloat(), hop)
+            hop = (hop * (power(hop).mean((1, 2), True) + 1e-60).rsqrt()).to(torch.cfloat)
+        C = self.layer((Y / self.unit).to(torch.cfloat), patterns.to(torch.cfloat), hop)
         shape = (n, K, 1 + patterns.shape[1], N)
         require(
             isinstance(C, Tensor) and C.shape == shape,
             f"the estimator returns {getattr(C, 'shape', type(C))}; expected a tensor {shape}",
         )
-        C = C.cfloat() * self.unit
+        C = C.to(torch.cfloat) * self.unit
         if not self.training:
             C = torch.cat([self.trust[0] * C[:, :, :1], self.trust[1] * C[:, :, 1:]], 2)
 

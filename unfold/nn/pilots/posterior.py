@@ -22,7 +22,9 @@ def _inverse_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
 def points(K: int, count: int, size: int) -> tuple[Tensor, Tensor]:
     """Return `samples.points` in single precision."""
     uniform, normal = samples.points(K, count, size)
-    return torch.tensor(uniform).float().contiguous(), torch.tensor(normal).cfloat().contiguous()
+    return torch.tensor(uniform).float().contiguous(), torch.tensor(normal).to(
+        torch.cfloat
+    ).contiguous()
 
 
 class Likelihood:
@@ -37,13 +39,18 @@ class Likelihood:
         covariance = prior.covariance(sounding, sounding)
         floor = variance + _JITTER**1.5 * covariance.detach().diagonal(0, 2, 3).real
         self.whiten, log_det = _inverse_root(covariance + floor.diag_embed())
-        self.F = self.whiten.cfloat() @ prior.seen(sounding)
-        F = self.F.unflatten(3, (J, columns)).movedim(2, 3).cdouble()
+        self.F = self.whiten.to(torch.cfloat) @ prior.seen(sounding)
+        F = self.F.unflatten(3, (J, columns)).movedim(2, 3).to(torch.cdouble)
         gram = F.mH @ F
         spread, inner_det = _inverse_root(gram[..., 1:, 1:] + torch.eye(columns - 1))
-        self.spread, self.offsets = spread.cfloat(), (spread @ gram[..., 1:, :1]).cfloat()
+        self.spread, self.offsets = (
+            spread.to(torch.cfloat),
+            (spread @ gram[..., 1:, :1]).to(torch.cfloat),
+        )
         # One product with these rows matches Y to each component's mean, and gives its scores.
-        self.probes = torch.cat([F[..., :1].mH, spread @ F[..., 1:].mH], 3).flatten(2, 3).cfloat()
+        self.probes = (
+            torch.cat([F[..., :1].mH, spread @ F[..., 1:].mH], 3).flatten(2, 3).to(torch.cfloat)
+        )
         misfit = gram[..., 0, 0].real.float() + inner_det + log_det[..., None]
         self.log_weights = prior.weights.log() - misfit
 
@@ -52,7 +59,7 @@ class Likelihood:
         cross, own = (self.prior.covariance(other, x) for x in (self.sounding, other))
         gain = torch.einsum("glno,glpo->glnp", cross, self.whiten.conj())
         left = own + _JITTER * own.diagonal(0, 2, 3).diag_embed() - gain @ gain.mH
-        return gain.cfloat(), torch.linalg.cholesky(left).cfloat()
+        return gain.to(torch.cfloat), torch.linalg.cholesky(left).to(torch.cfloat)
 
 
 class Posterior:
@@ -65,7 +72,7 @@ class Posterior:
     def __init__(self, model: Likelihood, Y: Tensor) -> None:
         self.model, self.users, (g, L, J) = model, Y.shape[:2], model.log_weights.shape
         columns = Y.reshape(g, 1, -1, model.whiten.shape[-1]).mT
-        self.y = (model.whiten @ columns.cdouble()).cfloat()
+        self.y = (model.whiten @ columns.to(torch.cdouble)).to(torch.cfloat)
         matches = (model.probes @ self.y).unflatten(2, (J, -1))
         self.scores = matches[..., 1:, :] - model.offsets
         fit = power(self.scores).sum(3) + 2 * matches[..., 0, :].real - power(self.y).sum(2, True)
@@ -77,8 +84,10 @@ class Posterior:
         """Return the mean of x, shape (n, K, N + M E)."""
         model, prior, weights = self.model, self.model.prior, self.weights[:, :, :, None]
         z = model.spread.mH @ self.scores
-        shares = torch.cat([weights.cfloat(), weights * z], 3).flatten(2, 3)
-        rest = model.whiten.mH.cfloat() @ (self.weights.sum(2, True) * self.y - model.F @ shares)
+        shares = torch.cat([weights.to(torch.cfloat), weights * z], 3).flatten(2, 3)
+        rest = model.whiten.mH.to(torch.cfloat) @ (
+            self.weights.sum(2, True) * self.y - model.F @ shares
+        )
         coordinates = shares.flatten(1, 2).mT @ prior.factors.flatten(1).T
         x = coordinates @ prior.basis.T + prior.lift(model.sounding, rest).mT
         return x.reshape(*self.users, -1)

@@ -45,7 +45,10 @@ class _Belief:
         phi, rows = first.phi, np.flatnonzero(is_free & (self.misfit.numpy() > _NOTABLE_MISFIT))
         if len(rows):
             C = cascades.in_uplink(self.C[rows], posed[rows], first.q[rows])
-            start, weights = torch.tensor(phi[rows]).cfloat(), torch.tensor(posed.weights[rows])
+            start, weights = (
+                torch.tensor(phi[rows]).to(torch.cfloat),
+                torch.tensor(posed.weights[rows]),
+            )
             found = cascades.ascent(C, start, weights, _REFINING_LAYERS)
             phi[rows] = np.exp(1j * found.angle().double().numpy())
         return phi
