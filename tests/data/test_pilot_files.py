@@ -66,7 +66,7 @@ def test_the_command_solves_pilots_of_the_models_patterns(cli, refused):
 def test_a_file_of_patterns():
     patterns = given(5).patterns
     scipy.io.savemat("a.mat", {"Patterns": patterns})
-    assert np.array_equal(load_patterns("a.mat"), patterns)
+    assert np.array_equal(unfold.Pilots(load_patterns("a.mat"), 0, 0).patterns, patterns)
     np.savez("b.npz", theta=patterns)
     with pytest.raises(InputError, match="has theta; expected `patterns`"):
         load_patterns("b.npz")

@@ -5,7 +5,7 @@ from os import PathLike
 import numpy as np
 
 from unfold.errors import require
-from unfold.io.formats.containers import open_arrays
+from unfold.io.formats.containers import instances_first, open_arrays
 from unfold.io.formats.lazy import LazyArrays
 from unfold.io.reading.names import Names, join_parts, listed, match
 from unfold.io.reading.reader import Reading
@@ -49,4 +49,5 @@ def load_patterns(path: str | PathLike[str]) -> np.ndarray:
         entries = join_parts(views[0].entries, {})
         found = match(entries, {}, (), _for_pilots(DOWNLINK)).get("patterns", ())
         require(len(found) == 1, f"{path} has {listed(entries)}; expected `patterns` (T×M)")
-        return as_numbers("patterns", entries[found[0]].read())
+        patterns = as_numbers("patterns", entries[found[0]].read())
+    return instances_first(patterns, 2) if views[0].matlab else patterns
