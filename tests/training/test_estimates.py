@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 import unfold
@@ -41,7 +42,15 @@ def test_a_module_sees_only_estimates_and_its_loss_only_the_truth():
     assert not np.isin(np.concatenate(seen), np.concatenate(judged)).any()
 
 
-def test_the_command_trains_without_a_teacher(cli, refused):
-    words = "train", "scenario.M=4", "csi_nmse=0.01", "depth=2", "trainer.steps=1"
+@pytest.mark.parametrize("scenario", ["paper", "downlink"])
+def test_the_command_trains_without_a_teacher(cli, refused, scenario):
+    words = (
+        "train",
+        f"scenario={scenario}",
+        "scenario.M=4",
+        "csi_nmse=0.01",
+        "depth=2",
+        "trainer.steps=1",
+    )
     assert "saved" in cli(*words, "trainer.batch_size=2", "trainer.validation_instances=2")
     assert "would see the true channels" in refused(*words, "teacher=search")

@@ -47,7 +47,7 @@ def load_patterns(path: str | PathLike[str]) -> np.ndarray:
     """Return the variable `patterns` of a file."""
     with open_arrays(path) as views:
         entries = join_parts(views[0].entries, {})
-        found = match(entries, {}, (), _for_pilots(DOWNLINK)).get("patterns", ())
+        found = match(entries, {}, (), _for_pilots(DOWNLINK)).get("patterns", [])
         require(len(found) == 1, f"{path} has {listed(entries)}; expected `patterns` (T×M)")
         patterns = as_numbers("patterns", entries[found[0]].read())
     return instances_first(patterns, 2) if views[0].matlab else patterns

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,9 +110,10 @@ class Received(BaseProblem[BaseSolution]):
             shape = np.shape(variables.get("G_r", ()))
             require(shape[1:] and shape[-1] == N, f"an uplink's Received needs G_r (M, {N})")
             unknown = {"h_BU": np.zeros((n, N, K)), "h_RU": np.zeros((n, shape[-2], K))}
-            self.known = Problem(**{**unknown, **variables})
         else:
-            self.known = Downlink(**{"H_d": np.zeros((n, K, N)), **variables})
+            unknown = {"H_d": np.zeros((n, K, N))}
+        link = Downlink if "H_d" in unknown else Problem
+        self.known = link(**dict[str, Any](unknown | variables))
         require(len(self.known) == n, f"Y has {n} instances, and the others {len(self.known)}")
 
     @classmethod
