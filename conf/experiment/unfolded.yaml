@@ -1,6 +1,6 @@
 # @package _global_
-# Trains the shipped `unfolded`. Work costs most in the paper's setting and its downlink, so the
-# model stops early there and runs longer in other scenarios.
+# Trains the shipped `unfolded`. Work costs most in the paper's setting, less in its downlink and
+# its sweeps, and little in the other scenarios.
 defaults:
   - override /model: deep
   - override /loss: rate
@@ -12,13 +12,17 @@ model:
 loss:
   work_cost: 0.0005
   layer_cost: 1.5e-6
-  focus_share: 0.625
-  focus_work_cost: 0.011
-  downlink_share: 0.2
-  downlink_work_cost: 0.006
+  focus_share: 0.32
+  focus_work_cost: 0.0115
+  downlink_share: 0.25
+  downlink_work_cost: 0.005
+  sweep_share: 0.36
+  sweep_work_cost: 0.008
+  constrained_work_cost: 0.002
+  judged_batches: 600
 optimizer:
-  lr: 0.012
+  lr: 0.016
 trainer:
-  steps: 12000
-  validate_every: 12000
-  validation_instances: 480
+  steps: 4500
+  validate_every: 4500
+  validation_instances: 240

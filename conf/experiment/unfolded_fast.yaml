@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the shipped `unfolded_fast`. Its work costs are five to ten times those of `unfolded`.
+# Trains the shipped `unfolded_fast`. Its work costs are two to six times those of `unfolded`.
 defaults:
   - override /model: shallow
   - override /loss: rate
@@ -9,12 +9,16 @@ mixture: all
 model:
   rounds: 2
 loss:
-  work_cost: 0.005
-  focus_share: 0.6
+  work_cost: 0.003
+  focus_share: 0.4
   focus_work_cost: 0.05
+  sweep_share: 0.36
+  sweep_work_cost: 0.02
+  constrained_work_cost: 0.006
+  judged_batches: 400
 optimizer:
-  lr: 0.012
+  lr: 0.016
 trainer:
-  steps: 12000
-  validate_every: 12000
-  validation_instances: 480
+  steps: 3500
+  validate_every: 3500
+  validation_instances: 240

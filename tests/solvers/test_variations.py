@@ -14,7 +14,7 @@ def scripted(rates, rounds, converged=True, settles=True):
     out = unfold.solver()(problem).designs
     out.sum_rate[:], out.converged[:], out.work[:] = 10.0, converged, 0
 
-    def run(part, starts):
+    def run(part, starts, rows):
         again = starts.take(np.array([0]))
         again.sum_rate[:], again.converged[:], again.work[:] = next(left), settles, 1
         again.faults[:] = RADAR_FLOOR * (again.sum_rate == 0)

@@ -1,6 +1,7 @@
 from pathlib import Path
 
-from unfold.studies import race
+import unfold
+from unfold.studies import race, sweeps
 
 
 def test_the_benchmark_writes_its_table(cli, monkeypatch):
@@ -26,3 +27,10 @@ def test_the_benchmark_has_the_uplink_and_the_growth(cli):
     text = cli("benchmark", "only=[downlink]", "draws=1", "seconds=1e-6")
     for words in ("the paper's uplink", "M = 1000", "K = 40", "Nt = 40"):
         assert words in text
+
+
+def test_the_benchmark_has_the_sweeps_and_the_slow_draws(cli, monkeypatch):
+    monkeypatch.setattr(sweeps, "SWEEPS", {"small": unfold.Scenario(M=8, phase_bits=2)})
+    text = cli("benchmark", "only=[headline,sweeps]", "draws=2", "instances=3", "seconds=1e-6")
+    for words in ("small: `unfolded`", "in the geometric mean", "3 draws", "at most"):
+        assert words.replace("`", "") in text.replace("`", "")

@@ -15,6 +15,12 @@ from unfold.system.problem import Problem, concatenate
 
 _DRAWS_PER_SCENE = 4
 _RIS_SIZES = (10, 16, 32, 48, 64, 64, 100, 100, 100, 144, 256) * 3 + (400, 400, 1000)
+_SWEPT_SIZES = (  # M, K, Nt and Nr
+    (25, 50, 64, 100, 100, 100, 100, 150, 200, 256),
+    (2, 3, 4, 4, 4, 4, 5, 6, 7, 8),
+    (4,) * 8 + (6, 8),
+    (4,) * 8 + (6, 8),
+)
 _HARD_SHARE = 0.6  # of the scenes
 _RANDOM_LEVELS_SHARE = 0.35  # of the hard scenes; the others are one of the _HARD_KINDS
 _EXTRA_CONSTRAINT_SHARE = 0.25  # of the hard scenes also get minimum rates or few-bit phases
@@ -27,7 +33,7 @@ _HARD_KINDS = {  # with their relative frequencies
     "iid_rayleigh": 1,
     "ris_near_bs": 1.5,
     "correlated_users": 1,
-    "users_behind_target": 2.5,
+    "users_behind_target": 4,
     "blocked_direct": 2,
     "huge_si": 1.5,
     "few_bits": 1,
@@ -231,6 +237,38 @@ def _scene(random: np.random.Generator, sizes: Scenario, kinds: dict[str, float]
         few = random.random() < 0.3
         scene = replace(scene, phase_bits=bits) if few else replace(scene, min_rate=floor)
     return scene
+
+
+@dataclass(frozen=True)
+class Sweeps:
+    """A source of the paper's scene, in which the settings that its figures sweep vary together.
+
+    With `constrained`, every instance has minimum rates, few-bit phases or both.
+    """
+
+    constrained: bool
+
+    def draw(self, count: int, seed: int = 0, split: str = "test", batch: int = 0) -> Problem:
+        """Return `count` instances of one random size, each with limits and an SI of its own."""
+        random = generator(seed, split, batch, MIXTURE)
+        M, K, Nt, Nr = (int(random.choice(sizes)) for sizes in _SWEPT_SIZES)
+        s = Scenario(M=M, K=K, Nt=Nt, Nr=Nr)
+        problem = draw(s, numbers(count, seed, split, batch), seed, split)
+
+        def varied(chance: float, low: float, high: float, usual: float) -> np.ndarray:
+            return np.where(random.random(count) < chance, random.uniform(low, high, count), usual)
+
+        si = from_decibels((varied(0.45, -120, -80, s.si_dB) - s.si_dB) / 2)
+        # Each user's SINR / (1 + SINR), within what the antennas beside the radar's can carry.
+        load = varied(0.6 * self.constrained, 0.05, min(0.7 * (Nr - 0.8) / K, 0.7), 0.0)
+        bits = random.integers(1, 4, count) * ((load == 0) | (random.random(count) < 0.25))
+        return problem.replace(
+            H_s=si[:, None, None] * problem.H_s,
+            Gamma_r_dB=varied(0.45, 0, _radar_bound(s) - 5, 5.0),
+            P_U_dBm=np.outer(varied(0.2, 10, 30, 20.0), np.ones(K)),
+            min_rate=np.outer(np.log2(1 / (1 - load)), np.ones(K)),
+            phase_bits=bits * self.constrained,
+        )
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def solver(
     threads: int | None = None,
     outage: float = 0.05,
     min_rate_outage: float | None = None,
-    refine_phases: bool = True,
+    refine_phases: bool | None = None,
     **options: object,
 ) -> MethodSolver:
     """Return a function from a problem, and an optional warm `start`, to its solution.
@@ -87,11 +87,12 @@ def solver(
     the shipped network: a file, an `unfold.nn.Network`, or any module from Channels to a Design,
     which is copied as it is now. `threads` defaults to all cores. With `csi_nmse`,
     `outage` is the probability that a floor is missed on the true channels, and the rates are those
-    to expect there; `min_rate_outage` gives the users' floors a probability of their own. Without
-    `refine_phases`, few-bit designs are the method's own, and skip the search over single
-    elements. Options by method:
+    to expect there; `min_rate_outage` gives the users' floors a probability of their own. Few-bit
+    designs go through a search over single elements, unless a network expects that not to pay;
+    `refine_phases` makes it always or never. Options by method:
 
         the networks: most_layers, device (runs PyTorch there), layer (a custom class)
+        unfolded, unfolded_fast: most_work, the most layers per instance, summed over its starts
         exact, exact_cvxpy: iterations, tolerance, seed, the pdd_* settings of `Exact`, and start:
             "random", or "network" for the first start of the shipped `unfolded`
         search, random_ris, no_ris: starts, iterations, seed
@@ -124,5 +125,5 @@ def convergence_advice(is_network: bool, options: str = "options") -> str:
     `options` is the key under which the user's command takes the method's options.
     """
     if is_network:
-        return f"raise {options}.most_layers, or compare with method=search"
+        return f"raise {options}.most_layers or most_work, or compare with method=search"
     return f"raise {options}.iterations, or for search {options}.starts"

@@ -35,8 +35,10 @@ class ForEitherLink:
         return self.solve(problem, start)
 
 
-def refined(solve: UplinkSolver, threads: int | None, refine_phases: bool) -> UplinkSolver:
+def refined(solve: UplinkSolver, threads: int | None, refine_phases: bool | None) -> UplinkSolver:
     """Return the method with the search over single elements after it, if that is wanted."""
+    if refine_phases is None:
+        return FewBits(solve, threads, always=False)
     return FewBits(solve, threads) if refine_phases else solve
 
 

@@ -1,7 +1,7 @@
 """The settings of a network: its layer, depth and branches."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import index
 from typing import Any
 
@@ -13,6 +13,7 @@ _LIMITS = {
     "layers": (1, 1000),
     "branches": (1, 1000),
     "most_layers": (1, 100_000),
+    "most_work": (1, 2**60),
     "memory": (0, 100),
     "rounds": (0, 1000),
 }
@@ -27,8 +28,9 @@ class Architecture:
     by default 32. `prune` holds [layer, kept] pairs: after that many layers, at most `kept`
     branches go on. `memory` is the number of L-BFGS pairs. Without `dual`, the dual variables stay
     0. Up to `rounds` restart rounds run from variations of the best design. For the paper's problem
-    only hard or infeasible instances get them, and twice as many once a round has gained. With
-    `break_symmetry` even the first start is perturbed.
+    only instances where they should pay get them, and twice as many once a round has gained. With
+    `break_symmetry` even the first start is perturbed. `most_work` bounds an instance's layers,
+    summed over all its branches and rounds.
     `extra` has the settings that only one kind of network knows; see `Kind`.
     """
 
@@ -42,15 +44,25 @@ class Architecture:
     rounds: int = 0
     break_symmetry: bool = True
     extra: dict[str, Any] = field(default_factory=dict)
+    most_work: int | None = None
 
     def __post_init__(self) -> None:
         for name, (least, most) in _LIMITS.items():
             value = getattr(self, name)
-            if value is not None or name != "branches":
+            if value is not None or name not in ("branches", "most_work"):
                 require_counts(least, most, **{f"model.{name}": value})
                 setattr(self, name, int(value))
         if self.prune is not None:
             self.prune = checked_pairs("prune", self.prune)
+
+    def cut(self, most_layers: int | None, most_work: int | None) -> "Architecture":
+        """Return it under a solver's options.
+
+        Fewer layers go without restart rounds, which would spend more than they have saved.
+        """
+        cut = self if most_layers is None else replace(self, most_layers=most_layers)
+        cut = replace(cut, rounds=0) if cut.most_layers < self.most_layers else cut
+        return cut if most_work is None else replace(cut, most_work=most_work)
 
     def widths(self) -> list[int]:
         """Return the most branches that run in each of the `most_layers` layers."""

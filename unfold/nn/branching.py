@@ -45,6 +45,7 @@ def run_branches(
     ranks: Tensor,
     widths: list[int],
     *settings: int,
+    limits: Tensor | None = None,
 ) -> Iterator[tuple[Outcome, Any, Tensor]]:
     """Yield the outcome, the running branches' trials and their instances, after each evaluation.
 
@@ -52,6 +53,7 @@ def run_branches(
     branch goes on while its predicted final rate is above its instance's best merit, and among the
     highest that `widths` allows in the next layer. Each layer evaluates the step of the layer
     before it, so one more evaluation follows the last layer. The layer gets the `settings` too.
+    No instance's work exceeds its `limits`, which must allow for its starts.
     """
     firsts, width = (ranks == 0).nonzero()[:, 0], int(ranks.max()) + 1
     n, best = len(firsts), None
@@ -82,7 +84,8 @@ def run_branches(
         place = predicted_rates.argsort(dim=1, descending=True, stable=True).argsort(1)
         going = (predicted_rates > merit[:, None]) & (place < kept)
         yield Outcome(point, merit, layers, work, ~going.any(1), duals), trial, owners
-        rows = going[owners, ranks].nonzero()[:, 0]
+        allowed = going if limits is None else going & (place < (limits - work)[:, None])
+        rows = allowed[owners, ranks].nonzero()[:, 0]
         if not len(rows):
             return
         if len(rows) < len(owners):

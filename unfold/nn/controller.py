@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.nn.functional import softsign
 
 from unfold.nn.curvature import steps as spec
+from unfold.nn.instance_features import instance_features
+from unfold.system.physics.links import Links
 
 _FIRST = spec.Steps()
 
@@ -37,11 +39,18 @@ def lr_share(name: str) -> float:
     return 0.1 if is_noisy else 1.0  # those are many, each with a noisy estimate of its gradient
 
 
+def dense(features: Tensor, w_in: Tensor, bias: Tensor, out: Tensor) -> Tensor:
+    """Return W_out [f, softsign(W_in f + bias)] for each row f of the features."""
+    return torch.cat([features, softsign(features @ w_in.double().T + bias)], 1) @ out.double().T
+
+
 class Adapter(nn.Module):
     """Maps the instance features f to offsets = share · W_out [f, softsign(W_in f + bias)].
 
     W_out starts at 0, so the untrained network treats all instances alike.
     """
+
+    by_distance: Tensor  # see `instance_features`
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,12 +58,12 @@ class Adapter(nn.Module):
         self.w_in = nn.Parameter(torch.randn(spec.HIDDEN, inputs) / math.sqrt(inputs))
         self.bias = nn.Parameter(torch.zeros(spec.HIDDEN))
         self.out = by_name(spec.NAMES, torch.zeros(len(spec.NAMES), inputs + spec.HIDDEN))
+        self.register_buffer("by_distance", torch.zeros(1))
 
-    def forward(self, instance_features: Tensor) -> Tensor:
+    def forward(self, links: Links) -> Tensor:
         """Return the offsets (n, 25) to the ln of `Steps`, then of `StartSettings`."""
-        hidden = softsign(instance_features @ self.w_in.double().T + self.bias)
-        inputs = torch.cat([instance_features, hidden], 1)
-        return spec.CONTROLLER_SHARE * inputs @ stacked(self.out).T
+        features = instance_features(links, self.by_distance.double())
+        return spec.CONTROLLER_SHARE * dense(features, self.w_in, self.bias, stacked(self.out))
 
 
 class LearnedSteps(nn.Module):

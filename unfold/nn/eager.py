@@ -80,8 +80,13 @@ class BranchingNetwork(Network[Problem, Solution]):
         """
         raise NotImplementedError
 
-    def settle(self, links: Links, warm: Warm | None = None) -> Outcome:
-        """Return the outcome once every instance has converged or reached `most_layers`."""
+    def settle(
+        self, links: Links, warm: Warm | None = None, limits: Tensor | None = None
+    ) -> Outcome:
+        """Return the outcome once every instance has converged or reached `most_layers`.
+
+        A kind that has `most_work` among its settings also holds their work to `limits` (n).
+        """
         return last(self.unroll(links, warm=warm))[0]
 
     def forward(self, channels: Channels, start: Solution | None = None) -> Design:
@@ -116,20 +121,22 @@ class BranchingNetwork(Network[Problem, Solution]):
         return self.to(device or "cpu")._solve
 
     def _solve(self, problem: Problem, start: Solution | None = None) -> Solution:
-        return solve_with_restarts(self._run, problem, start, self.architecture)
+        return solve_with_restarts(self.run, problem, start, self.architecture)
 
     def _chunks(self, problem: Problem) -> Iterator[tuple[range, Links]]:
         for rows in chunk_rows(len(problem), problem.sizes.M * _BRANCHES_PER_CHUNK):
             yield rows, to_links(problem[rows]).to(self.device)
 
     @torch.no_grad()
-    def _run(self, problem: Problem, start: Designs) -> Designs:
+    def run(self, problem: Problem, start: Designs, limits: np.ndarray) -> Designs:
+        """Return the designs of one run of the layers; see `BoundedRun`."""
+        most = torch.tensor(limits, device=self.device).expand(len(problem))
         out, warm = prepare(problem, start, self.device, alone=True)
         each = len(start.faults) // max(len(problem), 1)
         for rows, links in self._chunks(problem):
             own = torch.arange(rows.start * each, rows.stop * each)
             given = warm and Warm(take(warm.point, own), warm.duals[own], warm.tracks[own], True)
-            outcome = self.settle(links, given)
+            outcome = self.settle(links, given, most[rows.start : rows.stop])
             finish_outcome(problem, rows, outcome, out)
         return out
 

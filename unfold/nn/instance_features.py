@@ -16,10 +16,11 @@ def _correlation(gram: Tensor) -> Tensor:
     return power(gram).sum((-2, -1)) / (trace**2 + TINY)
 
 
-def instance_features(links: Links) -> Tensor:
+def instance_features(links: Links, by_distance: Tensor | float = 0.0) -> Tensor:
     """Return 16 numbers per instance. None depends on units or on the order of users or elements.
 
-    They are shifted and scaled to be near 0 in the paper's setting.
+    They are shifted and scaled to be near 0 in the paper's setting. With `by_distance` at 1, the
+    15th is the length of the first 14, on which the models of format versions up to 4 were trained.
     """
     (Nr, M), K = links.reflect.shape[1:], links.weights.shape[-1]
     users, incident = links.direct[..., :K], links.incident.to(links.direct)
@@ -52,6 +53,8 @@ def instance_features(links: Links) -> Tensor:
         3 * via_ris.amax(-1),  # the RIS's share of a target's echo
         6 * (taken.sum(-1) - taken.amax(-1)) / Nr,  # the antennas that further reflectors take up
     ]
-    distance = sum(x**2 for x in columns) / 4  # lets a model run longer on unusual instances
+    spare = links.h_T.shape[-1] - Nr  # transmit antennas beyond the receive antennas
+    distance = 3 * softsign(sum(x**2 for x in columns) / 4) - 1
+    columns.append((1 - by_distance) * 4 * spare / (2 + abs(spare)) + by_distance * distance)
     excess = (links.budget_shares.sum(-1) - 1).relu()  # of the users' budgets over their shared one
-    return torch.stack([*columns, 3 * softsign(distance) - 1, 2 * softsign(excess)], -1)
+    return torch.stack([*columns, 2 * softsign(excess)], -1)

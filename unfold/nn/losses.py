@@ -18,7 +18,7 @@ from unfold.system.problem import Problem, user_budgets
 from unfold.system.solution import Solution
 
 UplinkBatch = Minibatch[Problem, Solution]
-_FIXED_WORK = 12  # scaling, choosing the starts and the check take as long as this many layers
+FIXED_WORK = 12  # scaling, choosing the starts and the check take as long as this many layers
 _DAMPING_SCALE = 0.06  # a difference in loss above this counts less than in proportion
 
 
@@ -73,7 +73,7 @@ def trial_loss(links: Links, trial: Trial | Iterate, target: Target | None) -> T
 
 def work_charge(work: np.ndarray, cost: float | np.ndarray, layer_cost: float) -> np.ndarray:
     """Return the loss cost · ln(1 + work / 12) + layer_cost · work, as a share of the rate."""
-    return cost * np.log1p(work / _FIXED_WORK) + layer_cost * work
+    return cost * np.log1p(work / FIXED_WORK) + layer_cost * work
 
 
 def damped(differences: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.nn.curvature.steps import INSTANCE_FEATURES
+from unfold.nn.curvature.steps import INSTANCE_FEATURES, untrained_judge
 
 Stored = dict[str, Any]  # as JSON, YAML or a checkpoint holds it
 
@@ -45,6 +45,15 @@ def _widened(name: str, weight: np.ndarray, version: int) -> np.ndarray:
     return np.insert(weight, [known] * (INSTANCE_FEATURES - known), 0, -1)
 
 
+def _before_judge(weights: Collection[str], prefix: str = "") -> dict[str, np.ndarray]:
+    """Return the weights under which a default network from before `Judge` acts as it did."""
+    if f"{prefix}start_selector.constant.window" not in weights or f"{prefix}judge.out" in weights:
+        return {}
+    added = {f"judge.{name}": x for name, x in untrained_judge().items()}
+    added["adapter.by_distance"] = np.ones(1)
+    return {prefix + name: x.astype(np.float32) for name, x in added.items()}
+
+
 def _kind(weights: Collection[str]) -> str:
     marked = (kind for mark, kind in _MARKS.items() for name in weights if name.startswith(mark))
     return next(marked, "black_box")
@@ -55,7 +64,7 @@ def migrate_model(
 ) -> tuple[Stored, dict[str, np.ndarray]]:
     """Return a model file's description, which is its kind and architecture, and its weights."""
     if "kind" in description:
-        return description, weights
+        return description, weights | _before_judge(weights)
     weights = {_renamed(name): _widened(name, x, version) for name, x in weights.items()}
     kind, layer = _kind(weights), description["layer"]
     depths = {x: description.pop(x) for x in list(description) if x.startswith("constrained_")}
@@ -63,7 +72,7 @@ def migrate_model(
     if kind == "pdd" and "layer.schedule.constant.power_backoff" not in weights:
         extra = {"linearised": True}
     changes = {"kind": kind, "layer": _LAYERS.get(layer, layer), "extra": extra}
-    return {"break_symmetry": version > 3} | description | changes, weights
+    return {"break_symmetry": version > 3} | description | changes, weights | _before_judge(weights)
 
 
 def migrate_checkpoint(checkpoint: Stored, learned: Sequence[str]) -> None:
@@ -75,6 +84,8 @@ def migrate_checkpoint(checkpoint: Stored, learned: Sequence[str]) -> None:
     for tensors, key, name in places:
         widened = _widened(name, tensors[key].numpy(force=True), checkpoint["format_version"])
         tensors[key] = tensors[key].new_tensor(widened)
+    for name, x in _before_judge(weights, "network.").items():
+        weights[name] = next(iter(weights.values())).new_tensor(x)
     checkpoint["state_dict"] = weights
     checkpoint.setdefault("before", [])
     for monitor in checkpoint["callbacks"].values():

@@ -2,7 +2,7 @@
 
 import copy
 import pkgutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, ClassVar, Generic, Self, cast
@@ -202,6 +202,9 @@ class Network(nn.Module, Generic[P, S]):
     def loss(self, minibatch: Minibatch[P, S], options: LossOptions) -> Tensor:
         """Return what training minimises."""
         raise NotImplementedError
+
+    def conclude(self, minibatches: Iterable[Minibatch[P, S]], options: LossOptions) -> None:
+        """Learn, from further minibatches, whatever depends on the fully trained layers."""
 
     def gradients(self, device: torch.device) -> tuple[str, ...]:
         """Return the ways in which `loss` can find its gradient there, the default first."""

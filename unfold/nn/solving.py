@@ -34,15 +34,13 @@ def network_solver(
     device: str | None = None,
     layer: str | None = None,
     most_layers: int | None = None,
+    most_work: int | None = None,
     for_formulations: bool = False,
 ) -> Solver:
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     given = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
     if isinstance(given, Model):
-        if most_layers is not None:
-            given = replace(
-                given, architecture=replace(given.architecture, most_layers=most_layers)
-            )
+        given = replace(given, architecture=given.architecture.cut(most_layers, most_work))
         kind = kind_of(given)
         if device is None and kind.kernel and given.architecture.layer in kind.layers:
             return pkgutil.resolve_name(kind.kernel)(given, threads)
@@ -59,7 +57,10 @@ def network_solver(
         if isinstance(given, Model)
         else as_network(copy.deepcopy(given), for_formulations)
     )
-    if most_layers is not None:
-        replace(network.architecture, most_layers=most_layers)  # checks the value
-        network.architecture.most_layers = most_layers
+    require(
+        most_work is None or "most_work" in network.settings,
+        "this network has no option most_work; to bound its work, set most_layers",
+    )
+    # In place, since the layer holds the same object.
+    vars(network.architecture).update(vars(network.architecture.cut(most_layers, most_work)))
     return network.solver(None if device is None else check_device(device), threads)

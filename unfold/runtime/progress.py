@@ -21,5 +21,5 @@ def progress(description: str, total: int, unit: str = "instance", done: int = 0
     if not sys.stderr.isatty():
         style = dict.fromkeys(("mininterval", "delay"), _LINE_INTERVAL)
         text = "{desc}: {n_fmt} of {total_fmt} in {elapsed}, {remaining} to go"
-        style |= {"file": _Lines(), "bar_format": text, "miniters": 1}
+        style |= {"file": _Lines(), "bar_format": text, "miniters": 1, "position": 0}
     return tqdm(desc=description, total=total, unit=unit, initial=done, **style)

@@ -16,7 +16,9 @@ _NEAR_PHASES, _NEAR_BEAM = 0.7, 0.5  # RMS changes in a near variation: in rad, 
 _CANCELLING_STEPS = 8
 _CONFIRMATIONS = 3  # rounds that must find the same rate, once a round has improved the design
 
-Run = Callable[[Problem, Designs], Designs]
+UNBOUNDED = np.array([2**62])  # as a limit on the work of every instance
+
+Round = Callable[[Problem, Designs, np.ndarray], Designs]
 
 
 def _leakage(problem: Problem) -> np.ndarray:
@@ -105,22 +107,29 @@ def variations(problem: Problem, best: Designs, number: int, count: int) -> Desi
 
 
 def further_rounds(
-    run: Run, problem: Problem, out: Designs, rows: np.ndarray, rounds: int, count: int
+    run: Round,
+    problem: Problem,
+    out: Designs,
+    rows: np.ndarray,
+    rounds: int,
+    count: int,
+    most_work: np.ndarray = UNBOUNDED,
 ) -> None:
     """Improve `rows` of `out` by up to `rounds` restart rounds, until one finds the same rate.
 
-    `run` gives each instance's best design from its `count` starts. An improvement shows that the
-    instance has several optima. It then needs three such confirmations, and may take twice as many
-    rounds. A design that the last round still improves counts as not converged. One that a round
-    does not improve counts as converged, unless that round was itself cut short.
+    `run` takes some instances, `count` starts for each, and their rows, and gives their best
+    designs. An improvement shows that the instance has several optima. It then needs three such
+    confirmations, and may take twice as many rounds. A design that the last round still improves
+    counts as not converged. One that a round does not improve counts as converged, unless that
+    round was itself cut short. No round begins once an instance has had its `most_work`.
     """
-    rows = rows[out.faults[rows] & UNREACHABLE == 0]
+    rows = rows[((out.faults & UNREACHABLE == 0) & (out.work < most_work))[rows]]
     needed, limits = np.ones(len(problem), int), np.full(len(problem), rounds)
     for chunk in chunk_rows(len(rows), problem.sizes.M * count):
         active = rows[chunk]
         for number in range(2 * rounds):
             part, best = problem[active], out.take(active)
-            again = run(part, variations(part, best, number, count))
+            again = run(part, variations(part, best, number, count), active)
             gain, margin = again.sum_rate - best.sum_rate, SAME_RATE * best.sum_rate
             better = (gain > 0) | ((again.faults == 0) & (best.faults != 0))
             again.snapshot[:] = best.snapshot
@@ -132,6 +141,6 @@ def further_rounds(
             out.work[active] = best.work + again.work
             needed[active] -= (np.abs(gain) <= margin) & (again.faults == 0)
             needed[active[improved]], limits[active[improved]] = _CONFIRMATIONS, 2 * rounds
-            active = active[(needed[active] > 0) & (number + 1 < limits[active])]
+            active = active[((needed > 0) & (number + 1 < limits) & (out.work < most_work))[active]]
             if not len(active):
                 break

@@ -41,6 +41,7 @@ from unfold.studies.iteration_speed import iteration_rows
 from unfold.studies.pilot_speed import pilot_rows
 from unfold.studies.rivals import hard_rows, pymanopt_rows, rival_rows
 from unfold.studies.slot_speed import slot_rows
+from unfold.studies.sweeps import headline_rows, sweep_rows
 from unfold.system.downlink import Downlink
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
@@ -288,6 +289,8 @@ class Benchmark:
 
 PARTS: dict[str, Callable[[Benchmark], Iterator[Row]]] = {
     "methods": Benchmark.methods,
+    "headline": lambda x: headline_rows(x.settings.instances, x.settings.seconds),
+    "sweeps": lambda x: sweep_rows(x.settings.draws, x.settings.seconds / 4),
     "rivals": lambda x: rival_rows(x.settings.draws, x.settings.seconds),
     "scenarios": lambda x: hard_rows(x.named, x.settings.draws, x.settings.seconds / 4),
     "slot": lambda x: slot_rows(32 * x.settings.draws, x.settings.seconds),

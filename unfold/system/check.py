@@ -18,6 +18,9 @@ SNAPSHOT_ROWS, SNAPSHOT_WIDTH = 3, 8  # of `Designs.snapshot`, which also has a 
 # Bits of a design's `faults`; 0 is feasible.
 RADAR_FLOOR, UNREACHABLE, MIN_RATE, BUDGET, PHASES, NOT_FINITE, OUTAGE = (2**b for b in range(7))
 GAVE_UP = 2**7  # beside OUTAGE, where a method found no design for the estimated channels
+# The columns of `Designs.outlook`: restart rounds, and for few-bit phases a local search from the
+# design itself, and further ones from roundings of the continuous design.
+ROUNDS, REFINING, ROUNDINGS = range(3)
 
 
 @borrowed
@@ -27,7 +30,8 @@ class Designs(NamedTuple):
     `filters` is (n, S, Nr) and `echo_sinrs` (n, R). `faults` (n) has a bit for each kind of broken
     constraint, and `misses` (n, S) has those of each stream. The method fills `iterations` and
     `converged`. A network adds its `work`, and for a later warm start the floors' multipliers
-    `duals` (n, S) and a `snapshot` of the instance on which it last tried all starts.
+    `duals` (n, S) and a `snapshot` of the instance on which it last tried all starts. Its `outlook`
+    (n, 3) is negative for each kind of further work that it does not expect to pay.
     """
 
     phi: np.ndarray
@@ -44,6 +48,7 @@ class Designs(NamedTuple):
     work: np.ndarray
     duals: np.ndarray
     snapshot: np.ndarray
+    outlook: np.ndarray
 
     def take(self, rows: int | np.ndarray) -> "Designs":
         """Return copies of some designs, or for an int a view of one without the first axis."""
@@ -56,7 +61,7 @@ class Designs(NamedTuple):
 
     def with_statistics_of(self, other: "Designs") -> "Designs":
         """Return these designs with the fields that a method fills taken from `other`."""
-        names = ("iterations", "converged", "work", "duals", "snapshot")
+        names = ("iterations", "converged", "work", "duals", "snapshot", "outlook")
         return self._replace(**{name: getattr(other, name) for name in names})
 
 
@@ -78,6 +83,7 @@ def allocate(n: int, dimensions: Dimensions) -> Designs:
         zeros(n, np.int64),
         zeros((n, K + R)),
         zeros((n, K + SNAPSHOT_ROWS, SNAPSHOT_WIDTH), np.complex64),
+        zeros((n, 3)),
     )
 
 

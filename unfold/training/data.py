@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from unfold.data.mixture import Mixture
+from unfold.data.mixture import Mixture, Sweeps
 from unfold.data.observations import Perfect, observation_of
 from unfold.data.sources import Dataset, Source, batches
 from unfold.errors import InputError, require
@@ -31,7 +31,8 @@ def _named_source(settings: TrainSettings, reflectors: bool) -> Source:
         f"mixture is for the paper's problem; use formulation={_MIXTURE}",
     )
     if not settings.mixture:
-        require(not settings.loss.focus_share, "loss.focus_share needs mixture=all or plain")
+        for name in ("focus_share", "sweep_share"):
+            require(not getattr(settings.loss, name), f"loss.{name} needs mixture=all or plain")
         return Dataset(settings.read()) if settings.input else settings
     require(
         not settings.input and (settings.loss.focus_share or settings.is_default_scenario()),
@@ -122,10 +123,17 @@ class TrainingData:
                 raise InputError(f"{reason}; add teacher=search")
 
     def _drawn(self, step: int, number: int, split: str) -> Minibatch:
-        """Return a batch of the source. A `focus_share` of the steps draw from the scenario."""
+        """Return a batch of the source. A `focus_share` of the steps draw from the scenario.
+
+        Of the others, a `sweep_share` draw from the paper's sweeps, with and without minimum rates
+        or few bits in turns.
+        """
         loss, size = self.settings.loss, self.settings.trainer.batch_size
         focused, work_cost = _is_due(step, loss.focus_share), loss.work_cost
         source: Source = self.settings if focused else self.source
+        if not focused and _is_due(other := step - int(step * loss.focus_share), loss.sweep_share):
+            source = Sweeps(constrained := _is_due(int(other * loss.sweep_share), 0.5))
+            work_cost = loss.constrained_work_cost if constrained else loss.sweep_work_cost
         problem = source.draw(size, self.settings.seed, split, number)
         if focused:
             work_cost = loss.focus_work_cost

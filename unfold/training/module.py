@@ -1,5 +1,6 @@
 """The network as a LightningModule."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterator
 from fnmatch import fnmatchcase
@@ -14,6 +15,7 @@ from unfold.io.formats.containers import FORMAT_VERSION
 from unfold.nn.migrations import Stored, migrate_checkpoint
 from unfold.nn.minibatch import Minibatch
 from unfold.nn.network import Network
+from unfold.runtime.progress import progress
 from unfold.system.physics.channels import Channels
 from unfold.system.protocols import AnyProblem
 from unfold.training.data import TrainingData
@@ -146,6 +148,14 @@ class Unfolding(lightning.LightningModule):
             "row had a loss or gradient that is not finite. The saved model is intact; "
             "check the layer, or lower optimizer.lr",
         )
+
+    def conclude(self) -> None:
+        """Give the trained network the `judged_batches` that follow the last step."""
+        if count := self.settings.loss.judged_batches:
+            stream = self.data.stream(self.settings.trainer.steps, 0, 1)
+            with progress("judging", count, "batch") as bar:
+                bar.iterable = itertools.islice(stream, count)
+                self.network.conclude(bar, self.options)
 
     def on_save_checkpoint(self, checkpoint: Stored) -> None:
         checkpoint["skipped"] = [self.skipped, self.skipped_in_a_row]

@@ -77,6 +77,8 @@ class Monitor(lightning.Callback):
                 "train/skipped_steps": module.skipped,
             }
             self.logger.log_metrics(scalars, step)
+        if step == trainer.max_steps:
+            module.conclude()
         if step % module.settings.trainer.validate_every == 0 or step == trainer.max_steps:
             self._validate_and_save(trainer, module)
 

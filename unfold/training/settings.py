@@ -40,12 +40,17 @@ class LossSettings:
     layer_cost: float
     downlink_share: float = 0.0
     downlink_work_cost: float = 0.0
+    sweep_share: float = 0.0
+    sweep_work_cost: float = 0.0
+    constrained_work_cost: float = 0.0
+    judged_batches: int = 0
 
     def __post_init__(self) -> None:
-        _check("loss", self, "imitation_share focus_share downlink_share", 0, 1)
+        _check("loss", self, "imitation_share focus_share downlink_share sweep_share", 0, 1)
         _check("loss", self, "teacher_instances", 1)
         _check("loss", self, "earlier_layers work_cost focus_work_cost layer_cost", 0)
-        _check("loss", self, "downlink_work_cost", 0)
+        _check("loss", self, "downlink_work_cost sweep_work_cost constrained_work_cost", 0)
+        _check("loss", self, "judged_batches", 0)
 
 
 @dataclass

@@ -48,6 +48,7 @@ def test_kernel_and_pytorch_agree(scene, changes):
     np.testing.assert_allclose(kernel.rates, eager.rates, atol=2e-3)
     assert np.median(np.abs(kernel.phi - eager.phi).max(1, initial=0)) < 1e-4
     np.testing.assert_array_equal(kernel.designs.work, eager.designs.work)
+    np.testing.assert_allclose(kernel.designs.outlook, eager.designs.outlook, atol=0.02)
     for name in ("feasible", "iterations", "converged"):
         np.testing.assert_array_equal(getattr(kernel, name), getattr(eager, name), name)
 

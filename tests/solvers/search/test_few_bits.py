@@ -22,7 +22,7 @@ def rescored(problem, solution, index, phases):
 @pytest.mark.parametrize("method", METHODS)
 def test_no_gain_is_left_in_a_single_element_or_in_rounding(method, bits, floor):
     free = drawn(3, M=10, K=2, Gamma_r_dB=floor, ris_user_gain_dB=15.0)
-    problem, solve = free.replace(phase_bits=bits), unfold.solver(method)
+    problem, solve = free.replace(phase_bits=bits), unfold.solver(method, refine_phases=True)
     solution = solve(problem)
     assert_feasible(problem, solution)
     turns = np.exp(2j * np.pi * np.arange(1, 2**bits) / 2**bits)

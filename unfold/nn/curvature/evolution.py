@@ -11,7 +11,6 @@ from torch import Tensor
 from unfold.data.drawing import PERTURBATIONS, generator
 from unfold.nn.curvature.steps import START_SETTINGS, STEPS
 from unfold.nn.eager import to_links
-from unfold.nn.instance_features import instance_features
 from unfold.nn.kernel.pool import weight_shapes
 from unfold.nn.kernel.solver import KernelSolver
 from unfold.nn.losses import (
@@ -46,14 +45,12 @@ def _perturbed_weights(network: Network) -> tuple[list[Tensor], np.ndarray]:
     The adapter is not: its output is added to the constants, so perturbing those gives its gradient
     with far less noise. A constant is therefore perturbed also when only its offset is learned.
     """
-    weights = {name: network.get_parameter(name) for name in weight_shapes(network.architecture)}
+    named = dict(network.named_parameters())
+    weights = {name: named[name] for name in weight_shapes(network.architecture)}
 
     def perturbed(name: str) -> bool:
         group, _, step = name.rpartition(".")
-        offset = (
-            group.endswith("constant")
-            and network.get_parameter(f"adapter.out.{step}").requires_grad
-        )
+        offset = group.endswith("constant") and named[f"adapter.out.{step}"].requires_grad
         return offset or (weights[name].requires_grad and not name.startswith("adapter"))
 
     flags = [np.full(weight.numel(), perturbed(name)) for name, weight in weights.items()]
@@ -82,7 +79,7 @@ def evolution_loss(network: Network, minibatch: UplinkBatch, options: LossOption
     gradients = torch.from_numpy(differences[:, None] * (epsilons / noise).repeat(_GROUP, 0)[:n])
 
     # An instance's gradient in a constant is also that in the adapter's offset to the constant.
-    offsets = network.get_submodule("adapter")(instance_features(to_links(minibatch.problem)))
+    offsets = network.get_submodule("adapter")(to_links(minibatch.problem))
     linear = gradients.sum(0) @ torch.cat([weight.flatten() for weight in weights]).double()
     linear = linear + (gradients[:, : offsets.shape[1]] * offsets).sum()
     rate = np.mean([solution.sum_rate for solution in solutions])

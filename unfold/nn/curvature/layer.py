@@ -121,7 +121,8 @@ class CurvatureLayer(nn.Module):
         rise = rises.amax(-1)  # in ln p; no user's ln SINR can lose more than this
         users = (shortfalls[:, :K] + rise[:, None]).relu().sum(-1)
         unmet = users + (rises + point.x[:, K:]).relu().sum(-1)
-        violation = unmet + (penalty.stage == SPLIT)
+        # Unrounded phases rank below all feasible designs, and among themselves by their rate.
+        violation = unmet + (penalty.stage == SPLIT) * (1 + 1 / (1 + rate))
         repaired = rate / (1 + spec.PROBING_COST * rise)
         return Trial(
             point,

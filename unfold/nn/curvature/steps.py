@@ -47,8 +47,20 @@ NAMES = Steps._fields + StartSettings._fields
 STEPS, START_SETTINGS = len(Steps._fields), len(StartSettings._fields)
 FEATURES = 16  # branch features, the inputs of `Controller`
 INSTANCE_FEATURES, HIDDEN = 16, 16  # the inputs of `Adapter`, and its hidden units
+SIGNS, JUDGE_HIDDEN = 16, 32  # what a first run shows, and the hidden units of `Judge`
+JUDGED = INSTANCE_FEATURES + SIGNS  # the inputs of `Judge`
+# Untrained, `Judge` asks for restart rounds after more work than this, or if an echo passes the
+# RIS: the starts steer the surface for the users, so all of them can miss what that echo needs.
+HARD_WORK, WORK_SIGN, ECHO_SIGN = 64, 0, 1
 CONTROLLER_SHARE = 0.25  # scales the sums over features, in which many weights move one step
 MAX_EXPONENT = 14.0  # bounds every learned logarithm, whatever the weights
+
+
+def untrained_judge() -> dict[str, np.ndarray]:
+    """Return the weights with which `Judge` follows `HARD_WORK`, and always asks for refining."""
+    out = np.zeros((3, JUDGED + JUDGE_HIDDEN))
+    out[0, INSTANCE_FEATURES + WORK_SIGN], out[0, INSTANCE_FEATURES + ECHO_SIGN] = 1.0, 3.0
+    return {"w_in": np.zeros((JUDGE_HIDDEN, JUDGED)), "bias": np.zeros(JUDGE_HIDDEN), "out": out}
 
 
 def _log_factors(**factors: float) -> np.ndarray:
@@ -62,13 +74,14 @@ def _log_factors(**factors: float) -> np.ndarray:
 TRACKING = _log_factors(tolerance=0.01, extrapolation=3.0, phase_metric=0.45, margin=5.0)
 TRACKING += _log_factors(dual_step=2.0, rho_user=2.0, rho_radar=2.0)
 REPLACED = np.array([float(name == "tolerance") for name in Steps._fields])
-# The offsets for any other given start, by its place among the `variations`. All run longer before
-# they stop. Those that cancel the SI need short steps in the phases. Two of them also take short
-# steps in the powers, or a user would be switched off before the phases have made room for it. The
-# first four keep a small ρ, which finds better optima, and the last four take a large one, which
-# meets difficult floors.
-_LONGER = {"extrapolation": 3.0, "tolerance": 0.25}
-_CANCELLING = _LONGER | {"extrapolation": 6.0, "phase_metric": 0.15}
+# The offsets for any other given start, by its place among the `variations`. All run much longer
+# before they stop, since a model that is thrifty in its first run may have stopped too early. Those
+# that cancel the SI need short steps in the phases. Two of them also take short steps in the
+# powers, or a user would be switched off before the phases have made room for it. The first four
+# keep a small ρ, which finds better optima, and the last four take a large one, which meets
+# difficult floors.
+_LONGER = {"extrapolation": 30.0, "tolerance": 0.25}
+_CANCELLING = _LONGER | {"extrapolation": 60.0, "phase_metric": 0.15}
 _SLOW_POWERS, _LARGE_RHO = {"power_metric": 0.01}, {"rho_radar": 5.0}
 _KINDS = _LONGER, _CANCELLING | _SLOW_POWERS, _LONGER | _LARGE_RHO, _CANCELLING | _LARGE_RHO
 VARIED = np.array([_log_factors(**kind) for kind in _KINDS]).repeat(2, 0)

@@ -1,9 +1,9 @@
-"""The compiled twins of `nn.instance_features` and of `Adapter`."""
+"""The compiled twins of `nn.instance_features`, `Adapter` and `Judge`."""
 
 import numpy as np
 
 from unfold.nn.curvature import steps as spec
-from unfold.nn.kernel.pool import Weights
+from unfold.nn.kernel.pool import Dense, Weights
 from unfold.nn.kernel.vectors import LANES, lanes, loaded, total
 from unfold.runtime.algebra import energy, inner, inners, power
 from unfold.runtime.jit import inlined, leaf
@@ -13,7 +13,7 @@ from unfold.system.scaling import Instance, clutter, hardest, need
 
 
 @leaf
-def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
+def instance_features(s: Instance, ranking: Ranking, by_distance: float, t: np.ndarray) -> None:
     """Fill the start of `t` with the instance features, given its `grams`."""
     (Nr, M), K, gram, least = s.reflect.shape, len(s.weights), ranking.gram, need(s, hardest(s))
     direct = reflected = load = si = users = at_radar = via_ris = taken = most = 0.0
@@ -56,12 +56,13 @@ def instance_features(s: Instance, ranking: Ranking, t: np.ndarray) -> None:
     t[11] = t[0] * (t[8] + 2.5) / 2
     t[12] = 3 * via_ris
     t[13] = 6 * (taken - most) / Nr
-    distance = shares = 0.0
+    spare, distance, shares = s.h_T.shape[1] - Nr, 0.0, 0.0
     for i in range(14):
         distance += t[i] * t[i] / 4
     for k in range(K):
         shares += s.budget_shares[k]
-    t[14] = 3 * distance / (1 + distance) - 1
+    t[14] = 4 * spare / (2 + abs(spare))
+    t[14] += by_distance * (3 * distance / (1 + distance) - 1 - t[14])
     t[15] = 2 - 2 / max(shares, 1.0)
 
 
@@ -75,16 +76,24 @@ def _weighted_sum(weights: np.ndarray, inputs: np.ndarray) -> float:
 
 
 @leaf
+def dense(weights: Dense, inputs: np.ndarray, result: np.ndarray) -> None:
+    """Fill result = W_out [f, softsign(W_in f + bias)]. `inputs` has f, and room for the rest."""
+    for unit in range(len(weights.bias)):
+        entry = weights.bias[unit] + _weighted_sum(weights.w_in[unit], inputs)
+        inputs[weights.w_in.shape[1] + unit] = entry / (1 + abs(entry))
+    for i in range(len(result)):
+        result[i] = _weighted_sum(weights.out[i], inputs)
+
+
+@leaf
 def adapt(weights: Weights, inputs: np.ndarray, result: np.ndarray) -> None:
     """Fill the offsets to the ln of each step, and then the numbers of `StartSettings` themselves.
 
     `inputs` has the instance features, and space for the hidden units after them.
     """
-    for unit in range(spec.HIDDEN):
-        entry = weights.bias[unit] + _weighted_sum(weights.w_in[unit], inputs)
-        inputs[spec.INSTANCE_FEATURES + unit] = entry / (1 + abs(entry))
+    dense(weights.adapter, inputs, result)
     for i in range(len(result)):
-        result[i] = spec.CONTROLLER_SHARE * _weighted_sum(weights.out[i], inputs)
+        result[i] *= spec.CONTROLLER_SHARE
     for i in range(spec.START_SETTINGS):
         raw = weights.start_settings[i] + result[spec.STEPS + i]
         result[spec.STEPS + i] = np.exp(min(max(raw, -spec.MAX_EXPONENT), spec.MAX_EXPONENT))

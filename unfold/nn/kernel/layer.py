@@ -86,7 +86,7 @@ def evaluate(w: Workspace) -> None:
     progress = s[at.PROGRESS] + spec.FORGETTING * (at_least(fall, 0.0) - s[at.PROGRESS])
     s[at.PROGRESS] = where_positive(fresh, spec.FIRST_PROGRESS * activity, progress)
     s[at.ACCEPTED] = _flag(fresh + _flag(fall + s[at.SLACK]))
-    violation = unmet + _is_split(w)
+    violation = unmet + _is_split(w) * (1.0 + 1.0 / (1.0 + rate))
     repaired = rate / (1.0 + spec.PROBING_COST * most_rise)
     s[at.MERIT] = where_positive(violation, -violation, repaired)
 

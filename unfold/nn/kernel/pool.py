@@ -21,24 +21,33 @@ _POOL_ELEMENTS = 2**13  # branches × RIS elements, past which full lanes no lon
 
 
 @borrowed
+class Dense(NamedTuple):
+    """The weights of `Adapter` or `Judge`. The matrices have a row per output."""
+
+    w_in: np.ndarray
+    bias: np.ndarray
+    out: np.ndarray
+
+
+@borrowed
 class Weights(NamedTuple):
     """A model's weights. `table` (depth+1, steps) holds the constants too.
 
-    The adapter's matrices have a row per output. `dual` has one entry, 0 to go without duals.
+    `dual` has one entry, 0 to go without duals, and `by_distance` has that of `Adapter`.
     """
 
     table: np.ndarray
     feedback: np.ndarray
     start_settings: np.ndarray
-    w_in: np.ndarray
-    bias: np.ndarray
-    out: np.ndarray
+    adapter: Dense
+    judge: Dense
     tracking: np.ndarray
     dual: np.ndarray
+    by_distance: np.ndarray
 
 
 def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
-    """Return each weight's name and shape, in the order of `pack`."""
+    """Return the name and shape of each weight of the layers and starts, in the order of `pack`."""
 
     def each(group: str, names: tuple[str, ...], *shape: int) -> dict[str, tuple[int, ...]]:
         return {f"{group}.{name}": shape for name in names}
@@ -54,28 +63,35 @@ def weight_shapes(architecture: Architecture) -> dict[str, tuple[int, ...]]:
     }
 
 
+def _weight(model: Model, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    array = model.weights.get(name, np.zeros(0))
+    require(array.shape == shape, f"the model has no weight {name} of shape {shape}")
+    return np.array(array.real, float, order="C")
+
+
 def pack(model: Model) -> np.ndarray:
-    """Return a model's weights as one array."""
-    parts = []
-    for name, shape in weight_shapes(model.architecture).items():
-        array = model.weights.get(name, np.zeros(0))
-        require(array.shape == shape, f"the model has no weight {name} of shape {shape}")
-        parts.append(array.real.astype(float).ravel())
-    return np.concatenate(parts)
+    """Return the weights of a model's layers and starts as one array."""
+    shapes = weight_shapes(model.architecture)
+    return np.concatenate([_weight(model, name, shape).ravel() for name, shape in shapes.items()])
 
 
-def unpack(packed: np.ndarray, architecture: Architecture) -> Weights:
-    """Return packed weights as the kernel reads them."""
-    steps, depth = spec.STEPS, architecture.layers
+def unpack(packed: np.ndarray, model: Model) -> Weights:
+    """Return packed weights, with the rest of the model, as the kernel reads them."""
+    steps, depth = spec.STEPS, model.architecture.layers
     sizes = steps, spec.START_SETTINGS, steps * depth, steps * spec.FEATURES
     ends = np.cumsum([*sizes, spec.HIDDEN * spec.INSTANCE_FEATURES, spec.HIDDEN])
     constant, start_settings, table, feedback, w_in, bias, out = np.split(packed, ends)
     rows = np.tile(constant, (depth + 1, 1))
     rows[:depth] += table.reshape(steps, depth).T
-    w_in, out = w_in.reshape(spec.HIDDEN, -1), out.reshape(len(spec.NAMES), -1)
-    dual, tracking = np.array([float(architecture.dual)]), spec.TRACKING - spec.REPLACED * constant
     return Weights(
-        rows, feedback.reshape(steps, -1), start_settings, w_in, bias, out, tracking, dual
+        rows,
+        feedback.reshape(steps, -1),
+        start_settings,
+        Dense(w_in.reshape(spec.HIDDEN, -1), bias, out.reshape(len(spec.NAMES), -1)),
+        Dense(*(_weight(model, f"judge.{k}", x.shape) for k, x in spec.untrained_judge().items())),
+        spec.TRACKING - spec.REPLACED * constant,
+        np.array([float(model.architecture.dual)]),
+        _weight(model, "adapter.by_distance", (1,)),
     )
 
 
@@ -101,8 +117,8 @@ class Pool(NamedTuple):
     beams: np.ndarray
     duals: np.ndarray
     group: np.ndarray  # the branch, slot and place of each lane
-    instance_features: np.ndarray  # this and the next three are working space for a new instance
-    offsets: np.ndarray
+    features: np.ndarray  # per slot: the instance features, and room for all else that is judged
+    offsets: np.ndarray  # this and the next two are working space for a new instance
     users: np.ndarray
     first_beam: np.ndarray
     break_symmetry: np.ndarray
@@ -133,7 +149,11 @@ def thread_memory(dimensions: Dimensions, architecture: Architecture) -> ThreadM
         zeros((slots, Nt), complex),
         zeros((slots, K + dimensions.reflectors)),
     )
-    buffers = zeros(spec.INSTANCE_FEATURES + spec.HIDDEN), zeros(len(spec.NAMES)), zeros((2, K))
+    buffers = (
+        zeros((slots, spec.JUDGED + spec.JUDGE_HIDDEN)),
+        zeros(len(spec.NAMES)),
+        zeros((2, K)),
+    )
     rest = [zeros((3, LANES), np.int64), *buffers, zeros(Nt, complex)]
     rest.append(np.array([architecture.break_symmetry], bool))
     pool = Pool._make([table, memory, widths, *per_branch, *per_slot, *best, *rest])

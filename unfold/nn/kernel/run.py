@@ -6,8 +6,9 @@ from unfold.io.schema import Variables
 from unfold.nn.curvature import steps as spec
 from unfold.nn.kernel import layer, lbfgs, starts, streams, surface
 from unfold.nn.kernel import workspace as at
-from unfold.nn.kernel.instance_features import adapt, instance_features
+from unfold.nn.kernel.instance_features import adapt, dense, instance_features
 from unfold.nn.kernel.pool import Pool, ThreadMemory, Weights
+from unfold.nn.kernel.signs import signs
 from unfold.nn.kernel.vectors import BLOCK, LANES, block
 from unfold.nn.kernel.workspace import Workspace, copy_lane, lane_group
 from unfold.runtime.algebra import copy
@@ -16,6 +17,7 @@ from unfold.solvers.finish import finish
 from unfold.solvers.user_sets import ECHO_LEVEL, choose_starts, grams
 from unfold.solvers.warm_start import take_snapshot, warm_candidate
 from unfold.system.check import Designs
+from unfold.system.scaling import at as row_of
 from unfold.system.scaling import scale
 
 _ENDED = -1  # the age of an instance whose branches have all stopped
@@ -101,7 +103,7 @@ def _layer(w: Workspace, pool: Pool, first: int, used: int, weights: Weights) ->
 
 
 @leaf
-def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
+def _prune(pool: Pool, live: int, ring: int, limits: np.ndarray, out: Designs) -> int:
     """Count a layer, and keep the branches that may beat their instance's best; return how many.
 
     One more pass follows the last layer, to evaluate its step. That pass counts as no layer.
@@ -116,7 +118,9 @@ def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
         index, age = pool.indices[slot], pool.ages[slot] + 1
         if index < 0:
             continue
-        for _ in range(going[slot] - pool.widths[min(age, len(pool.widths) - 1)]):
+        width = pool.widths[min(age, len(pool.widths) - 1)]
+        width = min(width, limits[row_of(limits, index)] - out.work[index])
+        for _ in range(going[slot] - width):
             worst, least, rank = 0, np.inf, 0
             for place in range(live):
                 branch = order[place]
@@ -128,7 +132,7 @@ def _prune(pool: Pool, live: int, ring: int, out: Designs) -> int:
             predicted_rates[worst] = -np.inf
         if age <= len(pool.widths):
             out.iterations[index], out.converged[index] = age, not going[slot]
-        pool.ages[slot] = age if going[slot] else _ENDED
+        pool.ages[slot] = age if going[slot] and width else _ENDED
         pool.places[slot] = pool.places[slot] + 1 if pool.places[slot] + 1 < ring else 0
         going[slot], pool.leaders[slot] = 0, -1
     for place in range(live - 1, -1, -1):
@@ -152,17 +156,18 @@ def _open(
     weights: Weights,
     memory: ThreadMemory,
     start: Designs,
+    limit: int,
     out: Designs,
 ) -> int:
-    """Put an instance into a slot, and its branches from order[live] on; return their number."""
+    """Put an instance into a slot, and up to `limit` branches from order[live] on; count those."""
     pool, ranking, s = memory.pool, memory.ranking, memory.workspaces[slot].instance
     w, offsets = lane_group(pool.table[-1]), pool.offsets
     scale(p, index, s)
     grams(s, ranking, ECHO_LEVEL)
-    instance_features(s, ranking, pool.instance_features)
-    adapt(weights, pool.instance_features, offsets)
+    instance_features(s, ranking, weights.by_distance[0], pool.features[slot])
+    adapt(weights, pool.features[slot], offsets)
     given, tracks = len(start.faults) // len(out.faults), take_snapshot(p, index, s, start, out)
-    count = given or choose_starts(s, ranking, offsets[spec.STEPS :])
+    count = min(given or choose_starts(s, ranking, offsets[spec.STEPS :]), limit)
     starts.load(w, memory, slot)
     for rank in range(count):
         place, branch = live + rank, pool.order[live + rank]
@@ -181,8 +186,10 @@ def _open(
 
 
 @leaf
-def _close(p: Variables, slot: int, memory: ThreadMemory, out: Designs) -> None:
-    """Repair and check a slot's best point, and free the slot."""
+def _close(
+    p: Variables, slot: int, weights: Weights, memory: ThreadMemory, cold: bool, out: Designs
+) -> None:
+    """Repair and check a slot's best point, judge it if the starts were cold, and free the slot."""
     pool, d = memory.pool, memory.workspaces[slot].candidate
     w, index, phi = lane_group(pool.table[0]), pool.indices[slot], d.phi
     for m in range(w.M):
@@ -192,6 +199,10 @@ def _close(p: Variables, slot: int, memory: ThreadMemory, out: Designs) -> None:
     copy(d.W[0], pool.beams[slot])
     copy(out.duals[index], pool.duals[slot])
     finish(p, index, memory.workspaces[slot], out)
+    if cold and not out.faults[index]:
+        inputs = pool.features[slot]
+        signs(memory.workspaces[slot].instance, d, out, index, inputs[spec.INSTANCE_FEATURES :])
+        dense(weights.judge, inputs, out.outlook[index])
     pool.indices[slot] = -1
 
 
@@ -205,27 +216,30 @@ def solve(
     weights: Weights,
     memory: ThreadMemory,
     start: Designs,
+    limits: np.ndarray,
     out: Designs,
 ) -> tuple[int, int]:
     """Work on the `live` branches, and on the instances from `index` up to `last`.
 
     It pauses after about `layers` layers, since Python cannot act on Ctrl-C meanwhile, and returns
     the `index` and `live` to go on with. `start` has equally many rows for each instance, up to the
-    most branches. With none, the instances take their cold starts.
+    most branches. With none, the instances take their cold starts. `limits` (n or 1) bound their
+    work.
     """
     pool = memory.pool
     slots = len(pool.indices)
     while (live or index < last) and layers > 0:
         for slot in range(slots):
             if pool.indices[slot] < 0 and live < slots and index < last:
-                live += _open(p, index, slot, live, weights, memory, start, out)
+                limit = limits[row_of(limits, index)]
+                live += _open(p, index, slot, live, weights, memory, start, limit, out)
                 index += 1
         for place in range(0, live, LANES):
             w = lane_group(pool.table[place // LANES])
             _layer(w, pool, place, min(LANES, live - place), weights)
         layers -= live
-        live = _prune(pool, live, lane_group(pool.table[0]).ring, out)
+        live = _prune(pool, live, lane_group(pool.table[0]).ring, limits, out)
         for slot in range(slots):
             if pool.indices[slot] >= 0 and pool.ages[slot] == _ENDED:
-                _close(p, slot, memory, out)
+                _close(p, slot, weights, memory, not len(start.faults), out)
     return index, live

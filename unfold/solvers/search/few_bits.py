@@ -7,7 +7,7 @@ import numpy as np
 from unfold.runtime.threads import run_instances, thread_count
 from unfold.solvers.finish import workspace_with
 from unfold.solvers.search.descent import Descent
-from unfold.system.check import UNREACHABLE, Designs
+from unfold.system.check import REFINING, ROUNDINGS, UNREACHABLE, Designs
 from unfold.system.problem import Problem
 from unfold.system.solution import Solution, Solver
 
@@ -17,15 +17,17 @@ _AGREEMENT = 0.01  # relative gap of the two best runs at which the search ends
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over a step, however many there are
 
 
-def _refined(problem: Problem, own: Designs, continuous: Designs) -> Descent:
+def _refined(problem: Problem, own: Designs, continuous: Designs | None) -> Descent:
     """Return the best run on one instance, from its few-bit design and roundings of the other.
 
     The roundings differ in a common rotation of the phases, and every second one goes in stages.
     They go on until the two best runs agree.
     """
     workspace, step, runs = workspace_with(problem, 0), 2 * np.pi / 2 ** problem.phase_bits[0], []
-    for number in range(_MOST_RUNS):
-        run = Descent.from_design(problem, workspace, continuous if number else own, 0)
+    for number, start in enumerate([own, *[continuous] * (_MOST_RUNS - 1)]):
+        if start is None:
+            break
+        run = Descent.from_design(problem, workspace, start, 0)
         runs.append(run)
         run.z[: run.M] += step * ((max(number - 2, 0) * _GOLDEN + 0.5) % 1 - 0.5)
         (run.round_in_stages if number and number % 2 == 0 else run.round_phases)(_ITERATIONS)
@@ -33,37 +35,47 @@ def _refined(problem: Problem, own: Designs, continuous: Designs) -> Descent:
         runs.sort(key=lambda run: -run.score)
         if number >= max(_ELEMENTS // run.M, 1):
             agree = runs[1].score >= (1 - _AGREEMENT) * runs[0].score >= 0
-            if agree or (continuous.faults[0] and runs[0].score < 0):
+            if agree or (start.faults[0] and runs[0].score < 0):
                 break
     return runs[0]
 
 
 @dataclass(frozen=True)
 class FewBits:
-    """Wraps a solver, and refines its few-bit designs.
+    """Wraps a solver, and refines its few-bit designs: `always`, or else as their outlook says.
 
-    None is then worse than the rounded continuous design, or gains from changing one element.
+    A refined design does not gain from changing one element. After the roundings, it is also no
+    worse than the rounded continuous design.
     """
 
     solve: Solver
     threads: int | None = None
+    always: bool = True
 
     def __call__(self, problem: Problem, start: Solution | None = None) -> Solution:
         solution = self.solve(problem, start)
         if not (np.count_nonzero(problem.variables.phase_bits) and problem.sizes.M):
             return solution
         out = solution.designs
-        rows = np.flatnonzero((problem.phase_bits > 0) & (out.faults & UNREACHABLE == 0))
-        if not len(rows):
+        can = (problem.phase_bits > 0) & (out.faults & UNREACHABLE == 0)
+        pays = can[:, None] & ((out.outlook >= 0) | self.always)
+        if not pays[:, REFINING:].any():
             return solution
-        continuous = self.solve(problem[rows].replace(phase_bits=0)).designs
+        self.refine(problem, out, np.flatnonzero(pays[:, REFINING] & ~pays[:, ROUNDINGS]), False)
+        self.refine(problem, out, np.flatnonzero(pays[:, ROUNDINGS]), True)
+        return Solution(out, solution.history)
+
+    def refine(self, problem: Problem, out: Designs, rows: np.ndarray, roundings: bool) -> None:
+        """Improve some rows of the designs, with or without the runs from `roundings`."""
+        if not len(rows):
+            return
+        free = self.solve(problem[rows].replace(phase_bits=0)).designs if roundings else None
 
         def refine(place: int) -> None:
             own = out.take(row := rows[[place]])
-            best = _refined(problem[row], own, continuous.take(np.array([place])))
+            best = _refined(problem[row], own, free and free.take(np.array([place])))
             if best.score >= own.sum_rate[0]:
                 out.put(row, best.design.with_statistics_of(own))
 
         run_instances(refine, len(rows), thread_count(self.threads))
-        out.work[rows] += continuous.work
-        return Solution(out, solution.history)
+        out.work[rows] += free.work if free else 0

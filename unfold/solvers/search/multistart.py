@@ -81,7 +81,8 @@ class Search:
         warm = COLD if start is None else check_fit(problem, start, "start")
         out = run(problem, warm, starts - (start is not None))
         rounds = starts // VARIATIONS if phases is None else 0
-        further_rounds(run, problem, out, np.arange(len(problem)), rounds, VARIATIONS)
+        rows = np.arange(len(problem))
+        further_rounds(lambda part, x, _: run(part, x), problem, out, rows, rounds, VARIATIONS)
         return Solution(out)
 
     def _starts(
