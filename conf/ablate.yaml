@@ -20,6 +20,7 @@ draws: 64  # test draws of each scenario
 base:  # settings of `unfold train`
   - experiment=unfolded
   - loss.work_cost=0.002
+  - loss.judged_batches=0
   - optimizer.lr=0.03
   - trainer.steps=500
   - trainer.validate_every=500

@@ -1,7 +1,7 @@
 """The settings of a network: its layer, depth and branches."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from operator import index
 from typing import Any
 
@@ -54,15 +54,6 @@ class Architecture:
                 setattr(self, name, int(value))
         if self.prune is not None:
             self.prune = checked_pairs("prune", self.prune)
-
-    def cut(self, most_layers: int | None, most_work: int | None) -> "Architecture":
-        """Return it under a solver's options.
-
-        Fewer layers go without restart rounds, which would spend more than they have saved.
-        """
-        cut = self if most_layers is None else replace(self, most_layers=most_layers)
-        cut = replace(cut, rounds=0) if cut.most_layers < self.most_layers else cut
-        return cut if most_work is None else replace(cut, most_work=most_work)
 
     def widths(self) -> list[int]:
         """Return the most branches that run in each of the `most_layers` layers."""

@@ -7,7 +7,8 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from unfold.errors import require
-from unfold.nn.kinds import OWN_LAYERS, kind_of
+from unfold.nn.architecture import Architecture
+from unfold.nn.kinds import OWN_LAYERS, Described, kind_of
 from unfold.nn.model import Model, load_model
 from unfold.system.protocols import Solver
 
@@ -28,6 +29,19 @@ def trusted_model(name: str | PathLike[str], layer: str | None) -> Model:
     return model
 
 
+def _limited(model: Described, most_layers: int | None, most_work: int | None) -> Architecture:
+    """Return a model's architecture under a solver's options."""
+    own = model.architecture
+    spec = replace(
+        own,
+        most_layers=own.most_layers if most_layers is None else most_layers,
+        most_work=own.most_work if most_work is None else most_work,
+    )
+    if spec.most_layers < own.most_layers and not kind_of(model).for_formulations:
+        spec.rounds = 0  # they would spend more than the missing layers have saved
+    return spec
+
+
 def network_solver(
     model: "str | PathLike[str] | Model | Module",
     threads: int | None,
@@ -40,7 +54,7 @@ def network_solver(
     """Return a network on the kernel if it can run there and no device is named, or in PyTorch."""
     given = trusted_model(model, layer) if isinstance(model, str | PathLike) else model
     if isinstance(given, Model):
-        given = replace(given, architecture=given.architecture.cut(most_layers, most_work))
+        given = replace(given, architecture=_limited(given, most_layers, most_work))
         kind = kind_of(given)
         if device is None and kind.kernel and given.architecture.layer in kind.layers:
             return pkgutil.resolve_name(kind.kernel)(given, threads)
@@ -62,5 +76,5 @@ def network_solver(
         "this network has no option most_work; to bound its work, set most_layers",
     )
     # In place, since the layer holds the same object.
-    vars(network.architecture).update(vars(network.architecture.cut(most_layers, most_work)))
+    vars(network.architecture).update(vars(_limited(network, most_layers, most_work)))
     return network.solver(None if device is None else check_device(device), threads)

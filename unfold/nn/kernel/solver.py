@@ -30,8 +30,7 @@ class KernelSolver:
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
         self.architecture, self.threads = copy.deepcopy(model.architecture), thread_count(threads)
-        self.packed = pack(model)
-        self._model = model
+        self.packed, self._model = pack(model), model
         self.weights = unpack(self.packed, model)
         self._idle: list[tuple[Dimensions, ThreadMemory]] = []
 
