@@ -28,3 +28,13 @@ def test_some_focus_steps_take_the_dual_of_the_scenarios_downlink():
     expected = unfold.Scenario(M=8, link="downlink").draw(4, 0, "train", 3).uplink
     np.testing.assert_array_equal(dual.problem.h_RU, expected.h_RU)
     assert (dual.problem.P_total == 1).all() and not dual.problem.Gamma_r.any()
+
+
+def test_some_other_steps_draw_from_the_papers_sweeps_with_and_without_constraints():
+    words = ["experiment=unfolded", "loss.focus_share=0.5", "loss.sweep_share=0.5"]
+    settings = checked(TrainSettings, compose("train", [*words, *TINY_RUN]))
+    plain, constrained = list(itertools.islice(TrainingData(settings).stream(0, 0, 1), 8))[2::4]
+    assert plain.work_cost == settings.loss.sweep_work_cost
+    assert not plain.problem.min_rate.any() and not plain.problem.phase_bits.any()
+    assert constrained.work_cost == settings.loss.constrained_work_cost
+    assert (constrained.problem.min_rate.any(1) | (constrained.problem.phase_bits > 0)).all()
