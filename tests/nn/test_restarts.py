@@ -4,15 +4,16 @@ import pytest
 import unfold
 from unfold.data.families import family
 
-from helpers import drawn
+from helpers import ROOT, drawn
 from network_helpers import mixed_problem, shipped
 from plain import assert_honest
 
 
 @pytest.mark.parametrize("device", [None, "cpu"])
 def test_further_rounds_only_add_rate_and_only_where_there_is_doubt(device):
-    model, once = (shipped("unfolded", branches=4, most_layers=100, rounds=x) for x in (1, 0))
-    hard = unfold.named_scenario("iid_rayleigh", M=8, K=6, si_dB=20.0).draw(32)  # few of them gain
+    released = ROOT / "tests/samples/v4/unfolded.npz"  # few instances gain, so the weights matter
+    model, once = (shipped(released, branches=4, most_layers=100, rounds=x) for x in (1, 0))
+    hard = unfold.named_scenario("iid_rayleigh", M=8, K=6, si_dB=20.0).draw(32)
     more, plain = (unfold.solver(model=x, device=device)(hard) for x in (model, once))
     assert_honest(hard, more)
     assert (more.sum_rate >= plain.sum_rate).all()

@@ -15,9 +15,9 @@ from network_helpers import mixed_problem, shipped
 
 def test_the_judge_learns_the_ratio_of_gain_to_charge():
     random = np.random.default_rng(0)
-    inputs, (gains, charges) = random.standard_normal((20_000, JUDGED)), np.zeros((2, 20_000, 3))
+    inputs, (gains, charges) = random.standard_normal((60_000, JUDGED)), np.zeros((2, 60_000, 3))
     # The rounds seldom gain, but then much: on average e^(input 3) times their charge.
-    gains[:, ROUNDS] = 1e-5 * np.exp(inputs[:, 3]) * 4 * (random.random(20_000) < 0.25)
+    gains[:, ROUNDS] = 1e-5 * np.exp(inputs[:, 3]) * 4 * (random.random(60_000) < 0.25)
     charges[:, [ROUNDS, REFINING]] = 1e-5
     (judge := Judge()).fit([Trials(inputs, gains, charges)], seed=0)
     fresh = random.standard_normal((200, JUDGED))
