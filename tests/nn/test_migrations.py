@@ -163,3 +163,11 @@ def test_a_run_that_chose_weights_by_their_earlier_names_resumes(cli):
     cli("train", "resume=run")
     groups = torch.load("run/last.ckpt", weights_only=True)["optimizer_states"][0]["param_groups"]
     assert len(groups) == 1 + 4
+
+
+def test_a_model_that_read_its_distance_from_the_papers_setting_still_does():
+    """Its release gave these figures in the paper's setting, and was cautious away from it."""
+    solve = unfold.solver(model=ROOT / "tests/samples/v4/unfolded.npz")
+    solution = solve(unfold.Scenario().draw(128))
+    assert round(solution.sum_rate.mean(), 2) == 17.66 and round(solution.iterations.mean()) == 10
+    assert solve(unfold.Scenario(si_dB=-90).draw(16)).designs.work.mean() > 300
