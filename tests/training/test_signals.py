@@ -30,6 +30,8 @@ def test_every_recipe_resumes_by_the_printed_command(cli, in_second_step, recipe
     in_second_step(signal.SIGINT)
     sizes = [x for x in TINY_RUN if not x.startswith("model.") or "finetune" not in recipe]
     words = (*recipe.split(), *sizes, "loss.teacher_instances=4", "trainer.steps=3")
+    if recipe in ("experiment=unfolded", "experiment=unfolded_fast"):
+        words += ("loss.judged_batches=2",)
     text = cli("train", *words, "output=run", status=130)
     settings = Path("run/config.yaml").read_text()
     cli(*shlex.split(text.partition("go on with: unfold ")[2]))

@@ -45,4 +45,4 @@ def test_the_algorithm_gains_from_iterates_that_hover_outside_a_constraint():
     cut = Network(16, formulation=formulation, layer=ProjectedAscent())
     longer = Network(1, formulation=formulation, layer=ProjectedAscent(), most_layers=33)
     short, long = (unfold.solver(model=x)(problem).objective for x in (cut, longer))
-    assert long.mean() > short.mean()
+    assert (long > short).all()

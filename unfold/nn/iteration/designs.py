@@ -20,7 +20,7 @@ from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import FormulationSolution, check
 
 _CHUNK, _MOST_INSTANCES = 2**21, 4096  # numbers in the data of a chunk
-PENALTY = 2.0  # on a shortfall; it must exceed the multipliers, which add up to about 1
+_PENALTY = 2.0  # on a shortfall; it must exceed the multipliers, which add up to about 1
 _SMALL = 0.1  # an objective below this share of the median counts as it is, and not by its ln
 
 
@@ -84,5 +84,5 @@ def losses(
     unitless = -logarithm(found.objective, unit)
     if found.values.numel():
         at_zero = found.values.detach().abs().mean(0) + 1e-300
-        unitless = unitless + PENALTY * shortfalls(found, at_zero).sum(1)
+        unitless = unitless + _PENALTY * shortfalls(found, at_zero).sum(1)
     return with_gradient(-found.objective.detach(), unitless)

@@ -14,7 +14,7 @@ from unfold.errors import InputError
 from unfold.nn.formulation.loss import StatedBatch
 from unfold.nn.formulation.rows import merit_of
 from unfold.nn.iteration.base import Iteration, shortfalls
-from unfold.nn.iteration.designs import PENALTY, chunk_size, finished, losses, projected
+from unfold.nn.iteration.designs import chunk_size, finished, losses, projected
 from unfold.nn.iteration.direct import DirectNetwork
 from unfold.nn.iteration.mistakes import first_nan, refuse_mistakes
 from unfold.nn.iteration.run import States, advanced, are_finite, trained_on
@@ -82,21 +82,20 @@ class IterationNetwork(DirectNetwork):
     def _settled(self, batch: FormulationBatch, states: States) -> tuple[list[Tensors], Tensor]:
         """Return each row's best variables once it has settled, and the layers that it took.
 
-        Under constraints there are two: the best feasible ones, and those with the least loss. An
-        iteration may hover just outside a constraint, from where the repair takes little.
+        Under constraints there are two: the best feasible ones, and the last. An iteration may
+        hover just outside a constraint, from where the repair takes little.
         """
         best = [dict(states.variables) for _ in range(1 + bool(batch.constraints))]
         rows = torch.arange(len(batch), device=self.device)
         layers, steps = torch.zeros_like(rows), self.layer.schedule(self.architecture.layers)
-        tops = torch.full((len(rows), 2), -torch.inf, device=self.device).double()
+        tops = torch.full((len(rows),), -torch.inf, device=self.device).double()
         layer, before = self.architecture.layers, torch.tensor(torch.inf, device=self.device)
         while True:
             found = batch.evaluate(projected(batch, states.variables), splits=True)
             miss, merit = (shortfalls(found) - TOLERANCE).relu().sum(1), merit_of(found.objective)
-            scores = torch.stack([merit.where(miss == 0, -miss), merit - PENALTY * miss], 1)
-            gains = scores > tops[rows]
+            gains = (scores := merit.where(miss == 0, -miss)) > tops[rows]
             tops[rows] = scores.where(gains, tops[rows])
-            for kept, wins in zip(best, gains.T, strict=False):
+            for kept, wins in zip(best, (gains, scores.isfinite()), strict=False):
                 for name, x in states.variables.items():
                     kept[name] = kept[name].index_put((rows[wins],), x[wins])
             now, layers[rows] = torch.cat([found.objective[:, None], found.values], 1), layer
