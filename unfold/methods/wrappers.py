@@ -15,7 +15,7 @@ from unfold.solvers.search.few_bits import FewBits
 from unfold.system.downlink import Downlink
 from unfold.system.estimates import Outages
 from unfold.system.precoders import through_uplink
-from unfold.system.problem import Problem
+from unfold.system.problem import Problem, target_floors
 from unfold.system.solution import BaseSolution, Solution, Solver, UplinkSolver
 
 if TYPE_CHECKING:
@@ -65,15 +65,19 @@ def thorough(threads: int | None) -> UplinkSolver:
     """Return the better design of `unfolded` and of its untrained layers, for each instance.
 
     Training taught `unfolded` to try few starts. That costs up to 1% under a strong line of sight,
-    and saves little beside the time of an estimate.
+    and saves little beside the time of an estimate. Without floors, the untrained layers' starts
+    also stand in for the restart rounds, which take longer.
     """
     from unfold.nn.variants import initial_model
 
-    trained, plain = (
-        network_solver(x, threads) for x in ("unfolded", initial_model(Architecture()))
+    first_run = load_model("unfolded")
+    first_run.architecture = replace(first_run.architecture, rounds=0)
+    whole, quick, plain = (
+        network_solver(x, threads) for x in ("unfolded", first_run, initial_model(Architecture()))
     )
 
     def better(problem: Problem, start: Solution | None = None) -> Solution:
+        trained = whole if problem.min_rate.any() or target_floors(problem).any() else quick
         best, other = trained(problem, start).designs, plain(problem).designs
         wins = np.flatnonzero(other.sum_rate > best.sum_rate)
         best.put(wins, other.take(wins))
