@@ -27,16 +27,17 @@ compile: .venv/installed
 	$(BIN)/python -c "import unfold.formulations; \
 	unfold.solver()(unfold.formulations.PowerControl().source(unfold.Scenario()).draw(1))"
 
-# Trains every shipped model from nothing, two at a time and the longest first, and puts them
-# into MODELS once all are done.
+# Trains every shipped model from nothing, JOBS at a time, and puts them into MODELS once all are
+# done.
 SEED ?= 0
+JOBS ?= 2
 MODELS ?= unfold/models
-RECIPES := experiment=unfolded_general experiment=unfolded experiment=unfolded_fast \
-	experiment=wmmse_pdd model=gnn
+RECIPES := experiment=unfolded experiment=unfolded_fast experiment=wmmse_pdd model=gnn \
+	experiment=unfolded_general
 models: export OMP_NUM_THREADS = 1
 models: export OPENBLAS_NUM_THREADS = 1
 models: compile
-	echo $(RECIPES) | xargs -n 1 -P 2 sh -c \
+	echo $(RECIPES) | xargs -n 1 -P $(JOBS) sh -c \
 	'$(BIN)/python train.py $$0 seed=$(SEED) output=$(RUN)/$${0#*=} cache.threads=1'
 	mkdir -p $(MODELS)
 	for recipe in $(RECIPES); do cp $(RUN)/$${recipe#*=}/model.npz $(MODELS)/$${recipe#*=}.npz; done

@@ -19,10 +19,10 @@ loss:
   sweep_share: 0.36
   sweep_work_cost: 0.008
   constrained_work_cost: 0.002
-  judged_batches: 600
+  judged_batches: 900
 optimizer:
   lr: 0.016
 trainer:
-  steps: 4500
-  validate_every: 4500
+  steps: 10000
+  validate_every: 10000
   validation_instances: 240

@@ -19,6 +19,6 @@ loss:
 optimizer:
   lr: 0.016
 trainer:
-  steps: 3500
-  validate_every: 3500
+  steps: 6000
+  validate_every: 6000
   validation_instances: 240
