@@ -33,8 +33,8 @@ from unfold.system.estimates import Outages
 from unfold.system.pilots import known_part
 from unfold.system.problem import Problem
 from unfold.system.samples import FEW
-from unfold.system.solution import UNSERVED_RATE
-from unfold.training.calibration import regression, sample_factors
+from unfold.system.solution import UNSERVED_RATE, BaseSolution
+from unfold.training.calibration import missed_by, regression, sample_factors
 from unfold.training.pilot_samples import VALIDATED, Samples
 from unfold.training.pilot_settings import PilotSettings
 from unfold.training.seeding import seeded
@@ -46,6 +46,7 @@ _VALIDATED_WITH_FLOORS = 256  # instances; a design with floors takes longer
 _ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each learning rate later
 _STARTED_PATTERNS, _MOST_STARTS = 8, 4  # few patterns have poor local optima, and cheap steps
 _LAYERS = 2  # through which the rate's gradient reaches the estimate
+_CALIBRATED, _RAISES, _NEARLY_MET = 1024, 5, 1.03  # instances, rounds, and a factor on a floor
 _OUTAGES, _RATE = Outages(0.05), "val/sum_rate"
 
 
@@ -107,12 +108,20 @@ def trained_for(
 
 
 class _Trial(NamedTuple):
-    """Some `weights`, their `scores` on validation, and the `calibration` that they need."""
+    """Some `weights`, and their `scores` on validation."""
 
     step: int
     scores: dict[str, float]
     weights: dict[str, Tensor]
-    calibration: Tensor
+
+
+class _Designed(NamedTuple):
+    """`designs`, `scored` on the true channels, the `estimate`, and `samples` at their phases."""
+
+    designs: BaseSolution
+    scored: BaseSolution
+    estimate: Tensor
+    samples: Tensor
 
 
 class PilotRun:
@@ -137,7 +146,7 @@ class PilotRun:
 
         The first half of the steps lowers the estimation error, from random patterns. The second
         raises the true rate, from the best weights so far. With no steps the network takes the
-        better of DFT and random patterns. At last its samples are calibrated.
+        better of DFT and random patterns. At last its belief is calibrated.
         """
         net, M, T = self.net, self.samples.M, self.net.pilots.T
         self.writer = SummaryWriter(str(folder / "tensorboard")) if folder else None
@@ -157,7 +166,7 @@ class PilotRun:
             self._restore_best()
             self._descend(steps - steps // 2, on_rate=True)
             best = self._restore_best()
-            net.calibration = best.calibration
+            self._calibrate()
             scores = self._tried().scores
         net.zero_grad()
         recorded = self.recipe._replace(steps=steps)._asdict() | {"draws": len(self.samples.train)}
@@ -215,35 +224,52 @@ class PilotRun:
         eased = {name: 0 * getattr(problem.variables, name) for name in ("min_rate", "phase_bits")}
         return problem.assembled(problem.sizes, problem.variables._replace(**eased))
 
+    def _designed(self, truth: Problem | Downlink) -> _Designed:
+        """Return the designs from the pilots of these channels, and what they rest on."""
+        net, hop = self.net.eval(), cascades.known_hop(truth)
+        received = net.pilots.observe(truth, self.recipe.seed)
+        designs = PilotSolver(net, self.solve, _OUTAGES)(received)
+        Y, phi, estimates, samples = torch.tensor(received.Y), torch.tensor(designs.phi), [], []
+        for rows in torch.arange(len(Y)).split(len(Y) if hop is None else 16):
+            estimate, draw = net.uncalibrated(Y[rows], None if hop is None else hop[rows])
+            estimates.append(estimate)
+            samples.append(draw(phi[rows], FEW))
+        return _Designed(designs, truth.rescored(designs), torch.cat(estimates), torch.cat(samples))
+
+    @torch.no_grad()
+    def _calibrate(self) -> None:
+        """Fit the calibration, and raise the caution while the designs miss a floor too often."""
+        net, truth = self.net, self.samples.held_out[:_CALIBRATED]
+        designs, _, estimate, samples = self._designed(truth)
+        true = cascades.under(self.samples.cascades_of(truth), torch.tensor(designs.phi)[:, None])
+        filters = torch.tensor(designs.designs.filters)[:, None].expand(-1, true.shape[1], -1, -1)
+        served = torch.tensor(designs.rates > UNSERVED_RATE)
+        found = samples, true[:, :, 0], filters, cascades.strengths(estimate)
+        net.calibration = sample_factors(*(x[served] for x in found))
+        for _ in range(_RAISES if _OUTAGES.by_stream(truth.uplink) else 0):
+            shortfall = missed_by(truth, *self._designed(truth)[:2], _OUTAGES)
+            net.calibration[2] *= shortfall**0.5  # the errors' power grows with its square
+            if shortfall < _NEARLY_MET:
+                break
+
     @torch.no_grad()
     def _tried(self) -> _Trial:
         """Return how the present weights do on the held-out channels, and log that."""
         net, truth = self.net.eval(), self.held_out
-        received, C = net.pilots.observe(truth, self.recipe.seed), self.samples.cascades_of(truth)
-        Y, hop = torch.tensor(received.Y), cascades.known_hop(truth)
+        C = self.samples.cascades_of(truth)
         if not isinstance(net.layer, Bayesian):
-            self._regress(Y, C)
-        designs = PilotSolver(net, self.solve, _OUTAGES)(received)
-        scored, phi = truth.rescored(designs), torch.tensor(designs.phi)
-        estimates, samples = [], []
-        for rows in torch.arange(len(Y)).split(len(Y) if hop is None else 16):
-            estimate, draw = net(Y[rows], None if hop is None else hop[rows])
-            estimates.append(estimate)
-            samples.append(draw(phi[rows], FEW))
-        served = torch.tensor(designs.rates > UNSERVED_RATE)
-        true = cascades.under(C, phi[:, None])[:, :, 0]
+            self._regress(torch.tensor(net.pilots.observe(truth, self.recipe.seed).Y), C)
+        designs, scored, estimate, _ = self._designed(truth)
         rates = (scored.rates * truth.weights).sum(1) * designs.feasible
-        error = float(cascades.estimation_error(torch.cat(estimates), C))
         scores = {
             _RATE: float(rates.mean()),
             "val/expected_rate": float(designs.sum_rate.mean()),
-            "val/error_dB": float(to_decibels(error)),
+            "val/error_dB": float(to_decibels(float(cascades.estimation_error(estimate, C)))),
             "val/feasible": float(scored.feasible.mean()),
         }
         self._log(scores)
         log.info("step %d: %s", self.step, ", ".join(f"{k[4:]} {x:.3f}" for k, x in scores.items()))
-        factors = sample_factors(torch.cat(samples)[served], true[served])
-        return _Trial(self.step, scores, copy.deepcopy(net.state_dict()), factors)
+        return _Trial(self.step, scores, copy.deepcopy(net.state_dict()))
 
     def _validate(self) -> None:
         """Keep the present weights if their true rate is the best so far."""

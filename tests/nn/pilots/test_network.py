@@ -58,6 +58,15 @@ def test_the_radar_misses_its_floor_about_as_often_as_it_may():
     assert 0.13 < (on_truth(net, truth, outage=0.2)[1].radar_sinr < truth.Gamma_r).mean() < 0.25
 
 
+def test_a_belief_that_is_too_sure_gets_the_caution_that_keeps_the_outage(monkeypatch):
+    monkeypatch.setattr(
+        "unfold.training.pilots.sample_factors", lambda *_: torch.tensor([1, 0.7, 1])
+    )
+    net, truth = train(PilotNetwork(uplink_network().pilots, Lmmse()), UPLINK), UPLINK.draw(200)
+    assert net.calibration[2] > 1.2
+    assert (on_truth(net, truth)[1].radar_sinr < truth.Gamma_r).mean() < 0.07
+
+
 def test_a_user_without_weight_misses_its_floor_about_as_often_as_it_may():
     truth = SITE.draw(300).replace(P_BS_dBm=30, min_rate=[0, 1], weights=[1, 0])
     designs, scored = on_truth(downlink_network(), truth, min_rate_outage=0.2)

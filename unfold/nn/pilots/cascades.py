@@ -40,6 +40,11 @@ def under(C: Tensor, patterns: Tensor) -> Tensor:
     return torch.einsum("ntm,nkmr->nktr", with_direct, C)
 
 
+def strengths(C: Tensor) -> Tensor:
+    """Return the power (n, K) of each user's paths over the surface."""
+    return power(C[:, :, 1:].to(torch.cdouble)).sum((2, 3))
+
+
 def known_hop(known: Problem | Downlink) -> Tensor | None:
     """Return the hop (n, M, N) from the surface to the BS, which only an uplink's BS knows."""
     return torch.tensor(known.G_r.conj()) if isinstance(known, Problem) else None

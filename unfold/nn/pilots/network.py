@@ -47,7 +47,9 @@ class PilotNetwork(Network[Received, BaseSolution]):
     unit: Tensor  # the typical amplitude of Y
     trust: Tensor  # the factors on a point estimate's direct link and on its cascade
     spread: Tensor  # a root of the covariance (N, N) of that estimate's error at its design
-    calibration: Tensor  # factors on the samples' mean and on their spread, and the `caution`
+    # Factors on the samples' mean and on their spread, the `caution`, and once it is known, the
+    # variance that they gain per unit of `cascades.strengths`.
+    calibration: Tensor
 
     def __new__(cls, *given: object, **keywords: object) -> Self:
         return object.__new__(cls)  # its arguments are not those of `Network`
@@ -164,17 +166,23 @@ class PilotNetwork(Network[Received, BaseSolution]):
         self, Y: Tensor, hop: Tensor | None = None, model: Likelihood | None = None
     ) -> tuple[Tensor, Draw]:
         """Return the mean cascades (n, K, 1 + M, N) in SI units, and a sampler of the channels."""
-        C, draw = self._estimate(Y, hop, model)
+        C, draw = self.uncalibrated(Y, hop, model)
 
         def calibrated(phi: Tensor, count: int) -> Tensor:
-            samples, (on_mean, on_deviations, _) = draw(phi, count), self.calibration
-            return on_deviations * samples + (on_mean - on_deviations) * samples.mean(2, True)
+            samples, (on_mean, on_deviations) = draw(phi, count), self.calibration[:2]
+            deviations = samples - (mean := samples.mean(2, True))
+            if growth := self.calibration[3:].sum():
+                variances = power(deviations.to(torch.cdouble)).sum(3).mean(2) + 1e-60
+                added = growth * cascades.strengths(C) / variances
+                on_deviations = (on_deviations**2 + added).sqrt().float()[..., None, None]
+            return on_mean * mean + on_deviations * deviations
 
         return C, calibrated
 
-    def _estimate(
-        self, Y: Tensor, hop: Tensor | None, model: Likelihood | None
+    def uncalibrated(
+        self, Y: Tensor, hop: Tensor | None, model: Likelihood | None = None
     ) -> tuple[Tensor, Draw]:
+        """Return the same as the estimator believes it, without `calibration`."""
         (n, K, _, N), patterns = Y.shape, self.sounded()
         if model := model or self.likelihood(K, hop):
             posterior = Posterior(model, Y)
