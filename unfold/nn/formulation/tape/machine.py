@@ -19,9 +19,11 @@ from unfold.nn.kernel.vectors import (
 )
 from unfold.runtime.jit import compiled, inlined, leaf
 
-# SUM is Σ a b over its pairs (a, b), and so is WEIGHTED, whose a are single numbers. The others
-# have one pair: GATE is b where a > 0, and else 0.
-SUM, WEIGHTED, GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(13)
+# SUM is Σ a b over its pairs (a, b), and so is WEIGHTED, whose a are single numbers. MATRIX fills
+# ROWS registers with such sums of the same b, and its a are as many numbers in a row.
+SUM, WEIGHTED, MATRIX, ROWS = 0, 1, 2, 4
+# The others have one pair. GATE is b where a > 0, and else 0.
+GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(3, 14)
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))
 _REST_OF_PI = math.sin(math.pi)  # π less its float
@@ -36,11 +38,12 @@ class Program(NamedTuple):
     data, and those from `backward` on give the gradient. The registers begin with `literals`,
     followed by the data, the inputs and the seeds, which are the cost's slopes in the outputs.
     `outputs` and `slopes` hold the offsets of the outputs and of the cost's slopes in the inputs.
-    After the last register, those that need only the data stand once more as single numbers.
+    After the last register stand the single numbers, which are copies from the offsets `weights`.
     """
 
     runs: np.ndarray
     pairs: np.ndarray
+    weights: np.ndarray
     literals: np.ndarray
     outputs: np.ndarray
     slopes: np.ndarray
@@ -52,7 +55,7 @@ class Program(NamedTuple):
     @property
     def numbers(self) -> int:
         """How many floats it works in."""
-        return int(LANES * self.runs["out"][-1] + self.runs["out"][self.forward])
+        return int(LANES * self.runs["out"][-1] + len(self.weights))
 
 
 @inlined
@@ -119,6 +122,25 @@ def _any_sums(
         _sums(registers, pairs, outs, length, is_weighted)
 
 
+@inlined
+def _matrices(registers: np.ndarray, pairs: np.ndarray, outs: range, length: int) -> None:
+    """Fill the registers `outs`, ROWS at a time, which share the loading of each operand."""
+    pair, one = np.uint64(0), np.uint64(1)
+    for out in range(outs.start * LANES, outs.stop * LANES, ROWS * LANES):
+        first = second = third = fourth = lanes(0.0)
+        for _ in range(length):
+            a, b = np.uint64(pairs[pair]), loaded(registers, pairs[pair + one])
+            first = mul_add(first, lanes(registers[a]), b)
+            second = mul_add(second, lanes(registers[a + one]), b)
+            third = mul_add(third, lanes(registers[a + np.uint64(2)]), b)
+            fourth = mul_add(fourth, lanes(registers[a + np.uint64(3)]), b)
+            pair += np.uint64(2)
+        store(registers, out, first)
+        store(registers, out + LANES, second)
+        store(registers, out + 2 * LANES, third)
+        store(registers, out + 3 * LANES, fourth)
+
+
 @leaf
 def _functions(registers: np.ndarray, pairs: np.ndarray, outs: range, kind: int, used: int) -> None:
     for i, out in enumerate(outs):
@@ -147,7 +169,9 @@ def run(program: Program, registers: np.ndarray, begin: int, end: int, used: int
         this, after = program.runs[number], program.runs[number + 1]
         kind, length, pairs = this.kind, this.length, program.pairs[this.pair :]
         outs = range(this.out, after.out)
-        if kind == WEIGHTED:
+        if kind == MATRIX:
+            _matrices(registers, pairs, outs, length)
+        elif kind == WEIGHTED:
             _any_sums(registers, pairs, outs, length, True)
         elif kind == SUM:
             _any_sums(registers, pairs, outs, length, False)
@@ -165,7 +189,7 @@ def load(program: Program, registers: np.ndarray, data: np.ndarray) -> None:
     run(program, registers, 0, program.forward, 1)
     singles = registers[program.runs[-1].out * LANES :]
     for i in range(len(singles)):
-        singles[i] = registers[i * LANES]
+        singles[i] = registers[program.weights[i]]
 
 
 @compiled

@@ -6,11 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.nn.formulation.tape import machine as op
+from unfold.nn.formulation.tape.linking import (
+    BACKWARD,
+    FORWARD,
+    MINUS_ONE,
+    ONE,
+    ZERO,
+    Code,
+    Registers,
+    program_for,
+)
 from unfold.nn.formulation.tape.machine import Program
-from unfold.nn.kernel.vectors import LANES
 
-Registers = np.ndarray
-ZERO, ONE, MINUS_ONE = (np.array(number) for number in range(3))
 # A longer tape no longer fits the caches, and BLAS then runs its products faster.
 MOST_PRODUCTS = 1_500_000
 
@@ -36,35 +43,6 @@ class _Edges(NamedTuple):
     partial: Registers
 
 
-class _Code(NamedTuple):
-    """Instructions with the registers that they have `made`, and all their pairs by `owner`."""
-
-    kinds: np.ndarray
-    made: Registers
-    owner: Registers
-    a: Registers
-    b: Registers
-
-
-def _shortened(code: _Code, varies: np.ndarray) -> tuple[_Code, Registers]:
-    """Return the code without its mere copies, and the register that stands for each one.
-
-    A sum becomes WEIGHTED if each of its pairs has a factor that is the same in all lanes.
-    """
-    kinds, made, owner, a, b = code
-    is_sum = np.zeros_like(varies)
-    is_sum[made] = (kinds == op.SUM) & varies[made]
-    a, b = np.where(is_sum[owner] & varies[a], (b, a), (a, b))
-    copies = is_sum[owner] & (np.bincount(owner)[owner] == 1) & (a == ONE)
-    same = np.arange(len(varies))
-    same[owner[copies]] = b[copies]
-    while (same[same] != same).any():
-        same = same[same]
-    is_sum[owner[varies[a]]] = False
-    kinds, kept = np.where(is_sum[made], np.uint8(op.WEIGHTED), kinds), same[made] == made
-    return _Code(kinds[kept], made[kept], owner[~copies], same[a[~copies]], same[b[~copies]]), same
-
-
 class Tape:
     """Instructions in the order of their making. Each fills a register of its own."""
 
@@ -76,11 +54,15 @@ class Tape:
         self._edges: list[_Edges] = []
         self._known: dict[tuple[int, int, bytes, bytes], Registers] = {}
         self._derived: set[int] = set()
+        self.varies = np.zeros(self.count, bool)  # whether the inputs reach a register
 
-    def fresh(self, count: int) -> Registers:
+    def fresh(self, count: int, varies: np.ndarray | bool = False) -> Registers:
         """Return new registers, which the caller of the program fills."""
-        self.count += count
-        return np.arange(self.count - count, self.count)
+        first, self.count = self.count, self.count + count
+        if self.count > len(self.varies):
+            self.varies = np.append(self.varies, np.zeros(self.count, bool))
+        self.varies[first : self.count] = varies
+        return np.arange(first, self.count)
 
     def literal(self, values: np.ndarray | float) -> Registers:
         """Return registers that hold these numbers."""
@@ -101,7 +83,8 @@ class Tape:
             return np.zeros(a.shape[:-1], int)
         shape, (a, b) = a.shape[:-1], (x.copy().reshape(-1, x.shape[-1]) for x in (a, b))
         if (key := (kind, len(a), a.tobytes(), b.tobytes())) not in self._known:
-            self._known[key], self.products = self.fresh(len(a)), self.products + a.size
+            self._known[key] = self.fresh(len(a), (self.varies[a] | self.varies[b]).any(1))
+            self.products += a.size
             self._blocks.append(_Block(kind, self._known[key], a, b))
         return self._known[key].reshape(shape).copy()
 
@@ -149,10 +132,7 @@ class Tape:
         """
         self._known.clear()  # each output needs a register that nothing else reads
         outputs, seeds = self.sum((outputs, ONE)), self.fresh(len(outputs))
-        varies = np.zeros(self.count, bool)
-        varies[inputs] = True
-        for block in self._blocks:
-            varies[block.out] = (varies[block.a] | varies[block.b]).any(1)
+        varies = self.varies[: self.count].copy()
         adjoints, slopes, backward = self._backward(varies, outputs, seeds)
 
         live = np.zeros(self.count, bool)
@@ -176,34 +156,11 @@ class Tape:
         plain = np.full(len(adjoints), op.SUM, np.uint8)
         kinds = np.concatenate([*(kinds[x] for x in groups), plain])
         made = np.concatenate([*(made[x] for x in groups), adjoints])
-        varies = np.append(varies, np.ones(len(adjoints), bool))
-        varies[seeds] = True
-        code, same = _shortened(_Code(kinds, made, owner, a, b), varies)
-
+        stages = np.append(FORWARD * varies, np.full(len(adjoints), BACKWARD))
+        stages[seeds] = BACKWARD
         constant, values = map(np.concatenate, zip(*self.literals, strict=True))
-        given = [constant, data, inputs, seeds]
-        order, offset = np.concatenate([*given, code.made]), np.zeros(self.count, np.uint32)
-        offset[order] = LANES * np.arange(len(order))
-        _, first_input, first_seed, first = np.cumsum([len(x) for x in given]).tolist()
-        lengths, late = np.bincount(code.owner)[code.made], varies[code.made]
-        is_weight = (code.kinds == op.WEIGHTED).repeat(lengths)
-        a = np.where(is_weight, LANES * len(order) + offset[code.a] // LANES, offset[code.a])
-        stages = late.astype(int) + np.isin(code.made, adjoints)
-        alike = np.stack([stages, code.kinds, lengths])
-        starts = np.flatnonzero(np.diff(alike, prepend=-1, append=-1).any(0))
-        runs = np.zeros(len(starts), op.RUN)
-        _, runs["kind"][:-1], runs["length"][:-1] = alike[:, starts[:-1]]
-        runs["pair"], runs["out"] = 2 * np.append(0, lengths.cumsum())[starts], first + starts
-        return Program(
-            runs,
-            np.stack([a, offset[code.b]], 1).ravel(),
-            values,
-            offset[same[outputs]],
-            offset[same[slopes[inputs]]],
-            first_input,
-            first_seed,
-            *np.searchsorted(stages[starts[:-1]], [1, 2]).tolist(),
-        )
+        given, results = [constant, data, inputs, seeds], [outputs, slopes[inputs]]
+        return program_for(Code(kinds, made, owner, a, b), stages, values, given, results)
 
     def _backward(
         self, varies: np.ndarray, outputs: Registers, seeds: Registers

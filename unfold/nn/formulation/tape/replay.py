@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from unfold.nn.formulation.tape.linking import ZERO, Registers
 from unfold.nn.formulation.tape.machine import Program
 from unfold.nn.formulation.tape.operations import MOVES, OPERATIONS
-from unfold.nn.formulation.tape.recording import ZERO, Registers, Tape, Untraceable
+from unfold.nn.formulation.tape.recording import Tape, Untraceable
 from unfold.nn.formulation.tape.symbols import Symbol, joined
 
 FIRST_CONSTANT = 3  # among a program's literals, after 0, 1 and −1
@@ -130,9 +131,9 @@ class _Replay:
         symbol = symbol.conj() if x.is_conj else symbol
         self._view(x)[...] = -symbol if x.is_neg else symbol
 
-    def given(self, x: Place) -> Registers:
+    def given(self, x: Place, varies: bool) -> Registers:
         """Let a tensor stand for new registers, which follow the order of `as_reals`."""
-        registers = self.tape.fresh(math.prod(x.shape) * (1 + x.dtype.is_complex))
+        registers = self.tape.fresh(math.prod(x.shape) * (1 + x.dtype.is_complex), varies)
         self._write(x, self._symbol(registers, x.shape, x.dtype.is_complex))
         return registers
 
@@ -183,7 +184,8 @@ def program_of(trace: Trace) -> Program:
     """Return the program of a trace, with the literal 1 for each constant that is not 0."""
     replay, none = _Replay(trace), np.empty(0, int)
     known, varied = (
-        np.concatenate([none, *map(replay.given, x)]) for x in (trace.data, trace.inputs)
+        np.concatenate([none, *(replay.given(x, varies) for x in places)])
+        for places, varies in ((trace.data, False), (trace.inputs, True))
     )
     for step in trace.steps:
         replay.take(step)

@@ -7,7 +7,8 @@ from types import EllipsisType
 import numpy as np
 
 from unfold.nn.formulation.tape import machine as op
-from unfold.nn.formulation.tape.recording import MINUS_ONE, ONE, Registers, Tape, Untraceable
+from unfold.nn.formulation.tape.linking import MINUS_ONE, ONE, Registers
+from unfold.nn.formulation.tape.recording import Tape, Untraceable
 
 Index = int | slice | EllipsisType | None | tuple[object, ...]
 
@@ -73,7 +74,11 @@ class Symbol:
 
     def dot(self, other: "Operand") -> "Symbol":
         """Return the sum of the products along the last axis."""
-        a, b = sorted((self, self.like(other)), key=lambda x: (x.im is not None, x.re.size))
+        # The first is negated, which costs nothing if it is data.
+        a, b = sorted(
+            (self, self.like(other)),
+            key=lambda x: (x.im is not None, self.tape.varies[x.re].any(), x.re.size),
+        )
         if a.im is None or b.im is None:
             return Symbol(self.tape, *(self.tape.dot(a.re, x) for x in b.parts))
         parts = np.broadcast_arrays(a.re, a.im, (-a.imag).re, b.re, b.im)
