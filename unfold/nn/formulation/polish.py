@@ -4,25 +4,44 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot, pad
 
 from unfold.nn.curvature.state import choose
 from unfold.nn.formulation.repair import restore
-from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.scales import tightened
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.starts import final_start
 from unfold.nn.formulation.state import Run, Starts
 from unfold.nn.outcome import Outcome
-from unfold.system.formulation.optimality import GAIN
+from unfold.system.formulation.optimality import END, GAIN, SATURATED
 
 _EQUALITY_STIFFNESS = 8.0  # with no margin to aim at, only a large ρ brings an equality home
 _MOST_RUNS, _LEAST_RUNS = 12, 3  # for a design that fails the test
 # A run's last point is stationary. Its best one only uses up the margin, and may be far less so.
 _PREFERENCE = 3e-4
+_MOST_NUMBERS = 2**22  # in the designs that are tried at once
 
 
 def _merits(rows: Rows, z: Tensor) -> Tensor:
     return rows.merits(rows.values(torch.arange(len(z), device=z.device), z))
+
+
+def _at_ends(rows: Rows, z: Tensor, duals: Tensor) -> Tensor:
+    """Return z with each level that is near an end there, unless that alone raises the cost.
+
+    The layers near an end ever more slowly, and the test would ask for a further run from it.
+    """
+    near = rows.layout.levels & (z.abs() > SATURATED)
+    ends, wins = (END * z.sign()).where(near, z), torch.zeros_like(near)
+    places, lambdas = near.any(0).nonzero()[:, 0], duals[:, : rows.units.shape[1]]
+    for part in places.split(max(_MOST_NUMBERS // z.numel(), 1)) if len(places) else ():
+        moved = pad(one_hot(part, z.shape[1]), (0, 0, 1, 0)) > 0  # the first moves none
+        found = rows.of_branches(torch.where(moved, ends[:, None], z[:, None]))
+        costs = (lambdas + rows.shortfalls(found)).relu().square().sum(2) / 2
+        costs -= logarithm(found.objective, rows.unit)
+        wins[:, part] = (costs[1:] <= costs[0]).T
+    return ends.where(wins, z)
 
 
 def _run_once(
@@ -50,7 +69,8 @@ def polished(rows: Rows, best: Outcome, run: Callable[[Rows, Starts], Run]) -> O
 
     `converged` is then the test's verdict. The runs end once they stop gaining.
     """
-    point = start = rounded_angles(best.point, rows.spacings)
+    point = rounded_angles(best.point, rows.spacings)
+    start = _at_ends(rows, point, best.duals)
     merit, layers, work, duals = (
         x.clone() for x in (best.merit, best.layers, best.work, best.duals)
     )

@@ -71,6 +71,12 @@ class Rows:
         with torch.no_grad():
             return (self.compiled or in_chunks(self.batch, self.layout, splits=True))(owners, z)
 
+    def of_branches(self, z: Tensor) -> Values:
+        """Return the values at z (n, branches, z), the branches first, so that scales broadcast."""
+        owners = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
+        found = self.values(owners, z.flatten(0, 1)).by_instance(len(z))
+        return Values(*(x.transpose(0, 1) for x in found))
+
     def examine(self, z: Tensor) -> Verdict:
         """Return the verdict of the test for a local optimum."""
         return examine(self.batch, self.layout, z, self.values, splits=True)
@@ -101,6 +107,11 @@ class Rows:
 def pulled_back(z: Tensor, pairs: tuple[tuple[Tensor, Tensor], ...]) -> Tensor:
     """Return Σ weightsᵀ ∂outputs/∂z over pairs (outputs, weights), and 0 where it is not finite."""
     used = [pair for pair in pairs if pair[0].requires_grad and pair[0].numel()]
-    outputs, weights = zip(*used, strict=True)
-    (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=torch.is_grad_enabled())
+    if torch.is_grad_enabled():
+        outputs, weights = zip(*used, strict=True)
+        (slope,) = torch.autograd.grad(outputs, z, weights, create_graph=True)
+    else:  # given weights, autograd would first import SymPy, which takes half a second
+        with torch.enable_grad():
+            total = torch.stack([(x * weight.detach()).sum() for x, weight in used]).sum()
+        (slope,) = torch.autograd.grad(total, z)
     return slope.where(slope.abs() < STEEPEST, 0)

@@ -4,7 +4,7 @@ import torch
 
 from unfold.errors import require_counts
 from unfold.nn.architecture import Architecture
-from unfold.nn.formulation.rows import Rows
+from unfold.nn.formulation.rows import Rows, merit_of
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
 from unfold.nn.outcome import Outcome
@@ -15,20 +15,30 @@ from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.solution import (
     FormulationSolution,
     as_tensors,
-    at_ends,
     best_of,
     check,
     joined,
 )
 
+_ROUNDING = 1e-9  # the share of its objective that a design may lose by going to the ends
 _CHUNK, _MOST_INSTANCES = 2**24, 64  # numbers in the memory and the data of a chunk's branches
 
 
 def checked(rows: Rows, outcome: Outcome, is_tested: bool = False) -> FormulationSolution:
-    """Return an outcome's designs with their float64 verdicts."""
+    """Return an outcome's designs with their float64 verdicts.
+
+    Values that all but touch an end of their interval are put there, unless that loses.
+    """
     counts = {"iterations": outcome.layers, "work": outcome.work}
     counts |= {"converged": outcome.converged} if is_tested else {}
-    return check(rows.batch, rows.decode(outcome.point.detach()), **counts)
+    batch, found = rows.batch, rows.decode(outcome.point.detach())
+    ends = {name: one.at_ends(found[name], batch.limits[name]) for name, one in batch.sets.items()}
+    solution = check(batch, ends, **counts)
+    merits = merit_of(batch.sign * torch.from_numpy(solution.objective))
+    is_whole = solution.feasible.all() and (merits >= outcome.merit.cpu() - _ROUNDING).all()
+    if is_whole or all(torch.equal(found[name], ends[name]) for name in found):
+        return solution
+    return best_of(check(batch, found, **counts), solution, _ROUNDING)
 
 
 def _no_worse(
@@ -59,6 +69,8 @@ class FormulationSolver:
         self.threads = thread_count(threads) if device is None and network.compiles else None
 
     def _chunk_size(self, problem: FormulationProblem) -> int:
+        if len(problem) == 1:
+            return 1
         spec, sets = self.network.architecture, FormulationBatch(problem[0]).sets.values()
         numbers = sum(x.size for x in sets) * (8 * min(spec.memory, 32) + 20)
         numbers += sum(4 * x[0].numel() for x in problem.tensors.values() if len(x) > 1)
@@ -82,7 +94,7 @@ class FormulationSolver:
                 starts.append(given)
                 warm = rows.encode({k: x.nan_to_num() for k, x in given.items()}).nan_to_num()
             outcome = self.network.run(rows, warm, self.seed)
-            ours = at_ends(rows.batch, checked(rows, outcome, self.network.is_deep))
+            ours = checked(rows, outcome, self.network.is_deep)
             return _no_worse(rows.batch, ours, starts)
 
         return solved_in_chunks(solved, len(problem), self._chunk_size(problem))

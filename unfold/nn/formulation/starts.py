@@ -14,7 +14,6 @@ from unfold.nn.formulation.constants import CLIMB, ROUNDING_STAGES, SOFTNESS, Fo
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
-from unfold.system.formulation.batch import Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS
@@ -33,7 +32,8 @@ _CLIMBS: tuple[Streams | None, ...] = (
 )
 _ABOVE_KNEE = (4.0, 4.0 - CLIMB, 4.0 + CLIMB)  # taken off the depth of a climb, by rank
 _TRIES = 512  # over the number of levels: a start inside its intervals is the best of so many
-_SETTLED, _SMALL = 3e-4, 128  # with larger beams, each layer gains less of what is left
+# A stage of a climb ends at this progress. With larger beams, a layer gains less of what is left.
+_SETTLED, _SMALL = 7e-3, 16
 _HOPELESS = 10.0  # a rise of the shortfalls which shows that the streams switched off have floors
 _CAREFUL = 1e-4  # the first step from a good design, which must not leave its optimum
 _SHARPEST, _POLISHED = 1e-3, 1e-4  # the last softness of a branch, and of the final run
@@ -69,13 +69,6 @@ def _mixed(flags: Tensor, chosen: Starts, other: Starts) -> Starts:
         lambda a, b: torch.where(flags[..., None] if a.ndim == 3 else flags, a, b), chosen, other
     )
     return mixed
-
-
-def _of_branches(rows: Rows, z: Tensor) -> Values:
-    """Return the values at z (n, branches, z), with the branches first so that scales broadcast."""
-    owners = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
-    found = rows.values(owners, z.flatten(0, 1)).by_instance(len(z))
-    return Values(*(x.transpose(0, 1) for x in found))
 
 
 @functools.lru_cache(512)
@@ -139,7 +132,7 @@ def _climbing(
     z = torch.where(held, _FULL - depth[..., None] * ~rows.layout.columns, start.z)
     sparse = z - _DEAD * (off & can[..., None])
     if off.any() and rows.units.shape[1]:
-        full, few = (rows.shortfalls(_of_branches(rows, x)).relu().sum(2).T for x in (z, sparse))
+        full, few = (rows.shortfalls(rows.of_branches(x)).relu().sum(2).T for x in (z, sparse))
         sparse = torch.where((few > full + _HOPELESS)[..., None], z, sparse)
     leaks, softest = rows.leaks[:, None], torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
     course = start.course._replace(
@@ -156,7 +149,7 @@ def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) ->
     """Return z (n, z) with the levels that are `inside` at the best of a few random places."""
     count = 1 + _TRIES // int(rows.layout.levels.sum() + 1)
     places = torch.rand(count, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
-    found = _of_branches(rows, tries := torch.where(inside[:, None], places, z[:, None]))
+    found = rows.of_branches(tries := torch.where(inside[:, None], places, z[:, None]))
     scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)
     return tries[torch.arange(len(z)), scores.nan_to_num(-torch.inf).argmax(0)]
 

@@ -212,7 +212,7 @@ class FormulationBatch:
             # One set serves all instances, and its own limits are of no use outside vmap.
             blank = one.with_limits(*[torch.empty(0)] * len(limits[name]))
             require(
-                repr(self.sets.setdefault(name, blank)) == repr(blank),
+                self.sets.setdefault(name, blank) is blank or repr(self.sets[name]) == repr(blank),
                 f"the set of {name} differs between instances in more than its tensors; keep what "
                 "depends on the data as tensors",
             )

@@ -22,7 +22,7 @@ GAIN = 1e-3  # the most that one stream may gain by coming back, or one value by
 END = 60.0  # a logit that stands for the end of an interval
 _SLACK_COST = 10.0  # a multiplier times its constraint's slack counts this much in the steepness
 _MOST_TIES = 64  # so many pieces get a multiplier, those nearest to their kink first
-_SATURATED, _OFF = 3.0, 7.0  # a logit near its end, and a column's ln power below the strongest
+SATURATED, _OFF = 3.0, 7.0  # a logit near its end, and a column's ln power below the strongest
 _RUNGS = 2.3 * torch.arange(12, dtype=torch.float64)  # 10 dB apart
 _TURNS = (1, -1, 2, -2, 3, -3)  # a few-bit phase tries so many places further, and the opposite
 _MENDABLE = 0.05  # a multiplier prices its constraint within this share of the bound
@@ -85,6 +85,10 @@ def _slopes(total: Tensor, x: Tensor) -> Tensor:
     return torch.autograd.grad(total, x, materialize_grads=True)[0].nan_to_num(0, 0, 0)
 
 
+def _size(objective: Tensor) -> Tensor:
+    return objective.abs().nan_to_num(1.0).clamp_min(1e-150)
+
+
 class _Design:
     """Designs z, with the Lagrangian whose multipliers leave the least steepness.
 
@@ -97,18 +101,15 @@ class _Design:
     ) -> None:
         self.batch, self.layout, self.z, self.spacings = batch, layout, z, layout.spacings(batch)
         self.splits = splits
-        objective, values, bounds = batch.evaluate(layout.decode(batch, z), None, True, splits)
         C = sum(math.prod(shape) for _, shape in batch.constraints.values())
+        self.columns = torch.arange(C, device=z.device).expand(len(z), C)
+        slopes, (objective, values, bounds) = self._gradients(0)
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
         ties = gaps[:, C:].masked_fill(gaps[:, C:] == 0, torch.inf)
-        count = min(int(ties.isfinite().sum(1).max()), _MOST_TIES)
-        nearest = C + ties.topk(count, largest=False).indices
-        self.columns = torch.cat([torch.arange(C).to(nearest).expand(len(z), C), nearest], 1)
-        self.unit = objective.abs().nan_to_num(1.0).clamp_min(1e-150)
-
-        one_hot = torch.eye(1 + C + count).to(z)
-        parts = one_hot.split(max(_NUMBERS // z.numel(), 1))
-        jacobian = torch.cat([self._gradients(x) for x in parts], 1) * (self.spacings == 0)[:, None]
+        if count := min(int(ties.isfinite().sum(1).max()), _MOST_TIES):
+            self.columns = torch.cat([self.columns, C + ties.topk(count, largest=False).indices], 1)
+            slopes = torch.cat([slopes, self._gradients(1 + C)[0]], 1)
+        self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
         self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
         self._fit(jacobian, gaps.gather(1, self.columns).relu().nan_to_num())
@@ -134,22 +135,27 @@ class _Design:
             jacobian = torch.cat([jacobian, inward[:, None]], 1)
             slack = torch.cat([slack, (inward * (self.z - nearest)).sum(1, True).relu()], 1)
 
-    def _terms(self, owners: Tensor, variables: dict[str, Tensor]) -> Tensor:
-        """Return f / |f|, followed by the gap of each column."""
-        objective, values, bounds = self.batch[owners].evaluate(variables, None, True, self.splits)
-        gaps = (values - bounds).gather(1, self.columns[owners])
-        return torch.cat([(objective / self.unit[owners])[:, None], gaps], 1)
+    def _terms(self, owners: Tensor, variables: dict[str, Tensor]) -> tuple[Tensor, Values]:
+        """Return f / |f|, followed by the gap of each column; and all the values."""
+        found = self.batch[owners].evaluate(variables, None, True, self.splits)
+        gaps = (found.values - found.bounds).gather(1, self.columns[owners])
+        share = found.objective / _size(found.objective.detach())
+        return torch.cat([share[:, None], gaps], 1), found
 
     @torch.enable_grad()
-    def _gradients(self, weights: Tensor) -> Tensor:
-        """Return the gradient (n, weights, z) of each weighted sum of the terms."""
-        n = len(self.z)
-        owners = torch.arange(n, device=self.z.device).repeat_interleave(len(weights))
-        z = self.z[owners].requires_grad_()
-        places, limits = self.layout.places, self.batch[owners].limits
-        sets = self.layout.sets.items()
-        terms = self._terms(owners, {k: x.extended(z[:, places[k]], limits[k]) for k, x in sets})
-        return _slopes(terms[weights.repeat(n, 1) > 0].sum(), z).unflatten(0, (n, -1))
+    def _gradients(self, first: int) -> tuple[Tensor, Values]:
+        """Return the gradient (n, terms, z) of each term from this one on, and the values at z."""
+        n, places, parts = len(self.z), self.layout.places, []
+        numbers = torch.arange(first, 1 + self.columns.shape[1], device=self.z.device)
+        for part in numbers.split(max(_NUMBERS // self.z.numel(), 1)):
+            owners = torch.arange(n, device=self.z.device).repeat_interleave(len(part))
+            z, limits = self.z[owners].requires_grad_(), self.batch[owners].limits
+            sets = self.layout.sets.items()
+            variables = {k: x.extended(z[:, places[k]], limits[k]) for k, x in sets}
+            terms, found = self._terms(owners, variables)
+            total = terms.gather(1, part.repeat(n)[:, None]).sum()
+            parts.append(_slopes(total, z).unflatten(0, (n, -1)))
+        return torch.cat(parts, 1), Values(*(x.detach()[:: len(part)] for x in found))
 
     def gains(self, owners: Tensor, found: Values, strict: bool = False) -> Tensor:
         """Return the gain of other designs, less a charge for the curvature of the constraints.
@@ -176,7 +182,7 @@ class _Design:
         """Return the Lagrangian's gradient in a variable, at equally many values x for each row."""
         owners, x = rows.repeat_interleave(len(x) // len(rows)), x.detach().requires_grad_()
         variables = self.layout.decode(self.batch[owners], self.z[owners])
-        terms = self._terms(owners, variables | {name: x})
+        terms, _ = self._terms(owners, variables | {name: x})
         return _slopes(terms[:, 0].sum() + (terms[:, 1:] * self.multipliers[owners]).sum(), x)
 
     def with_best_directions(self, off: Tensor) -> Tensor:
@@ -237,7 +243,7 @@ def _switched(design: _Design, evaluate: Evaluate) -> tuple[Tensor, Tensor]:
     """
     z, layout, tops = design.z, design.layout, design.layout.tops(design.z)
     off = layout.columns & (z < tops - _OFF)
-    near_end = (layout.levels | layout.budgets) & (z.abs() > _SATURATED)
+    near_end = (layout.levels | layout.budgets) & (z.abs() > SATURATED)
     inward, rungs = design.slope * z <= 0, _RUNGS.to(z)
     ladder = torch.where(off[..., None], tops[..., None] - rungs, z.sign()[..., None] * rungs)
     climbs = (off | (near_end & inward))[..., None] & (ladder.abs() < z.abs()[..., None])

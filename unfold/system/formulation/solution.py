@@ -132,9 +132,10 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
 
     Without `converged`, the designs are tested for it here.
     """
-    n, found, layout = len(batch), batch.evaluate(variables), Coordinates(batch)
+    n, found = len(batch), batch.evaluate(variables)
     excesses = found.excess()
     if ((found.bounds == 0) & (excesses > 0)).any():
+        layout = Coordinates(batch)
         z = layout.encode(batch, {k: x.nan_to_num() for k, x in variables.items()}).nan_to_num()
         slopes, equalities = sensitivities(in_chunks(batch, layout), layout, z)
         excesses = found.excess(slopes * equalities)
@@ -167,6 +168,7 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
     if "converged" in counts:
         converged &= counts["converged"].cpu().bool()
     elif len(due := converged.nonzero()[:, 0].to(batch.device)):
+        layout = Coordinates(batch)
         z = layout.encode(batch[due], {name: x[due] for name, x in variables.items()})
         converged[due.cpu()] = examine(batch[due], layout, z).converged.cpu()
     statistics = {"iterations": none, "work": none} | counts | {"converged": converged}
@@ -179,15 +181,6 @@ def check(batch: FormulationBatch, variables: Tensors, **counts: Tensor) -> Form
         np.array(reasons),
         **{name: x.numpy(force=True) for name, x in statistics.items()},
     )
-
-
-def at_ends(batch: FormulationBatch, solution: FormulationSolution) -> FormulationSolution:
-    """Return the designs with values that all but touch an end of their interval at that end."""
-    old = as_tensors(batch, solution.variables, "the design")
-    new = {name: one.at_ends(old[name], batch.limits[name]) for name, one in batch.sets.items()}
-    if all(torch.equal(old[name], new[name]) for name in old):
-        return solution
-    return best_of(solution, check(batch, new, converged=torch.tensor(solution.converged)), 1e-9)
 
 
 @outside_inference()

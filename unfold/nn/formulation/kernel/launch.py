@@ -1,8 +1,11 @@
 """Handing each instance's starts to the kernel, on several threads."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfold.nn.formulation.compiled import Compiled
 from unfold.nn.formulation.constants import FEATURES
@@ -18,12 +21,17 @@ from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.sets.blocks import MOVES
 
 
+def _padded(x: Tensor) -> np.ndarray:
+    """Return an array with zeros that fill whole vectors along its last axis."""
+    return pad(x, (0, -x.shape[-1] % LANES)).contiguous().numpy()
+
+
+@functools.lru_cache(16)
 def _groups(coordinates: Coordinates) -> np.ndarray:
     groups = np.zeros(len(coordinates.spans), layout.GROUP)
     groups["end"] = coordinates.group.bincount().cumsum(0)
     groups["kind"], groups["block"] = coordinates.kind_of_group, coordinates.block_of_group
-    groups["span"], groups["entry"] = coordinates.spans, coordinates.units[1]
-    groups["share_of_block"] = coordinates.means.sum(1)
+    groups["entry"], groups["share_of_block"] = coordinates.units[1], coordinates.means.sum(1)
     return groups
 
 
@@ -51,11 +59,9 @@ def launch(
     scales = torch.stack(
         [rows.units, rows.origins, rows.equalities, rows.room, rows.leeway], 2
     ).numpy()
-    z, free, changes, spacings, own_weights = (
-        np.ascontiguousarray(x.numpy())
-        for x in (starts.z, starts.course.free, starts.changes, rows.spacings, weights)
-    )
-    best, lengths = np.zeros((n, 3, max(size, 2 * C))), rows.layout.metric.numpy()
+    z, free, best = starts.z.numpy(), starts.course.free.numpy(), np.zeros((n, 3, max(size, 2 * C)))
+    changes, spacings, own_weights = map(_padded, (starts.changes, rows.spacings, weights.mT))
+    lengths = _padded(pad(rows.layout.metric, (0, padded - size)))
 
     def solved(i: int) -> tuple[float, float, int, int, bool]:
         vectors, steps = aligned((count, 6, padded), float), np.zeros((LANES, changes.shape[2]))
@@ -76,12 +82,12 @@ def launch(
             constraints[i],
             vectors,
             np.zeros((count, 2, len(groups))),
-            aligned((count, pairs, 2, padded), float),
+            aligned((count, max(pairs, 1), 2, padded), float),
             np.zeros((count, pairs)),
             steps.reshape(-1).view(layout.STEPS),
             steps,
-            aligned((2, padded), float),
-            np.zeros((3, max(FEATURES, pairs, count, len(groups)))),
+            aligned((2, padded + LANES), float),
+            np.ones((5, max(FEATURES, pairs, count, len(groups) + LANES))),
             np.arange(count),
             best[i],
         )

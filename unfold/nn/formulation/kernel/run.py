@@ -3,10 +3,10 @@
 import numpy as np
 
 from unfold.nn.formulation import constants as spec
-from unfold.nn.formulation.kernel import layer
+from unfold.nn.formulation.kernel import direction, layer
 from unfold.nn.formulation.kernel.workspace import CHANGE, FREE, GRADIENT, NEW, STEP, Workspace, Z
 from unfold.nn.formulation.tape.machine import Program, load, run
-from unfold.nn.kernel.vectors import LANES
+from unfold.nn.kernel.vectors import LANES, lanes, loaded, magnitude, store, total, where_positive
 from unfold.runtime.jit import compiled, inlined
 
 POINT, DUALS, KEPT = range(3)  # the rows of `Workspace.best`
@@ -18,7 +18,7 @@ def _try(w: Workspace, program: Program, registers: np.ndarray, rows: np.ndarray
     for lane in range(LANES):
         row, first = rows[min(lane, len(rows) - 1)], program.inputs * LANES + lane
         for i in range(w.size):
-            registers[first + i * LANES] = w.vectors[row, Z, i] + w.vectors[row, STEP, i]
+            registers[np.uint64(first + i * LANES)] = w.vectors[row, Z, i] + w.vectors[row, STEP, i]
         registers[first + w.size * LANES] = w.branches[row].softness
     run(program, registers, program.forward, program.backward, len(rows))
 
@@ -42,27 +42,32 @@ def _gradients(w: Workspace, program: Program, registers: np.ndarray, rows: np.n
         layer.seed(w, program, registers, lane, row)
     run(program, registers, program.backward, len(program.runs) - 1, len(rows))
     for lane, row in enumerate(rows):
-        vectors, held = w.vectors[row], 0.0
+        vectors, held, first = w.vectors[row], lanes(0.0), np.uint64(lane)
         for i in range(w.size):
-            slope = registers[program.slopes[i] + lane]
-            slope = slope if abs(slope) < spec.STEEPEST else 0.0
-            vectors[NEW, i], held = slope * vectors[FREE, i], held + slope * (1 - vectors[FREE, i])
-            vectors[CHANGE, i] = vectors[NEW, i] - vectors[GRADIENT, i]
-        w.branches[row].wants_less = held >= 0
+            vectors[NEW, i] = registers[program.slopes[i] + first]
+        for i in range(0, vectors.shape[1], LANES):
+            slope = loaded(vectors[NEW], i)
+            slope = where_positive(spec.STEEPEST - magnitude(slope), slope, 0.0)
+            free = slope * loaded(vectors[FREE], i)
+            store(vectors[NEW], i, free)
+            store(vectors[CHANGE], i, free - loaded(vectors[GRADIENT], i))
+            held += slope - free
+        w.branches[row].wants_less = total(held) >= 0
 
 
 @inlined
 def _step(w: Workspace, index: int, lane: int, row: int) -> None:
     """Finish the layer of the branch in a lane."""
     vectors = w.vectors[row]
-    layer.metric(w, index, lane, row)
-    if w.pairs.shape[1]:
-        layer.remember(w, index, lane, row)
+    direction.metric(w, index, lane, row)
+    if w.inverse_curvatures.shape[1]:
+        direction.remember(w, index, lane, row)
     if w.branches[row].accepted:
-        for i in range(w.size):
-            vectors[Z, i], vectors[GRADIENT, i] = vectors[Z, i] + vectors[STEP, i], vectors[NEW, i]
-    layer.newton_direction(w, index, row)
-    layer.propose(w, lane, row)
+        for i in range(0, vectors.shape[1], LANES):
+            store(vectors[Z], i, loaded(vectors[Z], i) + loaded(vectors[STEP], i))
+            store(vectors[GRADIENT], i, loaded(vectors[NEW], i))
+    direction.newton_direction(w, index, row)
+    direction.propose(w, lane, row)
     layer.predict(w, index, lane, row)
     layer.advance(w, index, lane, row)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfold.nn.formulation.constants import FormulationSteps
+from unfold.nn.kernel.vectors import LANES
 
 _MOVE = "length trust_radius decrement predicted slack progress fresh scale"
 _COURSE = "climb settled leaks reach softness sharpest dither stage steepest"
@@ -19,11 +20,12 @@ BRANCH = _records(f"{_MOVE} {_COURSE} {_TRIAL} objective unit first_unit")
 # `slope` and `bound_slope` take a shortfall's multiplier to the seeds of the value and the bound.
 CONSTRAINT = _records("dual rho stiffness margin shortfall tried slope bound_slope")
 SCALE = _records("unit origin is_equality room leeway")
-STEPS = _records(" ".join(FormulationSteps._fields))
+_SPARE = [f"spare{i}" for i in range(-len(FormulationSteps._fields) % LANES)]
+STEPS = _records(" ".join([*FormulationSteps._fields, *_SPARE]))
 # A group ends before the coordinate `end`. `entry` is its span over its size.
 GROUP = np.dtype(
     [("end", int), ("kind", int), ("block", int)]
-    + [(name, float) for name in ("span", "entry", "share_of_block")],
+    + [(name, float) for name in ("entry", "share_of_block")],
     align=True,
 )
 # A branch's `vectors`. NEW is the gradient at its trial, and CHANGE the difference to its base's.
@@ -34,7 +36,7 @@ METRIC, DIRECTION = range(2)  # the `scratch` vectors
 class Workspace(NamedTuple):
     """One instance with its branches. Vectors are padded with zeros to whole SIMD registers.
 
-    `weights` (steps, inputs) has the controller's constants, feedback and table, and `changes`
+    `weights` (inputs, steps) has the controller's constants, feedback and table, and `changes`
     (branches, steps) what each branch adds. `pairs` (branches, places, 2, z) holds L-BFGS's s and
     y in a ring. `best` has the best point, its duals and the leader's kept point, in rows.
     """
