@@ -35,8 +35,8 @@ class Fit(NamedTuple):
 
 
 def _order(link: Link) -> tuple[int, ...]:
-    """Return the transposition from a cascade's documented axes to (n, M, R, J)."""
-    return (0, 2, 3, 1) if "G" in link.hops else (0, 2, 1, 3)
+    """Return the transposition from a cascade's documented axes to (n, J, R, M)."""
+    return (0, 1, 3, 2) if "G" in link.hops else (0, 3, 1, 2)
 
 
 def _is_noise(misfit: np.ndarray, M: int, R: int, J: np.ndarray, nmse: np.ndarray) -> bool:
@@ -58,17 +58,20 @@ def factored(
     link = layout.link
     names = [name for name in link.cascades if name in arrays]
     parts = [arrays[name].transpose(_order(link)) for name in names]
-    n, (_, M, R, K), J = max(map(len, parts)), parts[0].shape, sum(x.shape[3] for x in parts)
-    parts = [x if len(x) == n else np.broadcast_to(x, (n, *x.shape[1:])) for x in parts]
-    a, b, shares = np.empty((n, M, R), complex), np.empty((n, M, J), complex), np.empty((n, 3))
-    step = _CHUNK_ENTRIES // (M * R * J) + 1
-    for rows in (slice(first, first + step) for first in range(0, n, step)):
-        slices = np.empty((len(a[rows]), M, R, J), complex)
-        np.concatenate([x[rows] for x in parts], 3, out=slices)
-        fit_slices(slices, a[rows], b[rows], shares[rows], np.empty((4, J)))
-    misfit, worst, columns = shares.repeat(count // n, 0).T
-    hops = as_hops(a, b, K, link)
-    if not np.count_nonzero(worst >= EXACT):
+    (_, K, R, M), J, n = parts[0].shape, sum([x.shape[1] for x in parts]), max(map(len, parts))
+    a, b, shares = np.empty((n, R, M), complex), np.empty((n, J, M), complex), np.empty((n, 2))
+    step, is_exact = _CHUNK_ENTRIES // (M * R * J) + 1, True
+    for first in range(0, n, step):
+        rows, slices = (
+            slice(first, first + step),
+            np.empty((min(step, n - first), J, R, M), complex),
+        )
+        for x, place in zip(parts, (slices[:, :K], slices[:, K:]), strict=False):
+            place[...] = x[rows] if len(x) > 1 else x
+        is_exact &= fit_slices.unchecked(slices, a[rows], b[rows], shares[rows])
+    shares, a, b = shares.repeat(count // n, 0), a.mT, b.mT
+    hops, misfit, columns = as_hops(a, b, K, link), shares[:, 0], shares[:, 1]
+    if is_exact:
         return hops, Fit(misfit, None)
 
     nmse = np.broadcast_to(arrays.get("csi_nmse", 0.0), count)
@@ -82,7 +85,8 @@ def factored(
         "an estimation error, or else set it to 0",
     )
     log.info("%s", summary)
-    rest = np.concatenate(parts, 3) - a[..., None] * b[:, :, None]
+    whole = np.concatenate([np.broadcast_to(x, (n, *x.shape[1:])) for x in parts], 1)
+    rest = np.subtract(whole.swapaxes(1, 3), a[..., None] * b[:, :, None], order="C")
     return hops, Fit(misfit, np.broadcast_to(rest, (count, *rest.shape[1:])))
 
 
@@ -90,7 +94,9 @@ def as_hops(a: np.ndarray, b: np.ndarray, K: int, link: Link) -> dict[str, np.nd
     """Return a (n, M, R) and b (n, M, J) as the hops by name. The first K columns are users."""
     if "G" in link.hops:
         return {"G": a, "H_r": b.swapaxes(1, 2)}
-    return {"G_r": a.conj(), "h_RU": b[..., :K]} | ({"G_t": b[..., K:]} if b.shape[2] > K else {})
+    return {"G_r": np.conjugate(a, order="C"), "h_RU": b[..., :K]} | (
+        {"G_t": b[..., K:]} if b.shape[2] > K else {}
+    )
 
 
 def _disorder(C: np.ndarray) -> float:
@@ -117,7 +123,8 @@ def refuse_other_orders(cascade: np.ndarray, shapes: Mapping[str, Shape], layout
 
     def disorder(orders: Mapping[str, tuple[str, ...]]) -> float:
         order, shape = place(shapes, layout._replace(orders=orders))[1]["cascade"]
-        return _disorder(cascade.transpose(order).reshape(shape).transpose(_order(layout.link)))
+        C = cascade.transpose(order).reshape(shape).transpose(_order(layout.link))
+        return _disorder(C.swapaxes(1, 3))
 
     read = disorder(layout.orders)
     others = fitting_orders("cascade", shapes, layout) if read > 0.1 else ()

@@ -216,7 +216,8 @@ def convert(
 
     arrays: dict[str, np.ndarray] = {}
     for name, linear, (order, placed), is_conjugated in steps:
-        array = checked_values(name, given[name].transpose(order).reshape(placed), link, copy)
+        array = given[name].transpose(order).reshape(placed)
+        array = checked_values(name, array, link, None if name in link.cascades else copy)
         if linear in arrays:
             first = next(step[0] for step in steps if step[1] == linear)
             _check_agreement(first, name, arrays[linear], array)
@@ -231,12 +232,14 @@ def convert(
             "P_U holds inf, and no P_total limits that user; expected finite numbers in one of "
             "them",
         )
-    if "cascade" in link.cascades and "cascade" in arrays:
+    if "cascade" in arrays and "cascade" in link.cascades:
         hops, fit = factored(arrays, layout, sizes.n)
-        if fit.misfit.sum() > _WORTH_A_LOOK * sizes.n:
+        if (fit.rest is not None or layout.rank_one) and fit.misfit.mean() > _WORTH_A_LOOK:
             shapes = {name: given[name].shape for name, *_ in steps}
             refuse_other_orders(given["cascade"], shapes, layout)
-        arrays = {name: x for name, x in arrays.items() if name not in link.cascades} | hops
+        for name in link.cascades:
+            arrays.pop(name, None)
+        arrays |= hops
     return sizes, arrays, fit
 
 

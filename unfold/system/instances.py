@@ -93,7 +93,8 @@ class Instances(BaseProblem[Solved_co]):
     @property
     def cascade_rest(self) -> np.ndarray | None:
         """What designs must allow for beside the hops, as `Fit.rest`. An estimate has none."""
-        return None if self.fit is None or self.uplink.csi_nmse.any() else self.fit.rest
+        rest = None if self.fit is None else self.fit.rest
+        return None if rest is None or self.uplink.csi_nmse.any() else rest
 
     def __len__(self) -> int:
         return self.sizes.n
