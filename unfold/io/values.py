@@ -44,7 +44,7 @@ def differs(array: np.ndarray, value: float) -> bool:
     """Return whether any entry differs from the value. The first mostly tells."""
     if array.size and array.item(0) != value:
         return True
-    return array.size > 1 and bool(np.count_nonzero(array != value))
+    return array.size > 1 and bool(np.count_nonzero(array != value if value else array))
 
 
 def as_numbers(name: str, value: Any) -> np.ndarray:

@@ -85,7 +85,7 @@ class IterationNetwork(DirectNetwork):
         Under constraints there are two: the best feasible ones, and the last. An iteration may
         hover just outside a constraint, from where the repair takes little.
         """
-        best = [dict(states.variables) for _ in range(1 + bool(batch.constraints))]
+        best, last = dict(states.variables), dict(states.variables)
         rows = torch.arange(len(batch), device=self.device)
         layers, steps = torch.zeros_like(rows), self.layer.schedule(self.architecture.layers)
         tops = torch.full((len(rows),), -torch.inf, device=self.device).double()
@@ -95,13 +95,13 @@ class IterationNetwork(DirectNetwork):
             miss, merit = (shortfalls(found) - TOLERANCE).relu().sum(1), merit_of(found.objective)
             gains = (scores := merit.where(miss == 0, -miss)) > tops[rows]
             tops[rows] = scores.where(gains, tops[rows])
-            for kept, wins in zip(best, (gains, scores.isfinite()), strict=False):
+            for kept, wins in ((best, gains), (last, scores.isfinite())):
                 for name, x in states.variables.items():
                     kept[name] = kept[name].index_put((rows[wins],), x[wins])
             now, layers[rows] = torch.cat([found.objective[:, None], found.values], 1), layer
             going = ((now - before).abs() > _SETTLED * now.abs()).any(1).nonzero()[:, 0]
             if layer == self.depth or not len(going):
-                return best, layers
+                return [best, last] if batch.constraints else [best], layers
             batch, states, rows, before = batch[going], states.rows(going), rows[going], now[going]
             count = min(_LOOK_EVERY, self.depth - layer)
             states, layer = advanced(self.layer, batch, states, [steps] * count), layer + count
