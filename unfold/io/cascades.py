@@ -62,13 +62,10 @@ def factored(
     a, b, shares = np.empty((n, R, M), complex), np.empty((n, J, M), complex), np.empty((n, 2))
     step, is_exact = _CHUNK_ENTRIES // (M * R * J) + 1, True
     for first in range(0, n, step):
-        rows, slices = (
-            slice(first, first + step),
-            np.empty((min(step, n - first), J, R, M), complex),
-        )
-        for x, place in zip(parts, (slices[:, :K], slices[:, K:]), strict=False):
-            place[...] = x[rows] if len(x) > 1 else x
-        is_exact &= fit_slices.unchecked(slices, a[rows], b[rows], shares[rows])
+        rows, C = slice(first, first + step), np.empty((min(step, n - first), J, R, M), complex)
+        for x, part in zip(parts, (C[:, :K], C[:, K:]), strict=False):
+            part[...] = x[rows] if len(x) > 1 else x
+        is_exact &= fit_slices.unchecked(C, a[rows], b[rows], shares[rows])
     shares, a, b = shares.repeat(count // n, 0), a.mT, b.mT
     hops, misfit, columns = as_hops(a, b, K, link), shares[:, 0], shares[:, 1]
     if is_exact:
@@ -94,9 +91,8 @@ def as_hops(a: np.ndarray, b: np.ndarray, K: int, link: Link) -> dict[str, np.nd
     """Return a (n, M, R) and b (n, M, J) as the hops by name. The first K columns are users."""
     if "G" in link.hops:
         return {"G": a, "H_r": b.swapaxes(1, 2)}
-    return {"G_r": np.conjugate(a, order="C"), "h_RU": b[..., :K]} | (
-        {"G_t": b[..., K:]} if b.shape[2] > K else {}
-    )
+    si = {"G_t": b[..., K:]} if b.shape[2] > K else {}
+    return {"G_r": np.conjugate(a, order="C"), "h_RU": b[..., :K]} | si
 
 
 def _disorder(C: np.ndarray) -> float:

@@ -75,10 +75,9 @@ def missed_by(
         rows = designs.feasible & (floors[:, stream] > 0)
         if rows.sum() >= _FEWEST:
             aim = chance - (chance * (1 - chance) / rows.sum()) ** 0.5
-            factors.append(
-                np.quantile(floors[rows, stream] / (sinrs[rows, stream] + _TINY), 1 - aim)
-            )
-    return min(max(factors), _WIDEST)
+            misses = floors[rows, stream] / (sinrs[rows, stream] + _TINY)
+            factors.append(float(np.quantile(misses, 1 - aim)))
+    return max(factors)
 
 
 def regression(parts: Tensor, true: Tensor) -> tuple[Tensor, Tensor]:

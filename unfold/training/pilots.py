@@ -46,7 +46,8 @@ _VALIDATED_WITH_FLOORS = 256  # instances; a design with floors takes longer
 _ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each learning rate later
 _STARTED_PATTERNS, _MOST_STARTS = 8, 4  # few patterns have poor local optima, and cheap steps
 _LAYERS = 2  # through which the rate's gradient reaches the estimate
-_CALIBRATED, _RAISES, _NEARLY_MET = 1024, 5, 1.03  # instances, rounds, and a factor on a floor
+_CALIBRATED, _NEARLY_MET = 1024, 1.03  # the most instances, and a factor on a floor
+_RAISES, _LONGEST_RAISE = 6, 1.12  # of the caution
 _OUTAGES, _RATE = Outages(0.05), "val/sum_rate"
 
 
@@ -248,7 +249,8 @@ class PilotRun:
         net.calibration = sample_factors(*(x[served] for x in found))
         for _ in range(_RAISES if _OUTAGES.by_stream(truth.uplink) else 0):
             shortfall = missed_by(truth, *self._designed(truth)[:2], _OUTAGES)
-            net.calibration[2] *= shortfall**0.5  # the errors' power grows with its square
+            # Leaks grow with the caution's square, but a user's own fades may deepen far faster.
+            net.calibration[2] *= min(shortfall**0.5, _LONGEST_RAISE)
             if shortfall < _NEARLY_MET:
                 break
 
