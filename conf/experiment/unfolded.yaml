@@ -17,12 +17,12 @@ loss:
   downlink_share: 0.25
   downlink_work_cost: 0.005
   sweep_share: 0.36
-  sweep_work_cost: 0.008
+  sweep_work_cost: 0.004
   constrained_work_cost: 0.002
   judged_batches: 900
 optimizer:
   lr: 0.016
 trainer:
-  steps: 10000
-  validate_every: 10000
+  steps: 5500
+  validate_every: 5500
   validation_instances: 240

@@ -1,5 +1,5 @@
 # @package _global_
-# Trains the shipped `unfolded_fast`. Its work costs are two to six times those of `unfolded`.
+# Trains the shipped `unfolded_fast`. Its work costs are three to six times those of `unfolded`.
 defaults:
   - override /model: shallow
   - override /loss: rate

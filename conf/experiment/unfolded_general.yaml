@@ -13,7 +13,7 @@ model:
   rounds: 4
   memory: 48
 loss:
-  work_cost: 0.01
+  work_cost: 0.002
 optimizer:
   lr: 0.015
 trainer:
