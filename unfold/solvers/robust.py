@@ -25,7 +25,7 @@ _SUPPORTED = ("rcs", "weights", "min_rate", "phase_bits", "csi_nmse", "P_total",
 _PASSES = 5  # solves at one set of budgets, each with higher floors
 _FLOOR_MARGIN = 1.02  # raises the floors a little more, so that `_refit` can lower the power
 # Each move of `_refine` multiplies the powers of the users on a floor, and those of the others.
-_MOVES = np.array([[1, 1], [0.5, 1], [0.6, 1.6]])
+_MOVES = np.array([[1, 1], [0.5, 1], [0.6, 1.6], [1, 2.5], [2, 4]])
 _ROUNDS, _FINE_MARGIN, _SMALL_GAIN = 6, 1.003, 0.003
 _ON_FLOOR = 0.7  # a user that needs this share of its power for its floor is on it
 _PROBING_ROOM = 2.0  # the probing budget in `_refine`, over the present power
@@ -34,7 +34,6 @@ _FILTER_STEPS, _POWER_STEPS = 4, 8
 # matter only where a floor is barely feasible, so the users' level falls further only if it helps.
 _LEVEL_RATIO, _LOW_LEVEL, _LOWEST_LEVEL = 3.0, 0.1, 1e-3
 _USUAL_LEVELS = 8  # of the SI; a chunk of instances leaves memory for so many copies
-_WORTHWHILE = 0.007  # the relative gain in rate for which lower budgets are preferred
 _ABOVE = 1.001  # the powers aim this far above their need, so that a few steps reach it
 _ALMOST_OFF, _LARGEST_CUT = 1e-9, 0.03  # factors on a power
 _NO_LIMIT = 1e30  # stands for budget / power of a sender without power
@@ -84,10 +83,10 @@ def _mean_rate(problem: Problem, design: Designs) -> np.ndarray:
     return np.where(expected.faults == 0, expected.sum_rate, -1)
 
 
-def _keep(out: Designs, best: np.ndarray, rows: np.ndarray, tried: _Tried, margin: float) -> None:
-    """Store each design whose rate beats the `best` of its row by a relative margin, in turn."""
+def _keep(out: Designs, best: np.ndarray, rows: np.ndarray, tried: _Tried) -> None:
+    """Store each design whose rate beats the `best` of its row, in turn."""
     for index, (row, rate) in enumerate(zip(rows, tried.rates, strict=True)):
-        if rate > best[row] + margin * abs(rate):
+        if rate > best[row]:
             out.put(row, tried.designs.take(index))
             best[row] = rate
         elif best[row] < 0:
@@ -147,7 +146,7 @@ class Robust:
             guess = _at_powers(first.take(rows), powers)
             tried = self._solve_within(problem[rows], guess, budgets, _FLOOR_MARGIN)
             met[rows[tried.solved & (tried.rates >= 0)]] = True
-            _keep(out, best, rows, tried, _WORTHWHILE)
+            _keep(out, best, rows, tried)
             level /= _LEVEL_RATIO
             active &= level >= np.where(met & (best == before), _LOW_LEVEL, _LOWEST_LEVEL)
         active = best >= 0
@@ -165,7 +164,7 @@ class Robust:
         """Solve some rows again near their designs' powers, and return where to go on, shape (n).
 
         The noise and the floors then come from a design that allows for the errors. A user on its
-        floor also gets less power, since the solver cannot see what its errors cost the others.
+        floor also gets other powers, since the solver cannot see what its errors cost the others.
         """
         K, part, design, before = problem.sizes.K, problem[rows], out.take(rows), best.copy()
         on_floor = shortfalls(part, design, self.outages)[:, :K] > _ON_FLOOR
@@ -174,7 +173,7 @@ class Robust:
         powers[:, :K] *= np.where(on_floor[at], _MOVES[moves, :1], _MOVES[moves, 1:])
         budgets = np.minimum(powers * [*[1] * K, _PROBING_ROOM], full)
         guess = _at_powers(design.take(at), np.minimum(powers, full))
-        _keep(out, best, rows[at], self._solve_within(part[at], guess, budgets, _FINE_MARGIN), 0.0)
+        _keep(out, best, rows[at], self._solve_within(part[at], guess, budgets, _FINE_MARGIN))
         return best > before + _SMALL_GAIN * np.abs(before)
 
     def _solve_within(
