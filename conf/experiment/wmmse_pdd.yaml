@@ -7,7 +7,7 @@ defaults:
 
 mixture: all
 loss:
-  focus_share: 0.25
+  focus_share: 0.4
 optimizer:
   lr: 0.03
   # The gradient would make these bolder. It cannot see that a user is then lost for good.

@@ -55,6 +55,7 @@ STEPS = {
     "inverse": lambda A, B: linalg.inv(positive(A)) + linalg.solve(positive(B), A[0]),
     "solve": lambda A, B: linalg.solve(positive(A), B) + linalg.cholesky(positive(B)),
     "determinants": lambda A, B: linalg.slogdet(positive(A))[1] + linalg.det(positive(B)) / 99,
+    "rows that share operands": lambda A, B: (A.repeat(1, 3) @ torch.cat([B, B.mT, B * B]) @ B).mT,
     "fourier": lambda A, B: torch.fft.fft(A) + torch.fft.ifft(B, dim=0, norm="ortho"),
 }
 
