@@ -26,10 +26,8 @@ def test_evaluate_counts_them(cli):
     most = model.architecture.layers + 1  # any fewer would be a fixed depth, which is no failure
     replace(model, architecture=replace(model.architecture, most_layers=most)).save("cut.npz")
     quick = ("draws=3", "scenario=iid_rayleigh", "baselines=[]", "budgets=false", "style.dpi=30")
-    text = cli("evaluate", "model=[cut.npz,unfolded]", *quick, "output=out")
-    assert "cut.npz: 3 of 3 did not converge" in text
-    left = (~unfold.solver()(unfold.named_scenario("iid_rayleigh").draw(3)).converged).sum()
-    assert left < 3 and (f"unfolded: {left} of 3 did not converge" in text) == bool(left)
+    text = cli("evaluate", "model=[cut.npz,unfolded_fast]", *quick, "output=out")
+    assert "cut.npz: 3 of 3 did not converge" in text and text.count("did not converge") == 1
     row = json.loads(Path("out/results.json").read_text())["table"][0]
     assert (row["iterations"], row["converged"]) == (most, 0)
 
