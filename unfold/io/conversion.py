@@ -232,14 +232,12 @@ def convert(
             "P_U holds inf, and no P_total limits that user; expected finite numbers in one of "
             "them",
         )
-    if "cascade" in arrays and "cascade" in link.cascades:
+    if "cascade" in link.cascades and "cascade" in arrays:
         hops, fit = factored(arrays, layout, sizes.n)
         if (fit.rest is not None or layout.rank_one) and fit.misfit.mean() > _WORTH_A_LOOK:
             shapes = {name: given[name].shape for name, *_ in steps}
             refuse_other_orders(given["cascade"], shapes, layout)
-        for name in link.cascades:
-            arrays.pop(name, None)
-        arrays |= hops
+        arrays = {name: x for name, x in arrays.items() if name not in link.cascades} | hops
     return sizes, arrays, fit
 
 

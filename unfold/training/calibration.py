@@ -13,7 +13,7 @@ from unfold.system.solution import BaseSolution
 _TINY = 1e-60
 _LEAST_TRUST, _WIDEST = 0.01, 100.0
 _TAIL, _FEWEST = 0.93, 100  # the quantile of the errors to match, and the samples that this needs
-_SHARES = torch.linspace(0, 0.96, 49, dtype=torch.float64)
+_SHARES = torch.linspace(0, 0.96, 49, dtype=torch.float64)  # tried for w in `_proportional_share`
 
 
 def _shrunk_ratio(above: Tensor, below: Tensor) -> Tensor:
@@ -62,14 +62,12 @@ def sample_factors(samples: Tensor, true: Tensor, filters: Tensor, strengths: Te
     return torch.stack(factors).float()
 
 
-def missed_by(
-    truth: Problem | Downlink, designs: BaseSolution, scored: BaseSolution, outages: Outages
-) -> float:
+def missed_by(truth: Problem | Downlink, designs: BaseSolution, outages: Outages) -> float:
     """Return the largest factor by which a floor is missed, at the quantile of its outage.
 
     That is one standard error below the aim, so that chance seldom hides too great an outage.
     """
-    floors, factors = stream_floors(truth.uplink), [1.0]
+    scored, floors, factors = truth.rescored(designs), stream_floors(truth.uplink), [1.0]
     sinrs = np.column_stack([2**scored.rates - 1, scored.designs.echo_sinrs])
     for stream, chance in outages.by_stream(truth.uplink).items():
         rows = designs.feasible & (floors[:, stream] > 0)

@@ -6,6 +6,7 @@ of its own, with no teacher, ranks or checkpoints.
 
 import copy
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from unfold.nn.migrations import Stored
 from unfold.nn.network import imported_layer
 from unfold.nn.pilots import cascades
 from unfold.nn.pilots.estimators import Bayesian
-from unfold.nn.pilots.network import PilotNetwork
+from unfold.nn.pilots.network import Draw, PilotNetwork
 from unfold.nn.pilots.solver import PilotSolver
 from unfold.runtime.progress import progress
 from unfold.system.downlink import Downlink
@@ -116,15 +117,6 @@ class _Trial(NamedTuple):
     weights: dict[str, Tensor]
 
 
-class _Designed(NamedTuple):
-    """`designs`, `scored` on the true channels, the `estimate`, and `samples` at their phases."""
-
-    designs: BaseSolution
-    scored: BaseSolution
-    estimate: Tensor
-    samples: Tensor
-
-
 class PilotRun:
     """Trains a network in place. It keeps the weights whose true rate is best on validation.
 
@@ -147,7 +139,7 @@ class PilotRun:
 
         The first half of the steps lowers the estimation error, from random patterns. The second
         raises the true rate, from the best weights so far. With no steps the network takes the
-        better of DFT and random patterns. At last its belief is calibrated.
+        better of DFT and random patterns. At last its posterior is calibrated.
         """
         net, M, T = self.net, self.samples.M, self.net.pilots.T
         self.writer = SummaryWriter(str(folder / "tensorboard")) if folder else None
@@ -225,30 +217,32 @@ class PilotRun:
         eased = {name: 0 * getattr(problem.variables, name) for name in ("min_rate", "phase_bits")}
         return problem.assembled(problem.sizes, problem.variables._replace(**eased))
 
-    def _designed(self, truth: Problem | Downlink) -> _Designed:
-        """Return the designs from the pilots of these channels, and what they rest on."""
-        net, hop = self.net.eval(), cascades.known_hop(truth)
-        received = net.pilots.observe(truth, self.recipe.seed)
-        designs = PilotSolver(net, self.solve, _OUTAGES)(received)
-        Y, phi, estimates, samples = torch.tensor(received.Y), torch.tensor(designs.phi), [], []
+    def _designed(self, truth: Problem | Downlink) -> BaseSolution:
+        """Return the designs from the pilots of these channels."""
+        received = self.net.pilots.observe(truth, self.recipe.seed)
+        return PilotSolver(self.net.eval(), self.solve, _OUTAGES)(received)
+
+    def _estimated(self, truth: Problem | Downlink) -> Iterator[tuple[Tensor, Tensor, Draw]]:
+        """Yield some rows at a time, with their uncalibrated estimate from the same pilots."""
+        Y = torch.tensor(self.net.pilots.observe(truth, self.recipe.seed).Y)
+        hop = cascades.known_hop(truth)
         for rows in torch.arange(len(Y)).split(len(Y) if hop is None else 16):
-            estimate, draw = net.uncalibrated(Y[rows], None if hop is None else hop[rows])
-            estimates.append(estimate)
-            samples.append(draw(phi[rows], FEW))
-        return _Designed(designs, truth.rescored(designs), torch.cat(estimates), torch.cat(samples))
+            yield rows, *self.net.uncalibrated(Y[rows], None if hop is None else hop[rows])
 
     @torch.no_grad()
     def _calibrate(self) -> None:
         """Fit the calibration, and raise the caution while the designs miss a floor too often."""
         net, truth = self.net, self.samples.held_out[:_CALIBRATED]
-        designs, _, estimate, samples = self._designed(truth)
-        true = cascades.under(self.samples.cascades_of(truth), torch.tensor(designs.phi)[:, None])
+        phi = torch.tensor((designs := self._designed(truth)).phi)
+        parts = ((x, draw(phi[rows], FEW)) for rows, x, draw in self._estimated(truth))
+        estimate, samples = map(torch.cat, zip(*parts, strict=True))
+        true = cascades.under(self.samples.cascades_of(truth), phi[:, None])
         filters = torch.tensor(designs.designs.filters)[:, None].expand(-1, true.shape[1], -1, -1)
         served = torch.tensor(designs.rates > UNSERVED_RATE)
         found = samples, true[:, :, 0], filters, cascades.strengths(estimate)
         net.calibration = sample_factors(*(x[served] for x in found))
         for _ in range(_RAISES if _OUTAGES.by_stream(truth.uplink) else 0):
-            shortfall = missed_by(truth, *self._designed(truth)[:2], _OUTAGES)
+            shortfall = missed_by(truth, self._designed(truth), _OUTAGES)
             # Leaks grow with the caution's square, but a user's own fades may deepen far faster.
             net.calibration[2] *= min(shortfall**0.5, _LONGEST_RAISE)
             if shortfall < _NEARLY_MET:
@@ -261,7 +255,8 @@ class PilotRun:
         C = self.samples.cascades_of(truth)
         if not isinstance(net.layer, Bayesian):
             self._regress(torch.tensor(net.pilots.observe(truth, self.recipe.seed).Y), C)
-        designs, scored, estimate, _ = self._designed(truth)
+        scored = truth.rescored(designs := self._designed(truth))
+        estimate = torch.cat([x for _, x, _ in self._estimated(truth)])
         rates = (scored.rates * truth.weights).sum(1) * designs.feasible
         scores = {
             _RATE: float(rates.mean()),

@@ -182,7 +182,7 @@ class PilotNetwork(Network[Received, BaseSolution]):
     def uncalibrated(
         self, Y: Tensor, hop: Tensor | None, model: Likelihood | None = None
     ) -> tuple[Tensor, Draw]:
-        """Return the same as the estimator believes it, without `calibration`."""
+        """Return what `forward` does, with the estimator's own samples and no `calibration`."""
         (n, K, _, N), patterns = Y.shape, self.sounded()
         if model := model or self.likelihood(K, hop):
             posterior = Posterior(model, Y)

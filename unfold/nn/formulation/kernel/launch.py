@@ -61,7 +61,7 @@ def launch(
     ).numpy()
     z, free, best = starts.z.numpy(), starts.course.free.numpy(), np.zeros((n, 3, max(size, 2 * C)))
     changes, spacings, own_weights = map(_padded, (starts.changes, rows.spacings, weights.mT))
-    lengths = _padded(pad(rows.layout.metric, (0, padded - size)))
+    lengths = pad(rows.layout.metric, (0, padded - size)).numpy()
 
     def solved(i: int) -> tuple[float, float, int, int, bool]:
         vectors, steps = aligned((count, 6, padded), float), np.zeros((LANES, changes.shape[2]))

@@ -48,6 +48,7 @@ def _with_matrices(code: Code, count: int) -> Code:
     They move up to the first of them, which already has all that they need.
     """
     kinds, made, owner, a, b = code
+    # Equal sums of random marks mean equal operands. Any other instruction has a key of its own.
     marks = np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
     operands = np.add.reduceat(marks[b], np.flatnonzero(np.diff(owner, prepend=-1)))
     keys = np.where(kinds == op.WEIGHTED, operands, marks[made] ^ marks[ZERO])
