@@ -5,10 +5,7 @@ from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from unfold.errors import require
-from unfold.nn.architecture import Architecture
 from unfold.nn.model import Model, load_model
 from unfold.nn.solving import network_solver, trusted_model
 from unfold.solvers.search.few_bits import FewBits
@@ -62,28 +59,23 @@ def started(solve: UplinkSolver, threads: int | None, start: str = "random") -> 
 
 
 def thorough(threads: int | None) -> UplinkSolver:
-    """Return the better design of `unfolded` and of its untrained layers, for each instance.
+    """Return `unfolded` with starts for more sets of users, and with a later stop.
 
-    Training taught `unfolded` to try few starts. That costs up to 1% under a strong line of sight,
-    and saves little beside the time of an estimate. Without floors, the untrained layers' starts
-    also stand in for the restart rounds, which take longer.
+    Training taught it to try few starts. That costs up to 1% under a strong line of sight, and
+    saves little beside the time of an estimate. Without floors, those starts stand in for the
+    restart rounds, which take longer.
     """
-    from unfold.nn.variants import initial_model
+    model = load_model("unfolded")
+    model.weights["start_selector.constant.window"] += 2
+    model.weights["layer.controller.constant.extrapolation"] += 1
+    once = replace(model, architecture=replace(model.architecture, rounds=0))
+    whole, quick = (network_solver(x, threads) for x in (model, once))
 
-    first_run = load_model("unfolded")
-    first_run.architecture = replace(first_run.architecture, rounds=0)
-    whole, quick, plain = (
-        network_solver(x, threads) for x in ("unfolded", first_run, initial_model(Architecture()))
-    )
+    def solved(problem: Problem, start: Solution | None = None) -> Solution:
+        has_floors = problem.min_rate.any() or target_floors(problem).any()
+        return (whole if has_floors else quick)(problem, start)
 
-    def better(problem: Problem, start: Solution | None = None) -> Solution:
-        trained = whole if problem.min_rate.any() or target_floors(problem).any() else quick
-        best, other = trained(problem, start).designs, plain(problem).designs
-        wins = np.flatnonzero(other.sum_rate > best.sum_rate)
-        best.put(wins, other.take(wins))
-        return Solution(best)
-
-    return better
+    return solved
 
 
 def from_pilots(

@@ -57,8 +57,9 @@ class Likelihood:
     def rest_under(self, other: Sounding) -> tuple[Tensor, Tensor]:
         """Return the gain from a whitened A e to A_other e, and a root of what is left of it."""
         cross, own = (self.prior.covariance(other, x) for x in (self.sounding, other))
-        gain = torch.einsum("glno,glpo->glnp", cross, self.whiten.conj())
-        left = own + _JITTER * own.diagonal(0, 2, 3).diag_embed() - gain @ gain.mH
+        gain = torch.einsum("glno,glpo->glnp", cross, self.whiten.conj()).contiguous()
+        left = own - gain @ gain.conj_physical().mT
+        left.diagonal(0, 2, 3).add_(_JITTER * own.diagonal(0, 2, 3))
         return gain.to(torch.cfloat), torch.linalg.cholesky(left).to(torch.cfloat)
 
 
@@ -96,6 +97,24 @@ class Posterior:
         """Turn (g, ..., U) into (n, K, ...)."""
         return x.movedim(-1, 1).flatten(0, 1).unflatten(0, self.users)
 
+    def _factors(self, at: Sounding, gain: Tensor, picks: Tensor) -> Tensor:
+        """Return the map (n, picks, 1 + r, N) from [1, z] to the channel, in the picked components.
+
+        The pilots leave only a few components likely, so each of those is computed, and once.
+        """
+        model, (_, L, J, columns), n = self.model, self.model.prior.factors.shape, len(picks)
+        is_used, rows = torch.zeros(n, L * J).scatter_(1, picks, 1), torch.arange(n)[:, None]
+        places = is_used.cumsum(1).long() - 1
+        used = torch.zeros_like(places).scatter_reduce_(
+            1, places.clamp(min=0), torch.arange(L * J) * is_used.long(), "amax"
+        )[:, : int(places.max()) + 1]
+        factors = model.prior.factors.flatten(1, 2).movedim(0, 2).contiguous()[used]
+        F = (factors.flatten(1, 2) @ at(model.prior.basis).mT).unflatten(1, (-1, columns))
+        heard = model.F.mT.contiguous().unflatten(2, (J, columns)).expand(n, -1, -1, -1, -1)
+        F -= heard[rows, used // J, used % J] @ gain[rows, used // J].mT
+        picked = (rows * F.shape[1] + places.gather(1, picks)).flatten()
+        return F.flatten(0, 1).index_select(0, picked).unflatten(0, (n, -1))
+
     def draw(self, phi: Tensor, count: int) -> Tensor:
         """Return samples (n, K, count, N) of the users' channels at the phases (n, M).
 
@@ -110,14 +129,13 @@ class Posterior:
         level, j = picks // J, picks % J
 
         scores = self._by_user(self.scores)[rows, users, level, j] + normal[..., :r]
-        spread = model.spread.expand(n, -1, -1, -1, -1)[rows, level, j]
-        z = (spread.conj() * scores[..., None]).sum(-2)
+        spread = model.spread.conj().expand(n, -1, -1, -1, -1)[rows, level, j]
+        z = sum(spread[..., i, :] * scores[..., i, None] for i in range(r))
         gain, root = model.rest_under(at)
-        F = model.prior.seen(at).sub_(torch.einsum("glno,glof->glnf", gain, model.F))
-        F = F.unflatten(3, (J, columns))[rows, level, :, j]
+        F = self._factors(at, gain, picks.flatten(1)).unflatten(1, (K, count))
         centres = torch.einsum("glno,gklo->gkln", gain, self._by_user(self.y))[rows, users, level]
         errors = torch.einsum("glnm,ksm->glksn", root, normal[..., r:])
-        channels = F[..., 0] + centres + errors[rows, level, users, torch.arange(count)]
+        channels = F[..., 0, :] + centres + errors[rows, level, users, torch.arange(count)]
         for i in range(r):
-            channels += F[..., 1 + i] * z[..., i, None]
+            channels += F[..., 1 + i, :] * z[..., i, None]
         return channels

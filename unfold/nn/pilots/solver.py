@@ -35,7 +35,7 @@ class _Belief:
     ) -> None:
         known, self.patterns = received.known[rows], net.sounded()
         self.C, self._draw = net(torch.tensor(received.Y[rows]), cascades.known_hop(known), shared)
-        require(self.C.isfinite().all(), "the estimator gives numbers that are not finite")
+        require(self.C.sum().isfinite(), "the estimator gives numbers that are not finite")
         self.estimate, self.misfit = cascades.on_hops(known, self.C)
         self.caution = float(net.calibration[2])
 
