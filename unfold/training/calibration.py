@@ -8,11 +8,13 @@ from unfold.system.downlink import Downlink
 from unfold.system.estimates import Outages, stream_floors
 from unfold.system.physics.links import power
 from unfold.system.problem import Problem
-from unfold.system.solution import BaseSolution
+from unfold.system.solution import UNSERVED_RATE, BaseSolution
 
+UNCALIBRATED = 1.0, 1.0, 1.0, 0.0
 _TINY = 1e-60
 _LEAST_TRUST, _WIDEST = 0.01, 100.0
 _TAIL, _FEWEST = 0.93, 100  # the quantile of the errors to match, and the samples that this needs
+_OWN_FLOOR = 0.01  # of the radar's SNR at full power and with no interference
 _SHARES = torch.linspace(0, 0.96, 49, dtype=torch.float64)  # tried for w in `_proportional_share`
 
 
@@ -42,7 +44,7 @@ def sample_factors(samples: Tensor, true: Tensor, filters: Tensor, strengths: Te
     An outage rests on the rare errors, which are larger than one Gaussian has them.
     """
     if len(true) < _FEWEST:
-        return torch.ones(3)
+        return torch.tensor(UNCALIBRATED)
     mean, true = samples.to(torch.cdouble).mean(1), true.to(torch.cdouble)
     deviations = samples - mean[:, None]
     variance, size = power(deviations).sum(2).mean(1) + _TINY, power(mean).sum(1)
@@ -60,6 +62,27 @@ def sample_factors(samples: Tensor, true: Tensor, filters: Tensor, strengths: Te
     caution, growth = (tail / spread).clamp(min=1), spread * share / typical
     factors = gain.clamp(min=_LEAST_TRUST), (spread * (1 - share)).sqrt(), caution.sqrt(), growth
     return torch.stack(factors).float()
+
+
+def with_radar_floor(truth: Problem | Downlink) -> Problem | Downlink:
+    """Return an uplink with a radar floor if it has none, since a later user may set one."""
+    if isinstance(truth, Downlink) or truth.Gamma_r.any():
+        return truth
+    gains = truth.rcs * np.sum(abs(truth.h_T) ** 2, 1) * np.sum(abs(truth.h_R) ** 2, 1)
+    floors = _OWN_FLOOR * gains * truth.P_BS / truth.noise_power
+    return truth.assembled(truth.sizes, truth.variables._replace(Gamma_r=floors))
+
+
+def overrated_by(truth: Problem | Downlink, designs: BaseSolution) -> float:
+    """Return the least factor on the spread that takes the designs' rates down to the true ones.
+
+    A user whom only errors disturb loses 2 log2 of it. It is 1 if chance explains the excess.
+    """
+    rates, weights = designs.rates[designs.feasible], truth.weights[designs.feasible]
+    excess = (weights * (rates - truth.rescored(designs).rates[designs.feasible])).sum(1)
+    if len(excess) < _FEWEST or excess.mean() <= excess.std() / len(excess) ** 0.5:
+        return 1.0
+    return float(2 ** (excess.sum() / (2 * (weights * (rates > UNSERVED_RATE)).sum() + _TINY)))
 
 
 def missed_by(truth: Problem | Downlink, designs: BaseSolution, outages: Outages) -> float:

@@ -35,7 +35,7 @@ from unfold.system.pilots import known_part
 from unfold.system.problem import Problem
 from unfold.system.samples import FEW
 from unfold.system.solution import UNSERVED_RATE, BaseSolution
-from unfold.training.calibration import missed_by, regression, sample_factors
+from unfold.training import calibration
 from unfold.training.pilot_samples import VALIDATED, Samples
 from unfold.training.pilot_settings import PilotSettings
 from unfold.training.seeding import seeded
@@ -48,7 +48,7 @@ _ON_ERROR_LR, _ON_RATE_SHARE = 0.5, 0.2  # of the angles; the share of each lear
 _STARTED_PATTERNS, _MOST_STARTS = 8, 4  # few patterns have poor local optima, and cheap steps
 _LAYERS = 2  # through which the rate's gradient reaches the estimate
 _CALIBRATED, _NEARLY_MET = 1024, 1.03  # the most instances, and a factor on a floor
-_RAISES, _LONGEST_RAISE = 6, 1.12  # of the caution
+_RAISES, _LONGEST_RAISE, _NEARLY_TRUE = 6, 1.12, 1.01  # factors on the spread
 _OUTAGES, _RATE = Outages(0.05), "val/sum_rate"
 
 
@@ -195,7 +195,7 @@ class PilotRun:
         heard = s.cascades_of(self.held_out).norm(dim=2).square().mean()
         net.unit = (heard + net.pilots.variance(s.K)).sqrt()
         net.trust, net.spread = torch.ones(2), torch.zeros(s.N, s.N, dtype=torch.cfloat)
-        net.calibration = torch.ones(3)
+        net.calibration = torch.tensor(calibration.UNCALIBRATED)
 
     def _regress(self, Y: Tensor, C: Tensor) -> None:
         """Regress the true channels on a point estimate's, at the phases that it leads to."""
@@ -206,7 +206,7 @@ class PilotRun:
             phi = torch.tensor(self.solve(self._eased(known, estimate)).phi)[:, None]
             direct = estimate[:, :, :1]
             parts = torch.stack([direct, cascades.under(estimate, phi) - direct], -1)
-            trust, net.spread = regression(parts, cascades.under(C, phi))
+            trust, net.spread = calibration.regression(parts, cascades.under(C, phi))
             net.trust = net.trust * trust
 
     @staticmethod
@@ -231,7 +231,7 @@ class PilotRun:
 
     @torch.no_grad()
     def _calibrate(self) -> None:
-        """Fit the calibration, and raise the caution while the designs miss a floor too often."""
+        """Fit the calibration, and widen it while the designs overrate a rate or a floor."""
         net, truth = self.net, self.samples.held_out[:_CALIBRATED]
         phi = torch.tensor((designs := self._designed(truth)).phi)
         parts = ((x, draw(phi[rows], FEW)) for rows, x, draw in self._estimated(truth))
@@ -240,12 +240,16 @@ class PilotRun:
         filters = torch.tensor(designs.designs.filters)[:, None].expand(-1, true.shape[1], -1, -1)
         served = torch.tensor(designs.rates > UNSERVED_RATE)
         found = samples, true[:, :, 0], filters, cascades.strengths(estimate)
-        net.calibration = sample_factors(*(x[served] for x in found))
-        for _ in range(_RAISES if _OUTAGES.by_stream(truth.uplink) else 0):
-            shortfall = missed_by(truth, self._designed(truth), _OUTAGES)
-            # Leaks grow with the caution's square, but a user's own fades may deepen far faster.
-            net.calibration[2] *= min(shortfall**0.5, _LONGEST_RAISE)
-            if shortfall < _NEARLY_MET:
+        net.calibration = calibration.sample_factors(*(x[served] for x in found))
+        floored = calibration.with_radar_floor(truth)
+        for _ in range(_RAISES):
+            wider = calibration.overrated_by(truth, designs := self._designed(truth))
+            designs = designs if floored is truth else self._designed(floored)
+            shortfall = calibration.missed_by(floored, designs, _OUTAGES)
+            # Leaks grow with the spread's square, but a user's own fades may deepen far faster.
+            spread, cautious = (min(x, _LONGEST_RAISE) for x in (wider, shortfall**0.5))
+            net.calibration *= torch.tensor([1, spread, max(cautious / spread, 1), spread**2])
+            if shortfall < _NEARLY_MET and wider < _NEARLY_TRUE:
                 break
 
     @torch.no_grad()

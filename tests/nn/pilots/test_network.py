@@ -58,13 +58,15 @@ def test_the_radar_misses_its_floor_about_as_often_as_it_may():
     assert 0.13 < (on_truth(net, truth, outage=0.2)[1].radar_sinr < truth.Gamma_r).mean() < 0.25
 
 
-def test_a_belief_that_is_too_sure_gets_the_caution_that_keeps_the_outage(monkeypatch):
-    monkeypatch.setattr(
-        "unfold.training.pilots.sample_factors", lambda *_: torch.tensor([1, 0.7, 1])
-    )
-    net, truth = train(PilotNetwork(uplink_network().pilots, Lmmse()), UPLINK), UPLINK.draw(200)
-    assert net.calibration[2] > 1.2
-    assert (on_truth(net, truth)[1].radar_sinr < truth.Gamma_r).mean() < 0.07
+@pytest.mark.parametrize("site", [UPLINK, replace(UPLINK, Gamma_r_dB=None)], ids=["floor", "none"])
+def test_a_belief_that_is_too_sure_is_widened_until_rates_and_outage_hold(monkeypatch, site):
+    too_sure = torch.tensor([1, 0.7, 1, 0])
+    monkeypatch.setattr("unfold.training.calibration.sample_factors", lambda *_: too_sure.clone())
+    net, truth = train(PilotNetwork(uplink_network().pilots, Lmmse()), site), UPLINK.draw(200)
+    designs, scored = on_truth(net, truth)
+    assert net.calibration[1] * net.calibration[2] > 1.2 * 0.7
+    assert (scored.radar_sinr < truth.Gamma_r).mean() < 0.07
+    assert_honest(designs.sum_rate, scored.rates.sum(1))
 
 
 def test_a_user_without_weight_misses_its_floor_about_as_often_as_it_may():
