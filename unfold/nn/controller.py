@@ -23,7 +23,7 @@ def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
 
 def stacked(weights: nn.ParameterDict) -> Tensor:
     """Return the rows of `by_name` as one float64 tensor."""
-    return torch.stack(list(weights.values())).double()
+    return torch.stack(list(weights._parameters.values())).double()
 
 
 def positive(logarithms: Tensor) -> Tensor:
@@ -89,6 +89,11 @@ class Controller(LearnedSteps):
         self.constant = by_name(names, torch.tensor(first, dtype=torch.float64).log())
         self.table = by_name(names, torch.zeros(len(names), depth))
         self.feedback = by_name(names, torch.zeros(len(names), features))
+
+    def matrix(self) -> Tensor:
+        """Return a row for each step: its constant, its feedback and its table."""
+        parts = stacked(self.constant)[:, None], stacked(self.feedback), stacked(self.table)
+        return torch.cat(parts, 1)
 
     def forward(self, layer: int, features: Tensor, offsets: Tensor) -> Any:
         """Return the steps, each a float64 tensor with one entry per branch."""

@@ -12,7 +12,6 @@ from torch import Tensor
 from unfold.nn.formulation.tape.machine import Program, evaluate_all
 from unfold.nn.formulation.tape.recording import Untraceable
 from unfold.nn.formulation.tape.tracing import as_reals, record
-from unfold.runtime.algebra import aligned
 from unfold.system.formulation.batch import FormulationBatch, Values, where
 from unfold.system.formulation.coordinates import Coordinates
 
@@ -24,29 +23,25 @@ _AGREEMENT = 1e-6  # of a tape with the user's function, relative to each value'
 class Compiled:
     """A program from z and the softness to the objective, the values and the bounds.
 
-    `data` has a row of real numbers for each instance.
+    `data` has a row of real numbers for each instance. `registers` is the memory of its calls.
     """
 
     program: Program
     data: np.ndarray
     threads: int
+    registers: np.ndarray
 
     def __getitem__(self, rows: Tensor) -> "Compiled":
         return replace(self, data=self.data[rows.numpy()])
 
-    def registers(self) -> np.ndarray:
-        """Return the memory for one thread's runs."""
-        return aligned((self.program.numbers,), float)
-
     def __call__(self, owners: Tensor, z: Tensor, softness: Tensor | None = None) -> Values:
         """Return the values of designs z of the instances `owners`, best in runs of one owner."""
-        softness = z.new_zeros(len(z)) if softness is None else softness
-        inputs = torch.cat([z, softness[:, None]], 1).numpy(force=True)
-        outputs = np.empty((len(z), len(self.program.outputs)))
-        numbers = np.ascontiguousarray(owners.numpy())
-        evaluate_all(self.program, self.registers(), self.data, numbers, inputs, outputs)
-        found = torch.from_numpy(outputs)
-        return Values(found[:, 0], *found[:, 1:].tensor_split(2, 1))
+        inputs, numbers = (np.ascontiguousarray(x.numpy(force=True)) for x in (z, owners))
+        soft = np.zeros(len(z)) if softness is None else softness.numpy().copy()
+        outputs, C = np.empty((len(z), len(self.program.outputs))), len(self.program.outputs) // 2
+        evaluate_all(self.program, self.registers, self.data, numbers, inputs, soft, outputs)
+        parts = outputs[:, 0], outputs[:, 1 : 1 + C], outputs[:, 1 + C :]
+        return Values(*map(torch.from_numpy, parts))
 
 
 def _data(batch: FormulationBatch) -> list[Tensor]:
@@ -74,7 +69,8 @@ def compiled_for(
     """
     n = len(batch)
     try:
-        compiled = Compiled(_recorded(batch, layout, probes[0]), as_reals(_data(batch), n), threads)
+        program, data = _recorded(batch, layout, probes[0]), as_reals(_data(batch), n)
+        compiled = Compiled(program, data, threads, program.registers())
         found = compiled(torch.arange(n).repeat_interleave(len(probes)), probes.repeat(n, 1))
         for ours, theirs in zip(found.by_instance(n), expected.by_instance(n), strict=True):
             size = theirs.abs().nan_to_num(posinf=0).amax(1, keepdim=True)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from unfold.data.drawing import PERTURBATIONS, generator
-from unfold.nn.controller import stacked
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
@@ -78,7 +77,7 @@ def _evolution_loss(
     """Solve each instance twice, with the weights θ + σε and θ − σε, as `evolution_loss` does."""
     controller, n, noise = network.layer.controller, len(rows.unit), options.noise
     groups = controller.constant, controller.feedback, controller.table
-    weights = torch.cat([stacked(x).reshape(len(x), -1) for x in groups], 1)
+    weights = controller.matrix()
     learned = [[torch.full((w.numel(),), w.requires_grad) for w in x.values()] for x in groups]
     flags = torch.cat([torch.stack(x) for x in learned], 1)
     random = generator(options.seed, "train", minibatch.number, PERTURBATIONS)

@@ -23,10 +23,6 @@ _PREFERENCE = 3e-4
 _MOST_NUMBERS = 2**22  # in the designs that are tried at once
 
 
-def _merits(rows: Rows, z: Tensor) -> Tensor:
-    return rows.merits(rows.values(torch.arange(len(z), device=z.device), z))
-
-
 def _at_ends(rows: Rows, z: Tensor, duals: Tensor) -> Tensor:
     """Return z with each level that is near an end there, unless that alone raises the cost.
 
@@ -49,13 +45,14 @@ def _run_once(
 ) -> tuple[Tensor, Tensor, Outcome]:
     """Return the best design of a run and from `before` it, its merit, and the run's outcome."""
     outcome, final, *_ = run(rows, final_start(rows, start, duals))
-    z, merit = final, _merits(rows, final)
+    z, others = final, (outcome.point, start, before)
+    merit, *merits = rows.merits(rows.of_branches(torch.stack([z, *others], 1)))
     if len(due := (merit < 0).nonzero()[:, 0]):
         mended, merit[due], _ = restore(rows[due], final[due])
         z = z.index_put((due,), mended)
     handicap = _PREFERENCE * (merit > 0)
-    for other in (outcome.point, start, before):
-        better = (theirs := _merits(rows, other)) > merit + handicap
+    for other, theirs in zip(others, merits, strict=True):
+        better = theirs > merit + handicap
         z, merit, handicap = (
             choose(better, other, z),
             theirs.where(better, merit),

@@ -51,6 +51,8 @@ class Rows:
     compiled: Compiled | None = None
 
     def __getitem__(self, rows: Tensor) -> "Rows":
+        if torch.equal(rows, torch.arange(len(self.unit), device=rows.device)):
+            return self
         own = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "layout"}
         return replace(self, **{name: x[rows] for name, x in own.items() if x is not None})
 
@@ -73,9 +75,9 @@ class Rows:
 
     def of_branches(self, z: Tensor) -> Values:
         """Return the values at z (n, branches, z), the branches first, so that scales broadcast."""
-        owners = torch.arange(len(z), device=z.device).repeat_interleave(z.shape[1])
-        found = self.values(owners, z.flatten(0, 1)).by_instance(len(z))
-        return Values(*(x.transpose(0, 1) for x in found))
+        n, count, _ = z.shape
+        found = self.values(torch.arange(n * count, device=z.device) // count, z.flatten(0, 1))
+        return Values(*(x.transpose(0, 1) for x in found.by_instance(n)))
 
     def examine(self, z: Tensor) -> Verdict:
         """Return the verdict of the test for a local optimum."""
@@ -95,11 +97,11 @@ class Rows:
     def is_met(self, found: Values) -> Tensor:
         """Return whether all of a row's constraints hold, with room for rounding."""
         room = self.room * found.bounds.abs() + self.leeway
-        return (found.bounds - found.values <= room).all(1)
+        return (found.bounds - found.values <= room).all(-1)
 
     def merits(self, found: Values) -> Tensor:
         """Return each feasible row's merit, and else minus the sum of its shortfalls."""
-        misses = self.shortfalls(found).relu().sum(1)
+        misses = self.shortfalls(found).relu().sum(-1)
         merits = torch.where(self.is_met(found), merit_of(found.objective), -misses)
         return merits.detach().nan_to_num(-torch.inf, torch.inf, -torch.inf)
 

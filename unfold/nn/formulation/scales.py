@@ -9,8 +9,8 @@ from torch import Tensor
 from unfold.errors import InputError, require
 from unfold.nn.formulation.compiled import compiled_for
 from unfold.nn.formulation.constants import CLIMB, LARGEST, SMALLEST
+from unfold.nn.formulation.draws import plain_starts
 from unfold.nn.formulation.rows import Rows
-from unfold.nn.formulation.starts import plain_start
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values, where
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
@@ -124,7 +124,7 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     """
     layout, n = Coordinates(batch), len(batch)
     numbers = torch.arange(n, device=batch.device)
-    probes = torch.stack([plain_start(layout, rank, 0) for rank in _PROBES])
+    probes = plain_starts(layout, _PROBES, 0)
     probed = batch[numbers.repeat_interleave(len(probes))]
     variables = layout.decode(probed, probes.repeat(n, 1))
     found = _check_code(probed, variables, first)
@@ -169,9 +169,9 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
 
 def refuse_separate_points(rows: Rows) -> None:
     """Refuse a set whose projection jumps between points, since no gradient leads through it."""
-    z = rows.layout.random(torch.Generator().manual_seed(0))
-    scales = z.new_tensor([1, -1, 1 + 1e-6, -1 - 1e-6, 1e-3, -1e-3, 1.001e-3, -1.001e-3])
     for name, one in ((k, x) for k, x in rows.layout.sets.items() if x.has_edges):
+        z = rows.layout.random(torch.Generator().manual_seed(0))
+        scales = z.new_tensor([1, -1, 1 + 1e-6, -1 - 1e-6, 1e-3, -1e-3, 1.001e-3, -1.001e-3])
         limits = tuple(x[:1].expand(len(scales), *x.shape[1:]) for x in rows.batch.limits[name])
         x = one.decode(scales[:, None] * z[rows.layout.places[name]], limits).reshape(2, 2, 2, -1)
         require(

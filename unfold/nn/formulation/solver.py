@@ -88,7 +88,7 @@ class FormulationSolver:
 
         def solved(places: range) -> FormulationSolution:
             rows, warm = self._rows(problem, places, self.threads), None
-            starts = rows.batch.starts()
+            starts = rows.batch.starts() if rows.offered.numel() else []
             if start is not None:
                 given = as_tensors(rows.batch, start[places].variables, "the start")
                 starts.append(given)

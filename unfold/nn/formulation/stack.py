@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfold.nn.branching import last, run_branches
-from unfold.nn.controller import stacked
 from unfold.nn.curvature.state import choose, take
 from unfold.nn.formulation.constants import FIRST_PAIRS, FormulationSteps
 from unfold.nn.formulation.kernel.launch import launch
@@ -35,6 +34,7 @@ _BRANCHES = 4
 DEEP = 100  # from so many layers on, branches take stages, and the best design is polished
 _SAME = 3e-3  # two branches whose merits are this near have found the same optimum
 _FEW, _MORE_WITNESSES = 48, 4  # with so few coordinates, starts are cheap and agree more by chance
+_SURE = 1.5  # with this many times the witnesses, variations no longer gain
 _HUGE = 2**14  # with so many, a round takes tens of seconds
 _FINAL_PAIRS, _MOST_NUMBERS = 100, 2**19  # in the memory of the last run, and in any one's steps
 
@@ -102,9 +102,7 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         if rows.compiled is None:
             run: Run = last(self.unroll(rows, starts, offsets, widths, pairs))
             return run
-        controller = self.layer.controller
-        groups = controller.constant, controller.feedback, controller.table
-        weights = torch.cat([stacked(x).reshape(len(x), -1) for x in groups], 1)
+        weights = self.layer.controller.matrix()
         weights = weights + pad(offsets, (0, weights.shape[1] - offsets.shape[2]))
         return launch(rows.compiled, rows, starts, weights, widths, pairs, self.architecture.dual)
 
@@ -129,9 +127,10 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         size = rows.layout.size
         needed = self.witnesses * (_MORE_WITNESSES if size <= _FEW else 1)
         for number in range(1, self.architecture.rounds + 1):
-            # Many starts can agree on a poor optimum, so all but huge designs are varied once.
+            # A few starts can agree on a poor optimum, so it is varied once, unless it is huge.
             doubted, is_first = witnesses < needed, number == 1 and size < _HUGE
-            for due, fresh in ((doubted, width), (~doubted & is_first, 0)):
+            unsure = ~doubted & (witnesses < _SURE * needed) & is_first
+            for due, fresh in ((doubted, width), (unsure, 0)):
                 if len(places := due.nonzero()[:, 0]):
                     ranks, old = range(number * width, number * width + fresh), take(best, places)
                     new, reached = self._round(rows[places], old, ranks, seed + number)

@@ -1,28 +1,29 @@
-"""Where branches begin, and which stages they take. The random numbers are the same for all
-instances, so that a design does not depend on its batch."""
+"""Where branches begin, and which stages they take."""
 
-import functools
 from collections.abc import Sequence
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.nn.functional import pad
 
 from unfold.nn.curvature.steps import FIRST_TRUST_RADIUS
 from unfold.nn.formulation.constants import CLIMB, ROUNDING_STAGES, SOFTNESS, FormulationSteps
+from unfold.nn.formulation.draws import (
+    FULL,
+    OFF,
+    ColdDraws,
+    cold_draws,
+    plain_starts,
+    varied_draws,
+)
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
-from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS
 
-_FULL = 3.0  # the logit of a start's levels and powers
-_OFF, _DEAD = 7.0, 25.0  # subtracted from a logit to switch it off: softly, and in a climb
-_OFF_SHARES = (0.0, 0.0, 0.5, 0.0, 0.75, 0.25, 0.0, 0.6)  # switched off, by a start's rank
-_LOWERED = (0.0, 3.0, 0.0, 0.0, 0.0, 0.0, 9.0, 0.0)  # subtracted from that start's logits
-_FURTHER_OFF = 2.0  # added to `_OFF` whenever the share that is switched on is halved
+_DEAD = 25.0  # subtracted from a logit to switch it off in a climb
 _PLAIN = 4  # the first ranks neither climb nor begin inside their intervals
 # The streams that a climbing start has on, by its rank. As many "fit" as a column has entries.
 Streams = Literal["all", "all, unfair", "fit", "one fewer", "any"]
@@ -31,7 +32,7 @@ _CLIMBS: tuple[Streams | None, ...] = (
     *("all, unfair", "fit", None, "one fewer"),
 )
 _ABOVE_KNEE = (4.0, 4.0 - CLIMB, 4.0 + CLIMB)  # taken off the depth of a climb, by rank
-_TRIES = 512  # over the number of levels: a start inside its intervals is the best of so many
+_MOST_NUMBERS = 2**19  # in the designs that are screened at once
 # A stage of a climb ends at this progress. With larger beams, a layer gains less of what is left.
 _SETTLED, _SMALL = 7e-3, 16
 _HOPELESS = 10.0  # a rise of the shortfalls which shows that the streams switched off have floors
@@ -52,89 +53,55 @@ _SLOW_RHO = _changes(rho_growth=-1.5)
 _POLISH = _NO_DELAYS + _changes(margin=-3, tolerance=-4, rho=1)
 
 
-def _generator(seed: int, number: int) -> torch.Generator:
-    return torch.Generator().manual_seed(seed * 1_000_003 + number)
-
-
 def _some(among: Tensor, count: Tensor, orders: Tensor) -> Tensor:
     """Return flags on the first `count` (n, branches) flagged coordinates in each one's order."""
-    orders = orders.to(among.device).expand_as(among)
+    orders = orders.expand_as(among)
     taken = among.gather(2, orders).cumsum(2) <= count[..., None]
     return among & taken.scatter(2, orders, taken)
-
-
-def _mixed(flags: Tensor, chosen: Starts, other: Starts) -> Starts:
-    """Return the `chosen` branches where they are flagged (n, branches), and else the others."""
-    mixed: Starts = tree_map(
-        lambda a, b: torch.where(flags[..., None] if a.ndim == 3 else flags, a, b), chosen, other
-    )
-    return mixed
-
-
-@functools.lru_cache(512)
-def plain_start(layout: Coordinates, rank: int, seed: int) -> Tensor:
-    """Return a start (z) with random angles and directions, and its levels near an end.
-
-    Some starts switch columns and levels off, and some begin at a low power. These kinds of start
-    repeat. With no angle or direction to tell the repeats apart, each has half as many levels on.
-    """
-    random, levels = _generator(seed, rank), layout.levels
-    repeat, kind = divmod(rank, len(_OFF_SHARES))
-    halvings = repeat % 4 * bool(levels.all())
-    share, off = 1 - (1 - _OFF_SHARES[kind]) * 0.5**halvings, torch.zeros_like(levels)
-    for number in layout.block[layout.switches].unique():
-        places = (layout.block == number).nonzero()[:, 0]
-        count = min(round(share * len(places)), len(places) - 1)
-        off[places[torch.randperm(len(places), generator=random)[:count]]] = True
-    # Unequal levels, so that no start sits on a symmetry of the problem.
-    noise = torch.randn(layout.size, generator=random, dtype=torch.float64).to(layout.metric)
-    z = layout.random(random) * ~levels + 0.1 * noise * layout.switches
-    z = z + (levels | layout.budgets) * (_FULL - _LOWERED[kind])
-    return z - (_OFF + _FURTHER_OFF * halvings) * off
 
 
 def branches_at(
     rows: Rows, z: Tensor, ranks: Sequence[int], deep: bool, duals: Tensor | None = None
 ) -> Starts:
     """Return branches of these ranks at z (n, branches, z), with all of it free."""
-    zero, few_bits = z.new_zeros(z.shape[:2]), rows.spacings.any(1, keepdim=True)
-    beams, rank = (
-        sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam),
-        z.new_tensor(ranks),
+    beams = sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam)
+    settled, softness = _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5, deep * SOFTNESS
+    first = -1, settled, 0, FIRST_TRUST_RADIUS, softness * rows.batch.has_extremes, _SHARPEST
+    dithers = ((rank * 0.618 + 0.5) % 1 - 0.5 for rank in ranks)  # even, by the golden ratio
+    table = z.new_tensor([(*first, x, ROUNDING_STAGES, torch.inf) for x in dithers])
+    course = Course._make((*table.repeat(len(z), 1, 1).unbind(2), torch.ones_like(z)))
+    course.stage.masked_fill_(rows.spacings.any(1, keepdim=True), 0)
+    if duals is None:
+        duals = z.new_zeros(*z.shape[:2], 2 * rows.units.shape[1])
+    else:  # a shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual
+        duals, stiffness = duals.tensor_split(2, 2)
+        duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 2)
+    changes = _SHORT_DELAYS.to(z) * z.new_tensor([[rank % 4 == 3] for rank in ranks])
+    return Starts(
+        z, duals, changes + _SLOW_RHO.to(z) * rows.equalities.any(1)[:, None, None], course
     )
-    course = Course(
-        zero - 1,
-        zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
-        zero,
-        zero + FIRST_TRUST_RADIUS,
-        zero + SOFTNESS * (deep and rows.batch.has_extremes),
-        zero + _SHARPEST,
-        (zero + rank * 0.618 + 0.5) % 1 - 0.5,  # spread evenly by the golden ratio
-        zero + ROUNDING_STAGES * ~few_bits,
-        zero + torch.inf,
-        torch.ones_like(z),
-    )
-    duals, stiffness = (0 * rows.units.detach(),) * 2 if duals is None else duals.tensor_split(2, 1)
-    # A shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual.
-    duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 1)
-    changes = _SHORT_DELAYS.to(z) * (rank % 4 == 3)[:, None]
-    changes = changes + _SLOW_RHO.to(z) * rows.equalities.any(1)[:, None, None]
-    return Starts(z, duals[:, None].repeat(1, len(ranks), 1), changes, course)
 
 
 def _climbing(
-    rows: Rows, start: Starts, held: Tensor, off: Tensor, ranks: Sequence[int], fair: Tensor
+    rows: Rows,
+    start: Starts,
+    climbs: Tensor,
+    held: Tensor,
+    off: Tensor,
+    ranks: Sequence[int],
+    fair: Tensor,
 ) -> Starts:
-    """Return branches that hold these powers equal, and raise them from the noise's level."""
-    can = held.any(2) & ~held.all(2)
+    """Return the branches, of which the flagged hold these powers equal and raise them."""
+    can, leaks = climbs & held.any(2) & ~held.all(2), climbs & rows.leaks[:, None]
     knees = start.z.new_tensor([_ABOVE_KNEE[rank % len(_ABOVE_KNEE)] for rank in ranks])
     depth, held = (rows.depth[:, None] - knees).relu(), held & can[..., None]
-    z = torch.where(held, _FULL - depth[..., None] * ~rows.layout.columns, start.z)
-    sparse = z - _DEAD * (off & can[..., None])
-    if off.any() and rows.units.shape[1]:
-        full, few = (rows.shortfalls(rows.of_branches(x)).relu().sum(2).T for x in (z, sparse))
+    z = torch.where(held, FULL - depth[..., None] * ~rows.layout.columns, start.z)
+    sparse = z - _DEAD * (off := off & can[..., None])
+    if rows.units.shape[1] and off.any():
+        both = rows.shortfalls(rows.of_branches(torch.cat([z, sparse], 1)))
+        full, few = both.relu().sum(2).T.tensor_split(2, 1)
         sparse = torch.where((few > full + _HOPELESS)[..., None], z, sparse)
-    leaks, softest = rows.leaks[:, None], torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
+    softest = torch.where(rows.has_rates[:, None] & fair, FAIR, LEAKING)
     course = start.course._replace(
         climb=depth.where(can, leaks.to(depth) - 1),
         leaks=(leaks & can).to(depth),
@@ -145,32 +112,32 @@ def _climbing(
     return Starts(sparse, start.duals, changes, course)
 
 
-def _screened(rows: Rows, z: Tensor, inside: Tensor, random: torch.Generator) -> Tensor:
-    """Return z (n, z) with the levels that are `inside` at the best of a few random places."""
-    count = 1 + _TRIES // int(rows.layout.levels.sum() + 1)
-    places = torch.rand(count, z.shape[1], generator=random, dtype=z.dtype).logit(1e-3).to(z)
-    found = rows.of_branches(tries := torch.where(inside[:, None], places, z[:, None]))
+def _screened(rows: Rows, z: Tensor, inside: Tensor, places: Tensor) -> Tensor:
+    """Return z (n, starts, z) with the levels that are `inside` at the best of their `places`."""
+    everywhere = places.new_zeros(*places.shape[:2], z.shape[2])
+    everywhere[..., rows.layout.levels] = places
+    tries = torch.where(inside[:, :, None], everywhere, z[:, :, None])
+    found = rows.of_branches(tries.flatten(1, 2))
     scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)
-    return tries[torch.arange(len(z)), scores.nan_to_num(-torch.inf).argmax(0)]
+    best = scores.nan_to_num(-torch.inf).T.unflatten(1, places.shape[:2]).argmax(2)
+    return tries.take_along_dim(best[..., None, None], 2)[:, :, 0]
 
 
 def _streams_off(
-    layout: Coordinates, among: Tensor, kinds: list[Streams | None], randoms: list[torch.Generator]
+    rows: Rows, among: Tensor, kinds: list[Streams | None], drawn: ColdDraws
 ) -> Tensor:
     """Return which of these switches (n, branches, z) each kind of climb leaves off."""
-    count, pairs = among.sum(2), zip(kinds, randoms, strict=True)
-    shares = torch.tensor(
-        [torch.rand((), generator=x) if kind == "any" else 0.0 for kind, x in pairs]
-    )
-    fit = count - max(sum(one.surplus for one in layout.sets.values()), 1)
+    count = among.sum(2)
+    fit = count - max(sum(one.surplus for one in rows.layout.sets.values()), 1)
     options = {
+        "all": count,
         "fit": fit,
         "one fewer": fit - (fit < count - 1).long(),
-        "any": 1 + (shares.to(count.device) * (count - 1)).long(),
+        "any": 1 + (drawn.shares * (count - 1)).long(),
     }
-    on = torch.stack([options.get(kind or "", count)[:, i] for i, kind in enumerate(kinds)], 1)
-    orders = torch.stack([torch.randperm(layout.size, generator=x) for x in randoms])
-    return among & ~_some(among, on.clamp_min(1), orders)
+    chosen = [list(options).index(kind) if kind in options else 0 for kind in kinds]
+    on = torch.stack(list(options.values()), 2)[:, range(len(kinds)), chosen]
+    return among & ~_some(among, on.clamp_min(1), drawn.orders)
 
 
 def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool) -> Starts:
@@ -178,24 +145,31 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
 
     An interval from 0 may be a power or a place, so the starts take it for each in turn.
     """
-    layout, rank = rows.layout, torch.tensor(ranks, device=shifts.device)
-    randoms = [_generator(seed + 1, x) for x in ranks]
-    z = torch.stack([plain_start(layout, x, seed) for x in ranks]) + shifts[:, None]
-    as_places, powers = (rank + rank // len(_CLIMBS)) % 2 == 1, rows.powers[:, None]
-    inside = layout.levels & (~powers | as_places[:, None]) & (rank >= _PLAIN)[:, None]
-    for i in inside.any(2).any(0).nonzero()[:, 0].tolist():
-        z = z.select_scatter(_screened(rows, z[:, i], inside[:, i], randoms[i]), 1, i)
-    starts = branches_at(rows, z, ranks, deep)
+    layout, powers = rows.layout, rows.powers[:, None]
     kinds = [_CLIMBS[x % len(_CLIMBS)] if deep and x >= _PLAIN else None for x in ranks]
+    as_places, is_late, climbs, fair = powers.new_tensor(
+        [
+            ((x + x // len(_CLIMBS)) % 2 == 1, x >= _PLAIN, bool(kind), kind != "all, unfair")
+            for x, kind in zip(ranks, kinds, strict=True)
+        ]
+    ).T
+    z = plain_starts(layout, ranks, seed) + shifts[:, None]
+    inside = layout.levels & (~powers | as_places[:, None]) & is_late[:, None]
+    due = inside.any((0, 2)).nonzero()[:, 0]
+    drawn = cold_draws(layout, ranks, seed, tuple(due.tolist()), tuple(x == "any" for x in kinds))
+    size = max(_MOST_NUMBERS // (shifts.numel() * drawn.places.shape[1]), 1)
+    for first in range(0, len(due), size):
+        part, places = due[first : first + size], drawn.places[first : first + size]
+        z = z.index_copy(1, part, _screened(rows, z[:, part], inside[:, part], places))
+    starts = branches_at(rows, z, ranks, deep)
     if not any(kinds):
         return starts
-    climbs, fair = rank.new_tensor([(bool(x), x != "all, unfair") for x in kinds]).bool().T
-    off = _streams_off(layout, (held := powers & ~inside) & layout.switches, kinds, randoms)
-    return _mixed(climbs, _climbing(rows, starts, held, off, ranks, fair), starts)
+    off = _streams_off(rows, (held := powers & ~inside) & layout.switches, kinds, drawn)
+    return _climbing(rows, starts, climbs, held, off, ranks, fair)
 
 
 def _swapped(
-    on: Tensor, switches: Tensor, swaps: Tensor, randoms: list[torch.Generator]
+    on: Tensor, switches: Tensor, swaps: Tensor, orders: tuple[Tensor, Tensor]
 ) -> list[Tensor]:
     """Return the streams (n, branches, z) to add to those that are `on` (n, 1, z), and to drop.
 
@@ -203,12 +177,8 @@ def _swapped(
     """
     counts = (swaps * on.sum(2, keepdim=True)).clamp_min(2).where((swaps > 0) & (swaps < 1), swaps)
     added, dropped = (
-        _some(
-            among.expand(-1, len(swaps), -1),
-            count,
-            torch.stack([torch.randperm(on.shape[2], generator=x) for x in randoms]),
-        )
-        for among, count in zip((switches & ~on, on), counts.unbind(2), strict=True)
+        _some(among.expand(-1, len(swaps), -1), count, order)
+        for among, count, order in zip((switches & ~on, on), counts.unbind(2), orders, strict=True)
     )
     return [added, dropped & ((on & ~dropped) | added).any(2, keepdim=True)]
 
@@ -219,35 +189,30 @@ def variations(rows: Rows, z: Tensor, duals: Tensor, count: int, seed: int, deep
     Two in three switch streams on or off, and the first of those climb. The others draw a share of
     the phases, directions and places anew, or add noise.
     """
-    layout, logits, numbers = rows.layout, rows.layout.logits, range(count)
-    # The design itself runs too, so that variations that cannot beat it stop early.
-    itself = branches_at(rows, z[:, None], [0], deep, duals)
-    duals = torch.cat([duals.tensor_split(2, 1)[0], torch.zeros_like(rows.units)], 1)
-    z = torch.where(layout.columns, z - layout.tops(z) + _FULL, z)[:, None]
+    layout, drawn, itself = rows.layout, varied_draws(rows.layout, count, seed), z[:, None]
+    z = torch.where(layout.columns, z - layout.tops(z) + FULL, z)[:, None]
     switches = (rows.powers & layout.switches)[:, None]
-    on = switches & (z > _FULL - _OFF)
-    z = torch.where(logits, z.clamp_max(_FULL + 1), z)  # the gradient vanishes at extreme logits
-    z = torch.where(layout.switches, z.clamp_min(_FULL - 2 * _OFF), z)
+    on = switches & (z > FULL - OFF)
+    # The gradient vanishes at extreme logits.
+    z = torch.where(layout.logits, z.clamp_max(FULL + 1), z)
+    z = torch.where(layout.switches, z.clamp_min(FULL - 2 * OFF), z)
 
-    randoms, number = [_generator(seed, x) for x in numbers], torch.arange(count).to(z.device)
-    fresh, smooth = torch.stack([layout.random(x) for x in randoms]), ~logits | layout.levels
-    chance = torch.stack([torch.rand(layout.size, generator=x) for x in randoms]).to(z)
-    chance = torch.where(layout.independent, chance, chance[:, layout.group])
-    level = 0.1 + 0.1 * (number % 8).to(z)[:, None]
-    redrawn = torch.where(smooth & (chance < level), fresh, z + 0.05 * fresh * smooth)
-    varied = torch.where(number[:, None] % 2 == 1, redrawn, z + (0.1 + level) * fresh * smooth)
-
-    turns, ranks = number - number // 3, range(1, count + 1)
-    swaps = (switches.sum(2) > 1) & (number % 3 < 2)
-    added, dropped = _swapped(on, switches, z.new_tensor(_SWAPS)[turns % len(_SWAPS)], randoms)
-    toggled = torch.where(added, _FULL - 1, z.where(~dropped, _FULL - 1.5 * _OFF))
-    varied = torch.where(swaps[..., None], toggled + 0.05 * fresh * ~logits, varied)
-    starts = branches_at(rows, varied, ranks, deep, duals)
+    turns = [number - number // 3 for number in range(count)]
+    counts = z.new_tensor([_SWAPS[turn % len(_SWAPS)] for turn in turns])
+    swaps = (switches.sum(2) > 1) & on.new_tensor([number % 3 < 2 for number in range(count)])
+    added, dropped = _swapped(on, switches, counts, drawn.orders)
+    toggled = torch.where(added, FULL - 1, z.where(~dropped, FULL - 1.5 * OFF)) + drawn.nudge
+    varied = toggled.where(swaps[..., None], drawn.fresh.where(drawn.redrawn, z + drawn.noise))
+    # The design itself runs too, so that variations that cannot beat it stop early.
+    duals = duals[:, None].repeat(1, 1 + count, 1)
+    duals[:, 1:, rows.units.shape[1] :] = 0
+    starts = branches_at(rows, torch.cat([itself, varied], 1), range(1 + count), deep, duals)
     # A climb makes all powers equal, which loses their detail.
-    if deep and (climbs := swaps & (turns // len(_SWAPS) % 4 == 0)).any():
-        held, off = rows.powers[:, None].expand_as(added), switches & ~added & (~on | dropped)
-        starts = _mixed(climbs, _climbing(rows, starts, held, off, numbers, climbs), starts)
-    return side_by_side(itself, starts)
+    climbs = swaps & on.new_tensor([deep and turn // len(_SWAPS) % 4 == 0 for turn in turns])
+    if not climbs.any():
+        return starts
+    off, climbs = pad(switches & ~added & (~on | dropped), (0, 0, 1, 0)), pad(climbs, (1, 0))
+    return _climbing(rows, starts, climbs, rows.powers[:, None], off, range(-1, count), climbs)
 
 
 def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
@@ -259,7 +224,7 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     slopes = torch.hypot(found.values - rows.origins, rows.units)
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
     duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0) if slopes.numel() else slopes
-    start = branches_at(rows, z[:, None], [0], deep, torch.cat([duals, torch.zeros_like(duals)], 1))
+    start = branches_at(rows, z[:, None], [0], deep, pad(duals, (0, duals.shape[1]))[:, None])
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
     return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)
 
@@ -271,7 +236,9 @@ def offered_starts(rows: Rows, deep: bool) -> list[Starts]:
     the layers for the short first steps of a `warm_start`.
     """
     z, logits = rows.offered, rows.layout.logits
-    z = z.masked_fill(logits & (z > _DEAD), _FULL + 1).masked_fill(logits & (z < -2 * _DEAD), -_OFF)
+    if not z.shape[1]:
+        return []
+    z = z.masked_fill(logits & (z > _DEAD), FULL + 1).masked_fill(logits & (z < -2 * _DEAD), -OFF)
     if deep:
         return [warm_start(rows, one, deep) for one in z.unbind(1)]
     starts = (branches_at(rows, one[:, None], [0], deep) for one in z.unbind(1))
@@ -280,7 +247,7 @@ def offered_starts(rows: Rows, deep: bool) -> list[Starts]:
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
     """Return the branch that takes a good design z to its optimum, with its few-bit phases held."""
-    start = branches_at(rows, z[:, None], [0], True, duals)
+    start = branches_at(rows, z[:, None], [0], True, duals[:, None])
     zero = torch.zeros_like(start.course.climb)
     course = start.course._replace(
         softness=start.course.softness.clamp_max(2 * _SHARPEST),
@@ -295,5 +262,8 @@ def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
 
 def side_by_side(*starts: Starts) -> Starts:
     """Return the branches of several `Starts` as one."""
-    joined: Starts = tree_map(lambda *parts: torch.cat(parts, 1), *starts)
-    return joined
+    if len(starts) == 1:
+        return starts[0]
+    fields = zip(*((*x[:-1], *x.course) for x in starts), strict=True)
+    z, duals, changes, *course = (torch.cat(parts, 1) for parts in fields)
+    return Starts(z, duals, changes, Course(*course))

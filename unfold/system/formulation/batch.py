@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from unfold.errors import InputError, require
+from unfold.system.formulation.base import Formulation
 from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets.base import Limits, Parametrised, Set, fits_shape
@@ -56,7 +57,7 @@ class Values(NamedTuple):
 
     def by_instance(self, n: int) -> "Values":
         """Return rows that are equally many samples of each instance as (n, samples, …)."""
-        return Values(*(x.unflatten(0, (n, -1)) for x in self))
+        return Values(*(x.view(n, len(x) // n, *x.shape[1:]) for x in self))
 
 
 def where(method: Callable[..., object]) -> str:
@@ -114,8 +115,8 @@ def _real(name: str, value: object, like: Tensor | None = None) -> Tensor:
 class FormulationBatch:
     """Rows of a problem on a device, with their sets. Index it to repeat or drop rows.
 
-    `sign`, `has_extremes` and `constraints`, which has each one's sign and shape, are known after
-    the first `evaluate`. The batch shares what it finds out then with all its selections.
+    `sign`, `has_extremes`, `pieces` and `constraints`, which has each one's sign and shape, are
+    known after the first `evaluate`. The batch shares them with all its selections.
     """
 
     def __init__(self, problem: FormulationProblem, device: torch.device | str = "cpu") -> None:
@@ -126,7 +127,7 @@ class FormulationBatch:
         self.sets: dict[str, Parametrised] = {}
         self.exact: dict[str, bool] = {}
         self.constraints: dict[str, tuple[int, tuple[int, ...]]] = {}
-        self.device, self._found = torch.device(device), {"sign": 0, "extremes": 0}
+        self.device, self._found = torch.device(device), {"sign": 0, "extremes": 0, "pieces": 0}
         self.looping: set[str] = set()  # the methods that cannot run under vmap
         self.limits = self.mapped(self.formulation.variables, self._limits, {})
         with errors_located(self.formulation.variables):
@@ -145,6 +146,11 @@ class FormulationBatch:
     def has_extremes(self) -> bool:
         """Whether the statement takes a minimum or a maximum of something that varies."""
         return bool(self._found["extremes"])
+
+    @property
+    def pieces(self) -> int:
+        """How many ties `Dialect` finds in the statement."""
+        return self._found["pieces"]
 
     def __len__(self) -> int:
         return self.count
@@ -192,6 +198,8 @@ class FormulationBatch:
     def starts(self) -> list[Tensors]:
         """Return the formulation's own starts for each row."""
         method = self.formulation.start
+        if getattr(method, "__func__", None) is Formulation.start:
+            return []
         starts = self.mapped(method, lambda data, _: starts_of(self.formulation, data), {})
         with errors_located(method):
             for name, x in (pair for start in starts for pair in start.items()):
@@ -230,6 +238,7 @@ class FormulationBatch:
         with Dialect(variables.values(), softness, [] if ties else None) as dialect:
             statement = self.formulation.evaluate(data, **variables)
         self._found["extremes"] |= dialect.has_extremes
+        self._found["pieces"] = dialect.pieces
         require(
             isinstance(statement, Statement),
             f"it returns {type(statement).__name__}; expected unfold.maximize(...) or "

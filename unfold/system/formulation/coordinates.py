@@ -1,30 +1,24 @@
 """All of a formulation's variables as one real vector z."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from unfold.system.formulation.batch import FormulationBatch, Tensors
-from unfold.system.formulation.sets.blocks import MOVES
+from unfold.system.formulation.sets.blocks import MOVES, Block
 
 
-class Coordinates:
-    """The layout of z: the sets' blocks, which are made of groups such as a column's entries.
+class Layout:
+    """The layout of z: blocks, which are made of groups such as a column's entries.
 
-    `places` has the part of z that belongs to each variable. Flags (z) mark the `logits`. Those
-    are `budgets` or `switches`, and a switch is one of the `levels` or of the `columns`.
+    Flags (z) mark the `logits`. Those are `budgets` or `switches`, and a switch is one of the
+    `levels` or of the `columns`.
     """
 
-    def __init__(self, batch: FormulationBatch) -> None:
-        self.sets, device = batch.sets, batch.device
-        by_set = [one.blocks() for one in self.sets.values()]
-        self.blocks = blocks = [block for own in by_set for block in own]
-        self._key = *blocks, device  # all but `sets` and `places` follows from these
-        lengths = [sum(block.groups * block.size for block in own) for own in by_set]
-        self.places = {
-            name: slice(sum(lengths[:i]), sum(lengths[: i + 1])) for i, name in enumerate(self.sets)
-        }
+    def __init__(self, blocks: tuple[Block, ...], device: torch.device) -> None:
+        self.blocks, self._key = blocks, (blocks, device)
 
         def by_group(values: Sequence[float]) -> Tensor:
             groups = torch.tensor([block.groups for block in blocks])
@@ -50,7 +44,7 @@ class Coordinates:
         self.metric = (1 / (self.spans * members.sum(0)[self.block_of_group]))[self.group]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Coordinates) and self._key == other._key
+        return isinstance(other, Layout) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -86,6 +80,27 @@ class Coordinates:
         ]
         return torch.cat([x.flatten() for x in parts]).to(self.metric)
 
+    def amplitudes(self, z: Tensor) -> Tensor:
+        """Return the root of each share in z: of an interval, a ball or its columns."""
+        parts = zip(z.split([x.groups * x.size for x in self.blocks], 1), self.blocks, strict=True)
+        logs = [block.ln_shares(x) for x, block in parts if block.is_logit]
+        return (torch.cat([z[:, :0], *logs], 1) / 2).exp()
+
+
+_layout = functools.lru_cache(64)(Layout)
+
+
+class Coordinates(Layout):
+    """The layout for some sets. `places` has the part of z that belongs to each variable."""
+
+    def __init__(self, batch: FormulationBatch) -> None:
+        self.sets, by_set = batch.sets, [one.blocks() for one in batch.sets.values()]
+        vars(self).update(vars(_layout(tuple(x for own in by_set for x in own), batch.device)))
+        lengths = [sum(block.groups * block.size for block in own) for own in by_set]
+        self.places = {
+            name: slice(sum(lengths[:i]), sum(lengths[: i + 1])) for i, name in enumerate(self.sets)
+        }
+
     def decode(self, batch: FormulationBatch, z: Tensor) -> Tensors:
         """Return the variables of each row."""
         sets = self.sets.items()
@@ -95,12 +110,6 @@ class Coordinates:
         """Return the coordinates of each row's variables."""
         parts = [one.encode(variables[name], batch.limits[name]) for name, one in self.sets.items()]
         return torch.cat(parts, 1)
-
-    def amplitudes(self, z: Tensor) -> Tensor:
-        """Return the root of each share in z: of an interval, a ball or its columns."""
-        parts = zip(z.split([x.groups * x.size for x in self.blocks], 1), self.blocks, strict=True)
-        logs = [block.ln_shares(x) for x, block in parts if block.is_logit]
-        return (torch.cat([z[:, :0], *logs], 1) / 2).exp()
 
     def _gathered(self, batch: FormulationBatch, parts: Sequence[Tensor | float]) -> Tensor:
         whole = self.metric.new_zeros(len(batch), self.size)

@@ -77,7 +77,7 @@ class Dialect(TorchFunctionMode):
         ties: list[Tensor] | None = None,
     ) -> None:
         super().__init__()
-        self.softness, self.ties, self.has_extremes = softness, ties, False
+        self.softness, self.ties, self.has_extremes, self.pieces = softness, ties, False, 0
         self._varying = {id(x): x for x in variables}  # holding each keeps its id from reuse
         self.differences: dict[int, list[Tensor]] = {}  # a and b that both vary, by the id of a − b
         self._shifted: dict[int, tuple[Tensor, Tensor | float]] = {}  # x and c, by the id of x + c
@@ -149,6 +149,7 @@ class Dialect(TorchFunctionMode):
         return result
 
     def _tie(self, pieces: Tensor, kink: Tensor) -> None:
+        self.pieces += pieces.numel()
         if self.ties is not None:
             size = (kink.abs() + pieces.abs().nan_to_num(posinf=0).mean()).detach() + 1 / _HUGE
             self.ties.append(((pieces - kink).abs() / size).nan_to_num(1, 1).flatten())

@@ -102,13 +102,10 @@ class _Design:
         self.batch, self.layout, self.z, self.spacings = batch, layout, z, layout.spacings(batch)
         self.splits = splits
         C = sum(math.prod(shape) for _, shape in batch.constraints.values())
-        self.columns = torch.arange(C, device=z.device).expand(len(z), C)
-        slopes, (objective, values, bounds) = self._gradients(0)
+        ties = min(batch.pieces, _MOST_TIES)
+        self.columns = torch.arange(C + ties, device=z.device).repeat(len(z), 1)
+        slopes, (objective, values, bounds) = self._gradients(C)
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
-        ties = gaps[:, C:].masked_fill(gaps[:, C:] == 0, torch.inf)
-        if count := min(int(ties.isfinite().sum(1).max()), _MOST_TIES):
-            self.columns = torch.cat([self.columns, C + ties.topk(count, largest=False).indices], 1)
-            slopes = torch.cat([slopes, self._gradients(1 + C)[0]], 1)
         self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
         self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
@@ -135,27 +132,31 @@ class _Design:
             jacobian = torch.cat([jacobian, inward[:, None]], 1)
             slack = torch.cat([slack, (inward * (self.z - nearest)).sum(1, True).relu()], 1)
 
-    def _terms(self, owners: Tensor, variables: dict[str, Tensor]) -> tuple[Tensor, Values]:
-        """Return f / |f|, followed by the gap of each column; and all the values."""
-        found = self.batch[owners].evaluate(variables, None, True, self.splits)
+    def _terms(self, owners: Tensor, found: Values) -> Tensor:
+        """Return f / |f|, followed by the gap of each column."""
         gaps = (found.values - found.bounds).gather(1, self.columns[owners])
-        share = found.objective / _size(found.objective.detach())
-        return torch.cat([share[:, None], gaps], 1), found
+        return torch.cat([(found.objective / _size(found.objective.detach()))[:, None], gaps], 1)
 
     @torch.enable_grad()
-    def _gradients(self, first: int) -> tuple[Tensor, Values]:
-        """Return the gradient (n, terms, z) of each term from this one on, and the values at z."""
-        n, places, parts = len(self.z), self.layout.places, []
-        numbers = torch.arange(first, 1 + self.columns.shape[1], device=self.z.device)
+    def _gradients(self, C: int) -> tuple[Tensor, Values]:
+        """Return the gradient (n, terms, z) of each term, and the values at z.
+
+        The `columns` after the C constraints become the nearest ties.
+        """
+        n, places, parts = len(self.z), self.layout.places, list[Tensor]()
+        numbers = torch.arange(1 + self.columns.shape[1], device=self.z.device)
         for part in numbers.split(max(_NUMBERS // self.z.numel(), 1)):
             owners = torch.arange(n, device=self.z.device).repeat_interleave(len(part))
-            z, limits = self.z[owners].requires_grad_(), self.batch[owners].limits
-            sets = self.layout.sets.items()
-            variables = {k: x.extended(z[:, places[k]], limits[k]) for k, x in sets}
-            terms, found = self._terms(owners, variables)
-            total = terms.gather(1, part.repeat(n)[:, None]).sum()
+            z, rows, sets = self.z[owners].requires_grad_(), self.batch[owners], self.layout.sets
+            variables = {k: x.extended(z[:, places[k]], rows.limits[k]) for k, x in sets.items()}
+            found = rows.evaluate(variables, None, True, self.splits)
+            at_z = Values(*(x.detach()[:: len(part)] for x in found))
+            if not parts and (count := self.columns.shape[1] - C):
+                ties = at_z.values[:, C:].masked_fill(at_z.values[:, C:] == 0, torch.inf)
+                self.columns[:, C:] = C + ties.topk(count, largest=False).indices
+            total = self._terms(owners, found).gather(1, part.repeat(n)[:, None]).sum()
             parts.append(_slopes(total, z).unflatten(0, (n, -1)))
-        return torch.cat(parts, 1), Values(*(x.detach()[:: len(part)] for x in found))
+        return torch.cat(parts, 1), at_z
 
     def gains(self, owners: Tensor, found: Values, strict: bool = False) -> Tensor:
         """Return the gain of other designs, less a charge for the curvature of the constraints.
@@ -181,8 +182,8 @@ class _Design:
     def slopes_at(self, name: str, rows: Tensor, x: Tensor) -> Tensor:
         """Return the Lagrangian's gradient in a variable, at equally many values x for each row."""
         owners, x = rows.repeat_interleave(len(x) // len(rows)), x.detach().requires_grad_()
-        variables = self.layout.decode(self.batch[owners], self.z[owners])
-        terms, _ = self._terms(owners, variables | {name: x})
+        variables = self.layout.decode(batch := self.batch[owners], self.z[owners]) | {name: x}
+        terms = self._terms(owners, batch.evaluate(variables, None, True, self.splits))
         return _slopes(terms[:, 0].sum() + (terms[:, 1:] * self.multipliers[owners]).sum(), x)
 
     def with_best_directions(self, off: Tensor) -> Tensor:
@@ -298,11 +299,12 @@ def examine(
     step_gain, stepped = _stepped(design, evaluate)
     switched = torch.where((step_gain > gain.relu())[:, None], stepped, switched)
     unflipped = (flipped == design.z).all(1)
-    # A peak with no slope is not flat, and beside an objective of 0 any slope is steep.
-    losses = design.found.objective[:, None] - _nudged(evaluate, layout, z).objective
-    is_peak = (losses >= 0).all(1) & (losses > 0).any(1)
-    is_level = (design.steepness <= STEEPNESS) | (is_peak & (losses.mean(1) > design.unit))
-    is_flat = design.has_no_slope & ~is_peak & ~design.spacings.any(1)
-    converged = is_level & ~is_flat & (gain.maximum(step_gain) <= GAIN) & unflipped
+    is_level = (design.steepness <= STEEPNESS) & ~(design.has_no_slope & ~design.spacings.any(1))
+    if not is_level.all():
+        # A peak with no slope is not flat, and beside an objective of 0 any slope is steep.
+        losses = design.found.objective[:, None] - _nudged(evaluate, layout, z).objective
+        is_peak = (losses >= 0).all(1) & (losses > 0).any(1)
+        is_level |= is_peak & ((design.steepness <= STEEPNESS) | (losses.mean(1) > design.unit))
+    converged = is_level & (gain.maximum(step_gain) <= GAIN) & unflipped
     proposal = torch.where(unflipped[:, None], switched, flipped)
     return Verdict(converged, design.multipliers[:, : design.norms.shape[1]], proposal)

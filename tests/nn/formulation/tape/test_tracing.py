@@ -5,7 +5,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import linalg
 
-from unfold.nn.formulation.compiled import Compiled
 from unfold.nn.formulation.tape.machine import load, run
 from unfold.nn.formulation.tape.recording import Untraceable
 from unfold.nn.formulation.tape.tracing import as_reals, record
@@ -83,7 +82,7 @@ def assert_like_autograd(names, seed):
     # Other numbers than those of the trace.
     values, seeds = function(A2.requires_grad_(), B2), torch.randn(18, generator=random).double()
     (gradient,) = torch.autograd.grad(values, A2, seeds)
-    registers = Compiled(program, np.empty(0), 1).registers()
+    registers = program.registers()
     slopes(program, registers, as_reals([B2], 1)[0], as_reals([A2], 1)[0], seeds.numpy())
     np.testing.assert_allclose(registers[program.outputs], values.detach(), atol=1e-11)
     np.testing.assert_allclose(registers[program.slopes], as_reals([gradient], 1)[0], atol=1e-9)
@@ -120,7 +119,7 @@ def test_a_program_serves_again_only_for_what_does_the_same():
 
     def program(factors, places, low):
         found = record(lambda: (x * torch.tensor(factors))[places].clamp_min(low), [], [x])
-        registers = Compiled(found, np.empty(0), 1).registers()
+        registers = found.registers()
         slopes(found, registers, np.empty(0), x.numpy(), np.ones(2))
         expected = (x.numpy() * factors)[places].clip(low)
         np.testing.assert_allclose(registers[found.outputs], expected)

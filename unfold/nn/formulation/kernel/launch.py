@@ -91,7 +91,7 @@ def launch(
             np.arange(count),
             best[i],
         )
-        return descend(workspace, compiled.program, compiled.registers(), compiled.data[i])
+        return descend(workspace, compiled.program, compiled.program.registers(), compiled.data[i])
 
     results = zip(*run_each(solved, range(n), compiled.threads), strict=True)
     merit, value, layers, work, stopped = (torch.from_numpy(np.array(x)) for x in results)

@@ -17,11 +17,13 @@ from unfold.nn.kernel.vectors import (
     store,
     where_positive,
 )
+from unfold.runtime.algebra import aligned
 from unfold.runtime.jit import compiled, inlined, leaf
 
 # SUM is Σ a b over its pairs (a, b), and so is WEIGHTED, whose a are single numbers. MATRIX fills
 # ROWS registers with such sums of the same b, and its a are as many numbers in a row.
 SUM, WEIGHTED, MATRIX, ROWS = 0, 1, 2, 4
+Rows = tuple[Lanes, Lanes, Lanes, Lanes]
 # The others have one pair. GATE is b where a > 0, and else 0.
 GATE, DIVIDE, SQRT, EXP, LOG, LOG1P, SIN, COS, FLOOR, ATAN2, POWER = range(3, 14)
 
@@ -52,10 +54,9 @@ class Program(NamedTuple):
     forward: int
     backward: int
 
-    @property
-    def numbers(self) -> int:
-        """How many floats it works in."""
-        return int(LANES * self.runs["out"][-1] + len(self.weights))
+    def registers(self) -> np.ndarray:
+        """Return the memory for one thread's runs."""
+        return aligned((int(LANES * self.runs["out"][-1] + len(self.weights)),), float)
 
 
 @inlined
@@ -123,22 +124,32 @@ def _any_sums(
 
 
 @inlined
+def _plus_column(totals: Rows, registers: np.ndarray, pairs: np.ndarray, pair: int) -> Rows:
+    """Return ROWS totals plus their products of a pair, which share the loading of its operand."""
+    a, b = pairs[np.uint64(2 * pair)], loaded(registers, pairs[np.uint64(2 * pair + 1)])
+    return (
+        mul_add(totals[0], lanes(registers[np.uint64(a)]), b),
+        mul_add(totals[1], lanes(registers[np.uint64(a) + np.uint64(1)]), b),
+        mul_add(totals[2], lanes(registers[np.uint64(a) + np.uint64(2)]), b),
+        mul_add(totals[3], lanes(registers[np.uint64(a) + np.uint64(3)]), b),
+    )
+
+
+@inlined
 def _matrices(registers: np.ndarray, pairs: np.ndarray, outs: range, length: int) -> None:
-    """Fill the registers `outs`, ROWS at a time, which share the loading of each operand."""
-    pair, one = np.uint64(0), np.uint64(1)
-    for out in range(outs.start * LANES, outs.stop * LANES, ROWS * LANES):
-        first = second = third = fourth = lanes(0.0)
-        for _ in range(length):
-            a, b = np.uint64(pairs[pair]), loaded(registers, pairs[pair + one])
-            first = mul_add(first, lanes(registers[a]), b)
-            second = mul_add(second, lanes(registers[a + one]), b)
-            third = mul_add(third, lanes(registers[a + np.uint64(2)]), b)
-            fourth = mul_add(fourth, lanes(registers[a + np.uint64(3)]), b)
-            pair += np.uint64(2)
-        store(registers, out, first)
-        store(registers, out + LANES, second)
-        store(registers, out + 2 * LANES, third)
-        store(registers, out + 3 * LANES, fourth)
+    """Fill the registers `outs`, ROWS at a time. Two chains for each overlap."""
+    zero = lanes(0.0)
+    for i, out in enumerate(range(outs.start * LANES, outs.stop * LANES, ROWS * LANES)):
+        even = odd = zero, zero, zero, zero
+        if length % 2:
+            even = _plus_column(even, registers, pairs, i * length)
+        for pair in range(i * length + length % 2, (i + 1) * length, 2):
+            even = _plus_column(even, registers, pairs, pair)
+            odd = _plus_column(odd, registers, pairs, pair + 1)
+        store(registers, out, even[0] + odd[0])
+        store(registers, out + LANES, even[1] + odd[1])
+        store(registers, out + 2 * LANES, even[2] + odd[2])
+        store(registers, out + 3 * LANES, even[3] + odd[3])
 
 
 @leaf
@@ -199,9 +210,10 @@ def evaluate_all(
     data: np.ndarray,
     owners: np.ndarray,
     inputs: np.ndarray,
+    last: np.ndarray,
     outputs: np.ndarray,
 ) -> None:
-    """Fill a row of `outputs` for each row of `inputs`, with the row of `data` that owns it."""
+    """Fill a row of `outputs` for each row of `inputs` and `last` input, with its owner's data."""
     first = 0
     while first < len(owners):
         if not first or owners[first] != owners[first - 1]:
@@ -209,10 +221,11 @@ def evaluate_all(
         used = 1
         while used < LANES and first + used < len(owners) and owners[first + used] == owners[first]:
             used += 1
-        for i in range(inputs.shape[1]):
-            for lane in range(LANES):
-                row = first + min(lane, used - 1)
-                registers[(program.inputs + i) * LANES + lane] = inputs[row, i]
+        for lane in range(LANES):
+            row, place = first + min(lane, used - 1), program.inputs * LANES + lane
+            for i in range(inputs.shape[1]):
+                registers[np.uint64(place + i * LANES)] = inputs[row, i]
+            registers[place + inputs.shape[1] * LANES] = last[row]
         run(program, registers, program.forward, program.backward, used)
         for lane in range(used):
             for i in range(outputs.shape[1]):

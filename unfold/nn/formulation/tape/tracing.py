@@ -4,6 +4,7 @@ The notes hold none of its real constants. So a formulation gives the same notes
 of one size, and their program is made only once.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -34,6 +35,14 @@ def _reals(x: Tensor) -> np.ndarray:
         if x.is_complex()
         else array.astype(float).ravel()
     )
+
+
+@functools.cache
+def _name(function: OpOverload) -> str | None:
+    """Return the name of an operation, or None if it reads no values."""
+    name = function.overloadpacket.__name__
+    is_view = function.is_view or torch.Tag.inplace_view in function.tags
+    return None if is_view or name in ("_unsafe_view", *SHAPE_ONLY) else name
 
 
 class _Tracer(TorchDispatchMode):
@@ -97,13 +106,8 @@ class _Tracer(TorchDispatchMode):
         arguments: Sequence[object] = (),
         named: Mapping[str, object] | None = None,
     ) -> object:
-        named, name = named or {}, function.overloadpacket.__name__
-        if (
-            function.is_view
-            or torch.Tag.inplace_view in function.tags
-            or name in ("_unsafe_view", *SHAPE_ONLY)
-            or not self._follows((*arguments, *named.values()))
-        ):
+        named, name = named or {}, _name(function)
+        if name is None or not self._follows((*arguments, *named.values())):
             return function(*arguments, **named)
         given = (
             tuple(map(self.noted, arguments)),
