@@ -23,7 +23,7 @@ def by_name(names: Sequence[str], rows: Tensor) -> nn.ParameterDict:
 
 def stacked(weights: nn.ParameterDict) -> Tensor:
     """Return the rows of `by_name` as one float64 tensor."""
-    return torch.stack(list(weights._parameters.values())).double()
+    return torch.stack([x for x in weights._parameters.values() if x is not None]).double()
 
 
 def positive(logarithms: Tensor) -> Tensor:

@@ -232,7 +232,7 @@ class Benchmark:
                 f"a batch of {draws}": (one, many[:draws], draws),
                 "one alone": (one, many[:1], 1),
                 f"a batch of {len(many)}": (one, many, len(many)),
-                "two threads": (two, many[:draws], draws),
+                f"a batch of {len(many)} on two threads": (two, many, len(many)),
                 "in PyTorch": (eager, many[:draws], draws),
             }
             each = self.compare(*cases.values())

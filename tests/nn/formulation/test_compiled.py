@@ -6,6 +6,7 @@ import torch
 
 import unfold
 from unfold import minimize
+from unfold.nn.formulation import compiled, solver
 
 from formulation_helpers import distance, stated
 
@@ -27,7 +28,12 @@ def test_what_the_tape_lacks_runs_in_pytorch_with_one_notice(caplog, extra, caus
     assert caplog.text.count("runs in PyTorch") == 1 and cause in caplog.text
 
 
-def test_threads_change_no_design():
-    problem = stated(lambda a, x: minimize((1 + distance(a, x)) * (2 + (3 * x).sin().sum() / 2)))
+def test_threads_change_no_design(monkeypatch):
+    monkeypatch.setattr(compiled, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(solver, "_MOST_INSTANCES", 2)  # two threads then take 2 and 3 instances
+    problem = stated(
+        lambda a, x: minimize((1 + distance(a, x)) * (2 + (3 * x).sin().sum() / 2)),
+        a=np.linspace(-2, 2, 10).reshape(5, 2),
+    )
     one, two = (unfold.solver(threads=x)(problem).variables["x"] for x in (1, 2))
     np.testing.assert_array_equal(one, two)

@@ -12,24 +12,25 @@ from torch import Tensor
 from unfold.nn.formulation.tape.machine import Program, evaluate_all
 from unfold.nn.formulation.tape.recording import Untraceable
 from unfold.nn.formulation.tape.tracing import as_reals, record
+from unfold.runtime.threads import run_each
 from unfold.system.formulation.batch import FormulationBatch, Values, where
 from unfold.system.formulation.coordinates import Coordinates
 
 log = logging.getLogger(__name__)
 _AGREEMENT = 1e-6  # of a tape with the user's function, relative to each value's largest size
+_WORTH_A_THREAD = 2**23  # operands, over the designs of a call
 
 
 @dataclass(frozen=True)
 class Compiled:
     """A program from z and the softness to the objective, the values and the bounds.
 
-    `data` has a row of real numbers for each instance. `registers` is the memory of its calls.
+    `data` has a row of real numbers for each instance. Each thread has its own `registers`.
     """
 
     program: Program
     data: np.ndarray
-    threads: int
-    registers: np.ndarray
+    registers: list[np.ndarray]
 
     def __getitem__(self, rows: Tensor) -> "Compiled":
         return replace(self, data=self.data[rows.numpy()])
@@ -39,7 +40,14 @@ class Compiled:
         inputs, numbers = (np.ascontiguousarray(x.numpy(force=True)) for x in (z, owners))
         soft = np.zeros(len(z)) if softness is None else softness.numpy().copy()
         outputs, C = np.empty((len(z), len(self.program.outputs))), len(self.program.outputs) // 2
-        evaluate_all(self.program, self.registers, self.data, numbers, inputs, soft, outputs)
+        count = min(1 + len(z) * len(self.program.pairs) // _WORTH_A_THREAD, len(self.registers))
+
+        def fill(part: int) -> None:
+            rows = slice(len(z) * part // count, len(z) * (part + 1) // count)
+            arrays = (x[rows] for x in (numbers, inputs, soft, outputs))
+            evaluate_all(self.program, self.registers[part], self.data, *arrays)
+
+        run_each(fill, range(count), count)
         parts = outputs[:, 0], outputs[:, 1 : 1 + C], outputs[:, 1 + C :]
         return Values(*map(torch.from_numpy, parts))
 
@@ -70,7 +78,7 @@ def compiled_for(
     n = len(batch)
     try:
         program, data = _recorded(batch, layout, probes[0]), as_reals(_data(batch), n)
-        compiled = Compiled(program, data, threads, program.registers())
+        compiled = Compiled(program, data, [program.registers() for _ in range(threads)])
         found = compiled(torch.arange(n).repeat_interleave(len(probes)), probes.repeat(n, 1))
         for ours, theirs in zip(found.by_instance(n), expected.by_instance(n), strict=True):
             size = theirs.abs().nan_to_num(posinf=0).amax(1, keepdim=True)

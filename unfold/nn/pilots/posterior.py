@@ -130,7 +130,7 @@ class Posterior:
 
         scores = self._by_user(self.scores)[rows, users, level, j] + normal[..., :r]
         spread = model.spread.conj().expand(n, -1, -1, -1, -1)[rows, level, j]
-        z = sum(spread[..., i, :] * scores[..., i, None] for i in range(r))
+        z = sum((spread[..., i, :] * scores[..., i, None] for i in range(r)), scores.new_zeros(()))
         gain, root = model.rest_under(at)
         F = self._factors(at, gain, picks.flatten(1)).unflatten(1, (K, count))
         centres = torch.einsum("glno,gklo->gkln", gain, self._by_user(self.y))[rows, users, level]

@@ -34,14 +34,16 @@ def check_start(problem: FormulationProblem, start: FormulationSolution | None) 
 
 
 def solved_in_chunks(
-    solve: Callable[[range], FormulationSolution], n: int, size: int
+    solve: Callable[[range], FormulationSolution], n: int, size: Callable[[], int]
 ) -> FormulationSolution:
-    """Return the designs of n instances, which `solve` finds for `size` of them at a time."""
-    parts = []
+    """Return the designs of n instances, which `solve` finds for `size()` of them at a time."""
+    parts: list[FormulationSolution] = []
+    left = range(n)
     try:
         with progress("solving", n) as bar:
-            for first in range(0, n, size):
-                parts.append(solve(range(n)[first : first + size]))
+            while left:
+                parts.append(solve(left[: size()]))
+                left = left[len(parts[-1]) :]
                 bar.update(len(parts[-1]))
     except KeyboardInterrupt:
         if not parts:

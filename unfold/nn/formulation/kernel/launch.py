@@ -93,7 +93,7 @@ def launch(
         )
         return descend(workspace, compiled.program, compiled.program.registers(), compiled.data[i])
 
-    results = zip(*run_each(solved, range(n), compiled.threads), strict=True)
+    results = zip(*run_each(solved, range(n), len(compiled.registers)), strict=True)
     merit, value, layers, work, stopped = (torch.from_numpy(np.array(x)) for x in results)
     found, reached = torch.from_numpy(best), torch.from_numpy(branches["value"].copy())
     outcome = Outcome(
