@@ -2,8 +2,10 @@ import pytest
 import torch
 
 import unfold
-from unfold import at_least, maximize
+from unfold import Ball, at_least, at_most, maximize
+from unfold.nn.formulation.scales import prepare, tightened
 from unfold.studies.optima.known import balanced_sinr
+from unfold.system.formulation.batch import FormulationBatch
 
 from formulation_helpers import gaussian, stated
 
@@ -64,3 +66,16 @@ def test_an_epigraph_with_a_far_upper_end_gives_the_balanced_sinr():
     problem = stated(lambda a, W, t: maximize(t, each=at_least(sinrs(W) - t, 0)), sets, (1, 2))
     best = balanced_sinr(H.numpy(), 1e3)
     assert unfold.solver()(problem).objective[0] == pytest.approx(best, rel=1e-3)
+
+
+def test_an_equalitys_leeway_is_the_same_for_all_coordinates_of_a_design():
+    def evaluate(a, w):
+        return maximize((a @ w).real, above=at_least(w[0].imag, 0), below=at_most(w[0].imag, 0))
+
+    rows = prepare(FormulationBatch(stated(evaluate, {"w": Ball(2, 1.0)})))
+    z = rows.layout.random(torch.Generator().manual_seed(0)).repeat(2, 1)
+    shorter = z.where(rows.layout.logits, z / 10)
+    torch.testing.assert_close(rows.decode(shorter), rows.decode(z))
+    usual, other = (tightened(rows, x).leeway for x in (z, shorter))
+    assert (usual > 0).all()
+    torch.testing.assert_close(other, usual, rtol=1e-3, atol=0)

@@ -185,6 +185,7 @@ def tightened(rows: Rows, z: Tensor) -> Rows:
     """Return the rows with their equalities as strict as the final check has them near z."""
     if not rows.equalities.any():
         return rows
+    z = rows.encode(rows.decode(z.detach()))  # as the check does: a short direction turns fast
     slopes, _ = sensitivities(rows.values, rows.layout, z)
     bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
     at_zero = rows.equalities & ((bounds == 0) | (rows.room == 0)) & (slopes > 0)
