@@ -32,8 +32,8 @@ compile: .venv/installed
 SEED ?= 0
 JOBS ?= 2
 MODELS ?= unfold/models
-RECIPES := experiment=unfolded experiment=unfolded_fast experiment=wmmse_pdd model=gnn \
-	experiment=unfolded_general
+RECIPES := experiment=unfolded experiment=unfolded_general experiment=unfolded_fast \
+	experiment=wmmse_pdd model=gnn
 models: export OMP_NUM_THREADS = 1
 models: export OPENBLAS_NUM_THREADS = 1
 models: compile

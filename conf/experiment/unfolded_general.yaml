@@ -13,12 +13,12 @@ model:
   rounds: 4
   memory: 48
 loss:
-  work_cost: 0.002
+  work_cost: 0.005
 optimizer:
   lr: 0.015
 trainer:
-  steps: 560
+  steps: 3000
   batch_size: 16
   most_branches: 8
-  validate_every: 280
-  validation_instances: 112
+  validate_every: 3000
+  validation_instances: 224

@@ -43,12 +43,17 @@ def _outcome(
     minibatch: StatedBatch,
     options: LossOptions,
 ) -> Outcome:
-    """Run the layers without restart rounds, from starts that only this step uses."""
+    """Run the layers without restart rounds, from starts that only this step uses.
+
+    The work includes that of the rounds to expect. Else training would stop the branches before
+    they agree, and the rounds would cost more than that saves.
+    """
     width = network.architecture.widths()[0]
     count = min(width, options.most_branches)
     first = minibatch.number % (width // count) * count  # all kinds of start take turns
     starts = network.starts(rows, offsets, range(first, first + count), 2**20 + minibatch.number)
-    return network.settle(rows, starts, offsets)[0]
+    best, reached = network.settle(rows, starts, offsets)
+    return best._replace(work=best.work * network.expected_runs(rows, best, reached))
 
 
 def formulation_loss(

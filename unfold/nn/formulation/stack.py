@@ -39,6 +39,11 @@ _HUGE = 2**14  # with so many, a round takes tens of seconds
 _FINAL_PAIRS, _MOST_NUMBERS = 100, 2**19  # in the memory of the last run, and in any one's steps
 
 
+def _agreeing(best: Outcome, reached: Tensor) -> Tensor:
+    """Return how many of the merits `reached` (n, starts) are each instance's best."""
+    return (reached > best.merit[:, None].relu() - _SAME).sum(1)
+
+
 class FormulationStack(Network[FormulationProblem, FormulationSolution]):
     """The unfolded optimizer for a `Formulation`: batched, differentiable, and of any size.
 
@@ -115,6 +120,14 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         lacks = (run.outcome.merit < 0) & (run.value > 0)
         return run.outcome._replace(point=choose(lacks, run.kept, run.outcome.point)), run.reached
 
+    def _needed(self, rows: Rows) -> int:
+        return self.witnesses * (_MORE_WITNESSES if rows.layout.size <= _FEW else 1)
+
+    def expected_runs(self, rows: Rows, best: Outcome, reached: Tensor) -> Tensor:
+        """Return about how many runs `run` takes, if its starts agree as often as these did."""
+        per_run = _agreeing(best, reached) / reached.shape[1] * self.architecture.widths()[0]
+        return (_SURE * self._needed(rows) / per_run).clamp(1, 1 + self.architecture.rounds)
+
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
         refuse_separate_points(rows)
@@ -123,9 +136,7 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         if warm is not None:
             starts = side_by_side(warm_start(rows, warm, self.is_deep), starts)
         best, reached = self.settle(rows, starts, offsets)
-        witnesses = (reached > best.merit[:, None].relu() - _SAME).sum(1)
-        size = rows.layout.size
-        needed = self.witnesses * (_MORE_WITNESSES if size <= _FEW else 1)
+        witnesses, needed, size = _agreeing(best, reached), self._needed(rows), rows.layout.size
         for number in range(1, self.architecture.rounds + 1):
             # A few starts can agree on a poor optimum, so it is varied once, unless it is huge.
             doubted, is_first = witnesses < needed, number == 1 and size < _HUGE
@@ -134,7 +145,7 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
                 if len(places := due.nonzero()[:, 0]):
                     ranks, old = range(number * width, number * width + fresh), take(best, places)
                     new, reached = self._round(rows[places], old, ranks, seed + number)
-                    agree = (reached > new.merit[:, None].relu() - _SAME).sum(1)
+                    agree = _agreeing(new, reached)
                     witnesses[places] = agree + witnesses[places] * (new.merit < old.merit + _SAME)
                     best = Outcome._make(
                         x.index_put((places,), y) for x, y in zip(best, new, strict=True)
