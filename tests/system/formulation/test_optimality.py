@@ -45,6 +45,27 @@ def test_a_beam_that_is_off_fails_only_if_it_would_gain_by_coming_back(noise, pa
     assert converged(rate, {"W": Ball((2, 2), 1.0)}, W=[[1, 0], [0, 0j]]) == passes
 
 
+@pytest.mark.parametrize(("overlap", "passes"), [(0.5, False), (0.0, True)])
+def test_least_power_at_the_budget_passes_only_if_the_floors_need_it(overlap, passes):
+    """Matched beams just meet these floors. Where the users overlap, nulls would need far less."""
+    H, noise = torch.eye(3, dtype=torch.complex128) + overlap, torch.tensor(1e-3)
+    W = H.mH / H.norm()
+    floors = downlink_sinrs(H, W, noise) * torch.tensor([1, 1, 1 - 1e-7], dtype=torch.float64)
+
+    def least(a, W):
+        sinrs = downlink_sinrs(H, W, noise)
+        return minimize(W.abs().square().sum(), sinr=at_least(sinrs, floors))
+
+    assert converged(least, {"W": Ball((3, 3), 1.0)}, W=W) == passes
+
+
+def test_water_filling_that_serves_one_user_passes():
+    def rate(a, x):
+        return maximize(bits(0.1 * a * x).sum(), total=at_most(x.sum(), 1))
+
+    assert converged(rate, {"x": Interval(2, 0, 1)}, x=[0.0, 1.0])
+
+
 def test_a_few_bit_phase_that_would_gain_fails():
     def gain(a, x):
         return maximize((5 + a @ x).abs())

@@ -109,7 +109,23 @@ class _Design:
         self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
         self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
+        sizes = self.found.bounds.abs()
+        self.rooms = _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), self.norms)
+        # A tight constraint gets no price from an objective whose slope has vanished in z.
+        unpriced = (norms[:, 0] <= STEEPNESS) & (gaps[:, :C] < self.rooms).any(1)
+        if unpriced.any():
+            jacobian = self._in_shares(jacobian, unpriced)
         self._fit(jacobian, gaps.gather(1, self.columns).relu().nan_to_num())
+
+    def _in_shares(self, jacobian: Tensor, due: Tensor) -> Tensor:
+        """Return the slopes per share, and not per logit, where the objective would leave an end.
+
+        A power of 0 is left to `_switched`, since its root has no finite slope.
+        """
+        z, layout = self.z, self.layout
+        ends = (z > SATURATED) | ((z < -SATURATED) & ~layout.powers(self.batch))
+        leaves = due[:, None] & ends & (layout.levels | layout.budgets) & (jacobian[:, 0] * z < 0)
+        return jacobian / (z.sigmoid() * (-z).sigmoid()).where(leaves, 1)[:, None]
 
     def _fit(self, jacobian: Tensor, slack: Tensor) -> None:
         """Find the `multipliers`, and the Lagrangian's `slope` and `steepness`."""
@@ -168,9 +184,7 @@ class _Design:
         old, new = before.values - before.bounds, found.values - found.bounds
         multipliers = self.multipliers[owners, : old.shape[1]]
         rise = (found.objective - before.objective) / self.unit[owners]
-        sizes = before.bounds.abs()
-        sizes = torch.minimum(sizes.where(sizes > 0, torch.inf), self.norms[owners])
-        room = _MENDABLE * sizes * (multipliers > 0)
+        room = self.rooms[owners] * (multipliers > 0)
         paid = multipliers * torch.minimum(new - old, room)
         allowed = (new >= old.clamp_max(0) - room * (not strict)).all(1) & (
             (rise >= 0) | (not strict)
