@@ -17,8 +17,8 @@ loss:
 optimizer:
   lr: 0.015
 trainer:
-  steps: 3000
+  steps: 2000
   batch_size: 16
   most_branches: 8
-  validate_every: 3000
+  validate_every: 2000
   validation_instances: 224

@@ -109,3 +109,9 @@ def test_many_equalities_at_0_are_met_by_turning_the_beam_and_not_by_sending_not
     one = family(239, 2, seed=2)
     assert one.name == "nulling, equalities at 0, K = 27, 1 dB"
     np.testing.assert_allclose(unfold.solver()(one.problem[0]).objective, one.optimum[0], rtol=1e-3)
+
+
+def test_starts_that_all_just_miss_the_constraints_are_no_reason_to_stop():
+    one = family(8, 2, seed=4)
+    assert one.name == "least power, cone with equality, K = 9, 73 dB"
+    np.testing.assert_allclose(unfold.solver()(one.problem).objective, one.optimum, rtol=2e-3)

@@ -40,8 +40,8 @@ _FINAL_PAIRS, _MOST_NUMBERS = 100, 2**19  # in the memory of the last run, and i
 
 
 def _agreeing(best: Outcome, reached: Tensor) -> Tensor:
-    """Return how many of the merits `reached` (n, starts) are each instance's best."""
-    return (reached > best.merit[:, None].relu() - _SAME).sum(1)
+    """Return how many of the merits `reached` (n, starts) are each instance's best feasible one."""
+    return (reached > best.merit[:, None] - _SAME).sum(1) * (best.merit > 0)
 
 
 class FormulationStack(Network[FormulationProblem, FormulationSolution]):
@@ -117,7 +117,8 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         run = self.descend(rows, starts, offsets, spec.widths(), spec.memory)
         if not self.is_deep:
             return repaired(rows, run), run.reached
-        lacks = (run.outcome.merit < 0) & (run.value > 0)
+        # The last branch to stop need not be the best one.
+        lacks = (run.outcome.merit < 0) & (run.value > run.reached.amax(1).relu() - _SAME)
         return run.outcome._replace(point=choose(lacks, run.kept, run.outcome.point)), run.reached
 
     def _needed(self, rows: Rows) -> int:
