@@ -1,4 +1,4 @@
-# Takes about half an hour. Keep the machine idle meanwhile.
+# Takes 20 to 40 minutes. Keep the machine idle meanwhile.
 defaults:
   - _self_
   - hard
