@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import unfold
-from unfold import Ball, at_least, at_most, maximize
+from unfold import Ball, Interval, at_least, at_most, maximize
 from unfold.nn.formulation.scales import prepare, tightened
 from unfold.studies.optima.known import balanced_sinr
 from unfold.system.formulation.batch import FormulationBatch
@@ -79,3 +79,12 @@ def test_an_equalitys_leeway_is_the_same_for_all_coordinates_of_a_design():
     usual, other = (tightened(rows, x).leeway for x in (z, shorter))
     assert (usual > 0).all()
     torch.testing.assert_close(other, usual, rtol=1e-3, atol=0)
+
+
+def test_only_what_remains_at_no_power_is_the_origin_of_a_bound_of_0():
+    def evaluate(a, x, q):
+        floor, total = at_least(5 * q.sum() - 2, 0), at_most(x.sum() + q.sum(), 0)
+        return maximize(a @ x, floor=floor, total=total, alone=at_most(x[0], 0))
+
+    problem = stated(evaluate, {"x": Interval(2, -3, 3), "q": Interval(2, 0, 1)})
+    assert prepare(FormulationBatch(problem)).origins.tolist() == [[-2, 0, 0]] * 2

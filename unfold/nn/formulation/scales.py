@@ -21,12 +21,13 @@ _FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true loga
 _THROUGH_ZERO = 1e-3  # one this far below a bound is a logarithm near it, and lets a value pass 0
 _LOOSE = 1e-4  # while branches compete, an equality may miss by this share of its scale
 _RUNGS, _FIRST_RUNG = 14, 6.0  # of the ladder of powers; the first is this far below the budget
-_LOWERED = {  # how far below the budget the function is tried, in ln, and with which softness
-    "fair": ([0.0], FAIR),
-    "leaking": ([0.0], LEAKING),
-    "clamped": ([0.0], LEAKING - 1e-12),
-    "silent": ([45.0, 60.0], 0.0),
-    "ladder": ((_FIRST_RUNG + CLIMB * torch.arange(_RUNGS)).tolist(), LEAKING),
+_LOWERED = {  # how far below the budget the function is tried, in ln, its softness, and the probe
+    "fair": ([0.0], FAIR, 0),
+    "leaking": ([0.0], LEAKING, 0),
+    "clamped": ([0.0], LEAKING - 1e-12, 0),
+    "faint": ([45.0], 0.0, 1),
+    "silent": ([60.0], 0.0, 0),
+    "ladder": ((_FIRST_RUNG + CLIMB * torch.arange(_RUNGS)).tolist(), LEAKING, 0),
 }
 
 
@@ -95,14 +96,14 @@ def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Valu
 
 
 def _lowered(evaluate: Callable[..., Values], z: Tensor, powers: Tensor) -> dict[str, Values]:
-    """Return the values (n, drops, …) of each of `_LOWERED`, at z with less of its `powers`."""
-    rows = [(drop, softness) for drops, softness in _LOWERED.values() for drop in drops]
-    (drops, softness), n = z.new_tensor(rows).T, len(powers)
+    """Return the values (n, drops, …) of each of `_LOWERED`, at probes z with less `powers`."""
+    rows = [(drop, *rest) for drops, *rest in _LOWERED.values() for drop in drops]
+    (drops, softness, probe), n = z.new_tensor(rows).T, len(powers)
     owners = torch.arange(n, device=z.device).repeat_interleave(len(rows))
-    points = (z - drops[:, None] * powers[:, None]).flatten(0, 1)
+    points = (z[probe.long()] - drops[:, None] * powers[:, None]).flatten(0, 1)
     with torch.no_grad():
         found = evaluate(owners, points, softness.repeat(n)).by_instance(n)
-    parts = (x.split([len(drops) for drops, _ in _LOWERED.values()], 1) for x in found)
+    parts = (x.split([len(drops) for drops, *_ in _LOWERED.values()], 1) for x in found)
     return dict(zip(_LOWERED, map(Values, *parts), strict=True))
 
 
@@ -135,12 +136,13 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     objective, values, bounds = found = found.by_instance(n)
 
     powers, evaluate = layout.powers(batch), compiled or in_chunks(batch, layout, splits=True)
-    lowered = _lowered(evaluate, probes[0], powers)
+    lowered = _lowered(evaluate, probes, powers)
     pairs = zip(lowered["clamped"], lowered["leaking"], strict=True)
     same = [torch.isclose(*pair, 1e-6, 0).flatten(1) for pair in pairs]
 
-    # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has.
-    faint, silent = lowered["silent"].values.unbind(1)
+    # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has,
+    # unless that depends on the rest of the design.
+    faint, silent = (lowered[name].values[:, 0] for name in ("faint", "silent"))
     at_zero, equalities = (bounds == 0).all(1), found.equalities()
     origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
     at_zero &= origins == 0
