@@ -57,6 +57,11 @@ def composing_once(compose):
 hydra.compose = composing_once(hydra.compose)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, or one core would wait for the other at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_ranks.py", "test_docs.py"))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _frugal():
     import torch
