@@ -4,7 +4,7 @@ import torch
 
 import unfold
 from unfold import Interval, Phases, at_least, at_most, maximize, minimize
-from unfold.formulations import DownlinkLeastPower
+from unfold.formulations import DownlinkLeastPower, MultiAntennaUsers
 from unfold.nn.formulation import scales, solver
 from unfold.studies.optima.statements import family
 
@@ -115,3 +115,10 @@ def test_starts_that_all_just_miss_the_constraints_are_no_reason_to_stop():
     one = family(8, 2, seed=4)
     assert one.name == "least power, cone with equality, K = 9, 73 dB"
     np.testing.assert_allclose(unfold.solver()(one.problem).objective, one.optimum, rtol=2e-3)
+
+
+def test_users_with_two_antennas_get_a_fourth_stream_where_that_is_better():
+    scenario = unfold.Scenario(M=32, K=3, P_BS_dBm=40)
+    problem = MultiAntennaUsers().source(scenario).draw(15, split="validation", seed=3)[[6, 9]]
+    streams = np.linalg.svd(unfold.solver()(problem).variables["W"], compute_uv=False) ** 2 > 0.1
+    assert streams.sum((1, 2)).tolist() == [4, 4]

@@ -122,7 +122,9 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         return run.outcome._replace(point=choose(lacks, run.kept, run.outcome.point)), run.reached
 
     def _needed(self, rows: Rows) -> int:
-        return self.witnesses * (_MORE_WITNESSES if rows.layout.size <= _FEW else 1)
+        """Return the witnesses. With more beams than antennas, most starts drop the same ones."""
+        selects = any(one.surplus for one in rows.layout.sets.values())
+        return self.witnesses * (_MORE_WITNESSES if selects or rows.layout.size <= _FEW else 1)
 
     def expected_runs(self, rows: Rows, best: Outcome, reached: Tensor) -> Tensor:
         """Return about how many runs `run` takes, if its starts agree as often as these did."""

@@ -87,7 +87,10 @@ class Layout:
         return (torch.cat([z[:, :0], *logs], 1) / 2).exp()
 
 
-_layout = functools.lru_cache(64)(Layout)
+@functools.lru_cache(64)
+@torch.inference_mode(False)  # or a later gradient could not pass through its tensors
+def _layout(blocks: tuple[Block, ...], device: torch.device) -> Layout:
+    return Layout(blocks, device)
 
 
 class Coordinates(Layout):
