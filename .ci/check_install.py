@@ -1,8 +1,8 @@
-"""Install from a wheel into a new environment, and run every verb elsewhere.
+"""Install from a wheel and from a git URL into new environments, and run every verb elsewhere.
 
 Dependencies and compiled code come from the calling environment, unless --isolated installs and
-compiles them anew. It also adds the slow verbs and the Python of docs/api.md, and repeats all of
-them after an install from a git URL.
+compiles them anew. It also adds the slow verbs and the Python of docs/api.md, and runs all of them
+from the git install.
 """
 
 import os
@@ -22,11 +22,11 @@ VERBS = [
     ["generate", "output=a.mat", *SMALL],
     ["solve", "input=a.mat", "output=b.mat"],
     ["solve", "input=a.mat", "output=b.npz", "method=unfolded_fast"],
+    ["train", *SHORT_RUN],
     ["ablate", "--help"],
     ["trace", "--help"],
 ]
 REPORTS = [  # without --isolated they share one process, since each would import PyTorch again
-    ["train", *SHORT_RUN],
     ["evaluate", *SMALL, "baselines=[]", "budgets=false", "style.dpi=30"],
     ["figures", "only=[layout]"],
     ["benchmark", "only=[files]", "instances=1"],
@@ -70,7 +70,7 @@ def check(source: str, place: Path, verbs: list[list[str]]) -> None:
     if "--isolated" in sys.argv:
         blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
         run(python, "-c", "".join(blocks), folder=place)
-    else:
+    elif verbs is VERBS:
         code = f"from unfold.cli.main import main; assert not any(map(main, {REPORTS}))"
         run(python, "-c", f"{code}; from unfold import *", folder=place)
     assert contents(site / "unfold") == files, "something wrote into the package"
@@ -82,10 +82,7 @@ if __name__ == "__main__":
         scratch = Path(name).resolve()
         if "--isolated" in sys.argv:
             os.environ["NUMBA_CACHE_DIR"] = str(scratch / "cache")
-            run(sys.executable, "-m", "build", "--outdir", scratch)
-            verbs = VERBS + REPORTS + SLOW_VERBS
-            check(f"git+{ROOT.as_uri()}", scratch / "git", verbs)
-        else:
-            run(sys.executable, "-m", "build", "--no-isolation", "--outdir", scratch)
-            verbs = VERBS
-        check(str(next(scratch.glob("*.whl"))), scratch / "wheel", verbs)
+        run(sys.executable, "-m", "build", "--outdir", scratch)
+        everything = VERBS + REPORTS + SLOW_VERBS if "--isolated" in sys.argv else None
+        check(str(next(scratch.glob("*.whl"))), scratch / "wheel", everything or VERBS)
+        check(f"git+{ROOT.as_uri()}", scratch / "git", everything or VERBS[:2])
