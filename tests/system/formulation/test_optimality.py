@@ -59,11 +59,19 @@ def test_least_power_at_the_budget_passes_only_if_the_floors_need_it(overlap, pa
     assert converged(least, {"W": Ball((3, 3), 1.0)}, W=W) == passes
 
 
-def test_water_filling_that_serves_one_user_passes():
+def test_water_filling_that_serves_one_user_passes_only_with_the_stronger():
     def rate(a, x):
         return maximize(bits(0.1 * a * x).sum(), total=at_most(x.sum(), 1))
 
     assert converged(rate, {"x": Interval(2, 0, 1)}, x=[0.0, 1.0])
+    assert not converged(rate, {"x": Interval(2, 0, 1)}, x=[1.0, 0.0])
+
+
+def test_full_powers_pass_under_a_total_that_they_just_meet():
+    def rate(a, x):
+        return maximize(bits(0.1 * a * x).sum(), total=at_most(x.sum(), 2))
+
+    assert converged(rate, {"x": Interval(2, 0, 1)}, x=[1.0, 1.0])
 
 
 def test_a_few_bit_phase_that_would_gain_fails():

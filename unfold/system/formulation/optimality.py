@@ -26,6 +26,7 @@ SATURATED, _OFF = 3.0, 7.0  # a logit near its end, and a column's ln power belo
 _RUNGS = 2.3 * torch.arange(12, dtype=torch.float64)  # 10 dB apart
 _TURNS = (1, -1, 2, -2, 3, -3)  # a few-bit phase tries so many places further, and the opposite
 _MENDABLE = 0.05  # a multiplier prices its constraint within this share of the bound
+_BINDING = 1e-3  # of that share: with less slack, a constraint leaves no room for a gain
 _CURVATURE = 5.0  # times the square of that price is charged too, since it is only a slope
 _ROUNDING = 1e-12
 _TO_EDGE, _MOST_EDGES = 1e-4, 30  # the step that finds an edge of a set, and how often it is taken
@@ -109,23 +110,29 @@ class _Design:
         self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
         self.has_no_slope, self.norms = norms[:, 0] == 0, norms[:, 1 : 1 + C]
-        sizes = self.found.bounds.abs()
-        self.rooms = _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), self.norms)
-        # A tight constraint gets no price from an objective whose slope has vanished in z.
-        unpriced = (norms[:, 0] <= STEEPNESS) & (gaps[:, :C] < self.rooms).any(1)
-        if unpriced.any():
-            jacobian = self._in_shares(jacobian, unpriced)
-        self._fit(jacobian, gaps.gather(1, self.columns).relu().nan_to_num())
+        slack = gaps.gather(1, self.columns).relu().nan_to_num()
+        # An objective whose slope has vanished in z puts no price on a tight constraint. So the
+        # values at an end then get their slopes per share, and not per logit.
+        ends = self._ends() & (norms[:, :1] <= STEEPNESS)
+        in_shares = jacobian / (z.sigmoid() * (-z).sigmoid()).where(ends, 1)[:, None]
+        sizes, steepness = self.found.bounds.abs(), layout.steepness(in_shares)[:, 1 : 1 + C]
+        self.rooms = _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), steepness)
+        ends &= (gaps[:, :C] < self.rooms).any(1, keepdim=True)
+        if not ends.any():
+            self._fit(jacobian, slack)
+            return
+        # All of them price the constraints that bind, since one value may give way to another.
+        self._fit(in_shares.where(ends[:, None], jacobian), slack)
+        prices, binds = self.multipliers[:, :C], slack[:, :C] <= _BINDING * self.rooms
+        # Only those that the objective would move inward count in the steepness.
+        self._fit(in_shares.where((ends & (jacobian[:, 0] * z < 0))[:, None], jacobian), slack)
+        self.multipliers[:, :C] = prices.where(binds, self.multipliers[:, :C])
 
-    def _in_shares(self, jacobian: Tensor, due: Tensor) -> Tensor:
-        """Return the slopes per share, and not per logit, where the objective would leave an end.
-
-        A power of 0 is left to `_switched`, since its root has no finite slope.
-        """
+    def _ends(self) -> Tensor:
+        """Return the values at an end, but no power of 0, whose root has no finite slope."""
         z, layout = self.z, self.layout
         ends = (z > SATURATED) | ((z < -SATURATED) & ~layout.powers(self.batch))
-        leaves = due[:, None] & ends & (layout.levels | layout.budgets) & (jacobian[:, 0] * z < 0)
-        return jacobian / (z.sigmoid() * (-z).sigmoid()).where(leaves, 1)[:, None]
+        return ends & (layout.levels | layout.budgets)
 
     def _fit(self, jacobian: Tensor, slack: Tensor) -> None:
         """Find the `multipliers`, and the Lagrangian's `slope` and `steepness`."""
