@@ -56,3 +56,13 @@ def test_threads_may_be_a_numpy_integer(method, options):
 def test_a_number_of_threads_in_quotes_is_shown_in_quotes():
     with pytest.raises(unfold.InputError, match="threads is '2'"):
         pools.thread_count("2")
+
+
+def test_a_job_may_spread_its_own_work_and_an_error_leaves_the_threads_usable():
+    def job(divisor):
+        pools.stop_if_abandoned()
+        return pools.run_each(lambda x: x // divisor, (6, 12), 2)
+
+    with pytest.raises(ZeroDivisionError):
+        pools.run_each(job, (1, 0, 2), 2)
+    assert pools.run_each(job, (1, 2, 3), 2) == [[6, 12], [3, 6], [2, 4]]

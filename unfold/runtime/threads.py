@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -18,7 +18,7 @@ _POLL = 0.1  # seconds; on Windows, Ctrl-C does not end a wait
 
 
 class _Worker(threading.local):
-    abandoned = threading.Event()  # never set; each pool gives its threads another
+    abandoned = threading.Event()  # never set; each `run_each` gives its threads another
     alone = False  # whether `run_each` must stay in this thread
 
 
@@ -50,9 +50,17 @@ def stop_if_abandoned() -> None:
         raise KeyboardInterrupt
 
 
-def _result(future: Future[Result]) -> Result:
+@functools.lru_cache(16)
+def _pool(threads: int, process: int, caller: int) -> ThreadPoolExecutor:
+    """Return a caller's own threads. New ones would take a millisecond to spread over the cores."""
+    return ThreadPoolExecutor(threads)
+
+
+def _result(future: Future[Result], futures: list[Future[Result]]) -> Result:
+    """Wait for all at once, since waking for each would take the GIL from the threads."""
     while not future.done():
-        wait([future], _POLL)
+        if wait(futures, _POLL, FIRST_EXCEPTION).not_done:
+            wait([future], _POLL)
     return future.result()
 
 
@@ -62,12 +70,18 @@ def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int)
     if threads == 1 or len(items) < 2 or _worker.alone:
         return [job(item) for item in items]
     abandoned = threading.Event()
-    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "abandoned", abandoned))
+    pool, futures = _pool(threads, os.getpid(), threading.get_ident()), list[Future[Result]]()
+
+    def watched(item: Item) -> Result:
+        _worker.abandoned = abandoned
+        return job(item)
+
     try:
-        return list(map(_result, [pool.submit(job, item) for item in items]))
+        futures.extend(pool.submit(watched, item) for item in items)
+        return [_result(future, futures) for future in futures]
     finally:
         abandoned.set()
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in futures if not future.cancel()])
 
 
 @functools.cache
