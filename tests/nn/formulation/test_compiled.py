@@ -1,31 +1,27 @@
-import logging
-
 import numpy as np
 import pytest
 import torch
 
 import unfold
 from unfold import minimize
+from unfold.formulations import SHIPPED
 from unfold.nn.formulation import compiled, solver
+from unfold.nn.formulation.scales import prepare
+from unfold.system.formulation.batch import FormulationBatch
+from unfold.system.formulation.optimality import examine
 
-from formulation_helpers import distance, stated
-
-QUICK = unfold.solver("search", starts=1, iterations=30, rounds=0)
-
-
-def needs_pivots(x):
-    return torch.linalg.inv(torch.stack([0 * x[0], 9 + x[1], 9 + x[0], x[1]]).view(2, 2)).sum()
+from formulation_helpers import SMALL_SCENARIO, distance, stated
 
 
-@pytest.mark.parametrize(
-    ("extra", "cause"), [(lambda x: x.erf().sum(), "aten.erf"), (needs_pivots, "pivots")]
-)
-def test_what_the_tape_lacks_runs_in_pytorch_with_one_notice(caplog, extra, cause):
-    problem = stated(lambda a, x: minimize(1 + distance(a, x) + 1e-9 * extra(x)))
-    with caplog.at_level(logging.WARNING):
-        solutions = QUICK(problem), QUICK(problem)
-    np.testing.assert_allclose(solutions[1].objective, 1, rtol=1e-3)
-    assert caplog.text.count("runs in PyTorch") == 1 and cause in caplog.text
+@pytest.mark.parametrize("name", ["sum_rate", "downlink_least_power"])
+def test_the_tapes_gradients_give_the_verdict_of_autograd(name):
+    problem = SHIPPED[name]().source(SMALL_SCENARIO).draw(2)
+    found, rows = unfold.solver()(problem), prepare(FormulationBatch(problem), threads=1)
+    z = rows.encode({name: torch.tensor(x) for name, x in found.variables.items()})
+    z[1] += 0.3 * torch.arange(z.shape[1]).cos()
+    ours, theirs = rows.examine(z), examine(rows.batch, rows.layout, z, splits=True)
+    assert ours.converged.tolist() == theirs.converged.tolist() == [True, False]
+    torch.testing.assert_close(ours.multipliers, theirs.multipliers, rtol=1e-6, atol=1e-9)
 
 
 def test_threads_change_no_design(monkeypatch):

@@ -81,7 +81,7 @@ class Rows:
 
     def examine(self, z: Tensor) -> Verdict:
         """Return the verdict of the test for a local optimum."""
-        return examine(self.batch, self.layout, z, self.values, splits=True)
+        return examine(self.batch, self.layout, z, self.compiled, splits=True)
 
     @torch.enable_grad()
     def traced(self, z: Tensor, softness: Tensor | None = None) -> tuple[Tensor, Values, Tensor]:

@@ -1,4 +1,4 @@
-"""Taking the units out of a formulation, and finding its mistakes, at a few probing points."""
+"""Taking the units out of a formulation, from its values at a few probing points."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,12 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError, require
-from unfold.nn.formulation.compiled import compiled_for
+from unfold.errors import require
 from unfold.nn.formulation.constants import CLIMB, LARGEST, SMALLEST
 from unfold.nn.formulation.draws import plain_starts
+from unfold.nn.formulation.probing import probed
 from unfold.nn.formulation.rows import Rows
-from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values, where
+from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import in_chunks, sensitivities
@@ -29,10 +29,13 @@ _LOWERED = {  # how far below the budget the function is tried, in ln, its softn
     "silent": ([60.0], 0.0, 0),
     "ladder": ((_FIRST_RUNG + CLIMB * torch.arange(_RUNGS)).tolist(), LEAKING, 0),
 }
+_LOWERED_ROWS = torch.tensor(
+    [(drop, *rest) for drops, *rest in _LOWERED.values() for drop in drops], dtype=torch.float64
+).T
 
 
 def _keeps_sign(samples: Tensor) -> Tensor:
-    return (samples > 0).all(1) | (samples < 0).all(1)
+    return samples.sign().mean(1).abs() == 1
 
 
 def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
@@ -45,13 +48,13 @@ def _unit(samples: Tensor, near_zero: Tensor | float) -> Tensor:
     return (least * torch.where(_keeps_sign(samples), _FINE, near_zero)).clamp_min(SMALLEST)
 
 
-def _depth(ladder: Values) -> Tensor:
-    """Return how far below the budget the noise begins to dominate, from the ladder's values.
+def _depth(ladder: Tensor) -> Tensor:
+    """Return how far below the budget the noise begins to dominate, from the ladder's quantities.
 
-    There the slope of some quantity against the power changes, on logarithmic axes.
+    There the slope of one of them against the power changes, on logarithmic axes.
     """
-    objective, values, bounds = ladder
-    levels = torch.cat([objective[..., None], values, bounds, values - bounds], 2).abs().log()
+    C = ladder.shape[2] // 2
+    levels = torch.cat([ladder, ladder[..., 1 : 1 + C] - ladder[..., 1 + C :]], 2).abs().log()
     slopes = levels.diff(dim=1).abs().nan_to_num(0, 0, 0).clamp_max(CLIMB)
     changes = (slopes - slopes[:, :1]).abs()
     knees = changes >= (0.45 * changes.amax(1, keepdim=True)).clamp_min(0.1)
@@ -59,52 +62,14 @@ def _depth(ladder: Values) -> Tensor:
     return torch.where(rung > 0, _FIRST_RUNG + CLIMB * rung.double(), _FIRST_RUNG - CLIMB)
 
 
-def _check_code(batch: FormulationBatch, variables: Tensors, first: int) -> Values:
-    """Return the values at each instance's probes, unless they or their slopes show a mistake."""
-    method = where(batch.formulation.evaluate)
-    with torch.enable_grad():
-        variables = {name: x.detach().requires_grad_() for name, x in variables.items()}
-        found = batch.evaluate(variables, splits=True)
-        every = torch.cat([found.objective[:, None], found.bounds - found.values], 1)
-        slopes: tuple = (None,) * len(variables)
-        if every.requires_grad:
-            # Unequal weights, so that the slopes of two terms cannot cancel.
-            weights = torch.arange(every.shape[1], device=every.device).add(1).sqrt()
-            slopes = torch.autograd.grad(
-                (every * weights).sum(), list(variables.values()), allow_unused=True
-            )
-    names = ["the objective"]
-    for name, (_, shape) in batch.constraints.items():
-        names += [name] * torch.Size(shape).numel()
-    for row, column in every.isnan().nonzero()[:1].tolist():
-        raise InputError(
-            f"{method}: {names[column]} is NaN at a point inside the sets, for instance "
-            f"{first + row // len(_PROBES)}; look for 0 / 0, or the root or logarithm of a "
-            "negative number"
-        )
-    for name, slope in zip(variables, slopes, strict=True):
-        require(
-            slope is not None,
-            f"{method}: {name} reaches neither the objective nor a constraint; use it with "
-            "PyTorch's operations alone, or take it out of variables()",
-        )
-        require(
-            not slope[every.isfinite().all(1)].isnan().any(),
-            f"{method}: the slope in {name} is NaN; look for the root, norm or angle of an exact 0",
-        )
-    return Values(*(x.detach() for x in found))
-
-
-def _lowered(evaluate: Callable[..., Values], z: Tensor, powers: Tensor) -> dict[str, Values]:
-    """Return the values (n, drops, …) of each of `_LOWERED`, at probes z with less `powers`."""
-    rows = [(drop, *rest) for drops, *rest in _LOWERED.values() for drop in drops]
-    (drops, softness, probe), n = z.new_tensor(rows).T, len(powers)
-    owners = torch.arange(n, device=z.device).repeat_interleave(len(rows))
+def _lowered(evaluate: Callable[..., Values], z: Tensor, powers: Tensor) -> Tensors:
+    """Return the quantities (n, drops, 1 + 2 C) of `_LOWERED`, at probes z with less `powers`."""
+    (drops, softness, probe), n = _LOWERED_ROWS.to(z), len(powers)
+    owners = torch.arange(n, device=z.device).repeat_interleave(len(drops))
     points = (z[probe.long()] - drops[:, None] * powers[:, None]).flatten(0, 1)
     with torch.no_grad():
-        found = evaluate(owners, points, softness.repeat(n)).by_instance(n)
-    parts = (x.split([len(drops) for drops, *_ in _LOWERED.values()], 1) for x in found)
-    return dict(zip(_LOWERED, map(Values, *parts), strict=True))
+        found = evaluate(owners, points, softness.repeat(n)).quantities().unflatten(0, (n, -1))
+    return dict(zip(_LOWERED, found.split([len(x) for x, *_ in _LOWERED.values()], 1), strict=True))
 
 
 def _offered(batch: FormulationBatch, layout: Coordinates, z: Tensor) -> Tensor:
@@ -123,32 +88,22 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
     `first` is the number of the first instance, for messages. With `threads`, the function is
     compiled if it can be.
     """
-    layout, n = Coordinates(batch), len(batch)
-    numbers = torch.arange(n, device=batch.device)
+    layout = Coordinates(batch)
     probes = plain_starts(layout, _PROBES, 0)
-    probed = batch[numbers.repeat_interleave(len(probes))]
-    variables = layout.decode(probed, probes.repeat(n, 1))
-    found = _check_code(probed, variables, first)
-    compiled = compiled_for(batch, layout, probes, found, threads) if threads else None
-    if any(x.requires_grad for x in (batch.own | batch.shared).values()):
-        # The scales follow the data, and so must a gradient.
-        found = probed.evaluate(variables, splits=True)
-    objective, values, bounds = found = found.by_instance(n)
+    found, compiled = probed(batch, layout, probes, first, threads)
+    objective, values, bounds = found = found.by_instance(len(batch))
 
     powers, evaluate = layout.powers(batch), compiled or in_chunks(batch, layout, splits=True)
     lowered = _lowered(evaluate, probes, powers)
-    pairs = zip(lowered["clamped"], lowered["leaking"], strict=True)
-    same = [torch.isclose(*pair, 1e-6, 0).flatten(1) for pair in pairs]
 
     # A bound of 0 has no scale. In S − γ (I + σ²) ≥ 0, what remains when nothing is sent has,
     # unless that depends on the rest of the design.
-    faint, silent = (lowered[name].values[:, 0] for name in ("faint", "silent"))
+    faint, silent = (lowered[name][:, 0, 1 : 1 + values.shape[2]] for name in ("faint", "silent"))
     at_zero, equalities = (bounds == 0).all(1), found.equalities()
     origins = silent.where(at_zero & ((faint - silent).abs() < 0.01 * silent.abs()), 0)
     at_zero &= origins == 0
-    bounded = bounds - origins[:, None]
-    near_zero = torch.where(_keeps_sign(bounded), _THROUGH_ZERO, 0.5)
-    units = _unit(torch.cat([values - origins[:, None], bounded], 1), near_zero)
+    samples = torch.cat([values, bounds], 1) - origins[:, None]
+    units = _unit(samples, torch.where(_keeps_sign(samples[:, len(probes) :]), _THROUGH_ZERO, 0.5))
     units = torch.where(equalities & at_zero, values.abs().amax(1).clamp_min(SMALLEST), units)
     return Rows(
         batch=batch,
@@ -162,8 +117,8 @@ def prepare(batch: FormulationBatch, first: int = 0, threads: int | None = None)
         spacings=layout.spacings(batch),
         powers=powers | layout.columns,
         depth=_depth(lowered["ladder"]),
-        has_rates=(lowered["fair"].objective != lowered["leaking"].objective)[:, 0],
-        leaks=~torch.cat(same, 1).all(1),
+        has_rates=(lowered["fair"] != lowered["leaking"])[:, 0, 0],
+        leaks=~torch.isclose(lowered["clamped"], lowered["leaking"], 1e-6, 0).all((1, 2)),
         offered=_offered(batch, layout, probes[0]),
         compiled=compiled,
     )
@@ -192,4 +147,4 @@ def tightened(rows: Rows, z: Tensor) -> Rows:
     bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
     at_zero = rows.equalities & ((bounds == 0) | (rows.room == 0)) & (slopes > 0)
     units = slopes.where(at_zero & (bounds == 0) & (rows.origins == 0), rows.units)
-    return replace(rows, units=units, leeway=TOLERANCE / 4 * slopes * at_zero)
+    return replace(rows, units=units, leeway=TOLERANCE / 10 * slopes * at_zero)

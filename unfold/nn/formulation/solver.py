@@ -1,9 +1,11 @@
 """The network for any formulation as a solver, and the search that runs it at length."""
 
+import numpy as np
 import torch
 
 from unfold.errors import require_counts
 from unfold.nn.architecture import Architecture
+from unfold.nn.formulation.compiling import AGREEMENT
 from unfold.nn.formulation.rows import Rows, merit_of
 from unfold.nn.formulation.scales import prepare
 from unfold.nn.formulation.stack import FormulationStack
@@ -24,21 +26,30 @@ _ROUNDING = 1e-9  # the share of its objective that a design may lose by going t
 _CHUNK, _MOST_INSTANCES = 2**24, 64  # numbers in the memory and the data of a chunk's branches
 
 
+def _gains(batch: FormulationBatch, solution: FormulationSolution, outcome: Outcome) -> np.ndarray:
+    """Return the ln of the factor by which each checked objective is better than the outcome's."""
+    merits = merit_of(batch.sign * torch.from_numpy(solution.objective))
+    return (merits - outcome.merit.cpu()).numpy(force=True)
+
+
 def checked(rows: Rows, outcome: Outcome, is_tested: bool = False) -> FormulationSolution:
     """Return an outcome's designs with their float64 verdicts.
 
-    Values that all but touch an end of their interval are put there, unless that loses.
+    Values that all but touch an end of their interval are put there, unless that loses. The test
+    for a local optimum has run on the tape, so it counts only if that has the function's objective.
     """
     counts = {"iterations": outcome.layers, "work": outcome.work}
     counts |= {"converged": outcome.converged} if is_tested else {}
     batch, found = rows.batch, rows.decode(outcome.point.detach())
     ends = {name: one.at_ends(found[name], batch.limits[name]) for name, one in batch.sets.items()}
     solution = check(batch, ends, **counts)
-    merits = merit_of(batch.sign * torch.from_numpy(solution.objective))
-    is_whole = solution.feasible.all() and (merits >= outcome.merit.cpu() - _ROUNDING).all()
-    if is_whole or all(torch.equal(found[name], ends[name]) for name in found):
-        return solution
-    return best_of(check(batch, found, **counts), solution, _ROUNDING)
+    gains = _gains(batch, solution, outcome)
+    is_whole = solution.feasible.all() and (gains >= -_ROUNDING).all()
+    if not (is_whole or all(torch.equal(found[name], ends[name]) for name in found)):
+        solution = best_of(check(batch, found, **counts), solution, _ROUNDING)
+        gains = _gains(batch, solution, outcome)
+    is_doubted = is_tested and (solution.converged & (abs(gains) > AGREEMENT)).any()
+    return checked(rows, outcome) if is_doubted else solution
 
 
 def _no_worse(

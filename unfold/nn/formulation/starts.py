@@ -1,6 +1,6 @@
 """Where branches begin, and which stages they take."""
 
-from collections.abc import Sequence
+import functools
 from typing import Literal
 
 import torch
@@ -20,6 +20,7 @@ from unfold.nn.formulation.draws import (
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
+from unfold.system.formulation.coordinates import Layout
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS
 
@@ -60,26 +61,40 @@ def _some(among: Tensor, count: Tensor, orders: Tensor) -> Tensor:
     return among & taken.scatter(2, orders, taken)
 
 
+@functools.lru_cache(64)
+def _first_course(layout: Layout, ranks: range, softness: float) -> tuple[Course, Tensor]:
+    """Return one instance's course (1, branches, …) with all free, and its branches' changes."""
+    beams = sum(x.groups * x.size for x in layout.blocks if x.is_beam)
+    zero, numbers = layout.metric.new_zeros(1, len(ranks)), layout.metric.new_tensor([ranks])
+    course = Course(
+        climb=zero - 1,
+        settled=zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
+        leaks=zero,
+        reach=zero + FIRST_TRUST_RADIUS,
+        softness=zero + softness,
+        sharpest=zero + _SHARPEST,
+        dither=(numbers * 0.618 + 0.5) % 1 - 0.5,  # even, by the golden ratio
+        stage=zero + ROUNDING_STAGES,
+        steepest=zero + torch.inf,
+        free=zero.new_ones(1, len(ranks), layout.size),
+    )
+    return course, _SHORT_DELAYS.to(zero) * (numbers[..., None] % 4 == 3)
+
+
 def branches_at(
-    rows: Rows, z: Tensor, ranks: Sequence[int], deep: bool, duals: Tensor | None = None
+    rows: Rows, z: Tensor, ranks: range, deep: bool, duals: Tensor | None = None
 ) -> Starts:
     """Return branches of these ranks at z (n, branches, z), with all of it free."""
-    beams = sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam)
-    settled, softness = _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5, deep * SOFTNESS
-    first = -1, settled, 0, FIRST_TRUST_RADIUS, softness * rows.batch.has_extremes, _SHARPEST
-    dithers = ((rank * 0.618 + 0.5) % 1 - 0.5 for rank in ranks)  # even, by the golden ratio
-    table = z.new_tensor([(*first, x, ROUNDING_STAGES, torch.inf) for x in dithers])
-    course = Course._make((*table.repeat(len(z), 1, 1).unbind(2), torch.ones_like(z)))
-    course.stage.masked_fill_(rows.spacings.any(1, keepdim=True), 0)
+    course, changes = _first_course(rows.layout, ranks, deep * SOFTNESS * rows.batch.has_extremes)
+    course = Course._make(x.expand(len(z), *x.shape[1:]) for x in course)
+    course = course._replace(stage=course.stage.masked_fill(rows.spacings.any(1, keepdim=True), 0))
     if duals is None:
         duals = z.new_zeros(*z.shape[:2], 2 * rows.units.shape[1])
     else:  # a shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual
         duals, stiffness = duals.tensor_split(2, 2)
         duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 2)
-    changes = _SHORT_DELAYS.to(z) * z.new_tensor([[rank % 4 == 3] for rank in ranks])
-    return Starts(
-        z, duals, changes + _SLOW_RHO.to(z) * rows.equalities.any(1)[:, None, None], course
-    )
+    slowed = _SLOW_RHO.to(z) * rows.equalities.any(1).view(-1, 1, 1)
+    return Starts(z, duals, changes + slowed, course)
 
 
 def _climbing(
@@ -88,7 +103,7 @@ def _climbing(
     climbs: Tensor,
     held: Tensor,
     off: Tensor,
-    ranks: Sequence[int],
+    ranks: range,
     fair: Tensor,
 ) -> Starts:
     """Return the branches, of which the flagged hold these powers equal and raise them."""
@@ -114,13 +129,15 @@ def _climbing(
 
 def _screened(rows: Rows, z: Tensor, inside: Tensor, places: Tensor) -> Tensor:
     """Return z (n, starts, z) with the levels that are `inside` at the best of their `places`."""
-    everywhere = places.new_zeros(*places.shape[:2], z.shape[2])
-    everywhere[..., rows.layout.levels] = places
-    tries = torch.where(inside[:, :, None], everywhere, z[:, :, None])
+    levels, tries = (
+        rows.layout.levels.nonzero()[:, 0],
+        z[:, :, None].repeat(1, 1, places.shape[1], 1),
+    )
+    tries[..., levels] = places.where(inside[:, :, None, levels], z[:, :, None, levels])
     found = rows.of_branches(tries.flatten(1, 2))
     scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)
     best = scores.nan_to_num(-torch.inf).T.unflatten(1, places.shape[:2]).argmax(2)
-    return tries.take_along_dim(best[..., None, None], 2)[:, :, 0]
+    return tries.gather(2, best[..., None, None].expand_as(z[:, :, None]))[:, :, 0]
 
 
 def _streams_off(
@@ -224,7 +241,7 @@ def warm_start(rows: Rows, z: Tensor, deep: bool) -> Starts:
     slopes = torch.hypot(found.values - rows.origins, rows.units)
     slopes = slopes * (found.objective.abs() / torch.hypot(found.objective, rows.unit))[:, None]
     duals = (rows.examine(z).multipliers * slopes).nan_to_num(0, 0) if slopes.numel() else slopes
-    start = branches_at(rows, z[:, None], [0], deep, pad(duals, (0, duals.shape[1]))[:, None])
+    start = branches_at(rows, z[:, None], range(1), deep, pad(duals, (0, duals.shape[1]))[:, None])
     course = start.course._replace(reach=start.course.reach.clamp_max(_CAREFUL))
     return start._replace(changes=start.changes + _NO_DELAYS.to(z), course=course)
 
@@ -241,13 +258,13 @@ def offered_starts(rows: Rows, deep: bool) -> list[Starts]:
     z = z.masked_fill(logits & (z > _DEAD), FULL + 1).masked_fill(logits & (z < -2 * _DEAD), -OFF)
     if deep:
         return [warm_start(rows, one, deep) for one in z.unbind(1)]
-    starts = (branches_at(rows, one[:, None], [0], deep) for one in z.unbind(1))
+    starts = (branches_at(rows, one[:, None], range(1), deep) for one in z.unbind(1))
     return [start._replace(changes=start.changes + _NO_DELAYS.to(z)) for start in starts]
 
 
 def final_start(rows: Rows, z: Tensor, duals: Tensor) -> Starts:
     """Return the branch that takes a good design z to its optimum, with its few-bit phases held."""
-    start = branches_at(rows, z[:, None], [0], True, duals[:, None])
+    start = branches_at(rows, z[:, None], range(1), True, duals[:, None])
     zero = torch.zeros_like(start.course.climb)
     course = start.course._replace(
         softness=start.course.softness.clamp_max(2 * _SHARPEST),

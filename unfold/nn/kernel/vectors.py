@@ -5,6 +5,7 @@ numbers interleaved. These types keep real and imaginary parts apart; LLVM split
 they are wider than a register. Scalars mix freely with vectors.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Protocol
@@ -180,8 +181,8 @@ _ROOT_HALF, _ONE = 0x3FE6A09E667F3BCD, 0x3FF0000000000000  # the bits of √½ a
 _WHOLE, _WHOLE_BITS, _BIAS = 2.0**52, 0x4330000000000000, 1023
 
 
-def _log(builder: Builder, a: list) -> list:
-    """ln x = k ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^k m, to 1e-10. x is normal float64."""
+def _log(builder: Builder, a: list, terms: int) -> list:
+    """ln x = k ln 2 + 2 atanh((m − 1)/(m + 1)) for x = 2^k m. x is a normal float64."""
     (x,) = a
     word = builder.add(builder.bitcast(x, _WORDS), _constant(_ONE - _ROOT_HALF, _WORDS))
     k = builder.or_(builder.lshr(word, _constant(52, _WORDS)), _constant(_WHOLE_BITS, _WORDS))
@@ -189,22 +190,22 @@ def _log(builder: Builder, a: list) -> list:
     m = builder.add(builder.and_(word, _constant(2**52 - 1, _WORDS)), _constant(_ROOT_HALF, _WORDS))
     m, one = builder.bitcast(m, x.type), _constant(1.0, x.type)
     s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
-    series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * i + 1) for i in range(6)])
+    series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * i + 1) for i in range(terms)])
     whole = builder.fmul(k, _constant(_LN2, x.type))
     keeps_nan = builder.fadd(whole, builder.fsub(x, x))
     return [call(builder, "fmuladd", s, series, keeps_nan)]
 
 
-def _exp(builder: Builder, a: list) -> list:
-    """e^x = 2^k e^r with |r| ≤ ln 2 / 2, to 1e-9. x is float64, and at most 700."""
+def _exp(builder: Builder, a: list, terms: int) -> list:
+    """e^x = 2^k e^r with |r| ≤ ln 2 / 2. x is float64, and at most 700."""
     kind = a[0].type
     (x,) = _limit("<")(builder, a, [_constant(-700.0, kind)])
     k = call(builder, "rint", builder.fmul(x, _constant(1 / _LN2, kind)))
     r = call(builder, "fmuladd", k, _constant(-_LN2, kind), x)
     exponent = builder.bitcast(builder.fadd(k, _constant(_WHOLE + _BIAS, kind)), _WORDS)
     scale = builder.bitcast(builder.shl(exponent, _constant(52, _WORDS)), kind)
-    terms = [1 / factorial for factorial in (1, 1, 2, 6, 24, 120, 720, 5040, 40320)]
-    return [builder.fmul(_polynomial(builder, r, terms), scale)]
+    series = _polynomial(builder, r, [1 / math.factorial(i) for i in range(terms)])
+    return [builder.fmul(series, scale)]
 
 
 mul_add = _function(_multiply_add)
@@ -222,7 +223,10 @@ magnitude = _function(lambda builder, a: [call(builder, "fabs", *a)])
 nearest = _function(lambda builder, a: [call(builder, "rint", *a)])
 at_least, at_most = _function(_limit("<")), _function(_limit(">"))
 where_positive = _function(_where_positive)
-log, exp = _function(_log), _function(_exp)
+# These two hold to 1e-9, and the precise ones to the rounding of x.
+log, exp = _function(lambda to, a: _log(to, a, 6)), _function(lambda to, a: _exp(to, a, 9))
+precise_log = _function(lambda builder, a: _log(builder, a, 10))
+precise_exp = _function(lambda builder, a: _exp(builder, a, 14))
 
 
 def _constructor(bits: int) -> Callable[[complex], Lanes]:

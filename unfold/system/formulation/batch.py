@@ -20,6 +20,7 @@ from torch.utils._pytree import tree_map
 
 from unfold.errors import InputError, require
 from unfold.system.formulation.base import Formulation
+from unfold.system.formulation.calls import Calls
 from unfold.system.formulation.dialect import Dialect
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets.base import Limits, Parametrised, Set, fits_shape
@@ -49,15 +50,20 @@ class Values(NamedTuple):
     def equalities(self) -> Tensor:
         """Return which constraints (n, C) have an opposite one, given samples (n, samples, C)."""
         gaps = (self.values - self.bounds).detach().nan_to_num(0, 0, 0)
-        marks = sum(x * (2 + number) ** 0.5 for number, x in enumerate(gaps.unbind(1)))
-        assert isinstance(marks, Tensor)
-        ordered = marks.sort(1).values.contiguous()
-        places = torch.searchsorted(ordered, -marks.contiguous()).clamp_max(marks.shape[1] - 1)
+        weights = torch.arange(2, 2 + gaps.shape[1]).sqrt().to(gaps)
+        # A running sum rounds all constraints alike.
+        marks = (gaps * weights[:, None]).cumsum(1)[:, -1].contiguous()
+        ordered = marks.sort(1).values
+        places = torch.searchsorted(ordered, -marks).clamp_max(marks.shape[1] - 1)
         return (ordered.gather(1, places) == -marks) & (marks != 0)
+
+    def quantities(self) -> Tensor:
+        """Return the objective, the values and the bounds side by side (1 + 2 C)."""
+        return torch.cat([self.objective[..., None], self.values, self.bounds], -1)
 
     def by_instance(self, n: int) -> "Values":
         """Return rows that are equally many samples of each instance as (n, samples, …)."""
-        return Values(*(x.view(n, len(x) // n, *x.shape[1:]) for x in self))
+        return Values(*(torch.unflatten(x, 0, (n, -1)) for x in self))
 
 
 def where(method: Callable[..., object]) -> str:
@@ -100,7 +106,7 @@ def outside_inference() -> Iterator[None]:
 
 def _widened(x: Tensor) -> Tensor:
     """Whole numbers would turn the user's arithmetic into single precision."""
-    return x if x.dtype == torch.bool else x.to(torch.promote_types(x.dtype, torch.float64))
+    return x.double() if x.dtype == torch.long else x
 
 
 def _real(name: str, value: object, like: Tensor | None = None) -> Tensor:
@@ -173,13 +179,14 @@ class FormulationBatch:
         softness: Tensor | None = None,
         ties: bool = False,
         splits: bool = False,
+        calls: Calls | None = None,
     ) -> Values:
         """Return the objective and the constraints of a design for each row.
 
         `softness` (rows) is as for `Dialect`. With `ties`, its ties follow the constraints. With
-        `splits`, a − b ≥ 0 is stated as a ≥ b, which has a scale.
+        `splits`, a − b ≥ 0 is stated as a ≥ b, which has a scale. `calls` notes what the code does.
         """
-        statement = functools.partial(self._statement, ties=ties, splits=splits)
+        statement = functools.partial(self._statement, ties=ties, splits=splits, calls=calls)
         soft = [] if softness is None else [softness]
         objective, values, bounds = self.mapped(
             self.formulation.evaluate, statement, variables, *soft
@@ -234,9 +241,11 @@ class FormulationBatch:
         *,
         ties: bool,
         splits: bool,
+        calls: Calls | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
+        method = self.formulation.evaluate
         with Dialect(variables.values(), softness, [] if ties else None) as dialect:
-            statement = self.formulation.evaluate(data, **variables)
+            statement = calls.of(method, data, variables) if calls else method(data, **variables)
         self._found["extremes"] |= dialect.has_extremes
         self._found["pieces"] = dialect.pieces
         require(

@@ -1,6 +1,6 @@
 """How PyTorch's functions behave inside a formulation: forgiving of types, and aware of kinks."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -28,12 +28,15 @@ _DEAD = 1e-6  # a stream below this SINR is switched off, and fairness leaves it
 LEAKING, FAIR = 1.0, 2.0
 
 
-def _tensors(items: Iterable[object]) -> Iterator[Tensor]:
+def tensors_in(items: Iterable[object]) -> list[Tensor]:
+    """Return the tensors among these items, and in their lists and tuples."""
+    found = []
     for item in items:
         if isinstance(item, Tensor):
-            yield item
-        elif isinstance(item, list | tuple):
-            yield from _tensors(item)
+            found.append(item)
+        elif isinstance(item, (list, tuple)):
+            found += tensors_in(item)
+    return found
 
 
 def _mixes_with_complex(tensors: list[Tensor]) -> bool:
@@ -95,10 +98,10 @@ class Dialect(TorchFunctionMode):
         name, named = getattr(function, "__name__", ""), named or {}
         if not self._varying and name not in _FORGIVING and function not in _IMAGINARY_PART:
             return function(*arguments, **named)
-        given = list(_tensors((*arguments, *named.values())))
+        given = tensors_in((*arguments, *named.values()))
         if name in _PRODUCTS and _mixes_with_complex(given):
             arguments = tree_map_only(Tensor, lambda x: x.to(torch.complex128), arguments)
-        elif name in _INDEXING and len(arguments) > (place := _INDEXING[name]):
+        elif name in _INDEXING and tensors_in(arguments[(place := _INDEXING[name]) : place + 1]):
             index = tree_map_only(Tensor, _whole, arguments[place])
             arguments = (*arguments[:place], index, *arguments[place + 1 :])
         elif function in _IMAGINARY_PART and not given[0].is_complex():
@@ -113,7 +116,7 @@ class Dialect(TorchFunctionMode):
         elif isinstance(result, Tensor) and result.is_floating_point():
             numbers = [x for x in (*arguments, *named.values()) if isinstance(x, int | float)]
             result = self._smoothed(name, given, numbers, result)
-        written = given[:1] if name == "__setitem__" else list(_tensors([result]))
+        written = given[:1] if name == "__setitem__" else tensors_in([result])
         if written and written[0] is given[0]:  # a write in place may outdate any record
             self.differences.clear()
             self._shifted.clear()
@@ -155,7 +158,7 @@ class Dialect(TorchFunctionMode):
             self.ties.append(((pieces - kink).abs() / size).nan_to_num(1, 1).flatten())
 
     def _extreme(self, sign: int, given: list[Tensor], dim: object, result: object) -> object:
-        (hard, *places), x = _tensors([result]), given[0]
+        (hard, *places), x = tensors_in([result]), given[0]
         if len(given) == 2:
             x = torch.stack(torch.broadcast_tensors(*given), -1)
         elif x.ndim and isinstance(axes := [dim] if isinstance(dim, int) else dim, list | tuple):

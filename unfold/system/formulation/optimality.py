@@ -6,7 +6,7 @@ All gains are relative to the objective f, in the Lagrangian f / |f| + Σ μ (va
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -35,6 +35,15 @@ _WORTH_A_RUN = 1e-6  # the gain of such a step
 _SAMPLES, _NUDGE = 8, 1e-6
 _NUMBERS = 2**22  # in the designs of one call of the user's function
 Evaluate = Callable[[Tensor, Tensor], Values]  # from the instances' numbers and their designs z
+
+
+class Twin(Protocol):
+    """A faster `Evaluate` than the user's function."""
+
+    def __call__(self, owners: Tensor, z: Tensor) -> Values: ...
+
+    def gradients(self, z: Tensor) -> tuple[Tensor, Values]:
+        """Return the gradients (n, 1 + C, z) of the objective and each gap, and the values at z."""
 
 
 class Verdict(NamedTuple):
@@ -98,14 +107,23 @@ class _Design:
     """
 
     def __init__(
-        self, batch: FormulationBatch, layout: Coordinates, z: Tensor, splits: bool
+        self,
+        batch: FormulationBatch,
+        layout: Coordinates,
+        z: Tensor,
+        twin: Twin | None,
+        splits: bool,
     ) -> None:
         self.batch, self.layout, self.z, self.spacings = batch, layout, z, layout.spacings(batch)
         self.splits = splits
         C = sum(math.prod(shape) for _, shape in batch.constraints.values())
         ties = min(batch.pieces, _MOST_TIES)
         self.columns = torch.arange(C + ties, device=z.device).repeat(len(z), 1)
-        slopes, (objective, values, bounds) = self._gradients(C)
+        if twin is None or ties or any(one.has_edges for one in layout.sets.values()):
+            slopes, (objective, values, bounds) = self._gradients(C)
+        else:
+            slopes, (objective, values, bounds) = twin.gradients(z)
+            slopes[:, 0] /= _size(objective)[:, None]
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
         self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
         norms = layout.steepness(jacobian)
@@ -113,11 +131,12 @@ class _Design:
         slack = gaps.gather(1, self.columns).relu().nan_to_num()
         # An objective whose slope has vanished in z puts no price on a tight constraint. So the
         # values at an end then get their slopes per share, and not per logit.
-        ends = self._ends() & (norms[:, :1] <= STEEPNESS)
-        in_shares = jacobian / (z.sigmoid() * (-z).sigmoid()).where(ends, 1)[:, None]
-        sizes, steepness = self.found.bounds.abs(), layout.steepness(in_shares)[:, 1 : 1 + C]
-        self.rooms = _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), steepness)
-        ends &= (gaps[:, :C] < self.rooms).any(1, keepdim=True)
+        self.rooms, is_flat = self._rooms(self.norms), norms[:, :1] <= STEEPNESS
+        ends = self._ends() & is_flat if C and is_flat.any() else is_flat & False
+        if ends.any():
+            in_shares = jacobian / (z.sigmoid() * (-z).sigmoid()).where(ends, 1)[:, None]
+            self.rooms = self._rooms(layout.steepness(in_shares)[:, 1 : 1 + C])
+            ends &= (gaps[:, :C] < self.rooms).any(1, keepdim=True)
         if not ends.any():
             self._fit(jacobian, slack)
             return
@@ -127,6 +146,11 @@ class _Design:
         # Only those that the objective would move inward count in the steepness.
         self._fit(in_shares.where((ends & (jacobian[:, 0] * z < 0))[:, None], jacobian), slack)
         self.multipliers[:, :C] = prices.where(binds, self.multipliers[:, :C])
+
+    def _rooms(self, steepness: Tensor) -> Tensor:
+        """Return how far each constraint's multiplier prices it, given the gap's steepness."""
+        sizes = self.found.bounds.abs()
+        return _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), steepness)
 
     def _ends(self) -> Tensor:
         """Return the values at an end, but no power of 0, whose root has no finite slope."""
@@ -246,6 +270,8 @@ def _tried(
 def _flipped(design: _Design, evaluate: Evaluate) -> Tensor:
     """Return z once no single few-bit phase gains by changing. The best change goes first."""
     z, spacings = design.z, design.spacings[..., None]
+    if not spacings.any():
+        return z
     turns = torch.cat([spacings * z.new_tensor(_TURNS), math.pi * (spacings > 0)], 2)
     turns[..., :-1].masked_fill_(turns[..., :-1].abs() > 3.1, 0)  # those come round to the others
     turns, reached = turns.where(turns != 0, torch.nan), torch.zeros_like(design.unit)
@@ -305,7 +331,7 @@ def examine(
     batch: FormulationBatch,
     layout: Coordinates,
     z: Tensor,
-    evaluate: Evaluate | None = None,
+    twin: Twin | None = None,
     splits: bool = False,
 ) -> Verdict:
     """Return whether designs are local optima, if they are feasible.
@@ -314,8 +340,8 @@ def examine(
     back, no few-bit phase gains by changing, and the objective is not flat. `evaluate` may be a
     faster twin of the user's function, for trying many designs, which `splits` or does not.
     """
-    evaluate = evaluate or in_chunks(batch, layout, splits)
-    design = _Design(batch, layout, z.detach(), splits)
+    evaluate: Evaluate = twin or in_chunks(batch, layout, splits)
+    design = _Design(batch, layout, z.detach(), twin, splits)
     flipped, (gain, switched) = _flipped(design, evaluate), _switched(design, evaluate)
     step_gain, stepped = _stepped(design, evaluate)
     switched = torch.where((step_gain > gain.relu())[:, None], stepped, switched)

@@ -5,11 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import linalg
 
-from unfold.nn.formulation.tape.machine import load, run
+from unfold.nn.formulation.tape.machine import evaluate_all
 from unfold.nn.formulation.tape.recording import Untraceable
 from unfold.nn.formulation.tape.tracing import as_reals, record
-from unfold.nn.kernel.vectors import LANES
-from unfold.runtime.jit import compiled
 
 
 def written(A, B):
@@ -55,18 +53,20 @@ STEPS = {
     "solve": lambda A, B: linalg.solve(positive(A), B) + linalg.cholesky(positive(B)),
     "determinants": lambda A, B: linalg.slogdet(positive(A))[1] + linalg.det(positive(B)) / 99,
     "rows that share operands": lambda A, B: (A.repeat(1, 3) @ torch.cat([B, B.mT, B * B]) @ B).mT,
+    "detached": lambda A, B: A + (A.real.floor() - A).detach() + A.data * A[0].detach().conj(),
     "fourier": lambda A, B: torch.fft.fft(A) + torch.fft.ifft(B, dim=0, norm="ortho"),
 }
 
 
-@compiled
-def slopes(program, registers, data, inputs, seeds):
-    load(program, registers, data)
-    for i, x in enumerate(inputs):
-        registers[(program.inputs + i) * LANES] = x
-    for i, x in enumerate(seeds):
-        registers[(program.seeds + i) * LANES] = x
-    run(program, registers, program.forward, len(program.runs) - 1, 1)
+LAST = torch.zeros(1)  # a program's last input, which these functions ignore
+
+
+def taped(program, inputs, seeds, data=None):
+    n, data = len(inputs), np.empty((1, 0)) if data is None else data
+    outputs, slopes = np.empty((n, len(seeds))), np.empty_like(inputs)
+    given = data, np.zeros(n, int), inputs, np.zeros(n), outputs, np.tile(seeds, (n, 1)), slopes
+    evaluate_all(program, program.registers(), *given)
+    return outputs, slopes
 
 
 def assert_like_autograd(names, seed):
@@ -78,14 +78,13 @@ def assert_like_autograd(names, seed):
 
     random = torch.Generator().manual_seed(seed)
     A, B, A2, B2 = (torch.randn(3, 3, generator=random, dtype=torch.complex128) for _ in range(4))
-    program = record(lambda: function(A, B), [B], [A])
+    program = record(lambda: function(A, B), [B], [A, LAST])
     # Other numbers than those of the trace.
     values, seeds = function(A2.requires_grad_(), B2), torch.randn(18, generator=random).double()
     (gradient,) = torch.autograd.grad(values, A2, seeds)
-    registers = program.registers()
-    slopes(program, registers, as_reals([B2], 1)[0], as_reals([A2], 1)[0], seeds.numpy())
-    np.testing.assert_allclose(registers[program.outputs], values.detach(), atol=1e-11)
-    np.testing.assert_allclose(registers[program.slopes], as_reals([gradient], 1)[0], atol=1e-9)
+    ours, slopes = taped(program, as_reals([A2], 1), seeds.numpy(), as_reals([B2], 1))
+    np.testing.assert_allclose(ours[0], values.detach(), atol=1e-11)
+    np.testing.assert_allclose(slopes, as_reals([gradient], 1), atol=1e-9)
 
 
 @pytest.mark.parametrize("name", STEPS)
@@ -106,6 +105,7 @@ def test_chains_of_operations_do_too(names, seed):
         (lambda x: x if x.sum() > 0 else -x, "aten._local_scalar_dense"),
         (lambda x: x[x.min(0)[1][None]], "an index"),
         (lambda x: x.long().double(), "whole numbers"),
+        (lambda x: x * torch.no_grad()(torch.sum)(x), "no_grad"),
     ],
 )
 def test_what_a_tape_cannot_hold_is_named(function, cause):
@@ -114,15 +114,25 @@ def test_what_a_tape_cannot_hold_is_named(function, cause):
         record(lambda: function(x), [], [x])
 
 
+@pytest.mark.parametrize(
+    "function", [torch.exp, torch.log, torch.log1p, lambda x: x**1.6, lambda x: 0.3**x]
+)
+def test_functions_hold_to_rounding_and_at_the_ends_of_their_range(function):
+    sizes = np.r_[np.logspace(-320, 308, 300), np.linspace(0, 2, 99), 699:712, 740, np.inf, np.nan]
+    x = torch.tensor(np.r_[sizes, -sizes])[:, None]
+    y = x[9].clone()
+    program = record(lambda: function(y), [], [y, LAST])
+    ours, _ = taped(program, x.numpy(), np.ones(1))
+    np.testing.assert_allclose(ours, function(x), rtol=2e-13, atol=1e-322)
+
+
 def test_a_program_serves_again_only_for_what_does_the_same():
     x = torch.tensor([0.3, 2.0, -1.0]).double()
 
     def program(factors, places, low):
-        found = record(lambda: (x * torch.tensor(factors))[places].clamp_min(low), [], [x])
-        registers = found.registers()
-        slopes(found, registers, np.empty(0), x.numpy(), np.ones(2))
+        found = record(lambda: (x * torch.tensor(factors))[places].clamp_min(low), [], [x, LAST])
         expected = (x.numpy() * factors)[places].clip(low)
-        np.testing.assert_allclose(registers[found.outputs], expected)
+        np.testing.assert_allclose(taped(found, x.numpy()[None], np.ones(2))[0][0], expected)
         return found
 
     first = program([1.0, 0.0, 3.0], [0, 1], -9.0)

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfold.nn.formulation.compiled import Compiled
 from unfold.nn.formulation.constants import FEATURES
@@ -18,12 +17,14 @@ from unfold.nn.outcome import Outcome
 from unfold.runtime.algebra import aligned
 from unfold.runtime.threads import run_each
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.sets.blocks import MOVES
 
 
-def _padded(x: Tensor) -> np.ndarray:
+def _padded(x: Tensor, multiple: int = LANES) -> np.ndarray:
     """Return an array with zeros that fill whole vectors along its last axis."""
-    return pad(x, (0, -x.shape[-1] % LANES)).contiguous().numpy()
+    *outer, size = x.shape
+    whole = np.zeros((*outer, size + -size % multiple))
+    whole[..., :size] = x.numpy()
+    return whole
 
 
 @functools.lru_cache(16)
@@ -46,35 +47,32 @@ def launch(
 ) -> Run:
     """Return the run of the layers, with each instance's own `weights` (n, steps, inputs)."""
     (n, count, size), C, groups = starts.z.shape, rows.units.shape[1], _groups(rows.layout)
-    padded, depths = -(-size // (2 * LANES)) * 2 * LANES, np.array(widths)
-    branches, constraints = (
-        np.zeros((n, count), layout.BRANCH),
-        np.zeros((n, count, C), layout.CONSTRAINT),
-    )
-    for name in Course._fields[:-1]:
-        branches[name] = getattr(starts.course, name)
-    branches["unit"] = branches["first_unit"] = rows.unit[:, None]
+    lengths, depths = _padded(rows.layout.metric, 2 * LANES), np.fromiter(widths, int, len(widths))
+    branches = np.zeros((n, count), layout.BRANCH)
+    constraints, scales = np.zeros((n, count, C), layout.CONSTRAINT), np.zeros((n, C), layout.SCALE)
+    z, duals, *course, free = (x.numpy() for x in (starts.z, starts.duals, *starts.course))
+    for name, x in zip(Course._fields, course, strict=False):
+        branches[name] = x
+    branches["unit"] = branches["first_unit"] = rows.unit.numpy()[:, None]
     branches["length"] = branches["fresh"] = branches["scale"] = constraints["rho"] = 1
-    constraints["dual"], constraints["stiffness"] = starts.duals.tensor_split(2, 2)
-    scales = torch.stack(
-        [rows.units, rows.origins, rows.equalities, rows.room, rows.leeway], 2
-    ).numpy()
-    z, free, best = starts.z.numpy(), starts.course.free.numpy(), np.zeros((n, 3, max(size, 2 * C)))
+    constraints["dual"], constraints["stiffness"] = duals[..., :C], duals[..., C:]
+    for name in layout.SCALE.fields or ():
+        scales[name] = getattr(rows, name).numpy()
     changes, spacings, own_weights = map(_padded, (starts.changes, rows.spacings, weights.mT))
-    lengths = pad(rows.layout.metric, (0, padded - size)).numpy()
+    best, padded = np.zeros((n, 3, max(size, 2 * C))), len(lengths)
 
     def solved(i: int) -> tuple[float, float, int, int, bool]:
         vectors, steps = aligned((count, 6, padded), float), np.zeros((LANES, changes.shape[2]))
         vectors[:, layout.Z, :size], vectors[:, layout.FREE, :size] = z[i], free[i]
         workspace = layout.Workspace(
             size,
-            bool(groups["kind"].min() < MOVES.index("level")),
+            rows.layout.waits,
             rows.batch.has_extremes,
             has_duals,
             groups,
             lengths,
             spacings[i],
-            scales[i].reshape(-1).view(layout.SCALE),
+            scales[i],
             own_weights[i],
             changes[i],
             depths,
@@ -95,8 +93,6 @@ def launch(
 
     results = zip(*run_each(solved, range(n), len(compiled.registers)), strict=True)
     merit, value, layers, work, stopped = (torch.from_numpy(np.array(x)) for x in results)
-    found, reached = torch.from_numpy(best), torch.from_numpy(branches["value"].copy())
-    outcome = Outcome(
-        found[:, POINT, :size], merit, layers, work, stopped, found[:, DUALS, : 2 * C]
-    )
-    return Run(outcome, found[:, KEPT, :size], value, reached)
+    found = best[:, POINT, :size], best[:, DUALS, : 2 * C], best[:, KEPT, :size], branches["value"]
+    point, multipliers, kept, reached = (torch.from_numpy(x.copy()) for x in found)
+    return Run(Outcome(point, merit, layers, work, stopped, multipliers), kept, value, reached)

@@ -13,8 +13,11 @@ from unfold.nn.kernel.vectors import (
     magnitude,
     mul_add,
     nearest,
+    precise_exp,
+    precise_log,
     sqrt,
     store,
+    total,
     where_positive,
 )
 from unfold.runtime.algebra import aligned
@@ -72,6 +75,25 @@ def _sine(x: Lanes, shift: float) -> Lanes:
 
 
 @inlined
+def _exp(x: Lanes) -> Lanes:
+    return where_positive(700.0 - magnitude(x), precise_exp(x), np.nan)
+
+
+@inlined
+def _in_range(kind: int, a: Lanes, b: Lanes) -> Lanes:
+    """Return a `_function` in the lanes where its series holds, and else NaN."""
+    if kind in (FLOOR, ATAN2):
+        return lanes(np.nan)
+    if kind == EXP:
+        return _exp(a)
+    x = a + 1.0 if kind == LOG1P else a
+    ln = where_positive(x - 1e-300, precise_log(x), np.nan)
+    if kind == LOG1P:  # with what the sum has lost
+        return ln + (a - (x - 1.0)) / x
+    return ln if kind == LOG else _exp(b * ln)
+
+
+@inlined
 def _function(kind: int, a: float, b: float) -> float:
     if kind == EXP:
         return math.exp(a)
@@ -86,11 +108,11 @@ def _function(kind: int, a: float, b: float) -> float:
 
 @inlined
 def _plus(
-    total: Lanes, registers: np.ndarray, pairs: np.ndarray, pair: int, is_weighted: bool
+    so_far: Lanes, registers: np.ndarray, pairs: np.ndarray, pair: int, is_weighted: bool
 ) -> Lanes:
-    """Return a total plus the product of a pair. Unsigned indices need no test of their sign."""
+    """Return a sum plus the product of a pair. Unsigned indices need no test of their sign."""
     a, b = pairs[np.uint64(2 * pair)], loaded(registers, pairs[np.uint64(2 * pair + 1)])
-    return mul_add(total, lanes(registers[a]) if is_weighted else loaded(registers, a), b)
+    return mul_add(so_far, lanes(registers[a]) if is_weighted else loaded(registers, a), b)
 
 
 @inlined
@@ -166,11 +188,14 @@ def _functions(registers: np.ndarray, pairs: np.ndarray, outs: range, kind: int,
         elif kind == SQRT:
             store(registers, own, sqrt(a))
         else:
+            found = _in_range(kind, a, b)
+            store(registers, own, found)
+            if abs(total(found)) < np.inf:
+                continue
             for lane in range(used):
-                x, y = registers[first + lane], registers[second + lane]
-                registers[own + lane] = _function(kind, x, y)
-            for lane in range(used, LANES):
-                registers[own + lane] = registers[own]
+                if not abs(registers[own + lane]) < np.inf:
+                    x, y = registers[first + lane], registers[second + lane]
+                    registers[own + lane] = _function(kind, x, y)
 
 
 @leaf
@@ -212,8 +237,13 @@ def evaluate_all(
     inputs: np.ndarray,
     last: np.ndarray,
     outputs: np.ndarray,
+    seeds: np.ndarray,
+    slopes: np.ndarray,
 ) -> None:
-    """Fill a row of `outputs` for each row of `inputs` and `last` input, with its owner's data."""
+    """Fill a row of `outputs` for each row of `inputs` and `last` input, with its owner's data.
+
+    If the `seeds` have columns, fill `slopes` with Σ seeds ∂outputs/∂inputs too.
+    """
     first = 0
     while first < len(owners):
         if not first or owners[first] != owners[first - 1]:
@@ -226,8 +256,13 @@ def evaluate_all(
             for i in range(inputs.shape[1]):
                 registers[np.uint64(place + i * LANES)] = inputs[row, i]
             registers[place + inputs.shape[1] * LANES] = last[row]
-        run(program, registers, program.forward, program.backward, used)
+            for i in range(seeds.shape[1]):
+                registers[(program.seeds + i) * LANES + lane] = seeds[row, i]
+        end = len(program.runs) - 1 if seeds.shape[1] else program.backward
+        run(program, registers, program.forward, end, used)
         for lane in range(used):
+            for i in range(slopes.shape[1]):
+                slopes[first + lane, i] = registers[program.slopes[i] + lane]
             for i in range(outputs.shape[1]):
                 outputs[first + lane, i] = registers[program.outputs[i] + lane]
         first += used

@@ -117,6 +117,7 @@ def _differs(a: Symbol, b: Operand) -> Symbol:
 
 OPERATIONS: dict[str, Callable[..., Symbol | tuple[Symbol, ...]]] = {
     "clone": lambda x, **_: x,
+    "detach": lambda x: x.moved(x.tape.detached),
     "_to_copy": lambda x, **_: x,
     "copy": lambda x, source, *_: source,
     "fill": lambda x, value: value,

@@ -119,6 +119,10 @@ class Tape:
                 self._edge(y, source, partial)
         return y
 
+    def detached(self, a: Registers) -> Registers:
+        """Return copies through which no gradient passes."""
+        return self._plain(op.GATE, self.literal(np.ones(1))[0], a)  # a gate that nothing shares
+
     def _plain(self, kind: int, a: Registers, b: Registers = ZERO) -> Registers:
         return self._emit(kind, a[..., None], b[..., None])
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -22,8 +21,7 @@ _UNKNOWN = -1  # marks results that the tape does not compute, such as the place
 Shape = tuple[int, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Place:
+class Place(NamedTuple):
     """A tensor that depends on the inputs, as a view of the storage with this number."""
 
     storage: int
@@ -35,8 +33,7 @@ class Place:
     is_neg: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Constant:
+class Constant(NamedTuple):
     """A tensor whose real numbers lie among the constants, from `first` on."""
 
     first: int
@@ -44,8 +41,7 @@ class Constant:
     is_complex: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Whole:
+class Whole(NamedTuple):
     """A constant of flags or whole numbers. It may be an index, so its values shape the program."""
 
     data: bytes
@@ -60,6 +56,10 @@ class Whole:
 Noted = Place | Constant | Whole
 
 
+def _is_noted(x: object) -> bool:
+    return isinstance(x, Noted)
+
+
 class Storage(NamedTuple):
     """How many real numbers a storage has, and what they were before it was followed."""
 
@@ -68,12 +68,16 @@ class Storage(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A call of an ATen operation, with notes in place of its tensors."""
+    """A call of an ATen operation, with notes in place of its tensors.
+
+    It `has_gradient` unless it runs under `no_grad`, or in the forward of an `autograd.Function`.
+    """
 
     name: str
     arguments: tuple[object, ...]
     named: tuple[tuple[str, object], ...]
     results: tuple[Place | None, ...]
+    has_gradient: bool
 
 
 class Trace(NamedTuple):
@@ -151,6 +155,8 @@ class _Replay:
         ):
             if x is not None:
                 self._write(x, symbol)
+            if not step.has_gradient and symbol is not None and symbol.varies:
+                raise Untraceable("a step under no_grad, or with a derivative of its own")
 
     def _computed(
         self, name: str, arguments: tuple[object, ...], named: dict[str, object]
@@ -158,12 +164,13 @@ class _Replay:
         operation, (first, *rest) = OPERATIONS[name], arguments
         if name == "_to_copy" and named.get("dtype") in (torch.int64, torch.int32, torch.bool):
             raise Untraceable("a conversion to whole numbers")
-        rest, named = tree_map_only((Place, Constant, Whole), self.read, (rest, named))
+        rest, named = tree_map_only(_is_noted, self.read, (rest, named), _is_noted)
         result = operation(self.read(first), *rest, **named)
         return result if isinstance(result, Symbol | tuple) else self.blank.like(result)
 
     def _moved(self, name: str, arguments: tuple[object, ...], named: dict[str, object]) -> Symbol:
-        if any(isinstance(x, float) and x or x is True for x in tree_leaves((arguments, named))):
+        leaves = tree_leaves((arguments, named), _is_noted)
+        if any(isinstance(x, float) and x or x is True for x in leaves):
             raise Untraceable(f"aten.{name} with a value or a sum")
 
         def numbered(x: Noted) -> Tensor:
@@ -174,7 +181,7 @@ class _Replay:
             symbol = self.read(x)
             return torch.from_numpy(np.array(symbol.re + 1j * symbol.imag.re))
 
-        arguments, named = tree_map_only((Place, Constant, Whole), numbered, (arguments, named))
+        arguments, named = tree_map_only(_is_noted, numbered, (arguments, named), _is_noted)
         moved = getattr(torch.ops.aten, name)(*arguments, **named).numpy()
         return joined(*(Symbol(self.tape, x.astype(int)) for x in (moved.real, moved.imag)))
 

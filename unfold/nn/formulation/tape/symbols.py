@@ -44,6 +44,11 @@ class Symbol:
         """The imaginary part."""
         return Symbol(self.tape, np.zeros_like(self.re) if self.im is None else self.im)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the inputs reach any entry."""
+        return any(self.tape.varies[x].any() for x in self.parts)
+
     def like(self, x: "Operand") -> "Symbol":
         """Return a number or an array as a symbol of the same tape."""
         if isinstance(x, Symbol):

@@ -42,7 +42,7 @@ def _name(function: OpOverload) -> str | None:
     """Return the name of an operation, or None if it reads no values."""
     name = function.overloadpacket.__name__
     is_view = function.is_view or torch.Tag.inplace_view in function.tags
-    return None if is_view or name in ("_unsafe_view", *SHAPE_ONLY) else name
+    return None if (is_view and name != "detach") or name in ("_unsafe_view", *SHAPE_ONLY) else name
 
 
 class _Tracer(TorchDispatchMode):
@@ -113,9 +113,10 @@ class _Tracer(TorchDispatchMode):
             tuple(map(self.noted, arguments)),
             tuple((k, self.noted(x)) for k, x in named.items()),
         )
-        result = function(*arguments, **named)
-        results = result if isinstance(result, tuple) else (result,)
-        self.steps.append(Step(name, *given, tuple(map(self.written, results))))
+        # A detached tensor has another gradient than its source, so it needs its own storage.
+        result = (torch.ops.aten.clone if name == "detach" else function)(*arguments, **named)
+        results = tuple(map(self.written, result if isinstance(result, tuple) else (result,)))
+        self.steps.append(Step(name, *given, results, torch.is_grad_enabled()))
         return result
 
 
@@ -133,7 +134,7 @@ def record(
     """
     tracer = _Tracer()
     known, varied = (tuple(filter(None, map(tracer.written, x))) for x in (data, inputs))
-    with tracer:
+    with torch.enable_grad(), tracer:
         result = function()
     place, constants = tracer.noted(result), np.concatenate(tracer.constants)
     notes = tuple(tracer.storages), known, varied, tuple(tracer.steps), place

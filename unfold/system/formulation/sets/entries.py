@@ -52,9 +52,12 @@ class Phases(Parametrised):
     def encode(self, x: Tensor, limits: Limits) -> Tensor:
         return real_parts(x.angle())
 
-    def spacings(self, limits: Limits) -> Tensor:
+    def excess(self, x: Tensor, limits: Limits) -> Tensor:
+        return super().excess(x, limits) if limits[0].any() else (x.abs() - 1).abs()
+
+    def spacings(self, limits: Limits) -> Tensor | float:
         bits = real_parts(limits[0].detach())
-        return torch.where(bits > 0, 2 * math.pi / 2**bits, 0)
+        return torch.where(bits > 0, 2 * math.pi / 2**bits, 0) if bits.any() else 0.0
 
 
 class Unbounded(Parametrised):
