@@ -121,15 +121,20 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         lacks = (run.outcome.merit < 0) & (run.value > run.reached.amax(1).relu() - _SAME)
         return run.outcome._replace(point=choose(lacks, run.kept, run.outcome.point)), run.reached
 
-    def _needed(self, rows: Rows) -> int:
-        """Return the witnesses. With more beams than antennas, most starts drop the same ones."""
-        selects = any(one.surplus for one in rows.layout.sets.values())
-        return self.witnesses * (_MORE_WITNESSES if selects or rows.layout.size <= _FEW else 1)
+    def _needed(self, rows: Rows, z: Tensor) -> Tensor:
+        """Return the witnesses that designs z need.
+
+        Where beams are dropped for want of antennas, most starts drop the same ones.
+        """
+        by_chance = z.new_full((len(z),), rows.layout.size <= _FEW, dtype=torch.bool)
+        for name, one in ((k, x) for k, x in rows.layout.sets.items() if x.surplus):
+            by_chance |= one.drops_beams(rows.decode(z.detach())[name])
+        return self.witnesses * torch.where(by_chance, _MORE_WITNESSES, 1)
 
     def expected_runs(self, rows: Rows, best: Outcome, reached: Tensor) -> Tensor:
         """Return about how many runs `run` takes, if its starts agree as often as these did."""
         per_run = _agreeing(best, reached) / reached.shape[1] * self.architecture.widths()[0]
-        return (_SURE * self._needed(rows) / per_run).clamp(1, 1 + self.architecture.rounds)
+        return (_SURE * self._needed(rows, best.point) / per_run).clamp(1, 1 + self.architecture.rounds)
 
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
@@ -139,11 +144,13 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
         if warm is not None:
             starts = side_by_side(warm_start(rows, warm, self.is_deep), starts)
         best, reached = self.settle(rows, starts, offsets)
-        witnesses, needed, size = _agreeing(best, reached), self._needed(rows), rows.layout.size
+        witnesses, needed = _agreeing(best, reached), self._needed(rows, best.point)
         for number in range(1, self.architecture.rounds + 1):
             # A few starts can agree on a poor optimum, so it is varied once, unless it is huge.
-            doubted, is_first = witnesses < needed, number == 1 and size < _HUGE
+            doubted, is_first = witnesses < needed, number == 1 and rows.layout.size < _HUGE
             unsure = ~doubted & (witnesses < _SURE * needed) & is_first
+            if not (doubted | unsure).any():
+                break
             for due, fresh in ((doubted, width), (unsure, 0)):
                 if len(places := due.nonzero()[:, 0]):
                     ranks, old = range(number * width, number * width + fresh), take(best, places)

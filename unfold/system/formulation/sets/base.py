@@ -182,6 +182,10 @@ class Parametrised(Set):
         """Return x with the entries that `decode` leaves just short of an end at that end."""
         return x
 
+    def drops_beams(self, x: Tensor) -> Tensor:
+        """Return whether each member does without most of the `surplus`."""
+        return x.new_ones(len(x), dtype=torch.bool)
+
     def spacings(self, limits: Limits) -> Tensor | float:
         """Return the distance between each coordinate's allowed values, or 0 if all are allowed."""
         return 0.0

@@ -22,6 +22,7 @@ from unfold.system.physics.links import power
 from unfold.system.physics.precoders import water_filling
 
 _LEAST = 1e-150  # stands for a power of 0, whose root has no gradient
+_FADED = 0.1  # of the strongest beam's amplitude
 _TIED = 1e-9  # eigenvalues this near each other, relative to the largest, count as equal
 
 
@@ -108,6 +109,11 @@ class Ball(Parametrised):
 
     def at_ends(self, x: Tensor, limits: Limits) -> Tensor:
         return self.projected(x, limits) if self.per_row else x
+
+    def drops_beams(self, x: Tensor) -> Tensor:
+        """Count the ranks. Matrices share the antennas if they are users', but not subcarriers'."""
+        sizes = torch.linalg.svdvals(x.nan_to_num()).flatten(1)
+        return (sizes > _FADED * sizes.amax(1, True)).sum(1) < self.length + self.surplus / 2
 
     def turned(
         self, z: Tensor, off: Tensor, x: Tensor, slopes: Callable[[Tensor], Tensor]
