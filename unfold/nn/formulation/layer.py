@@ -92,8 +92,8 @@ class FormulationLayer(nn.Module):
         gain = expected_gain(trial, move, steps) - steps.tolerance + held
         gain = gain - _constraint_cost(penalty, base.shortfalls)
         gain = gain + constants.SOFT_LOSS * course.softness * (course.softness > course.sharpest)
-        is_home = trial.accepted & (trial.merit >= 0)
-        steep = (rows.layout.steepness(base.gradient) > course.steepest) | ~is_home
+        steep = (rows.layout.steepness(base.gradient) > course.steepest) | (trial.merit < 0)
+        steep |= ~trial.accepted & ((base.shortfalls > 0) & ~rows.equalities).any(1)
         steep &= course.steepest.isfinite() & (move.length > constants.SHORTEST)
         predicted_merit = _raised(base.objective, trial.unit, gain.where(~steep, 1.0))
         stuck = ((penalty.stiffness >= constants.MOST_STIFFNESS) & (trial.shortfalls > 0)).any(1)

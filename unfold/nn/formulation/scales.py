@@ -147,4 +147,4 @@ def tightened(rows: Rows, z: Tensor) -> Rows:
     bounds = rows.values(torch.arange(len(z), device=z.device), z).bounds
     at_zero = rows.equalities & ((bounds == 0) | (rows.room == 0)) & (slopes > 0)
     units = slopes.where(at_zero & (bounds == 0) & (rows.origins == 0), rows.units)
-    return replace(rows, units=units, leeway=TOLERANCE / 10 * slopes * at_zero)
+    return replace(rows, units=units, leeway=TOLERANCE / 4 * slopes * at_zero)

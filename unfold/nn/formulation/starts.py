@@ -20,7 +20,6 @@ from unfold.nn.formulation.draws import (
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
-from unfold.system.formulation.coordinates import Layout
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS
 
@@ -61,38 +60,31 @@ def _some(among: Tensor, count: Tensor, orders: Tensor) -> Tensor:
     return among & taken.scatter(2, orders, taken)
 
 
-@functools.lru_cache(64)
-def _first_course(layout: Layout, ranks: range, softness: float) -> tuple[Course, Tensor]:
-    """Return one instance's course (1, branches, …) with all free, and its branches' changes."""
-    beams = sum(x.groups * x.size for x in layout.blocks if x.is_beam)
-    zero, numbers = layout.metric.new_zeros(1, len(ranks)), layout.metric.new_tensor([ranks])
-    course = Course(
-        climb=zero - 1,
-        settled=zero + _SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5,
-        leaks=zero,
-        reach=zero + FIRST_TRUST_RADIUS,
-        softness=zero + softness,
-        sharpest=zero + _SHARPEST,
-        dither=(numbers * 0.618 + 0.5) % 1 - 0.5,  # even, by the golden ratio
-        stage=zero + ROUNDING_STAGES,
-        steepest=zero + torch.inf,
-        free=zero.new_ones(1, len(ranks), layout.size),
-    )
-    return course, _SHORT_DELAYS.to(zero) * (numbers[..., None] % 4 == 3)
-
-
 def branches_at(
     rows: Rows, z: Tensor, ranks: range, deep: bool, duals: Tensor | None = None
 ) -> Starts:
     """Return branches of these ranks at z (n, branches, z), with all of it free."""
-    course, changes = _first_course(rows.layout, ranks, deep * SOFTNESS * rows.batch.has_extremes)
-    course = Course._make(x.expand(len(z), *x.shape[1:]) for x in course)
-    course = course._replace(stage=course.stage.masked_fill(rows.spacings.any(1, keepdim=True), 0))
+    beams = sum(x.groups * x.size for x in rows.layout.blocks if x.is_beam)
+    each = functools.partial(z.new_full, z.shape[:2])
+    course = Course(
+        climb=each(-1),
+        settled=each(_SETTLED * min(_SMALL / (beams + 1), 1) ** 1.5),
+        leaks=each(0),
+        reach=each(FIRST_TRUST_RADIUS),
+        softness=each(deep * SOFTNESS * rows.batch.has_extremes),
+        sharpest=each(_SHARPEST),
+        # These are even, by the golden ratio.
+        dither=z.new_tensor([(x * 0.618 + 0.5) % 1 - 0.5 for x in ranks]).repeat(len(z), 1),
+        stage=each(ROUNDING_STAGES).masked_fill(rows.spacings.any(1, keepdim=True), 0),
+        steepest=each(torch.inf),
+        free=torch.ones_like(z),
+    )
     if duals is None:
         duals = z.new_zeros(*z.shape[:2], 2 * rows.units.shape[1])
     else:  # a shortfall of 1 / λ costs 1, so ρ must be λ² to have the same effect as usual
         duals, stiffness = duals.tensor_split(2, 2)
         duals = torch.cat([duals, torch.maximum(stiffness, 2 * duals.clamp_min(1).log())], 2)
+    changes = _SHORT_DELAYS.to(z) * z.new_tensor([[rank % 4 == 3] for rank in ranks])
     slowed = _SLOW_RHO.to(z) * rows.equalities.any(1).view(-1, 1, 1)
     return Starts(z, duals, changes + slowed, course)
 
@@ -129,10 +121,8 @@ def _climbing(
 
 def _screened(rows: Rows, z: Tensor, inside: Tensor, places: Tensor) -> Tensor:
     """Return z (n, starts, z) with the levels that are `inside` at the best of their `places`."""
-    levels, tries = (
-        rows.layout.levels.nonzero()[:, 0],
-        z[:, :, None].repeat(1, 1, places.shape[1], 1),
-    )
+    levels = rows.layout.levels.nonzero()[:, 0]
+    tries = z[:, :, None].repeat(1, 1, places.shape[1], 1)
     tries[..., levels] = places.where(inside[:, :, None, levels], z[:, :, None, levels])
     found = rows.of_branches(tries.flatten(1, 2))
     scores = logarithm(found.objective, rows.unit) - rows.shortfalls(found).relu().sum(2)

@@ -17,7 +17,8 @@ class Course(NamedTuple):
     in which all is free and the clamps still leak. Then the `softness` of `Dialect` falls to
     `sharpest`. Few-bit phases are turned by `dither` times their spacing, and rounded; `stage`
     counts the stages of that. `reach` bounds each stage's first step. With a finite `steepest`, the
-    branch goes on until it is feasible and no steeper.
+    branch goes on until it is no steeper, its trial is feasible, and so is its base in the
+    inequalities.
     """
 
     climb: Tensor

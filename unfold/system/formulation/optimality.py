@@ -1,4 +1,4 @@
-"""The test behind `converged`, for any design. It is in float64, on the user's own function.
+"""The test behind `converged`, for any design. It is in float64, on the user's function or a twin.
 
 All gains are relative to the objective f, in the Lagrangian f / |f| + Σ μ (value − bound).
 """
@@ -131,12 +131,11 @@ class _Design:
         slack = gaps.gather(1, self.columns).relu().nan_to_num()
         # An objective whose slope has vanished in z puts no price on a tight constraint. So the
         # values at an end then get their slopes per share, and not per logit.
-        self.rooms, is_flat = self._rooms(self.norms), norms[:, :1] <= STEEPNESS
-        ends = self._ends() & is_flat if C and is_flat.any() else is_flat & False
-        if ends.any():
-            in_shares = jacobian / (z.sigmoid() * (-z).sigmoid()).where(ends, 1)[:, None]
-            self.rooms = self._rooms(layout.steepness(in_shares)[:, 1 : 1 + C])
-            ends &= (gaps[:, :C] < self.rooms).any(1, keepdim=True)
+        ends = self._ends() & (norms[:, :1] <= STEEPNESS)
+        in_shares = jacobian / (z.sigmoid() * (-z).sigmoid()).where(ends, 1)[:, None]
+        sizes, steepness = self.found.bounds.abs(), layout.steepness(in_shares)[:, 1 : 1 + C]
+        self.rooms = _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), steepness)
+        ends &= (gaps[:, :C] < self.rooms).any(1, keepdim=True)
         if not ends.any():
             self._fit(jacobian, slack)
             return
@@ -146,11 +145,6 @@ class _Design:
         # Only those that the objective would move inward count in the steepness.
         self._fit(in_shares.where((ends & (jacobian[:, 0] * z < 0))[:, None], jacobian), slack)
         self.multipliers[:, :C] = prices.where(binds, self.multipliers[:, :C])
-
-    def _rooms(self, steepness: Tensor) -> Tensor:
-        """Return how far each constraint's multiplier prices it, given the gap's steepness."""
-        sizes = self.found.bounds.abs()
-        return _MENDABLE * torch.minimum(sizes.where(sizes > 0, torch.inf), steepness)
 
     def _ends(self) -> Tensor:
         """Return the values at an end, but no power of 0, whose root has no finite slope."""
@@ -337,8 +331,8 @@ def examine(
     """Return whether designs are local optima, if they are feasible.
 
     A design passes if the Lagrangian's `steepness` is at most STEEPNESS, no stream gains by coming
-    back, no few-bit phase gains by changing, and the objective is not flat. `evaluate` may be a
-    faster twin of the user's function, for trying many designs, which `splits` or does not.
+    back, no few-bit phase gains by changing, and the objective is not flat. A `twin` stands in
+    for the user's function, which `splits` or does not. It knows no ties, and no sets' edges.
     """
     evaluate: Evaluate = twin or in_chunks(batch, layout, splits)
     design = _Design(batch, layout, z.detach(), twin, splits)

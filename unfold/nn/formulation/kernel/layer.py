@@ -152,7 +152,10 @@ def predict(w: Workspace, index: int, lane: int, row: int) -> None:
         square = 0.0
         for i in range(w.size):
             square += gradient[i] ** 2 / w.lengths[i]
-        gain = 1.0 if square > b.steepest**2 or b.merit < 0 or not b.accepted else gain
+        misses = b.merit < 0
+        for i in range(0 if b.accepted else len(w.scales)):
+            misses |= w.constraints[row, i].shortfall > 0 and not w.scales[i].equalities
+        gain = 1.0 if square > b.steepest**2 or misses else gain
     b.predicted_merit = _raised(b.objective, b.unit, gain)
     for c in w.constraints[row]:
         if c.stiffness >= spec.MOST_STIFFNESS and c.tried > 0 and b.merit < 0:

@@ -183,8 +183,8 @@ class Parametrised(Set):
         return x
 
     def drops_beams(self, x: Tensor) -> Tensor:
-        """Return whether each member does without most of the `surplus`."""
-        return x.new_ones(len(x), dtype=torch.bool)
+        """Return whether each member does without most of the `surplus`, if the set has one."""
+        raise NotImplementedError
 
     def spacings(self, limits: Limits) -> Tensor | float:
         """Return the distance between each coordinate's allowed values, or 0 if all are allowed."""

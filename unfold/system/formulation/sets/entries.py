@@ -55,9 +55,9 @@ class Phases(Parametrised):
     def excess(self, x: Tensor, limits: Limits) -> Tensor:
         return super().excess(x, limits) if limits[0].any() else (x.abs() - 1).abs()
 
-    def spacings(self, limits: Limits) -> Tensor | float:
+    def spacings(self, limits: Limits) -> Tensor:
         bits = real_parts(limits[0].detach())
-        return torch.where(bits > 0, 2 * math.pi / 2**bits, 0) if bits.any() else 0.0
+        return torch.where(bits > 0, 2 * math.pi / 2**bits, 0)
 
 
 class Unbounded(Parametrised):
