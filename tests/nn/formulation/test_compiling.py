@@ -54,6 +54,7 @@ def test_a_gradient_that_passes_straight_through_a_rounding_aligns_the_phases(ca
 
 
 def test_one_instance_after_another_is_recorded_once(monkeypatch):
+    compiling._known.cache_clear()
     recorded, record = [], compiling.record
     monkeypatch.setattr(compiling, "record", lambda *x: recorded.append(1) or record(*x))
     for a in ((1.0, 2.0), (-1.0, 0.5), (2.5, 0.0)):

@@ -21,6 +21,7 @@ from formulation_helpers import gaussian, stated
         (lambda a, x: maximize(x.sum(), f=at_least(x, [1, 2, 3])), "f has values of shape"),
         (lambda a, x: maximize(x.sum(), f=x[0] > 1), "the constraint f is Tensor"),
         (lambda a, x: maximize(a.sum()), "x reaches neither"),
+        (lambda a, x: maximize((x + (0 * x).sqrt()).sum()), "the slope in x is NaN"),
         (lambda a, x: x.sum(), "it returns Tensor"),
         (lambda a, y: maximize(y.sum()), "unexpected keyword argument 'x'"),
         (lambda a, x: maximize((x + torch.rand(2)).sum()), "random numbers"),
@@ -29,6 +30,18 @@ from formulation_helpers import gaussian, stated
 def test_a_mistake_gets_one_message_that_points_at_the_code(evaluate, cause):
     with pytest.raises(unfold.InputError, match=rf"Own.evaluate \(formulation_helpers.py.*{cause}"):
         unfold.solver()(stated(evaluate))
+
+
+@pytest.mark.parametrize(
+    ("a", "cause"), [((0.0, 2.0), "the slope in x is NaN"), ((-1.0, 2.0), "the objective is NaN")]
+)
+def test_a_mistake_that_only_some_data_show_is_found_in_a_known_function(a, cause):
+    def root(a, x):
+        return maximize((a * (1 + x**2)).sqrt().sum())
+
+    assert unfold.solver()(stated(root, a=(1.0, 2.0))).feasible.all()
+    with pytest.raises(unfold.InputError, match=cause):
+        unfold.solver()(stated(root, a=a))
 
 
 def sinrs(W):

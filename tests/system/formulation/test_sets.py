@@ -305,3 +305,9 @@ def test_a_design_outside_its_set_is_flagged():
 def test_a_unitary_matrix_past_the_limit_is_refused():
     with pytest.raises(unfold.InputError, match="size 1024; the limit is 256"):
         unfold.Unitary(1024)
+
+
+def test_only_matrices_that_share_the_antennas_drop_beams():
+    full = torch.eye(4, 2, dtype=torch.complex128).repeat(1, 4, 1, 1)
+    one_each = full[..., :1] * torch.tensor([0.6, 0.8j])  # two columns, and one direction
+    assert unfold.Ball((4, 4, 2), 1.0).drops_beams(torch.cat([full, one_each])).tolist() == [0, 1]

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import torch
@@ -40,14 +40,14 @@ def _known(function: Hashable) -> list[Program | str]:
     return []
 
 
-def _program(batch: FormulationBatch, layout: Coordinates, z: Tensor, calls: Calls) -> Program:
-    """Return the program of a function that makes these calls. Only a new one is recorded."""
+def _program(batch: FormulationBatch, calls: Calls, recorded: Callable[[], Program]) -> Program:
+    """Return the program of a function that makes these calls. Only a new one is `recorded`."""
     own = tuple((name, x.shape[1:], x.dtype) for name, x in batch.own.items())
     is_noted = not any(one.has_edges for one in batch.sets.values())  # `project` is the user's
     key = *calls.notes, calls.noted((batch.sets, batch.shared)), own
     if not (known := _known(key) if is_noted else []):
         try:
-            known.append(_recorded(batch, layout, z))
+            known.append(recorded())
         except Untraceable as reason:
             known.append(str(reason))
     if isinstance(known[0], str):
@@ -68,11 +68,16 @@ def _one_of_many(batch: FormulationBatch) -> FormulationBatch:
 
 
 def compiled_for(
-    batch: FormulationBatch, layout: Coordinates, probes: Tensor, threads: int
+    batch: FormulationBatch,
+    layout: Coordinates,
+    probes: Tensor,
+    threads: int,
+    vet: Callable[[], object],
 ) -> tuple[Compiled, Values, np.ndarray]:
     """Return the batch's function as a tape, its values at each instance's probes, and slopes (z).
 
-    The tape is recorded at the second probe, and must give the function's values at the first.
+    A new function must pass `vet`, and is recorded at the second probe. Each time, the tape must
+    give the function's values at the first.
     """
     n, count, calls = len(batch), len(probes), Calls()
     with torch.enable_grad():  # so that the calls show a no_grad of the user's
@@ -80,7 +85,11 @@ def compiled_for(
         theirs = batch.evaluate(variables, splits=True, calls=calls).quantities().numpy(force=True)
 
     def checked(batch: FormulationBatch) -> tuple[Compiled, Values, np.ndarray]:
-        program, data = _program(batch, layout, probes[1], calls), as_reals(_data(batch), n)
+        def recorded() -> Program:
+            vet()
+            return _recorded(batch, layout, probes[1])
+
+        program, data = _program(batch, calls, recorded), as_reals(_data(batch), n)
         compiled = Compiled(program, data, [program.registers() for _ in range(threads)])
         owners, ranks = np.divmod(np.arange(n * count), count)
         # Unequal seeds, so that the slopes of two terms cannot cancel.

@@ -23,16 +23,16 @@ def probed(
 
     `first` is the number of the first instance, for messages.
     """
-    check = functools.partial(_check_code, batch, layout, probes, first)
+    check = functools.cache(lambda: _check_code(batch, layout, probes, first))
     if not threads:
         return check(), None
     try:
-        compiled, found, slopes = compiled_for(batch, layout, probes, threads)
+        compiled, found, slopes = compiled_for(batch, layout, probes, threads, check)
     except Untraceable as reason:
         found = check()
         _tell_once(where(batch.formulation.evaluate), str(reason))
         return found, None
-    # Autograd tells whether slopes of 0 or NaN are a mistake.
+    # Autograd tells whether slopes of 0 or NaN on these data are a mistake.
     if not all(abs(slopes[:, place]).max() > 0 for place in layout.places.values()):
         check()
     return found, compiled
