@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -56,11 +56,10 @@ def _pool(threads: int, process: int, caller: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
 
 
-def _result(future: Future[Result], futures: list[Future[Result]]) -> Result:
-    """Wait for all at once, since waking for each would take the GIL from the threads."""
+def _result(future: Future[Result], last: Future[Result]) -> Result:
+    """Wait for the last job first, since waking for each would take the GIL from the threads."""
     while not future.done():
-        if wait(futures, _POLL, FIRST_EXCEPTION).not_done:
-            wait([future], _POLL)
+        wait([future if last.done() else last], _POLL)
     return future.result()
 
 
@@ -78,7 +77,7 @@ def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int)
 
     try:
         futures.extend(pool.submit(watched, item) for item in items)
-        return [_result(future, futures) for future in futures]
+        return [_result(future, futures[-1]) for future in futures]
     finally:
         abandoned.set()
         wait([future for future in futures if not future.cancel()])

@@ -9,7 +9,6 @@ from unfold.errors import require, require_counts
 from unfold.system.formulation.batch import FormulationBatch, Tensors, outside_inference
 from unfold.system.formulation.chunks import check_start, solved_in_chunks
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.optimality import in_chunks, sensitivities
 from unfold.system.formulation.problem import FormulationProblem
 from unfold.system.formulation.sets.base import real_parts
 from unfold.system.formulation.sets.blocks import logit
@@ -19,6 +18,7 @@ from unfold.system.formulation.solution import (
     best_of,
     check,
 )
+from unfold.system.formulation.trials import in_chunks, sensitivities
 
 MOST_VARIABLES = 2100  # real ones; an iteration takes their cube
 _SOFTNESS = (1.0, 0.02, 1e-3, 1e-4)  # of `Dialect`, in the passes from each start

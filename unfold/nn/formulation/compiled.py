@@ -9,6 +9,7 @@ from torch import Tensor
 from unfold.nn.formulation.tape.machine import Program, evaluate_all
 from unfold.runtime.threads import run_each
 from unfold.system.formulation.batch import Values
+from unfold.system.formulation.trials import MOST_NUMBERS
 
 _WORTH_A_THREAD = 2**22  # operands, over the designs of a call
 
@@ -50,12 +51,13 @@ class Compiled:
         numbers, inputs = (np.ascontiguousarray(x.numpy(force=True)) for x in (owners, z))
         return self.run(numbers, inputs, soft, np.empty((len(z), 0)))[0]
 
-    def gradients(self, z: Tensor) -> tuple[Tensor, Values]:
-        """Return the gradients (n, 1 + C, z) of the objective and each gap, and the values at z."""
+    def gradients(self, z: Tensor) -> Tensor:
+        """Return the gradients (n, 1 + C, z) of the objective and of each value less its bound."""
         n, terms = len(z), 1 + len(self.program.outputs) // 2
-        owners, own = np.divmod(np.arange(n * terms), terms)
-        seeds = np.eye(terms)[own]
-        seeds = np.concatenate([seeds, -seeds[:, 1:]], 1)
-        found, slopes = self.run(owners, z.numpy()[owners], np.zeros(n * terms), seeds)
-        slopes = np.where(np.isfinite(slopes), slopes, 0).reshape(n, terms, -1)
-        return torch.from_numpy(slopes), Values(*(x[::terms] for x in found))
+        seeds = np.concatenate([eye := np.eye(terms), -eye[:, 1:]], 1)
+        size, rows = max(MOST_NUMBERS // seeds.shape[1], 1), np.arange(n * terms)
+        slopes = np.empty((n * terms, z.shape[1]))
+        for part in (rows[first : first + size] for first in rows[::size]):
+            owners, own = np.divmod(part, terms)
+            _, slopes[part] = self.run(owners, z.numpy()[owners], np.zeros(len(part)), seeds[own])
+        return torch.from_numpy(slopes).view(n, terms, -1).nan_to_num(0, 0, 0)

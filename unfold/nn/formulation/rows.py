@@ -9,7 +9,8 @@ from unfold.nn.formulation.compiled import Compiled
 from unfold.nn.formulation.constants import ABOVE_ZERO, LARGEST, SMALLEST, STEEPEST
 from unfold.system.formulation.batch import FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.optimality import Verdict, examine, in_chunks
+from unfold.system.formulation.optimality import Verdict, examine
+from unfold.system.formulation.trials import in_chunks
 
 
 def logarithm(x: Tensor, scale: Tensor | float) -> Tensor:

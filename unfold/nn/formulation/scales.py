@@ -14,7 +14,7 @@ from unfold.nn.formulation.rows import Rows
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.dialect import FAIR, LEAKING
-from unfold.system.formulation.optimality import in_chunks, sensitivities
+from unfold.system.formulation.trials import in_chunks, sensitivities
 
 _PROBES = (0, 1, 2, 6)  # ranks of starts, which differ in their powers and in what is on
 _FINE = 1e-12  # a scale this far below a quantity makes `logarithm` a true logarithm

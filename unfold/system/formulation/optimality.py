@@ -5,8 +5,7 @@ All gains are relative to the objective f, in the Lagrangian f / |f| + Σ μ (va
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from torch import Tensor
 from unfold.system.formulation.batch import FormulationBatch, Values
 from unfold.system.formulation.coordinates import Coordinates
 from unfold.system.formulation.sets.base import real_parts
+from unfold.system.formulation.trials import MOST_NUMBERS, Evaluate, Twin, in_chunks, nudged
 
 STEEPNESS = 0.02  # the most that a step across the sets may gain to first order
 GAIN = 1e-3  # the most that one stream may gain by coming back, or one value by going to its end
@@ -32,18 +32,6 @@ _ROUNDING = 1e-12
 _TO_EDGE, _MOST_EDGES = 1e-4, 30  # the step that finds an edge of a set, and how often it is taken
 _PROBES = torch.logspace(1, -8, 19, dtype=torch.float64)  # projected steps, over a member's size
 _WORTH_A_RUN = 1e-6  # the gain of such a step
-_SAMPLES, _NUDGE = 8, 1e-6
-_NUMBERS = 2**22  # in the designs of one call of the user's function
-Evaluate = Callable[[Tensor, Tensor], Values]  # from the instances' numbers and their designs z
-
-
-class Twin(Protocol):
-    """A faster `Evaluate` than the user's function."""
-
-    def __call__(self, owners: Tensor, z: Tensor) -> Values: ...
-
-    def gradients(self, z: Tensor) -> tuple[Tensor, Values]:
-        """Return the gradients (n, 1 + C, z) of the objective and each gap, and the values at z."""
 
 
 class Verdict(NamedTuple):
@@ -52,41 +40,6 @@ class Verdict(NamedTuple):
     converged: Tensor
     multipliers: Tensor
     proposal: Tensor
-
-
-def in_chunks(
-    batch: FormulationBatch, layout: Coordinates, splits: bool = False
-) -> Callable[..., Values]:
-    """Return the user's function as an `Evaluate`, which also takes a softness."""
-    size = max(_NUMBERS // (layout.size + sum(x[0].numel() for x in batch.own.values())), 1)
-
-    def evaluate(owners: Tensor, z: Tensor, softness: Tensor | None = None) -> Values:
-        parts = []
-        for part in (slice(first, first + size) for first in range(0, len(z), size)):
-            rows, soft = batch[owners[part]], None if softness is None else softness[part]
-            parts.append(rows.evaluate(layout.decode(rows, z[part]), soft, splits=splits))
-        return Values(*map(torch.cat, zip(*parts, strict=True)))
-
-    return evaluate
-
-
-def _nudged(evaluate: Evaluate, layout: Coordinates, z: Tensor) -> Values:
-    """Return the values (n, samples, …) after tiny random steps from z, in opposite pairs."""
-    noise = torch.randn(_SAMPLES, layout.size, generator=torch.Generator().manual_seed(0)).to(z)
-    moved = z.detach()[:, None] + _NUDGE * torch.cat([noise, -noise]) / layout.metric.sqrt()
-    owners = torch.arange(len(z), device=z.device).repeat_interleave(2 * _SAMPLES)
-    return evaluate(owners, moved.flatten(0, 1)).by_instance(len(z))
-
-
-def sensitivities(evaluate: Evaluate, layout: Coordinates, z: Tensor) -> tuple[Tensor, Tensor]:
-    """Return about how much each constraint (C) changes per step of length 1, and the equalities.
-
-    An equality with 0 has no bound to be relative to, so its tolerance is relative to this.
-    """
-    found = _nudged(evaluate, layout, z)
-    gaps = found.values - found.bounds
-    spreads = (gaps - gaps.mean(1, keepdim=True)).square().mean(1).sqrt()
-    return spreads.nan_to_num(0, 0, 0) / _NUDGE, found.equalities()
 
 
 def _slopes(total: Tensor, x: Tensor) -> Tensor:
@@ -122,7 +75,7 @@ class _Design:
         if twin is None or ties or any(one.has_edges for one in layout.sets.values()):
             slopes, (objective, values, bounds) = self._gradients(C)
         else:
-            slopes, (objective, values, bounds) = twin.gradients(z)
+            slopes, (objective, values, bounds) = twin.gradients(z), twin(torch.arange(len(z)), z)
             slopes[:, 0] /= _size(objective)[:, None]
         self.found, gaps = Values(objective, values[:, :C], bounds[:, :C]), values - bounds
         self.unit, jacobian = _size(objective), slopes * (self.spacings == 0)[:, None]
@@ -186,7 +139,7 @@ class _Design:
         """
         n, places, parts = len(self.z), self.layout.places, list[Tensor]()
         numbers = torch.arange(1 + self.columns.shape[1], device=self.z.device)
-        for part in numbers.split(max(_NUMBERS // self.z.numel(), 1)):
+        for part in numbers.split(max(MOST_NUMBERS // self.z.numel(), 1)):
             owners = torch.arange(n, device=self.z.device).repeat_interleave(len(part))
             z, rows, sets = self.z[owners].requires_grad_(), self.batch[owners], self.layout.sets
             variables = {k: x.extended(z[:, places[k]], rows.limits[k]) for k, x in sets.items()}
@@ -253,7 +206,7 @@ def _tried(
 ) -> tuple[Tensor, Tensor]:
     """Return each coordinate's best gain and value among its `options` (n, z, k). NaN is none."""
     gains, moves = torch.full_like(options, -torch.inf), (~options.isnan()).nonzero()
-    for part in moves.split(max(_NUMBERS // z.shape[1], 1)) if len(moves) else ():
+    for part in moves.split(max(MOST_NUMBERS // z.shape[1], 1)) if len(moves) else ():
         owners, places, _ = index = part.unbind(1)
         moved = z[owners].scatter(1, places[:, None], options[index][:, None])
         gains[index] = design.gains(owners, evaluate(owners, moved), strict)
@@ -343,7 +296,7 @@ def examine(
     is_level = (design.steepness <= STEEPNESS) & ~(design.has_no_slope & ~design.spacings.any(1))
     if not is_level.all():
         # A peak with no slope is not flat, and beside an objective of 0 any slope is steep.
-        losses = design.found.objective[:, None] - _nudged(evaluate, layout, z).objective
+        losses = design.found.objective[:, None] - nudged(evaluate, layout, z).objective
         is_peak = (losses >= 0).all(1) & (losses > 0).any(1)
         is_level |= is_peak & ((design.steepness <= STEEPNESS) | (losses.mean(1) > design.unit))
     converged = is_level & (gain.maximum(step_gain) <= GAIN) & unflipped

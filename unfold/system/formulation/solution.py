@@ -14,8 +14,9 @@ from unfold.errors import InputError, require
 from unfold.io.formats.containers import write_arrays
 from unfold.system.formulation.batch import TOLERANCE, FormulationBatch, Tensors, outside_inference
 from unfold.system.formulation.coordinates import Coordinates
-from unfold.system.formulation.optimality import examine, in_chunks, sensitivities
+from unfold.system.formulation.optimality import examine
 from unfold.system.formulation.problem import FormulationProblem
+from unfold.system.formulation.trials import in_chunks, sensitivities
 from unfold.system.protocols import Index
 
 
