@@ -67,5 +67,6 @@ def test_a_formulations_solve_counts_what_fails_the_test_and_keeps_what_ctrl_c_l
     assert "3 of 3 are feasible, but fail the test" in cli(*words, "output=all.npz")
     monkeypatch.setattr(solver, "prepare", prepare)
     monkeypatch.setattr(solver, "_MOST_INSTANCES", 2)
-    assert "first 2 of 3 designs are in out_first.npz" in cli(*words, "output=out.npz", status=130)
+    printed = cli(*words, "threads=1", "output=out.npz", status=130)
+    assert "first 2 of 3 designs are in out_first.npz" in printed
     assert len(unfold.load_solution("out_first.npz")) == 2 and not Path("out.npz").exists()

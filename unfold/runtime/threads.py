@@ -72,7 +72,7 @@ def run_each(job: Callable[[Item], Result], items: Iterable[Item], threads: int)
     pool, futures = _pool(threads, os.getpid(), threading.get_ident()), list[Future[Result]]()
 
     def watched(item: Item) -> Result:
-        _worker.abandoned = abandoned
+        _worker.abandoned, _worker.alone = abandoned, True  # the cores are taken
         return job(item)
 
     try:

@@ -159,7 +159,7 @@ class Slsqp:
             )
             return self._best(batch, given)
 
-        return solved_in_chunks(solved, len(problem), lambda: 1)
+        return solved_in_chunks(solved, len(problem), 1)
 
     def _best(self, batch: FormulationBatch, given: list[Tensors]) -> FormulationSolution:
         random, layout = torch.Generator().manual_seed(self.seed), Coordinates(batch)

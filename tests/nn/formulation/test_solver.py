@@ -101,7 +101,7 @@ def test_ctrl_c_keeps_the_designs_that_are_done(monkeypatch):
     monkeypatch.setattr(solver, "prepare", prepare)
     monkeypatch.setattr(solver, "_MOST_INSTANCES", 1)
     with pytest.raises(KeyboardInterrupt, match="first 1 of 2") as stop:
-        unfold.solver()(stated(lambda a, x: minimize(1 + distance(a, x))))
+        unfold.solver(threads=1)(stated(lambda a, x: minimize(1 + distance(a, x))))
     np.testing.assert_allclose(stop.value.solution.variables["x"], [[1, 2]], atol=1e-3)
 
 

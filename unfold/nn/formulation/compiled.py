@@ -1,6 +1,7 @@
 """A formulation's function as a tape, for as many designs of its instances as are wanted."""
 
-from dataclasses import dataclass, replace
+import threading
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -18,12 +19,20 @@ _WORTH_A_THREAD = 2**22  # operands, over the designs of a call
 class Compiled:
     """A program from z and the softness to the objective, the values and the bounds.
 
-    `data` has a row of real numbers for each instance. Each thread has its own `registers`.
+    `data` has a row of real numbers for each instance.
     """
 
     program: Program
     data: np.ndarray
-    registers: list[np.ndarray]
+    threads: int
+    _memory: threading.local = field(default_factory=threading.local)
+
+    def registers(self) -> np.ndarray:
+        """Return the registers of the thread that asks."""
+        own = vars(self._memory)
+        if not own:
+            own["registers"] = self.program.registers()
+        return np.asarray(own["registers"])
 
     def __getitem__(self, rows: Tensor) -> "Compiled":
         return replace(self, data=self.data[rows.numpy()])
@@ -34,12 +43,12 @@ class Compiled:
         """Return the values, and the slopes in z if the seeds have columns."""
         (n, size), C = z.shape, len(self.program.outputs) // 2
         outputs, slopes = np.empty((n, 1 + 2 * C)), np.empty((n, size * bool(seeds.size)))
-        count = min(1 + n * len(self.program.pairs) // _WORTH_A_THREAD, len(self.registers))
+        count = min(1 + n * len(self.program.pairs) // _WORTH_A_THREAD, self.threads)
 
         def fill(part: int) -> None:
             rows = slice(n * part // count, n * (part + 1) // count)
             arrays = (x[rows] for x in (owners, z, softness, outputs, seeds, slopes))
-            evaluate_all(self.program, self.registers[part], self.data, *arrays)
+            evaluate_all(self.program, self.registers(), self.data, *arrays)
 
         run_each(fill, range(count), count)
         parts = outputs[:, 0], outputs[:, 1 : 1 + C], outputs[:, 1 + C :]

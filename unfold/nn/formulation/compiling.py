@@ -90,7 +90,7 @@ def compiled_for(
             return _recorded(batch, layout, probes[1])
 
         program, data = _program(batch, calls, recorded), as_reals(_data(batch), n)
-        compiled = Compiled(program, data, [program.registers() for _ in range(threads)])
+        compiled = Compiled(program, data, threads)
         owners, ranks = np.divmod(np.arange(n * count), count)
         # Unequal seeds, so that the slopes of two terms cannot cancel.
         seeds = np.sqrt(np.arange(1, 1 + len(program.outputs)))[None].repeat(n * count, 0)

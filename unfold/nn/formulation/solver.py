@@ -79,14 +79,13 @@ class FormulationSolver:
         self.network = network.to(self.device)
         self.threads = thread_count(threads) if device is None and network.compiles else None
 
-    def _chunk_size(self, problem: FormulationProblem, factor: int = 1) -> int:
+    def _chunk_size(self, problem: FormulationProblem) -> int:
         if len(problem) == 1:
             return 1
         spec, sets = self.network.architecture, FormulationBatch(problem[0]).sets.values()
         numbers = sum(x.size for x in sets) * (8 * min(spec.memory, 32) + 20)
         numbers += sum(4 * x[0].numel() for x in problem.tensors.values() if len(x) > 1)
-        fitting = factor * _CHUNK // (numbers * spec.widths()[0])
-        return min(max(fitting, self.threads or 1), factor * _MOST_INSTANCES)
+        return min(max(_CHUNK // (numbers * spec.widths()[0]), 1), _MOST_INSTANCES)
 
     def _rows(self, problem: FormulationProblem, places: range, threads: int | None) -> Rows:
         return prepare(FormulationBatch(problem[places], self.device), places.start, threads)
@@ -97,13 +96,13 @@ class FormulationSolver:
         self, problem: FormulationProblem, start: FormulationSolution | None = None
     ) -> FormulationSolution:
         check_start(problem, start)
-        factor = 1
+        size = self._chunk_size(problem)
 
         def solved(places: range) -> FormulationSolution:
-            nonlocal factor
             rows, warm = self._rows(problem, places, self.threads), None
-            # The kernel keeps only one instance's branches per thread, so later chunks may grow.
-            factor = len(rows.compiled.registers) if rows.compiled else 1
+            if rows.compiled is None:  # PyTorch holds all branches, and the kernel one instance's
+                places = places[:size]
+                rows = rows[torch.arange(len(places), device=self.device)]
             starts = rows.batch.starts() if rows.offered.numel() else []
             if start is not None:
                 given = as_tensors(rows.batch, start[places].variables, "the start")
@@ -113,7 +112,7 @@ class FormulationSolver:
             ours = checked(rows, outcome, self.network.is_deep)
             return _no_worse(rows.batch, ours, starts)
 
-        return solved_in_chunks(solved, len(problem), lambda: self._chunk_size(problem, factor))
+        return solved_in_chunks(solved, len(problem), size * (self.threads or 1))
 
     @outside_inference()
     @torch.no_grad()

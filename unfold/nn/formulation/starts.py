@@ -20,6 +20,7 @@ from unfold.nn.formulation.draws import (
 from unfold.nn.formulation.rows import Rows, logarithm
 from unfold.nn.formulation.stages import rounded_angles
 from unfold.nn.formulation.state import Course, Starts
+from unfold.runtime.threads import run_each
 from unfold.system.formulation.dialect import FAIR, LEAKING
 from unfold.system.formulation.optimality import STEEPNESS
 
@@ -165,9 +166,11 @@ def cold_starts(rows: Rows, ranks: range, seed: int, shifts: Tensor, deep: bool)
     due = inside.any((0, 2)).nonzero()[:, 0]
     drawn = cold_draws(layout, ranks, seed, tuple(due.tolist()), tuple(x == "any" for x in kinds))
     size = max(_MOST_NUMBERS // (shifts.numel() * drawn.places.shape[1]), 1)
-    for first in range(0, len(due), size):
-        part, places = due[first : first + size], drawn.places[first : first + size]
-        z = z.index_copy(1, part, _screened(rows, z[:, part], inside[:, part], places))
+    if len(due):
+        parts = z[:, due].split(size, 1), inside[:, due].split(size, 1), drawn.places.split(size)
+        threads = rows.compiled.threads if rows.compiled else 1
+        best = run_each(lambda x: _screened(rows, *x), zip(*parts, strict=True), threads)
+        z = z.index_copy(1, due, torch.cat(best, 1))
     starts = branches_at(rows, z, ranks, deep)
     if not any(kinds):
         return starts

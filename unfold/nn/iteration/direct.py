@@ -71,7 +71,7 @@ class DirectNetwork(Network[FormulationProblem, FormulationSolution]):
             )
             return self.solved(batch, given)
 
-        return solved_in_chunks(solved, len(problem), lambda: chunk_size(problem))
+        return solved_in_chunks(solved, len(problem), chunk_size(problem))
 
 
 class StatedBlackBox(OnePass[FormulationProblem, FormulationSolution], DirectNetwork):

@@ -34,15 +34,15 @@ def check_start(problem: FormulationProblem, start: FormulationSolution | None) 
 
 
 def solved_in_chunks(
-    solve: Callable[[range], FormulationSolution], n: int, size: Callable[[], int]
+    solve: Callable[[range], FormulationSolution], n: int, size: int
 ) -> FormulationSolution:
-    """Return the designs of n instances, which `solve` finds for `size()` of them at a time."""
+    """Return the designs of n instances, which `solve` finds for up to `size` of them at a time."""
     parts: list[FormulationSolution] = []
     left = range(n)
     try:
         with progress("solving", n) as bar:
             while left:
-                parts.append(solve(left[: size()]))
+                parts.append(solve(left[:size]))
                 left = left[len(parts[-1]) :]
                 bar.update(len(parts[-1]))
     except KeyboardInterrupt:

@@ -89,9 +89,9 @@ def launch(
             np.arange(count),
             best[i],
         )
-        return descend(workspace, compiled.program, compiled.program.registers(), compiled.data[i])
+        return descend(workspace, compiled.program, compiled.registers(), compiled.data[i])
 
-    results = zip(*run_each(solved, range(n), len(compiled.registers)), strict=True)
+    results = zip(*run_each(solved, range(n), compiled.threads), strict=True)
     merit, value, layers, work, stopped = (torch.from_numpy(np.array(x)) for x in results)
     found = best[:, POINT, :size], best[:, DUALS, : 2 * C], best[:, KEPT, :size], branches["value"]
     point, multipliers, kept, reached = (torch.from_numpy(x.copy()) for x in found)
