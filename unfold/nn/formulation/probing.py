@@ -79,7 +79,6 @@ def _check_code(batch: FormulationBatch, layout: Coordinates, probes: Tensor, fi
             f"{method}: the slope in {name} is NaN; look for the root, norm or angle of an exact 0",
         )
     if any(x.requires_grad for x in (batch.own | batch.shared).values()):
-        return batch.evaluate(
-            decoded, splits=True
-        )  # the scales follow the data, as must a gradient
+        # The scales follow the data, and so must a gradient.
+        return batch.evaluate(decoded, splits=True)
     return Values(*(x.detach() for x in found))

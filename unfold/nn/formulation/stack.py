@@ -134,9 +134,8 @@ class FormulationStack(Network[FormulationProblem, FormulationSolution]):
     def expected_runs(self, rows: Rows, best: Outcome, reached: Tensor) -> Tensor:
         """Return about how many runs `run` takes, if its starts agree as often as these did."""
         per_run = _agreeing(best, reached) / reached.shape[1] * self.architecture.widths()[0]
-        return (_SURE * self._needed(rows, best.point) / per_run).clamp(
-            1, 1 + self.architecture.rounds
-        )
+        runs = _SURE * self._needed(rows, best.point) / per_run
+        return runs.clamp(1, 1 + self.architecture.rounds)
 
     def run(self, rows: Rows, warm: Tensor | None = None, seed: int = 0) -> Outcome:
         """Return the best of the starts and of the rounds. `warm` (n, z) is one more start."""
