@@ -52,7 +52,10 @@ def stop_if_abandoned() -> None:
 
 @functools.lru_cache(16)
 def _pool(threads: int, process: int, caller: int) -> ThreadPoolExecutor:
-    """Return a caller's own threads. New ones would take a millisecond to spread over the cores."""
+    """Return a caller's own threads. New ones would take a millisecond to spread over the cores.
+
+    The `process` is in the key since a forked one has none of its parent's threads.
+    """
     return ThreadPoolExecutor(threads)
 
 

@@ -43,7 +43,8 @@ def _known(function: Hashable) -> list[Program | str]:
 def _program(batch: FormulationBatch, calls: Calls, recorded: Callable[[], Program]) -> Program:
     """Return the program of a function that makes these calls. Only a new one is `recorded`."""
     own = tuple((name, x.shape[1:], x.dtype) for name, x in batch.own.items())
-    is_noted = not any(one.has_edges for one in batch.sets.values())  # `project` is the user's
+    # The calls leave out the `project` of a user's own set, which may have changed.
+    is_noted = not any(one.has_edges for one in batch.sets.values())
     key = *calls.notes, calls.noted((batch.sets, batch.shared)), own
     if not (known := _known(key) if is_noted else []):
         try:
@@ -104,6 +105,8 @@ def compiled_for(
         return compiled, found, slopes
 
     if n == 1:
-        with contextlib.suppress(Untraceable):  # PyTorch can do more to constants than a tape
+        # If the tape lacks a step on the data, PyTorch computes that step, and the tape gets its
+        # result as a constant.
+        with contextlib.suppress(Untraceable):
             return checked(_one_of_many(batch))
     return checked(batch)

@@ -56,8 +56,9 @@ def launch(
     branches["unit"] = branches["first_unit"] = rows.unit.numpy()[:, None]
     branches["length"] = branches["fresh"] = branches["scale"] = constraints["rho"] = 1
     constraints["dual"], constraints["stiffness"] = duals[..., :C], duals[..., C:]
-    for name in layout.SCALE.fields or ():
-        scales[name] = getattr(rows, name).numpy()
+    scales["unit"], scales["origin"] = rows.units.numpy(), rows.origins.numpy()
+    scales["room"], scales["leeway"] = rows.room.numpy(), rows.leeway.numpy()
+    scales["is_equality"] = rows.equalities.numpy()
     changes, spacings, own_weights = map(_padded, (starts.changes, rows.spacings, weights.mT))
     best, padded = np.zeros((n, 3, max(size, 2 * C))), len(lengths)
 

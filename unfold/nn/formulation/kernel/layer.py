@@ -53,14 +53,14 @@ def evaluate(w: Workspace, program: Program, registers: np.ndarray, lane: int, r
         value = registers[program.outputs[1 + i] + lane]
         bound = registers[program.outputs[1 + C + i] + lane]
         is_met &= bound - value <= scale.room * abs(bound) + scale.leeway
-        value, bound = value - scale.origins, bound - scale.origins
-        c.tried = _logarithm(bound, scale.units) - _logarithm(value, scale.units)
-        c.slope = -1 / math.hypot(value, scale.units)
-        c.bound_slope = 1 / math.hypot(bound, scale.units)
+        value, bound = value - scale.origin, bound - scale.origin
+        c.tried = _logarithm(bound, scale.unit) - _logarithm(value, scale.unit)
+        c.slope = -1 / math.hypot(value, scale.unit)
+        c.bound_slope = 1 / math.hypot(bound, scale.unit)
         pi, miss = _multiplier(c, c.tried), within(c.tried, 0.0, np.inf)
         fall += (_multiplier(c, c.shortfall) ** 2 - pi**2) / c.rho / 2
         dual_gain += (pi - c.dual) ** 2 / c.rho
-        misses, charge = misses + miss, charge + 2 * pi * miss * scale.equalities
+        misses, charge = misses + miss, charge + 2 * pi * miss * scale.is_equality
     b.tried, b.fall = objective, fall if abs(fall) < np.inf else -1.0
     progress = b.progress + shared.FORGETTING * (within(b.fall, 0.0, 3.0) - b.progress)
     b.tried_progress = spec.FIRST_PROGRESS if b.fresh else progress
@@ -121,7 +121,7 @@ def update_duals(w: Workspace, lane: int, row: int) -> None:
         c.rho = steps.rho * math.exp(c.stiffness) / math.sqrt(len(w.scales))
         duals += c.dual
     for i in range(len(w.scales)):
-        c, is_equality = w.constraints[row, i], w.scales[i].equalities
+        c, is_equality = w.constraints[row, i], w.scales[i].is_equality
         c.margin = steps.margin / max(duals, 1.0) * (1 - is_equality)
         c.rho *= spec.CLIMBING_RHO if is_equality and b.climb >= 0 else 1.0
 
@@ -154,7 +154,7 @@ def predict(w: Workspace, index: int, lane: int, row: int) -> None:
             square += gradient[i] ** 2 / w.lengths[i]
         misses = b.merit < 0
         for i in range(0 if b.accepted else len(w.scales)):
-            misses |= w.constraints[row, i].shortfall > 0 and not w.scales[i].equalities
+            misses |= w.constraints[row, i].shortfall > 0 and not w.scales[i].is_equality
         gain = 1.0 if square > b.steepest**2 or misses else gain
     b.predicted_merit = _raised(b.objective, b.unit, gain)
     for c in w.constraints[row]:

@@ -19,7 +19,7 @@ def _records(names: str) -> np.dtype:
 BRANCH = _records(f"{_MOVE} {_COURSE} {_TRIAL} objective unit first_unit")
 # `slope` and `bound_slope` take a shortfall's multiplier to the seeds of the value and the bound.
 CONSTRAINT = _records("dual rho stiffness margin shortfall tried slope bound_slope")
-SCALE = _records("units origins equalities room leeway")  # as in `Rows`
+SCALE = _records("unit origin is_equality room leeway")
 _SPARE = [f"spare{i}" for i in range(-len(FormulationSteps._fields) % LANES)]
 STEPS = _records(" ".join([*FormulationSteps._fields, *_SPARE]))
 # A group ends before the coordinate `end`. `entry` is its span over its size.

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -21,7 +22,8 @@ _UNKNOWN = -1  # marks results that the tape does not compute, such as the place
 Shape = tuple[int, ...]
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Place:
     """A tensor that depends on the inputs, as a view of the storage with this number."""
 
     storage: int
@@ -33,7 +35,8 @@ class Place(NamedTuple):
     is_neg: bool
 
 
-class Constant(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Constant:
     """A tensor whose real numbers lie among the constants, from `first` on."""
 
     first: int
@@ -41,7 +44,8 @@ class Constant(NamedTuple):
     is_complex: bool
 
 
-class Whole(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Whole:
     """A constant of flags or whole numbers. It may be an index, so its values shape the program."""
 
     data: bytes
@@ -54,10 +58,6 @@ class Whole(NamedTuple):
 
 
 Noted = Place | Constant | Whole
-
-
-def _is_noted(x: object) -> bool:
-    return isinstance(x, Noted)
 
 
 class Storage(NamedTuple):
@@ -164,13 +164,12 @@ class _Replay:
         operation, (first, *rest) = OPERATIONS[name], arguments
         if name == "_to_copy" and named.get("dtype") in (torch.int64, torch.int32, torch.bool):
             raise Untraceable("a conversion to whole numbers")
-        rest, named = tree_map_only(_is_noted, self.read, (rest, named), _is_noted)
+        rest, named = tree_map_only((Place, Constant, Whole), self.read, (rest, named))
         result = operation(self.read(first), *rest, **named)
         return result if isinstance(result, Symbol | tuple) else self.blank.like(result)
 
     def _moved(self, name: str, arguments: tuple[object, ...], named: dict[str, object]) -> Symbol:
-        leaves = tree_leaves((arguments, named), _is_noted)
-        if any(isinstance(x, float) and x or x is True for x in leaves):
+        if any(isinstance(x, float) and x or x is True for x in tree_leaves((arguments, named))):
             raise Untraceable(f"aten.{name} with a value or a sum")
 
         def numbered(x: Noted) -> Tensor:
@@ -181,7 +180,7 @@ class _Replay:
             symbol = self.read(x)
             return torch.from_numpy(np.array(symbol.re + 1j * symbol.imag.re))
 
-        arguments, named = tree_map_only(_is_noted, numbered, (arguments, named), _is_noted)
+        arguments, named = tree_map_only((Place, Constant, Whole), numbered, (arguments, named))
         moved = getattr(torch.ops.aten, name)(*arguments, **named).numpy()
         return joined(*(Symbol(self.tape, x.astype(int)) for x in (moved.real, moved.imag)))
 

@@ -111,7 +111,11 @@ class Ball(Parametrised):
         return self.projected(x, limits) if self.per_row else x
 
     def drops_beams(self, x: Tensor) -> Tensor:
-        """Count the ranks. Matrices share the antennas if they are users', but not subcarriers'."""
+        """The beams in use are the sum of the matrices' ranks.
+
+        The shape does not tell whether the matrices compete for the antennas, as those of users do,
+        or not, as those of subcarriers.
+        """
         sizes = torch.linalg.svdvals(x.nan_to_num()).flatten(1)
         return (sizes > _FADED * sizes.amax(1, True)).sum(1) < self.length + self.surplus / 2
 

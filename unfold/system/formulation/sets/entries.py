@@ -52,9 +52,6 @@ class Phases(Parametrised):
     def encode(self, x: Tensor, limits: Limits) -> Tensor:
         return real_parts(x.angle())
 
-    def excess(self, x: Tensor, limits: Limits) -> Tensor:
-        return super().excess(x, limits) if limits[0].any() else (x.abs() - 1).abs()
-
     def spacings(self, limits: Limits) -> Tensor:
         bits = real_parts(limits[0].detach())
         return torch.where(bits > 0, 2 * math.pi / 2**bits, 0)
